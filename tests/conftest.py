@@ -1,0 +1,26 @@
+from contextlib import nullcontext
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from torchmg import sparse
+
+settings.register_profile(
+    "quick", max_examples=15, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=["numba", "torch"])
+def backend(request):
+    with sparse.torch_backend() if request.param == "torch" else nullcontext():
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("files written by other programs are expected in ../shared/data")
+    return folder

@@ -1,0 +1,33 @@
+"""The choice of back end: the tensor's device decides."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+from torch import Tensor
+
+from torchmg.sparse import reference
+
+_torch_only: ContextVar[bool] = ContextVar("torch_only", default=False)
+
+
+def backend_for(tensor: Tensor) -> ModuleType:
+    return _compiled() if tensor.is_cpu and not _torch_only.get() else reference
+
+
+@contextmanager
+def torch_backend() -> Iterator[None]:
+    """Run CPU tensors through the code that CUDA tensors take, in this thread."""
+    token = _torch_only.set(True)
+    try:
+        yield
+    finally:
+        _torch_only.reset(token)
+
+
+@cache
+def _compiled() -> ModuleType:
+    return import_module("torchmg.sparse.compiled.backend")  # importing Numba takes a while

@@ -1,0 +1,63 @@
+"""Algebra on stacks of small dense blocks, `(count, rows, columns)`.
+
+A quaternion block [[a, -b*], [b, a*]] is stored as its first column, `(count, 2, 1)`: half the memory and half the
+work. A colour doublet has the same shape, so one kernel serves block × field and block × block.
+"""
+
+import torch
+from torch import Tensor
+
+
+def full(blocks: Tensor, quaternion: bool) -> Tensor:
+    """The blocks as ordinary matrices."""
+    if not quaternion:
+        return blocks
+    a, b = blocks[..., 0, 0], blocks[..., 1, 0]
+    return torch.stack([a, -b.conj(), b, a.conj()], dim=-1).unflatten(-1, (2, 2))
+
+
+def are_quaternions(blocks: Tensor) -> bool:
+    """Whether ordinary matrices of size one have the quaternion form, to rounding."""
+    if not blocks.is_complex() or blocks.shape[-2:] != (2, 2):
+        return False
+    a, b = blocks[..., 0, 0] - blocks[..., 1, 1].conj(), blocks[..., 1, 0] + blocks[..., 0, 1].conj()
+    return max(float(torch.view_as_real(part).abs().max()) for part in (a, b)) <= 8 * torch.finfo(blocks.dtype).eps
+
+
+def adjoint(blocks: Tensor, quaternion: bool) -> Tensor:
+    if quaternion:
+        return torch.stack([blocks[..., 0, :].conj(), -blocks[..., 1, :]], dim=-2)
+    return blocks.mH.resolve_conj().contiguous()
+
+
+def inverse(blocks: Tensor) -> Tensor:
+    """Inverses of Hermitian or triangular blocks with a real diagonal. A singular block gives inf or NaN."""
+    if blocks.shape[-1] == 1:
+        return _scalar_blocks(blocks[:, 0, 0].real.reciprocal(), blocks)
+    return torch.linalg.inv_ex(blocks).inverse.contiguous()
+
+
+def root(blocks: Tensor) -> Tensor:
+    """Upper triangular c with c† c = block, for positive semidefinite blocks.
+
+    The diagonal is raised by a few roundings first, so that c can always be inverted.
+    """
+    limits = torch.finfo(blocks.dtype)
+    if blocks.shape[-1] == 1:
+        return _scalar_blocks(blocks[:, 0, 0].real.clamp(min=limits.tiny**0.5).sqrt(), blocks)
+    lift = blocks.diagonal(dim1=1, dim2=2).real * (16 * limits.eps) + limits.tiny**0.5
+    return torch.linalg.cholesky_ex(blocks + torch.diag_embed(lift), upper=True).L.contiguous()
+
+
+def are_positive(blocks: Tensor) -> bool:
+    """Whether all of these Hermitian blocks are positive definite."""
+    if blocks.shape[-1] == 1:
+        return bool((blocks[:, 0, 0].real > 0).all())
+    return not torch.linalg.cholesky_ex(blocks).info.any()
+
+
+def _scalar_blocks(values: Tensor, like: Tensor) -> Tensor:
+    """Real multiples of one, as 1×1 blocks or quaternions."""
+    result = torch.zeros_like(like)
+    result[:, 0, 0] = values
+    return result

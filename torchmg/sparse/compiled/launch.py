@@ -1,0 +1,124 @@
+"""Runs kernels on threads.
+
+Kernels are serial functions, which compile in a fraction of the time that a parallel one takes. One parallel function,
+compiled once, runs a program: a table with a kernel's address, its rows and its arguments on each line.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmg.sparse.compiled import specialise
+
+ADDRESS, FIRST, LAST, THREADED, ARITY, ARGUMENTS = range(6)
+MAX_ARITY = 14
+CHUNKS = 4  # per thread, dealt in turn, because rows of different colours differ in length
+THREADED_WORK = 20_000  # multiply-adds; below this, waking the threads costs more than they save
+
+
+@dataclass
+class Recording:
+    lines: list[list[int]] = field(default_factory=list)
+    keep_alive: list[Any] = field(default_factory=list)
+
+
+recording: ContextVar[Recording | None] = ContextVar("recording", default=None)
+
+
+def threads() -> int:
+    """Kernels use as many threads as torch does."""
+    return min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
+
+
+def launch(kernel: Callable, quaternion: bool, spans: Sequence[tuple[int, int]], work: int, *arguments: Any) -> None:
+    """Run `kernel` over each span of rows in turn. Tensors must be contiguous, without lazy signs."""
+    kinds: list[specialise.Kind] = []
+    values = []
+    for argument in arguments:
+        if isinstance(argument, Tensor):
+            kinds.append((argument.dtype, *argument.shape[1:]) if argument.ndim == 3 else "numbers")  # type: ignore[arg-type]
+            values.append(argument.data_ptr())
+        elif isinstance(argument, np.ndarray):
+            kinds.append("indices")
+            values.append(argument.ctypes.data)
+        else:
+            kinds.append("integer")
+            values.append(int(argument))
+    address = specialise.address(kernel, quaternion, tuple(kinds))
+    tail = [work >= THREADED_WORK * len(spans), len(values), *values, *[0] * (MAX_ARITY - len(values))]
+    lines = [[address, first, last, *tail] for first, last in spans]
+    if (tape := recording.get()) is not None:
+        tape.lines += lines
+        tape.keep_alive.append(arguments)
+    run(np.array(lines, dtype=np.int64))
+
+
+def run(program: NDArray[np.int64], count: int | None = None) -> None:
+    runner, guard = _runner()
+    count = count or threads()
+    with guard:
+        numba.set_num_threads(count)
+        runner(program, count)
+
+
+@cache
+def _runner() -> tuple[Callable, AbstractContextManager]:
+    before = torch.get_num_threads()
+    signature = types.void(types.int64[:, ::1], types.int64)
+    runner = specialise.cached(numba.njit, _run, signature, parallel=True, nogil=True)
+    numba.get_num_threads()  # starts Numba's threads, which resets the count of the OpenMP it shares with torch
+    torch.set_num_threads(before)
+    # Numba's fallback without OpenMP or TBB aborts the process when two threads enter it.
+    return runner, _one_at_a_time if numba.threading_layer() == "workqueue" else nullcontext()
+
+
+_one_at_a_time = threading.Lock()
+
+
+def _run(program: NDArray[np.int64], count: int) -> None:
+    for step in range(len(program)):
+        first, size = program[step, FIRST], program[step, LAST] - program[step, FIRST]
+        line = program.ctypes.data + step * program.strides[0]
+        if count == 1 or not program[step, THREADED]:
+            _call(line, first, first + size, 0)
+        else:
+            chunks = count * CHUNKS
+            for thread in numba.prange(count):
+                for chunk in range(np.int64(thread), chunks, count):
+                    _call(line, first + size * chunk // chunks, first + size * (chunk + 1) // chunks, thread)
+
+
+@intrinsic
+def _call(typing: Any, line: Any, first: Any, last: Any, thread: Any) -> Any:
+    """Call the kernel on the program line at this address."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        long = ir.IntType(64)
+        words = builder.inttoptr(arguments[0], long.as_pointer())
+        loaded = [builder.load(builder.gep(words, [long(index)])) for index in range(ARGUMENTS + MAX_ARITY)]
+        done = builder.append_basic_block()
+        switch = builder.switch(loaded[ARITY], done)
+        for arity in range(1, MAX_ARITY + 1):
+            block = builder.append_basic_block()
+            switch.add_case(long(arity), block)
+            builder.position_at_end(block)
+            kernel = builder.inttoptr(loaded[ADDRESS], ir.FunctionType(ir.VoidType(), [long] * (3 + arity)).as_pointer())
+            builder.call(kernel, [*arguments[1:], *loaded[ARGUMENTS : ARGUMENTS + arity]])
+            builder.branch(done)
+        builder.position_at_end(done)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, types.int64, types.int64), generate

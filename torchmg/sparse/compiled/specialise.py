@@ -1,0 +1,66 @@
+"""Compiles a kernel for the shapes and precisions of its arguments, and keeps the result on disk."""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+import torch
+from numba import types
+
+from torchmg.sparse.compiled.tiles import Shape, Tiles
+
+Kind = tuple[torch.dtype, int, int] | str
+"""Of an argument: (dtype, rows, columns) for a stack of blocks or vectors, or a key of `PLAIN`."""
+
+PLAIN = {"integer": types.int64, "indices": types.CPointer(types.int32), "numbers": types.CPointer(types.float64)}
+
+_compiled: dict[tuple, Any] = {}
+_lock = threading.Lock()
+
+
+def address(kernel: Callable, quaternion: bool, kinds: tuple[Kind, ...]) -> int:
+    """The entry point of `kernel`, compiled for these arguments."""
+    key = (kernel, quaternion, kinds)
+    if key not in _compiled:
+        with _lock:
+            if key not in _compiled:
+                signature = types.void(types.int64, types.int64, types.int64, *_argument_types(quaternion, kinds))
+                _compiled[key] = cached(numba.cfunc, kernel, signature, error_model="numpy")
+    return _compiled[key].address
+
+
+def cached(compiler: Callable, function: Any, signature: Any, **options: Any) -> Any:
+    """`function` compiled under a name of its own.
+
+    Numba notices changes to the function's file only, and two processes that add to one function's cache can overwrite
+    each other's code. A name made from the signature and all the generator's sources avoids both.
+    """
+    twin = FunctionType(function.__code__, function.__globals__)
+    digest = hashlib.sha256(f"{_sources()}{signature}".encode()).hexdigest()[:20]
+    twin.__name__ = twin.__qualname__ = f"{function.__name__}_{digest}"
+    try:
+        return compiler(signature, cache=True, **options)(twin)
+    except (RuntimeError, OSError):  # no writable folder, or a full disk
+        return compiler(signature, **options)(twin)
+
+
+@cache
+def _sources() -> str:
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def _argument_types(quaternion: bool, kinds: tuple[Kind, ...]) -> list:
+    """Tiles are worked on in the widest precision among them; sums into "numbers" do not widen it."""
+    bits = max(torch.finfo(kind[0]).bits for kind in kinds if not isinstance(kind, str))
+
+    def tiles(dtype: torch.dtype, rows: int, lanes: int) -> Tiles:
+        shape = Shape(4, rows // 2, lanes, bits) if quaternion else Shape(1 + dtype.is_complex, rows, lanes, bits)
+        return Tiles(shape, torch.finfo(dtype).bits)
+
+    return [PLAIN[kind] if isinstance(kind, str) else tiles(*kind) for kind in kinds]

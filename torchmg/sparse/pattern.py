@@ -1,0 +1,127 @@
+"""Where the blocks of a sparse matrix are."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+Indices = NDArray[np.int32]
+T = TypeVar("T")
+
+MAX_ENTRIES = 2**31 - 1
+
+
+class Pattern:
+    """An immutable compressed-row pattern, kept on the host; the torch back end uploads what it needs once.
+
+    Row i holds the entries `offsets[i]` to `offsets[i + 1]`, whose `columns` ascend. A pattern that is relaxed has its
+    rows sorted by colour: `colours` lists the first row of each and then the row count. The constructor trusts its
+    arguments; indices from outside go through `checked`.
+    """
+
+    def __init__(self, offsets: NDArray, columns: NDArray, width: int, colours: tuple[int, ...] | None = None) -> None:
+        if len(columns) > MAX_ENTRIES:
+            raise ValueError(f"a matrix of {len(columns)} blocks is beyond the limit of {MAX_ENTRIES}")
+        self.offsets: Indices = np.ascontiguousarray(offsets, dtype=np.int32)
+        self.columns: Indices = np.ascontiguousarray(columns, dtype=np.int32)
+        self.height = len(offsets) - 1
+        self.width = int(width)
+        self.entries = len(columns)
+        self.colours = colours
+        self._derived: dict[Hashable, Any] = {}
+
+    @classmethod
+    def checked(cls, offsets: NDArray, columns: NDArray, width: int) -> Pattern:
+        """A pattern from untrusted indices, which compiled kernels would follow without looking."""
+        if any(array.ndim != 1 or array.dtype.kind != "i" for array in (offsets, columns)):
+            raise ValueError("sparse indices must be one-dimensional integer arrays")
+        if len(offsets) < 2 or offsets[0] != 0 or offsets[-1] != len(columns) or (offsets[1:] < offsets[:-1]).any():
+            raise ValueError("sparse row offsets must rise from 0 to the number of entries")
+        if len(columns) and (columns.min() < 0 or columns.max() >= width):
+            raise ValueError(f"a sparse column index lies outside 0 to {width - 1}")
+        pattern = cls(offsets, columns, width)
+        if (np.diff(pattern.keys()) <= 0).any():
+            raise ValueError("sparse column indices must ascend within each row")
+        return pattern
+
+    @classmethod
+    def from_table(cls, table: NDArray, width: int, colours: tuple[int, ...] | None = None) -> Pattern:
+        """The pattern whose row i has the columns `table[i]`, given in any order and with any repeats."""
+        table = np.sort(table, axis=1)
+        keep = np.ones(table.shape, dtype=bool)
+        keep[:, 1:] = table[:, 1:] != table[:, :-1]
+        return cls(np.concatenate([[0], keep.sum(axis=1).cumsum()]), table[keep], width, colours)
+
+    def __getstate__(self) -> dict[str, Any]:
+        names = ("offsets", "columns", "height", "width", "entries", "colours")
+        return {**{name: getattr(self, name) for name in names}, "_derived": {}}
+
+    def __deepcopy__(self, memo: dict) -> Pattern:
+        return self
+
+    def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, remembered under `key`: for what depends on patterns alone."""
+        if key not in self._derived:
+            self._derived[key] = compute()
+        return self._derived[key]
+
+    def rows(self) -> Indices:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.height, dtype=np.int32), np.diff(self.offsets))
+
+    def keys(self) -> NDArray[np.int64]:
+        """Each entry's ascending position in the flattened dense matrix."""
+        return self.rows().astype(np.int64) * self.width + self.columns
+
+    @cached_property
+    def diagonal(self) -> Indices:
+        """The entry that holds each row's diagonal block."""
+        found = np.flatnonzero(self.rows() == self.columns).astype(np.int32)
+        if not len(found) == self.height == self.width:
+            raise ValueError("the matrix must be square, with every diagonal block stored")
+        return found
+
+    @cached_property
+    def transposition(self) -> tuple[Pattern, Indices]:
+        """The transposed pattern, and for each of its entries the entry here that it mirrors."""
+        flipped = self._to_scipy(np.arange(self.entries, dtype=np.int32)).tocsc()
+        symmetric = (
+            self.height == self.width
+            and np.array_equal(flipped.indptr, self.offsets)
+            and np.array_equal(flipped.indices, self.columns)
+        )
+        return self if symmetric else Pattern(flipped.indptr, flipped.indices, self.height), flipped.data
+
+    def times(self, other: Pattern, colours: tuple[int, ...] | None = None) -> Pattern:
+        """The pattern of a product."""
+        product = self._to_scipy(np.ones(self.entries, bool)) @ other._to_scipy(np.ones(other.entries, bool))
+        product.sort_indices()
+        return Pattern(product.indptr, product.indices, other.width, colours)
+
+    def check_colours(self) -> None:
+        """Refuse a colouring under which two threads could relax coupled rows at once."""
+        bounds = np.asarray(self.colours)
+        if bounds.ndim != 1 or len(bounds) < 2 or bounds[0] or bounds[-1] != self.height or (np.diff(bounds) < 1).any():
+            raise ValueError("colour bounds must rise from 0 to the number of rows")
+        colour = np.repeat(np.arange(len(bounds) - 1, dtype=np.int32), np.diff(bounds))
+        if np.count_nonzero(colour[self.rows()] == colour[self.columns]) != len(self.diagonal):
+            raise ValueError("two coupled rows have the same colour")
+
+    def _to_scipy(self, values: NDArray) -> scipy.sparse.csr_array:
+        import scipy.sparse
+
+        return scipy.sparse.csr_array((values, self.columns, self.offsets), shape=(self.height, self.width))
+
+
+@lru_cache(maxsize=32)
+def diagonal_pattern(size: int) -> Pattern:
+    """The pattern of a block-diagonal matrix."""
+    offsets = np.arange(size + 1, dtype=np.int32)
+    return Pattern(offsets, offsets[:-1], size, (0, size))

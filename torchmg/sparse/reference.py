@@ -1,0 +1,217 @@
+"""The primitives in plain torch operations: the back end of CUDA tensors, and the reference for the compiled one.
+
+Products with vectors are scalar CSR products, which torch hands to cuSPARSE (MKL on the CPU). Index work is done once
+on the host and uploaded, so nothing here waits for the device.
+"""
+
+import warnings
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmg.sparse import blocks as algebra
+from torchmg.sparse.matrix import BlockMatrix, Splitting, to_device, uploaded
+from torchmg.sparse.pattern import Pattern, diagonal_pattern
+
+BATCH = 64
+"""Right-hand sides solved together: enough to fill a device, few enough to bound the memory."""
+DENSE = 256
+"""A sweep over at most this many unknowns is one dense product instead of a product per colour."""
+TERMS = 2**20
+"""Block products formed at a time, which bounds the temporary memory."""
+
+
+def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
+    """A x, or base + sign A x. x may be of lower precision than A."""
+    if "csr" not in matrix.prepared:
+        matrix.prepared["csr"] = _csr(matrix.pattern, algebra.full(matrix.blocks.detach(), matrix.quaternion))
+    flat = x.to(matrix.blocks.dtype).flatten(0, 1)
+    y = _apply(matrix.prepared["csr"], flat, None if base is None else base.flatten(0, 1), sign)
+    return y.unflatten(0, (matrix.pattern.height, -1))
+
+
+def sweep(
+    splitting: Splitting, rhs: Tensor, start: Tensor | None, reverse: bool, remainder: bool
+) -> tuple[Tensor, Tensor | None]:
+    """x = start + M⁻¹ (rhs - A start), and rhs - A x if asked for (only without a start).
+
+    M is the pivots plus the part of A below the diagonal, or above it in `reverse`.
+    """
+    if reverse not in splitting.prepared:
+        splitting.prepared[reverse] = _triangular_solver(splitting, reverse)
+    defect = rhs if start is None else multiply(splitting.matrix, start, rhs, -1)
+    x = splitting.prepared[reverse](defect.flatten(0, 1)).view_as(rhs)
+    if start is not None:
+        x += start
+    return x, multiply(splitting.matrix, x, rhs, -1) if remainder else None
+
+
+def sample(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base: Tensor | None, sign: int) -> Tensor:
+    """The blocks of base + sign left right† on the pattern: the gradient of a product with respect to the blocks."""
+    rows = pattern.derived(("rows", left.device), lambda: to_device(pattern.rows(), left.device))
+    columns = uploaded(pattern, "columns", pattern.columns, left)
+    blocks = _times(left.index_select(0, rows), right.index_select(0, columns).mH)
+    if quaternion:
+        first, second = blocks[:, 0, 0] + blocks[:, 1, 1].conj(), blocks[:, 1, 0] - blocks[:, 0, 1].conj()
+        blocks = torch.stack([first, second], dim=1)[..., None]
+    return sign * blocks if base is None else base.add(blocks, alpha=sign)
+
+
+def sample_halves(
+    pattern: Pattern, fresh: tuple[Tensor, Tensor], stale: tuple[Tensor, Tensor], quaternion: bool, reverse: bool
+) -> Tensor:
+    """-left right† of the `fresh` pair on the entries that a sweep inverts, and of the `stale` pair on the others."""
+    device = fresh[0].device
+    mask = pattern.derived(("fresh", reverse, device), lambda: to_device(_is_fresh(pattern, reverse), device))
+    inside, outside = (sample(pattern, *pair, quaternion, None, -1) for pair in (fresh, stale))
+    return torch.where(mask[:, None, None], inside, outside)
+
+
+def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
+    """The blocks of left right on the pattern; other entries are dropped."""
+    device = left.blocks.device
+    key = ("terms", left.pattern, right.pattern, device)
+    terms = pattern.derived(key, lambda: to_device(_terms(left.pattern, right.pattern, pattern), device))
+    lefts = algebra.full(left.blocks, left.quaternion)
+    blocks = lefts.new_zeros((pattern.entries, lefts.shape[1], right.blocks.shape[2]))
+    for a, b, entry in terms.split(TERMS, dim=1):
+        values = _times(lefts.index_select(0, a), right.blocks.index_select(0, b))
+        if device.type == "cpu":
+            blocks.index_add_(0, entry, values)
+        else:  # where index_add_ sums in no fixed order
+            blocks.index_put_((entry,), values, accumulate=True)
+    return blocks
+
+
+def mirror(pattern: Pattern, blocks: Tensor, quaternion: bool) -> Tensor:
+    """The blocks of the adjoint matrix."""
+    sources = uploaded(pattern, "mirror", pattern.transposition[1], blocks)
+    return algebra.adjoint(blocks.index_select(0, sources), quaternion)
+
+
+def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
+    """factors x at the one column that each row of the pattern has, as `dtype`."""
+    picked = x.index_select(0, uploaded(pattern, "columns", pattern.columns, x))
+    return (picked * factors.to(torch.promote_types(x.dtype, dtype).to_real())).to(dtype)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Re (a, b) for each batch member, in double precision."""
+    dtype = torch.promote_types(a.dtype, b.dtype)
+    a, b = a.to(dtype).flatten(0, 1), b.to(dtype).flatten(0, 1)
+    total = torch.vdot(a[:, 0], b[:, 0])[None] if a.shape[1] == 1 else torch.linalg.vecdot(a, b, dim=0)
+    return total.real.double()
+
+
+def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor:
+    """x + factors y, with a real factor for each batch member."""
+    return torch.addcmul(x, y, factors.to(x.dtype), out=out)
+
+
+def advance(steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor) -> Tensor:
+    """x += steps direction, residual -= steps image, and a copy of it into `rounded`. Returns ‖residual‖²."""
+    steps = steps.to(x.dtype)
+    x.addcmul_(direction, steps)
+    residual.addcmul_(image, steps, value=-1)
+    if rounded is not residual:
+        rounded.copy_(residual)
+    return dot(residual, residual)
+
+
+def replayed(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    return function
+
+
+def _times(a: Tensor, b: Tensor) -> Tensor:
+    """Batched products of tiny matrices, for which elementwise operations beat bmm."""
+    total = a[:, :, :1] * b[:, :1]
+    for inner in range(1, a.shape[2]):
+        total.addcmul_(a[:, :, inner, None], b[:, None, inner])
+    return total
+
+
+def _apply(matrix: Tensor, x: Tensor, base: Tensor | None = None, sign: int = 1) -> Tensor:
+    if x.shape[1] > 1:
+        return matrix @ x if base is None else torch.addmm(base, matrix, x, alpha=sign)
+    return (matrix @ x[:, 0] if base is None else torch.addmv(base[:, 0], matrix, x[:, 0], alpha=sign))[:, None]
+
+
+def _csr(pattern: Pattern, blocks: Tensor) -> Tensor:
+    _, rows, columns = blocks.shape
+
+    def expand() -> list[Tensor]:
+        import scipy.sparse
+
+        numbers = np.arange(blocks.numel()).reshape(blocks.shape)
+        shape = (pattern.height * rows, pattern.width * columns)
+        scalar = scipy.sparse.bsr_array((numbers, pattern.columns, pattern.offsets), shape=shape).tocsr()
+        return [to_device(array, blocks.device) for array in (scalar.indptr, scalar.indices, scalar.data)]
+
+    offsets, indices, sources = pattern.derived(("csr", rows, columns, blocks.device), expand)
+    values = blocks.flatten().index_select(0, sources)
+    return _sparse_tensor(offsets, indices, values, (pattern.height * rows, pattern.width * columns))
+
+
+def _sparse_tensor(offsets: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant checks)")
+        return torch.sparse_csr_tensor(offsets, indices, values, shape, check_invariants=False)
+
+
+def _is_fresh(pattern: Pattern, reverse: bool) -> np.ndarray:
+    return pattern.columns > pattern.rows() if reverse else pattern.columns < pattern.rows()
+
+
+def _colour_parts(pattern: Pattern, reverse: bool, device: torch.device) -> list[tuple[slice, slice, Pattern, Tensor]]:
+    """For each colour but the first swept: its rows, the rows before, the couplings between them and their entries."""
+    fresh, rows, parts = _is_fresh(pattern, reverse), pattern.rows(), []
+    for first, last in list(pairwise(pattern.colours or ()))[:: -1 if reverse else 1][1:]:
+        entries = pattern.offsets[first] + np.flatnonzero(fresh[pattern.offsets[first] : pattern.offsets[last]])
+        known = slice(last, pattern.height) if reverse else slice(0, first)
+        offsets = np.searchsorted(rows[entries], np.arange(first, last + 1))
+        part = Pattern(offsets, pattern.columns[entries] - known.start, known.stop - known.start)
+        if len(entries):
+            parts.append((slice(first, last), known, part, to_device(np.stack([entries, rows[entries]]), device)))
+    return parts
+
+
+def _triangular_solver(splitting: Splitting, reverse: bool) -> Callable[[Tensor], Tensor]:
+    """b ↦ M⁻¹ b on flat vectors. Rows are divided by their pivots beforehand, which leaves one product per colour."""
+    matrix, pattern, device = splitting.matrix, splitting.matrix.pattern, splitting.inverses.device
+    inverses = algebra.full(splitting.inverses, matrix.quaternion)
+    blocks, size = algebra.full(matrix.blocks.detach(), matrix.quaternion), matrix.block_shape[0]
+    scale = _csr(diagonal_pattern(pattern.height), inverses)
+    parts = pattern.derived(("colours", reverse, device), lambda: _colour_parts(pattern, reverse, device))
+    couplings = [_csr(part, _times(inverses[rows], blocks[entries])) for _, _, part, (entries, rows) in parts]
+
+    def solve(b: Tensor) -> Tensor:
+        x = _apply(scale, b)
+        for (mine, known, _, _), coupling in zip(parts, couplings, strict=True):
+            target, source = x[mine.start * size : mine.stop * size], x[known.start * size : known.stop * size]
+            if x.shape[1] == 1:
+                target[:, 0].addmv_(coupling, source[:, 0], alpha=-1)
+            else:
+                target.addmm_(coupling, source, alpha=-1)
+        return x
+
+    if pattern.height * size > DENSE:
+        return solve
+    return solve(torch.eye(pattern.height * size, dtype=blocks.dtype, device=device)).matmul
+
+
+def _terms(left: Pattern, right: Pattern, result: Pattern) -> np.ndarray:
+    """The entries of left, right and result that take part in each term of the product, `(3, terms)`."""
+    keys, rows, found = np.append(result.keys(), -1), left.rows().astype(np.int64), []
+    stride = max(1, TERMS * right.height // max(right.entries, 1))
+    for first in range(0, left.entries, stride):
+        inner = left.columns[first : first + stride]
+        counts = right.offsets[inner + 1] - right.offsets[inner]
+        a = np.repeat(np.arange(first, first + len(inner)), counts)
+        b = np.arange(len(a)) + np.repeat(right.offsets[inner + 1] - counts.cumsum(), counts)
+        wanted = rows[a] * result.width + right.columns[b]
+        entry = np.searchsorted(keys[:-1], wanted)
+        found.append(np.stack([a, b, entry]).astype(np.int32)[:, keys[entry] == wanted])
+    return np.concatenate(found, axis=1)

@@ -1,0 +1,100 @@
+"""Fused operations on vectors `(sites, components, batch)`, with one real coefficient per batch member."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchmg.sparse.backends import backend_for
+from torchmg.sparse.checks import expect
+from torchmg.sparse.pattern import Pattern
+from torchmg.sparse.products import needs_gradient
+
+
+def batch_size(like: Tensor) -> int:
+    """How many vectors are best worked on together on this tensor's device."""
+    return backend_for(like).BATCH
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Re (a, b), `(batch,)` in double precision."""
+    _check(a, b)
+    return _Dot.apply(a, b) if needs_gradient(a, b) else backend_for(a).dot(a, b)
+
+
+def combine(x: Tensor, factors: Tensor, y: Tensor, *, out: Tensor | None = None) -> Tensor:
+    """x + factors y, in the precision of x. `out` may be x or y."""
+    _check(x, y, factors=factors)
+    if needs_gradient(x, factors, y):
+        return x + factors.to(x.dtype.to_real()) * y
+    if out is not None:
+        _check_output(out, x)
+    return backend_for(x).combine(x, factors, y, out)
+
+
+def advance(steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor) -> Tensor:
+    """In one pass: x += steps direction, residual -= steps image, rounded = residual. Returns ‖residual‖²."""
+    _check(x, direction, image, factors=steps)
+    for output in (x, residual, rounded):
+        _check_output(output, x)
+    return backend_for(x).advance(steps, direction, image, x, residual, rounded)
+
+
+def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
+    """factors x, as `dtype`, with the sites in another order: row i is site `permutation.columns[i]` of x."""
+    dtype = dtype or x.dtype
+    if factors is None:
+        factors = torch.ones(x.shape[2], dtype=torch.float64, device=x.device)
+    expect(x, (permutation.entries, *x.shape[1:]), x.new_empty(0, dtype=dtype), any_precision=True)
+    _check(x, factors=factors)
+    if needs_gradient(x):
+        return _Permute.apply(x, permutation, factors, dtype)
+    return backend_for(x).gather(permutation, x, factors, dtype)
+
+
+def replayed(function: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
+    """`function` without its Python overhead, for one thread and outside autograd.
+
+    It must consist of `multiply`, `residual` and sweeps alone, on matrices that exist already. Each result is valid
+    until the next call.
+    """
+    return backend_for(like).replayed(function)
+
+
+def _check(first: Tensor, *others: Tensor, factors: Tensor | None = None) -> None:
+    if first.ndim != 3 or (factors is not None and (factors.shape, factors.device) != (first.shape[2:], first.device)):
+        raise ValueError("expected vectors (sites, components, batch) and a factor for each batch member")
+    for other in others:
+        expect(other, first.shape, first, any_precision=True)
+
+
+def _check_output(output: Tensor, like: Tensor) -> None:
+    _check(like, output)
+    if not output.is_contiguous() or output.is_conj() or output.is_neg():
+        raise ValueError("a vector that is written in place must be contiguous")
+
+
+class _Dot(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
+        ctx.save_for_backward(a, b)
+        return dot(a, b)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        pairs = zip(reversed(ctx.saved_tensors), ctx.needs_input_grad, strict=True)
+        return tuple(other * gradient.to(other.dtype) if needed else None for other, needed in pairs)
+
+
+class _Permute(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, permutation: Pattern, factors: Tensor, dtype: torch.dtype) -> Tensor:
+        ctx.inverse, ctx.factors, ctx.dtype = permutation.transposition[0], factors, x.dtype
+        return permute(permutation, x, factors, dtype)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        return permute(ctx.inverse, gradient, ctx.factors, ctx.dtype), None, None, None
