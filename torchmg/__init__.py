@@ -1,0 +1,59 @@
+"""Neural multigrid solvers for gauge theories and other disordered systems."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchmg.analysis.convergence import convergence
+from torchmg.api.fitting import fit
+from torchmg.api.operators import covariant_laplacian
+from torchmg.api.solution import ConvergenceError, Solution
+from torchmg.api.solver import Solver, load
+from torchmg.inputs import IndefiniteError, InputError
+from torchmg.io.gauge import load_gauge, save_gauge
+from torchmg.lattice.gauge import cold, gauge_transform, hot, plaquette
+from torchmg.lattice.heatbath import heatbath
+from torchmg.nn import DampedJacobi, GaussSeidel, Interpolation, Restriction
+
+if TYPE_CHECKING:
+    from torchmg.training.data import NoiseDataModule
+    from torchmg.training.module import MultigridModule
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "DampedJacobi",
+    "GaussSeidel",
+    "IndefiniteError",
+    "InputError",
+    "Interpolation",
+    "MultigridModule",
+    "NoiseDataModule",
+    "Restriction",
+    "Solution",
+    "Solver",
+    "cold",
+    "convergence",
+    "covariant_laplacian",
+    "fit",
+    "gauge_transform",
+    "heatbath",
+    "hot",
+    "load",
+    "load_gauge",
+    "plaquette",
+    "save_gauge",
+]
+
+_NEED_LIGHTNING = {"MultigridModule": "torchmg.training.module", "NoiseDataModule": "torchmg.training.data"}
+
+
+def __getattr__(name: str) -> Any:
+    """Lightning takes seconds to import, so its classes are loaded when first asked for."""
+    if name not in _NEED_LIGHTNING:
+        raise AttributeError(f"module 'torchmg' has no attribute {name!r}")
+    return getattr(import_module(_NEED_LIGHTNING[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

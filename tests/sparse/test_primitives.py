@@ -92,22 +92,20 @@ def test_multiply_and_adjoint(make):
     np.testing.assert_array_equal(matrix.to_scipy().toarray(), dense(matrix).detach())
 
 
-@pytest.mark.parametrize("colours", [(0, 3, 4, 9), (0, 120, 200, 300)])
-@pytest.mark.parametrize("reverse", [False, True])
-def test_sweeps_are_triangular_solves(make, colours, reverse):
+@pytest.mark.parametrize("colours", [(0, 5), (0, 3, 4, 9), (0, 120, 200, 300)])
+def test_sweeps_are_triangular_solves(make, colours):
     matrix, leaf = make.hermitian(colours)
-    rhs, start = make.vectors(colours[-1]), make.vectors(colours[-1])
-    omega = torch.tensor(1.2, dtype=make.dtype.to_real(), requires_grad=True)
-    splitting = Splitting.of(matrix, matrix.diagonal() / omega)
-    site = torch.arange(colours[-1]).repeat_interleave(make.size) * (-1 if reverse else 1)
-    full = dense(matrix)
-    triangle = full * (site[:, None] > site) + full * (site[:, None] == site) / omega
+    rhs, start, splitting = make.vectors(colours[-1]), make.vectors(colours[-1]), Splitting.of(matrix)
+    site, full = torch.arange(colours[-1]).repeat_interleave(make.size), dense(matrix)
+    lower = full * (site[:, None] >= site)
 
-    expected = torch.linalg.solve(triangle, flat(rhs))
-    x, remainder = sparse.relax_with_residual(splitting, rhs, reverse=reverse)
-    make.agree(x + 0.1 * remainder, expected + 0.1 * (flat(rhs) - full @ expected), (leaf, omega, rhs))
-    expected = flat(start) + torch.linalg.solve(triangle, flat(rhs) - full @ flat(start))
-    make.agree(sparse.relax(splitting, rhs, start=start, reverse=reverse), expected, (leaf, omega, rhs, start))
+    expected = torch.linalg.solve(lower, flat(rhs))
+    x, remainder = sparse.sweep_down(splitting, rhs)
+    remainder = torch.cat([remainder, torch.zeros_like(x[len(remainder) :])])
+    make.agree(x + 0.1 * remainder, expected + 0.1 * (flat(rhs) - full @ expected), (leaf, rhs))
+    expected = flat(start) + torch.linalg.solve(lower.mH, flat(rhs) - full @ flat(start))
+    make.agree(sparse.sweep_up(splitting, rhs, start) + start, expected + flat(start), (leaf, rhs, start))
+    make.agree(sparse.sweep_up(splitting, rhs), torch.linalg.solve(lower.mH, flat(rhs)), (leaf, rhs))
 
 
 def test_galerkin(make):
@@ -149,7 +147,7 @@ def test_threads_agree_with_the_reference_on_a_large_matrix():
     rhs = make.vectors(4000)
 
     def compute():
-        x, remainder = sparse.relax_with_residual(Splitting.of(operator, operator.diagonal()), rhs)
+        x, remainder = sparse.sweep_down(Splitting.of(operator), rhs)
         return x, remainder, sparse.galerkin(operator, kernel, (0, 1000)).blocks
 
     compiled = compute()

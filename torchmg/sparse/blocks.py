@@ -37,16 +37,19 @@ def inverse(blocks: Tensor) -> Tensor:
     return torch.linalg.inv_ex(blocks).inverse.contiguous()
 
 
-def root(blocks: Tensor) -> Tensor:
-    """Upper triangular c with c† c = block, for positive semidefinite blocks.
+def lifted(blocks: Tensor) -> Tensor:
+    """Positive semidefinite blocks with their diagonal raised by a few roundings, so that they can be inverted."""
+    limits, result = torch.finfo(blocks.dtype), blocks.clone()
+    diagonal = result.diagonal(dim1=1, dim2=2)
+    diagonal += diagonal.real * (4 * limits.eps * (blocks.shape[2] - 1)) + limits.tiny**0.75
+    return result
 
-    The diagonal is raised by a few roundings first, so that c can always be inverted.
-    """
-    limits = torch.finfo(blocks.dtype)
+
+def root(blocks: Tensor) -> Tensor:
+    """Upper triangular c with c† c = block, for positive definite blocks."""
     if blocks.shape[-1] == 1:
-        return _scalar_blocks(blocks[:, 0, 0].real.clamp(min=limits.tiny**0.5).sqrt(), blocks)
-    lift = blocks.diagonal(dim1=1, dim2=2).real * (16 * limits.eps) + limits.tiny**0.5
-    return torch.linalg.cholesky_ex(blocks + torch.diag_embed(lift), upper=True).L.contiguous()
+        return _scalar_blocks(blocks[:, 0, 0].real.sqrt(), blocks)
+    return torch.linalg.cholesky_ex(blocks, upper=True).L.contiguous()
 
 
 def are_positive(blocks: Tensor) -> bool:

@@ -38,6 +38,15 @@ class BlockMatrix:
     def with_blocks(self, blocks: Tensor) -> BlockMatrix:
         return BlockMatrix(self.pattern, blocks, self.quaternion, self.hermitian)
 
+    def head(self, rows: int) -> BlockMatrix:
+        """The first rows, without a copy."""
+        if rows == self.pattern.height:
+            return self
+        if ("head", rows) not in self.prepared:
+            pattern = self.pattern.head(rows)
+            self.prepared["head", rows] = BlockMatrix(pattern, self.blocks[: pattern.entries], self.quaternion)
+        return self.prepared["head", rows]
+
     def diagonal(self) -> Tensor:
         """The diagonal blocks."""
         return self.blocks.index_select(0, uploaded(self.pattern, "diagonal", self.pattern.diagonal, self.blocks))
@@ -53,18 +62,24 @@ class BlockMatrix:
 
 @dataclass(frozen=True, eq=False)
 class Splitting:
-    """What a coloured sweep over a Hermitian matrix needs: the Hermitian `pivots` that each row is divided by."""
+    """What Gauss-Seidel needs: a Hermitian matrix sorted by colour, and the inverses of its diagonal blocks.
+
+    A sweep leaves no residual on the last colour, and the reverse sweep overwrites that colour without reading it.
+    Whatever happens between the two therefore needs only the `open_rows` before it.
+    """
 
     matrix: BlockMatrix
-    pivots: Tensor
     inverses: Tensor
-    prepared: dict[Any, Any] = field(default_factory=dict, repr=False)
+    open_rows: int
 
     @classmethod
-    def of(cls, matrix: BlockMatrix, pivots: Tensor) -> Splitting:
+    def of(cls, matrix: BlockMatrix) -> Splitting:
         if matrix.pattern.colours is None or not matrix.hermitian:
             raise ValueError("relaxation needs a Hermitian matrix whose rows are sorted by colour")
-        return cls(matrix, pivots, algebra.inverse(pivots.detach()))
+        if "inverses" not in matrix.prepared:
+            with torch.no_grad():
+                matrix.prepared["inverses"] = algebra.inverse(matrix.diagonal())
+        return cls(matrix, matrix.prepared["inverses"], matrix.pattern.colours[-2])
 
 
 def uploaded(pattern: Pattern, name: str, indices: Indices, like: Tensor) -> Tensor:

@@ -99,6 +99,13 @@ class Pattern:
         )
         return self if symmetric else Pattern(flipped.indptr, flipped.indices, self.height), flipped.data
 
+    def head(self, rows: int) -> Pattern:
+        """The first rows."""
+        if not 0 <= rows <= self.height:
+            raise ValueError(f"a matrix of {self.height} rows has not {rows} of them")
+        offsets = self.offsets[: rows + 1]
+        return self.derived(("head", rows), lambda: Pattern(offsets, self.columns[: offsets[-1]], self.width))
+
     def times(self, other: Pattern, colours: tuple[int, ...] | None = None) -> Pattern:
         """The pattern of a product."""
         product = self._to_scipy(np.ones(self.entries, bool)) @ other._to_scipy(np.ones(other.entries, bool))

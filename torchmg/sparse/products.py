@@ -26,9 +26,13 @@ def residual(matrix: BlockMatrix, x: Tensor, rhs: Tensor) -> Tensor:
     return _multiply(matrix, x, rhs, -1)
 
 
+def block_diagonal(blocks: Tensor, quaternion: bool) -> BlockMatrix:
+    return BlockMatrix(diagonal_pattern(len(blocks)), blocks, quaternion)
+
+
 def blockwise(a: Tensor, b: Tensor, quaternion: bool = False) -> Tensor:
     """a[i] @ b[i] for each i."""
-    return multiply(BlockMatrix(diagonal_pattern(len(a)), a, quaternion), b)
+    return multiply(block_diagonal(a, quaternion), b)
 
 
 def adjoint(matrix: BlockMatrix) -> BlockMatrix:

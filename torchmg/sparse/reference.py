@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchmg.sparse import blocks as algebra
@@ -25,28 +26,27 @@ TERMS = 2**20
 
 
 def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
-    """A x, or base + sign A x. x may be of lower precision than A."""
+    """base + sign A x. x may be of lower precision than A."""
     if "csr" not in matrix.prepared:
         matrix.prepared["csr"] = _csr(matrix.pattern, algebra.full(matrix.blocks.detach(), matrix.quaternion))
     flat = x.to(matrix.blocks.dtype).flatten(0, 1)
     y = _apply(matrix.prepared["csr"], flat, None if base is None else base.flatten(0, 1), sign)
-    return y.unflatten(0, (matrix.pattern.height, -1))
+    return (y.neg_() if base is None and sign < 0 else y).view(matrix.pattern.height, matrix.blocks.shape[1], x.shape[2])
 
 
-def sweep(
-    splitting: Splitting, rhs: Tensor, start: Tensor | None, reverse: bool, remainder: bool
-) -> tuple[Tensor, Tensor | None]:
-    """x = start + M⁻¹ (rhs - A start), and rhs - A x if asked for (only without a start).
+def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
+    """x = (lower triangle of A)⁻¹ rhs, and the open rows of rhs - A x."""
+    x = _triangular_solver(splitting, up=False)(rhs.flatten(0, 1)).view_as(rhs)
+    if not splitting.open_rows:
+        return x, x.new_empty((0, *x.shape[1:]))
+    return x, multiply(_strict_part(splitting, upper=True), x, None, -1)
 
-    M is the pivots plus the part of A below the diagonal, or above it in `reverse`.
-    """
-    if reverse not in splitting.prepared:
-        splitting.prepared[reverse] = _triangular_solver(splitting, reverse)
-    defect = rhs if start is None else multiply(splitting.matrix, start, rhs, -1)
-    x = splitting.prepared[reverse](defect.flatten(0, 1)).view_as(rhs)
-    if start is not None:
-        x += start
-    return x, multiply(splitting.matrix, x, rhs, -1) if remainder else None
+
+def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor:
+    """(upper triangle of A)⁻¹ (rhs - (rest of A) start), where `start` has the open rows."""
+    if start is not None and splitting.open_rows:
+        rhs = multiply(_strict_part(splitting, upper=False), start, rhs, -1)
+    return _triangular_solver(splitting, up=True)(rhs.flatten(0, 1)).view_as(rhs)
 
 
 def sample(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base: Tensor | None, sign: int) -> Tensor:
@@ -61,13 +61,16 @@ def sample(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base
 
 
 def sample_halves(
-    pattern: Pattern, fresh: tuple[Tensor, Tensor], stale: tuple[Tensor, Tensor], quaternion: bool, reverse: bool
+    pattern: Pattern, lower: tuple[Tensor, Tensor], upper: tuple[Tensor, Tensor], quaternion: bool, up: bool
 ) -> Tensor:
-    """-left right† of the `fresh` pair on the entries that a sweep inverts, and of the `stale` pair on the others."""
-    device = fresh[0].device
-    mask = pattern.derived(("fresh", reverse, device), lambda: to_device(_is_fresh(pattern, reverse), device))
-    inside, outside = (sample(pattern, *pair, quaternion, None, -1) for pair in (fresh, stale))
-    return torch.where(mask[:, None, None], inside, outside)
+    """-left right† of one pair below the diagonal and of the other above it. The diagonal is `upper`'s if `up`.
+
+    The vectors that have only the open rows (right in `lower`, or left in `upper`) are not needed on the others.
+    """
+    padded = [[F.pad(vectors, (0, 0, 0, 0, 0, pattern.height - len(vectors))) for vectors in pair] for pair in (lower, upper)]
+    below, above = (sample(pattern, left, right, quaternion, None, -1) for left, right in padded)
+    mask = pattern.derived(("side", up, below.device), lambda: to_device(_is_beyond(pattern, not up), below.device))
+    return torch.where(mask[:, None, None], *((below, above) if up else (above, below)))
 
 
 def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
@@ -121,6 +124,10 @@ def advance(steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual
     return dot(residual, residual)
 
 
+def empty_like(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    return tensor.new_empty(tensor.shape, dtype=dtype)
+
+
 def replayed(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     return function
 
@@ -161,45 +168,60 @@ def _sparse_tensor(offsets: Tensor, indices: Tensor, values: Tensor, shape: tupl
         return torch.sparse_csr_tensor(offsets, indices, values, shape, check_invariants=False)
 
 
-def _is_fresh(pattern: Pattern, reverse: bool) -> np.ndarray:
-    return pattern.columns > pattern.rows() if reverse else pattern.columns < pattern.rows()
+def _is_beyond(pattern: Pattern, upper: bool) -> np.ndarray:
+    """Which entries are strictly above the diagonal, or strictly below."""
+    return pattern.columns > pattern.rows() if upper else pattern.columns < pattern.rows()
 
 
-def _colour_parts(pattern: Pattern, reverse: bool, device: torch.device) -> list[tuple[slice, slice, Pattern, Tensor]]:
-    """For each colour but the first swept: its rows, the rows before, the couplings between them and their entries."""
-    fresh, rows, parts = _is_fresh(pattern, reverse), pattern.rows(), []
-    for first, last in list(pairwise(pattern.colours or ()))[:: -1 if reverse else 1][1:]:
-        entries = pattern.offsets[first] + np.flatnonzero(fresh[pattern.offsets[first] : pattern.offsets[last]])
-        known = slice(last, pattern.height) if reverse else slice(0, first)
-        offsets = np.searchsorted(rows[entries], np.arange(first, last + 1))
-        part = Pattern(offsets, pattern.columns[entries] - known.start, known.stop - known.start)
-        if len(entries):
-            parts.append((slice(first, last), known, part, to_device(np.stack([entries, rows[entries]]), device)))
-    return parts
+def _part(pattern: Pattern, upper: bool, rows: range, columns: range, device: torch.device) -> tuple[Pattern, Tensor]:
+    """The strict triangle's entries in these rows, which lie in these columns: their pattern, and (entry, row)."""
+
+    def compute() -> tuple[Pattern, Tensor]:
+        first, last = pattern.offsets[rows.start], pattern.offsets[rows.stop]
+        entries = first + np.flatnonzero(_is_beyond(pattern, upper)[first:last])
+        owners = pattern.rows()[entries]
+        offsets = np.searchsorted(owners, np.arange(rows.start, rows.stop + 1))
+        part = Pattern(offsets, pattern.columns[entries] - columns.start, len(columns))
+        return part, to_device(np.stack([entries, owners]), device)
+
+    return pattern.derived(("part", upper, rows, columns, device), compute)
 
 
-def _triangular_solver(splitting: Splitting, reverse: bool) -> Callable[[Tensor], Tensor]:
-    """b ↦ M⁻¹ b on flat vectors. Rows are divided by their pivots beforehand, which leaves one product per colour."""
+def _strict_part(splitting: Splitting, upper: bool) -> BlockMatrix:
+    """A above the diagonal, with the open rows, or below it, with the open columns."""
+    if ("strict", upper) not in splitting.matrix.prepared:
+        matrix, sizes = splitting.matrix, (range(splitting.open_rows), range(splitting.matrix.pattern.height))
+        part, (entries, _) = _part(matrix.pattern, upper, sizes[not upper], sizes[upper], matrix.blocks.device)
+        splitting.matrix.prepared["strict", upper] = BlockMatrix(part, matrix.blocks.detach()[entries], matrix.quaternion)
+    return splitting.matrix.prepared["strict", upper]
+
+
+def _triangular_solver(splitting: Splitting, up: bool) -> Callable[[Tensor], Tensor]:
+    """The inverse of a triangle on flat vectors. Rows are divided by their diagonal first: one product per colour."""
+    if ("triangle", up) in splitting.matrix.prepared:
+        return splitting.matrix.prepared["triangle", up]
     matrix, pattern, device = splitting.matrix, splitting.matrix.pattern, splitting.inverses.device
     inverses = algebra.full(splitting.inverses, matrix.quaternion)
     blocks, size = algebra.full(matrix.blocks.detach(), matrix.quaternion), matrix.block_shape[0]
-    scale = _csr(diagonal_pattern(pattern.height), inverses)
-    parts = pattern.derived(("colours", reverse, device), lambda: _colour_parts(pattern, reverse, device))
-    couplings = [_csr(part, _times(inverses[rows], blocks[entries])) for _, _, part, (entries, rows) in parts]
+    scale, steps = _csr(diagonal_pattern(pattern.height), inverses), []
+    for first, last in list(pairwise(pattern.colours or ()))[:: -1 if up else 1][1:]:
+        known = range(last, pattern.height) if up else range(first)
+        part, (entries, rows) = _part(pattern, up, range(first, last), known, device)
+        coupling = _csr(part, _times(inverses[rows], blocks[entries]))
+        steps.append((slice(first * size, last * size), coupling, slice(known.start * size, known.stop * size)))
 
     def solve(b: Tensor) -> Tensor:
         x = _apply(scale, b)
-        for (mine, known, _, _), coupling in zip(parts, couplings, strict=True):
-            target, source = x[mine.start * size : mine.stop * size], x[known.start * size : known.stop * size]
+        for mine, coupling, others in steps:
             if x.shape[1] == 1:
-                target[:, 0].addmv_(coupling, source[:, 0], alpha=-1)
+                x[mine, 0].addmv_(coupling, x[others, 0], alpha=-1)
             else:
-                target.addmm_(coupling, source, alpha=-1)
+                x[mine].addmm_(coupling, x[others], alpha=-1)
         return x
 
-    if pattern.height * size > DENSE:
-        return solve
-    return solve(torch.eye(pattern.height * size, dtype=blocks.dtype, device=device)).matmul
+    small = pattern.height * size <= DENSE and len(steps) > 0
+    result = solve(torch.eye(pattern.height * size, dtype=blocks.dtype, device=device)).matmul if small else solve
+    return splitting.matrix.prepared.setdefault(("triangle", up), result)
 
 
 def _terms(left: Pattern, right: Pattern, result: Pattern) -> np.ndarray:

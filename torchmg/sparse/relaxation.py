@@ -1,4 +1,7 @@
-"""Coloured Gauss-Seidel sweeps. The gradient of either kind of sweep is the other kind, run backwards."""
+"""Coloured Gauss-Seidel: a sweep down the colours from zero, and its adjoint, a sweep back up from a start.
+
+Each is the other's gradient. What passes between them has only the open rows (see `Splitting`).
+"""
 
 from typing import Any
 
@@ -9,80 +12,68 @@ from torch.autograd.function import once_differentiable
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect
 from torchmg.sparse.matrix import Splitting
-from torchmg.sparse.pattern import diagonal_pattern
-from torchmg.sparse.products import needs_gradient, sample
+from torchmg.sparse.products import needs_gradient
 
 
-def relax(splitting: Splitting, rhs: Tensor, *, start: Tensor | None = None, reverse: bool = False) -> Tensor:
-    """One sweep on A x = rhs, from `start` or from zero."""
-    _check(splitting, rhs, start)
-    blocks = splitting.matrix.blocks
-    if needs_gradient(blocks, splitting.pivots, rhs, start):
-        start = torch.zeros_like(rhs) if start is None else start
-        return _Relax.apply(blocks, splitting.pivots, rhs, start, splitting, reverse)
-    return backend_for(rhs).sweep(splitting, rhs, start, reverse, False)[0]
+def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
+    """One sweep on A x = rhs from zero: x, and the open rows of rhs - A x."""
+    _check(splitting, rhs)
+    if needs_gradient(splitting.matrix.blocks, rhs):
+        return _SweepDown.apply(splitting.matrix.blocks, rhs, splitting)
+    return backend_for(rhs).sweep_down(splitting, rhs)
 
 
-def relax_with_residual(splitting: Splitting, rhs: Tensor, *, reverse: bool = False) -> tuple[Tensor, Tensor]:
-    """One sweep on A x = rhs from zero: x, and rhs - A x."""
-    _check(splitting, rhs, None)
-    blocks = splitting.matrix.blocks
-    if needs_gradient(blocks, splitting.pivots, rhs):
-        return _RelaxWithResidual.apply(blocks, splitting.pivots, rhs, splitting, reverse)
-    return backend_for(rhs).sweep(splitting, rhs, None, reverse, True)
-
-
-def _check(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> None:
-    matrix = splitting.matrix
-    expect(splitting.inverses, (matrix.pattern.height, *matrix.blocks.shape[1:]), matrix.blocks)
-    expect(rhs, (matrix.pattern.height, matrix.block_shape[0], rhs.shape[-1]), matrix.blocks)
+def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None = None) -> Tensor:
+    """One sweep on A x = rhs through the colours in reverse, from zero or from a start, whose open rows are enough."""
+    _check(splitting, rhs)
     if start is not None:
-        expect(start, rhs.shape, rhs)
+        start = start[: splitting.open_rows] if start.shape == rhs.shape else start
+        expect(start, (splitting.open_rows, *rhs.shape[1:]), rhs)
+    if needs_gradient(splitting.matrix.blocks, rhs, start):
+        start = torch.zeros_like(rhs[: splitting.open_rows]) if start is None else start
+        return _SweepUp.apply(splitting.matrix.blocks, rhs, start, splitting)
+    return backend_for(rhs).sweep_up(splitting, rhs, start)
 
 
-def _matrix_gradients(ctx: Any, fresh: tuple[Tensor, Tensor], stale: tuple[Tensor, Tensor]) -> tuple:
-    """Gradients of the blocks and of the pivots, from the (adjoint, primal) vectors on either side of a row."""
-    pattern, quaternion = ctx.splitting.matrix.pattern, ctx.splitting.matrix.quaternion
-    of_blocks = of_pivots = None
-    if ctx.needs_input_grad[0]:
-        of_blocks = backend_for(fresh[0]).sample_halves(pattern, fresh, stale, quaternion, ctx.reverse)
-    if ctx.needs_input_grad[1]:
-        diagonal = diagonal_pattern(pattern.height)
-        of_pivots = sample(diagonal, *fresh, quaternion, add=sample(diagonal, *stale, quaternion), sign=-1)
-    return of_blocks, of_pivots
+def _check(splitting: Splitting, rhs: Tensor) -> None:
+    matrix = splitting.matrix
+    expect(rhs, (matrix.pattern.height, matrix.block_shape[1], rhs.shape[-1]), matrix.blocks)
 
 
-class _Relax(torch.autograd.Function):
+def _of_blocks(ctx: Any, lower: tuple[Tensor, Tensor], upper: tuple[Tensor, Tensor], up: bool) -> Tensor | None:
+    matrix = ctx.splitting.matrix
+    if not ctx.needs_input_grad[0]:
+        return None
+    return backend_for(lower[0]).sample_halves(matrix.pattern, lower, upper, matrix.quaternion, up)
+
+
+class _SweepDown(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, blocks: Tensor, pivots: Tensor, rhs: Tensor, start: Tensor, splitting: Splitting, reverse: bool
-    ) -> Tensor:
-        x = relax(splitting, rhs, start=start, reverse=reverse)
-        ctx.save_for_backward(x, start)
-        ctx.splitting, ctx.reverse = splitting, reverse
-        return x
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        x, start = ctx.saved_tensors
-        of_rhs, of_start = relax_with_residual(ctx.splitting, gradient, reverse=not ctx.reverse)
-        return *_matrix_gradients(ctx, (of_rhs, x), (of_rhs, start)), of_rhs, of_start, None, None
-
-
-class _RelaxWithResidual(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, blocks: Tensor, pivots: Tensor, rhs: Tensor, splitting: Splitting, reverse: bool
-    ) -> tuple[Tensor, Tensor]:
-        x, remainder = relax_with_residual(splitting, rhs, reverse=reverse)
+    def forward(ctx: Any, blocks: Tensor, rhs: Tensor, splitting: Splitting) -> tuple[Tensor, Tensor]:
+        x, remainder = backend_for(rhs).sweep_down(splitting, rhs)
         ctx.save_for_backward(x)
-        ctx.splitting, ctx.reverse = splitting, reverse
+        ctx.splitting = splitting
         return x, remainder
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, of_x: Tensor, of_remainder: Tensor) -> tuple:
         (x,) = ctx.saved_tensors
-        of_rhs = relax(ctx.splitting, of_x, start=of_remainder, reverse=not ctx.reverse)
-        return *_matrix_gradients(ctx, (of_rhs, x), (of_remainder, x)), of_rhs, None, None
+        of_rhs = backend_for(x).sweep_up(ctx.splitting, of_x, of_remainder)
+        return _of_blocks(ctx, (of_rhs, x), (of_remainder, x), up=False), of_rhs, None
+
+
+class _SweepUp(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, blocks: Tensor, rhs: Tensor, start: Tensor, splitting: Splitting) -> Tensor:
+        x = backend_for(rhs).sweep_up(splitting, rhs, start)
+        ctx.save_for_backward(x, start)
+        ctx.splitting = splitting
+        return x
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        x, start = ctx.saved_tensors
+        of_rhs, of_start = backend_for(x).sweep_down(ctx.splitting, gradient)
+        return _of_blocks(ctx, (of_rhs, start), (of_rhs, x), up=True), of_rhs, of_start, None

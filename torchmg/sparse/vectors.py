@@ -9,13 +9,22 @@ from torch.autograd.function import once_differentiable
 
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect
-from torchmg.sparse.pattern import Pattern
-from torchmg.sparse.products import needs_gradient
+from torchmg.sparse.matrix import BlockMatrix
+from torchmg.sparse.pattern import Pattern, diagonal_pattern
+from torchmg.sparse.products import multiply, needs_gradient
 
 
 def batch_size(like: Tensor) -> int:
     """How many vectors are best worked on together on this tensor's device."""
     return backend_for(like).BATCH
+
+
+def zeros_like(vectors: Tensor) -> Tensor:
+    return backend_for(vectors).empty_like(vectors).zero_()
+
+
+def copy(vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    return backend_for(vectors).empty_like(vectors, dtype).copy_(vectors)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -28,10 +37,32 @@ def combine(x: Tensor, factors: Tensor, y: Tensor, *, out: Tensor | None = None)
     """x + factors y, in the precision of x. `out` may be x or y."""
     _check(x, y, factors=factors)
     if needs_gradient(x, factors, y):
-        return x + factors.to(x.dtype.to_real()) * y
+        return _Combine.apply(x, factors, y)
     if out is not None:
         _check_output(out, x)
     return backend_for(x).combine(x, factors, y, out)
+
+
+def scale(x: Tensor, factors: Tensor) -> Tensor:
+    """factors x."""
+    if needs_gradient(x, factors):
+        return combine(zeros_like(x), factors, x)
+    return permute(diagonal_pattern(len(x)), x, factors)
+
+
+def energy(matrix: BlockMatrix, x: Tensor) -> tuple[Tensor, Tensor]:
+    """(x, D x) for a constant Hermitian D, and D x outside autograd."""
+    image = multiply(matrix, x.detach())
+    return _Energy.apply(x, image) if needs_gradient(x) else dot(x, image), image
+
+
+def add(x: Tensor, y: Tensor) -> Tensor:
+    """x + y, in a form that can be `replayed`."""
+    return combine(x, _ones(x), y)
+
+
+def subtract(x: Tensor, y: Tensor) -> Tensor:
+    return combine(x, -_ones(x), y)
 
 
 def advance(steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor) -> Tensor:
@@ -45,8 +76,7 @@ def advance(steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual
 def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
     """factors x, as `dtype`, with the sites in another order: row i is site `permutation.columns[i]` of x."""
     dtype = dtype or x.dtype
-    if factors is None:
-        factors = torch.ones(x.shape[2], dtype=torch.float64, device=x.device)
+    factors = _ones(x) if factors is None else factors
     expect(x, (permutation.entries, *x.shape[1:]), x.new_empty(0, dtype=dtype), any_precision=True)
     _check(x, factors=factors)
     if needs_gradient(x):
@@ -57,10 +87,14 @@ def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtyp
 def replayed(function: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
     """`function` without its Python overhead, for one thread and outside autograd.
 
-    It must consist of `multiply`, `residual` and sweeps alone, on matrices that exist already. Each result is valid
-    until the next call.
+    It must consist of `multiply`, `residual`, `add` and sweeps, apart from what is `unrecorded`. Each result is
+    valid until the next call.
     """
     return backend_for(like).replayed(function)
+
+
+def _ones(vectors: Tensor) -> Tensor:
+    return torch.ones(vectors.shape[2], dtype=torch.float64, device=vectors.device)
 
 
 def _check(first: Tensor, *others: Tensor, factors: Tensor | None = None) -> None:
@@ -86,7 +120,32 @@ class _Dot(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple:
         pairs = zip(reversed(ctx.saved_tensors), ctx.needs_input_grad, strict=True)
-        return tuple(other * gradient.to(other.dtype) if needed else None for other, needed in pairs)
+        return tuple(scale(other, gradient) if needed else None for other, needed in pairs)
+
+
+class _Energy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, image: Tensor) -> Tensor:
+        ctx.save_for_backward(image)
+        return dot(x, image)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        return scale(ctx.saved_tensors[0], 2 * gradient), None
+
+
+class _Combine(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, factors: Tensor, y: Tensor) -> Tensor:
+        ctx.save_for_backward(factors, y)
+        return combine(x, factors, y)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        (factors, y), needed = ctx.saved_tensors, ctx.needs_input_grad
+        return gradient, dot(gradient, y) if needed[1] else None, scale(gradient, factors) if needed[2] else None
 
 
 class _Permute(torch.autograd.Function):

@@ -1,6 +1,7 @@
 """The primitives on CPU tensors. `reference` says what each computes."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -8,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchmg.sparse.compiled import kernels
-from torchmg.sparse.compiled.launch import Recording, launch, recording, run, threads
+from torchmg.sparse.compiled.launch import Pointer, launch, run, threads
 from torchmg.sparse.compiled.memory import empty
 from torchmg.sparse.matrix import BlockMatrix, Splitting
-from torchmg.sparse.pattern import Indices, Pattern
+from torchmg.sparse.pattern import Pattern
+from torchmg.sparse.recording import Recording, recording_to
 
 BATCH = 4
 """The best number of right-hand sides to solve together: four single-precision doublets fill a 512-bit register."""
@@ -19,42 +21,60 @@ MAX_LANES = 8
 """Wider batches are cut up, since a kernel's registers grow with the width."""
 
 
+class Pointers:
+    """A pattern's indices as kernels take them."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, self.rows = pattern, [(0, pattern.height)]
+        self.offsets, self.ends, self.columns = map(Pointer, (pattern.offsets, pattern.offsets[1:], pattern.columns))
+
+    @cached_property
+    def diagonal(self) -> Pointer:
+        return Pointer(self.pattern.diagonal)
+
+    @cached_property
+    def above(self) -> Pointer:
+        return Pointer(self.pattern.diagonal + 1)
+
+    @cached_property
+    def mirror(self) -> Pointer:
+        return Pointer(self.pattern.transposition[1])
+
+
 def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
     if x.shape[2] > MAX_LANES:
         return torch.cat([multiply(matrix, part, bases, sign) for part, bases in _narrowed(x, base)], dim=2)
-    pattern, blocks = matrix.pattern, _plain(matrix.blocks)
-    y = empty((pattern.height, matrix.block_shape[0], x.shape[2]), torch.promote_types(blocks.dtype, x.dtype))
+    at, blocks = _pointers(matrix.pattern), _plain(matrix.blocks)
+    y = empty((matrix.pattern.height, blocks.shape[1], x.shape[2]), blocks.dtype)
     launch(
-        kernels.multiply, matrix.quaternion, [(0, pattern.height)], _work(matrix, x),
-        pattern.offsets, pattern.offsets[1:], pattern.columns, blocks, _plain(x),
-        y if base is None else _plain(base), y, 0 if base is None else sign,
+        kernels.multiply, matrix.quaternion, at.rows, _work(matrix, x),
+        at.offsets, at.ends, at.columns, blocks, _plain(x), y if base is None else _plain(base), y,
+        base is not None, sign < 0,
     )  # fmt: skip
     return y
 
 
-def sweep(
-    splitting: Splitting, rhs: Tensor, start: Tensor | None, reverse: bool, remainder: bool
-) -> tuple[Tensor, Tensor | None]:
+def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
     if rhs.shape[2] > MAX_LANES:
-        xs, rests = zip(*(sweep(splitting, *pair, reverse, remainder) for pair in _narrowed(rhs, start)), strict=True)
-        return torch.cat(xs, dim=2), torch.cat(rests, dim=2) if remainder else None
-    matrix, pattern = splitting.matrix, splitting.matrix.pattern
-    blocks, work = _plain(matrix.blocks), _work(matrix, rhs)
-    fresh, stale = _halves(pattern, reverse)
-    spans = list(pairwise(pattern.colours or ()))
-    x = empty(rhs.shape, rhs.dtype)
-    defects = empty(rhs.shape, rhs.dtype) if remainder else x
+        xs, remainders = zip(*(sweep_down(splitting, part) for part in rhs.split(BATCH, dim=2)), strict=True)
+        return torch.cat(xs, dim=2), torch.cat(remainders, dim=2)
+    matrix, at, x = splitting.matrix, _pointers(splitting.matrix.pattern), empty_like(rhs)
+    _sweep(splitting, list(pairwise(matrix.pattern.colours or ())), rhs, x, None, x)
+    # Each row was solved with the rows before it, so only those after it remain, and the matrix is read once in all.
+    remainder = empty((splitting.open_rows, *rhs.shape[1:]), rhs.dtype)
     launch(
-        kernels.sweep, matrix.quaternion, spans[::-1] if reverse else spans, work,
-        *fresh, *stale, pattern.columns, blocks, splitting.inverses, _plain(rhs),
-        x if start is None else _plain(start), x, defects, start is not None, remainder,
+        kernels.multiply, matrix.quaternion, [(0, splitting.open_rows)], _work(matrix, rhs) // 2,
+        at.above, at.ends, at.columns, _plain(matrix.blocks), x, remainder, remainder, False, True,
     )  # fmt: skip
-    if not remainder:
-        return x, None
-    # The sweep has subtracted the fresh entries already, so the matrix is read once in all.
-    rows = [(0, pattern.height)]
-    launch(kernels.multiply, matrix.quaternion, rows, work, *stale, pattern.columns, blocks, x, defects, defects, -1)
-    return x, defects
+    return x, remainder
+
+
+def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor:
+    if rhs.shape[2] > MAX_LANES:
+        return torch.cat([sweep_up(splitting, *pair) for pair in _narrowed(rhs, start)], dim=2)
+    x, spans = empty_like(rhs), list(pairwise(splitting.matrix.pattern.colours or ()))
+    _sweep(splitting, spans[::-1], rhs, None if start is None else _plain(start), x, x)
+    return x
 
 
 def sample(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base: Tensor | None, sign: int) -> Tensor:
@@ -62,32 +82,33 @@ def sample(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base
         for lefts, rights in zip(left.split(BATCH, dim=2), right.split(BATCH, dim=2), strict=True):
             base = blocks = sample(pattern, lefts, rights, quaternion, base, sign)
         return blocks
-    blocks = _new_blocks(pattern, left, right, quaternion)
-    _sample(pattern, (pattern.offsets, pattern.offsets[1:]), left, right, quaternion, base, sign, blocks)
+    at, blocks = _pointers(pattern), _new_blocks(pattern, left, right, quaternion)
+    _sample(at, at.offsets, at.ends, left, right, quaternion, base, sign, blocks)
     return blocks
 
 
 def sample_halves(
-    pattern: Pattern, fresh: tuple[Tensor, Tensor], stale: tuple[Tensor, Tensor], quaternion: bool, reverse: bool
+    pattern: Pattern, lower: tuple[Tensor, Tensor], upper: tuple[Tensor, Tensor], quaternion: bool, up: bool
 ) -> Tensor:
-    if fresh[0].shape[2] > MAX_LANES:
-        parts = zip(*(vectors.split(BATCH, dim=2) for vectors in (*fresh, *stale)), strict=True)
-        return torch.stack([sample_halves(pattern, p[:2], p[2:], quaternion, reverse) for p in parts]).sum(dim=0)
-    blocks = _new_blocks(pattern, *fresh, quaternion)
-    for entries, (left, right) in zip(_halves(pattern, reverse), (fresh, stale), strict=True):
-        _sample(pattern, entries, left, right, quaternion, None, -1, blocks)
+    if lower[0].shape[2] > MAX_LANES:
+        parts = zip(*(vectors.split(BATCH, dim=2) for vectors in (*lower, *upper)), strict=True)
+        return torch.stack([sample_halves(pattern, p[:2], p[2:], quaternion, up) for p in parts]).sum(dim=0)
+    at, blocks = _pointers(pattern), _new_blocks(pattern, *lower, quaternion)
+    middle = at.diagonal if up else at.above
+    _sample(at, at.offsets, middle, *lower, quaternion, None, -1, blocks)
+    _sample(at, middle, at.ends, *upper, quaternion, None, -1, blocks)
     return blocks
 
 
 def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
     blocks = empty((pattern.entries, left.blocks.shape[1], right.blocks.shape[2]), left.blocks.dtype)
-    slots = np.full(threads() * pattern.width, -1, dtype=np.int32)
+    slots = Pointer(np.full(threads() * pattern.width, -1, dtype=np.int64))
     work = _work(left, right.blocks) * right.pattern.entries // right.pattern.height
+    a, b, c = _pointers(left.pattern), _pointers(right.pattern), _pointers(pattern)
     launch(
-        kernels.product, left.quaternion, [(0, pattern.height)], work,
-        left.pattern.offsets, left.pattern.columns, _plain(left.blocks),
-        right.pattern.offsets, right.pattern.columns, _plain(right.blocks),
-        pattern.offsets, pattern.columns, blocks, slots, pattern.width,
+        kernels.product, left.quaternion, c.rows, work,
+        a.offsets, a.columns, _plain(left.blocks), b.offsets, b.columns, _plain(right.blocks),
+        c.offsets, c.columns, blocks, slots, pattern.width,
     )  # fmt: skip
     return blocks
 
@@ -95,7 +116,7 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
 def mirror(pattern: Pattern, blocks: Tensor, quaternion: bool) -> Tensor:
     count, rows, columns = blocks.shape
     result = empty(blocks.shape if quaternion else (count, columns, rows), blocks.dtype)
-    launch(kernels.mirror, quaternion, [(0, count)], blocks.numel(), pattern.transposition[1], _plain(blocks), result)
+    launch(kernels.mirror, quaternion, [(0, count)], blocks.numel(), _pointers(pattern).mirror, _plain(blocks), result)
     return result
 
 
@@ -104,7 +125,7 @@ def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> 
         parts = zip(x.split(BATCH, dim=2), factors.split(BATCH), strict=True)
         return torch.cat([gather(pattern, *part, dtype) for part in parts], dim=2)
     y = empty((pattern.height, *x.shape[1:]), dtype)
-    _over_sites(kernels.gather, y, pattern.columns, _plain(x), _numbers(factors), y)
+    _over_sites(kernels.gather, y, _pointers(pattern).columns, _plain(x), _numbers(factors), y)
     return y
 
 
@@ -126,6 +147,10 @@ def advance(steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual
     return sums.sum(dim=0)
 
 
+def empty_like(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    return empty(tensor.shape, dtype or tensor.dtype)
+
+
 def replayed(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     """Records the kernels that the first call launches, and runs them all in one call from then on."""
     recorded: list = []
@@ -134,20 +159,17 @@ def replayed(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]
         if x.shape[2] > MAX_LANES:
             return function(x)
         if not recorded:
-            source, tape = empty(x.shape, x.dtype).copy_(x), Recording()
-            token = recording.set(tape)
-            try:
+            source, tape = empty_like(x).copy_(x), Recording()
+            with recording_to(tape):
                 result = function(source)
-            finally:
-                recording.reset(token)
-            program = np.array(tape.lines, dtype=np.int64)
+            program = np.frombuffer(tape.program, np.int64)
             recorded.extend((source, result, program, program == source.data_ptr(), tape))
             return result
         source, result, program, reads_source, _ = recorded
         if x.shape != source.shape or x.dtype != source.dtype:
             return function(x)
         x = _plain(x)
-        run(np.where(reads_source, x.data_ptr(), program))
+        run(np.where(reads_source, x.data_ptr(), program), threads())
         return result
 
     return call
@@ -155,6 +177,8 @@ def replayed(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]
 
 def _plain(tensor: Tensor) -> Tensor:
     """The tensor with its values in memory as they read, in C order."""
+    if tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg()):
+        return tensor
     return tensor.resolve_conj().resolve_neg().contiguous()
 
 
@@ -166,9 +190,12 @@ def _sums(vectors: Tensor) -> Tensor:
     return torch.zeros((threads(), vectors.shape[2]), dtype=torch.float64, device="cpu")
 
 
+def _pointers(pattern: Pattern) -> Pointers:
+    return pattern.derived("pointers", lambda: Pointers(pattern))
+
+
 def _work(matrix: BlockMatrix, vectors: Tensor) -> int:
-    rows, columns = matrix.block_shape
-    return matrix.pattern.entries * rows * columns * vectors.shape[2]
+    return 2 * matrix.blocks.numel() * vectors.shape[2]
 
 
 def _over_sites(kernel: Callable, like: Tensor, *arguments: object) -> None:
@@ -180,11 +207,15 @@ def _narrowed(vectors: Tensor, optional: Tensor | None) -> list[tuple[Tensor, Te
     return [(vectors[..., i : i + BATCH], None if optional is None else optional[..., i : i + BATCH]) for i in starts]
 
 
-def _halves(pattern: Pattern, reverse: bool) -> tuple[tuple[Indices, Indices], tuple[Indices, Indices]]:
-    """Each row's (first, last) entries that couple to rows relaxed before it, and the others."""
-    split = pattern.derived("above", lambda: pattern.diagonal + 1) if reverse else pattern.diagonal
-    lower, upper = (pattern.offsets, split), (split, pattern.offsets[1:])
-    return (upper, lower) if reverse else (lower, upper)
+def _sweep(
+    splitting: Splitting, spans: list, rhs: Tensor, lower: Tensor | None, upper: Tensor | None, x: Tensor
+) -> None:
+    matrix, at = splitting.matrix, _pointers(splitting.matrix.pattern)
+    launch(
+        kernels.sweep, matrix.quaternion, spans, _work(matrix, rhs),
+        at.offsets, at.diagonal, at.columns, _plain(matrix.blocks), splitting.inverses, _plain(rhs),
+        x if lower is None else lower, x if upper is None else upper, x, lower is not None, upper is not None,
+    )  # fmt: skip
 
 
 def _new_blocks(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool) -> Tensor:
@@ -192,11 +223,11 @@ def _new_blocks(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool)
 
 
 def _sample(
-    pattern: Pattern, entries: tuple[Indices, Indices], left: Tensor, right: Tensor, quaternion: bool,
+    at: Pointers, starts: Pointer, stops: Pointer, left: Tensor, right: Tensor, quaternion: bool,
     base: Tensor | None, sign: int, blocks: Tensor,
 ) -> None:  # fmt: skip
     launch(
-        kernels.sample, quaternion, [(0, pattern.height)], blocks.numel() * left.shape[2] * 2,
-        *entries, pattern.columns, _plain(left), _plain(right), blocks if base is None else _plain(base), blocks,
+        kernels.sample, quaternion, [(0, left.shape[0])], blocks.numel() * left.shape[2] * 2,
+        starts, stops, at.columns, _plain(left), _plain(right), blocks if base is None else _plain(base), blocks,
         base is not None, sign < 0,
     )  # fmt: skip

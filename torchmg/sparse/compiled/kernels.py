@@ -6,48 +6,51 @@ off is never read, and any tensor of its type stands in for it.
 
 from typing import Any
 
-from torchmg.sparse.compiled.tiles import accumulate, adjoint, collect, empty_sum, finish, outer, spread, zero
+from torchmg.sparse.compiled.tiles import (
+    accumulate,
+    adjoint,
+    collect,
+    empty_sum,
+    finish,
+    multiply_add,
+    outer,
+    spread,
+    times_hermitian,
+    zero,
+)
 
 Pointer = Any
 
 
 def multiply(
     first: int, last: int, thread: int,
-    starts: Pointer, stops: Pointer, columns: Pointer, blocks: Pointer, x: Pointer, base: Pointer, y: Pointer, sign: int,
+    starts: Pointer, stops: Pointer, columns: Pointer, blocks: Pointer, x: Pointer, base: Pointer, y: Pointer,
+    has_base: int, negate: int,
 ) -> None:  # fmt: skip
-    """y = base + sign A x, or y = A x when sign is 0, over the entries `starts[row]` to `stops[row]`."""
+    """y = base ± A x over the entries `starts[row]` to `stops[row]`."""
     for row in range(first, last):
         total = empty_sum(y)
         for entry in range(starts[row], stops[row]):
             total = accumulate(total, blocks, entry, x[columns[entry]])
-        if sign == 0:
-            y[row] = finish(total)
-        elif sign > 0:
-            y[row] = base[row] + finish(total)
-        else:
-            y[row] = base[row] - finish(total)
+        tile = base[row] if has_base else zero(y)
+        y[row] = tile - finish(total) if negate else tile + finish(total)
 
 
 def sweep(
     first: int, last: int, thread: int,
-    fresh_starts: Pointer, fresh_stops: Pointer, stale_starts: Pointer, stale_stops: Pointer, columns: Pointer,
-    blocks: Pointer, inverses: Pointer, rhs: Pointer, start: Pointer, x: Pointer, defects: Pointer,
-    has_start: int, keep_defects: int,
+    offsets: Pointer, diagonal: Pointer, columns: Pointer, blocks: Pointer, inverses: Pointer,
+    rhs: Pointer, lower: Pointer, upper: Pointer, x: Pointer, has_lower: int, has_upper: int,
 ) -> None:  # fmt: skip
-    """One colour of Gauss-Seidel: fresh entries couple to rows already in `x`, stale ones to rows of `start`."""
+    """One colour of Gauss-Seidel, with the rows before it read from `lower` and those after it from `upper`."""
     for row in range(first, last):
-        total = empty_sum(x)
-        for entry in range(fresh_starts[row], fresh_stops[row]):
-            total = accumulate(total, blocks, entry, x[columns[entry]])
-        before = zero(x)
-        if has_start:
-            before = start[row]
-            for entry in range(stale_starts[row], stale_stops[row]):
-                total = accumulate(total, blocks, entry, start[columns[entry]])
-        defect = rhs[row] - finish(total)
-        x[row] = before + finish(accumulate(empty_sum(x), inverses, row, defect))
-        if keep_defects:
-            defects[row] = defect
+        total, middle = empty_sum(x), diagonal[row]
+        if has_lower:
+            for entry in range(offsets[row], middle):
+                total = accumulate(total, blocks, entry, lower[columns[entry]])
+        if has_upper:
+            for entry in range(middle + 1, offsets[row + 1]):
+                total = accumulate(total, blocks, entry, upper[columns[entry]])
+        x[row] = times_hermitian(inverses, row, rhs[row] - finish(total))
 
 
 def sample(
@@ -77,11 +80,11 @@ def product(
             slots[mine + columns[entry]] = entry
             blocks[entry] = zero(blocks)
         for a in range(left_offsets[row], left_offsets[row + 1]):
-            inner = left_columns[a]
+            inner, block = left_columns[a], left[a]
             for b in range(right_offsets[inner], right_offsets[inner + 1]):
                 entry = slots[mine + right_columns[b]]
                 if entry >= begin:  # a thread's rows ascend, so marks left by earlier rows are smaller
-                    blocks[entry] = blocks[entry] + finish(accumulate(empty_sum(blocks), left, a, right[b]))
+                    blocks[entry] = multiply_add(block, right[b], blocks[entry])
 
 
 def mirror(first: int, last: int, thread: int, sources: Pointer, blocks: Pointer, result: Pointer) -> None:

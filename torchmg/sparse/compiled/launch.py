@@ -4,11 +4,10 @@ Kernels are serial functions, which compile in a fraction of the time that a par
 compiled once, runs a program: a table with a kernel's address, its rows and its arguments on each line.
 """
 
+import struct
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from contextvars import ContextVar
-from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -19,23 +18,16 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
-from torch import Tensor
 
 from torchmg.sparse.compiled import specialise
+from torchmg.sparse.recording import recording
 
 ADDRESS, FIRST, LAST, THREADED, ARITY, ARGUMENTS = range(6)
 MAX_ARITY = 14
+WORDS = ARGUMENTS + MAX_ARITY
+LINE = struct.Struct(f"{WORDS}q")
 CHUNKS = 4  # per thread, dealt in turn, because rows of different colours differ in length
 THREADED_WORK = 20_000  # multiply-adds; below this, waking the threads costs more than they save
-
-
-@dataclass
-class Recording:
-    lines: list[list[int]] = field(default_factory=list)
-    keep_alive: list[Any] = field(default_factory=list)
-
-
-recording: ContextVar[Recording | None] = ContextVar("recording", default=None)
 
 
 def threads() -> int:
@@ -43,41 +35,53 @@ def threads() -> int:
     return min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
 
 
+class Pointer:
+    """An array as a kernel's argument. Asking NumPy for the address takes as long as a small kernel."""
+
+    __slots__ = ("address", "array", "kind")
+
+    def __init__(self, array: NDArray) -> None:
+        self.array, self.address = array, array.ctypes.data
+        self.kind = "indices" if array.dtype == np.int32 else "scratch"
+
+
 def launch(kernel: Callable, quaternion: bool, spans: Sequence[tuple[int, int]], work: int, *arguments: Any) -> None:
     """Run `kernel` over each span of rows in turn. Tensors must be contiguous, without lazy signs."""
     kinds: list[specialise.Kind] = []
     values = []
     for argument in arguments:
-        if isinstance(argument, Tensor):
-            kinds.append((argument.dtype, *argument.shape[1:]) if argument.ndim == 3 else "numbers")  # type: ignore[arg-type]
-            values.append(argument.data_ptr())
-        elif isinstance(argument, np.ndarray):
-            kinds.append("indices")
-            values.append(argument.ctypes.data)
-        else:
+        if type(argument) is Pointer:
+            kinds.append(argument.kind)
+            values.append(argument.address)
+        elif type(argument) in (int, bool):
             kinds.append("integer")
-            values.append(int(argument))
-    address = specialise.address(kernel, quaternion, tuple(kinds))
-    tail = [work >= THREADED_WORK * len(spans), len(values), *values, *[0] * (MAX_ARITY - len(values))]
-    lines = [[address, first, last, *tail] for first, last in spans]
+            values.append(argument)
+        else:
+            shape = argument.shape
+            kinds.append((argument.dtype, shape[1], shape[2]) if len(shape) == 3 else "numbers")
+            values.append(argument.data_ptr())
+    address, threaded = specialise.address(kernel, quaternion, tuple(kinds)), work >= THREADED_WORK * len(spans)
+    values += [0] * (MAX_ARITY - len(values))
+    program = b"".join([LINE.pack(address, *span, threaded, len(arguments), *values) for span in spans])
     if (tape := recording.get()) is not None:
-        tape.lines += lines
+        tape.program += program
         tape.keep_alive.append(arguments)
-    run(np.array(lines, dtype=np.int64))
+    run(np.frombuffer(program, np.int64), threads() if threaded else 1)
 
 
-def run(program: NDArray[np.int64], count: int | None = None) -> None:
+def run(program: NDArray[np.int64], count: int) -> None:
     runner, guard = _runner()
-    count = count or threads()
-    with guard:
+    if count > 1 and getattr(_team, "size", None) != count:
         numba.set_num_threads(count)
+        _team.size = count
+    with guard:
         runner(program, count)
 
 
 @cache
 def _runner() -> tuple[Callable, AbstractContextManager]:
     before = torch.get_num_threads()
-    signature = types.void(types.int64[:, ::1], types.int64)
+    signature = types.void(types.Array(types.int64, 1, "C", readonly=True), types.int64)
     runner = specialise.cached(numba.njit, _run, signature, parallel=True, nogil=True)
     numba.get_num_threads()  # starts Numba's threads, which resets the count of the OpenMP it shares with torch
     torch.set_num_threads(before)
@@ -86,13 +90,14 @@ def _runner() -> tuple[Callable, AbstractContextManager]:
 
 
 _one_at_a_time = threading.Lock()
+_team = threading.local()
 
 
 def _run(program: NDArray[np.int64], count: int) -> None:
-    for step in range(len(program)):
-        first, size = program[step, FIRST], program[step, LAST] - program[step, FIRST]
-        line = program.ctypes.data + step * program.strides[0]
-        if count == 1 or not program[step, THREADED]:
+    for step in range(0, len(program), WORDS):
+        first, size = program[step + FIRST], program[step + LAST] - program[step + FIRST]
+        line = program.ctypes.data + 8 * step
+        if count == 1 or not program[step + THREADED]:
             _call(line, first, first + size, 0)
         else:
             chunks = count * CHUNKS
@@ -108,7 +113,7 @@ def _call(typing: Any, line: Any, first: Any, last: Any, thread: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         long = ir.IntType(64)
         words = builder.inttoptr(arguments[0], long.as_pointer())
-        loaded = [builder.load(builder.gep(words, [long(index)])) for index in range(ARGUMENTS + MAX_ARITY)]
+        loaded = [builder.load(builder.gep(words, [long(index)])) for index in range(WORDS)]
         done = builder.append_basic_block()
         switch = builder.switch(loaded[ARITY], done)
         for arity in range(1, MAX_ARITY + 1):

@@ -12,12 +12,17 @@ import numba
 import torch
 from numba import types
 
-from torchmg.sparse.compiled.tiles import Shape, Tiles
+from torchmg.sparse.compiled.tiles import Indices, Shape, Tiles
 
 Kind = tuple[torch.dtype, int, int] | str
 """Of an argument: (dtype, rows, columns) for a stack of blocks or vectors, or a key of `PLAIN`."""
 
-PLAIN = {"integer": types.int64, "indices": types.CPointer(types.int32), "numbers": types.CPointer(types.float64)}
+PLAIN = {
+    "integer": types.int64,
+    "indices": Indices(),
+    "scratch": types.CPointer(types.int64),
+    "numbers": types.CPointer(types.float64),
+}
 
 _compiled: dict[tuple, Any] = {}
 _lock = threading.Lock()
@@ -56,8 +61,8 @@ def _sources() -> str:
 
 
 def _argument_types(quaternion: bool, kinds: tuple[Kind, ...]) -> list:
-    """Tiles are worked on in the widest precision among them; sums into "numbers" do not widen it."""
-    bits = max(torch.finfo(kind[0]).bits for kind in kinds if not isinstance(kind, str))
+    """Tiles are worked on in the widest precision among the arguments; "numbers" are doubles."""
+    bits = 64 if "numbers" in kinds else max(torch.finfo(kind[0]).bits for kind in kinds if not isinstance(kind, str))
 
     def tiles(dtype: torch.dtype, rows: int, lanes: int) -> Tiles:
         shape = Shape(4, rows // 2, lanes, bits) if quaternion else Shape(1 + dtype.is_complex, rows, lanes, bits)

@@ -8,6 +8,7 @@ operations are specialised by their argument types, for every block shape, batch
 
 import operator
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -57,6 +58,13 @@ class Tiles(types.Type):
         super().__init__(f"Tiles{(*shape, stored)}")
 
 
+class Indices(types.Type):
+    """A pointer to int32, read as int64 so that loops over them need no conversions."""
+
+    def __init__(self) -> None:
+        super().__init__("Indices")
+
+
 class Tile(types.Type):
     def __init__(self, shape: Shape) -> None:
         self.shape, self.vectors = shape, shape.rows
@@ -75,6 +83,12 @@ class Sum(types.Type):
 class _PointerModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Tiles) -> None:
         super().__init__(manager, kind, kind.stored.scalar.as_pointer())
+
+
+@register_model(Indices)
+class _IndexModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Indices) -> None:
+        super().__init__(manager, kind, INT.as_pointer())
 
 
 @register_model(Tile)
@@ -106,6 +120,10 @@ def _vector_of(builder: Any, scalars: Sequence) -> Any:
     for index, scalar in enumerate(scalars):
         vector = builder.insert_element(vector, scalar, INT(index))
     return vector
+
+
+def _broadcast(builder: Any, scalar: Any, shape: Shape) -> Any:
+    return _shuffle(builder, _vector_of(builder, [scalar]), [0] * shape.width)
 
 
 def _signed(builder: Any, vector: Any, signs: Sequence[int]) -> Any:
@@ -177,6 +195,16 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return context.get_dummy_value()
 
 
+@type_callable(operator.getitem)
+def _type_index(context: Any) -> Callable:
+    return lambda indices, index: types.int64 if isinstance(indices, Indices) else None
+
+
+@lower_builtin(operator.getitem, Indices, types.Integer)
+def _index(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.sext(builder.load(builder.gep(arguments[0], [arguments[1]], inbounds=True)), ir.IntType(64))
+
+
 def _elementwise(operation: Callable, instruction: str) -> None:
     @type_callable(operation)
     def _type(context: Any) -> Callable:
@@ -221,9 +249,8 @@ def accumulate(typing: Any, total: Sum, blocks: Tiles, entry: Any, tile: Tile) -
         for inner, vector in enumerate(_split(builder, arguments[3])):
             for index, before in enumerate(sums):
                 row, unit = divmod(index, shape.parts)
-                weight = _vector_of(builder, [_scalar(builder, blocks, *arguments[1:3], row, inner, unit)])
-                term = builder.fmul(_shuffle(builder, weight, [0] * shape.width), vector, flags=FUSE)
-                sums[index] = builder.fadd(before, term, flags=FUSE)
+                weight = _broadcast(builder, _scalar(builder, blocks, *arguments[1:3], row, inner, unit), shape)
+                sums[index] = builder.fadd(before, builder.fmul(weight, vector, flags=FUSE), flags=FUSE)
         return _join(builder, sums)
 
     return total(total, blocks, entry, tile), generate
@@ -244,6 +271,46 @@ def finish(typing: Any, total: Sum) -> Any:
         return _join(builder, rows)
 
     return Tile(shape)(total), generate
+
+
+@intrinsic
+def multiply_add(typing: Any, block: Tile, tile: Tile, base: Tile) -> Any:
+    """base + block @ tile, for one block against many tiles: its signed broadcasts leave the loop."""
+    shape = base.shape
+    if (block.shape.rows, block.shape.lanes, tile.shape.lanes) != (shape.rows, tile.shape.rows, shape.lanes):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        weights, tiles, rows = (_split(builder, value) for value in arguments)
+        for (inner, vector), unit in product(enumerate(tiles), range(shape.parts)):
+            moved = _shuffle(builder, vector, [shape.position(lane, part ^ unit) for lane, part in shape.slots()])
+            for row in range(shape.rows):
+                weight = _shuffle(builder, weights[row], [block.shape.position(inner, unit)] * shape.width)
+                weight = _signed(builder, weight, [SIGN[unit][part] for _, part in shape.slots()])
+                rows[row] = builder.fadd(rows[row], builder.fmul(weight, moved, flags=FUSE), flags=FUSE)
+        return _join(builder, rows)
+
+    return base(block, tile, base), generate
+
+
+@intrinsic
+def times_hermitian(typing: Any, blocks: Tiles, entry: Any, tile: Tile) -> Any:
+    """blocks[entry] @ tile for a Hermitian block, whose diagonal is real."""
+    shape = tile.shape
+    if not blocks.shape.rows == blocks.shape.lanes == shape.rows:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows: list = [ir.Constant(shape.vector, None)] * shape.rows
+        for (inner, vector), unit in product(enumerate(_split(builder, arguments[2])), range(shape.parts)):
+            turned = _times_unit(builder, shape, unit, vector)
+            for row in range(shape.rows):
+                if row != inner or not unit:
+                    weight = _broadcast(builder, _scalar(builder, blocks, *arguments[:2], row, inner, unit), shape)
+                    rows[row] = builder.fadd(rows[row], builder.fmul(weight, turned, flags=FUSE), flags=FUSE)
+        return _join(builder, rows)
+
+    return tile(blocks, entry, tile), generate
 
 
 @intrinsic
@@ -287,7 +354,7 @@ def spread(typing: Any, numbers: Any, like: Tiles) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         loaded = [builder.load(builder.gep(arguments[0], [INT(lane)])) for lane, _ in shape.slots()]
-        return _join(builder, [builder.fptrunc(_vector_of(builder, loaded), shape.vector)] * shape.rows)
+        return _join(builder, [_vector_of(builder, loaded)] * shape.rows)
 
     return Tile(shape)(numbers, like), generate
 
@@ -302,7 +369,7 @@ def collect(typing: Any, numbers: Any, index: Any, tile: Tile) -> Any:
         for row in _split(builder, arguments[2]):
             for position, (lane, _) in enumerate(shape.slots()):
                 address = builder.gep(start, [INT(lane)])
-                term = builder.fpext(builder.extract_element(row, INT(position)), ir.DoubleType())
+                term = builder.extract_element(row, INT(position))
                 builder.store(builder.fadd(builder.load(address), term), address)
         return context.get_dummy_value()
 

@@ -1,0 +1,64 @@
+"""Figures of networks and fields. They do not use pyplot, so they touch no global state and need no screen."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmg.nn import Network
+
+KERNELS_SHOWN = 4
+
+
+def plane(field: Tensor, *, centred: bool = False) -> NDArray:
+    """|ψ(z)| of a field `(*lattice, N)` in the x-y plane through its peak; `centred` rolls the peak to the middle."""
+    size = torch.linalg.vector_norm(field, dim=-1).numpy(force=True)
+    size = size.reshape(len(size), 1) if size.ndim == 1 else size
+    peak = np.unravel_index(size.argmax(), size.shape)
+    size = size[(slice(None), slice(None), *peak[2:])]
+    return np.roll(size, [size.shape[axis] // 2 - peak[axis] for axis in (0, 1)], (0, 1)) if centred else size
+
+
+def show(axes: Axes, values: NDArray, title: str) -> None:
+    axes.imshow(values.T, origin="lower", cmap="magma", vmin=0, aspect="auto" if 1 in values.shape else "equal")
+    axes.set(title=title, xticks=[], yticks=[])
+
+
+def show_kernel(axes: Axes, network: Network, layer: int) -> None:
+    """One kernel A^[0j] on the fundamental lattice, cut to its support."""
+    values = plane(network.kernel(layer), centred=True)
+    values = values[np.ix_(values.any(axis=1), values.any(axis=0))] if values.any() else values
+    show(axes, values, f"layer {layer}: {values.shape[0]}×{values.shape[1]}")
+
+
+def of_training(network: Network, slowest: Tensor) -> dict[str, Figure]:
+    layers = range(1, min(len(network.layer_table()), KERNELS_SHOWN + 1))
+    kernels, error = Figure((2.2 * len(layers), 2.5), layout="tight"), Figure((4, 4.2), layout="tight")
+    for layer in layers:
+        show_kernel(kernels.add_subplot(1, len(layers), layer), network, layer)
+    show(error.add_subplot(), plane(slowest), "|slowest error|")
+    return {"kernels": kernels, "slowest error": error}
+
+
+def of_histories(histories: Mapping[str, Sequence[float]], title: str) -> Figure:
+    figure = Figure((6.4, 4), layout="tight")
+    axes = figure.add_subplot(xlabel="iteration", ylabel="‖f − D x‖ / ‖f‖", yscale="log", title=title)
+    for name, history in histories.items():
+        axes.plot(history, marker="o" if len(history) < 40 else "", markersize=3, label=name)
+    axes.set_xscale("symlog", linthresh=20, linscale=1.5)
+    ticks = [0, 5, 10, 15, 20, 50, 100, 200, 500, 1000, 2000]
+    axes.set_xticks(ticks, list(map(str, ticks)))
+    axes.set_xlim(0, 1.1 * max(map(len, histories.values())))
+    axes.legend()
+    return figure
+
+
+def pixels(figure: Figure) -> NDArray:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]

@@ -1,0 +1,69 @@
+"""From an operator to a trained solver."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal, get_args
+
+from torchmg import inputs
+from torchmg.api.solver import Solver
+from torchmg.coarsening import bootstrap
+from torchmg.inputs import InputError
+from torchmg.io import files
+from torchmg.module import outside_inference
+from torchmg.nn import Network
+from torchmg.nn.architecture import Architecture, Method
+from torchmg.operators import Operator
+from torchmg.training.options import DEFAULT_STEPS, Training
+
+
+@outside_inference()
+def fit(
+    operator: Operator,
+    *,
+    method: Method = "vcycle",
+    steps: int = DEFAULT_STEPS,
+    seed: int = 0,
+    cycle: Literal["V", "W", "K"] = "V",
+    tied: bool = True,
+    constrained: bool = True,
+    precision: bootstrap.Precision = "auto",
+    loss: Literal["slow", "white"] = Training.loss,
+    learning_rate: float = Training.learning_rate,
+    pool: int = Training.pool,
+    log_dir: files.PathLike | None = None,
+    checkpoint: files.PathLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Solver:
+    """Set up a network for a Hermitian positive definite operator, and train it with Lightning.
+
+    If training raises ρ or the number of CG iterations, the untrained network is returned.
+
+    Args:
+        operator: D.
+        method: "vcycle", or "feedforward", the network of the paper's section 5.
+        steps: Training steps. 0 is the set-up alone, which does not import Lightning.
+        seed: Fixes the result, for a given number of threads.
+        cycle: How "vcycle" visits coarse layers: "V" once, "W" twice, "K" by two Krylov steps.
+        tied: Restriction follows from interpolation. False gives "feedforward" free weights R.
+        constrained: Interpolation keeps reproducing the smooth field while it is trained.
+        precision: Of the network. "auto" is "single" where that resolves the lowest mode, else "double".
+        loss: "slow", the energy of errors that are fed back, or "white", the paper's ‖ρξ‖² on white noise.
+        learning_rate: Adam's at the start; it falls to zero along a cosine.
+        pool: How many errors each step looks at.
+        log_dir: A folder for TensorBoard's logs.
+        checkpoint: A file to which training is saved every 20 steps, and from which it resumes if the file exists.
+        progress: Called with (done, total) after each training step.
+    """
+    if not isinstance(operator, Operator):
+        raise InputError(f"fit needs an operator, such as covariant_laplacian gives, not {type(operator).__name__}")
+    architecture, training = Architecture(method, cycle, tied, constrained), Training(loss, learning_rate, pool)
+    steps, generator = inputs.integer(steps, "steps"), inputs.generator(seed)
+    inputs.choice(precision, get_args(bootstrap.Precision), "precision")
+    checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
+    network: Network = bootstrap.set_up(operator.constant(), architecture, precision, generator)
+    if steps and list(network.parameters()):
+        from torchmg.training.run import train
+
+        logs = None if log_dir is None else Path(log_dir)
+        network = train(network, steps, training, int(seed), logs, checkpoint, progress)
+    return Solver(network)

@@ -1,0 +1,53 @@
+"""What a solve returns or raises."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchmg.krylov.problem import Status
+
+REMEDIES = {
+    "step_limit": "the step limit was reached. Raise max_iterations, go on from x0=solution.x, or train for more steps",
+    "stagnation": "the residual stagnates at the floor that rounding sets. Raise rtol, or give f in double precision",
+    "breakdown": "the iteration broke down (it diverged, overflowed or made no step). Keep the default krylov, rescale "
+    "f, or fit again",
+    "indefinite": "the operator is indefinite (a field has negative energy). Raise the mass",
+}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of `Solver.solve`.
+
+    Attributes:
+        x: The solution, shaped like f; after a failure, the checked iterate with the smallest residual.
+        iterations: Passes of the network, for the slowest right-hand side.
+        residual: The largest of `residuals`.
+        converged: Whether every one of `residuals` is at most rtol.
+        history: The largest relative residual before the first step and after each. The last is recomputed from x.
+        residuals: ‖f - D x‖ / ‖f‖, recomputed from x, for each right-hand side: shape `batch`.
+        status: "converged", "step_limit", "stagnation", "breakdown" or "indefinite".
+    """
+
+    x: Tensor = field(repr=False)
+    iterations: int
+    residual: float
+    converged: bool
+    history: list[float] = field(repr=False)
+    residuals: Tensor = field(repr=False)
+    status: Status
+
+    def explain(self) -> str:
+        reached = f"residual {self.residual:.2g} after {self.iterations} iterations"
+        return f"converged: {reached}" if self.converged else f"not converged, {reached}: {REMEDIES[self.status]}"
+
+
+class ConvergenceError(RuntimeError):
+    """A solve missed its tolerance. `solution` is the best that it found, and `solution.status` the cause."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return self.solution.explain()

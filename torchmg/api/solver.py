@@ -1,0 +1,118 @@
+"""The solver that `fit` and `load` return."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import torch
+
+from torchmg import inputs
+from torchmg.api import solving, updating
+from torchmg.api.solution import ConvergenceError, Solution
+from torchmg.inputs import InputError
+from torchmg.io import files, solver_file
+from torchmg.krylov.cg import conjugate_gradients
+from torchmg.krylov.problem import Iteration
+from torchmg.krylov.stationary import stationary
+from torchmg.module import Module
+from torchmg.nn import Network
+from torchmg.operators import Operator
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+ITERATIONS: dict[str | None, Iteration] = {"auto": conjugate_gradients, "cg": conjugate_gradients, None: stationary}
+
+
+class Solver(Module):
+    """Solves D x = f with a network for D. It is a module, so `.to(device)` moves it, operator included."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        if not isinstance(network, Network):
+            raise InputError(f"a Solver is made from a network, not {type(network).__name__}; use fit(D) or load(path)")
+        self.network = network
+
+    @property
+    def operator(self) -> Operator:
+        return self.network.operator
+
+    def solve(
+        self,
+        f: Any,
+        *,
+        rtol: float | None = None,
+        x0: Any = None,
+        max_iterations: int = 1000,
+        krylov: Literal["auto", "cg"] | None = "auto",
+        throw: bool = True,
+    ) -> Solution:
+        """Solve until ‖f - D x‖ ≤ rtol ‖f‖, recomputed from x, holds for each right-hand side.
+
+        Args:
+            f: Fields `(*batch, *field_shape)`, as a tensor or an array.
+            rtol: By default 1e-8, or 1e-5 if both D and f, and therefore x, are single precision.
+            x0: Where to start, shaped like f.
+            max_iterations: The most passes of the network.
+            krylov: "cg" (flexible CG), None to iterate the bare network, or "auto", the method that suits D.
+            throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the best solution instead.
+        """
+        iteration = ITERATIONS[inputs.choice(krylov, ITERATIONS, "krylov")]
+        speeds = (True,) if self.network.dtype == self.operator.exact_dtype else (True, False)
+
+        def systems(dtype: torch.dtype) -> list:
+            return [partial(self.network.system, dtype, fast=fast) for fast in speeds]
+
+        solution = solving.solve(self.operator, systems, iteration, f, x0, rtol, max_iterations)
+        if throw and not solution.converged:
+            raise ConvergenceError(solution)
+        return solution
+
+    def update(self, operator: Operator) -> Solver:
+        """A solver for a nearby operator on the same lattice. This one is unchanged.
+
+        A heavier mass keeps the weights. For a lighter mass or other links they are tried on one system, and replaced
+        by a new set-up, started from their smooth field, if that needs fewer iterations.
+        """
+        return Solver(updating.updated(self.network, operator))
+
+    def save(self, path: files.PathLike) -> None:
+        """Write the operator and the network as one safetensors file, atomically."""
+        solver_file.save(self.network, path)
+
+    def as_scipy(self) -> LinearOperator:
+        """The network, in double precision, on flattened fields: `M=` for SciPy's solvers."""
+        from scipy.sparse.linalg import LinearOperator
+
+        shape, size = self.operator.field_shape, int(np.prod(self.operator.field_shape))
+        dtype = np.dtype(complex if self.operator.dtype.is_complex else float)
+
+        @torch.no_grad()
+        def apply(columns: np.ndarray) -> np.ndarray:
+            fields = np.asarray(columns, np.result_type(columns, dtype)).reshape(size, -1).T.reshape(-1, *shape)
+            return self.network(fields).numpy(force=True).reshape(-1, size).T
+
+        adjoint = apply if self.network.hermitian else None
+        return LinearOperator((size, size), matvec=apply, matmat=apply, rmatvec=adjoint, rmatmat=adjoint, dtype=dtype)
+
+    def __repr__(self) -> str:
+        layers, bits = self.network.layer_table(), torch.finfo(self.network.dtype).bits
+        rows = [("layer", "sites", "blocks/site", "colours", "weights")]
+        for j, layer in enumerate(layers):
+            density = layer["blocks"] / layer["sites"]
+            rows.append((str(j), f"{layer['sites']:,}", f"{density:.1f}", str(layer["colours"]), f"{layer['weights']:,}"))
+        complexity = sum(layer["blocks"] for layer in layers) / layers[0]["blocks"]
+        return "\n".join(
+            [
+                f"Solver: {self.network.extra_repr()}, {bits}-bit, for {self.operator!r}",
+                *("".join(cell.rjust(width) for cell, width in zip(row, (5, 12, 13, 9, 13), strict=True)) for row in rows),
+                f"operator complexity {complexity:.2f}",
+            ]
+        )
+
+
+def load(path: files.PathLike, *, device: torch.device | str = "cpu") -> Solver:
+    """The solver in a file written by `Solver.save`, or in a Lightning checkpoint of a `MultigridModule`."""
+    return Solver(solver_file.load(path)).to(device)

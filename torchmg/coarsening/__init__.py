@@ -1,0 +1,1 @@
+"""Which coarse points and supports, and their starting weights."""

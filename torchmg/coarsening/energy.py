@@ -1,0 +1,53 @@
+"""Starting weights: the kernels of least energy that reproduce a smooth field."""
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse
+from torchmg.coarsening.geometric import Supports
+from torchmg.nn.constraint import Constraint
+from torchmg.nn.multigrid import Coarsening
+from torchmg.sparse import BlockMatrix, blocks
+
+STEPS = 2
+"""Each kernel's problem is local and well conditioned; more steps do not improve the cycle."""
+
+
+def minimum_energy(operator: BlockMatrix, supports: Supports, smooth: Tensor) -> Coarsening:
+    """Split v into pieces B_x, one per support, that minimise Σ_x tr B_x† D B_x; normalised, they are the kernels."""
+    pattern, quaternion = supports.pattern, operator.quaternion
+    ones = torch.eye(*smooth.shape[1:], dtype=smooth.dtype, device=smooth.device).repeat(pattern.width, 1, 1)
+    constraint = Constraint.of(pattern, quaternion, smooth, ones)
+    even = constraint.nearest(smooth.new_zeros((pattern.entries, *smooth.shape[1:])))
+    pieces = BlockMatrix(pattern, _descend(operator, constraint, even), quaternion)
+    gram = sparse.product(sparse.adjoint(pieces), pieces, sparse.diagonal_pattern(pattern.width))
+    norms = blocks.root(blocks.lifted(gram.blocks))
+    kernel = sparse.product(pieces, sparse.block_diagonal(blocks.inverse(norms), quaternion), pattern)
+    return Coarsening(kernel, supports.colours, smooth, norms)
+
+
+def _descend(operator: BlockMatrix, constraint: Constraint, pieces: Tensor) -> Tensor:
+    """Jacobi-preconditioned CG on the energy, within the pattern and the constraint."""
+    pattern, quaternion = constraint.pattern, operator.quaternion
+    jacobi = sparse.block_diagonal(sparse.Splitting.of(operator).inverses, quaternion)
+
+    def times(matrix: BlockMatrix, weights: Tensor) -> Tensor:
+        return sparse.product(matrix, BlockMatrix(pattern, weights, quaternion), pattern).blocks
+
+    image = times(operator, pieces)
+    gradient = constraint.nearest(image, homogeneous=True)
+    # Below this the gradient is the rounding noise of the projection, as it is when the start is already optimal.
+    noise = 1e3 * torch.finfo(pieces.dtype).eps ** 2 * float(sparse.dot(pieces, image).sum().abs())
+    direction, previous = None, 1.0
+    for _ in range(STEPS):
+        guess = times(jacobi, gradient)
+        slope = float(sparse.dot(gradient, guess).sum())
+        direction = guess if direction is None else guess.add_(direction, alpha=slope / previous)
+        image = constraint.nearest(times(operator, direction), homogeneous=True)
+        curvature = float(sparse.dot(direction, image).sum())
+        if not (slope > noise and curvature > 1e-3 * slope):
+            break
+        pieces.sub_(direction, alpha=slope / curvature)
+        gradient.sub_(image, alpha=slope / curvature)
+        previous = slope
+    return pieces

@@ -1,0 +1,50 @@
+"""Coarse points on every second site, each with a support of 3^d sites."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmg.lattice import geometry
+from torchmg.lattice.geometry import Grid
+from torchmg.sparse import Pattern
+
+
+@dataclass(frozen=True)
+class Supports:
+    """The pattern of an interpolation, and the colours of its coarse sites."""
+
+    pattern: Pattern
+    colours: tuple[int, ...]
+
+
+def halvings(grid: Grid, order: Pattern) -> list[Supports]:
+    """The steps from this grid, with its sites in this order, down to one point."""
+
+    def compute() -> list[Supports]:
+        steps, shape, sites = [], grid.shape, order.columns
+        while max(shape) > 1:
+            coarse = tuple((extent + 1) // 2 for extent in shape)
+            coarse_sites, colours = geometry.sort_by_colour(geometry.site_colours(coarse, diagonals=True))
+            table = geometry.inverse_order(coarse_sites)[_parents(shape, grid.wraps)[sites]]
+            steps.append(Supports(Pattern.from_table(table, len(coarse_sites)), colours))
+            shape, sites = coarse, coarse_sites
+        return steps
+
+    return order.derived(("halvings", grid), compute)
+
+
+def _parents(shape: tuple[int, ...], wraps: tuple[bool, ...]) -> NDArray:
+    """For each site, in C order, the 2^d coarse sites around it, with repeats where it lies between fewer."""
+
+    def along(extent: int, wrap: bool) -> NDArray:
+        coarse = (extent + 1) // 2
+        below, above = np.arange(extent) // 2, np.arange(1, extent + 1) // 2
+        return np.stack([below, above % coarse if wrap else above.clip(max=coarse - 1)], axis=1).astype(np.int32)
+
+    def extend(table: NDArray, axis: NDArray) -> NDArray:
+        combined = table[:, None, :, None] * (axis.max() + 1) + axis[None, :, None, :]
+        return combined.reshape(len(table) * len(axis), -1)
+
+    return reduce(extend, map(along, shape, wraps))

@@ -1,0 +1,71 @@
+"""Checks and conversions of what users pass in."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class InputError(ValueError):
+    """Something passed in, or read from a file, cannot be used. The message names the cause."""
+
+
+class IndefiniteError(InputError):
+    """The operator is not positive definite."""
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A real or complex tensor of single or double precision, which may share memory with `values`."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{name} must be a tensor or an array of numbers, not {type(values).__name__}")
+        single = array.dtype.kind in "fc" and np.finfo(array.dtype).bits <= 32
+        dtype = np.result_type(np.float32 if single else np.float64, np.complex64 if array.dtype.kind == "c" else bool)
+        return torch.from_numpy(np.require(array, dtype, ["C", "W", "A"]))
+    if values.layout != torch.strided:
+        raise InputError(f"{name} must be a dense tensor")
+    if not (values.is_floating_point() or values.is_complex()):
+        return values.double()
+    return values.to(torch.promote_types(values.dtype, torch.float32)).resolve_conj().resolve_neg()
+
+
+def reals(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def check_finite(tensor: Tensor, name: str) -> None:
+    if tensor.numel() and not all(math.isfinite(extreme) for extreme in reals(tensor.detach()).aminmax()):
+        raise InputError(f"{name} contains NaN or infinity")
+
+
+def choice(value: Any, options: Collection, name: str) -> Any:
+    if value not in list(options):
+        close = difflib.get_close_matches(str(value), [str(option) for option in options], n=1)
+        hint = f"; did you mean {close[0]!r}?" if close else ""
+        raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}{hint}")
+    return value
+
+
+def integer(value: Any, name: str, minimum: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def number(value: Any, name: str, *, positive: bool = False) -> float:
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real) or not math.isfinite(value) or (positive and value <= 0):
+        raise InputError(f"{name} must be a finite {'positive ' if positive else ''}number, not {value!r}")
+    return float(value)
+
+
+def generator(seed: Any) -> torch.Generator:
+    """A generator of its own. Numbers are drawn on the host, so that a seed means the same on every device."""
+    return torch.Generator().manual_seed(integer(seed, "seed") % 2**64)

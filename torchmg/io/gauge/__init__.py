@@ -1,0 +1,71 @@
+"""Gauge-field files. Readers are chosen by content, writers by name."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmg import inputs
+from torchmg.inputs import InputError
+from torchmg.io import files
+from torchmg.io.gauge import layout, lime, milc, nersc, openqcd
+from torchmg.lattice.gauge import as_links
+from torchmg.lattice.geometry import parse_shape
+
+SUFFIXES = {".npy": "npy", ".pt": "pt", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
+
+
+def load_gauge(path: files.PathLike, *, shape: Any = None) -> Tensor:
+    """Links `(d, *lattice, N, N)` from a NERSC, ILDG, SciDAC, MILC, openQCD, `.npy` or `.pt` file.
+
+    Every checksum and plaquette that the file states is verified. Lattice formats give complex128; `.npy` and `.pt`
+    keep their type. `shape`, the extents in x, y, z, t, is needed only for a LIME file that does not state them.
+    """
+    path, extents = Path(path), None if shape is None else parse_shape(shape)
+    start = files.head(path, 64)
+    array = files.read_tensor(path) if start.startswith((files.NPY_MAGIC, files.ZIP_MAGIC)) else None
+    with files.reading(path):
+        links = as_links(_read_lattice_format(path, start, extents) if array is None else array)
+        if extents is not None and links.shape[1:-2] != extents:
+            raise InputError(f"the lattice is {tuple(links.shape[1:-2])}, not {extents}")
+        return links
+
+
+def save_gauge(links: Any, path: files.PathLike, *, format: str | None = None) -> None:
+    """Write links as "nersc", "ildg" (both 4D, in double precision), "npy" or "pt"; by default as the suffix says."""
+    links, path = as_links(links).detach().cpu(), Path(path)
+    format = format_of(path, format, len(links), links.shape[-1])
+    if format == "pt":
+        return files.write_torch(links.clone(), path)
+    if format == "npy":
+        return files.write_npy(links, path)
+    links = links.to(torch.complex128)
+    layout.check_unitary(links)
+    with files.atomic(path) as file:
+        (nersc if format == "nersc" else lime).write(links, file)
+
+
+def format_of(path: Path, format: str | None, dimensions: int, colours: int) -> str:
+    """The format that `save_gauge` will write, if it can hold such a field."""
+    if format is None and path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"cannot tell a format from the name {path.name!r}: use {', '.join(SUFFIXES)}, or give format")
+    format = inputs.choice((format or SUFFIXES[path.suffix.lower()]).lower(), dict.fromkeys(SUFFIXES.values()), "format")
+    if format in ("nersc", "ildg") and (dimensions != 4 or colours not in (2, 3)):
+        raise InputError(f"{format.upper()} holds four-dimensional SU(2) and SU(3) fields only; use .npy for this one")
+    return format
+
+
+def _read_lattice_format(path: Path, start: bytes, extents: tuple[int, ...] | None) -> Tensor:
+    if start.startswith(nersc.MAGIC):
+        links = nersc.read(path.read_bytes())
+    elif start.startswith(lime.MAGIC):
+        links = lime.read(path.read_bytes(), extents)
+    elif start[:4] in milc.BYTE_ORDERS:
+        links = milc.read(path.read_bytes())
+    elif openqcd.has_header(start):
+        links = openqcd.read(path.read_bytes())
+    else:
+        raise InputError("this is not a NERSC, ILDG, SciDAC, MILC, openQCD, .npy or .pt gauge field" if start else "the file is empty")
+    layout.check_unitary(links)
+    return links

@@ -1,0 +1,64 @@
+"""What the lattice formats share: their order of links, and their checks."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmg.inputs import InputError
+from torchmg.io import files
+
+UNITARITY = 1e-4
+"""Far above single-precision rounding, and far below what a wrong layout or byte order gives."""
+
+
+def numbers(data: bytes | memoryview, dtype: str, extents: Sequence[int], per_site: int) -> NDArray:
+    """The reals of all sites in native byte order, if the data has exactly their size."""
+    if len(extents) != 4 or min(extents) < 1:
+        raise InputError(f"the extents {tuple(extents)} are not four positive numbers")
+    files.expect_size(len(data), math.prod(extents) * per_site * np.dtype(dtype).itemsize)
+    return np.frombuffer(data, dtype).astype(np.dtype(dtype).newbyteorder("="))
+
+
+def from_lexicographic(reals: NDArray, extents: Sequence[int], colours: int) -> Tensor:
+    """Links, or their first rows, from reals in the C order (t, z, y, x, μ, row, column, part)."""
+    stored = torch.from_numpy(reals).view(*extents[::-1], 4, -1, colours, 2)
+    return torch.view_as_complex(stored.permute(4, 3, 2, 1, 0, 5, 6, 7).contiguous().double())
+
+
+def to_lexicographic(links: Tensor) -> NDArray:
+    return torch.view_as_real(links.permute(4, 3, 2, 1, 0, 5, 6).contiguous()).numpy()
+
+
+def rotated_sums(words: NDArray[np.uint32]) -> tuple[int, ...]:
+    """The XOR of word i rotated left by i % 29, and by i % 31."""
+    sums = []
+    for period in (29, 31):
+        total = 0
+        for shift in range(period):  # rotation commutes with XOR
+            word = int(np.bitwise_xor.reduce(words[shift::period]))
+            total ^= (word << shift | word >> (32 - shift)) & 0xFFFFFFFF
+        sums.append(total)
+    return tuple(sums)
+
+
+def check_sums(computed: Sequence[int], stated: Sequence[int]) -> None:
+    if list(computed) != list(stated):
+        ours, theirs = (" ".join(f"{value:08x}" for value in values) for values in (computed, stated))
+        raise InputError(f"wrong checksum: the data gives {ours} and the header says {theirs}")
+
+
+def check_mean(name: str, computed: float, stated: float, tolerance: float) -> None:
+    if not abs(computed - stated) <= tolerance:
+        raise InputError(f"wrong {name}: the links give {computed:.10g} and the header says {stated:.10g}")
+
+
+def check_unitary(links: Tensor) -> None:
+    """Links must be unitary, or zero, as at an open boundary."""
+    for direction in links:
+        defect = (direction @ direction.mH - torch.eye(links.shape[-1])).abs().amax(dim=(-2, -1))
+        if not ((defect <= UNITARITY) | (direction == 0).all(dim=(-2, -1))).all():
+            raise InputError("the links are not unitary" if direction.isfinite().all() else "a link is NaN or infinite")

@@ -1,0 +1,24 @@
+"""MILC's binary format."""
+
+import struct
+
+import numpy as np
+from torch import Tensor
+
+from torchmg.inputs import InputError
+from torchmg.io.gauge import layout
+
+BYTE_ORDERS = {struct.pack(f"{order}i", 20103): order for order in "<>"}
+
+
+def read(data: bytes) -> Tensor:
+    order = BYTE_ORDERS[data[:4]]
+    header = struct.Struct(f"{order}4x4i64xi2I")
+    if len(data) < header.size:
+        raise InputError("the file is truncated inside its MILC header")
+    *extents, site_order, sum29, sum31 = header.unpack_from(data)
+    if site_order != 0:
+        raise InputError("this MILC file lists its sites in a parallel job's order; have MILC save it serially")
+    reals = layout.numbers(memoryview(data)[header.size :], f"{order}f4", extents, 72)
+    layout.check_sums(layout.rotated_sums(reals.view(np.uint32)), (sum29, sum31))
+    return layout.from_lexicographic(reals, extents, 3)

@@ -1,0 +1,87 @@
+"""NERSC archives: a text header, then lexicographic links."""
+
+from collections.abc import Callable
+from decimal import Decimal
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmg import inputs
+from torchmg.inputs import InputError
+from torchmg.io.gauge import layout
+from torchmg.lattice import gauge, groups
+
+MAGIC = b"BEGIN_HEADER"
+ROWS_AND_COLOURS = {
+    "4D_SU3_GAUGE": (2, 3),
+    "4D_SU3_GAUGE_3X3": (3, 3),
+    "4D_SU2_GAUGE": (1, 2),
+    "4D_SU2_GAUGE_2X2": (2, 2),
+}
+# Programs disagree about the byte order of the bare names, so the data decides.
+NUMBER_TYPES = {
+    f"IEEE{bits}{name}": [f"{order}f{bits // 8}" for order in orders]
+    for bits in (32, 64)
+    for name, orders in (("BIG", ">"), ("LITTLE", "<"), ("", "><"))
+}
+MEANS: dict[str, Callable[[Tensor], float]] = {"PLAQUETTE": gauge.plaquette, "LINK_TRACE": gauge.link_trace}
+
+
+def read(data: bytes) -> Tensor:
+    end = data.find(b"END_HEADER")
+    start = data.find(b"\n", end) + 1
+    if end < 0 or not start:
+        raise InputError("the file is truncated: its NERSC header has no END_HEADER line")
+    lines = (line.partition("=") for line in data[:end].decode("latin-1").splitlines())
+    header = {key.strip().upper(): value.strip() for key, equals, value in lines if equals}
+    header.setdefault("FLOATING_POINT", "IEEE32BIG")
+
+    def value(key: str, convert: Callable[[str], Any]) -> Any:
+        try:
+            return convert(header[key])
+        except (KeyError, ValueError, ArithmeticError):
+            raise InputError(f"the NERSC header has no usable {key}") from None
+
+    rows, colours = ROWS_AND_COLOURS[inputs.choice(value("DATATYPE", str.upper), ROWS_AND_COLOURS, "DATATYPE")]
+    dtypes = NUMBER_TYPES[inputs.choice(value("FLOATING_POINT", str.upper), NUMBER_TYPES, "FLOATING_POINT")]
+    extents = [value(f"DIMENSION_{axis}", int) for axis in (1, 2, 3, 4)]
+    readings = [layout.numbers(memoryview(data)[start:], dtype, extents, 8 * rows * colours) for dtype in dtypes]
+    reals = min(readings, key=lambda numbers: _distance_from_unit_rows(numbers, colours))
+    if "CHECKSUM" in header:
+        layout.check_sums([_checksum(reals)], [value("CHECKSUM", lambda text: int(text, 16))])
+    links = layout.from_lexicographic(reals, extents, colours)
+    links = links if rows == colours else groups.complete(links)
+    for key in MEANS.keys() & header.keys():
+        last_digit = value(key, lambda text: 10.0 ** int(Decimal(text).as_tuple().exponent))
+        layout.check_mean(key.lower().replace("_", " "), MEANS[key](links), value(key, float), 2e-6 + last_digit)
+    return links
+
+
+def write(links: Tensor, file: IO[bytes]) -> None:
+    reals, colours = layout.to_lexicographic(links), links.shape[-1]
+    header = {
+        "HDR_VERSION": "1.0",
+        "DATATYPE": f"4D_SU{colours}_GAUGE_{colours}x{colours}",
+        "STORAGE_FORMAT": "1.0",
+        **{f"DIMENSION_{axis}": links.shape[axis] for axis in (1, 2, 3, 4)},
+        **{f"BOUNDARY_{axis}": "PERIODIC" for axis in (1, 2, 3, 4)},
+        **{key: f"{mean(links):.12f}" for key, mean in MEANS.items()},
+        "CHECKSUM": f"{_checksum(reals):08x}",
+        "CREATOR": "torchmg",
+        "FLOATING_POINT": "IEEE64BIG",
+    }
+    lines = "".join(f"{key} = {value}\n" for key, value in header.items())
+    file.write(f"BEGIN_HEADER\n{lines}END_HEADER\n".encode())
+    file.write(reals.astype(">f8").tobytes())
+
+
+def _checksum(reals: NDArray) -> int:
+    return int(reals.ravel().view(np.uint32).sum(dtype=np.uint32))
+
+
+def _distance_from_unit_rows(reals: NDArray, colours: int) -> float:
+    with np.errstate(all="ignore"):
+        lengths = np.square(reals.reshape(-1, 2 * colours)[:100].astype(float)).sum(axis=1)
+        return float(np.nan_to_num(np.abs(lengths - 1).max(), nan=np.inf))

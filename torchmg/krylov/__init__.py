@@ -1,0 +1,1 @@
+"""Iterations over any callable on vectors `(sites, components, batch)`."""

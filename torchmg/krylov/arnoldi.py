@@ -1,0 +1,42 @@
+"""The dominant eigenvalue of an iteration matrix."""
+
+import torch
+from torch import Tensor
+
+from torchmg.krylov.problem import Map
+
+
+@torch.no_grad()
+def dominant_mode(apply: Map, metric: Map, start: Tensor, steps: int) -> tuple[float, Tensor]:
+    """The largest modulus among the Ritz values of `apply`, and its vector, by Arnoldi in the product (a, metric b)."""
+    basis = start.new_empty((steps, start.numel()))
+    hessenberg = start.new_zeros((steps + 1, steps))
+    vector, size = start, _length(start, metric(start))
+    for step in range(steps):
+        torch.mul(vector.flatten(), 1 / size, out=basis[step])
+        known = basis[: step + 1]
+        vector = apply(known[-1].view_as(start))
+        weighted = metric(vector)
+        before = size = _length(vector, weighted)
+        for _ in range(2):  # a second time only after heavy cancellation
+            overlaps = (known @ weighted.flatten().conj().resolve_conj()).conj()
+            hessenberg[: step + 1, step] += overlaps
+            vector = torch.addmv(vector.flatten(), known.T, overlaps, alpha=-1).view_as(start)
+            weighted = metric(vector)
+            size = _length(vector, weighted)
+            if size > 0.1 * before:
+                break
+        hessenberg[step + 1, step] = size
+        if not size > 1e-6 * before:  # the space is invariant, or the numbers are not finite
+            break
+    square = hessenberg[: step + 1, : step + 1].cpu()
+    if not square.isfinite().all():
+        return float("inf"), start
+    values, vectors = torch.linalg.eig(square)
+    largest = values.abs().argmax()
+    weights = vectors[:, largest] if start.is_complex() else vectors[:, largest].real
+    return float(values[largest].abs()), (weights.to(start.device) @ known).view_as(start)
+
+
+def _length(vector: Tensor, weighted: Tensor) -> float:
+    return float(torch.vdot(vector.flatten(), weighted.flatten()).real.abs().sqrt())

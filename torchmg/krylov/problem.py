@@ -1,0 +1,53 @@
+"""What an iteration is given, and how it can end."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse
+
+Map = Callable[[Tensor], Tensor]
+Status = Literal["converged", "step_limit", "stagnation", "breakdown", "indefinite"]
+
+
+@dataclass(frozen=True)
+class System:
+    """D in double precision, and an approximate inverse that takes and returns vectors of `preconditioner_dtype`."""
+
+    operator: Map
+    residual: Callable[[Tensor, Tensor], Tensor]
+    """(x, rhs) ↦ rhs - D x"""
+    preconditioner: Map | None = None
+    preconditioner_dtype: torch.dtype | None = None
+
+    def precondition(self, residual: Tensor) -> Tensor:
+        return residual.clone() if self.preconditioner is None else self.preconditioner(residual)
+
+    @classmethod
+    def of(
+        cls, matrix: sparse.BlockMatrix, preconditioner: Map | None = None, dtype: torch.dtype | None = None
+    ) -> "System":
+        return cls(partial(sparse.multiply, matrix), partial(sparse.residual, matrix), preconditioner, dtype)
+
+
+@dataclass(frozen=True)
+class Pass:
+    """The result of an iteration from zero. `norms` are those of its running residuals, a row for each step."""
+
+    x: Tensor
+    status: Status
+    norms: list[list[float]]
+
+
+Iteration = Callable[[System, Tensor, Tensor, int], Pass]
+"""(system, residual to overwrite, norm to reach for each column, step limit)"""
+
+
+def rounded_copy(system: System, residual: Tensor) -> Tensor:
+    """The residual as the preconditioner takes it: the same tensor if the precision is."""
+    dtype = system.preconditioner_dtype or residual.dtype
+    return residual if dtype == residual.dtype else sparse.copy(residual, dtype)

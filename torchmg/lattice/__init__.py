@@ -1,0 +1,1 @@
+"""Geometry, gauge groups and gauge fields."""

@@ -1,0 +1,57 @@
+"""Exact samplers for one link of U(1) or SU(2) in the field of its staples, for many links at once."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def von_mises(strength: Tensor, generator: torch.Generator) -> Tensor:
+    """Phases exp(iθ), `(count, 1, 1)`, with density exp(strength cos θ), by Best and Fisher's wrapped Cauchy envelope."""
+
+    def propose(kappa: Tensor) -> tuple[Tensor, Tensor]:
+        uniform, test = _uniform(2, kappa, generator)
+        tau = 1 + (1 + 4 * kappa.square()).sqrt()
+        scale = tau + (2 * tau).sqrt()
+        rho = 2 * kappa / scale  # their (τ - √(2τ)) / 2κ, without the cancellation
+        angle = 2 * torch.atan((1 - rho) / (1 + rho) * torch.tan(math.pi * (uniform - 0.5)))
+        c = scale / 4 * (1 + rho.square()) - kappa * angle.cos()
+        return angle, test.log() <= c.log() + 1 - c
+
+    return torch.polar(torch.ones_like(strength), _until_accepted(propose, strength))[:, None, None]
+
+
+def su2_element(strength: Tensor, generator: torch.Generator) -> Tensor:
+    """Unit quaternions a, `(count, 2, 1)`, with density exp(strength tr a / 2) against the Haar measure."""
+
+    def propose(alpha: Tensor) -> tuple[Tensor, Tensor]:
+        first, second, third, test = _uniform(4, alpha, generator)
+        # Kennedy and Pendleton's proposal fails at weak fields, and Creutz's at strong ones.
+        strong = alpha > 2
+        gamma = -(first.log() + second.log() * torch.cos(2 * math.pi * third).square()) / alpha
+        weak = alpha.clamp(min=1e-100)
+        exponential = -torch.log1p(first * torch.expm1(-2 * weak)) / weak
+        gap = torch.where(strong, gamma, exponential)
+        return 1 - gap, test.square() <= torch.where(strong, 1 - gap / 2, gap * (2 - gap))
+
+    scalar = _until_accepted(propose, strength)
+    height, turn = _uniform(2, strength, generator)
+    radius, height = (1 - scalar.square()).clamp(min=0).sqrt(), 2 * height - 1
+    a = torch.complex(scalar, radius * height)
+    b = torch.polar(radius * (1 - height.square()).sqrt(), 2 * math.pi * turn)
+    return torch.stack([a, b], dim=1)[..., None]
+
+
+def _uniform(count: int, like: Tensor, generator: torch.Generator) -> Tensor:
+    """In (0, 1], so that logarithms are finite."""
+    return 1 - torch.rand((count, len(like)), dtype=like.dtype, generator=generator)
+
+
+def _until_accepted(propose: Callable[[Tensor], tuple[Tensor, Tensor]], strength: Tensor) -> Tensor:
+    values, accepted = propose(strength)
+    pending = (~accepted).nonzero()[:, 0]
+    while len(pending):
+        values[pending], accepted = propose(strength[pending])
+        pending = pending[~accepted]
+    return values

@@ -1,0 +1,62 @@
+"""Gauge fields: links `(d, *lattice, N, N)`, where `links[mu][z]` multiplies the field at z + mu."""
+
+from itertools import combinations
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmg import inputs
+from torchmg.inputs import InputError
+from torchmg.lattice import groups
+from torchmg.lattice.geometry import MAX_DIMENSIONS, parse_shape
+
+
+def as_links(links: Any) -> Tensor:
+    links = inputs.as_tensor(links, "links")
+    dimensions = links.ndim - 3
+    square = 1 <= dimensions <= MAX_DIMENSIONS and links.shape[-1] == links.shape[-2]
+    if not square or links.shape[0] != dimensions or not links.numel():
+        raise InputError(f"links must have shape (d, *lattice, N, N) with d from 1 to 4, not {tuple(links.shape)}")
+    inputs.check_finite(links, "links")
+    return links
+
+
+def cold(shape: Any, *, group: str = "su2") -> Tensor:
+    """The free field: every link is 1."""
+    extents = parse_shape(shape)
+    return torch.eye(groups.colours_of(group), dtype=torch.complex128).repeat(len(extents), *extents, 1, 1)
+
+
+def hot(shape: Any, *, group: str = "su2", seed: int = 0) -> Tensor:
+    """Independent, uniformly distributed links: β = 0."""
+    extents = parse_shape(shape)
+    return groups.haar((len(extents), *extents), groups.colours_of(group), inputs.generator(seed))
+
+
+def gauge_transform(links: Any, rotation: Any) -> Tensor:
+    """g(z) U_μ(z) g(z + μ)†, for `rotation` g of shape `(*lattice, N, N)`. Fields go to g(z) ψ(z)."""
+    links, rotation = as_links(links), inputs.as_tensor(rotation, "rotation")
+    if rotation.shape != links.shape[1:]:
+        raise InputError(f"rotation must have shape {tuple(links.shape[1:])}, not {tuple(rotation.shape)}")
+    inputs.check_finite(rotation, "rotation")
+    dtype = torch.promote_types(links.dtype, rotation.dtype)
+    links, rotation = links.to(dtype), rotation.to(dtype)
+    return torch.stack([rotation @ link @ rotation.roll(-1, mu).mH for mu, link in enumerate(links)])
+
+
+def plaquette(links: Any) -> float:
+    """The mean of Re tr P / N over all plaquettes P."""
+    links = as_links(links).detach().to(torch.complex128)
+    if len(links) < 2:
+        raise InputError("a one-dimensional lattice has no plaquettes")
+    planes = [
+        torch.vdot((links[nu] @ links[mu].roll(-1, nu)).flatten(), (links[mu] @ links[nu].roll(-1, mu)).flatten()).real
+        for mu, nu in combinations(range(len(links)), 2)
+    ]
+    return float(torch.stack(planes).mean()) / links[0, ..., 0].numel()
+
+
+def link_trace(links: Tensor) -> float:
+    """The mean of Re tr U / N."""
+    return float(links.diagonal(dim1=-2, dim2=-1).real.double().mean())

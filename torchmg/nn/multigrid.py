@@ -1,0 +1,139 @@
+"""The networks whose connections join neighbouring layers: the V-cycle family and the paper's feed-forward network."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchmg import inputs, sparse
+from torchmg.inputs import InputError
+from torchmg.module import restored, with_precision
+from torchmg.nn import levels
+from torchmg.nn.architecture import Architecture
+from torchmg.nn.network import Network
+from torchmg.nn.smoothers import DampedJacobi, GaussSeidel, Smoother
+from torchmg.nn.transfer import CoarseOperator, Interpolation, Restriction, SmoothField
+from torchmg.operators import Operator
+
+JACOBI_DAMPING = 0.8
+REVISITED_SITES = 64
+"""W- and K-cycles visit smaller layers once: a second visit there gains nothing, and doubles the number of calls."""
+
+
+@dataclass(frozen=True)
+class Coarsening:
+    """One step down: the kernels A, the colours of the coarse sites, and fields with A `coarse` = `smooth`."""
+
+    kernel: sparse.BlockMatrix
+    colours: tuple[int, ...]
+    smooth: Tensor
+    coarse: Tensor
+
+
+class Multigrid(Network):
+    """`levels[j]` holds the weights of layer j, down to a last layer of one point."""
+
+    def __init__(
+        self, operator: Operator, coarsenings: list[Coarsening], architecture: Architecture, precision: torch.dtype
+    ) -> None:
+        super().__init__(operator, architecture, precision)
+        cyclic = architecture.method == "vcycle"
+        operators: list[nn.Module] = [operator]
+        interpolations = []
+        for step in coarsenings:
+            smooth = SmoothField(step.kernel, step.smooth, step.coarse)
+            interpolations.append(Interpolation(step.kernel, smooth, constrained=architecture.constrained))
+            operators.append(CoarseOperator(operators[-1], interpolations[-1], step.colours))
+        self.coarse_operators: Any = nn.ModuleList(operators[1:])
+        omega = torch.tensor(JACOBI_DAMPING, dtype=self.dtype.to_real(), device=operator.device)
+        smoothers = [GaussSeidel(layer) if cyclic else DampedJacobi(layer, omega.clone()) for layer in operators[:-1]]
+
+        stack: list[Any] = [levels.LastLevel(GaussSeidel(operators[-1]))]
+        for smoother, interpolation in zip(smoothers[::-1], interpolations[::-1], strict=True):
+            coarser = stack[0]
+            if architecture.cycle != "V" and interpolation.pattern.width >= REVISITED_SITES:
+                coarser = (levels.Twice if architecture.cycle == "W" else levels.TwoKrylovSteps)(coarser)
+            source = interpolation if architecture.tied else _tied_restriction(smoother, interpolation)
+            kind = levels.CycleLevel if cyclic else levels.FeedForwardLevel
+            stack.insert(0, kind(smoother, Restriction(source), interpolation, coarser))
+        self.levels: Any = nn.ModuleList(stack)
+
+    def correct(self, residual: Tensor) -> Tensor:
+        return self.levels[0](residual)
+
+    def smooth_vectors(self) -> Tensor:
+        if len(self.levels) == 1:
+            return torch.ones((1, self.operator.field_shape[-1], 1), dtype=self.dtype, device=self.operator.device)
+        return restored(self.levels[0].interpolation.smooth.fine)
+
+    def interpolate(self, layer: int, vectors: Tensor) -> Tensor:
+        for level in reversed(self.levels[:layer]):
+            vectors = level.interpolation(vectors)
+        return vectors
+
+    @torch.no_grad()
+    def layer_table(self) -> list[dict[str, int]]:
+        patterns = [self.operator.matrix(self.operator.dtype).pattern]
+        for layer in self.coarse_operators:
+            patterns.append(sparse.galerkin_patterns(patterns[-1], layer.interpolation.pattern, layer.colours)[1])
+        weights = [sum(weight.numel() for weight in level.parameters()) for level in self.levels]
+        return [
+            {"sites": pattern.height, "blocks": pattern.entries, "colours": len(pattern.colours or ()) - 1, "weights": n}
+            for pattern, n in zip(patterns, weights, strict=True)
+        ]
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        tensors = {name: weight.detach() for name, weight in self._optional_weights().items()}
+        for j, level in enumerate(self.levels[:-1]):
+            layer = level.interpolation
+            tensors[f"{j}.offsets"] = torch.from_numpy(layer.pattern.offsets)
+            tensors[f"{j}.columns"] = torch.from_numpy(layer.pattern.columns)
+            tensors[f"{j}.kernel"] = layer.weight.detach()
+            tensors[f"{j}.smooth"], tensors[f"{j}.coarse"] = layer.smooth.fine, layer.smooth.coarse
+        colours = [list(layer.colours) for layer in self.coarse_operators]
+        return {**asdict(self.architecture), "colours": colours, "bits": torch.finfo(self.dtype).bits}, tensors
+
+    @classmethod
+    def restore(cls, operator: Operator, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        architecture = Architecture(*(settings[name] for name in ("method", "cycle", "tied", "constrained")))
+        dtype = with_precision(operator.dtype, {32: torch.float32, 64: torch.float64}[settings["bits"]])
+        fine, coarsenings = operator.matrix(operator.dtype), []
+        pattern, block = fine.pattern, fine.blocks.shape[1:]
+        for j, bounds in enumerate(settings["colours"]):
+            colours = tuple(inputs.integer(bound, "a colour bound") for bound in bounds)
+            kernel, smooth, coarse = (restored(tensors[f"{j}.{name}"]) for name in ("kernel", "smooth", "coarse"))
+            supports = sparse.Pattern.checked(*(tensors[f"{j}.{n}"].numpy() for n in ("offsets", "columns")), len(coarse))
+            found = [(part.shape, part.dtype) for part in (kernel, smooth, coarse)]
+            wanted = [((count, *block), dtype) for count in (supports.entries, pattern.height, colours[-1])]
+            if found != wanted or supports.height != pattern.height:
+                raise InputError(f"the weights of layer {j} do not fit the layer above")
+            pattern = sparse.galerkin_patterns(pattern, supports, colours)[1]
+            pattern.check_colours()
+            coarsenings.append(Coarsening(sparse.BlockMatrix(supports, kernel, fine.quaternion), colours, smooth, coarse))
+        network = cls(operator, coarsenings, architecture, dtype)
+        for name, weight in network._optional_weights().items():
+            if tensors[name].shape != weight.shape:
+                raise InputError(f"{name} has shape {tuple(tensors[name].shape)}, not {tuple(weight.shape)}")
+            weight.detach().copy_(tensors[name])
+        return network
+
+    def _optional_weights(self) -> dict[str, Tensor]:
+        weights = {}
+        for j, level in enumerate(self.levels[:-1]):
+            if isinstance(level.smoother, DampedJacobi):
+                weights[f"{j}.omega"] = level.smoother.omega
+            if level.restriction.free is not None:
+                weights[f"{j}.restriction"] = level.restriction.free.weight
+        return weights
+
+
+@torch.no_grad()
+def _tied_restriction(smoother: Smoother, interpolation: Interpolation) -> sparse.BlockMatrix:
+    """A† (1 - D ω d⁻¹), written out."""
+    dtype = restored(interpolation.weight).dtype
+    operator, kernel, splitting = smoother.operator.matrix(dtype), interpolation.matrix(dtype), smoother.splitting(dtype)
+    damped = sparse.product(splitting.matrix.with_blocks(-splitting.inverses), operator, operator.pattern)
+    diagonal = sparse.uploaded(operator.pattern, "diagonal", operator.pattern.diagonal, damped.blocks)
+    damped.blocks[diagonal] += torch.eye(*damped.blocks.shape[1:], dtype=dtype, device=diagonal.device)
+    return sparse.adjoint(sparse.product(damped, kernel, operator.pattern.times(kernel.pattern)))

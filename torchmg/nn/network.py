@@ -1,0 +1,109 @@
+"""A network maps the residual of a field to its correction."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse
+from torchmg.krylov.problem import System
+from torchmg.module import Module, assembled, with_precision, without_autocast
+from torchmg.nn.architecture import Architecture
+from torchmg.operators.base import Operator, join
+
+
+class Network(Module):
+    """δξ = network(r), for fields `(*batch, *field_shape)`, computed in the precision of r or of the weights if higher.
+
+    A subclass gives the methods that are not implemented here.
+    """
+
+    marker: Tensor
+
+    def __init__(self, operator: Operator, architecture: Architecture, precision: torch.dtype) -> None:
+        super().__init__()
+        # Follows casts, so that the precision is known even without weights.
+        self.register_buffer("marker", torch.empty(0, dtype=precision.to_real(), device=operator.device), False)
+        self.operator, self.architecture = operator, architecture
+        self.linear = architecture.cycle != "K"
+        self.hermitian = self.linear and architecture.method == "vcycle"
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The number type in which the solver runs this network: the operator's, in the precision of the weights."""
+        return with_precision(self.operator.dtype, self.marker.dtype)
+
+    def correct(self, residual: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def smooth_vectors(self) -> Tensor:
+        """Vectors near the lowest modes, as far as the network knows them."""
+        raise NotImplementedError
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Plain values and tensors from which `restore` builds this network again."""
+        raise NotImplementedError
+
+    @classmethod
+    def restore(cls, operator: Operator, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        """The inverse of `describe`, for untrusted arguments."""
+        raise NotImplementedError
+
+    def layer_table(self) -> list[dict[str, int]]:
+        """For each layer its "sites", the "blocks" of its operator, its "colours" and its real "weights"."""
+        raise NotImplementedError
+
+    def interpolate(self, layer: int, vectors: Tensor) -> Tensor:
+        """A^[0j]: vectors on layer j, carried to the fundamental lattice."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def kernel(self, layer: int, site: int = 0) -> Tensor:
+        """The first column of A^[0j]_zx for one x, as a field in z."""
+        vectors = self.smooth_vectors()
+        source = vectors.new_zeros((self.layer_table()[layer]["sites"], vectors.shape[1], 1))
+        source[site, 0] = 1
+        return self.operator.unpack(self.interpolate(layer, source)).reshape(self.operator.field_shape)
+
+    def on(self, operator: Operator, precision: torch.dtype | None = None) -> Self:
+        """A copy of these weights for another operator on the same lattice, which is not cast."""
+        twin = copy.deepcopy(self, {id(self.operator): operator})
+        if precision is not None:
+            del twin.operator
+            twin.to(precision.to_real()).operator = operator
+        return twin
+
+    def extra_repr(self) -> str:
+        method, cycle, tied = self.architecture.method, self.architecture.cycle, self.architecture.tied
+        return f"{cycle}-cycle" if method == "vcycle" else method + ("" if tied else ", free weights")
+
+    def system(self, dtype: torch.dtype | None = None, *, fast: bool = True) -> System:
+        """What Krylov methods work on: the operator in double precision, preconditioned by this network."""
+        dtype = dtype or self.operator.exact_dtype
+        precision = with_precision(dtype, self.dtype) if fast else dtype
+        return System.of(self.operator.matrix(dtype), self.preconditioner(), precision)
+
+    def forward(self, residual: Any) -> Tensor:
+        field = self.operator.as_field(residual, "residual")
+        dtype = torch.promote_types(self.dtype, field.dtype)
+        apply, operator = self.on_vectors(), self.operator
+        corrections = [operator.unpack(apply(operator.pack(part, dtype))) for part in operator.batches(field)]
+        return join(corrections, field, dtype)
+
+    def on_vectors(self) -> Callable[[Tensor], Tensor]:
+        """The network as it is now, on vectors `(sites, components, batch)`."""
+        store = self.assembly()
+
+        def apply(residual: Tensor) -> Tensor:
+            with assembled(store), without_autocast():
+                return self.correct(residual)
+
+        return apply
+
+    @torch.no_grad()
+    def preconditioner(self) -> Callable[[Tensor], Tensor]:
+        """`on_vectors` at its fastest, for one thread and without gradients. A result is valid until the next call."""
+        apply = self.on_vectors()
+        return sparse.replayed(apply, self.marker) if self.linear else apply

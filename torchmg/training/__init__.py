@@ -1,0 +1,1 @@
+"""Supervised training with Lightning. Only `options` can be imported without it."""
