@@ -66,6 +66,15 @@ def number(value: Any, name: str, *, positive: bool = False) -> float:
     return float(value)
 
 
+def decoded(data: bytes) -> str:
+    """Text as editors save it: UTF-8, or UTF-16 with a byte-order mark, or else Latin-1; with plain line ends."""
+    try:
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("latin-1")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").replace("\u2212", "-")
+
+
 def generator(seed: Any) -> torch.Generator:
     """A generator of its own. Numbers are drawn on the host, so that a seed means the same on every device."""
     return torch.Generator().manual_seed(integer(seed, "seed") % 2**64)

@@ -38,6 +38,15 @@ def covariant_laplacian(
     return CovariantLaplacian(links, gap - epsilon0, boundary, epsilon0)
 
 
+def with_mass(operator: Any, mass2: float | None, delta_m2: float | None) -> Operator:
+    """The same operator at another mass."""
+    if mass2 is None and delta_m2 is not None and operator.epsilon0 is not None:
+        gap = inputs.number(delta_m2, "delta_m2", positive=True)
+        if gap >= min(operator.mass2 + operator.epsilon0, 1e-5) / 2:  # ε₀ is known well enough
+            return CovariantLaplacian(operator.links, gap - operator.epsilon0, operator.boundary, operator.epsilon0)
+    return covariant_laplacian(operator.links, mass2=mass2, delta_m2=delta_m2, boundary=operator.boundary)
+
+
 @torch.no_grad()
 def lowest_level(operator: Operator, tolerance: float) -> float:
     start = operator.noise(1, inputs.generator(0), operator.exact_dtype)

@@ -1,0 +1,5 @@
+import sys
+
+from torchmg.cli import main
+
+sys.exit(main())

@@ -1,0 +1,79 @@
+import shlex
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torchmg as mg
+from torchmg.api import sources
+from torchmg.api.solving import plain_cg
+from torchmg.cli.options import GaugeOptions
+from torchmg.cli.report import stage
+from torchmg.io import files
+from torchmg.training.options import DEFAULT_STEPS
+
+
+@dataclass(frozen=True)
+class Options(GaugeOptions):
+    """Generate the paper's field, train, save, reload, and race plain CG.
+
+    Args:
+        delta_m2: The lowest eigenvalue of the operator.
+        steps: Training steps.
+        output: The folder for the solver, the plot and TensorBoard's logs.
+    """
+
+    shape: str | None = "64x64"
+    delta_m2: float = 1e-6
+    steps: int = DEFAULT_STEPS
+    output: str = "runs/demo"
+
+
+def run(options: Options) -> dict[str, Any]:
+    from torchmg.analysis import pictures
+
+    links, folder = options.generate(), Path(options.output)
+    with stage("operator"):
+        operator = mg.covariant_laplacian(links, delta_m2=options.delta_m2)
+    with stage("set-up"):
+        untrained = mg.fit(operator, steps=0, seed=options.seed)
+    folder.mkdir(parents=True, exist_ok=True)
+    saved, plot, logs = folder / "solver.safetensors", folder / "convergence.png", folder / "tensorboard"
+    with stage("training") as progress:
+        mg.fit(operator, steps=options.steps, seed=options.seed, log_dir=logs, progress=progress).save(saved)
+    solver, f = mg.load(saved), sources.make(operator, "noise", None, None, options.seed)
+    with stage("solve"):
+        runs = {
+            "plain_CG": _timed(partial(plain_cg, operator, f)),
+            "untrained": _timed(partial(untrained.solve, f, throw=False)),
+            "trained": _timed(partial(solver.solve, f, throw=False)),
+        }
+    histories = {name.replace("_", " "): solution.history for name, (solution, _) in runs.items()}
+    with files.atomic(plot) as file:
+        pictures.of_histories(histories, operator.extra_repr()).savefig(file, format="png", dpi=130)
+    beside_python = Path(sys.executable).with_name("tensorboard")
+    return {
+        "solver": str(solver),
+        **{
+            name: {"iterations": solution.iterations, "milliseconds": round(1e3 * seconds, 1), "residual": solution.residual}
+            for name, (solution, seconds) in runs.items()
+        },
+        "rho": {"untrained": mg.convergence(untrained.network).rho, "trained": mg.convergence(solver.network).rho},
+        "converged": all(solution.converged for solution, _ in runs.values()),
+        "saved": str(saved),
+        "plot": str(plot),
+        "TensorBoard": shlex.join([str(beside_python) if beside_python.exists() else "tensorboard", "--logdir", str(logs)]),
+    }
+
+
+def _timed(solve: Callable[[], mg.Solution]) -> tuple[mg.Solution, float]:
+    """The fastest of three runs, since the first compiles kernels."""
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        solution = solve()
+        times.append(time.perf_counter() - start)
+    return solution, min(times)

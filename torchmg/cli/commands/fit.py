@@ -1,0 +1,30 @@
+from dataclasses import dataclass
+from typing import Any
+
+import torchmg as mg
+from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output
+from torchmg.inputs import InputError
+from torchmg.training.options import DEFAULT_STEPS
+
+
+@dataclass(frozen=True)
+class Options(NetworkOptions, OperatorOptions):
+    """Set up and train a solver, and save it.
+
+    Args:
+        steps: Training steps; 0 is the set-up alone.
+        output: The safetensors file to write.
+    """
+
+    steps: int = DEFAULT_STEPS
+    output: str | None = None
+
+
+def run(options: Options) -> dict[str, Any]:
+    if options.output is None:
+        raise InputError("fit needs --output, the file for the solver")
+    check_output(options.output, options.input, options.checkpoint)
+    solver, seconds = options.fit(options.operator(), options.steps, options.seed)
+    solver.save(options.output)
+    rate = mg.convergence(solver.network)
+    return {"solver": str(solver), "rho": rate.rho, "tau": rate.tau, "seconds": seconds, "output": options.output}

@@ -1,0 +1,32 @@
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torchmg as mg
+from torchmg.cli.options import GaugeOptions, check_output
+from torchmg.inputs import InputError
+from torchmg.io import gauge
+from torchmg.lattice import geometry, groups
+
+
+@dataclass(frozen=True)
+class Options(GaugeOptions):
+    """Generate a gauge field with the heat bath.
+
+    Args:
+        output: The file to write: .npy or .pt, or in four dimensions .nersc, .ildg or .lime.
+    """
+
+    output: str | None = None
+
+
+def run(options: Options) -> dict[str, Any]:
+    if options.shape is None or options.output is None:
+        raise InputError("generate needs --shape and --output")
+    check_output(options.output)
+    shape = geometry.parse_shape(options.shape)
+    gauge.format_of(Path(options.output), None, len(shape), groups.colours_of(options.group))
+    links = options.generate()
+    mg.save_gauge(links, options.output)
+    plaquette = mg.plaquette(links) if len(shape) > 1 else None
+    return {"shape": list(shape), "colours": links.shape[-1], "plaquette": plaquette, "output": options.output}
