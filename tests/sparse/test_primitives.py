@@ -182,7 +182,12 @@ def test_wrong_shapes_never_reach_a_kernel():
 
 @pytest.mark.parametrize(
     ("offsets", "columns", "cause"),
-    [([0, 2], [0, 3], "outside"), ([0, 2], [-1, 0], "outside"), ([0, 3], [0, 1], "offsets"), ([0, 2], [1, 1], "ascend")],
+    [
+        ([0, 2], [0, 3], "outside"),
+        ([0, 2], [-1, 0], "outside"),
+        ([0, 3], [0, 1], "offsets"),
+        ([0, 2], [1, 1], "ascend"),
+    ],
 )
 def test_untrusted_indices_are_checked(offsets, columns, cause):
     with pytest.raises(ValueError, match=cause):

@@ -102,12 +102,17 @@ class Solver(Module):
         rows = [("layer", "sites", "blocks/site", "colours", "weights")]
         for j, layer in enumerate(layers):
             density = layer["blocks"] / layer["sites"]
-            rows.append((str(j), f"{layer['sites']:,}", f"{density:.1f}", str(layer["colours"]), f"{layer['weights']:,}"))
+            rows.append(
+                (str(j), f"{layer['sites']:,}", f"{density:.1f}", str(layer["colours"]), f"{layer['weights']:,}")
+            )
         complexity = sum(layer["blocks"] for layer in layers) / layers[0]["blocks"]
         return "\n".join(
             [
                 f"Solver: {self.network.extra_repr()}, {bits}-bit, for {self.operator!r}",
-                *("".join(cell.rjust(width) for cell, width in zip(row, (5, 12, 13, 9, 13), strict=True)) for row in rows),
+                *(
+                    "".join(cell.rjust(width) for cell, width in zip(row, (5, 12, 13, 9, 13), strict=True))
+                    for row in rows
+                ),
                 f"operator complexity {complexity:.2f}",
             ]
         )

@@ -21,7 +21,9 @@ def make(operator: Operator, kind: str, given: Tensor | None, site: str | None, 
         inputs.check_finite(given, kind)
         return operator.as_field(given.to(operator.device), kind)
     if kind == "noise":
-        return torch.randn(operator.field_shape, dtype=operator.dtype, generator=inputs.generator(seed)).to(operator.device)
+        return torch.randn(operator.field_shape, dtype=operator.dtype, generator=inputs.generator(seed)).to(
+            operator.device
+        )
     lattice = operator.grid.shape
     words = ["0"] * len(lattice) if site is None else re.split(r"[,\s]+", site.strip(" []()"))
     if len(words) != len(lattice) or not all(w.isdecimal() and int(w) < n for w, n in zip(words, lattice, strict=True)):

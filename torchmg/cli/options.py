@@ -65,7 +65,9 @@ class OperatorOptions(GaugeOptions):
         device = checked_device(self.device)
         links = self.generate() if self.input is None else mg.load_gauge(self.input, shape=self.shape)
         with stage("operator"):
-            return mg.covariant_laplacian(links.to(device), **pick(self, "mass2", "delta_m2"), boundary=self.boundaries())
+            return mg.covariant_laplacian(
+                links.to(device), **pick(self, "mass2", "delta_m2"), boundary=self.boundaries()
+            )
 
     def boundaries(self) -> str | list[str]:
         names = [name.strip().lower() for name in (self.boundary or "periodic").split(",")]
@@ -83,8 +85,8 @@ class NetworkOptions:
         constrained: Interpolation keeps reproducing the smooth field during training.
         precision: Of the network.
         loss: slow: the energy of errors that are fed back. white: the paper's loss on white noise.
-        learning_rate: Adam's at the start.
-        pool: How many errors each step looks at.
+        learning_rate: Adam's at the start, relative to the size of each layer's weights.
+        pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
         log_dir: A folder for TensorBoard's logs.
         checkpoint: A file to which training is saved, and from which it resumes if the file exists.
     """
@@ -96,7 +98,7 @@ class NetworkOptions:
     precision: Literal["auto", "single", "double"] = "auto"
     loss: Literal["slow", "white"] = Training.loss
     learning_rate: float = Training.learning_rate
-    pool: int = Training.pool
+    pool: int | None = None
     log_dir: str | None = None
     checkpoint: str | None = None
 
@@ -117,12 +119,16 @@ def checked_device(name: str) -> torch.device:
         device = torch.device(name)
     except RuntimeError:
         device = None
-    if device is None or not (device.type == "cpu" or (device.type == "cuda" and (device.index or 0) < torch.cuda.device_count())):
+    if device is None or not (
+        device.type == "cpu" or (device.type == "cuda" and (device.index or 0) < torch.cuda.device_count())
+    ):
         raise InputError(f"there is no device {name!r} here; the CPU and {torch.cuda.device_count()} CUDA devices are")
     return device
 
 
 def check_output(output: str | None, *inputs: str | None) -> None:
     """Refuse, before any work, an output that cannot be written or that would replace an input."""
-    if output is not None and files.check_writable(output).resolve() in [Path(name).resolve() for name in inputs if name]:
+    if output is not None and files.check_writable(output).resolve() in [
+        Path(name).resolve() for name in inputs if name
+    ]:
         raise InputError(f"the output {output} would replace an input")

@@ -121,9 +121,9 @@ def _unit_blocks(vectors: Tensor, quaternion: bool) -> Tensor:
 
 def _coarsenings(operator: Operator, smooth: Smooth, precision: Precision) -> tuple[list[Coarsening], torch.dtype]:
     dtype = working_dtype(operator, precision, smooth.relative_energy)
-    matrix, vectors, steps = operator.matrix(dtype), smooth.vectors.to(dtype), []
+    matrix, vectors, steps = operator.matrix(operator.exact_dtype), smooth.vectors.to(dtype), []
     for supports in halvings(operator.grid, operator.order):
-        steps.append(minimum_energy(matrix, supports, vectors))
+        steps.append(minimum_energy(matrix if steps else operator.matrix(dtype), supports, vectors))
         matrix, vectors = sparse.galerkin(matrix, steps[-1].kernel, supports.colours), steps[-1].coarse
         if blocks.are_positive(matrix.diagonal()):
             continue

@@ -79,7 +79,12 @@ class Multigrid(Network):
             patterns.append(sparse.galerkin_patterns(patterns[-1], layer.interpolation.pattern, layer.colours)[1])
         weights = [sum(weight.numel() for weight in level.parameters()) for level in self.levels]
         return [
-            {"sites": pattern.height, "blocks": pattern.entries, "colours": len(pattern.colours or ()) - 1, "weights": n}
+            {
+                "sites": pattern.height,
+                "blocks": pattern.entries,
+                "colours": len(pattern.colours or ()) - 1,
+                "weights": n,
+            }
             for pattern, n in zip(patterns, weights, strict=True)
         ]
 
@@ -103,14 +108,18 @@ class Multigrid(Network):
         for j, bounds in enumerate(settings["colours"]):
             colours = tuple(inputs.integer(bound, "a colour bound") for bound in bounds)
             kernel, smooth, coarse = (restored(tensors[f"{j}.{name}"]) for name in ("kernel", "smooth", "coarse"))
-            supports = sparse.Pattern.checked(*(tensors[f"{j}.{n}"].numpy() for n in ("offsets", "columns")), len(coarse))
+            supports = sparse.Pattern.checked(
+                *(tensors[f"{j}.{n}"].numpy() for n in ("offsets", "columns")), len(coarse)
+            )
             found = [(part.shape, part.dtype) for part in (kernel, smooth, coarse)]
             wanted = [((count, *block), dtype) for count in (supports.entries, pattern.height, colours[-1])]
             if found != wanted or supports.height != pattern.height:
                 raise InputError(f"the weights of layer {j} do not fit the layer above")
             pattern = sparse.galerkin_patterns(pattern, supports, colours)[1]
             pattern.check_colours()
-            coarsenings.append(Coarsening(sparse.BlockMatrix(supports, kernel, fine.quaternion), colours, smooth, coarse))
+            coarsenings.append(
+                Coarsening(sparse.BlockMatrix(supports, kernel, fine.quaternion), colours, smooth, coarse)
+            )
         network = cls(operator, coarsenings, architecture, dtype)
         for name, weight in network._optional_weights().items():
             if tensors[name].shape != weight.shape:
@@ -132,7 +141,11 @@ class Multigrid(Network):
 def _tied_restriction(smoother: Smoother, interpolation: Interpolation) -> sparse.BlockMatrix:
     """A† (1 - D ω d⁻¹), written out."""
     dtype = restored(interpolation.weight).dtype
-    operator, kernel, splitting = smoother.operator.matrix(dtype), interpolation.matrix(dtype), smoother.splitting(dtype)
+    operator, kernel, splitting = (
+        smoother.operator.matrix(dtype),
+        interpolation.matrix(dtype),
+        smoother.splitting(dtype),
+    )
     damped = sparse.product(splitting.matrix.with_blocks(-splitting.inverses), operator, operator.pattern)
     diagonal = sparse.uploaded(operator.pattern, "diagonal", operator.pattern.diagonal, damped.blocks)
     damped.blocks[diagonal] += torch.eye(*damped.blocks.shape[1:], dtype=dtype, device=diagonal.device)

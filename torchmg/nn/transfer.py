@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
-from torchmg.module import Module, assembled, derived, restored, stored
+from torchmg.module import Module, assembled, derived, restored, stored, with_precision
 from torchmg.nn.constraint import Constraint
 
 
@@ -110,7 +110,9 @@ class CoarseOperator(Module):
 
     @derived
     def matrix(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        return sparse.galerkin(self.finer.matrix(dtype), self.interpolation.matrix(dtype), self.colours)
+        # Rounding the fundamental operator would shift all its diagonal the same way, by about the lowest eigenvalue.
+        exact = dtype if isinstance(self.finer, CoarseOperator) else with_precision(dtype, torch.float64)
+        return sparse.galerkin(self.finer.matrix(exact), self.interpolation.matrix(dtype), self.colours)
 
     def forward(self, vectors: Tensor) -> Tensor:
         return sparse.multiply(self.matrix(vectors.dtype), vectors)

@@ -4,7 +4,31 @@ from torchmg.sparse import blocks
 from torchmg.sparse.backends import torch_backend
 from torchmg.sparse.matrix import BlockMatrix, Splitting, uploaded
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
-from torchmg.sparse.products import (adjoint, blockwise, block_diagonal, galerkin, galerkin_patterns, multiply, needs_gradient, product, residual, sample)
+from torchmg.sparse.products import (
+    adjoint,
+    block_diagonal,
+    blockwise,
+    galerkin,
+    galerkin_patterns,
+    multiply,
+    needs_gradient,
+    product,
+    residual,
+    sample,
+)
 from torchmg.sparse.recording import unrecorded
 from torchmg.sparse.relaxation import sweep_down, sweep_up
-from torchmg.sparse.vectors import (add, advance, batch_size, combine, copy, dot, energy, permute, replayed, scale, subtract, zeros_like)
+from torchmg.sparse.vectors import (
+    add,
+    advance,
+    batch_size,
+    combine,
+    copy,
+    dot,
+    energy,
+    permute,
+    replayed,
+    scale,
+    subtract,
+    zeros_like,
+)

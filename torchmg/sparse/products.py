@@ -58,11 +58,16 @@ def sample(
 
 
 def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMatrix:
-    """The entries of left right that lie on the pattern. Not differentiable."""
+    """The entries of left right that lie on the pattern, in the precision of `right`. Not differentiable."""
     sizes = (left.pattern.height, left.pattern.width, right.pattern.width, left.quaternion)
     if sizes != (pattern.height, right.pattern.height, pattern.width, right.quaternion):
         raise ValueError("the factors of a sparse product do not fit each other or the result's pattern")
-    expect(right.blocks, (right.pattern.entries, left.block_shape[1], right.blocks.shape[2]), left.blocks)
+    expect(
+        right.blocks,
+        (right.pattern.entries, left.block_shape[1], right.blocks.shape[2]),
+        left.blocks,
+        any_precision=True,
+    )
     with torch.no_grad():
         return BlockMatrix(pattern, backend_for(left.blocks).product(left, right, pattern), left.quaternion)
 
@@ -78,7 +83,7 @@ def galerkin_patterns(fine: Pattern, kernel: Pattern, colours: tuple[int, ...]) 
 
 
 def galerkin(operator: BlockMatrix, kernel: BlockMatrix, colours: tuple[int, ...]) -> BlockMatrix:
-    """The coarse operator A† D A of a Hermitian D."""
+    """The coarse operator A† D A of a Hermitian D, in the precision of A."""
     half, coarse = galerkin_patterns(operator.pattern, kernel.pattern, colours)
     blocks = _Galerkin.apply(operator.blocks, kernel.blocks, operator, kernel, half, coarse)
     return BlockMatrix(coarse, blocks, operator.quaternion, hermitian=True)

@@ -31,7 +31,9 @@ def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> 
         matrix.prepared["csr"] = _csr(matrix.pattern, algebra.full(matrix.blocks.detach(), matrix.quaternion))
     flat = x.to(matrix.blocks.dtype).flatten(0, 1)
     y = _apply(matrix.prepared["csr"], flat, None if base is None else base.flatten(0, 1), sign)
-    return (y.neg_() if base is None and sign < 0 else y).view(matrix.pattern.height, matrix.blocks.shape[1], x.shape[2])
+    return (y.neg_() if base is None and sign < 0 else y).view(
+        matrix.pattern.height, matrix.blocks.shape[1], x.shape[2]
+    )
 
 
 def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +69,9 @@ def sample_halves(
 
     The vectors that have only the open rows (right in `lower`, or left in `upper`) are not needed on the others.
     """
-    padded = [[F.pad(vectors, (0, 0, 0, 0, 0, pattern.height - len(vectors))) for vectors in pair] for pair in (lower, upper)]
+    padded = [
+        [F.pad(vectors, (0, 0, 0, 0, 0, pattern.height - len(vectors))) for vectors in pair] for pair in (lower, upper)
+    ]
     below, above = (sample(pattern, left, right, quaternion, None, -1) for left, right in padded)
     mask = pattern.derived(("side", up, below.device), lambda: to_device(_is_beyond(pattern, not up), below.device))
     return torch.where(mask[:, None, None], *((below, above) if up else (above, below)))
@@ -86,7 +90,7 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
             blocks.index_add_(0, entry, values)
         else:  # where index_add_ sums in no fixed order
             blocks.index_put_((entry,), values, accumulate=True)
-    return blocks
+    return blocks.to(right.blocks.dtype)
 
 
 def mirror(pattern: Pattern, blocks: Tensor, quaternion: bool) -> Tensor:
@@ -192,7 +196,9 @@ def _strict_part(splitting: Splitting, upper: bool) -> BlockMatrix:
     if ("strict", upper) not in splitting.matrix.prepared:
         matrix, sizes = splitting.matrix, (range(splitting.open_rows), range(splitting.matrix.pattern.height))
         part, (entries, _) = _part(matrix.pattern, upper, sizes[not upper], sizes[upper], matrix.blocks.device)
-        splitting.matrix.prepared["strict", upper] = BlockMatrix(part, matrix.blocks.detach()[entries], matrix.quaternion)
+        splitting.matrix.prepared["strict", upper] = BlockMatrix(
+            part, matrix.blocks.detach()[entries], matrix.quaternion
+        )
     return splitting.matrix.prepared["strict", upper]
 
 

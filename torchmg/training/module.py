@@ -28,8 +28,8 @@ class MultigridModule(pl.LightningModule):
     Args:
         network: Such as `fit(D, steps=0).network`.
         loss: "slow" or "white", as in `fit`.
-        learning_rate: Adam's at the start; it falls to zero along a cosine over the trainer's steps.
-        pool: How many errors the "slow" loss keeps.
+        learning_rate: Adam's at the start, relative to the size of each layer's weights; it falls to zero along a cosine over the trainer's steps.
+        pool: How many errors the "slow" loss keeps: by default 8, or 4 beyond 128² sites.
         measure_every: Steps between logs of ρ, τ and pictures, if the trainer has a logger. 0 turns them off.
         seed: Fixes the first pool.
     """
@@ -40,7 +40,7 @@ class MultigridModule(pl.LightningModule):
         *,
         loss: Literal["slow", "white"] = Training.loss,
         learning_rate: float = Training.learning_rate,
-        pool: int = Training.pool,
+        pool: int | None = None,
         measure_every: int = 20,
         seed: int = 0,
     ) -> None:
@@ -67,7 +67,8 @@ class MultigridModule(pl.LightningModule):
             loss = losses.white_noise_loss(network, matrix, noise)
         else:
             if self._errors is None:
-                first = operator.noise(self.options.pool, inputs.generator(self.seed + 1 + self.global_rank), dtype)
+                pool = self.options.pool_for(len(noise))
+                first = operator.noise(pool, inputs.generator(self.seed + 1 + self.global_rank), dtype)
                 self._errors = losses.aged(self.network.preconditioner(), matrix, first)
             loss, errors = losses.slow_error_loss(network, matrix, self._errors.to(noise))
             self._errors = self._renewed(errors, losses.aged(network, matrix, noise))
@@ -83,7 +84,10 @@ class MultigridModule(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         # Gradients shrink with the volume, since the loss is a mean; Adam's usual ε would hide them.
-        optimiser = torch.optim.Adam(self.parameters(), self.options.learning_rate, BETAS, eps=1e-14, fused=True)
+        groups = [
+            {"params": [weight], "lr": self.options.learning_rate * _size(weight)} for weight in self.parameters()
+        ]
+        optimiser = torch.optim.Adam(groups, betas=BETAS, eps=1e-14, fused=True)
         total = self.trainer.estimated_stepping_batches
         cosine = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: (1 + math.cos(math.pi * step / total)) / 2)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
@@ -128,3 +132,8 @@ class MultigridModule(pl.LightningModule):
         if "network" not in options:
             options["network"] = solver_file.load(checkpoint_path)
         return super().load_from_checkpoint(checkpoint_path, *arguments, **{"weights_only": True, **options})
+
+
+def _size(weight: Tensor) -> float:
+    """The scale of a layer's steps. A single damping factor acts everywhere at once, and moves more slowly."""
+    return float(weight.detach().square().mean().sqrt()) * (1 if weight.ndim else 0.2)

@@ -6,6 +6,7 @@ from typing import Literal
 from torchmg import inputs
 
 DEFAULT_STEPS = 120
+SMALL_LATTICE = 128**2
 
 
 @dataclass(frozen=True)
@@ -13,10 +14,15 @@ class Training:
     """The arguments of `fit` that make the learning rule."""
 
     loss: Literal["slow", "white"] = "slow"
-    learning_rate: float = 0.02
-    pool: int = 4
+    learning_rate: float = 0.1
+    pool: int | None = None
 
     def __post_init__(self) -> None:
         inputs.choice(self.loss, ("slow", "white"), "loss")
         object.__setattr__(self, "learning_rate", inputs.number(self.learning_rate, "learning_rate", positive=True))
-        object.__setattr__(self, "pool", inputs.integer(self.pool, "pool", 1))
+        if self.pool is not None:
+            object.__setattr__(self, "pool", inputs.integer(self.pool, "pool", 1))
+
+    def pool_for(self, sites: int) -> int:
+        """On a small lattice a step's time is overhead, so more errors cost nothing."""
+        return self.pool or (8 if sites <= SMALL_LATTICE else 4)

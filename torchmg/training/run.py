@@ -42,7 +42,7 @@ def train(
     network = _resumed(start, checkpoint, options) if checkpoint and resume else start.on(start.operator)
     device = start.operator.device
     module = MultigridModule(network, **asdict(options), seed=seed)
-    batch_size = options.pool if options.loss == "white" else 1
+    batch_size = options.pool_for(start.operator.order.height) if options.loss == "white" else 1
     data = NoiseDataModule(start.operator, batch_size=batch_size, steps_per_epoch=2**31 - 1, seed=seed)
     with _quiet(), _interruptible(), torch.enable_grad():
         trainer = pl.Trainer(
@@ -62,7 +62,9 @@ def train(
     network.to(device)  # Lightning hands modules back on the CPU
     finite = all(weight.isfinite().all() for weight in network.parameters())
     better = finite and convergence(network).rho <= convergence(start).rho
-    return network if better and probe_iterations(network, PROBE_LIMIT) <= probe_iterations(start, PROBE_LIMIT) else start
+    return (
+        network if better and probe_iterations(network, PROBE_LIMIT) <= probe_iterations(start, PROBE_LIMIT) else start
+    )
 
 
 def _resumed(start: Network, checkpoint: Path, options: Training) -> Network:
@@ -71,7 +73,11 @@ def _resumed(start: Network, checkpoint: Path, options: Training) -> Network:
     network = solver_file.from_checkpoint(contents, checkpoint).to(start.operator.device)
     saved = contents.get("hyper_parameters", {})
     same_rule = all(saved.get(name) == value for name, value in asdict(options).items())
-    if network.operator.mass_above(start.operator) != 0 or network.describe()[0] != start.describe()[0] or not same_rule:
+    if (
+        network.operator.mass_above(start.operator) != 0
+        or network.describe()[0] != start.describe()[0]
+        or not same_rule
+    ):
         raise InputError(f"{checkpoint} is the checkpoint of another operator, network or learning rule")
     return network
 

@@ -58,14 +58,20 @@ def run(options: Options) -> dict[str, Any]:
     return {
         "solver": str(solver),
         **{
-            name: {"iterations": solution.iterations, "milliseconds": round(1e3 * seconds, 1), "residual": solution.residual}
+            name: {
+                "iterations": solution.iterations,
+                "milliseconds": round(1e3 * seconds, 1),
+                "residual": solution.residual,
+            }
             for name, (solution, seconds) in runs.items()
         },
         "rho": {"untrained": mg.convergence(untrained.network).rho, "trained": mg.convergence(solver.network).rho},
         "converged": all(solution.converged for solution, _ in runs.values()),
         "saved": str(saved),
         "plot": str(plot),
-        "TensorBoard": shlex.join([str(beside_python) if beside_python.exists() else "tensorboard", "--logdir", str(logs)]),
+        "TensorBoard": shlex.join(
+            [str(beside_python) if beside_python.exists() else "tensorboard", "--logdir", str(logs)]
+        ),
     }
 
 

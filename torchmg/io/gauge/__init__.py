@@ -50,7 +50,9 @@ def format_of(path: Path, format: str | None, dimensions: int, colours: int) -> 
     """The format that `save_gauge` will write, if it can hold such a field."""
     if format is None and path.suffix.lower() not in SUFFIXES:
         raise InputError(f"cannot tell a format from the name {path.name!r}: use {', '.join(SUFFIXES)}, or give format")
-    format = inputs.choice((format or SUFFIXES[path.suffix.lower()]).lower(), dict.fromkeys(SUFFIXES.values()), "format")
+    format = inputs.choice(
+        (format or SUFFIXES[path.suffix.lower()]).lower(), dict.fromkeys(SUFFIXES.values()), "format"
+    )
     if format in ("nersc", "ildg") and (dimensions != 4 or colours not in (2, 3)):
         raise InputError(f"{format.upper()} holds four-dimensional SU(2) and SU(3) fields only; use .npy for this one")
     return format
@@ -66,6 +68,10 @@ def _read_lattice_format(path: Path, start: bytes, extents: tuple[int, ...] | No
     elif openqcd.has_header(start):
         links = openqcd.read(path.read_bytes())
     else:
-        raise InputError("this is not a NERSC, ILDG, SciDAC, MILC, openQCD, .npy or .pt gauge field" if start else "the file is empty")
+        raise InputError(
+            "this is not a NERSC, ILDG, SciDAC, MILC, openQCD, .npy or .pt gauge field"
+            if start
+            else "the file is empty"
+        )
     layout.check_unitary(links)
     return links

@@ -67,7 +67,9 @@ def write(links: Tensor, file: IO[bytes]) -> None:
         f'{prologue}<ildgFormat xmlns="http://www.lqcd.org/ildg"><version>1.0</version>'
         f"<field>su{links.shape[-1]}gauge</field><precision>64</precision>{sizes}</ildgFormat>"
     )
-    sums = f"{prologue}<scidacChecksum><version>1.0</version><suma>{suma:x}</suma><sumb>{sumb:x}</sumb></scidacChecksum>"
+    sums = (
+        f"{prologue}<scidacChecksum><version>1.0</version><suma>{suma:x}</suma><sumb>{sumb:x}</sumb></scidacChecksum>"
+    )
     for name, flags, payload in (
         ("ildg-format", MESSAGE_BEGIN, description.encode()),
         ("ildg-binary-data", 0, binary),
@@ -88,7 +90,9 @@ def _records(data: memoryview) -> dict[str, memoryview]:
         if magic != MAGIC:
             raise InputError(f"the LIME record at byte {position - RECORD.size} is damaged")
         if length > len(data) - position:
-            raise InputError(f"the file is truncated: {name!r} needs {length} bytes and {len(data) - position} are left")
+            raise InputError(
+                f"the file is truncated: {name!r} needs {length} bytes and {len(data) - position} are left"
+            )
         records.setdefault(name, data[position : position + length])
         position += length + -length % 8
     return records

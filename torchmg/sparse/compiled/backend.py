@@ -101,7 +101,7 @@ def sample_halves(
 
 
 def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
-    blocks = empty((pattern.entries, left.blocks.shape[1], right.blocks.shape[2]), left.blocks.dtype)
+    blocks = empty((pattern.entries, left.blocks.shape[1], right.blocks.shape[2]), right.blocks.dtype)
     slots = Pointer(np.full(threads() * pattern.width, -1, dtype=np.int64))
     work = _work(left, right.blocks) * right.pattern.entries // right.pattern.height
     a, b, c = _pointers(left.pattern), _pointers(right.pattern), _pointers(pattern)

@@ -120,7 +120,9 @@ def _call(typing: Any, line: Any, first: Any, last: Any, thread: Any) -> Any:
             block = builder.append_basic_block()
             switch.add_case(long(arity), block)
             builder.position_at_end(block)
-            kernel = builder.inttoptr(loaded[ADDRESS], ir.FunctionType(ir.VoidType(), [long] * (3 + arity)).as_pointer())
+            kernel = builder.inttoptr(
+                loaded[ADDRESS], ir.FunctionType(ir.VoidType(), [long] * (3 + arity)).as_pointer()
+            )
             builder.call(kernel, [*arguments[1:], *loaded[ARGUMENTS : ARGUMENTS + arity]])
             builder.branch(done)
         builder.position_at_end(done)

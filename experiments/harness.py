@@ -1,0 +1,116 @@
+"""What every experiment shares: its config, its output, cached gauge fields, and timing."""
+
+import argparse
+import math
+import re
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+import yaml
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import torchmg as mg
+from torchmg.io import files
+from torchmg.operators import CovariantLaplacian, Operator
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@dataclass
+class Run:
+    """One run of an experiment. Its tables and figures go to `folder`, and with `publish` into the docs too."""
+
+    config: SimpleNamespace
+    folder: Path
+    publish: bool
+
+    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        """In the docs, a table stands between `<!-- name -->` and `<!-- end -->`."""
+        lines = [header, ["---"] * len(header), *rows]
+        text = "".join("| " + " | ".join(map(cell, line)) + " |\n" for line in lines)
+        print(text, flush=True)
+        (self.folder / f"{name}.md").write_text(text)
+        for page in (ROOT / "docs").glob("*.md") if self.publish else ():
+            place = re.compile(f"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+            page.write_text(place.sub(lambda _: text, page.read_text()))
+
+    def figure(self, name: str, figure: Figure) -> None:
+        for folder in [self.folder] + [ROOT / "docs" / "figures"] * self.publish:
+            folder.mkdir(exist_ok=True)
+            figure.savefig(folder / f"{name}.png", dpi=100)
+
+    def laplacian(
+        self, shape: Sequence[int], group: str = "su2", beta: float = 1.0, delta_m2: float = 1e-6, seed: int = 0
+    ) -> CovariantLaplacian:
+        """The paper's operator. Fields and their ε₀ are kept beside the results, since large ones take minutes."""
+        sweeps = getattr(self.config, "sweeps", 20)
+        path = self.folder.parent / "fields" / f"{group}-{'x'.join(map(str, shape))}-{beta:g}-{sweeps}-{seed}.pt"
+        if not path.exists():
+            path.parent.mkdir(exist_ok=True)
+            links = mg.heatbath(shape, group=group, beta=beta, seed=seed, sweeps=sweeps)
+            files.write_torch((links, mg.covariant_laplacian(links, delta_m2=1e-8).epsilon0), path)
+        links, epsilon0 = files.read_torch(path)
+        return mg.covariant_laplacian(links, mass2=delta_m2 - epsilon0)
+
+
+def start(name: str, argv: Sequence[str] | None = None) -> Run:
+    """Reads `configs/experiments/NAME.yaml`, whose `quick` section overrides the rest in a quick run."""
+    parser = argparse.ArgumentParser(f"python -m experiments.{name}")
+    parser.add_argument("--config", type=Path, default=ROOT / "configs" / "experiments" / f"{name}.yaml")
+    parser.add_argument("--quick", action="store_true", help="small lattices, to see that it runs")
+    parser.add_argument("--publish", action="store_true", help="also replace the tables and figures in docs/")
+    parser.add_argument("--output", type=Path, default=ROOT / "runs")
+    if name == "benchmark":
+        parser.add_argument("--device", default="cpu", help="of torchmg; the peers run on the CPU")
+        parser.add_argument("--only", nargs="+", help="the suites to run")
+    options = vars(parser.parse_args(argv))
+    if options["quick"] and options["publish"]:
+        parser.error("a quick run is not for publishing")
+    settings = yaml.safe_load(options["config"].read_text())
+    quick = settings.pop("quick")
+    folder = options["output"] / name
+    folder.mkdir(parents=True, exist_ok=True)
+    return Run(SimpleNamespace(**settings | (quick if options["quick"] else {}) | options), folder, options["publish"])
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "∞" if value == math.inf else f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+    return "" if value is None else str(value)
+
+
+def lattice_name(shape: Sequence[int]) -> str:
+    return f"{shape[0]}{' ²³⁴'[len(shape) - 1]}".strip() if len(set(shape)) == 1 else "×".join(map(str, shape))
+
+
+def group_name(group: str) -> str:
+    return f"{group[:-1].upper()}({group[-1]})"
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def noise(operator: Operator, *batch: int, seed: int = 1) -> Tensor:
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn((*batch, *operator.field_shape), dtype=operator.dtype, generator=generator).to(operator.device)
+
+
+def timed(function: Callable[[], Any], *, runs: int = 1, budget: float = 5.0) -> tuple[Any, float]:
+    """The result, and the median seconds of `runs` calls, or of as many as start within the budget."""
+    times: list[float] = []
+    while len(times) < runs and sum(times) < budget:
+        begin = time.perf_counter()
+        result = function()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - begin)
+    return result, statistics.median(times)

@@ -1,0 +1,126 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchmg as mg
+from tests.helpers import laplacian, residuals, solver
+from torchmg.cli import main, parsing
+from torchmg.cli.commands import COMMANDS
+
+CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command in an empty folder: (exit status, the JSON result or None, stderr)."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        status = main([*line.split(), "--json"])
+        out, err = capsys.readouterr()
+        return status, json.loads(out) if out else None, err
+
+    return run
+
+
+def test_generate_fit_inspect_solve(run):
+    status, made, _ = run("generate --shape 4x4x2x6 --group SU(2) --beta 2 --sweeps 3 --output u.nersc")
+    assert status == 0 and run("inspect u.nersc")[1]["plaquette"] == pytest.approx(made["plaquette"])
+    status, fitted, progress = run("fit u.nersc --delta-m2 1e-5 --steps 5 --output s.safetensors --checkpoint c.ckpt")
+    assert status == 0 and "training" in progress
+    assert run("inspect s.safetensors")[1]["rho"] == pytest.approx(fitted["rho"])
+
+    source = np.zeros((2, 4, 4, 2, 6, 2))
+    source[:, 1, 0, 0, 5] = np.eye(2)
+    for start, mass in (
+        ("s.safetensors", {"delta_m2": 1e-5}),
+        ("c.ckpt --delta_m2 1e-2", {"delta_m2": 1e-2}),
+        ("u.nersc --mass2 -1e-2 --boundary antiperiodic", {"mass2": -1e-2, "boundary": "antiperiodic"}),
+    ):
+        assert run(f"solve {start} --site 1,0,0,5 --output x.npy")[0] == 0
+        assert (
+            residuals(mg.covariant_laplacian(mg.load_gauge("u.nersc"), **mass), np.load("x.npy"), source).max() < 1e-7
+        )
+
+
+def test_a_real_configuration_is_fitted_and_then_solved_in_a_new_process(run, shared):
+    assert run(f"fit {shared}/gauge/milc_le_8888_b6.0.milc --delta_m2 1e-6 --output s.safetensors")[0] == 0
+    done = subprocess.run([sys.executable, "-m", "torchmg", "solve", "s.safetensors", "--json"], capture_output=True)
+    result = json.loads(done.stdout)
+    assert done.returncode == 0 and result["iterations"] <= 14 and result["residual"] <= 1e-8
+
+
+def test_a_missed_tolerance_exits_1_and_writes_nothing(run):
+    solver().save("s")
+    status, result, err = run("solve s --max_iterations 2 --source noise --output x.npy")
+    assert (status, result["status"]) == (1, "step_limit") and "max_iterations" in err and not Path("x.npy").exists()
+
+
+def test_the_demo(run, capsys):
+    assert main(["demo", "--shape", "16,16", "--steps", "20", "--sweeps", "3"]) == 0
+    out = capsys.readouterr().out
+    assert "plain CG" in out and "--logdir runs/demo/tensorboard" in out
+    assert Path("runs/demo/convergence.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("solve missing.milc --mass2 1", "missing.milc: No such file"),
+        ("solve short.nersc --mass2 1", "truncated"),
+        ("inspect changed.nersc", "wrong checksum"),
+        ("fit nan.npy --mass2 1 --output o", "NaN"),
+        ("fit flat.npy --mass2 1 --output o", "shape"),
+        ("solve s --source flat.npy", "must have shape"),
+        ("fit good.nersc --mass2 -5 --output o", "indefinite"),
+        ("fit good.nersc --output o", "exactly one"),
+        ("fit good.nersc --mass2 1 --output good.nersc", "would replace"),
+        ("fit good.nersc --mass2 1 --output nowhere/o", "no folder"),
+        ("fit --config typo.yaml", "line 2: 'delta_m'; did you mean 'delta_m2'"),
+        ("fit --config twice.yaml", "twice"),
+        ("fit --stpes 3", "did you mean 'steps'"),
+        ("fit --steps many", "steps must be an integer, not 'many'"),
+        ("fit --mass2 heavy", "mass2 must be a number"),
+        ("fit --cycle F", "cycle must be one of 'V', 'W', 'K'"),
+        ("solve s --site 16,0", "site"),
+        ("solve s --steps 9", "does not apply"),
+        ("solve s --device cuda:99", "no device"),
+        ("generate --shape 8x8 --output o.nersc", "four-dimensional"),
+        ("slove", "did you mean 'solve'"),
+    ],
+)
+def test_bad_input_gets_one_message_and_exit_2(run, line, cause):
+    mg.save_gauge(mg.hot((2,) * 4), "good.nersc")
+    data = Path("good.nersc").read_bytes()
+    Path("short.nersc").write_bytes(data[:-8])
+    Path("changed.nersc").write_bytes(data[:-1] + bytes([data[-1] ^ 1]))
+    np.save("nan.npy", np.nan * laplacian().links.numpy())
+    np.save("flat.npy", np.ones(7))
+    Path("typo.yaml").write_text("shape: 4x4\ndelta_m: 1e-6\n")
+    Path("twice.yaml").write_text("beta: 1\nbeta: 2\n")
+    solver().save("s")
+    before = sorted(Path().iterdir())
+    status, result, err = run(line)
+    (message,) = [text for text in err.splitlines() if text.startswith("torchmg:")]
+    assert (status, result) == (2, None) and cause in message and sorted(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "latin-1"])
+@pytest.mark.parametrize("shape", ["64,64", "[64, 64]", "'64x64'"])
+def test_configs_as_people_write_them(tmp_path, encoding, shape):
+    (tmp_path / "c").write_bytes(
+        f"# für\r\nshape: {shape}\r\ndelta-m2:\t1e-6\r\nsteps: 7\r\ntied: no\r\nmass2:\r\n".encode(encoding)
+    )
+    _, options, _ = parsing.parse(["fit", "--steps", "3", "--config", str(tmp_path / "c")], COMMANDS)
+    assert (options.delta_m2, options.steps, options.tied, options.mass2) == (1e-6, 3, False, None)
+    assert mg.cold(options.shape).shape[1:3] == (64, 64)
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.name)
+def test_shipped_configs_suit_their_commands(config):
+    _, options, _ = parsing.parse([config.stem.split("_")[0], "--config", str(config)], COMMANDS)
+    assert f"output: {options.output}" in config.read_text()

@@ -1,0 +1,54 @@
+"""Independent references and small problems for the tests."""
+
+from functools import cache
+
+import numpy as np
+import torch
+
+import torchmg as mg
+
+
+def randn(*shape, dtype=torch.complex128, seed=0):
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def noise(operator, *batch, seed=0):
+    return randn(*batch, *operator.field_shape, dtype=operator.dtype, seed=seed)
+
+
+@cache
+def laplacian(shape=(16, 16), group="su2", delta_m2=1e-4, seed=0):
+    return mg.covariant_laplacian(mg.heatbath(shape, group=group, beta=1.0, seed=seed, sweeps=4), delta_m2=delta_m2)
+
+
+@cache
+def solver(steps=0, **options):
+    """Shared between tests, which must not change it."""
+    return mg.fit(laplacian(), steps=steps, **options)
+
+
+def dense(operator):
+    return torch.from_numpy(operator.to_scipy().toarray())
+
+
+def dense_map(function, operator):
+    """The matrix of a linear map on an operator's fields."""
+    size = int(np.prod(operator.field_shape))
+    with torch.no_grad():
+        return function(torch.eye(size, dtype=operator.exact_dtype).view(size, *operator.field_shape)).flatten(1).T
+
+
+def residuals(operator, x, f):
+    """‖f - D x‖ / ‖f‖ for each right-hand side, by SciPy in double precision."""
+    matrix = operator.to_scipy().astype(complex)
+    x, f = (torch.as_tensor(v).numpy(force=True).astype(complex).reshape(-1, matrix.shape[0]).T for v in (x, f))
+    return np.linalg.norm(f - matrix @ x, axis=0) / np.linalg.norm(f, axis=0)
+
+
+def rotate(rotation, field):
+    return (rotation @ field[..., None])[..., 0]
+
+
+def distance(a, b):
+    a, b = torch.as_tensor(a).detach(), torch.as_tensor(b).detach()
+    return float(torch.linalg.vector_norm(a - b) / torch.linalg.vector_norm(b))

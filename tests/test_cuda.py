@@ -1,0 +1,20 @@
+"""These run only where there is a GPU."""
+
+import pytest
+import torch
+
+import torchmg as mg
+from tests.helpers import distance, laplacian, noise, residuals
+
+pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@pytest.mark.parametrize("group", ["u1", "su2", "su3"])
+def test_fit_solve_and_save_on_the_gpu(tmp_path, group):
+    operator = laplacian((32, 32), group)
+    solver, f = mg.fit(mg.covariant_laplacian(operator.links.cuda(), delta_m2=1e-4), steps=30), noise(operator, 3)
+    solution = solver.solve(f.cuda())
+    assert solution.x.is_cuda and solution.iterations <= 16
+    assert residuals(solver.operator, solution.x, f).max() <= 1e-8
+    solver.save(tmp_path / "s")
+    assert distance(mg.load(tmp_path / "s").network(f), solver.network(f.cuda()).cpu()) < 1e-8
