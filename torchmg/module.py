@@ -15,6 +15,9 @@ from torchmg.inputs import reals
 
 T = TypeVar("T")
 
+GRADIENTS = "gradients"
+"""The key under which a store says that its values carry gradients, whatever mode first asks for them."""
+
 _assembly: ContextVar[dict | None] = ContextVar("assembly", default=None)
 
 
@@ -48,11 +51,11 @@ class Module(nn.Module):
         self.__dict__.update(modules)
 
     def assembly(self) -> dict:
-        """A store for what `derived` methods return: empty when gradients are wanted, else kept until weights change."""
+        """A store for `derived` values: empty when gradients are wanted, else kept until the weights change."""
         tensors = list(chain(self.parameters(), self.buffers()))
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             self.__dict__["_kept"] = (None, {})  # an optimiser may follow, and not all of them count as a change
-            return {}
+            return {GRADIENTS: True}
         state = [(id(tensor), 0 if tensor.is_inference() else tensor._version) for tensor in tensors]
         kept = self._kept
         if kept[0] != state:
@@ -77,11 +80,11 @@ def derived(method: Callable[..., T]) -> Callable[..., T]:
     def remembered(self: Any, *arguments: Any) -> T:
         store = _assembly.get()
         if store is None:
-            with assembled({}):
+            with assembled({GRADIENTS: torch.is_grad_enabled()}):
                 return remembered(self, *arguments)
         key = (id(self), method.__name__, *arguments)
         if key not in store:
-            with outside_inference(), sparse.unrecorded():
+            with outside_inference(), torch.set_grad_enabled(store.get(GRADIENTS, False)), sparse.unrecorded():
                 store[key] = method(self, *arguments)
         return store[key]
 

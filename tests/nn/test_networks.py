@@ -138,13 +138,11 @@ def test_gradients_match_finite_differences(backend, options):
 
 
 @pytest.mark.parametrize("options", NETWORKS)
-def test_the_replayed_network_is_the_network(options):
-    network = solver(**options).network
-    fast = network.preconditioner()
-    with torch.no_grad():
-        for seed in range(3):
-            r = network.operator.noise(1, inputs.generator(seed), network.dtype)
-            assert torch.equal(fast(r), network.on_vectors()(r))
+def test_replayed_steps_are_the_torch_back_ends_steps(options):
+    mine, f = solver(precision="double", **options), noise(laplacian())
+    compiled = mine.solve(f, max_iterations=6, throw=False).history
+    with sparse.torch_backend():
+        assert mine.solve(f, max_iterations=6, throw=False).history == pytest.approx(compiled, rel=1e-6)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "feedforward"}])

@@ -135,7 +135,8 @@ def test_vector_operations(make):
     with torch.no_grad():
         make.agree(sparse.combine(x, factors, y.conj()), x + typed * y.conj())
         solution, residual, rounded = x.clone(), y.clone(), torch.empty_like(x)
-        norms = sparse.advance(factors, y, x, solution, residual, rounded)
+        norms = torch.empty_like(factors)
+        sparse.advance(factors, y, x, solution, residual, rounded, norms)
         make.agree(torch.cat([solution, residual, rounded]), torch.cat([x + typed * y, *[y - typed * x] * 2]))
         make.agree(norms, (y - typed * x).abs().square().sum((0, 1)))
 
@@ -157,18 +158,20 @@ def test_threads_agree_with_the_reference_on_a_large_matrix():
 
 
 @torch.no_grad()
-def test_replay_follows_new_input():
-    make = Maker(torch.complex128, 2, True, 1)
-    matrix, calls = make.matrix(make.mask(9, 9)), []
+@pytest.mark.parametrize(("batch", "python_calls"), [(1, 1), (9, 3)])
+def test_replay_follows_its_input_and_gives_way_to_torch(batch, python_calls):
+    make = Maker(torch.complex128, 2, True, batch)
+    matrix, x, calls = make.matrix(make.mask(9, 9)), make.vectors(9), []
 
-    def twice(x):
-        calls.append(x)
-        return sparse.multiply(matrix, sparse.multiply(matrix, x), add=x)
+    def function():
+        calls.append(None)
+        return sparse.dot(x, sparse.multiply(matrix, x, add=x))
 
-    replay = sparse.replayed(twice, matrix.blocks)
-    for x in [make.vectors(9) for _ in range(3)]:
-        make.agree(replay(x), flat(x) + dense(matrix) @ dense(matrix) @ flat(x))
-    assert len(calls) == 1
+    replay = sparse.replayed(function, x)
+    for _ in range(3):
+        x.copy_(make.vectors(9))
+        make.agree(replay(), (flat(x).conj() * (flat(x) + dense(matrix) @ flat(x))).sum(0).real)
+    assert len(calls) == python_calls
 
 
 @torch.no_grad()

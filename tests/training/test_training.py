@@ -40,7 +40,9 @@ def test_the_white_loss_is_the_papers_trace_norm():
     module, before = mg.MultigridModule(network, loss="white"), trace_norm()
     basis = torch.eye(16, dtype=torch.complex128).view(16, 4, 2, 2)
     assert module.training_step((basis, 0 * basis), 0).item() == pytest.approx(before, rel=1e-4)
-    own_trainer(None, max_steps=40, logger=False, enable_checkpointing=False).fit(module, iter([(basis, 0 * basis)] * 40))
+    own_trainer(None, max_steps=40, logger=False, enable_checkpointing=False).fit(
+        module, iter([(basis, 0 * basis)] * 40)
+    )
     assert trace_norm() < 0.7 * before
 
 

@@ -48,7 +48,7 @@ def fit(
         constrained: Interpolation keeps reproducing the smooth field while it is trained.
         precision: Of the network. "auto" is "single" where that resolves the lowest mode, else "double".
         loss: "slow", the energy of errors that are fed back, or "white", the paper's ‖ρξ‖² on white noise.
-        learning_rate: Adam's at the start, relative to the size of each layer's weights; it falls to zero along a cosine.
+        learning_rate: Adam's at the start, relative to the size of each layer's weights; it falls along a cosine.
         pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
         log_dir: A folder for TensorBoard's logs.
         checkpoint: A file to which training is saved every 20 steps, and from which it resumes if the file exists.

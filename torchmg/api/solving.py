@@ -40,7 +40,7 @@ def solve(
     sizes = [_sizes(piece) for piece in pieces]
     starts = [None] * len(pieces) if start is None else operator.batches(start)
 
-    xs, results, made = [], [], {}  # type: ignore[var-annotated]
+    xs, results, made = [], [], {}
     for piece, size, guess in zip(pieces, sizes, starts, strict=True):
         b = operator.pack(piece, exact, 1 / size)
         x = None if guess is None else operator.pack(guess, exact, 1 / size)

@@ -31,5 +31,5 @@ def make(operator: Operator, kind: str, given: Tensor | None, site: str | None, 
     inner = operator.field_shape[len(lattice) :]
     columns = math.prod(inner)
     source = torch.zeros((columns, *operator.field_shape), dtype=operator.dtype, device=operator.device)
-    source[(slice(None), *map(int, words))] = torch.eye(columns).view(columns, *inner)
+    source.movedim(0, len(lattice))[tuple(map(int, words))][:] = torch.eye(columns).view(columns, *inner)
     return source

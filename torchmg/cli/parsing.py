@@ -19,7 +19,7 @@ MAX_CONFIG_BYTES = 2**20
 
 @dataclass(frozen=True)
 class Command:
-    """`options` is a dataclass, whose docstrings are the help. Its field `input`, if any, is the positional argument."""
+    """`options` is a dataclass, whose docstrings are the help. Its field `input` is the positional argument."""
 
     options: type
     run: Callable[[Any], dict[str, Any]]
@@ -30,7 +30,7 @@ class Command:
 
 
 class _Parser(ArgumentParser):
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:  # type: ignore[override]
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         # A failed conversion comes as a tree of every type that was tried; its key and value say enough.
         key, value = re.search(r'Parser key "(\w+)"', message), re.search(r"(?:Got|Given) value: (.*)", message)
         if key and value:

@@ -60,8 +60,8 @@ def set_up(
         done = conjugate_gradients(network.system(), source, targets.clamp(max=1e-2 * len(source) ** 0.5), limit)
         _refuse_unless(done.status != "indefinite", "a field has negative energy")
         _refuse_unless(done.status != "breakdown", "inverse iteration breaks down")
-        smooth = ritz(operator, done.x)
-        if count and done.status == "converged":
+        before, smooth = smooth.relative_energy, ritz(operator, done.x)
+        if count and (done.status == "converged" or smooth.relative_energy > 0.9 * before):
             break
     coarsenings, dtype = _coarsenings(operator, smooth, precision)
     return Multigrid(operator, coarsenings, architecture, dtype)
@@ -121,7 +121,8 @@ def _unit_blocks(vectors: Tensor, quaternion: bool) -> Tensor:
 
 def _coarsenings(operator: Operator, smooth: Smooth, precision: Precision) -> tuple[list[Coarsening], torch.dtype]:
     dtype = working_dtype(operator, precision, smooth.relative_energy)
-    matrix, vectors, steps = operator.matrix(operator.exact_dtype), smooth.vectors.to(dtype), []
+    matrix, vectors = operator.matrix(operator.exact_dtype), smooth.vectors.to(dtype)
+    steps: list[Coarsening] = []
     for supports in halvings(operator.grid, operator.order):
         steps.append(minimum_energy(matrix if steps else operator.matrix(dtype), supports, vectors))
         matrix, vectors = sparse.galerkin(matrix, steps[-1].kernel, supports.colours), steps[-1].coarse

@@ -93,5 +93,5 @@ def holds_solver(path: Path) -> bool:
 def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
     value = zlib.crc32(text.encode())
     for key, tensor in sorted(tensors.items()):
-        value = zlib.crc32(tensor.contiguous().numpy(), zlib.crc32(f"{key}{list(tensor.shape)}".encode(), value))
+        value = zlib.crc32(tensor.contiguous().numpy().data, zlib.crc32(f"{key}{list(tensor.shape)}".encode(), value))
     return f"{value:08x}"

@@ -1,12 +1,13 @@
 """Flexible conjugate gradients."""
 
 import math
+from itertools import compress
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import Pass, Status, System, rounded_copy
+from torchmg.krylov.problem import Pass, System, rounded_copy
 
 
 def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
@@ -18,30 +19,40 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
     """
     x, rounded = sparse.zeros_like(residual), rounded_copy(system, residual)
     squares, goals = sparse.dot(residual, residual), targets.square()
-    active = squares > goals
-    direction = sparse.zeros_like(rounded)
-    image, curvature, previous = None, squares, squares
-    norms: list[list[float]] = []
-    status: Status = "step_limit"
-    for _ in range(limit):
-        if system.preconditioner is None:
-            guess, slope, turn = residual, squares, squares / previous
-        else:
-            guess = system.preconditioner(rounded)
-            slope = sparse.dot(guess, rounded)
-            turn = slope if image is None else -sparse.dot(guess, image) / curvature
-        sparse.combine(guess, turn.where(active, 0), direction, out=direction)
+    direction, ones = sparse.copy(system.precondition(rounded)), torch.ones_like(squares)
+    image = curvature = slope = squares
+
+    def move() -> None:
+        nonlocal image, curvature, slope
         image = system.operator(direction)
         curvature = sparse.dot(direction, image)
-        steps = (slope / curvature).where(active & (curvature > 0), 0)
-        previous, squares = squares, sparse.advance(steps, direction, image, x, residual, rounded)
-        curvatures, active = curvature.where(active, 1), squares > goals
-        curvatures, reached, unfinished = torch.stack([curvatures, squares.sqrt(), active]).tolist()
-        norms.append(reached)
+        plain = system.preconditioner is None
+        slope = sparse.quotient(squares, ones, squares, goals) if plain else sparse.dot(direction, rounded)
+        sparse.advance(
+            sparse.quotient(slope, curvature, squares, goals), direction, image, x, residual, rounded, squares
+        )
+
+    def turn() -> None:
+        guess = system.precondition(rounded)
+        if system.preconditioner is None:
+            factors = sparse.quotient(squares, slope, squares, goals)
+        else:
+            factors = sparse.quotient(sparse.dot(guess, image), curvature, squares, goals, sign=-1)
+        sparse.combine(guess, factors, direction, out=direction)
+
+    do_move, do_turn = sparse.replayed(move, x), sparse.replayed(turn, x)
+    norms: list[list[float]] = []
+    bounds, active = goals.tolist(), (squares > goals).tolist()
+    for step in range(limit):
+        if step:
+            do_turn()
+        do_move()
+        curvatures, reached = torch.stack([curvature, squares]).tolist()
+        norms.append([square**0.5 for square in reached])
+        curvatures = list(compress(curvatures, active))
         if not all(value > 0 for value in curvatures) or not all(map(math.isfinite, reached)):
-            status = "indefinite" if any(value < 0 for value in curvatures) else "breakdown"
-            break
-        if not any(unfinished):
-            status = "converged"
-            break
-    return Pass(x, status, norms)
+            return Pass(x, "indefinite" if any(value < 0 for value in curvatures) else "breakdown", norms)
+        active = [square > bound for square, bound in zip(reached, bounds, strict=True)]
+        if not any(active):
+            return Pass(x, "converged", norms)
+    return Pass(x, "step_limit", norms)

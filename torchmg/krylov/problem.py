@@ -16,7 +16,10 @@ Status = Literal["converged", "step_limit", "stagnation", "breakdown", "indefini
 
 @dataclass(frozen=True)
 class System:
-    """D in double precision, and an approximate inverse that takes and returns vectors of `preconditioner_dtype`."""
+    """D in double precision, and an approximate inverse that takes and returns vectors of `preconditioner_dtype`.
+
+    Steps are `sparse.replayed`, so a map that is not made of sparse primitives must call `sparse.off_the_tape`.
+    """
 
     operator: Map
     residual: Callable[[Tensor, Tensor], Tensor]
@@ -25,7 +28,7 @@ class System:
     preconditioner_dtype: torch.dtype | None = None
 
     def precondition(self, residual: Tensor) -> Tensor:
-        return residual.clone() if self.preconditioner is None else self.preconditioner(residual)
+        return residual if self.preconditioner is None else self.preconditioner(residual)
 
     @classmethod
     def of(

@@ -12,13 +12,18 @@ DIVERGED = 1e8
 
 def stationary(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
     x, rounded = sparse.zeros_like(residual), rounded_copy(system, residual)
-    start = current = sparse.dot(residual, residual).sqrt()
-    norms: list[list[float]] = []
-    for _ in range(limit):
+    squares, goals = sparse.dot(residual, residual), targets.square()
+    ceilings, ones = squares * DIVERGED**2, torch.ones_like(squares)
+
+    def step() -> None:
         correction = system.precondition(rounded)
-        steps = (current > targets).double()
-        current = sparse.advance(steps, correction, system.operator(correction), x, residual, rounded).sqrt()
-        reached, bounded, unfinished = torch.stack([current, current <= DIVERGED * start, current > targets]).tolist()
+        steps = sparse.quotient(ones, ones, squares, goals)
+        sparse.advance(steps, correction, system.operator(correction), x, residual, rounded, squares)
+
+    do_step, norms = sparse.replayed(step, x), []
+    for _ in range(limit):
+        do_step()
+        reached, bounded, unfinished = torch.stack([squares.sqrt(), squares <= ceilings, squares > goals]).tolist()
         norms.append(reached)
         if not all(bounded):
             return Pass(x, "breakdown", norms)

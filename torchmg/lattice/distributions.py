@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def von_mises(strength: Tensor, generator: torch.Generator) -> Tensor:
-    """Phases exp(iθ), `(count, 1, 1)`, with density exp(strength cos θ), by Best and Fisher's wrapped Cauchy envelope."""
+    """Phases exp(iθ), `(count, 1, 1)`, with density exp(strength cos θ), by Best and Fisher's method."""
 
     def propose(kappa: Tensor) -> tuple[Tensor, Tensor]:
         uniform, test = _uniform(2, kappa, generator)

@@ -76,6 +76,7 @@ class TwoKrylovSteps(Twice):
     """Two steps of flexible CG on a layer, which make the K-cycle."""
 
     def forward(self, residual: Tensor) -> Tensor:
+        sparse.off_the_tape()
         matrix = self.level.smoother.operator.matrix(residual.dtype)
         first = self.level(residual)
         image = sparse.multiply(matrix, first)

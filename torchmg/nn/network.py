@@ -83,7 +83,7 @@ class Network(Module):
         """What Krylov methods work on: the operator in double precision, preconditioned by this network."""
         dtype = dtype or self.operator.exact_dtype
         precision = with_precision(dtype, self.dtype) if fast else dtype
-        return System.of(self.operator.matrix(dtype), self.preconditioner(), precision)
+        return System.of(self.operator.matrix(dtype), self.on_vectors(), precision)
 
     def forward(self, residual: Any) -> Tensor:
         field = self.operator.as_field(residual, "residual")
@@ -101,9 +101,3 @@ class Network(Module):
                 return self.correct(residual)
 
         return apply
-
-    @torch.no_grad()
-    def preconditioner(self) -> Callable[[Tensor], Tensor]:
-        """`on_vectors` at its fastest, for one thread and without gradients. A result is valid until the next call."""
-        apply = self.on_vectors()
-        return sparse.replayed(apply, self.marker) if self.linear else apply

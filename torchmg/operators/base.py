@@ -79,7 +79,7 @@ class Operator(Module):
         return None
 
     def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
-        """Gaussian vectors. They are drawn on the host in single precision, so a seed gives the same ones everywhere."""
+        """Gaussian vectors. They are drawn on the host in single precision, so a seed means the same everywhere."""
         shape = (self.order.height, math.prod(self.field_shape) // self.order.height, batch)
         values = torch.randn(shape, dtype=with_precision(dtype, torch.float32), generator=generator, device="cpu")
         return values.to(self.device, dtype)

@@ -16,7 +16,7 @@ from torchmg.sparse.products import (
     residual,
     sample,
 )
-from torchmg.sparse.recording import unrecorded
+from torchmg.sparse.recording import off_the_tape, unrecorded
 from torchmg.sparse.relaxation import sweep_down, sweep_up
 from torchmg.sparse.vectors import (
     add,
@@ -27,6 +27,7 @@ from torchmg.sparse.vectors import (
     dot,
     energy,
     permute,
+    quotient,
     replayed,
     scale,
     subtract,

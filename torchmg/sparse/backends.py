@@ -1,5 +1,6 @@
 """The choice of back end: the tensor's device decides."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -28,6 +29,19 @@ def torch_backend() -> Iterator[None]:
         _torch_only.reset(token)
 
 
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Numba makes so many objects as it starts that the garbage collector would take a fifth of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 @cache
 def _compiled() -> ModuleType:
-    return import_module("torchmg.sparse.compiled.backend")  # importing Numba takes a while
+    with without_collection():  # importing Numba takes a while, so it waits until it is needed
+        return import_module("torchmg.sparse.compiled.backend")

@@ -1,4 +1,4 @@
-"""A tape of kernel launches, from which `replayed` runs a whole cycle in one call."""
+"""A tape of kernel launches, from which `replayed` runs a whole Krylov step in one call."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -11,6 +11,7 @@ from typing import Any
 class Recording:
     program: bytes = b""
     keep_alive: list[Any] = field(default_factory=list)
+    complete: bool = True
 
 
 recording: ContextVar[Recording | None] = ContextVar("recording", default=None)
@@ -23,6 +24,12 @@ def recording_to(tape: Recording | None) -> Iterator[None]:
         yield
     finally:
         recording.reset(token)
+
+
+def off_the_tape() -> None:
+    """Declare that what follows is not done by kernels, so that the function being recorded cannot be replayed."""
+    if (tape := recording.get()) is not None:
+        tape.complete = False
 
 
 def unrecorded() -> AbstractContextManager[None]:

@@ -30,10 +30,13 @@ def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> 
     if "csr" not in matrix.prepared:
         matrix.prepared["csr"] = _csr(matrix.pattern, algebra.full(matrix.blocks.detach(), matrix.quaternion))
     flat = x.to(matrix.blocks.dtype).flatten(0, 1)
-    y = _apply(matrix.prepared["csr"], flat, None if base is None else base.flatten(0, 1), sign)
-    return (y.neg_() if base is None and sign < 0 else y).view(
-        matrix.pattern.height, matrix.blocks.shape[1], x.shape[2]
+    y = (
+        matrix.prepared["csr"] @ flat
+        if base is None
+        else torch.addmm(base.flatten(0, 1), matrix.prepared["csr"], flat, alpha=sign)
     )
+    y = y.neg_() if base is None and sign < 0 else y
+    return y.view(matrix.pattern.height, matrix.blocks.shape[1], x.shape[2])
 
 
 def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,21 +121,28 @@ def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor
     return torch.addcmul(x, y, factors.to(x.dtype), out=out)
 
 
-def advance(steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor) -> Tensor:
-    """x += steps direction, residual -= steps image, and a copy of it into `rounded`. Returns ‖residual‖²."""
+def quotient(numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor, goals: Tensor) -> Tensor:
+    """sign numerators / denominators where the denominator is positive and the size above its goal, else 0."""
+    return (sign * numerators / denominators).where((denominators > 0) & (sizes > goals), 0)
+
+
+def advance(
+    steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor, squares: Tensor
+) -> None:
+    """x += steps direction, residual -= steps image, a copy of it into `rounded`, and its square into `squares`."""
     steps = steps.to(x.dtype)
     x.addcmul_(direction, steps)
     residual.addcmul_(image, steps, value=-1)
     if rounded is not residual:
         rounded.copy_(residual)
-    return dot(residual, residual)
+    squares.copy_(dot(residual, residual))
 
 
 def empty_like(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return tensor.new_empty(tensor.shape, dtype=dtype)
 
 
-def replayed(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+def replayed(function: Callable) -> Callable:
     return function
 
 
@@ -142,12 +152,6 @@ def _times(a: Tensor, b: Tensor) -> Tensor:
     for inner in range(1, a.shape[2]):
         total.addcmul_(a[:, :, inner, None], b[:, None, inner])
     return total
-
-
-def _apply(matrix: Tensor, x: Tensor, base: Tensor | None = None, sign: int = 1) -> Tensor:
-    if x.shape[1] > 1:
-        return matrix @ x if base is None else torch.addmm(base, matrix, x, alpha=sign)
-    return (matrix @ x[:, 0] if base is None else torch.addmv(base[:, 0], matrix, x[:, 0], alpha=sign))[:, None]
 
 
 def _csr(pattern: Pattern, blocks: Tensor) -> Tensor:
@@ -217,12 +221,9 @@ def _triangular_solver(splitting: Splitting, up: bool) -> Callable[[Tensor], Ten
         steps.append((slice(first * size, last * size), coupling, slice(known.start * size, known.stop * size)))
 
     def solve(b: Tensor) -> Tensor:
-        x = _apply(scale, b)
+        x = scale @ b
         for mine, coupling, others in steps:
-            if x.shape[1] == 1:
-                x[mine, 0].addmv_(coupling, x[others, 0], alpha=-1)
-            else:
-                x[mine].addmm_(coupling, x[others], alpha=-1)
+            x[mine].addmm_(coupling, x[others], alpha=-1)
         return x
 
     small = pattern.height * size <= DENSE and len(steps) > 0

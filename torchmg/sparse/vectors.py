@@ -1,7 +1,7 @@
 """Fused operations on vectors `(sites, components, batch)`, with one real coefficient per batch member."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,8 @@ from torchmg.sparse.checks import expect
 from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
 from torchmg.sparse.products import multiply, needs_gradient
+
+T = TypeVar("T")
 
 
 def batch_size(like: Tensor) -> int:
@@ -57,7 +59,6 @@ def energy(matrix: BlockMatrix, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def add(x: Tensor, y: Tensor) -> Tensor:
-    """x + y, in a form that can be `replayed`."""
     return combine(x, _ones(x), y)
 
 
@@ -65,12 +66,21 @@ def subtract(x: Tensor, y: Tensor) -> Tensor:
     return combine(x, -_ones(x), y)
 
 
-def advance(steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor) -> Tensor:
-    """In one pass: x += steps direction, residual -= steps image, rounded = residual. Returns ‖residual‖²."""
+def quotient(numerators: Tensor, denominators: Tensor, sizes: Tensor, goals: Tensor, *, sign: int = 1) -> Tensor:
+    """A step for each batch member whose size is above its goal and whose denominator is positive; 0 for the others."""
+    _check_numbers(len(numerators), numerators, denominators, sizes, goals)
+    return backend_for(numerators).quotient(numerators, denominators, sign, sizes, goals)
+
+
+def advance(
+    steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor, squares: Tensor
+) -> None:
+    """In one pass: x += steps direction, residual -= steps image, rounded = residual, squares = ‖residual‖²."""
     _check(x, direction, image, factors=steps)
+    _check_numbers(x.shape[2], squares)
     for output in (x, residual, rounded):
         _check_output(output, x)
-    return backend_for(x).advance(steps, direction, image, x, residual, rounded)
+    backend_for(x).advance(steps, direction, image, x, residual, rounded, squares)
 
 
 def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
@@ -84,13 +94,18 @@ def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtyp
     return backend_for(x).gather(permutation, x, factors, dtype)
 
 
-def replayed(function: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
-    """`function` without its Python overhead, for one thread and outside autograd.
+def replayed(function: Callable[[], T], like: Tensor) -> Callable[[], T]:
+    """`function` without its Python overhead, like a CUDA graph: for one thread, and outside autograd.
 
-    It must consist of `multiply`, `residual`, `add` and sweeps, apart from what is `unrecorded`. Each result is
-    valid until the next call.
+    It must read and write the same tensors in each call, and only through this package's primitives, apart from what is
+    `unrecorded` or declared `off_the_tape`. Each result is valid until the next call.
     """
     return backend_for(like).replayed(function)
+
+
+def _check_numbers(batch: int, *tensors: Tensor) -> None:
+    if any(t.shape != (batch,) or t.dtype != torch.float64 or not t.is_contiguous() for t in tensors):
+        raise ValueError("expected a double for each batch member")
 
 
 def _ones(vectors: Tensor) -> Tensor:

@@ -28,7 +28,8 @@ class MultigridModule(pl.LightningModule):
     Args:
         network: Such as `fit(D, steps=0).network`.
         loss: "slow" or "white", as in `fit`.
-        learning_rate: Adam's at the start, relative to the size of each layer's weights; it falls to zero along a cosine over the trainer's steps.
+        learning_rate: Adam's at the start, relative to the size of each layer's weights. It falls to zero along a
+            cosine over the trainer's steps.
         pool: How many errors the "slow" loss keeps: by default 8, or 4 beyond 128² sites.
         measure_every: Steps between logs of ρ, τ and pictures, if the trainer has a logger. 0 turns them off.
         seed: Fixes the first pool.
@@ -69,7 +70,7 @@ class MultigridModule(pl.LightningModule):
             if self._errors is None:
                 pool = self.options.pool_for(len(noise))
                 first = operator.noise(pool, inputs.generator(self.seed + 1 + self.global_rank), dtype)
-                self._errors = losses.aged(self.network.preconditioner(), matrix, first)
+                self._errors = losses.aged(network, matrix, first)
             loss, errors = losses.slow_error_loss(network, matrix, self._errors.to(noise))
             self._errors = self._renewed(errors, losses.aged(network, matrix, noise))
         if self._trainer is not None:
@@ -127,7 +128,7 @@ class MultigridModule(pl.LightningModule):
         self._errors, self._oldest = checkpoint["pool"]["errors"], checkpoint["pool"]["oldest"]
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Any:
         """As Lightning's, with the network rebuilt from the checkpoint."""
         if "network" not in options:
             options["network"] = solver_file.load(checkpoint_path)

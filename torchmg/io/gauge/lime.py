@@ -99,5 +99,5 @@ def _records(data: memoryview) -> dict[str, memoryview]:
 
 
 def _checksums(binary: memoryview, sites: int) -> tuple[int, ...]:
-    rows = np.frombuffer(binary, np.uint8).reshape(sites, -1)
+    rows = np.frombuffer(binary, f"V{len(binary) // sites}").tolist()
     return layout.rotated_sums(np.fromiter(map(zlib.crc32, rows), np.uint32, sites))

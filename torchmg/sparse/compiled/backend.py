@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -13,7 +14,9 @@ from torchmg.sparse.compiled.launch import Pointer, launch, run, threads
 from torchmg.sparse.compiled.memory import empty
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
-from torchmg.sparse.recording import Recording, recording_to
+from torchmg.sparse.recording import Recording, off_the_tape, recording_to
+
+T = TypeVar("T")
 
 BATCH = 4
 """The best number of right-hand sides to solve together: four single-precision doublets fill a 512-bit register."""
@@ -42,7 +45,7 @@ class Pointers:
 
 
 def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
-    if x.shape[2] > MAX_LANES:
+    if _is_wide(x):
         return torch.cat([multiply(matrix, part, bases, sign) for part, bases in _narrowed(x, base)], dim=2)
     at, blocks = _pointers(matrix.pattern), _plain(matrix.blocks)
     y = empty((matrix.pattern.height, blocks.shape[1], x.shape[2]), blocks.dtype)
@@ -55,7 +58,7 @@ def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> 
 
 
 def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
-    if rhs.shape[2] > MAX_LANES:
+    if _is_wide(rhs):
         xs, remainders = zip(*(sweep_down(splitting, part) for part in rhs.split(BATCH, dim=2)), strict=True)
         return torch.cat(xs, dim=2), torch.cat(remainders, dim=2)
     matrix, at, x = splitting.matrix, _pointers(splitting.matrix.pattern), empty_like(rhs)
@@ -70,7 +73,7 @@ def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor:
-    if rhs.shape[2] > MAX_LANES:
+    if _is_wide(rhs):
         return torch.cat([sweep_up(splitting, *pair) for pair in _narrowed(rhs, start)], dim=2)
     x, spans = empty_like(rhs), list(pairwise(splitting.matrix.pattern.colours or ()))
     _sweep(splitting, spans[::-1], rhs, None if start is None else _plain(start), x, x)
@@ -78,7 +81,7 @@ def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor:
 
 
 def sample(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base: Tensor | None, sign: int) -> Tensor:
-    if left.shape[2] > MAX_LANES:
+    if _is_wide(left):
         for lefts, rights in zip(left.split(BATCH, dim=2), right.split(BATCH, dim=2), strict=True):
             base = blocks = sample(pattern, lefts, rights, quaternion, base, sign)
         return blocks
@@ -90,7 +93,7 @@ def sample(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base
 def sample_halves(
     pattern: Pattern, lower: tuple[Tensor, Tensor], upper: tuple[Tensor, Tensor], quaternion: bool, up: bool
 ) -> Tensor:
-    if lower[0].shape[2] > MAX_LANES:
+    if _is_wide(lower[0]):
         parts = zip(*(vectors.split(BATCH, dim=2) for vectors in (*lower, *upper)), strict=True)
         return torch.stack([sample_halves(pattern, p[:2], p[2:], quaternion, up) for p in parts]).sum(dim=0)
     at, blocks = _pointers(pattern), _new_blocks(pattern, *lower, quaternion)
@@ -121,7 +124,7 @@ def mirror(pattern: Pattern, blocks: Tensor, quaternion: bool) -> Tensor:
 
 
 def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
-    if x.shape[2] > MAX_LANES:
+    if _is_wide(x):
         parts = zip(x.split(BATCH, dim=2), factors.split(BATCH), strict=True)
         return torch.cat([gather(pattern, *part, dtype) for part in parts], dim=2)
     y = empty((pattern.height, *x.shape[1:]), dtype)
@@ -132,7 +135,13 @@ def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     sums = _sums(a)
     _over_sites(kernels.dot, a, _plain(a), _plain(b), sums)
-    return sums.sum(dim=0)
+    return _added_up(sums, sums.new_empty(sums.shape[1]))
+
+
+def quotient(numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor, goals: Tensor) -> Tensor:
+    result = torch.empty_like(numerators)
+    launch(kernels.quotient, False, [(0, len(result))], 0, numerators, denominators, sign, sizes, goals, result)
+    return result
 
 
 def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor:
@@ -141,36 +150,30 @@ def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor
     return out
 
 
-def advance(steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor) -> Tensor:
+def advance(
+    steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor, squares: Tensor
+) -> None:
     sums = _sums(x)
     _over_sites(kernels.advance, x, _numbers(steps), _plain(direction), _plain(image), x, residual, rounded, sums)
-    return sums.sum(dim=0)
+    _added_up(sums, squares)
 
 
 def empty_like(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return empty(tensor.shape, dtype or tensor.dtype)
 
 
-def replayed(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+def replayed(function: Callable[[], T]) -> Callable[[], T]:
     """Records the kernels that the first call launches, and runs them all in one call from then on."""
-    recorded: list = []
+    results: list[T] = []
+    tape, count = Recording(), threads()
 
-    def call(x: Tensor) -> Tensor:
-        if x.shape[2] > MAX_LANES:
-            return function(x)
-        if not recorded:
-            source, tape = empty_like(x).copy_(x), Recording()
-            with recording_to(tape):
-                result = function(source)
-            program = np.frombuffer(tape.program, np.int64)
-            recorded.extend((source, result, program, program == source.data_ptr(), tape))
-            return result
-        source, result, program, reads_source, _ = recorded
-        if x.shape != source.shape or x.dtype != source.dtype:
-            return function(x)
-        x = _plain(x)
-        run(np.where(reads_source, x.data_ptr(), program), threads())
-        return result
+    def call() -> T:
+        if results and tape.complete:
+            run(np.frombuffer(tape.program, np.int64), count)
+            return results[0]
+        with recording_to(tape if tape.complete else None):
+            results[:] = [function()]
+        return results[0]
 
     return call
 
@@ -179,6 +182,7 @@ def _plain(tensor: Tensor) -> Tensor:
     """The tensor with its values in memory as they read, in C order."""
     if tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg()):
         return tensor
+    off_the_tape()
     return tensor.resolve_conj().resolve_neg().contiguous()
 
 
@@ -188,6 +192,18 @@ def _numbers(tensor: Tensor) -> Tensor:
 
 def _sums(vectors: Tensor) -> Tensor:
     return torch.zeros((threads(), vectors.shape[2]), dtype=torch.float64, device="cpu")
+
+
+def _added_up(sums: Tensor, result: Tensor) -> Tensor:
+    launch(kernels.add_up, False, [(0, sums.shape[1])], 0, sums, sums.shape[0], result)
+    return result
+
+
+def _is_wide(vectors: Tensor) -> bool:
+    """Whether the batch has to be cut up, which torch does."""
+    if vectors.shape[2] > MAX_LANES:
+        off_the_tape()
+    return vectors.shape[2] > MAX_LANES
 
 
 def _pointers(pattern: Pattern) -> Pointers:

@@ -123,3 +123,22 @@ def advance(
         rounded[row] = tile
         total = total + tile * tile
     collect(sums, thread, total)
+
+
+def add_up(first: int, last: int, thread: int, sums: Pointer, threads: int, result: Pointer) -> None:
+    """Adds up the threads' sums for each of the `last` batch members, and clears them for a replay."""
+    for lane in range(last):
+        value = 0.0
+        for index in range(lane, threads * last, last):
+            value += sums[index]
+            sums[index] = 0.0
+        result[lane] = value
+
+
+def quotient(
+    first: int, last: int, thread: int,
+    numerators: Pointer, denominators: Pointer, sign: int, sizes: Pointer, goals: Pointer, result: Pointer,
+) -> None:  # fmt: skip
+    for lane in range(first, last):
+        wanted = denominators[lane] > 0 and sizes[lane] > goals[lane]
+        result[lane] = sign * numerators[lane] / denominators[lane] if wanted else 0.0

@@ -51,3 +51,9 @@ def _give_back(buffer: NDArray[np.uint8]) -> None:
                 excess -= _free.pop(0).size
         finally:
             _lock.release()
+
+
+def release() -> None:
+    """Return the waiting buffers to the system."""
+    with _lock:
+        _free.clear()

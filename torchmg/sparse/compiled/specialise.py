@@ -12,6 +12,7 @@ import numba
 import torch
 from numba import types
 
+from torchmg.sparse.backends import without_collection
 from torchmg.sparse.compiled.tiles import Indices, Shape, Tiles
 
 Kind = tuple[torch.dtype, int, int] | str
@@ -39,6 +40,7 @@ def address(kernel: Callable, quaternion: bool, kinds: tuple[Kind, ...]) -> int:
     return _compiled[key].address
 
 
+@without_collection()
 def cached(compiler: Callable, function: Any, signature: Any, **options: Any) -> Any:
     """`function` compiled under a name of its own.
 
@@ -62,7 +64,8 @@ def _sources() -> str:
 
 def _argument_types(quaternion: bool, kinds: tuple[Kind, ...]) -> list:
     """Tiles are worked on in the widest precision among the arguments; "numbers" are doubles."""
-    bits = 64 if "numbers" in kinds else max(torch.finfo(kind[0]).bits for kind in kinds if not isinstance(kind, str))
+    widths = [64 if kind == "numbers" else 0 if isinstance(kind, str) else torch.finfo(kind[0]).bits for kind in kinds]
+    bits = max(widths)
 
     def tiles(dtype: torch.dtype, rows: int, lanes: int) -> Tiles:
         shape = Shape(4, rows // 2, lanes, bits) if quaternion else Shape(1 + dtype.is_complex, rows, lanes, bits)

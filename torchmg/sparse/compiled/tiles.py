@@ -163,7 +163,8 @@ def _row_address(builder: Any, kind: Tiles, pointer: Any, index: Any, row: int) 
     return builder.bitcast(address, kind.stored.vector.as_pointer())
 
 
-def _scalar(builder: Any, kind: Tiles, pointer: Any, index: Any, row: int, lane: int, part: int) -> Any:
+def _scalar(builder: Any, kind: Tiles, where: Any, row: int, lane: int, part: int) -> Any:
+    pointer, index = where
     offset = row * kind.shape.width + kind.shape.position(lane, part)
     return builder.fpext(builder.load(_address(builder, kind, pointer, index, offset)), kind.shape.scalar)
 
@@ -176,7 +177,7 @@ def _type_load(context: Any) -> Callable:
 @lower_builtin(operator.getitem, Tiles, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind = signature.args[0]
-    addresses = [_row_address(builder, kind, *arguments, row) for row in range(kind.shape.rows)]
+    addresses = [_row_address(builder, kind, arguments[0], arguments[1], row) for row in range(kind.shape.rows)]
     rows = [builder.load(address, align=kind.stored.bits // 8) for address in addresses]
     return _join(builder, [builder.fpext(row, kind.shape.vector) for row in rows])
 
@@ -249,7 +250,7 @@ def accumulate(typing: Any, total: Sum, blocks: Tiles, entry: Any, tile: Tile) -
         for inner, vector in enumerate(_split(builder, arguments[3])):
             for index, before in enumerate(sums):
                 row, unit = divmod(index, shape.parts)
-                weight = _broadcast(builder, _scalar(builder, blocks, *arguments[1:3], row, inner, unit), shape)
+                weight = _broadcast(builder, _scalar(builder, blocks, arguments[1:3], row, inner, unit), shape)
                 sums[index] = builder.fadd(before, builder.fmul(weight, vector, flags=FUSE), flags=FUSE)
         return _join(builder, sums)
 
@@ -306,7 +307,7 @@ def times_hermitian(typing: Any, blocks: Tiles, entry: Any, tile: Tile) -> Any:
             turned = _times_unit(builder, shape, unit, vector)
             for row in range(shape.rows):
                 if row != inner or not unit:
-                    weight = _broadcast(builder, _scalar(builder, blocks, *arguments[:2], row, inner, unit), shape)
+                    weight = _broadcast(builder, _scalar(builder, blocks, arguments[:2], row, inner, unit), shape)
                     rows[row] = builder.fadd(rows[row], builder.fmul(weight, turned, flags=FUSE), flags=FUSE)
         return _join(builder, rows)
 
@@ -340,7 +341,7 @@ def adjoint(typing: Any, blocks: Tiles, entry: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         slots, rows = shape.slots(), []
         for row in range(shape.rows):
-            scalars = [_scalar(builder, blocks, *arguments, lane, row, part) for lane, part in slots]
+            scalars = [_scalar(builder, blocks, arguments, lane, row, part) for lane, part in slots]
             rows.append(_signed(builder, _vector_of(builder, scalars), [-1 if part else 1 for _, part in slots]))
         return _join(builder, rows)
 

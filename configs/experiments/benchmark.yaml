@@ -1,0 +1,23 @@
+# A Laplacian is SU(2) at beta = 1 and delta_m2 = 1e-6, unless its case says otherwise.
+threads: 2
+runs: 5  # a time is the median of this many, or of as many as fit into a few seconds
+fit: {}
+small: {shape: [64, 64]}
+two_dimensions:
+  - {shape: [256, 256]}
+  - {shape: [1024, 1024]}
+four_dimensions:
+  - {shape: [16, 16, 16, 16], group: su2, beta: 2.3}
+  - {shape: [16, 16, 16, 16], group: su3, beta: 6.0}
+heavy: {shape: [128, 128], delta_m2: 1.0}
+quick:
+  runs: 1
+  sweeps: 3
+  fit: {steps: 3}
+  small: {shape: [8, 8]}
+  two_dimensions:
+    - {shape: [16, 16]}
+    - {shape: [32, 32]}
+  four_dimensions:
+    - {shape: [4, 4, 4, 4], group: su3, beta: 6.0}
+  heavy: {shape: [8, 8], delta_m2: 1.0}

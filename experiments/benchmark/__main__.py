@@ -1,0 +1,21 @@
+from collections.abc import Sequence
+
+import torch
+
+from experiments import harness
+from experiments.benchmark import laplacian
+from torchmg import inputs
+
+SUITES = {"laplacian": laplacian.main}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    run = harness.start("benchmark", argv)
+    names = [inputs.choice(name, SUITES, "a suite") for name in run.config.only or SUITES]
+    torch.set_num_threads(run.config.threads)
+    for name in names:
+        SUITES[name](run)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""Measurements of torchmg alone: bandwidth, threads, start-up, and the torch back end."""
+
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+
+import torchmg as mg
+from experiments import harness
+from torchmg import inputs, sparse
+from torchmg.operators import Operator
+
+STARTUP = """
+import sys, time, torch
+begin = time.perf_counter()
+import torchmg
+solver = torchmg.load(sys.argv[1], device=sys.argv[2])
+solver.solve(torch.randn(solver.operator.field_shape, dtype=torch.complex128, device=sys.argv[2]))
+print(time.perf_counter() - begin)
+"""
+
+
+def ratio(slow: Callable[[], object], fast: Callable[[], object], runs: int) -> float:
+    """The median ratio of times over alternating calls, which a drifting clock or a busy neighbour hits alike."""
+    slow(), fast()
+    return statistics.median(harness.timed(slow)[1] / harness.timed(fast)[1] for _ in range(runs))
+
+
+def bandwidth_share(operator: Operator, runs: int) -> tuple[float, float]:
+    """The operator's bytes a second over those of a triad a = b + 2c of as many bytes, and the triad's GB/s."""
+    matrix, x = operator.matrix(operator.dtype), operator.noise(1, inputs.generator(0), operator.dtype)
+    size = matrix.blocks.nbytes + matrix.pattern.columns.nbytes + matrix.pattern.offsets.nbytes + 2 * x.nbytes
+    a, b, c = torch.ones((3, size // 24), dtype=torch.float64, device=x.device)
+    triad = partial(torch.add, b, c, alpha=2, out=a)
+    share = ratio(triad, partial(sparse.multiply, matrix, x), 5 * runs)
+    return share, size / harness.timed(triad, runs=5 * runs)[1] / 1e9
+
+
+def thread_gain(solve: Callable[[], object], runs: int) -> float:
+    threads = torch.get_num_threads()
+
+    def alone() -> None:
+        torch.set_num_threads(1)
+        solve()
+        torch.set_num_threads(threads)
+
+    return ratio(alone, solve, runs)
+
+
+def startup_seconds(solver: mg.Solver, path: Path, runs: int) -> float:
+    """Import, load and solve in a new process that has imported torch; the first run warms the caches."""
+    solver.save(path)
+    command = [sys.executable, "-c", STARTUP, str(path), str(solver.operator.device)]
+    times = [float(subprocess.run(command, capture_output=True, check=True).stdout) for _ in range(1 + runs)]
+    return statistics.median(times[1:])

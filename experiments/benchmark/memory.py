@@ -1,0 +1,41 @@
+"""Resident memory, as Linux counts it. Elsewhere it is not measured."""
+
+import ctypes
+import gc
+import math
+import re
+import sys
+from pathlib import Path
+
+from torchmg.sparse.compiled import memory
+
+
+class Gauge:
+    """Megabytes of host memory beyond those in use when the gauge was made."""
+
+    def __init__(self) -> None:
+        self.before = _settled()
+        try:
+            Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
+        except OSError:
+            self.before = math.nan
+
+    def peak(self) -> float:
+        return _status("VmHWM") - self.before
+
+    def held(self) -> float:
+        return _settled() - self.before
+
+
+def _settled() -> float:
+    """What is in use once every allocator has returned its free memory."""
+    gc.collect()
+    memory.release()
+    if sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+    return _status("VmRSS")
+
+
+def _status(key: str) -> float:
+    found = sys.platform == "linux" and re.search(rf"{key}:\s+(\d+)", Path("/proc/self/status").read_text())
+    return int(found[1]) * 1.024e-3 if found else math.nan
