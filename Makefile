@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install convergence
+.PHONY: demo test lint install convergence benchmark paper applications
 
 install: $(VENV)/.installed
 
@@ -27,4 +27,12 @@ lint: install
 	$(BIN)/mypy
 
 convergence: install
-	$(BIN)/python -m experiments.convergence
+	$(BIN)/python -m experiments.convergence $(ARGS)
+
+# ARGS takes --quick, --publish, and for the benchmark --device and --only.
+benchmark: install
+	-$(BIN)/pip install --quiet --editable ".[cholmod]"  # needs SuiteSparse's headers; SuperLU stands in otherwise
+	$(BIN)/python -m experiments.benchmark $(ARGS)
+
+paper applications: install
+	$(BIN)/python -m experiments.$@ $(ARGS)

@@ -8,10 +8,12 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
 import yaml
 from matplotlib.figure import Figure
@@ -62,9 +64,11 @@ class Run:
 
 
 def start(name: str, argv: Sequence[str] | None = None) -> Run:
-    """Reads `configs/experiments/NAME.yaml`, whose `quick` section overrides the rest in a quick run."""
+    """Reads the config in `configs/experiments`, whose `quick` section overrides the rest in a quick run."""
     parser = argparse.ArgumentParser(f"python -m experiments.{name}")
-    parser.add_argument("--config", type=Path, default=ROOT / "configs" / "experiments" / f"{name}.yaml")
+    parser.add_argument(
+        "--config", type=Path, default=ROOT / "configs" / "experiments" / f"{name.replace('.', '/')}.yaml"
+    )
     parser.add_argument("--quick", action="store_true", help="small lattices, to see that it runs")
     parser.add_argument("--publish", action="store_true", help="also replace the tables and figures in docs/")
     parser.add_argument("--output", type=Path, default=ROOT / "runs")
@@ -81,6 +85,11 @@ def start(name: str, argv: Sequence[str] | None = None) -> Run:
     return Run(SimpleNamespace(**settings | (quick if options["quick"] else {}) | options), folder, options["publish"])
 
 
+def run_all(package: str, names: Sequence[str]) -> None:
+    for name in names:
+        note(f"{name}: {timed(import_module(f'experiments.{package}.{name}').main)[1]:.0f} s")
+
+
 def cell(value: Any) -> str:
     if isinstance(value, float):
         return "∞" if value == math.inf else f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
@@ -93,6 +102,16 @@ def lattice_name(shape: Sequence[int]) -> str:
 
 def group_name(group: str) -> str:
     return f"{group[:-1].upper()}({group[-1]})"
+
+
+def panels(count: int, width: float = 4.4, height: float = 3.8) -> tuple[Figure, Any]:
+    figure = Figure((width * count, height), layout="tight")
+    return figure, figure.subplots(1, count, squeeze=False)[0]
+
+
+def exponent(x: Any, y: Any) -> float:
+    """p of the power law y ∝ x^p that fits best."""
+    return float(np.polyfit(np.log(x), np.log(y), 1)[0])
 
 
 def note(text: str) -> None:

@@ -4,8 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchmg.analysis.convergence import convergence
+from torchmg.analysis.norms import smoothness, trace_norm
+from torchmg.analysis.two_grid import ideal_two_grid, two_grid
 from torchmg.api.fitting import fit
-from torchmg.api.operators import covariant_laplacian
+from torchmg.api.models import anderson, conductance, percolation, spin_glass
+from torchmg.api.modes import Modes, lowest_modes
+from torchmg.api.operators import as_operator, covariant_laplacian, epsilon0, load_matrix, medium
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.api.solver import Solver, load
 from torchmg.inputs import IndefiniteError, InputError
@@ -27,22 +31,36 @@ __all__ = [
     "IndefiniteError",
     "InputError",
     "Interpolation",
+    "Modes",
     "MultigridModule",
     "NoiseDataModule",
     "Restriction",
     "Solution",
     "Solver",
+    "anderson",
+    "as_operator",
     "cold",
+    "conductance",
     "convergence",
     "covariant_laplacian",
+    "epsilon0",
     "fit",
     "gauge_transform",
     "heatbath",
     "hot",
+    "ideal_two_grid",
     "load",
     "load_gauge",
+    "load_matrix",
+    "lowest_modes",
+    "medium",
+    "percolation",
     "plaquette",
     "save_gauge",
+    "smoothness",
+    "spin_glass",
+    "trace_norm",
+    "two_grid",
 ]
 
 _NEED_LIGHTNING = {"MultigridModule": "torchmg.training.module", "NoiseDataModule": "torchmg.training.data"}

@@ -60,6 +60,8 @@ def integer(value: Any, name: str, minimum: int = 0) -> int:
 
 def number(value: Any, name: str, *, positive: bool = False) -> float:
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        if isinstance(value, Tensor) and value.requires_grad:
+            raise InputError(f"{name} is a plain number, which gets no gradient")
         value = value.item()
     if not isinstance(value, numbers.Real) or not math.isfinite(value) or (positive and value <= 0):
         raise InputError(f"{name} must be a finite {'positive ' if positive else ''}number, not {value!r}")

@@ -3,10 +3,16 @@ from collections.abc import Sequence
 import torch
 
 from experiments import harness
-from experiments.benchmark import laplacian
+from experiments.benchmark import footprint, laplacian, matrices, media, modes
 from torchmg import inputs
 
-SUITES = {"laplacian": laplacian.main}
+SUITES = {
+    "laplacian": laplacian.main,
+    "footprint": footprint.main,
+    "media": media.main,
+    "matrices": matrices.main,
+    "modes": modes.main,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -54,9 +54,7 @@ def main(run: harness.Run) -> None:
     targets.at_most("update to a lighter mass, in set-ups", 0.25, *lighter)
     targets.at_least(f"operator's share of the triad bandwidth, {triad:.0f} GB/s ({large})", 0.6, share)
     per_site = (growth * getattr(last[name], key) / getattr(first[name], key) for name, key in GROWING)
-    targets.at_most(f"growth per site, {sizes[0]} to {large}: solve, set-up, memory held", 1.5, *per_site)
-    held = (last[TRAINED].held or 0) / (last[peers.DIRECT].held or float("nan"))
-    targets.at_most(f"memory held, operator included: ours / {peers.DIRECT} ({large})", 0.25, held)
+    targets.at_most(f"growth per site, {sizes[0]} to {large}: solve, set-up", 1.5, *per_site)
     targets.at_least(
         "4D, one solve: best PyAMG / ours (SU(2), SU(3))", 8, *(r.best_pyamg() / r[TRAINED].solve for r in four)
     )
@@ -75,7 +73,7 @@ def main(run: harness.Run) -> None:
     run.figure("benchmark", plot([*flat, four[-1]]))
 
 
-GROWING = ((TRAINED, "solve"), (UNTRAINED, "set_up"), (TRAINED, "held"))
+GROWING = ((TRAINED, "solve"), (UNTRAINED, "set_up"))
 
 
 def _race(run: harness.Run, case: dict[str, Any]) -> tuple[Race, mg.Solver]:

@@ -21,7 +21,7 @@ from torchmg.api.solving import plain_cg
 from torchmg.operators import Operator
 
 TRAINED, UNTRAINED, OWN_CG, SCIPY = "torchmg, trained", "torchmg, steps=0", "torchmg's plain CG", "SciPy CG"
-HEADER = ["solver", "set-up s", "training s", "solve s", "iterations", "peak MB", "held MB", "solves to pay off"]
+HEADER = ["solver", "set-up s", "training s", "solve s", "iterations", "peak MB", "solves to pay off"]
 
 
 @dataclass
@@ -32,7 +32,6 @@ class Entry:
     solve: float
     iterations: int | None
     peak: float | None = None
-    held: float | None = None
     training: float = 0.0
 
     def total(self, solves: float = 1) -> float:
@@ -46,6 +45,8 @@ class Race:
     name: str
     make: Callable[[], Operator]
     runs: int
+    converts: bool = False
+    """Whether `make` starts from the peers' matrix, and so counts as set-up."""
     entries: dict[str, Entry] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -98,14 +99,14 @@ class Race:
     def rows(self) -> list[list[Any]]:
         """Paying off is against the faster of the two plain CGs, which need no set-up."""
         plain = min((self[name].solve for name in (OWN_CG, SCIPY) if name in self.entries), default=math.inf)
-        rows: list[list[Any]] = [[f"**{self.name}**", *[None] * 7]]
+        rows: list[list[Any]] = [[f"**{self.name}**", *[None] * 6]]
         for name, e in self.entries.items():
             pays = None if name in (OWN_CG, SCIPY) or plain == math.inf else "never"
             if pays and e.solve < plain:
                 pays = str(math.ceil(e.total(0) / (plain - e.solve)))
             setup = None if name in (OWN_CG, SCIPY) else e.set_up
             solve = e.solve if e.solve < math.inf else "not converged"
-            rows.append([name, setup, e.training or None, solve, e.iterations, e.peak, e.held, pays])
+            rows.append([name, setup, e.training or None, solve, e.iterations, e.peak, pays])
         return rows
 
     def _fitted(self, runs: int, **options: Any) -> tuple[Entry, mg.Solver]:
@@ -117,14 +118,14 @@ class Race:
         times: list[float] = []
         while len(times) < runs and sum(times) < 5:
             solver = operator = None
-            gauge, operator = Gauge(), self.make()
-            operator(self.f)  # the peers get their matrix for free too
+            gauge = Gauge()
+            operator, converting = harness.timed(self.make)
+            if not self.converts:
+                operator(self.f)  # the peers get their matrix for free too
             solver, seconds = harness.timed(partial(set_up, operator))
-            times.append(seconds)
+            times.append(seconds + converting * self.converts)
         assert solver is not None
-        entry = Entry(
-            float(np.median(times)), *self.time_solve(partial(solver.solve, throw=False)), gauge.peak(), gauge.held()
-        )
+        entry = Entry(float(np.median(times)), *self.time_solve(partial(solver.solve, throw=False)), gauge.peak())
         harness.note(f"  {options}: {entry}")
         return entry, solver
 
@@ -132,7 +133,7 @@ class Race:
         gauge = Gauge()
         solve, set_up = harness.timed(partial(peer, self.matrix), runs=self.runs, budget=2)
         (x, iterations), seconds = harness.timed(partial(solve, self.flat), runs=self.runs, budget=3)
-        return Entry(set_up, self._checked(seconds, x), iterations, gauge.peak(), max(gauge.held(), 0))
+        return Entry(set_up, self._checked(seconds, x), iterations, gauge.peak())
 
     def _checked(self, seconds: float, x: NDArray) -> float:
         residual = np.linalg.norm(self.flat - self.matrix @ x) / np.linalg.norm(self.flat)

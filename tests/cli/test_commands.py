@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 
 import torchmg as mg
 from tests.helpers import laplacian, residuals, solver
@@ -124,3 +125,25 @@ def test_configs_as_people_write_them(tmp_path, encoding, shape):
 def test_shipped_configs_suit_their_commands(config):
     _, options, _ = parsing.parse([config.stem.split("_")[0], "--config", str(config)], COMMANDS)
     assert f"output: {options.output}" in config.read_text()
+
+
+def test_a_matrix_with_its_right_hand_sides(run):
+    matrix, f = mg.conductance((6, 6), mass2=0.1).to_scipy(), np.arange(72.0).reshape(36, 2)
+    scipy.io.mmwrite("a.mtx", matrix)
+    np.savetxt("f.txt", f)
+    assert run("inspect a.mtx")[1]["hermitian"]
+    assert run("solve a.mtx --source f.txt --output x.npy")[0] == 0
+    np.testing.assert_allclose(np.load("x.npy").T, np.linalg.solve(matrix.toarray(), f), rtol=1e-6)
+    lowest = np.linalg.eigvalsh(matrix.toarray())[:3]
+    assert run("modes a.mtx --k 3")[1]["values"] == pytest.approx(lowest)
+    assert run("modes --model conductance --shape 6x6 --mass2 0.1 --k 3")[1]["values"] == pytest.approx(lowest)
+    assert run("modes a.mtx --k 1 --max_iterations 0")[0] == 1
+
+
+def test_inspect_gives_the_papers_criteria(run):
+    solver(method="unigrid").save("s")
+    result, network = run("inspect s --criteria true")[1], solver(method="unigrid").network
+    assert result["epsilon0"] == pytest.approx(mg.epsilon0(laplacian().links))
+    assert result["E"]["value"] == pytest.approx(mg.trace_norm(network).value)
+    assert result["E1"]["value"] == pytest.approx(mg.two_grid(network).e1().value)
+    assert result["smoothness_of_kernels"] == sorted(result["smoothness_of_kernels"], reverse=True)

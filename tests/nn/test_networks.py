@@ -10,12 +10,19 @@ import torch
 import torchmg as mg
 from tests.helpers import dense, dense_map, distance, laplacian, noise, randn, rotate, solver
 from torchmg import inputs, sparse
-from torchmg.coarsening import bootstrap
+from torchmg.coarsening import SetUp, set_up
 from torchmg.module import restored
 from torchmg.nn.architecture import Architecture
 
 Z = torch.complex128
-NETWORKS = [{}, {"cycle": "W"}, {"cycle": "K"}, {"method": "feedforward"}, {"method": "feedforward", "tied": False}]
+NETWORKS = [
+    {},
+    {"cycle": "W"},
+    {"cycle": "K"},
+    {"method": "feedforward"},
+    {"method": "feedforward", "tied": False},
+    {"method": "unigrid"},
+]
 
 
 def perturbed(operator, **options):
@@ -106,7 +113,7 @@ def test_set_up_and_network_are_gauge_covariant(group, options):
 
     def built(operator, fields):
         vectors = operator.pack(operator.batches(fields)[0], Z)
-        return bootstrap.set_up(operator, Architecture(**options), "double", inputs.generator(0), vectors)
+        return set_up(operator, Architecture(**options), SetUp(precision="double"), inputs.generator(0), vectors)
 
     r = noise(operator, seed=1)
     expected = rotate(rotation, built(operator, start)(r))
@@ -128,7 +135,7 @@ def test_gradients_match_finite_differences(backend, options):
         return network(r).abs().square().sum()
 
     loss().backward()
-    for seed, weight in enumerate(network.parameters()):
+    for seed, weight in enumerate(network.step_sizes()):
         step, values = 1e-6 * randn(*weight.shape, dtype=weight.dtype, seed=seed), []
         with torch.no_grad():
             for move in (1, -2, 1):

@@ -1,7 +1,8 @@
 """How fast the bare network converges."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,15 +12,20 @@ from torchmg.krylov.arnoldi import dominant_mode
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.module import outside_inference
 from torchmg.nn import Network
-from torchmg.operators.base import join
+
+STEPS, RESTARTS = 24, 20
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """`rho` is the error's asymptotic factor per pass, and `slowest` the error, a field, that decays at this rate."""
+    """`rho` is the error's asymptotic factor per pass, and `slowest` the error, a field, that decays at this rate.
+
+    `error` is the residual of that eigenpair. For a Hermitian network it bounds the distance of ρ from an eigenvalue.
+    """
 
     rho: float
-    slowest: Tensor
+    error: float
+    slowest: Tensor = field(repr=False)
 
     @property
     def tau(self) -> float:
@@ -31,15 +37,15 @@ class Convergence:
 
 @torch.no_grad()
 @outside_inference()
-def convergence(network: Network, *, steps: int = 24, seed: int = 0) -> Convergence:
-    """ρ and τ of the iteration ξ ← ξ + network(f - D ξ), from `steps` steps of Arnoldi on its error.
+def convergence(network: Network, *, start: Any = None, seed: int = 0) -> Convergence:
+    """ρ and τ of the iteration ξ ← ξ + network(f - D ξ), by restarted Arnoldi on its error.
 
     Noise alone has almost no energy in the lowest modes and would hide them, so the start mixes noise, the network's
-    answer to it, and the smooth field. A K-cycle is not linear: for it, ρ is the last factor of a power iteration.
+    answer to it, and the smooth field, unless a `start` field is given. A K-cycle is not linear: for it, ρ is the last
+    factor of a power iteration.
     """
     operator, system = network.operator, network.system()
     matrix, dtype = operator.matrix(operator.exact_dtype), operator.exact_dtype
-    inputs.integer(steps, "steps", 1)
 
     def correct(residual: Tensor) -> Tensor:
         return system.precondition(sparse.copy(residual, network.dtype))
@@ -50,16 +56,25 @@ def convergence(network: Network, *, steps: int = 24, seed: int = 0) -> Converge
     def unit(vector: Tensor) -> Tensor:
         return sparse.scale(vector.to(dtype), sparse.energy(matrix, vector)[0].abs().clamp(min=1e-300).rsqrt())
 
-    noise = operator.noise(1, inputs.generator(seed), dtype)
-    slowest = unit(noise) + unit(correct(noise)) + unit(network.smooth_vectors()[..., :1].to(dtype))
-    if network.linear:
-        rho, slowest = dominant_mode(error_after, system.operator, slowest, min(steps, slowest.numel()))
+    if start is None:
+        noise = operator.noise(1, inputs.generator(seed), dtype)
+        slowest = unit(noise) + unit(correct(noise)) + unit(network.smooth_vectors()[..., :1].to(dtype))
     else:
-        for _ in range(4 * steps):
+        slowest = operator.pack(operator.batches(operator.as_field(start, "start"))[0][:1], dtype)
+    if network.linear:
+        for _ in range(RESTARTS):
+            rho, error, slowest = dominant_mode(error_after, system.operator, slowest, min(STEPS, slowest.numel()))
+            if not error > 0.1 * abs(1 - rho):
+                break
+    else:
+        rates = []
+        for _ in range(4 * STEPS):
             slowest = error_after(unit(slowest))
-        rho = float(sparse.energy(matrix, slowest)[0].abs().sqrt())
-    shape = slowest.new_empty(()).expand(operator.field_shape)
-    return Convergence(rho if math.isfinite(rho) else math.inf, join([operator.unpack(slowest)], shape, dtype))
+            rates.append(float(sparse.energy(matrix, slowest)[0].abs().sqrt()))
+        rho, error = rates[-1], abs(rates[-1] - rates[-STEPS])
+    return Convergence(
+        rho if math.isfinite(rho) else math.inf, error, operator.unpack(slowest).reshape(operator.field_shape)
+    )
 
 
 @torch.no_grad()

@@ -17,7 +17,7 @@ KERNELS_SHOWN = 4
 
 def plane(field: Tensor, *, centred: bool = False) -> NDArray:
     """|ψ(z)| of a field `(*lattice, N)` in the x-y plane through its peak; `centred` rolls the peak to the middle."""
-    size = torch.linalg.vector_norm(field, dim=-1).numpy(force=True)
+    size = (torch.linalg.vector_norm(field, dim=-1) if field.ndim > 1 else field.abs()).numpy(force=True)
     size = size.reshape(len(size), 1) if size.ndim == 1 else size
     peak = np.unravel_index(size.argmax(), size.shape)
     size = size[(slice(None), slice(None), *peak[2:])]

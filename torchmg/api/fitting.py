@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Literal
 
 from torchmg import inputs
 from torchmg.api.solver import Solver
-from torchmg.coarsening import bootstrap
+from torchmg.coarsening import Coarsening, SetUp, Start, set_up
+from torchmg.coarsening.spectrum import Precision
 from torchmg.inputs import InputError
 from torchmg.io import files
 from torchmg.module import outside_inference
-from torchmg.nn import Network
 from torchmg.nn.architecture import Architecture, Method
 from torchmg.operators import Operator
 from torchmg.training.options import DEFAULT_STEPS, Training
@@ -21,12 +21,14 @@ def fit(
     operator: Operator,
     *,
     method: Method = "vcycle",
-    steps: int = DEFAULT_STEPS,
+    steps: int | None = None,
     seed: int = 0,
     cycle: Literal["V", "W", "K"] = "V",
     tied: bool = True,
     constrained: bool = True,
-    precision: bootstrap.Precision = "auto",
+    coarsening: Coarsening = "auto",
+    start: Start = "auto",
+    precision: Precision = "auto",
     loss: Literal["slow", "white"] = Training.loss,
     learning_rate: float = Training.learning_rate,
     pool: int | None = None,
@@ -40,12 +42,16 @@ def fit(
 
     Args:
         operator: D.
-        method: "vcycle", or "feedforward", the network of the paper's section 5.
-        steps: Training steps. 0 is the set-up alone, which does not import Lightning.
+        method: "vcycle", or one of the paper's networks: "feedforward" (§5) or "unigrid" (§6).
+        steps: Training steps: by default 120, or 0 for the unigrid, which learns by its own rule. 0 is the set-up
+            alone, which does not import Lightning.
         seed: Fixes the result, for a given number of threads.
         cycle: How "vcycle" visits coarse layers: "V" once, "W" twice, "K" by two Krylov steps.
         tied: Restriction follows from interpolation. False gives "feedforward" free weights R.
         constrained: Interpolation keeps reproducing the smooth field while it is trained.
+        coarsening: "geometric", "algebraic", or "auto": geometric on a lattice with bonds of similar strength.
+        start: The untrained kernels. "auto" is the best known; "blind" is linear interpolation, which ignores the
+            disorder; "paper" is the unigrid's cheap rule, two inverse iterations of one cycle each.
         precision: Of the network. "auto" is "single" where that resolves the lowest mode, else "double".
         loss: "slow", the energy of errors that are fed back, or "white", the paper's ‖ρξ‖² on white noise.
         learning_rate: Adam's at the start, relative to the size of each layer's weights; it falls along a cosine.
@@ -57,13 +63,13 @@ def fit(
     if not isinstance(operator, Operator):
         raise InputError(f"fit needs an operator, such as covariant_laplacian gives, not {type(operator).__name__}")
     architecture, training = Architecture(method, cycle, tied, constrained), Training(loss, learning_rate, pool)
-    steps, generator = inputs.integer(steps, "steps"), inputs.generator(seed)
-    inputs.choice(precision, get_args(bootstrap.Precision), "precision")
+    options, generator = SetUp(coarsening, start, precision), inputs.generator(seed)
+    steps = (0 if method == "unigrid" else DEFAULT_STEPS) if steps is None else inputs.integer(steps, "steps")
     checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
-    network: Network = bootstrap.set_up(operator.constant(), architecture, precision, generator)
-    if steps and list(network.parameters()):
+    network = set_up(operator.constant(), architecture, options, generator)
+    if steps and any(weight.requires_grad for weight in network.parameters()):
         from torchmg.training.run import train
 
         logs = None if log_dir is None else Path(log_dir)
         network = train(network, steps, training, int(seed), logs, checkpoint, progress)
-    return Solver(network)
+    return Solver(network, operator)

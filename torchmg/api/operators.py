@@ -1,19 +1,28 @@
-"""Operators whose mass is set from their spectrum."""
+"""The functions that make operators, and set their mass."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchmg import inputs, sparse
 from torchmg.inputs import InputError
+from torchmg.io import files, matrix_file
 from torchmg.krylov.lanczos import lowest_eigenvalue
-from torchmg.operators import CovariantLaplacian, Operator
+from torchmg.operators import CovariantLaplacian, MatrixOperator, Medium, Operator
+
+Boundary = str | Sequence[str]
+Kind = TypeVar("Kind", bound=Operator)
+
+LANCZOS_LIMIT = 100_000
 
 
 def covariant_laplacian(
-    links: Any, *, mass2: float | None = None, delta_m2: float | None = None, boundary: str | Sequence[str] = "periodic"
+    links: Any, *, mass2: float | None = None, delta_m2: float | None = None, boundary: Boundary = "periodic"
 ) -> CovariantLaplacian:
     """-Δ + m² in a gauge field, or the paper's D₀ = -Δ - ε₀ + δm², whose lowest eigenvalue is δm².
 
@@ -24,30 +33,102 @@ def covariant_laplacian(
             `.epsilon0`; for further masses on the same links, `mass2=δm² - D.epsilon0` saves that work.
         boundary: "periodic", "antiperiodic" (in time), "dirichlet", or one of them for each axis.
     """
-    if (mass2 is None) == (delta_m2 is None):
+    if mass2 is None and delta_m2 is None:
         raise InputError("give exactly one of mass2, for -Δ + m², and delta_m2, for -Δ - ε₀ + δm²")
-    if mass2 is not None:
-        return CovariantLaplacian(links, mass2, boundary)
-    gap = inputs.number(delta_m2, "delta_m2", positive=True)
-    laplacian = CovariantLaplacian(links, 0.0, boundary)
-    resolution = max(4 * len(laplacian.grid.shape) * torch.finfo(laplacian.dtype).eps, 1e-12)
+    return with_mass(CovariantLaplacian(links, boundary), mass2, delta_m2)
+
+
+def epsilon0(links: Any, *, boundary: Boundary = "periodic") -> float:
+    """ε₀, the lowest eigenvalue of -Δ, to 1e-10. It measures the disorder: only a pure gauge has ε₀ = 0."""
+    return lowest_level(CovariantLaplacian(links, boundary), 1e-10, LANCZOS_LIMIT)[0]
+
+
+def medium(
+    bonds: Any,
+    *,
+    potential: Any = 0.0,
+    fixed: Any = None,
+    boundary: Boundary = "periodic",
+    mass2: float | None = None,
+    delta_m2: float | None = None,
+) -> Medium:
+    """The weighted or signed Laplacian of a lattice, on fields `(*lattice, 1)`.
+
+    Args:
+        bonds: `(d, *lattice)`, real: `bonds[mu][z]` couples z and z + mu.
+        potential: Added to the diagonal: a number, or `(*lattice)`.
+        fixed: A mask `(*lattice)` of sites with given values: 0, or those passed to the operator's `source`.
+        boundary: As for `covariant_laplacian`.
+        mass2: Added to the diagonal.
+        delta_m2: Instead of `mass2`: shift the diagonal so that this is the lowest eigenvalue.
+    """
+    return with_mass(Medium(bonds, potential, fixed, boundary), mass2, delta_m2)
+
+
+def as_operator(matrix: Any, *, block_size: int = 1, near_null: Any = None) -> MatrixOperator:
+    """A square matrix as an operator on fields `(*batch, n)`.
+
+    Args:
+        matrix: SciPy sparse, torch sparse, or dense. Gradients reach the values of a torch matrix.
+        block_size: How many consecutive unknowns belong to one site, such as 3 in elasticity.
+        near_null: `(k, n)`: vectors of low energy, such as rigid-body modes. By default they are searched for.
+    """
+    shape, rows, columns, values = _coordinates(matrix)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise InputError(f"the matrix is not square: its shape is {tuple(shape)}")
+    return MatrixOperator(shape[0], rows, columns, inputs.as_tensor(values, "the matrix"), block_size, near_null)
+
+
+def load_matrix(path: files.PathLike, *, block_size: int = 1, near_null: Any = None) -> MatrixOperator:
+    """`as_operator` of a Matrix Market file, which may be gzipped, or of a SciPy `.npz` file."""
+    with files.reading(Path(path)):
+        return as_operator(matrix_file.read(Path(path)), block_size=block_size, near_null=near_null)
+
+
+def with_mass(operator: Kind, mass2: float | None, delta_m2: float | None) -> Kind:
+    """The operator with this m², or with the m² that makes δm² its lowest eigenvalue."""
+    if mass2 is not None and delta_m2 is not None:
+        raise InputError("give exactly one of mass2 and delta_m2")
+    if delta_m2 is None:
+        return operator if mass2 is None else operator.with_mass(mass2)
+    gap, lowest = inputs.number(delta_m2, "delta_m2", positive=True), operator.epsilon0
+    massless = operator.with_mass(0.0).constant()
+    resolution = max(torch.finfo(operator.dtype).eps, 1e-13) * massless.norm_bound()
     if gap < resolution:
-        remedy = "" if laplacian.dtype == laplacian.exact_dtype else "; give the links in double precision"
-        raise InputError(f"delta_m2={gap:g} is below the {resolution:.0e} that {laplacian.dtype} resolves{remedy}")
-    epsilon0 = lowest_level(laplacian, min(gap / 100, 1e-7))
-    return CovariantLaplacian(links, gap - epsilon0, boundary, epsilon0)
-
-
-def with_mass(operator: Any, mass2: float | None, delta_m2: float | None) -> Operator:
-    """The same operator at another mass."""
-    if mass2 is None and delta_m2 is not None and operator.epsilon0 is not None:
-        gap = inputs.number(delta_m2, "delta_m2", positive=True)
-        if gap >= min(operator.mass2 + operator.epsilon0, 1e-5) / 2:  # ε₀ is known well enough
-            return CovariantLaplacian(operator.links, gap - operator.epsilon0, operator.boundary, operator.epsilon0)
-    return covariant_laplacian(operator.links, mass2=mass2, delta_m2=delta_m2, boundary=operator.boundary)
+        remedy = "" if operator.dtype == operator.exact_dtype else "; give the couplings in double precision"
+        raise InputError(f"delta_m2={gap:g} is below the {resolution:.0e} that {operator.dtype} resolves{remedy}")
+    if lowest is None or gap < min(operator.mass2 + lowest, 1e-5) / 2:  # not known, or not well enough
+        tolerance = max(min(gap / 100, 1e-7), 1e-14 * massless.norm_bound())
+        lowest, error = lowest_level(massless, tolerance, LANCZOS_LIMIT)
+        if error > tolerance:
+            raise InputError(
+                f"the lowest eigenvalue did not settle in {LANCZOS_LIMIT} Lanczos steps; give mass2 instead"
+            )
+    return operator.with_mass(gap - lowest, lowest)
 
 
 @torch.no_grad()
-def lowest_level(operator: Operator, tolerance: float) -> float:
+def lowest_level(operator: Operator, tolerance: float, limit: int) -> tuple[float, float]:
+    """The lowest eigenvalue, from above, and a bound on its error."""
+    operator.check_hermitian()
     start = operator.noise(1, inputs.generator(0), operator.exact_dtype)
-    return lowest_eigenvalue(partial(sparse.multiply, operator.matrix(start.dtype)), start, tolerance)
+    return lowest_eigenvalue(
+        partial(sparse.multiply, operator.matrix(start.dtype, pinned=False)), start, tolerance, limit
+    )
+
+
+def _coordinates(matrix: Any) -> tuple[tuple[int, ...], Any, Any, Any]:
+    import scipy.sparse
+
+    if isinstance(matrix, Tensor):
+        if matrix.ndim != 2:
+            return tuple(matrix.shape), None, None, None
+        entries = matrix.to_sparse_coo().coalesce()
+        rows, columns = entries.indices().numpy(force=True)
+        return tuple(matrix.shape), rows, columns, entries.values()
+    if not scipy.sparse.issparse(matrix):
+        return _coordinates(inputs.as_tensor(np.asarray(matrix), "the matrix"))
+    if matrix.ndim != 2:
+        return matrix.shape, None, None, None
+    entries = matrix_file.checked(matrix).tocoo()
+    return matrix.shape, entries.row, entries.col, entries.data

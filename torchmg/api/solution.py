@@ -1,6 +1,7 @@
 """What a solve returns or raises."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -43,11 +44,13 @@ class Solution:
 
 
 class ConvergenceError(RuntimeError):
-    """A solve missed its tolerance. `solution` is the best that it found, and `solution.status` the cause."""
+    """A tolerance was missed. `solution` is the best `Solution` or `Modes` found, and its `status` the cause."""
 
-    def __init__(self, solution: Solution) -> None:
+    context = ""
+
+    def __init__(self, solution: Any) -> None:
         super().__init__(solution)
         self.solution = solution
 
     def __str__(self) -> str:
-        return self.solution.explain()
+        return self.context + self.solution.explain()

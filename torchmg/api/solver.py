@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
 
-from torchmg import inputs
-from torchmg.api import solving, updating
+from torchmg import inputs, sparse
+from torchmg.api import gradients, solving, updating
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.inputs import InputError
 from torchmg.io import files, solver_file
@@ -29,15 +30,18 @@ ITERATIONS: dict[str | None, Iteration] = {"auto": conjugate_gradients, "cg": co
 class Solver(Module):
     """Solves D x = f with a network for D. It is a module, so `.to(device)` moves it, operator included."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, operator: Operator | None = None) -> None:
         super().__init__()
         if not isinstance(network, Network):
             raise InputError(f"a Solver is made from a network, not {type(network).__name__}; use fit(D) or load(path)")
         self.network = network
+        # The network's operator is a constant; gradients go through a twin of the one that the user gave.
+        tracked = operator is not None and any(tensor.requires_grad for tensor in operator.buffers())
+        self._tracked = operator.with_mass(operator.mass2, operator.epsilon0) if operator and tracked else None
 
     @property
     def operator(self) -> Operator:
-        return self.network.operator
+        return self._tracked or self.network.operator
 
     def solve(
         self,
@@ -50,6 +54,8 @@ class Solver(Module):
         throw: bool = True,
     ) -> Solution:
         """Solve until ‖f - D x‖ ≤ rtol ‖f‖, recomputed from x, holds for each right-hand side.
+
+        x carries gradients to f and to the operator's couplings, at the price of one more solve in the backward pass.
 
         Args:
             f: Fields `(*batch, *field_shape)`, as a tensor or an array.
@@ -65,18 +71,24 @@ class Solver(Module):
         def systems(dtype: torch.dtype) -> list:
             return [partial(self.network.system, dtype, fast=fast) for fast in speeds]
 
-        solution = solving.solve(self.operator, systems, iteration, f, x0, rtol, max_iterations)
+        def run(rhs: Any, start: Any = None) -> Solution:
+            return solving.solve(self.network.operator, systems, iteration, rhs, start, rtol, max_iterations)
+
+        rhs = self.operator.as_field(f, "f")
+        solution = run(rhs, x0)
         if throw and not solution.converged:
             raise ConvergenceError(solution)
+        if sparse.needs_gradient(rhs, *self.operator.buffers()):
+            return replace(solution, x=gradients.attached(solution.x, rhs, self.operator, run))
         return solution
 
     def update(self, operator: Operator) -> Solver:
-        """A solver for a nearby operator on the same lattice. This one is unchanged.
+        """A solver for a nearby operator on the same lattice or pattern. This one is unchanged.
 
-        A heavier mass keeps the weights. For a lighter mass or other links they are tried on one system, and replaced
-        by a new set-up, started from their smooth field, if that needs fewer iterations.
+        A heavier mass keeps the weights. For a lighter mass or other couplings they are tried on one system, and
+        replaced by a new set-up, started from their smooth field, if that needs fewer iterations.
         """
-        return Solver(updating.updated(self.network, operator))
+        return Solver(updating.updated(self.network, operator), operator)
 
     def save(self, path: files.PathLike) -> None:
         """Write the operator and the network as one safetensors file, atomically."""

@@ -1,12 +1,13 @@
 """From users' fields to a checked solution, for any operator and preconditioner."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmg import inputs
+from torchmg import inputs, sparse
 from torchmg.api.solution import Solution
 from torchmg.inputs import InputError
 from torchmg.krylov.cg import conjugate_gradients
@@ -38,6 +39,9 @@ def solve(
         inputs.check_finite(start, "x0")
     pieces = operator.batches(rhs)
     sizes = [_sizes(piece) for piece in pieces]
+    null_space = operator.null_space()
+    for piece, size in zip(pieces, sizes, strict=True) if null_space else ():
+        _check_consistent(null_space, operator.pack(piece, exact, 1 / size), rtol)
     starts = [None] * len(pieces) if start is None else operator.batches(start)
 
     xs, results, made = [], [], {}
@@ -45,9 +49,9 @@ def solve(
         b = operator.pack(piece, exact, 1 / size)
         x = None if guess is None else operator.pack(guess, exact, 1 / size)
         for attempt, make in enumerate(systems(exact)):
-            if (attempt, len(piece)) not in made:
-                made[attempt, len(piece)] = make()
-            result = refine(iteration, made[attempt, len(piece)], b, x, rtol, limit, _rounding(size, dtype))
+            if attempt not in made:
+                made[attempt] = _for_singular(make(), operator, exact) if null_space else make()
+            result = refine(iteration, made[attempt], b, x, rtol, limit, _rounding(size, dtype))
             if result.status != "breakdown":
                 break
         xs.append(operator.unpack(result.x, dtype, size))
@@ -62,6 +66,23 @@ def plain_cg(operator: Operator, f: Any, *, rtol: float | None = None, max_itera
         return [lambda: System.of(operator.matrix(dtype))]
 
     return solve(operator, systems, conjugate_gradients, f, None, rtol, max_iterations)
+
+
+def _check_consistent(null_space: Any, rhs: Tensor, rtol: float) -> None:
+    outside = null_space.part(rhs)
+    share = float((sparse.dot(outside, outside) / sparse.dot(rhs, rhs)).nan_to_num().max().sqrt())
+    if share > max(rtol, 1e-13):
+        raise InputError(
+            f"f is inconsistent: the operator is a singular graph Laplacian, and {share:.1e} of f lies in its null "
+            "space. Make f sum to zero on each connected component, add a mass, or fix a site"
+        )
+
+
+def _for_singular(system: System, operator: Operator, dtype: torch.dtype) -> System:
+    """Iterate on the pinned operator, but judge by the true one, and return the solution of least norm."""
+    null_space: Any = operator.null_space()
+    true = System.of(operator.matrix(dtype, pinned=False))
+    return replace(system, residual=true.residual, consistent=null_space.remove)
 
 
 def _sizes(piece: Tensor) -> Tensor:

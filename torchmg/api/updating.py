@@ -1,10 +1,12 @@
 """Carrying a network over to a nearby operator."""
 
+import math
+
 import torch
 
 from torchmg import inputs
 from torchmg.analysis.convergence import probe_iterations
-from torchmg.coarsening import bootstrap
+from torchmg.coarsening import SetUp, set_up, spectrum
 from torchmg.inputs import InputError
 from torchmg.module import outside_inference
 from torchmg.nn import Network
@@ -19,22 +21,30 @@ PROBE_LIMIT = 60
 @outside_inference()
 def updated(network: Network, operator: Operator) -> Network:
     old = network.operator
-    if not isinstance(operator, Operator) or _outline(operator) != _outline(old):
-        raise InputError(f"update needs an operator with the lattice, group and device of {old!r}; use fit for another")
+    if not isinstance(operator, Operator) or _outline(operator) != _outline(old) or not operator.has_pattern_of(old):
+        raise InputError(
+            f"update needs an operator with the lattice or pattern, type and device of {old!r}; use fit for another"
+        )
     operator = operator.constant()
-    kept, shift = network.on(operator), operator.mass_above(old)
+    operator.check_hermitian()
+
+    def fresh(smooth: torch.Tensor | None) -> Network:
+        return set_up(operator, network.architecture, SetUp(), inputs.generator(0), smooth)
+
+    if operator.matrix(operator.dtype).quaternion != old.matrix(old.dtype).quaternion:
+        return fresh(None)
+    shift = operator.mass_above(old)
     if shift is not None and shift >= 0:
-        return kept
-    smooth = bootstrap.ritz(operator, network.smooth_vectors())
-    if bootstrap.working_dtype(operator, "auto", smooth.relative_energy) == operator.exact_dtype:
-        kept = network.on(operator, torch.float64)
+        return network.on(operator)
+    smooth = spectrum.ritz(operator, network.smooth_vectors())
+    double = spectrum.working_dtype(operator, "auto", smooth.relative_energy) == operator.exact_dtype
+    kept = network.on(operator, torch.float64 if double else None)
     steps = probe_iterations(kept, PROBE_LIMIT if shift is not None else 2 * GOOD_ENOUGH)
     if steps <= GOOD_ENOUGH:
         return kept
-    fresh = bootstrap.set_up(operator, network.architecture, "auto", inputs.generator(0), smooth.vectors)
-    return fresh if probe_iterations(fresh, PROBE_LIMIT) <= steps else kept
+    rival = fresh(smooth.vectors)
+    return rival if steps == math.inf or probe_iterations(rival, int(steps)) <= steps else kept
 
 
 def _outline(operator: Operator) -> tuple:
-    matrix = operator.matrix(operator.dtype)
-    return operator.kind, operator.field_shape, operator.device, operator.dtype.is_complex, matrix.quaternion
+    return operator.kind, operator.field_shape, operator.device, operator.dtype.is_complex

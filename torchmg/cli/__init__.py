@@ -19,6 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         named = isinstance(error, OSError) and error.filename and error.strerror
         report.complain(f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory")  # type: ignore[union-attr]
         return BAD_INPUT
+    except ArithmeticError as error:
+        report.complain(str(error))
+        return NOT_CONVERGED
     except KeyboardInterrupt:
         report.complain("interrupted")
         return INTERRUPTED

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 import torchmg as mg
+from torchmg.api.operators import with_mass
 from torchmg.cli.report import stage
+from torchmg.coarsening import Coarsening, Start
 from torchmg.inputs import InputError
-from torchmg.io import files
+from torchmg.io import files, matrix_file
 from torchmg.nn.architecture import Method
 from torchmg.operators import Operator
 from torchmg.training.options import Training
@@ -44,30 +46,72 @@ class OperatorOptions(GaugeOptions):
     """An operator.
 
     Args:
-        input: A gauge-field file, or for solve a saved solver. Without one, a field of --shape is generated.
-        mass2: m² of -Δ + m².
-        delta_m2: δm² of -Δ - ε₀ + δm², instead of --mass2.
+        input: A gauge field, a matrix or a saved solver. Without one, a --model of --shape is generated.
+        model: What to generate: the Laplacian in a gauge field, or a random medium.
+        disorder: For anderson, the potential's bound; for conductance, the logarithms' spread; for percolation, p.
+        block_size: How many consecutive unknowns of a matrix belong to one site.
+        near_null: A file of near-null vectors for a matrix.
+        mass2: Added to the diagonal.
+        delta_m2: Instead of --mass2, shift the diagonal so that this is the lowest eigenvalue.
         boundary: periodic, antiperiodic (in time) or dirichlet, or one for each axis with commas between.
         device: Where to compute, such as cpu or cuda.
     """
 
     input: str | None = None
+    model: Literal["gauge", "anderson", "conductance", "percolation", "pm_glass", "gaussian_glass"] = "gauge"
+    disorder: float | None = None
+    block_size: int = 1
+    near_null: str | None = None
     mass2: float | None = None
     delta_m2: float | None = None
     boundary: str | None = None
     device: str = "cpu"
 
-    def operator(self) -> Operator:
-        if (self.mass2 is None) == (self.delta_m2 is None):
-            raise InputError("give exactly one of --mass2, for -Δ + m², and --delta_m2, for -Δ - ε₀ + δm²")
+    def operator(self, *, needs_mass: bool = True) -> Operator:
         if self.input is None and self.shape is None:
-            raise InputError("give a gauge-field file, or the --shape of a field to generate")
+            raise InputError("give a file, or the --shape of a field to generate")
         device = checked_device(self.device)
-        links = self.generate() if self.input is None else mg.load_gauge(self.input, shape=self.shape)
+        if self.input is not None and matrix_file.holds_matrix(Path(self.input)):
+            self.refuse("a matrix", "shape", "boundary", "model", "disorder")
+            vectors = None if self.near_null is None else matrix_file.read_fields(self.near_null)[0]
+            operator: Operator = mg.load_matrix(self.input, block_size=self.block_size, near_null=vectors)
+        elif self.input is None and self.model != "gauge":
+            self.refuse("a random medium", "block_size", "near_null", "group", "beta", "sweeps")
+            operator = self._medium()
+        else:
+            self.refuse("a gauge field", "block_size", "near_null", "model", "disorder")
+            if needs_mass and (self.mass2 is None) == (self.delta_m2 is None):
+                raise InputError("give exactly one of --mass2, for -Δ + m², and --delta_m2, for -Δ - ε₀ + δm²")
+            links = self.generate() if self.input is None else mg.load_gauge(self.input, shape=self.shape)
+            operator = mg.covariant_laplacian(links, mass2=0, boundary=self.boundaries())
         with stage("operator"):
-            return mg.covariant_laplacian(
-                links.to(device), **pick(self, "mass2", "delta_m2"), boundary=self.boundaries()
-            )
+            return with_mass(operator.to(device), self.mass2, self.delta_m2)
+
+    def saved_solver(self) -> mg.Solver:
+        """The input, moved to another mass if one is given."""
+        free = {"input", "mass2", "delta_m2", "device", "seed"}
+        self.refuse("a saved solver", *(field.name for field in fields(OperatorOptions) if field.name not in free))
+        with stage("load"):
+            solver = mg.load(self.input or "", device=checked_device(self.device))
+        if self.mass2 is None and self.delta_m2 is None:
+            return solver
+        with stage("update"):
+            return solver.update(with_mass(solver.operator, self.mass2, self.delta_m2))
+
+    def refuse(self, subject: str, *names: str) -> None:
+        """Options that would have no effect are mistakes."""
+        for name in names:
+            if getattr(self, name) != getattr(type(self), name):
+                raise InputError(f"--{name} does not apply to {subject}")
+
+    def _medium(self) -> Operator:
+        options: dict[str, Any] = {"seed": self.seed, "boundary": self.boundaries()}
+        if self.model.endswith("_glass"):
+            self.refuse("a spin glass", "disorder")
+            return mg.spin_glass(self.shape, couplings="pm" if self.model == "pm_glass" else "gaussian", **options)
+        if self.disorder is not None:
+            options["p" if self.model == "percolation" else "disorder"] = self.disorder
+        return getattr(mg, self.model)(self.shape, **options)
 
     def boundaries(self) -> str | list[str]:
         names = [name.strip().lower() for name in (self.boundary or "periodic").split(",")]
@@ -83,6 +127,8 @@ class NetworkOptions:
         cycle: How vcycle visits coarse layers.
         tied: Restriction follows from interpolation; false gives feedforward free weights.
         constrained: Interpolation keeps reproducing the smooth field during training.
+        coarsening: auto is geometric on a lattice with bonds of similar strength, else algebraic.
+        start: The untrained kernels: the best known, blind to the disorder, or by the paper's cheap unigrid rule.
         precision: Of the network.
         loss: slow: the energy of errors that are fed back. white: the paper's loss on white noise.
         learning_rate: Adam's at the start, relative to the size of each layer's weights.
@@ -95,6 +141,8 @@ class NetworkOptions:
     cycle: Literal["V", "W", "K"] = "V"
     tied: bool = True
     constrained: bool = True
+    coarsening: Coarsening = "auto"
+    start: Start = "auto"
     precision: Literal["auto", "single", "double"] = "auto"
     loss: Literal["slow", "white"] = Training.loss
     learning_rate: float = Training.learning_rate
@@ -102,10 +150,10 @@ class NetworkOptions:
     log_dir: str | None = None
     checkpoint: str | None = None
 
-    def fit(self, operator: Operator, steps: int, seed: int) -> tuple[mg.Solver, float]:
+    def fit(self, operator: Operator, steps: int | None, seed: int) -> tuple[mg.Solver, float]:
         """The solver, and the seconds that it took."""
         settings = pick(self, *(field.name for field in fields(NetworkOptions)))
-        with stage("set-up and training" if steps else "set-up") as progress:
+        with stage("set-up" if steps == 0 else "set-up and training") as progress:
             solver = mg.fit(operator, steps=steps, seed=seed, progress=progress, **settings)
         return solver, progress.seconds
 

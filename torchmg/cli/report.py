@@ -11,8 +11,6 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-LONGEST_LIST = 8
-
 
 class Stage:
     """Call it with (done, total) to move the bar. `seconds` is set when the stage ends."""
@@ -50,7 +48,7 @@ def show(result: dict[str, Any], as_json: bool) -> None:
     for key, value in result.items():
         if isinstance(value, str) and "\n" in value:
             print(value, end="\n\n")
-        elif value is not None and not (isinstance(value, list) and len(value) > LONGEST_LIST):
+        elif value is not None and key != "history":
             print(f"{key.replace('_', ' '):{width}}  {_text(value)}")
 
 

@@ -1,142 +1,127 @@
-"""The set-up: a smooth field gives a network, and the network gives a smoother field."""
+"""The set-up of a multigrid: a smooth field gives a network, and the network gives a smoother field."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.coarsening import algebraic, geometric, spectrum
 from torchmg.coarsening.energy import minimum_energy
-from torchmg.coarsening.geometric import halvings
-from torchmg.inputs import IndefiniteError, InputError
+from torchmg.coarsening.spectrum import Precision, Smooth, refuse_unless
+from torchmg.coarsening.supports import Supports
+from torchmg.inputs import InputError
 from torchmg.krylov.cg import conjugate_gradients
-from torchmg.module import with_precision
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.multigrid import Coarsening, Multigrid
 from torchmg.operators import Operator
 from torchmg.sparse import blocks
 
-Precision = Literal["auto", "single", "double"]
-
 SWEEPS = 20
 ROUND_STEPS = (6, 16, 16, 16, 16)
 """Step limits of the inverse iterations. The first network is too poor to be worth more; two rounds usually suffice."""
-SINGLE_RESOLVES = 1e-7
-"""The smallest lowest eigenvalue, against the diagonal, at which a single-precision cycle still converges well."""
 
 
 @dataclass(frozen=True)
-class Smooth:
-    """Orthogonal vectors v of mean square one per site, smoothest first, and the lowest of their energies over the
-    operator's largest diagonal element."""
-
-    vectors: Tensor
-    relative_energy: float
+class Hierarchy:
+    supports: list[Supports]
+    coarsenings: list[Coarsening]
+    dtype: torch.dtype
 
 
 @torch.no_grad()
-def set_up(
-    operator: Operator,
-    architecture: Architecture,
-    precision: Precision,
-    generator: torch.Generator,
-    start: Tensor | None = None,
-) -> Multigrid:
-    """The untrained network. `start` replaces the noise from which the smooth field is found."""
+def hierarchy(
+    operator: Operator, by_geometry: bool, precision: Precision, generator: torch.Generator, start: Tensor | None = None
+) -> Hierarchy:
+    """Minimum-energy kernels on every layer. `start` replaces the noise from which the smooth field is found."""
     matrix = operator.matrix(operator.exact_dtype)
-    _refuse_unless(blocks.are_positive(matrix.diagonal()), "a diagonal element is not positive")
-    dtype = working_dtype(operator, precision, 1.0)
-    vectors = operator.noise(matrix.blocks.shape[2], generator, dtype) if start is None else start.to(dtype)
-    smooth = ritz(operator, _relaxed(operator.matrix(dtype), vectors))
+    known, width = operator.near_null_vectors(), matrix.blocks.shape[2]
+    if known is not None and known.shape[2] >= width:
+        smooth = spectrum.ritz(operator, _relaxed(matrix, known.to(matrix.blocks.dtype), 4))
+        return _layers(operator, smooth, by_geometry, precision)
+    dtype = spectrum.working_dtype(operator, precision, 1.0)
+    positive = matrix.block_shape == (1, 1) and _has_positive_lowest_mode(matrix)
+    if by_geometry and not positive and _is_real_scalar_in_a_plane(operator):
+        width = 2
+    vectors = operator.noise(width, generator, dtype)
+    if start is not None and start.shape == vectors.shape:
+        vectors = start.to(dtype)
+    if known is not None:
+        vectors[..., : known.shape[2]] = known
+    elif positive:
+        vectors = torch.ones_like(vectors)
+    smooth = spectrum.ritz(operator, _relaxed(operator.matrix(dtype), vectors, SWEEPS))
     for count, limit in enumerate(ROUND_STEPS):
-        coarsenings, dtype = _coarsenings(operator, smooth, precision)
-        network = Multigrid(operator, coarsenings, Architecture(), dtype)
+        layers = _layers(operator, smooth, by_geometry, precision)
+        network = Multigrid(operator, layers.coarsenings, Architecture(), layers.dtype)
         # Every region gets the same weight: an inverse iteration on v itself would soon leave nothing but the one
         # localised lowest mode, with rounding noise for tails.
-        source = _unit_blocks(smooth.vectors, matrix.quaternion)
-        # A localised mode has a norm of order one in the source, so a residual well below one has resolved it.
-        targets = torch.full(source.shape[2:], 0.3, dtype=torch.float64, device=source.device)
-        done = conjugate_gradients(network.system(), source, targets.clamp(max=1e-2 * len(source) ** 0.5), limit)
-        _refuse_unless(done.status != "indefinite", "a field has negative energy")
-        _refuse_unless(done.status != "breakdown", "inverse iteration breaks down")
-        before, smooth = smooth.relative_energy, ritz(operator, done.x)
+        weights = spectrum.diagonal(operator).sqrt()
+        source = _unit_blocks(smooth.vectors * weights, matrix.quaternion) * weights
+        # A localised mode has about one site's share of the source, so a residual well below that has resolved it.
+        targets = sparse.dot(source, source).sqrt() * min(1e-2, 0.3 * len(source) ** -0.5)
+        done = conjugate_gradients(network.system(), source, targets, limit)
+        refuse_unless(done.status != "indefinite", "a field has negative energy")
+        refuse_unless(done.status != "breakdown", "inverse iteration breaks down")
+        before, smooth = smooth.relative_energy, spectrum.ritz(operator, done.x)
         if count and (done.status == "converged" or smooth.relative_energy > 0.9 * before):
             break
-    coarsenings, dtype = _coarsenings(operator, smooth, precision)
-    return Multigrid(operator, coarsenings, architecture, dtype)
+    return _layers(operator, smooth, by_geometry, precision)
 
 
-def working_dtype(operator: Operator, precision: Precision, relative_energy: float) -> torch.dtype:
-    """Single precision where it resolves the lowest mode and holds the operator's scale."""
-    single = precision == "single" or (
-        precision == "auto" and relative_energy >= SINGLE_RESOLVES and 1e-10 < _scale(operator) < 1e10
+def _has_positive_lowest_mode(matrix: sparse.BlockMatrix) -> bool:
+    """As Perron and Frobenius promise when no coupling is positive or complex."""
+    values = matrix.blocks.flatten()
+    real = not (values.is_complex() and values.imag.any())
+    return real and int(torch.count_nonzero(values.real > 0)) == matrix.pattern.height
+
+
+def _is_real_scalar_in_a_plane(operator: Operator) -> bool:
+    """Frustration then gives a smooth field nodal lines, where it says nothing; a second field covers them."""
+    extents = () if operator.grid is None else operator.grid.shape
+    return (
+        not operator.dtype.is_complex and operator.field_shape[-1] == 1 and sum(extent >= 8 for extent in extents) > 1
     )
-    return with_precision(operator.dtype, torch.float32 if single else torch.float64)
 
 
-def ritz(operator: Operator, vectors: Tensor) -> Smooth:
-    """The Ritz vectors in the span of these, which also tests that the operator is positive there."""
-    matrix, sites = operator.matrix(operator.exact_dtype), len(vectors)
-    vectors = vectors.to(operator.exact_dtype)
-    if vectors.shape[2] == 1:
-        vectors = sparse.scale(vectors, (sites / sparse.dot(vectors, vectors)).sqrt())
-        lowest = float(sparse.energy(matrix, vectors)[0]) / sites
-    else:
-        basis = torch.linalg.qr(vectors.flatten(0, 1)).Q.contiguous()
-        values, rotation = torch.linalg.eigh(basis.mH @ sparse.multiply(matrix, basis.view_as(vectors)).flatten(0, 1))
-        vectors, lowest = (basis @ (rotation * sites**0.5)).view_as(vectors), float(values[0])
-    relative = lowest / _scale(operator)
-    _refuse_unless(relative > 1e-15, f"a field ξ has (ξ, D ξ) = {lowest:.2g} (ξ, ξ)")
-    return Smooth(vectors, relative)
-
-
-def _scale(operator: Operator) -> float:
-    matrix = operator.matrix(operator.exact_dtype)
-    if "scale" not in matrix.prepared:
-        matrix.prepared["scale"] = float(matrix.diagonal().diagonal(dim1=1, dim2=2).real.max())
-    return matrix.prepared["scale"]
-
-
-def _relaxed(matrix: sparse.BlockMatrix, vectors: Tensor) -> Tensor:
-    """Sweeps on D v = 0. Without couplings, or at a heavy mass, they would leave nothing, so they stop early."""
-    splitting, zero = sparse.Splitting.of(matrix), sparse.zeros_like(vectors)
-    for _ in range(SWEEPS // 4):
+def _relaxed(matrix: sparse.BlockMatrix, start: Tensor, sweeps: int) -> Tensor:
+    """Sweeps on D v = 0. Where couplings are weak they leave nothing, so a trace of the start stays."""
+    splitting, zero, vectors = sparse.Splitting.of(matrix), sparse.zeros_like(start), start
+    for _ in range(sweeps // 4):
         swept = vectors
         for _ in range(4):
             swept = sparse.sweep_up(splitting, zero, swept)
         growth = sparse.dot(swept, swept) / sparse.dot(vectors, vectors)
-        _refuse_unless(bool(growth.isfinite().all()), "relaxation diverges")
+        refuse_unless(bool(growth.isfinite().all()), "relaxation diverges")
         if growth.min() < 1e-8:
             break
         vectors = sparse.scale(swept, growth.rsqrt())
-    return vectors
+    return vectors.add(start, alpha=1e-6)
 
 
 def _unit_blocks(vectors: Tensor, quaternion: bool) -> Tensor:
-    """Each site's block made unitary, by Gram-Schmidt."""
+    """Each site's block with orthonormal columns, or rows if it is wide, by Gram-Schmidt."""
+    if vectors.shape[2] > vectors.shape[1]:
+        return blocks.adjoint(_unit_blocks(blocks.adjoint(vectors, False), False), False)
     gram = sparse.blockwise(blocks.adjoint(vectors, quaternion), vectors, quaternion)
     return sparse.blockwise(vectors, blocks.inverse(blocks.root(blocks.lifted(gram))), quaternion)
 
 
-def _coarsenings(operator: Operator, smooth: Smooth, precision: Precision) -> tuple[list[Coarsening], torch.dtype]:
-    dtype = working_dtype(operator, precision, smooth.relative_energy)
-    matrix, vectors = operator.matrix(operator.exact_dtype), smooth.vectors.to(dtype)
-    steps: list[Coarsening] = []
-    for supports in halvings(operator.grid, operator.order):
-        steps.append(minimum_energy(matrix if steps else operator.matrix(dtype), supports, vectors))
-        matrix, vectors = sparse.galerkin(matrix, steps[-1].kernel, supports.colours), steps[-1].coarse
-        if blocks.are_positive(matrix.diagonal()):
+def _layers(operator: Operator, smooth: Smooth, by_geometry: bool, precision: Precision) -> Hierarchy:
+    result = Hierarchy([], [], spectrum.working_dtype(operator, precision, smooth.relative_energy))
+    exact, matrix = operator.matrix(operator.exact_dtype), operator.matrix(result.dtype)
+    vectors, positions = smooth.vectors.to(result.dtype), operator.order.columns
+    halvings = iter(geometric.halvings(operator)) if by_geometry else None
+    while supports := next(halvings, None) if halvings else algebraic.strong_supports(matrix, vectors, positions):
+        step = minimum_energy(matrix, supports, vectors)
+        result.supports.append(supports)
+        result.coarsenings.append(step)
+        exact = matrix = sparse.galerkin(exact, step.kernel, supports.colours)
+        vectors, positions = step.coarse, positions[supports.centres]
+        if blocks.are_positive(blocks.lifted(matrix.diagonal())) and blocks.are_positive(matrix.diagonal()[:, :1, :1]):
             continue
-        _refuse_unless(dtype != operator.exact_dtype, "a coarse operator is not positive")
+        refuse_unless(result.dtype != operator.exact_dtype, "a coarse operator is not positive")
         if precision == "single":
             raise InputError("single precision cannot resolve this operator's lowest mode; use precision='auto'")
-        return _coarsenings(operator, smooth, "double")
-    return steps, dtype
-
-
-def _refuse_unless(positive: bool, evidence: str) -> None:
-    if not positive:
-        raise IndefiniteError(
-            f"the operator is indefinite or singular: {evidence}. Raise the mass, or give delta_m2 instead of mass2"
-        )
+        return _layers(operator, smooth, by_geometry, "double")
+    return result

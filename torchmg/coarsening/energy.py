@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.coarsening.geometric import Supports
+from torchmg.coarsening.supports import Supports
 from torchmg.nn.constraint import Constraint
 from torchmg.nn.multigrid import Coarsening
 from torchmg.sparse import BlockMatrix, blocks
@@ -16,14 +16,40 @@ STEPS = 2
 def minimum_energy(operator: BlockMatrix, supports: Supports, smooth: Tensor) -> Coarsening:
     """Split v into pieces B_x, one per support, that minimise Σ_x tr B_x† D B_x; normalised, they are the kernels."""
     pattern, quaternion = supports.pattern, operator.quaternion
-    ones = torch.eye(*smooth.shape[1:], dtype=smooth.dtype, device=smooth.device).repeat(pattern.width, 1, 1)
-    constraint = Constraint.of(pattern, quaternion, smooth, ones)
-    even = constraint.nearest(smooth.new_zeros((pattern.entries, *smooth.shape[1:])))
-    pieces = BlockMatrix(pattern, _descend(operator, constraint, even), quaternion)
-    gram = sparse.product(sparse.adjoint(pieces), pieces, sparse.diagonal_pattern(pattern.width))
-    norms = blocks.root(blocks.lifted(gram.blocks))
-    kernel = sparse.product(pieces, sparse.block_diagonal(blocks.inverse(norms), quaternion), pattern)
+    size = smooth.shape[2]
+    constraint = Constraint.of(
+        pattern, quaternion, smooth, _units(pattern.width, (2 if quaternion else size, size), smooth)
+    )
+    if supports.shares is None:
+        start = constraint.nearest(smooth.new_zeros((pattern.entries, *smooth.shape[1:])))
+    else:
+        rows, shares = (torch.as_tensor(array, device=smooth.device) for array in (pattern.rows(), supports.shares))
+        start = smooth.index_select(0, rows) * shares.to(smooth.dtype.to_real())[:, None, None]
+    kernel, norms = normalised(BlockMatrix(pattern, _descend(operator, constraint, start), quaternion))
     return Coarsening(kernel, supports.colours, smooth, norms)
+
+
+def disorder_blind(operator: BlockMatrix, supports: Supports) -> Coarsening:
+    """Linear interpolation of each component, which is right for the free field and knows of no other."""
+    pattern, like = supports.pattern, operator.blocks
+    fine, coarse = (_units(sites, like.shape[1:], like) for sites in (pattern.height, pattern.width))
+    weights = Constraint.of(pattern, operator.quaternion, fine, coarse).nearest(
+        like.new_zeros((pattern.entries, *like.shape[1:]))
+    )
+    return Coarsening(BlockMatrix(pattern, weights, operator.quaternion), supports.colours, fine, coarse)
+
+
+def normalised(pieces: BlockMatrix) -> tuple[BlockMatrix, Tensor]:
+    """Kernels A_x with orthonormal columns, and the blocks c_x with A_x c_x = B_x."""
+    gram = sparse.product(sparse.adjoint(pieces), pieces, sparse.diagonal_pattern(pieces.pattern.width))
+    norms = blocks.root(blocks.lifted(gram.blocks))
+    return sparse.product(
+        pieces, sparse.block_diagonal(blocks.inverse(norms), pieces.quaternion), pieces.pattern
+    ), norms
+
+
+def _units(count: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    return torch.eye(*shape, dtype=like.dtype, device=like.device).repeat(count, 1, 1)
 
 
 def _descend(operator: BlockMatrix, constraint: Constraint, pieces: Tensor) -> Tensor:

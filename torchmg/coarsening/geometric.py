@@ -1,26 +1,29 @@
 """Coarse points on every second site, each with a support of 3^d sites."""
 
-from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmg.coarsening.supports import Supports
+from torchmg.inputs import InputError
 from torchmg.lattice import geometry
-from torchmg.lattice.geometry import Grid
+from torchmg.operators import Operator
 from torchmg.sparse import Pattern
 
-
-@dataclass(frozen=True)
-class Supports:
-    """The pattern of an interpolation, and the colours of its coarse sites."""
-
-    pattern: Pattern
-    colours: tuple[int, ...]
+CONTRAST = 5
+"""Beyond this ratio between the strongest and the weakest bond, smooth fields no longer follow the lattice."""
 
 
-def halvings(grid: Grid, order: Pattern) -> list[Supports]:
-    """The steps from this grid, with its sites in this order, down to one point."""
+def suits(operator: Operator) -> bool:
+    return operator.grid is not None and operator.contrast() <= CONTRAST
+
+
+def halvings(operator: Operator) -> list[Supports]:
+    """The steps from the operator's lattice down to one point."""
+    grid, order = operator.grid, operator.order
+    if grid is None:
+        raise InputError("geometric coarsening needs an operator on a lattice")
 
     def compute() -> list[Supports]:
         steps, shape, sites = [], grid.shape, order.columns
@@ -28,7 +31,9 @@ def halvings(grid: Grid, order: Pattern) -> list[Supports]:
             coarse = tuple((extent + 1) // 2 for extent in shape)
             coarse_sites, colours = geometry.sort_by_colour(geometry.site_colours(coarse, diagonals=True))
             table = geometry.inverse_order(coarse_sites)[_parents(shape, grid.wraps)[sites]]
-            steps.append(Supports(Pattern.from_table(table, len(coarse_sites)), colours))
+            doubled = tuple(2 * coordinate for coordinate in np.unravel_index(coarse_sites, coarse))
+            centres = geometry.inverse_order(sites)[np.ravel_multi_index(doubled, shape)]
+            steps.append(Supports(Pattern.from_table(table, len(coarse_sites)), colours, centres))
             shape, sites = coarse, coarse_sites
         return steps
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmg import inputs, operators
 from torchmg.inputs import InputError
-from torchmg.io import files
+from torchmg.io import files, matrix_file
 from torchmg.module import outside_inference
 from torchmg.nn import NETWORKS, Network
 
@@ -85,9 +85,10 @@ def from_checkpoint(contents: Any, path: Path) -> Network:
 
 
 def holds_solver(path: Path) -> bool:
-    """Whether this looks like a saved solver or a checkpoint, rather than a gauge field."""
+    """Whether this looks like a saved solver or a checkpoint, rather than an operator's data."""
     start = files.head(path)
-    return start[8:10] == b'{"' or (start.startswith(files.ZIP_MAGIC) and isinstance(files.read_torch(path), dict))
+    from_torch = start.startswith(files.ZIP_MAGIC) and not matrix_file.holds_matrix(path)
+    return start[8:10] == b'{"' or (from_torch and isinstance(files.read_torch(path), dict))
 
 
 def _checksum(text: str, tensors: dict[str, Tensor]) -> str:

@@ -7,8 +7,8 @@ from torchmg.krylov.problem import Map
 
 
 @torch.no_grad()
-def dominant_mode(apply: Map, metric: Map, start: Tensor, steps: int) -> tuple[float, Tensor]:
-    """The largest modulus among the Ritz values of `apply`, and its vector, by Arnoldi in the product (a, metric b)."""
+def dominant_mode(apply: Map, metric: Map, start: Tensor, steps: int) -> tuple[float, float, Tensor]:
+    """The largest |Ritz value| of `apply`, its residual and its vector, by Arnoldi in the product (a, metric b)."""
     basis = start.new_empty((steps, start.numel()))
     hessenberg = start.new_zeros((steps + 1, steps))
     vector, size = start, _length(start, metric(start))
@@ -31,11 +31,12 @@ def dominant_mode(apply: Map, metric: Map, start: Tensor, steps: int) -> tuple[f
             break
     square = hessenberg[: step + 1, : step + 1].cpu()
     if not square.isfinite().all():
-        return float("inf"), start
+        return float("inf"), 0.0, start
     values, vectors = torch.linalg.eig(square)
     largest = values.abs().argmax()
     weights = vectors[:, largest] if start.is_complex() else vectors[:, largest].real
-    return float(values[largest].abs()), (weights.to(start.device) @ known).view_as(start)
+    residual = size * float(vectors[-1, largest].abs())
+    return float(values[largest].abs()), residual, (weights.to(start.device) @ known).view_as(start)
 
 
 def _length(vector: Tensor, weighted: Tensor) -> float:

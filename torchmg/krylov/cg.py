@@ -1,6 +1,7 @@
 """Flexible conjugate gradients."""
 
 import math
+from collections import deque
 from itertools import compress
 
 import torch
@@ -13,7 +14,7 @@ from torchmg.krylov.problem import Pass, System, rounded_copy
 def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
     """CG for each column, with one wait for the device per step.
 
-    Each direction is made conjugate to the last explicitly, so the preconditioner may be rounded, unsymmetric or
+    Each direction is made conjugate to the last ones explicitly, so the preconditioner may be rounded, unsymmetric or
     non-linear. Directions stay in its precision: any vector is a valid direction, and x and the residual are updated
     with exactly the one that was stored.
     """
@@ -21,9 +22,12 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
     squares, goals = sparse.dot(residual, residual), targets.square()
     direction, ones = sparse.copy(system.precondition(rounded)), torch.ones_like(squares)
     image = curvature = slope = squares
+    earlier: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=system.memory - 1)
 
     def move() -> None:
         nonlocal image, curvature, slope
+        if system.memory > 1:
+            sparse.off_the_tape()
         image = system.operator(direction)
         curvature = sparse.dot(direction, image)
         plain = system.preconditioner is None
@@ -38,6 +42,12 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
             factors = sparse.quotient(squares, slope, squares, goals)
         else:
             factors = sparse.quotient(sparse.dot(guess, image), curvature, squares, goals, sign=-1)
+        if system.memory > 1:
+            sparse.off_the_tape()
+            for old, old_image, old_curvature in earlier:
+                overlaps = sparse.dot(guess, old_image)
+                guess = sparse.combine(guess, sparse.quotient(overlaps, old_curvature, squares, goals, sign=-1), old)
+            earlier.append((sparse.copy(direction), image, curvature))
         sparse.combine(guess, factors, direction, out=direction)
 
     do_move, do_turn = sparse.replayed(move, x), sparse.replayed(turn, x)

@@ -26,15 +26,23 @@ class System:
     """(x, rhs) ↦ rhs - D x"""
     preconditioner: Map | None = None
     preconditioner_dtype: torch.dtype | None = None
+    memory: int = 1
+    """How many directions CG keeps. One is enough if the preconditioner is (nearly) Hermitian."""
+    consistent: Map = lambda vectors: vectors
+    """Removes the zero modes, if `residual` is that of a singular D."""
 
     def precondition(self, residual: Tensor) -> Tensor:
         return residual if self.preconditioner is None else self.preconditioner(residual)
 
     @classmethod
     def of(
-        cls, matrix: sparse.BlockMatrix, preconditioner: Map | None = None, dtype: torch.dtype | None = None
+        cls,
+        matrix: sparse.BlockMatrix,
+        preconditioner: Map | None = None,
+        dtype: torch.dtype | None = None,
+        memory: int = 1,
     ) -> "System":
-        return cls(partial(sparse.multiply, matrix), partial(sparse.residual, matrix), preconditioner, dtype)
+        return cls(partial(sparse.multiply, matrix), partial(sparse.residual, matrix), preconditioner, dtype, memory)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from torchmg.nn.multigrid import Multigrid
 from torchmg.nn.network import Network
 from torchmg.nn.smoothers import DampedJacobi, GaussSeidel
 from torchmg.nn.transfer import Interpolation, Restriction
+from torchmg.nn.unigrid import Unigrid
 
-NETWORKS: dict[str, type[Network]] = {"vcycle": Multigrid, "feedforward": Multigrid}
+NETWORKS: dict[str, type[Network]] = {"vcycle": Multigrid, "feedforward": Multigrid, "unigrid": Unigrid}
 
 __all__ = ["NETWORKS", "DampedJacobi", "GaussSeidel", "Interpolation", "Network", "Restriction"]

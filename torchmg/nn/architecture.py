@@ -6,7 +6,7 @@ from typing import Literal, get_args
 from torchmg import inputs
 from torchmg.inputs import InputError
 
-Method = Literal["vcycle", "feedforward"]
+Method = Literal["vcycle", "feedforward", "unigrid"]
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, sparse
+from torchmg import sparse
 from torchmg.inputs import InputError
-from torchmg.module import restored, with_precision
-from torchmg.nn import levels
+from torchmg.module import restored
+from torchmg.nn import levels, saved
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.network import Network
 from torchmg.nn.smoothers import DampedJacobi, GaussSeidel, Smoother
@@ -32,7 +32,7 @@ class Coarsening:
 
 
 class Multigrid(Network):
-    """`levels[j]` holds the weights of layer j, down to a last layer of one point."""
+    """`levels[j]` holds the weights of layer j, down to a last layer of one point, or of uncoupled points."""
 
     def __init__(
         self, operator: Operator, coarsenings: list[Coarsening], architecture: Architecture, precision: torch.dtype
@@ -64,7 +64,7 @@ class Multigrid(Network):
 
     def smooth_vectors(self) -> Tensor:
         if len(self.levels) == 1:
-            return torch.ones((1, self.operator.field_shape[-1], 1), dtype=self.dtype, device=self.operator.device)
+            return super().smooth_vectors()
         return restored(self.levels[0].interpolation.smooth.fine)
 
     def interpolate(self, layer: int, vectors: Tensor) -> Tensor:
@@ -77,24 +77,13 @@ class Multigrid(Network):
         patterns = [self.operator.matrix(self.operator.dtype).pattern]
         for layer in self.coarse_operators:
             patterns.append(sparse.galerkin_patterns(patterns[-1], layer.interpolation.pattern, layer.colours)[1])
-        weights = [sum(weight.numel() for weight in level.parameters()) for level in self.levels]
-        return [
-            {
-                "sites": pattern.height,
-                "blocks": pattern.entries,
-                "colours": len(pattern.colours or ()) - 1,
-                "weights": n,
-            }
-            for pattern, n in zip(patterns, weights, strict=True)
-        ]
+        return [self._table_row(*pair) for pair in zip(patterns, self.levels, strict=True)]
 
     def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         tensors = {name: weight.detach() for name, weight in self._optional_weights().items()}
         for j, level in enumerate(self.levels[:-1]):
             layer = level.interpolation
-            tensors[f"{j}.offsets"] = torch.from_numpy(layer.pattern.offsets)
-            tensors[f"{j}.columns"] = torch.from_numpy(layer.pattern.columns)
-            tensors[f"{j}.kernel"] = layer.weight.detach()
+            tensors |= saved.kernel_tensors(j, layer)
             tensors[f"{j}.smooth"], tensors[f"{j}.coarse"] = layer.smooth.fine, layer.smooth.coarse
         colours = [list(layer.colours) for layer in self.coarse_operators]
         return {**asdict(self.architecture), "colours": colours, "bits": torch.finfo(self.dtype).bits}, tensors
@@ -102,24 +91,14 @@ class Multigrid(Network):
     @classmethod
     def restore(cls, operator: Operator, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         architecture = Architecture(*(settings[name] for name in ("method", "cycle", "tied", "constrained")))
-        dtype = with_precision(operator.dtype, {32: torch.float32, 64: torch.float64}[settings["bits"]])
-        fine, coarsenings = operator.matrix(operator.dtype), []
-        pattern, block = fine.pattern, fine.blocks.shape[1:]
-        for j, bounds in enumerate(settings["colours"]):
-            colours = tuple(inputs.integer(bound, "a colour bound") for bound in bounds)
-            kernel, smooth, coarse = (restored(tensors[f"{j}.{name}"]) for name in ("kernel", "smooth", "coarse"))
-            supports = sparse.Pattern.checked(
-                *(tensors[f"{j}.{n}"].numpy() for n in ("offsets", "columns")), len(coarse)
-            )
-            found = [(part.shape, part.dtype) for part in (kernel, smooth, coarse)]
-            wanted = [((count, *block), dtype) for count in (supports.entries, pattern.height, colours[-1])]
-            if found != wanted or supports.height != pattern.height:
-                raise InputError(f"the weights of layer {j} do not fit the layer above")
-            pattern = sparse.galerkin_patterns(pattern, supports, colours)[1]
-            pattern.check_colours()
-            coarsenings.append(
-                Coarsening(sparse.BlockMatrix(supports, kernel, fine.quaternion), colours, smooth, coarse)
-            )
+        dtype, above, coarsenings = saved.saved_dtype(operator, settings), operator.matrix(operator.dtype), []
+        for j, colours in enumerate(settings["colours"]):
+            kernel, above = saved.checked_kernel(j, tensors, colours, above, dtype)
+            smooth, coarse = restored(tensors[f"{j}.smooth"]), restored(tensors[f"{j}.coarse"])
+            shapes = (kernel.pattern.height, *kernel.blocks.shape[1:]), (colours[-1], *above.blocks.shape[1:])
+            if (smooth.shape, coarse.shape) != shapes or not smooth.dtype == coarse.dtype == dtype:
+                raise InputError(f"the smooth fields of layer {j} do not fit its weights")
+            coarsenings.append(Coarsening(kernel, tuple(colours), smooth, coarse))
         network = cls(operator, coarsenings, architecture, dtype)
         for name, weight in network._optional_weights().items():
             if tensors[name].shape != weight.shape:
@@ -128,7 +107,7 @@ class Multigrid(Network):
         return network
 
     def _optional_weights(self) -> dict[str, Tensor]:
-        weights = {}
+        weights: dict[str, Tensor] = {}
         for j, level in enumerate(self.levels[:-1]):
             if isinstance(level.smoother, DampedJacobi):
                 weights[f"{j}.omega"] = level.smoother.omega

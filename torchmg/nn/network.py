@@ -5,13 +5,16 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchmg import sparse
+from torchmg import inputs, sparse
 from torchmg.krylov.problem import System
 from torchmg.module import Module, assembled, with_precision, without_autocast
 from torchmg.nn.architecture import Architecture
-from torchmg.operators.base import Operator, join
+from torchmg.operators.base import Operator
+
+DIRECTIONS = 20
+"""What CG remembers for a network that is not Hermitian. With one direction, a single slow mode would stall it."""
 
 
 class Network(Module):
@@ -40,11 +43,22 @@ class Network(Module):
 
     def smooth_vectors(self) -> Tensor:
         """Vectors near the lowest modes, as far as the network knows them."""
-        raise NotImplementedError
+        return self.operator.noise(1, inputs.generator(0), self.dtype)
+
+    def first_kernel(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        """A¹"""
+        return self.get_submodule("levels.0.interpolation").matrix(dtype)  # type: ignore[operator]
+
+    def step_sizes(self) -> dict[nn.Parameter, float]:
+        """The scale on which each weight should move. A single damping factor acts everywhere, so it moves slowly."""
+        weights = (weight for weight in self.parameters() if weight.requires_grad)
+        return {
+            weight: float(weight.detach().square().mean().sqrt()) * (1 if weight.ndim else 0.2) for weight in weights
+        }
 
     def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """Plain values and tensors from which `restore` builds this network again."""
-        raise NotImplementedError
+        raise inputs.InputError(f"a {self.extra_repr()} network cannot be saved")
 
     @classmethod
     def restore(cls, operator: Operator, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
@@ -55,6 +69,16 @@ class Network(Module):
         """For each layer its "sites", the "blocks" of its operator, its "colours" and its real "weights"."""
         raise NotImplementedError
 
+    @staticmethod
+    def _table_row(pattern: sparse.Pattern, level: nn.Module) -> dict[str, int]:
+        weights = sum(weight.numel() for weight in level.parameters())
+        return {
+            "sites": pattern.height,
+            "blocks": pattern.entries,
+            "colours": len(pattern.colours or ()) - 1,
+            "weights": weights,
+        }
+
     def interpolate(self, layer: int, vectors: Tensor) -> Tensor:
         """A^[0j]: vectors on layer j, carried to the fundamental lattice."""
         raise NotImplementedError
@@ -62,8 +86,11 @@ class Network(Module):
     @torch.no_grad()
     def kernel(self, layer: int, site: int = 0) -> Tensor:
         """The first column of A^[0j]_zx for one x, as a field in z."""
-        vectors = self.smooth_vectors()
-        source = vectors.new_zeros((self.layer_table()[layer]["sites"], vectors.shape[1], 1))
+        vectors, table = self.smooth_vectors(), self.layer_table()
+        if not (0 < layer < len(table) and 0 <= site < table[layer]["sites"]):
+            raise inputs.InputError(f"there is no site {site} on a coarse layer {layer}")
+        components = max(vectors.shape[1:])
+        source = vectors.new_zeros((table[layer]["sites"], components, 1))
         source[site, 0] = 1
         return self.operator.unpack(self.interpolate(layer, source)).reshape(self.operator.field_shape)
 
@@ -83,14 +110,12 @@ class Network(Module):
         """What Krylov methods work on: the operator in double precision, preconditioned by this network."""
         dtype = dtype or self.operator.exact_dtype
         precision = with_precision(dtype, self.dtype) if fast else dtype
-        return System.of(self.operator.matrix(dtype), self.on_vectors(), precision)
+        memory = 1 if self.hermitian or not self.linear else DIRECTIONS
+        return System.of(self.operator.matrix(dtype), self.on_vectors(), precision, memory)
 
     def forward(self, residual: Any) -> Tensor:
         field = self.operator.as_field(residual, "residual")
-        dtype = torch.promote_types(self.dtype, field.dtype)
-        apply, operator = self.on_vectors(), self.operator
-        corrections = [operator.unpack(apply(operator.pack(part, dtype))) for part in operator.batches(field)]
-        return join(corrections, field, dtype)
+        return self.operator.on_fields(self.on_vectors(), field, torch.promote_types(self.dtype, field.dtype))
 
     def on_vectors(self) -> Callable[[Tensor], Tensor]:
         """The network as it is now, on vectors `(sites, components, batch)`."""

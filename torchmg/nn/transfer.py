@@ -62,17 +62,19 @@ class Stencil(Module):
 class Interpolation(Stencil):
     """A, from a layer to the next finer one.
 
-    If `constrained`, the weights are projected in each pass so that A reproduces the smooth field. Without that, the
-    noise of the optimiser loses the lowest mode.
+    If it has a `smooth` field and is `constrained`, the weights are projected in each pass so that A reproduces that
+    field. Otherwise the noise of the optimiser loses the lowest mode.
     """
 
-    def __init__(self, start: sparse.BlockMatrix, smooth: SmoothField, *, constrained: bool = True) -> None:
+    def __init__(
+        self, start: sparse.BlockMatrix, smooth: SmoothField | None = None, *, constrained: bool = True
+    ) -> None:
         super().__init__(start)
         self.smooth, self.constrained = smooth, constrained
 
     def blocks(self, dtype: torch.dtype) -> Tensor:
         blocks = super().blocks(dtype)
-        return self.smooth.constraint(dtype).project(blocks) if self.constrained else blocks
+        return self.smooth.constraint(dtype).project(blocks) if self.smooth and self.constrained else blocks
 
 
 class Restriction(Module):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +16,7 @@ from torchmg import inputs, sparse
 from torchmg.inputs import InputError
 from torchmg.lattice.geometry import Grid
 from torchmg.module import Module, assembled, derived, with_precision
+from torchmg.operators.null_space import NullSpace, find_null_space
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -23,13 +26,17 @@ class Operator(Module):
     """A linear operator on fields `(*batch, *field_shape)`.
 
     Inside the library fields are vectors `(sites, components, batch)`, with the sites sorted by colour: row i is site
-    `order.columns[i]`. A subclass sets the attributes below and gives `assemble`, `describe` and `restore`.
+    `order.columns[i]`. A subclass sets `kind`, `field_shape` and `order`, and gives the methods not implemented here.
     """
 
     kind: ClassVar[str]
     field_shape: tuple[int, ...]
     order: sparse.Pattern
-    grid: Grid
+    grid: Grid | None = None
+    mass2 = 0.0
+    """Added to the diagonal."""
+    epsilon0: float | None = None
+    """The lowest eigenvalue without the mass, if the mass was set from it."""
 
     @property
     def dtype(self) -> torch.dtype:
@@ -45,38 +52,107 @@ class Operator(Module):
         return next(self.buffers()).device
 
     def assemble(self) -> sparse.BlockMatrix:
-        """The matrix, with rows in `order`."""
+        """A new matrix without the mass, with rows in `order`."""
         raise NotImplementedError
 
-    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """Plain values and tensors from which `restore` builds this operator again."""
+    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Plain values and tensors from which `restore_couplings` builds this operator again, without its mass."""
         raise NotImplementedError
 
     @classmethod
-    def restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+    def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         raise NotImplementedError
+
+    def contrast(self) -> float:
+        """On a lattice, the strongest bond over the weakest."""
+        return math.inf
+
+    def near_null_vectors(self) -> Tensor | None:
+        """Vectors of low energy that came with the operator."""
+        return None
+
+    def check_hermitian(self) -> None:
+        """Refuse a non-Hermitian operator by name."""
 
     def forward(self, field: Any) -> Tensor:
         field = self.as_field(field, "field")
         dtype = torch.promote_types(self.dtype, field.dtype)
-        matrix = self.matrix(dtype)
-        images = [self.unpack(sparse.multiply(matrix, self.pack(part, dtype))) for part in self.batches(field)]
-        return join(images, field, dtype)
+        return self.on_fields(partial(sparse.multiply, self.matrix(dtype, pinned=False)), field, dtype)
 
-    def matrix(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+    def matrix(self, dtype: torch.dtype, *, pinned: bool = True) -> sparse.BlockMatrix:
+        """D, or if `pinned` what solvers work with, which differs only by grounding the `null_space`."""
         with assembled(self.assembly()):
-            return self._converted(dtype)
+            return self._matrix(dtype, pinned and self._null_space() is not None)
+
+    def null_space(self) -> NullSpace | None:
+        """The zero modes, if this is a graph Laplacian."""
+        with assembled(self.assembly()):
+            return self._null_space()
 
     @derived
-    def _converted(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        if dtype == self.dtype:
-            return self.assemble()
-        matrix = self._converted(self.dtype)
-        return matrix.with_blocks(matrix.blocks.to(dtype))
+    def _matrix(self, dtype: torch.dtype, pinned: bool) -> sparse.BlockMatrix:
+        if dtype != self.dtype:
+            matrix = self._matrix(self.dtype, pinned)
+            return matrix.with_blocks(matrix.blocks.to(dtype))
+        if pinned:
+            return self._null_space().pinned(self._matrix(dtype, False))
+        matrix = self.assemble()
+        diagonal = sparse.uploaded(matrix.pattern, "diagonal", matrix.pattern.diagonal, matrix.blocks)
+        mass = self.mass2 * torch.eye(*matrix.blocks.shape[1:], dtype=dtype, device=self.device)
+        matrix.blocks[diagonal] += mass
+        return matrix
+
+    @derived
+    def _null_space(self) -> Any:
+        if self.mass2 or math.prod(self.field_shape) != self.order.height:
+            return None
+        with torch.no_grad():
+            matrix = self._matrix(self.exact_dtype, False)
+            return find_null_space(matrix, self.near_null_vectors(), torch.finfo(self.dtype).eps)
+
+    @torch.no_grad()
+    def norm_bound(self) -> float:
+        """Gershgorin's bound on ‖D‖."""
+        matrix = self.matrix(self.exact_dtype, pinned=False)
+        sizes = sparse.blocks.full(matrix.blocks, matrix.quaternion).abs().sum(dim=2, keepdim=True)
+        ones = sizes.new_ones((matrix.pattern.width, 1, 1))
+        return float(sparse.multiply(sparse.BlockMatrix(matrix.pattern, sizes), ones).max())
+
+    def with_mass(self, mass2: float, epsilon0: float | None = None) -> Self:
+        """A twin with another mass, which shares this operator's couplings but not its later casts."""
+        twin = copy.copy(self)
+        twin._buffers, twin.mass2 = dict(self._buffers), inputs.number(mass2, "mass2")
+        twin.epsilon0 = None if epsilon0 is None else inputs.number(epsilon0, "epsilon0")
+        return twin
 
     def mass_above(self, other: Operator) -> float | None:
         """m if this operator is `other` + m, else None."""
-        return None
+        (settings, mine), (other_settings, theirs) = self.describe_couplings(), other.describe_couplings()
+        same = settings == other_settings and mine.keys() == theirs.keys()
+        return self.mass2 - other.mass2 if same and all(torch.equal(mine[key], theirs[key]) for key in mine) else None
+
+    @torch.no_grad()
+    def has_pattern_of(self, other: Operator) -> bool:
+        mine, theirs = (operator.matrix(operator.dtype).pattern for operator in (self, other))
+        pairs = (
+            (self.order.columns, other.order.columns),
+            (mine.offsets, theirs.offsets),
+            (mine.columns, theirs.columns),
+        )
+        return mine is theirs or all(np.array_equal(*pair) for pair in pairs)
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        settings, tensors = self.describe_couplings()
+        return {**settings, "mass2": self.mass2, "epsilon0": self.epsilon0}, {
+            name: t.detach() for name, t in tensors.items()
+        }
+
+    @classmethod
+    def restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        return cls.restore_couplings(settings, tensors).with_mass(settings["mass2"], settings["epsilon0"])
+
+    def extra_repr(self) -> str:
+        return f"m²={self.mass2:.6g}" if self.epsilon0 is None else f"δm²={self.mass2 + self.epsilon0:.3g}"
 
     def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
         """Gaussian vectors. They are drawn on the host in single precision, so a seed means the same everywhere."""
@@ -87,7 +163,7 @@ class Operator(Module):
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix that acts on a field flattened in C order."""
         with torch.no_grad():
-            matrix = self.matrix(self.dtype)
+            matrix = self.matrix(self.dtype, pinned=False)
         size = matrix.block_shape[0]
         rows = (self.order.transposition[0].columns[:, None] * size + np.arange(size)).ravel()
         result = matrix.to_scipy()[rows][:, rows]
@@ -97,8 +173,8 @@ class Operator(Module):
 
     def constant(self) -> Self:
         """A twin that shares this operator's memory, but neither its gradients nor its later casts."""
-        twin = copy.copy(self)
-        twin._buffers = {name: tensor.detach() for name, tensor in self.named_buffers(recurse=False)}
+        twin = self.with_mass(self.mass2, self.epsilon0)
+        twin._buffers.update((name, tensor.detach()) for name, tensor in self.named_buffers())
         with torch.no_grad():
             known = {key[1:]: value for key, value in self.assembly().items() if key[0] == id(self)}
             twin.assembly().update({(id(twin), *key): value for key, value in known.items()})
@@ -114,6 +190,10 @@ class Operator(Module):
         if field.device != self.device:
             raise InputError(f"{name} is on {field.device} but the operator is on {self.device}; move one with .to()")
         return field
+
+    def on_fields(self, function: Callable[[Tensor], Tensor], field: Tensor, dtype: torch.dtype) -> Tensor:
+        """A map of vectors, applied to fields."""
+        return join([self.unpack(function(self.pack(piece, dtype))) for piece in self.batches(field)], field, dtype)
 
     def batches(self, field: Tensor) -> tuple[Tensor, ...]:
         """The field in pieces `(batch, sites, components)` of the size that suits its device."""

@@ -1,5 +1,7 @@
-"""The pattern of nearest-neighbour operators on a torus, shared by all that are alive on a lattice."""
+"""Nearest-neighbour operators on a torus. All that are alive on a lattice share one pattern."""
 
+import math
+from collections.abc import Sequence
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -7,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchmg.lattice import geometry
-from torchmg.sparse import Pattern, uploaded
+from torchmg.operators.base import Operator
+from torchmg.sparse import BlockMatrix, Pattern, uploaded
+from torchmg.sparse.blocks import adjoint
 
 
 class Stencil:
@@ -37,16 +41,44 @@ class Stencil:
 _alive: WeakValueDictionary[tuple[int, ...], Stencil] = WeakValueDictionary()
 
 
-def stencil_of(shape: tuple[int, ...]) -> Stencil:
-    return _alive.get(shape) or _alive.setdefault(shape, Stencil(shape))
+class LatticeOperator(Operator):
+    grid: geometry.Grid
 
+    def __init__(self, shape: tuple[int, ...], components: int, boundary: str | Sequence[str]) -> None:
+        super().__init__()
+        self.boundary = geometry.parse_boundary(boundary, len(shape))
+        self.field_shape = (*shape, components)
+        self.grid = geometry.Grid(shape, tuple(name != "dirichlet" for name in self.boundary))
+        self._stencil = _alive.get(shape) or _alive.setdefault(shape, Stencil(shape))
+        self.order = self._stencil.order
 
-def with_boundary(links: Tensor, boundary: tuple[str, ...]) -> list[Tensor]:
-    """The links of each direction, those that leave the box times the boundary's sign."""
-    result = []
-    for axis, (link, name) in enumerate(zip(links, boundary, strict=True)):
-        if name != "periodic":
-            inside, last = link.split([link.shape[axis] - 1, 1], dim=axis)
-            link = torch.cat([inside, last * geometry.BOUNDARY_SIGNS[name]], dim=axis)
-        result.append(link)
-    return result
+    def extra_repr(self) -> str:
+        lattice, boundary = "×".join(map(str, self.grid.shape)), "/".join(dict.fromkeys(self.boundary))
+        return f"{lattice}, N={self.field_shape[-1]}, {super().extra_repr()}, {boundary}"
+
+    def _matrix_of(self, on_site: Tensor, hops: Tensor, quaternion: bool) -> BlockMatrix:
+        """The Hermitian matrix with these blocks on the diagonal and from z + mu to z."""
+        forward = self._with_boundary(hops)
+        backward = [adjoint(hop.roll(1, mu), quaternion) for mu, hop in enumerate(forward)]
+        return BlockMatrix(
+            self._stencil.pattern, self._stencil.blocks([on_site, *forward, *backward]), quaternion, True
+        )
+
+    def _with_boundary(self, hops: Tensor) -> list[Tensor]:
+        """The couplings of each direction, those that leave the box times the boundary's sign."""
+        result = []
+        for axis, (hop, name) in enumerate(zip(hops, self.boundary, strict=True)):
+            if name != "periodic":
+                inside, last = hop.split([hop.shape[axis] - 1, 1], dim=axis)
+                hop = torch.cat([inside, last * geometry.BOUNDARY_SIGNS[name]], dim=axis)
+            result.append(hop)
+        return result
+
+    @staticmethod
+    def _contrast(strengths: Tensor) -> float:
+        """Bonds that leave the box do not count: an open boundary is no obstacle to geometry."""
+        inner = torch.cat(
+            [bond.narrow(mu, 0, bond.shape[mu] - 1).flatten() for mu, bond in enumerate(strengths.detach())]
+        )
+        weakest, strongest = inner.aminmax() if len(inner) else (1, 1)
+        return float(strongest / weakest) if weakest > 0 else math.inf

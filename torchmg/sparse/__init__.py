@@ -1,8 +1,8 @@
 """One block-sparse matrix type and its primitives, on a torch and a Numba back end."""
 
-from torchmg.sparse import blocks
+from torchmg.sparse import blocks, graphs
 from torchmg.sparse.backends import torch_backend
-from torchmg.sparse.matrix import BlockMatrix, Splitting, uploaded
+from torchmg.sparse.matrix import MAX_BLOCK, BlockMatrix, Splitting, uploaded
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
 from torchmg.sparse.products import (
     adjoint,

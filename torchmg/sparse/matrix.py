@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.sparse import blocks as algebra
@@ -13,6 +14,9 @@ from torchmg.sparse.pattern import Indices, Pattern
 
 if TYPE_CHECKING:
     import scipy.sparse
+
+MAX_BLOCK = 8
+"""Kernels keep a whole block in registers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +82,14 @@ class Splitting:
             raise ValueError("relaxation needs a Hermitian matrix whose rows are sorted by colour")
         if "inverses" not in matrix.prepared:
             with torch.no_grad():
-                matrix.prepared["inverses"] = algebra.inverse(matrix.diagonal())
+                blocks = matrix.diagonal()
+                matrix.prepared["inverses"] = algebra.inverse(algebra.lifted(blocks) if blocks.shape[2] > 1 else blocks)
         return cls(matrix, matrix.prepared["inverses"], matrix.pattern.colours[-2])
+
+    def only(self, rows: NDArray) -> Splitting:
+        """Sweeps that leave zero wherever this mask is False. Their remainders mean nothing there."""
+        mask = to_device(rows, self.inverses.device)[:, None, None]
+        return Splitting(self.matrix.with_blocks(self.matrix.blocks), self.inverses * mask, self.open_rows)
 
 
 def uploaded(pattern: Pattern, name: str, indices: Indices, like: Tensor) -> Tensor:

@@ -91,7 +91,7 @@ class Pattern:
     @cached_property
     def transposition(self) -> tuple[Pattern, Indices]:
         """The transposed pattern, and for each of its entries the entry here that it mirrors."""
-        flipped = self._to_scipy(np.arange(self.entries, dtype=np.int32)).tocsc()
+        flipped = self.to_scipy(np.arange(self.entries, dtype=np.int32)).tocsc()
         symmetric = (
             self.height == self.width
             and np.array_equal(flipped.indptr, self.offsets)
@@ -108,7 +108,7 @@ class Pattern:
 
     def times(self, other: Pattern, colours: tuple[int, ...] | None = None) -> Pattern:
         """The pattern of a product."""
-        product = self._to_scipy(np.ones(self.entries, bool)) @ other._to_scipy(np.ones(other.entries, bool))
+        product = self.to_scipy(np.ones(self.entries, bool)) @ other.to_scipy(np.ones(other.entries, bool))
         product.sort_indices()
         return Pattern(product.indptr, product.indices, other.width, colours)
 
@@ -121,7 +121,7 @@ class Pattern:
         if np.count_nonzero(colour[self.rows()] == colour[self.columns]) != len(self.diagonal):
             raise ValueError("two coupled rows have the same colour")
 
-    def _to_scipy(self, values: NDArray) -> scipy.sparse.csr_array:
+    def to_scipy(self, values: NDArray) -> scipy.sparse.csr_array:
         import scipy.sparse
 
         return scipy.sparse.csr_array((values, self.columns, self.offsets), shape=(self.height, self.width))

@@ -150,7 +150,9 @@ class _Galerkin(torch.autograd.Function):
         image = product(operator, kernel, half)
         ctx.save_for_backward(image.blocks)
         ctx.fine, ctx.kernel, ctx.half, ctx.coarse = operator.pattern, kernel, half, coarse
-        return product(_constant_adjoint(kernel), image, coarse).blocks
+        # The whole adjoint is worth its memory only if the backward pass will use it again.
+        restriction = _constant_adjoint(kernel if ctx.needs_input_grad[0] else kernel.with_blocks(weights))
+        return product(restriction, image, coarse).blocks
 
     @staticmethod
     @once_differentiable

@@ -85,9 +85,8 @@ class MultigridModule(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         # Gradients shrink with the volume, since the loss is a mean; Adam's usual ε would hide them.
-        groups = [
-            {"params": [weight], "lr": self.options.learning_rate * _size(weight)} for weight in self.parameters()
-        ]
+        rate = self.options.learning_rate
+        groups = [{"params": [weight], "lr": rate * size} for weight, size in self.network.step_sizes().items()]
         optimiser = torch.optim.Adam(groups, betas=BETAS, eps=1e-14, fused=True)
         total = self.trainer.estimated_stepping_batches
         cosine = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: (1 + math.cos(math.pi * step / total)) / 2)
@@ -133,8 +132,3 @@ class MultigridModule(pl.LightningModule):
         if "network" not in options:
             options["network"] = solver_file.load(checkpoint_path)
         return super().load_from_checkpoint(checkpoint_path, *arguments, **{"weights_only": True, **options})
-
-
-def _size(weight: Tensor) -> float:
-    """The scale of a layer's steps. A single damping factor acts everywhere at once, and moves more slowly."""
-    return float(weight.detach().square().mean().sqrt()) * (1 if weight.ndim else 0.2)

@@ -44,7 +44,7 @@ def train(
     module = MultigridModule(network, **asdict(options), seed=seed)
     batch_size = options.pool_for(start.operator.order.height) if options.loss == "white" else 1
     data = NoiseDataModule(start.operator, batch_size=batch_size, steps_per_epoch=2**31 - 1, seed=seed)
-    with _quiet(), _interruptible(), torch.enable_grad():
+    with quiet(), _interruptible(), torch.enable_grad():
         trainer = pl.Trainer(
             accelerator=device.type,
             devices=1 if device.index is None else [device.index],
@@ -100,7 +100,7 @@ class _AtomicCheckpoints(TorchCheckpointIO):
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:

@@ -4,7 +4,6 @@ from typing import Any
 import torchmg as mg
 from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output
 from torchmg.inputs import InputError
-from torchmg.training.options import DEFAULT_STEPS
 
 
 @dataclass(frozen=True)
@@ -12,11 +11,11 @@ class Options(NetworkOptions, OperatorOptions):
     """Set up and train a solver, and save it.
 
     Args:
-        steps: Training steps; 0 is the set-up alone.
+        steps: Training steps: by default 120, or 0 for the unigrid. 0 is the set-up alone.
         output: The safetensors file to write.
     """
 
-    steps: int = DEFAULT_STEPS
+    steps: int | None = None
     output: str | None = None
 
 

@@ -1,39 +1,67 @@
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import torchmg as mg
 from torchmg.cli.report import stage
 from torchmg.inputs import InputError
-from torchmg.io import solver_file
+from torchmg.io import matrix_file, solver_file
 from torchmg.lattice.gauge import link_trace
+from torchmg.operators import Operator
 
 
 @dataclass(frozen=True)
 class Options:
-    """Verify and describe a gauge field, a saved solver or a checkpoint.
+    """Verify and describe a gauge field, a matrix, a saved solver or a checkpoint.
 
     Args:
         input: The file.
         shape: The extents of a LIME file that does not state them.
+        criteria: For a solver, also the trace norm E and the two-grid criterion E1, which take many solves.
     """
 
     input: str | None = None
     shape: str | None = None
+    criteria: bool = False
 
 
 def run(options: Options) -> dict[str, Any]:
     if options.input is None:
         raise InputError("inspect needs a file")
-    if not solver_file.holds_solver(Path(options.input)):
-        links = mg.load_gauge(options.input, shape=options.shape)
+    if matrix_file.holds_matrix(Path(options.input)):
+        return _of_matrix(mg.load_matrix(options.input))
+    if solver_file.holds_solver(Path(options.input)):
+        return _of_solver(mg.load(options.input), options.criteria)
+    links = mg.load_gauge(options.input, shape=options.shape)
+    with stage("lowest eigenvalue"):
         return {
             "shape": list(links.shape[1:-2]),
             "colours": links.shape[-1],
             "plaquette": mg.plaquette(links) if len(links) > 1 else None,
             "link_trace": link_trace(links),
+            "epsilon0": mg.epsilon0(links),
         }
-    solver = mg.load(options.input)
+
+
+def _of_matrix(operator: Operator) -> dict[str, Any]:
+    null_space = operator.null_space()
+    return {
+        "matrix": operator.extra_repr(),
+        "hermitian": operator.matrix(operator.dtype).hermitian,
+        "graph_zero_modes": 0 if null_space is None else len(null_space.pins),
+    }
+
+
+def _of_solver(solver: mg.Solver, criteria: bool) -> dict[str, Any]:
+    network, layers = solver.network, range(1, len(solver.network.layer_table()))
     with stage("measure"):
-        rate = mg.convergence(solver.network)
-    return {"solver": str(solver), "rho": rate.rho, "tau": rate.tau}
+        rate = mg.convergence(network)
+        return {
+            "solver": str(solver),
+            "rho": rate.rho,
+            "tau": rate.tau,
+            "epsilon0": solver.operator.epsilon0,
+            "smoothness_of_kernels": [float(mg.smoothness(solver.operator, network.kernel(j))) for j in layers],
+            "E": asdict(mg.trace_norm(network)) if criteria and network.linear else None,
+            "E1": asdict(mg.two_grid(network).e1()) if criteria and layers else None,
+        }

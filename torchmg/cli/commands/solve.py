@@ -2,22 +2,20 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
 
-import torchmg as mg
 from torchmg.api import sources
-from torchmg.api.operators import with_mass
 from torchmg.cli import report
-from torchmg.cli.options import GaugeOptions, NetworkOptions, OperatorOptions, check_output, checked_device, pick
-from torchmg.inputs import InputError
-from torchmg.io import files, solver_file
+from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output, pick
+from torchmg.io import files, matrix_file, solver_file
 
 
 @dataclass(frozen=True)
 class Options(NetworkOptions, OperatorOptions):
-    """Solve with a saved solver, or straight from a gauge field.
+    """Solve with a saved solver, or straight from a gauge field or a matrix.
 
     Args:
-        steps: Training steps, if the input is a gauge field. Training pays only for hundreds of solves.
-        source: point (a column for each colour: the propagator), noise, or a .npy or .pt file of fields.
+        steps: Training steps, unless the input is a saved solver. Training pays only for hundreds of solves.
+        source: point (a column for each colour: the propagator), noise, a .npy or .pt file of fields, or a text or
+            Matrix Market file with a column for each.
         site: Where the point source is, such as 0,0,0,4. By default the origin.
         rtol: The relative residual to reach. By default 1e-8, or 1e-5 in single precision.
         max_iterations: The most passes of the network.
@@ -36,9 +34,10 @@ class Options(NetworkOptions, OperatorOptions):
 
 def run(options: Options) -> dict[str, Any]:
     check_output(options.output, options.input, options.source, options.checkpoint)
-    given = None if options.source in sources.KINDS else files.read_tensor(options.source)
+    given = None if options.source in sources.KINDS else matrix_file.read_fields(options.source)
     if options.input is not None and solver_file.holds_solver(Path(options.input)):
-        solver = _loaded(options, options.input)
+        options.refuse("a saved solver", "steps", *(field.name for field in fields(NetworkOptions)))
+        solver = options.saved_solver()
         f = sources.make(solver.operator, options.source, given, options.site, options.seed)
     else:
         operator = options.operator()
@@ -57,17 +56,3 @@ def run(options: Options) -> dict[str, Any]:
         "seconds": solving.seconds,
         "output": options.output if solution.converged else None,
     }
-
-
-def _loaded(options: Options, path: str) -> mg.Solver:
-    """The saved solver, moved to another mass if one is given."""
-    fixed = {field.name for group in (NetworkOptions, GaugeOptions) for field in fields(group)} - {"seed"}
-    for name in sorted(fixed | {"steps", "boundary"}):
-        if getattr(options, name) != getattr(Options, name):
-            raise InputError(f"--{name} does not apply to a saved solver")
-    with report.stage("load"):
-        solver = mg.load(path, device=checked_device(options.device))
-    if options.mass2 is None and options.delta_m2 is None:
-        return solver
-    with report.stage("update"):
-        return solver.update(with_mass(solver.operator, options.mass2, options.delta_m2))

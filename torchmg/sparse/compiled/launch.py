@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from torchmg.sparse.compiled import specialise
 from torchmg.sparse.recording import recording
 
-ADDRESS, FIRST, LAST, THREADED, ARITY, ARGUMENTS = range(6)
+ADDRESS, FIRST, LAST, WORK, ARITY, ARGUMENTS = range(6)
 MAX_ARITY = 14
 WORDS = ARGUMENTS + MAX_ARITY
 LINE = struct.Struct(f"{WORDS}q")
@@ -46,7 +46,7 @@ class Pointer:
 
 
 def launch(kernel: Callable, quaternion: bool, spans: Sequence[tuple[int, int]], work: int, *arguments: Any) -> None:
-    """Run `kernel` over each span of rows in turn. Tensors must be contiguous, without lazy signs."""
+    """Run `kernel` over each span of rows in turn: about `work` multiply-adds in all. Tensors must be plain."""
     kinds: list[specialise.Kind] = []
     values = []
     for argument in arguments:
@@ -60,13 +60,13 @@ def launch(kernel: Callable, quaternion: bool, spans: Sequence[tuple[int, int]],
             shape = argument.shape
             kinds.append((argument.dtype, shape[1], shape[2]) if len(shape) == 3 else "numbers")
             values.append(argument.data_ptr())
-    address, threaded = specialise.address(kernel, quaternion, tuple(kinds)), work >= THREADED_WORK * len(spans)
+    address, work = specialise.address(kernel, quaternion, tuple(kinds)), work // len(spans)
     values += [0] * (MAX_ARITY - len(values))
-    program = b"".join([LINE.pack(address, *span, threaded, len(arguments), *values) for span in spans])
+    program = b"".join([LINE.pack(address, *span, work, len(arguments), *values) for span in spans])
     if (tape := recording.get()) is not None:
         tape.program += program
         tape.keep_alive.append(arguments)
-    run(np.frombuffer(program, np.int64), threads() if threaded else 1)
+    run(np.frombuffer(program, np.int64), threads() if work >= THREADED_WORK else 1)
 
 
 def run(program: NDArray[np.int64], count: int) -> None:
@@ -97,7 +97,7 @@ def _run(program: NDArray[np.int64], count: int) -> None:
     for step in range(0, len(program), WORDS):
         first, size = program[step + FIRST], program[step + LAST] - program[step + FIRST]
         line = program.ctypes.data + 8 * step
-        if count == 1 or not program[step + THREADED]:
+        if count == 1 or program[step + WORK] < THREADED_WORK:
             _call(line, first, first + size, 0)
         else:
             chunks = count * CHUNKS

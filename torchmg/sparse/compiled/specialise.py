@@ -56,6 +56,11 @@ def cached(compiler: Callable, function: Any, signature: Any, **options: Any) ->
         return compiler(signature, **options)(twin)
 
 
+def sequential(function: Callable, signature: str) -> Callable:
+    """An ordinary Numba function on arrays."""
+    return cached(numba.njit, function, signature, nogil=True, error_model="numpy")
+
+
 @cache
 def _sources() -> str:
     files = sorted(Path(__file__).parent.glob("*.py"))

@@ -1,0 +1,5 @@
+side: 48
+steps: 150
+quick:
+  side: 12
+  steps: 60

@@ -1,0 +1,6 @@
+side: 161
+eta: 1.0
+discharges: 4
+quick:
+  side: 41
+  discharges: 2

@@ -1,0 +1,4 @@
+side: 128
+modes: 4
+quick:
+  side: 16

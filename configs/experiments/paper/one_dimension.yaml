@@ -1,0 +1,5 @@
+sites: 31
+steps: 400
+quick:
+  sites: 7
+  steps: 200

@@ -1,0 +1,4 @@
+from experiments import harness
+from experiments.paper import NAMES
+
+harness.run_all("paper", NAMES)

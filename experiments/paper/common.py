@@ -1,0 +1,19 @@
+"""What the paper's experiments share."""
+
+import torch
+
+import torchmg as mg
+from torchmg.nn import Network
+from torchmg.nn.architecture import Architecture
+from torchmg.nn.multigrid import Multigrid
+from torchmg.operators import Operator
+
+
+def relaxation(operator: Operator) -> Network:
+    """Checkerboard Gauss-Seidel: a multigrid without coarse layers."""
+    return Multigrid(operator.constant(), [], Architecture(), torch.float64)
+
+
+def lowest_mode(operator: Operator) -> torch.Tensor:
+    """Where a method that does not know it is slowest."""
+    return mg.lowest_modes(mg.fit(operator, steps=0), 1, rtol=1e-3).vectors[0]

@@ -1,0 +1,60 @@
+"""Every experiment runs in its quick mode, and those with a known answer find it."""
+
+import math
+from importlib import import_module
+
+import pytest
+
+from experiments import paper
+
+
+@pytest.fixture
+def quick(tmp_path):
+    def run(name, *more, module=""):
+        result = import_module(f"experiments.{name}{module}").main(["--quick", "--output", str(tmp_path), *more])
+        tables = [path.read_text() for path in (tmp_path / name).glob("*.md")]
+        assert tables and all(table.count("\n") > 2 and "nan" not in table.split() for table in tables)
+        assert list((tmp_path / name).glob("*.png"))
+        return result
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["convergence", *(f"paper.{name}" for name in paper.NAMES if name != "one_dimension")])
+def test_tables_and_figures_are_written(quick, name):
+    quick(name)
+
+
+def test_the_benchmark(quick, tmp_path):
+    pytest.importorskip("pyamg")
+    quick("benchmark", module=".__main__")
+    assert all(
+        "not converged" not in (tmp_path / "benchmark" / f"{name}.md").read_text() for name in ("laplacian", "media")
+    )
+
+
+def test_training_finds_linear_interpolation(quick):
+    assert quick("paper.one_dimension") < 0.01
+
+
+def test_spin_glass(quick):
+    lowest = quick("applications.spin_glass")
+    assert lowest["unfrustrated (Mattis)"] == pytest.approx(0, abs=1e-12)
+    assert lowest["fully frustrated (Villain)"] == pytest.approx(4 - 2 * math.sqrt(2), abs=1e-12)
+
+
+def test_lightning(quick):
+    assert quick("applications.lightning") == pytest.approx(1.7, abs=0.25)
+
+
+def test_percolation(quick):
+    assert quick("applications.percolation") == pytest.approx(1.32, abs=0.15)
+
+
+def test_localisation(quick):
+    clean, weak, strong = quick("applications.localisation")
+    assert clean == pytest.approx(1) and 0.5 > weak > 3 * strong
+
+
+def test_inverse_problem(quick):
+    assert quick("applications.inverse_problem") < 0.15

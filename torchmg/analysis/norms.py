@@ -1,0 +1,55 @@
+"""The paper's measures of size: the trace norm of §4 and the smoothness of §3."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmg import inputs, sparse
+from torchmg.inputs import InputError
+from torchmg.nn import Network
+from torchmg.operators import Operator
+
+EXACT_UP_TO = 1024
+"""Unknowns up to which a trace is summed over a complete basis."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value with its standard error, which is 0 if it is exact."""
+
+    value: float
+    error: float
+
+
+@torch.no_grad()
+def trace_norm(network: Network, *, samples: int = 32, seed: int = 0) -> Estimate:
+    """The cost functional E = tr ρρ† of the iteration matrix ρ = 1 - network ∘ D."""
+    if not network.linear:
+        raise InputError("a K-cycle is not linear, so it has no iteration matrix")
+    system = network.system(fast=False)
+    return squared_norm(lambda xi: xi - system.precondition(system.operator(xi)), network.operator, samples, seed)
+
+
+def squared_norm(apply: Callable[[Tensor], Tensor], operator: Operator, samples: int, seed: int) -> Estimate:
+    """tr M M† of a linear map on vectors: exact when small, else the mean of ‖M ξ‖² over random phases ξ."""
+    generator, dtype = inputs.generator(seed), operator.exact_dtype
+    count, like = inputs.integer(samples, "samples", 2), operator.noise(0, generator, dtype)
+    unknowns, batch = like.shape[0] * like.shape[1], sparse.batch_size(like)
+    if unknowns <= EXACT_UP_TO:
+        probes: Any = torch.eye(unknowns, dtype=dtype, device=like.device).view(*like.shape[:2], -1).split(batch, dim=2)
+    else:
+        probes = (operator.noise(min(batch, count - done), generator, dtype).sgn() for done in range(0, count, batch))
+    squares = torch.cat([sparse.dot(image, image) for image in map(apply, probes)])
+    if unknowns <= EXACT_UP_TO:
+        return Estimate(float(squares.sum()), 0.0)
+    return Estimate(float(squares.mean()), float(squares.std()) / count**0.5)
+
+
+def smoothness(operator: Operator, field: Any) -> Tensor:
+    """‖D ξ‖² / ‖ξ‖² for each field ξ of a batch. A field is smooth where this is far below 1."""
+    field = operator.as_field(field, "field")
+    axes = tuple(range(-len(operator.field_shape), 0))
+    return (torch.linalg.vector_norm(operator(field), dim=axes) / torch.linalg.vector_norm(field, dim=axes)).square()

@@ -1,0 +1,177 @@
+"""The two-grid iteration of the paper's §4, with an exact coarse solve. It is for study, and works on the host."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmg import inputs, sparse
+from torchmg.analysis.norms import Estimate, squared_norm
+from torchmg.inputs import InputError
+from torchmg.krylov.cg import conjugate_gradients
+from torchmg.krylov.refine import refine
+from torchmg.nn import GaussSeidel, Network
+from torchmg.nn.architecture import Architecture
+from torchmg.operators import Operator
+
+MAX_IDEAL_BYTES = 4 * 2**30
+
+
+class TwoGrid(Network):
+    """A network: one Gauss-Seidel sweep, then δξ = A D₁⁻¹ C r with D₁ = C D A.
+
+    `two_grid` and `ideal_two_grid` make one. A and C are SciPy or NumPy matrices whose fine index is in row order.
+    """
+
+    def __init__(self, helper: Network, kernel: Any, restriction: Any, normalised: bool) -> None:
+        super().__init__(helper.operator, Architecture(), torch.float64)
+        self.hermitian, self.smoother = False, GaussSeidel(helper.operator)
+        self.refer(helper=helper)
+        self._kernel, self._restriction = kernel, restriction
+        self._coarse = restriction @ (self.operator.matrix(self.dtype).to_scipy() @ kernel)
+        self._solve_coarse = _inverse(self._coarse)
+        # (A†A)⁻¹ multiplies both sides of the coarse equation, so it drops out of the correction.
+        self._normalise = _inverse(restriction @ kernel) if normalised else lambda values: values
+
+    helper: Network
+
+    def correct(self, residual: Tensor) -> Tensor:
+        sparse.off_the_tape()
+        correction = self.smoother(residual)
+        remainder = sparse.residual(self.operator.matrix(residual.dtype), correction, residual)
+        return correction + self._coarse_correction(remainder)
+
+    def smooth_vectors(self) -> Tensor:
+        return self.helper.smooth_vectors().to(self.dtype)
+
+    def interpolate(self, layer: int, vectors: Tensor) -> Tensor:
+        return self._vectors(self._kernel @ _columns(vectors)) if layer else vectors
+
+    def layer_table(self) -> list[dict[str, int]]:
+        fine, size = self.helper.layer_table()[0], self.smooth_vectors().shape[1]
+        sites, entries = self._coarse.shape[0] // size, self._coarse.size // size**2
+        return [{**fine, "weights": self._kernel.size}, {"sites": sites, "blocks": entries, "colours": 0, "weights": 0}]
+
+    def extra_repr(self) -> str:
+        return "two-grid"
+
+    def restrict(self, field: Any) -> Tensor:
+        """C r, `(*batch, coarse unknowns)`."""
+        field = self.operator.as_field(field, "field")
+        vectors = torch.cat([self.operator.pack(piece, self.dtype) for piece in self.operator.batches(field)], dim=2)
+        coarse = torch.from_numpy(self._normalise(self._restriction @ _columns(vectors)))
+        return coarse.T.reshape(*field.shape[: -len(self.operator.field_shape)], -1)
+
+    def coarse_operator(self) -> Tensor:
+        """D₁ = C D A, dense."""
+        return torch.from_numpy(
+            self._normalise(self._coarse.toarray() if hasattr(self._coarse, "toarray") else self._coarse)
+        )
+
+    @torch.no_grad()
+    def gamma(self, field: Any) -> Tensor:
+        """Γ f, where Γ = D⁻¹ - A D₁⁻¹ C is the fluctuation propagator."""
+        return self.operator.on_fields(self._gamma, self.operator.as_field(field, "field"), self.dtype)
+
+    @torch.no_grad()
+    def e1(self, *, samples: int = 32, seed: int = 0) -> Estimate:
+        """E₁ = Σ |Γ_zw|² / volume."""
+        total, sites = squared_norm(self._gamma, self.operator, samples, seed), self.operator.order.height
+        return Estimate(total.value / sites, total.error / sites)
+
+    def _gamma(self, vectors: Tensor) -> Tensor:
+        # Subtracting before the solve avoids the difference of two terms of size 1 / δm².
+        rest = sparse.residual(self.operator.matrix(self.dtype), self._coarse_correction(vectors), vectors)
+        return _solved(self.helper, rest)
+
+    def _coarse_correction(self, residual: Tensor) -> Tensor:
+        return self._vectors(self._kernel @ self._solve_coarse(self._restriction @ _columns(residual)))
+
+    def _vectors(self, columns: NDArray) -> Tensor:
+        flat = torch.from_numpy(np.ascontiguousarray(columns)).to(self.operator.device)
+        return flat.view(self.operator.order.height, -1, flat.shape[1])
+
+
+@torch.no_grad()
+def two_grid(network: Any, *, restriction: Literal["adjoint", "normalised"] = "adjoint") -> TwoGrid:
+    """The two-grid iteration of a network's first kernels, with C = A† ("adjoint") or C = (A†A)⁻¹A† ("normalised")."""
+    inputs.choice(restriction, ("adjoint", "normalised"), "restriction")
+    if not isinstance(network, Network) or isinstance(network, TwoGrid) or len(network.layer_table()) < 2:
+        raise InputError("two_grid needs a solver's .network that has a coarse layer")
+    kernel = network.first_kernel(network.operator.exact_dtype).to_scipy()
+    return TwoGrid(network, kernel, kernel.conj().T.tocsr(), restriction == "normalised")
+
+
+@torch.no_grad()
+def ideal_two_grid(
+    network: Network, *, block: int = 3, restriction: Literal["block", "adjoint", "normalised"] = "block"
+) -> TwoGrid:
+    """The two-grid iteration with the ideal kernel A = D⁻¹C†(C D⁻¹C†)⁻¹, which minimises E₁ for a given C.
+
+    C averages over blocks of `block`^d sites with the lowest modes of each block's Neumann Laplacian. The iteration
+    restricts with that C ("block"), as the paper does, or as `two_grid` can. The network serves to apply D⁻¹.
+    """
+    inputs.choice(restriction, ("block", "adjoint", "normalised"), "restriction")
+    operator = network.operator
+    averages = _block_averages(operator, inputs.integer(block, "block", 1))
+    like, solutions = operator.noise(0, inputs.generator(0), operator.exact_dtype), []
+    for first in range(0, averages.shape[0], batch := sparse.batch_size(like)):
+        sources = torch.from_numpy(averages[first : first + batch].conj().T.toarray(order="C")).to(like.device)
+        solutions.append(_columns(_solved(network, sources.view(*like.shape[:2], -1))))
+    propagated = np.concatenate(solutions, axis=1)
+    kernel = np.linalg.solve((averages @ propagated).T, propagated.T).T
+    return TwoGrid(
+        network, kernel, averages if restriction == "block" else kernel.conj().T, restriction == "normalised"
+    )
+
+
+def _block_averages(operator: Operator, block: int) -> Any:
+    """C, with C C† = 1."""
+    import scipy.sparse
+
+    if operator.grid is None or any(extent % block for extent in operator.grid.shape):
+        raise InputError(f"the ideal kernel needs a lattice whose extents are multiples of block={block}")
+    matrix, shape = operator.matrix(operator.exact_dtype), operator.grid.shape
+    size, volume = matrix.block_shape[0], block ** len(shape)
+    count = math.prod(shape) // volume
+    if (needed := 16 * count * math.prod(shape) * size**2) > MAX_IDEAL_BYTES:
+        raise InputError(f"the ideal kernel is dense and would take {needed / 2**30:.0f} GiB; use larger blocks")
+    outer, inner = np.divmod(np.unravel_index(operator.order.columns, shape), block)
+    owner = np.ravel_multi_index(tuple(outer), [extent // block for extent in shape])
+    place = np.ravel_multi_index(tuple(inner), [block] * len(shape))
+    rows, columns = matrix.pattern.rows(), matrix.pattern.columns
+    within = (owner[rows] == owner[columns]) & (np.abs(inner[:, rows] - inner[:, columns]).sum(axis=0) == 1)
+    rows, columns = rows[within], columns[within]
+    hops = sparse.blocks.full(matrix.blocks, matrix.quaternion).numpy(force=True)[within]
+    neumann = np.zeros((count, volume, size, volume, size), hops.dtype)
+    neumann[owner[rows], place[rows], :, place[columns]] = hops
+    degrees = np.bincount(rows, np.linalg.norm(hops, axis=(1, 2)) / size**0.5, len(owner))
+    neumann[owner, place, :, place] = degrees[:, None, None] * np.eye(size)
+    modes = np.linalg.eigh(neumann.reshape(count, volume * size, -1))[1][..., :size].reshape(count, volume, size, size)
+    tall = scipy.sparse.bsr_array((modes[owner, place], owner, np.arange(len(owner) + 1)))
+    return tall.conj().T.tocsr()
+
+
+def _solved(network: Network, vectors: Tensor) -> Tensor:
+    result = refine(conjugate_gradients, network.system(fast=False), vectors.contiguous(), None, 1e-10, 5000)
+    if not result.residuals.max() <= 1e-7:
+        raise ArithmeticError(f"D⁻¹ could not be applied ({result.status} at residual {result.residuals.max():.1g})")
+    return result.x
+
+
+def _inverse(matrix: Any) -> Callable[[NDArray], NDArray]:
+    import scipy.linalg
+    import scipy.sparse.linalg
+
+    if scipy.sparse.issparse(matrix):
+        return scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
+    factors = scipy.linalg.lu_factor(matrix)
+    return lambda values: scipy.linalg.lu_solve(factors, values)
+
+
+def _columns(vectors: Tensor) -> NDArray:
+    return vectors.flatten(0, 1).numpy(force=True)

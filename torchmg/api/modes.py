@@ -1,0 +1,141 @@
+"""The lowest modes of an operator."""
+
+import contextlib
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchmg import inputs, sparse
+from torchmg.api.fitting import fit
+from torchmg.api.operators import lowest_level
+from torchmg.api.solution import ConvergenceError
+from torchmg.api.solver import Solver
+from torchmg.inputs import IndefiniteError, InputError
+from torchmg.krylov.cg import conjugate_gradients
+from torchmg.krylov.lobpcg import block_iteration
+from torchmg.krylov.problem import Status
+from torchmg.module import outside_inference
+from torchmg.nn import Network
+from torchmg.operators import Operator
+
+FLOOR = 1e-13
+"""The smallest eigen-residual asked for, against ‖D‖: rounding leaves little less."""
+SHIFT_STEPS = 300
+
+
+@dataclass(frozen=True)
+class Modes:
+    """`values` ascend; `vectors` `(k, *field_shape)` are orthonormal; `residuals` are the true ‖D v - λ v‖."""
+
+    values: Tensor
+    vectors: Tensor = field(repr=False)
+    residuals: Tensor = field(repr=False)
+    iterations: int
+    converged: bool
+    status: Status
+
+    def explain(self) -> str:
+        reached = f"eigen-residual {float(self.residuals.max()):.2g} after {self.iterations} iterations"
+        remedy = "Raise max_iterations or rtol, or go on from x0=modes.vectors"
+        return f"converged: {reached}" if self.converged else f"not converged ({self.status}), {reached}. {remedy}"
+
+
+@torch.no_grad()
+@outside_inference()
+def lowest_modes(
+    operator: Operator | Solver,
+    k: int,
+    *,
+    rtol: float = 1e-8,
+    method: Literal["lobpcg", "inverse"] = "lobpcg",
+    x0: Any = None,
+    max_iterations: int = 500,
+    seed: int = 0,
+    throw: bool = True,
+) -> Modes:
+    """The k lowest eigenpairs of a Hermitian operator, in double precision.
+
+    Args:
+        operator: D, which may be indefinite: a network is set up for D shifted to just below its spectrum. Or a solver,
+            whose network is then used as it is.
+        k: How many.
+        rtol: Stop when each ‖D v - λ v‖ ≤ max(rtol |λ|, 1e-13 ‖D‖).
+        method: "lobpcg", or "inverse", the paper's inverse iteration, on a block.
+        x0: Up to k fields to start from.
+        max_iterations: The most steps of the block.
+        seed: Fixes the start.
+        throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the modes as they are.
+    """
+    network = operator.network if isinstance(operator, Solver) else None
+    if not isinstance(operator, Operator | Solver):
+        raise InputError(f"lowest_modes needs an operator or a solver, not {type(operator).__name__}")
+    target = operator.operator if isinstance(operator, Solver) else operator
+    target.check_hermitian()
+    inputs.choice(method, ("lobpcg", "inverse"), "method")
+    rtol, limit = inputs.number(rtol, "rtol", positive=True), inputs.integer(max_iterations, "max_iterations")
+    start = _start(target, inputs.integer(k, "k", 1), x0, seed)
+    matrix, sites, norm = target.matrix(start.dtype, pinned=False), target.order.height, target.norm_bound()
+    network = network or _shifted_network(target, seed)
+    shift, system = target.mass2 - network.operator.mass2, network.system()
+
+    def apply(columns: Tensor) -> Tensor:
+        return sparse.multiply(matrix, columns.unflatten(0, (sites, -1))).flatten(0, 1) if columns.numel() else columns
+
+    def invert(residuals: Tensor) -> Tensor:
+        if method == "lobpcg":
+            return system.precondition(residuals.to(network.dtype)).to(residuals.dtype)
+        # (D - σ)⁻¹ X is X less the same inverse of its residual, and that needs only a rough solve.
+        return conjugate_gradients(system, sparse.copy(residuals), 0.03 * sparse.dot(residuals, residuals).sqrt(), 30).x
+
+    def improve(columns: Tensor) -> Tensor:
+        pieces = columns.unflatten(0, (sites, -1)).split(sparse.batch_size(columns), dim=2)
+        return torch.cat([invert(piece.contiguous()) for piece in pieces], dim=2).flatten(0, 1)
+
+    def tolerances(values: Tensor) -> Tensor:
+        # The extra vectors speed up the last wanted one. They must settle roughly, or a lower mode could still emerge.
+        wanted = torch.cat([rtol * values[:k].abs(), 0.05 * (values[k:] - shift)])
+        return wanted.clamp(min=max(FLOOR * norm, 1e-300))
+
+    found = block_iteration(apply, improve, start.flatten(0, 1), tolerances, limit, memory=method == "lobpcg")
+    vectors = target.unpack(found.vectors[:, :k].unflatten(0, (sites, -1))).reshape(k, *target.field_shape).contiguous()
+    modes = Modes(
+        found.values[:k], vectors, found.residuals[:k], found.iterations, found.status == "converged", found.status
+    )
+    if throw and not modes.converged:
+        raise ConvergenceError(modes)
+    return modes
+
+
+def _start(operator: Operator, k: int, x0: Any, seed: int) -> Tensor:
+    """Noise for the wanted vectors and a few more, the first replaced by x0."""
+    generator, dtype = inputs.generator(seed), operator.exact_dtype
+    unknowns = operator.noise(0, generator, dtype).shape[:2].numel()
+    if k > unknowns:
+        raise InputError(f"k={k} is more than the operator's {unknowns} unknowns")
+    block = k + max(3, k // 2)
+    start = operator.noise(unknowns if 3 * block > unknowns else block, generator, dtype)
+    if x0 is not None:
+        guess = operator.as_field(x0, "x0").reshape(-1, *start.shape[:2])
+        inputs.check_finite(guess, "x0")
+        if not 0 < len(guess) <= k or (guess.is_complex() and not dtype.is_complex):
+            raise InputError(f"x0 must be 1 to k={k} fields, and real if the operator is")
+        basis = torch.linalg.qr(
+            operator.pack(guess, dtype).flatten(0, 1)
+        ).Q  # repeats and zeros become other directions
+        start[..., : len(guess)] = basis.view(*start.shape[:2], -1)
+    return start
+
+
+def _shifted_network(operator: Operator, seed: int) -> Network:
+    """An untrained network for D - σ, with σ as close below the lowest eigenvalue as a short Lanczos run can tell."""
+    norm = operator.norm_bound() or 1.0
+    lowest, error = lowest_level(operator, 1e-5 * norm, SHIFT_STEPS)
+    margin = 2 * error + 1e-5 * norm
+    # Lanczos cannot resolve the bottom of an ill-conditioned positive operator, but that needs no shift.
+    shifts = [0.0] * (-1e-12 * norm < lowest < margin) + [lowest - margin * 8**power for power in range(7)]
+    for shift in shifts[:-1]:
+        with contextlib.suppress(IndefiniteError):
+            return fit(operator.with_mass(operator.mass2 - shift), steps=0, seed=seed).network
+    return fit(operator.with_mass(operator.mass2 - shifts[-1]), steps=0, seed=seed).network

@@ -1,0 +1,46 @@
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import torchmg as mg
+from torchmg.cli import report
+from torchmg.cli.options import OperatorOptions, check_output, pick
+from torchmg.io import files, solver_file
+
+
+@dataclass(frozen=True)
+class Options(OperatorOptions):
+    """Find the lowest eigenvalues and modes.
+
+    Args:
+        k: How many.
+        rtol: The eigen-residual to reach, relative to each eigenvalue.
+        method: lobpcg, or inverse, the paper's inverse iteration.
+        max_iterations: The most steps.
+        output: A .npy or .pt file for the modes. It is written only if they converged.
+    """
+
+    k: int = 4
+    rtol: float = 1e-8
+    method: Literal["lobpcg", "inverse"] = "lobpcg"
+    max_iterations: int = 500
+    output: str | None = None
+
+
+def run(options: Options) -> dict[str, Any]:
+    check_output(options.output, options.input)
+    saved = options.input is not None and solver_file.holds_solver(Path(options.input))
+    problem = options.saved_solver() if saved else options.operator(needs_mass=False)
+    with report.stage("modes") as finding:
+        modes = mg.lowest_modes(problem, **pick(options, "k", "rtol", "method", "max_iterations", "seed"), throw=False)
+    if not modes.converged:
+        report.complain(modes.explain())
+    elif options.output is not None:
+        files.write_tensor(modes.vectors, options.output)
+    return {
+        **pick(modes, "converged", "status", "iterations"),
+        "values": modes.values.tolist(),
+        "residuals": modes.residuals.tolist(),
+        "seconds": finding.seconds,
+        "output": options.output if modes.converged else None,
+    }

@@ -1,0 +1,72 @@
+"""Coarse points and supports from the strength of connections, for operators without a usable geometry."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmg import sparse
+from torchmg.coarsening.supports import Supports
+from torchmg.lattice.geometry import inverse_order
+from torchmg.sparse import BlockMatrix, Pattern, graphs
+
+STRONG = 0.25
+"""A connection is strong if it has this share of the strongest in its row."""
+OPPOSED = 0.1
+"""The weight of a connection that the smooth field frustrates."""
+PARENTS, SMALLEST_SHARE = 4, 0.15
+"""A site follows at most so many coarse points, each with at least this much of the largest share."""
+
+
+def strong_supports(matrix: BlockMatrix, smooth: Tensor, positions: NDArray) -> Supports | None:
+    """The next layer, or None if no site is coupled to another.
+
+    `positions` orders the rows so that neighbours are close, which the coarse rows inherit within each colour.
+    """
+    pattern = matrix.pattern
+    weights = _strengths(matrix, smooth)
+    strong = graphs.strong_entries(pattern, weights, STRONG)
+    if not strong.any():
+        return None
+    coarse = graphs.split(pattern, strong, np.argsort(positions, kind="stable"))
+    supports, shares = graphs.shares(pattern, weights, strong, coarse, PARENTS, SMALLEST_SHARE)
+    centres = np.flatnonzero(coarse)
+    if smooth.shape[2] > matrix.block_shape[0]:  # coarse sites have more components, so there must be fewer of them
+        supports, shares, centres = _coarsened_again(pattern, weights, supports, shares, centres)
+    couplings = supports.transposition[0].times(pattern.times(supports))
+    order, colours = graphs.colour_order(couplings, np.argsort(positions[centres], kind="stable"))
+    renumbered = supports.to_scipy(shares)
+    renumbered.indices, renumbered.has_sorted_indices = inverse_order(order)[supports.columns], False
+    renumbered.sort_indices()
+    return Supports(
+        Pattern(renumbered.indptr, renumbered.indices, len(centres)), colours, centres[order], renumbered.data
+    )
+
+
+def _strengths(matrix: BlockMatrix, smooth: Tensor) -> NDArray:
+    """-Re tr v_i† D_ij v_j: in terms of fields u v, D is a graph Laplacian for u with these weights."""
+    pattern = matrix.pattern
+    overlaps = sparse.sample(pattern, smooth, smooth, matrix.quaternion)
+    weights = -(matrix.blocks * overlaps.conj()).real.sum(dim=(1, 2)).double()
+    result = torch.maximum(weights, -OPPOSED * weights).numpy(force=True)
+    result[pattern.diagonal] = 0
+    return result
+
+
+def _coarsened_again(
+    pattern: Pattern, weights: NDArray, supports: Pattern, shares: NDArray, centres: NDArray
+) -> tuple[Pattern, NDArray, NDArray]:
+    """Two steps in one. The second works on the graph that the first one's shares induce."""
+    first = supports.to_scipy(shares)
+    graph = (first.T @ pattern.to_scipy(weights) @ first).tocsr()
+    graph.sort_indices()
+    middle = Pattern(graph.indptr, graph.indices, graph.shape[1])
+    links = np.where(middle.rows() == middle.columns, 0, graph.data)
+    strong = graphs.strong_entries(middle, links, STRONG)
+    coarse = graphs.split(middle, strong, np.arange(middle.height)) | (
+        np.bincount(middle.rows(), strong, middle.height) == 0
+    )
+    second, more = graphs.shares(middle, links, strong, coarse, PARENTS, SMALLEST_SHARE)
+    both = (first @ second.to_scipy(more)).tocsr()
+    both.sort_indices()
+    return Pattern(both.indptr, both.indices, both.shape[1]), both.data, centres[coarse]

@@ -1,0 +1,71 @@
+"""What the set-up learns about the operator's lowest modes: whether it is positive, and what precision it needs."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse
+from torchmg.inputs import IndefiniteError
+from torchmg.module import with_precision
+from torchmg.operators import Operator
+
+Precision = Literal["auto", "single", "double"]
+
+SINGLE_RESOLVES = 1e-7
+"""The smallest relative energy at which a single-precision cycle still converges well."""
+SINGULAR = 1e-15
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """Orthogonal vectors v of mean square one per site, smoothest first, and (v, D v) / (v, diag(D) v) of the first."""
+
+    vectors: Tensor
+    relative_energy: float
+
+
+def ritz(operator: Operator, vectors: Tensor) -> Smooth:
+    """The Ritz vectors in the span of these, which also tests that the operator is positive there."""
+    matrix, sites = operator.matrix(operator.exact_dtype), len(vectors)
+    vectors = vectors.to(operator.exact_dtype)
+    if vectors.shape[2] == 1:
+        vectors = sparse.scale(vectors, (sites / sparse.dot(vectors, vectors)).sqrt())
+        lowest = float(sparse.energy(matrix, vectors)[0]) / sites
+    else:
+        basis = torch.linalg.qr(vectors.flatten(0, 1)).Q.contiguous()
+        values, rotation = torch.linalg.eigh(basis.mH @ sparse.multiply(matrix, basis.view_as(vectors)).flatten(0, 1))
+        vectors, lowest = (basis @ (rotation * sites**0.5)).view_as(vectors), float(values[0])
+    first = vectors[..., :1]
+    relative = lowest * sites / float(sparse.dot(first, first * diagonal(operator)))
+    refuse_unless(relative > SINGULAR, f"a field ξ has (ξ, D ξ) = {lowest:.2g} (ξ, ξ)")
+    return Smooth(vectors, relative)
+
+
+def working_dtype(operator: Operator, precision: Precision, relative_energy: float) -> torch.dtype:
+    """Single precision where it resolves the lowest mode and holds the operator's scale."""
+    smallest, largest = diagonal_range(operator)
+    enough = relative_energy >= SINGLE_RESOLVES and smallest > 1e-7 and largest < 1e7
+    single = precision == "single" or (precision == "auto" and enough)
+    return with_precision(operator.dtype, torch.float32 if single else torch.float64)
+
+
+def diagonal(operator: Operator) -> Tensor:
+    """The operator's diagonal elements, real, `(sites, components, 1)`; a quaternion has one for both."""
+    matrix = operator.matrix(operator.exact_dtype)
+    if "elements" not in matrix.prepared:
+        matrix.prepared["elements"] = matrix.diagonal().diagonal(dim1=1, dim2=2).real[..., None].contiguous()
+    return matrix.prepared["elements"]
+
+
+def diagonal_range(operator: Operator) -> tuple[float, float]:
+    smallest, largest = diagonal(operator).aminmax()
+    return float(smallest), float(largest)
+
+
+def refuse_unless(positive: bool, evidence: str) -> None:
+    if not positive:
+        raise IndefiniteError(
+            f"the operator is indefinite or singular: {evidence}. Raise the mass, or give delta_m2 instead of mass2"
+        )

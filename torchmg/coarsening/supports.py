@@ -1,0 +1,20 @@
+"""What a choice of coarse points comes to."""
+
+from dataclasses import dataclass
+
+from numpy.typing import NDArray
+
+from torchmg.sparse import Pattern
+
+
+@dataclass(frozen=True)
+class Supports:
+    """The pattern of an interpolation, the colours of its coarse sites, and the fine row at the centre of each.
+
+    `shares` says how each site is first divided between the kernels that cover it; without them, evenly.
+    """
+
+    pattern: Pattern
+    colours: tuple[int, ...]
+    centres: NDArray
+    shares: NDArray | None = None

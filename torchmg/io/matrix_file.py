@@ -1,0 +1,68 @@
+"""Files of sparse matrices and of right-hand sides, told apart by content."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchmg import inputs
+from torchmg.inputs import InputError
+from torchmg.io import files, matrix_market, text
+
+
+def holds_matrix(path: Path) -> bool:
+    if files.head(path).startswith(files.ZIP_MAGIC):
+        return b".npy" in files.head(path, 64)  # the name of the first member
+    with files.reading(path):
+        return text.read_text(path, 256).lstrip().startswith("%")
+
+
+def read(path: Path) -> Any:
+    """A SciPy sparse matrix."""
+    import scipy.sparse
+
+    if not files.head(path).startswith(files.ZIP_MAGIC):
+        return matrix_market.parse(text.read_text(path))
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size > text.expansion_limit(path):
+            raise InputError(f"its {size} bytes are past the limit of {text.expansion_limit(path)}")
+        with path.open("rb") as file:
+            matrix = scipy.sparse.load_npz(file)
+    except Exception as error:  # damage surfaces as nearly any exception from the three readers
+        raise InputError(f"the file is truncated, damaged or not from scipy.sparse.save_npz ({error})") from None
+    if max(matrix.shape) > matrix.data.size + matrix_market.EMPTY_ROWS:
+        raise InputError(f"the file claims the shape {matrix.shape} for only {matrix.data.size} entries")
+    return matrix
+
+
+def checked(matrix: Any) -> Any:
+    """A SciPy matrix whose indices its own compiled routines can follow."""
+    if hasattr(matrix, "check_format"):
+        try:
+            matrix = matrix.copy()
+            matrix.check_format(full_check=True)
+        except ValueError as error:
+            raise InputError(f"the sparse matrix is inconsistent: {error}") from None
+    return matrix
+
+
+def read_fields(path: files.PathLike) -> tuple[Tensor, bool]:
+    """The array in a `.npy` or `.pt` file, or the columns of a text file as rows; and whether it was text."""
+    path = Path(path)
+    if files.head(path).startswith((files.NPY_MAGIC, files.ZIP_MAGIC)):
+        return files.read_tensor(path), False
+    with files.reading(path):
+        content = text.read_text(path)
+        if matrix_market.BANNER.match(content):
+            matrix = matrix_market.parse(content)
+            if matrix.shape[0] * matrix.shape[1] > 100 * (matrix.nnz + matrix_market.EMPTY_ROWS):
+                raise InputError(f"{matrix.shape[1]} sparse columns of {matrix.shape[0]} rows are not right-hand sides")
+            columns = matrix.toarray()
+        else:
+            columns = text.table(content)
+        if not columns.size:
+            raise InputError("the file holds no numbers")
+        return inputs.as_tensor(columns.T, "the right-hand side"), True

@@ -1,0 +1,82 @@
+"""The lowest eigenpairs of a Hermitian operator, by a preconditioned block iteration on columns `(n, block)`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmg.krylov.problem import Map, Status
+
+PATIENCE = 40
+"""Steps without a new smallest residual after which the iteration has stagnated."""
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    values: Tensor
+    vectors: Tensor
+    residuals: Tensor
+    iterations: int
+    status: Status
+
+
+def block_iteration(
+    operator: Map, improve: Map, start: Tensor, tolerances: Callable[[Tensor], Tensor], limit: int, *, memory: bool
+) -> Eigenpairs:
+    """Rayleigh-Ritz on X and improve(D X - X λ), until each true residual is within `tolerances(λ)`.
+
+    With `memory` the previous step joins them, which makes this LOBPCG. All three parts are kept orthonormal, so that
+    degenerate levels and vectors that have converged cannot make the small eigenproblem ill-conditioned.
+    """
+    basis = _orthonormal(start, start[:, :0])
+    size = basis.shape[1]
+    values, rotation = torch.linalg.eigh(basis.mH @ operator(basis))
+    basis, projected = basis @ rotation, torch.diag(values).to(basis.dtype)
+    best, best_step = torch.inf, 0
+    status: Status = "step_limit"
+    for step in range(limit + 1):
+        vectors = basis[:, :size].contiguous()
+        residuals = operator(vectors).addcmul_(vectors, values[:size].to(vectors.dtype), value=-1)
+        norms = _lengths(residuals)
+        excess = norms / tolerances(values[:size])
+        active = excess > 1
+        if (worst := float(excess.clamp(min=1).log().sum())) < best:
+            best, best_step = worst, step
+        if not norms.isfinite().all() or not active.any() or step - best_step > PATIENCE:
+            status = "breakdown" if not norms.isfinite().all() else "stagnation" if active.any() else "converged"
+            break
+        if step == limit:
+            break
+        fresh = _orthonormal(improve(residuals[:, active].mul_(1 / norms[active])), basis)
+        image = operator(fresh)
+        cross = basis.mH @ image
+        joint = torch.cat([torch.cat([projected, cross], dim=1), torch.cat([cross.mH, fresh.mH @ image], dim=1)])
+        values, rotation = torch.linalg.eigh(joint)
+        keep, rest = rotation[:, :size], rotation[:, size:]
+        if memory:  # what the old vectors have outside the new ones
+            keep = torch.cat([keep, rest @ torch.linalg.qr(rest[:size][active].mH).Q], dim=1)
+        basis = (basis @ keep[: basis.shape[1]]).addmm_(fresh, keep[basis.shape[1] :])
+        projected = keep.mH @ joint @ keep
+    return Eigenpairs(values[:size], vectors, norms, step, status)
+
+
+def _orthonormal(vectors: Tensor, basis: Tensor) -> Tensor:
+    """Orthonormal columns that span what `vectors` add to the orthonormal `basis`."""
+    for _ in range(3):
+        overlaps = basis.mH @ vectors
+        vectors = vectors.addmm(basis, overlaps, alpha=-1)
+        gram = vectors.mH @ vectors
+        scales = (gram.diagonal().real + _lengths(overlaps).square()).clamp(min=1e-300).rsqrt()
+        weights, directions = torch.linalg.eigh(gram * scales * scales[:, None])
+        kept = weights > max(1e-14 * float(weights[-1]), 1e-26)
+        vectors = vectors @ (scales[:, None] * directions[:, kept] * weights[kept].rsqrt())
+        if not kept.any() or weights[kept][0] > 1e-3:  # little was cancelled, so little accuracy was lost
+            break
+    return vectors
+
+
+def _lengths(columns: Tensor) -> Tensor:
+    if not columns.is_complex():
+        return columns.square().sum(dim=0).sqrt()
+    return torch.view_as_real(columns.resolve_conj()).flatten(1).square().sum(dim=0).view(-1, 2).sum(dim=1).sqrt()
