@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> float:
     run.table("inverse-problem", ["step", "misfit", "relative error of the field"], rows)
     figure, panels = harness.panels(2, 3.2, 3.2)
     for axes, title, field in zip(panels, ("log conductance", "fitted"), (truth, guess.detach()), strict=True):
-        axes.imshow(field, vmin=-1.5, vmax=1.5, cmap="coolwarm")
+        axes.imshow(field.numpy(), vmin=-1.5, vmax=1.5, cmap="coolwarm")
         axes.set(title=title, xticks=[], yticks=[])
     run.figure("inverse-problem", figure)
     return error

@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> float:
         off = float((kernels[:, ::2] - 0.5).abs().max())
         means = [", ".join(f"{value:.3f}" for value in table.mean(dim=0)) for table in (kernels, coarse)]
         rows.append([name, means[0], off, means[1], mg.convergence(network).rho])
-        axes.plot(kernels[:, ::2].flatten(), "o", label=name)
+        axes.plot(kernels[:, ::2].flatten().numpy(), "o", label=name)
     run.table("paper-1d", ["", "mean kernel", "largest distance from ½", "mean row of D₁", "ρ"], rows)
     axes.set(xlabel="weight", ylabel="A(x ± 1, x) / A(x, x)", title="the kernels of the first layer")
     axes.legend()

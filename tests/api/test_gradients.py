@@ -38,10 +38,13 @@ def test_bonds_and_potential(dtype):
 
 
 @pytest.mark.parametrize("dtype", [REAL, torch.complex128])
-def test_matrix_entries(dtype):
+@pytest.mark.parametrize("is_sparse", [True, False])
+def test_matrix_entries(dtype, is_sparse):
     def make(values):
         upper = torch.diag(values, 1)
-        return mg.as_operator((upper + upper.mH + 6 * torch.eye(7)).to_sparse())
+        matrix = upper + upper.mH + 6 * torch.eye(7)
+        where = matrix.nonzero().T
+        return mg.as_operator(torch.sparse_coo_tensor(where, matrix[*where], (7, 7)) if is_sparse else matrix)
 
     check(make, randn(6, dtype=dtype), randn(7, dtype=dtype, seed=1))
 

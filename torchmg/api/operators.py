@@ -123,7 +123,10 @@ def _coordinates(matrix: Any) -> tuple[tuple[int, ...], Any, Any, Any]:
     if isinstance(matrix, Tensor):
         if matrix.ndim != 2:
             return tuple(matrix.shape), None, None, None
-        entries = matrix.to_sparse_coo().coalesce()
+        if matrix.layout == torch.strided:
+            where = matrix.nonzero(as_tuple=True)
+            return tuple(matrix.shape), where[0].numpy(force=True), where[1].numpy(force=True), matrix[where]
+        entries = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
         rows, columns = entries.indices().numpy(force=True)
         return tuple(matrix.shape), rows, columns, entries.values()
     if not scipy.sparse.issparse(matrix):

@@ -113,7 +113,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     dtype = torch.promote_types(a.dtype, b.dtype)
     a, b = a.to(dtype).flatten(0, 1), b.to(dtype).flatten(0, 1)
     total = torch.vdot(a[:, 0], b[:, 0])[None] if a.shape[1] == 1 else torch.linalg.vecdot(a, b, dim=0)
-    return total.real.double()
+    return total.real.double().contiguous()
 
 
 def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor:

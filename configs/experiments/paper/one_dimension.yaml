@@ -1,5 +1,5 @@
-sites: 31
+sites: 32
 steps: 400
 quick:
-  sites: 7
+  sites: 8
   steps: 200
