@@ -9,7 +9,8 @@ from experiments import harness
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    run, rows = harness.start("convergence", argv), []
+    run = harness.start("convergence", argv)
+    rows: list[list] = []
     figure = Figure((6.4, 4), layout="tight")
     axes = figure.add_subplot(xlabel="CG iteration", ylabel="‖f − D x‖ / ‖f‖", yscale="log")
     for case in run.config.cases:

@@ -7,7 +7,13 @@ from hypothesis import HealthCheck, Phase, settings
 from torchmg import sparse
 
 settings.register_profile(
-    "quick", max_examples=15, deadline=None, derandomize=True, phases=[Phase.generate], database=None, suppress_health_check=list(HealthCheck)
+    "quick",
+    max_examples=15,
+    deadline=None,
+    derandomize=True,
+    phases=[Phase.generate],
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
 

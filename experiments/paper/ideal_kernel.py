@@ -1,6 +1,7 @@
 """§4: the two-grid iteration with the ideal kernel, the tails of that kernel and of Γ, and the criterion E₁."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -16,7 +17,7 @@ def profile(field: torch.Tensor) -> np.ndarray:
     squares = field.abs().square().sum(dim=-1).numpy()
     peak = np.unravel_index(squares.argmax(), squares.shape)
     steps = [(np.arange(n) - at) % n for n, at in zip(squares.shape, peak, strict=True)]
-    distance = sum(np.ix_(*(np.minimum(step, len(step) - step) for step in steps))).ravel()  # type: ignore[union-attr]
+    distance = reduce(np.add.outer, [np.minimum(step, len(step) - step) for step in steps]).ravel()
     return np.sqrt(np.bincount(distance, squares.ravel()) / np.bincount(distance) / squares.max())
 
 

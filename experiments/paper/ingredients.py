@@ -27,7 +27,8 @@ STAGES: dict[str, dict[str, Any]] = {
 
 def main(argv: Sequence[str] | None = None) -> None:
     run, rows = harness.start("paper.ingredients", argv), []
-    config, options = run.config, {}
+    config = run.config
+    options: dict[str, Any] = {}
     operators = [run.laplacian(config.shape, delta_m2=gap) for gap in config.delta_m2]
     mode = lowest_mode(operators[-1])
     for name, change in STAGES.items():

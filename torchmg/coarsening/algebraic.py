@@ -33,14 +33,19 @@ def strong_supports(matrix: BlockMatrix, smooth: Tensor, positions: NDArray) -> 
     centres = np.flatnonzero(coarse)
     if smooth.shape[2] > matrix.block_shape[0]:  # coarse sites have more components, so there must be fewer of them
         supports, shares, centres = _coarsened_again(pattern, weights, supports, shares, centres)
-    couplings = supports.transposition[0].times(pattern.times(supports))
+    # The colours come from the coarse operator's pattern, and all three patterns are then renumbered by them.
+    half = pattern.to_scipy() @ supports.to_scipy()
+    couplings = supports.transposition[0].to_scipy() @ half
     order, colours = graphs.colour_order(couplings, np.argsort(positions[centres], kind="stable"))
-    renumbered = supports.to_scipy(shares)
-    renumbered.indices, renumbered.has_sorted_indices = inverse_order(order)[supports.columns], False
-    renumbered.sort_indices()
-    return Supports(
-        Pattern(renumbered.indptr, renumbered.indices, len(centres)), colours, centres[order], renumbered.data
+    places = inverse_order(order)
+    kernel = sparse.renumbered(supports.to_scipy(shares), places)
+    result = Supports(Pattern.of(kernel), colours, centres[order], kernel.data)
+    known = (
+        Pattern.of(sparse.renumbered(half, places)),
+        Pattern.of(sparse.renumbered(couplings[order], places), colours),
     )
+    sparse.galerkin_patterns(pattern, result.pattern, colours, known)
+    return result
 
 
 def _strengths(matrix: BlockMatrix, smooth: Tensor) -> NDArray:
@@ -59,8 +64,7 @@ def _coarsened_again(
     """Two steps in one. The second works on the graph that the first one's shares induce."""
     first = supports.to_scipy(shares)
     graph = (first.T @ pattern.to_scipy(weights) @ first).tocsr()
-    graph.sort_indices()
-    middle = Pattern(graph.indptr, graph.indices, graph.shape[1])
+    middle = Pattern.of(graph)
     links = np.where(middle.rows() == middle.columns, 0, graph.data)
     strong = graphs.strong_entries(middle, links, STRONG)
     coarse = graphs.split(middle, strong, np.arange(middle.height)) | (
@@ -68,5 +72,4 @@ def _coarsened_again(
     )
     second, more = graphs.shares(middle, links, strong, coarse, PARENTS, SMALLEST_SHARE)
     both = (first @ second.to_scipy(more)).tocsr()
-    both.sort_indices()
-    return Pattern(both.indptr, both.indices, both.shape[1]), both.data, centres[coarse]
+    return Pattern.of(both), both.data, centres[coarse]

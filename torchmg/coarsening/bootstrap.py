@@ -41,6 +41,15 @@ def hierarchy(
         return _layers(operator, smooth, by_geometry, precision)
     dtype = spectrum.working_dtype(operator, precision, 1.0)
     positive = matrix.block_shape == (1, 1) and _has_positive_lowest_mode(matrix)
+    if positive and known is None and _is_dominant(operator):
+        # Constants are smooth, so no search is needed. They overstate the lowest energy, which is estimated instead.
+        ones = torch.ones_like(matrix.diagonal())
+        smooth, (smallest, largest) = (
+            spectrum.ritz(operator, _relaxed(matrix, ones, 4)),
+            spectrum.diagonal_range(operator),
+        )
+        energy = min(smooth.relative_energy, smallest / largest / len(ones))
+        return _layers(operator, Smooth(smooth.vectors, energy), by_geometry, precision)
     if by_geometry and not positive and _is_real_scalar_in_a_plane(operator):
         width = 2
     vectors = operator.noise(width, generator, dtype)
@@ -51,7 +60,7 @@ def hierarchy(
     elif positive:
         vectors = torch.ones_like(vectors)
     smooth = spectrum.ritz(operator, _relaxed(operator.matrix(dtype), vectors, SWEEPS))
-    for count, limit in enumerate(ROUND_STEPS):
+    for count, limit in enumerate(ROUND_STEPS[positive:], positive):  # a positive start needs no first round
         layers = _layers(operator, smooth, by_geometry, precision)
         network = Multigrid(operator, layers.coarsenings, Architecture(), layers.dtype)
         # Every region gets the same weight: an inverse iteration on v itself would soon leave nothing but the one
@@ -74,6 +83,13 @@ def _has_positive_lowest_mode(matrix: sparse.BlockMatrix) -> bool:
     values = matrix.blocks.flatten()
     real = not (values.is_complex() and values.imag.any())
     return real and int(torch.count_nonzero(values.real > 0)) == matrix.pattern.height
+
+
+def _is_dominant(operator: Operator) -> bool:
+    """Whether no row of a matrix of scalars has a negative sum."""
+    matrix = operator.matrix(operator.exact_dtype)
+    sums = sparse.multiply(matrix, torch.ones_like(matrix.diagonal())).real
+    return bool((sums >= -16 * torch.finfo(operator.dtype).eps * spectrum.diagonal(operator)).all())
 
 
 def _is_real_scalar_in_a_plane(operator: Operator) -> bool:

@@ -62,9 +62,9 @@ def _learn_layer(matrix: BlockMatrix, learned: list[_Layer], supports: Supports,
     pattern, (_, *shape), device = supports.pattern, matrix.blocks.shape, matrix.blocks.device
     rows, groups = pattern.rows(), []
     for first, end in pairwise(supports.colours):
-        entries = np.flatnonzero((pattern.columns >= first) & (pattern.columns < end))
-        indices = torch.as_tensor(np.stack([entries, rows[entries]]), device=device)
-        groups.append((*indices, _dirichlet_system(matrix, learned, rows[entries])))
+        mine = np.flatnonzero((pattern.columns >= first) & (pattern.columns < end))
+        entries, sites = torch.as_tensor(np.stack([mine, rows[mine]]), device=device)
+        groups.append((entries, sites, _dirichlet_system(matrix, learned, rows[mine])))
     at_centre = torch.as_tensor(supports.centres[pattern.columns] == rows, device=device)
     kernel = BlockMatrix(
         pattern, at_centre[:, None, None] * torch.eye(*shape, device=device).to(matrix.blocks), matrix.quaternion

@@ -26,9 +26,9 @@ def parse(content: str) -> Any:
     words = banner[1].lower().split() if banner else []
     if banner is None or len(words) < 4:
         raise InputError("the first line must be like '%%MatrixMarket matrix coordinate real symmetric'")
-    choices = ("matrix",), ("coordinate", "array"), NUMBERS_PER_VALUE, MIRRORS
+    choices: tuple[Any, ...] = ("matrix",), ("coordinate", "array"), NUMBERS_PER_VALUE, MIRRORS
     _, form, field, symmetry = (
-        inputs.choice(*pair, "each word of the banner") for pair in zip(words, choices, strict=False)
+        inputs.choice(word, known, "each word of the banner") for word, known in zip(words, choices, strict=False)
     )
     line = SIZES.search(content, banner.end())
     sizes = line[1].partition("%")[0].split() if line else []

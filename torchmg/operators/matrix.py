@@ -120,14 +120,10 @@ class MatrixOperator(Operator):
         row_sites, column_sites = self._rows // size, self._columns // size
         graph = scipy.sparse.csr_array((np.ones(len(row_sites), bool), (row_sites, column_sites)), (sites, sites))
         graph = graph + graph.T + scipy.sparse.eye_array(sites, dtype=bool)
-        order, colours = layout or sparse.graphs.colour_order(
-            sparse.Pattern(graph.indptr, graph.indices, sites), np.arange(sites)
-        )
-        place, graph = inverse_order(order), graph[order]
-        graph.indices, graph.has_sorted_indices = place[graph.indices], False
-        graph.sort_indices()
+        order, colours = layout or sparse.graphs.colour_order(graph, np.arange(sites))
+        place = inverse_order(order)
         self.order = sparse.Pattern(np.arange(sites + 1), order, sites)
-        self._pattern = sparse.Pattern(graph.indptr, graph.indices, sites, colours)
+        self._pattern = sparse.Pattern.of(sparse.renumbered(graph[order], place), colours)
         if layout:
             self._pattern.check_colours()
         numbered = self._pattern.to_scipy(np.arange(self._pattern.entries))

@@ -3,7 +3,7 @@
 from torchmg.sparse import blocks, graphs
 from torchmg.sparse.backends import torch_backend
 from torchmg.sparse.matrix import MAX_BLOCK, BlockMatrix, Splitting, uploaded
-from torchmg.sparse.pattern import Pattern, diagonal_pattern
+from torchmg.sparse.pattern import Pattern, diagonal_pattern, renumbered
 from torchmg.sparse.products import (
     adjoint,
     block_diagonal,

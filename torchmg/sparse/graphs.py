@@ -10,9 +10,11 @@ from torchmg.sparse.backends import without_collection
 from torchmg.sparse.pattern import Indices, Pattern
 
 
-def colour_order(pattern: Pattern, visit: NDArray) -> tuple[Indices, tuple[int, ...]]:
-    """Rows sorted by a greedy colouring of a symmetric pattern, and within a colour as in `visit`; and the bounds."""
-    colours = _compiled("colour")(pattern.offsets, pattern.columns, visit.astype(np.int64))
+def colour_order(graph: Any, visit: NDArray) -> tuple[Indices, tuple[int, ...]]:
+    """The rows of a symmetric SciPy graph, sorted by a greedy colouring and then as in `visit`, and the bounds."""
+    colours = _compiled("colour")(
+        *(np.asarray(part, np.int32) for part in (graph.indptr, graph.indices)), visit.astype(np.int64)
+    )
     order = visit[np.argsort(colours[visit], kind="stable")].astype(np.int32)
     return order, (0, *np.bincount(colours).cumsum().tolist())
 

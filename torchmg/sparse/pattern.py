@@ -38,6 +38,12 @@ class Pattern:
         self._derived: dict[Hashable, Any] = {}
 
     @classmethod
+    def of(cls, matrix: scipy.sparse.csr_array, colours: tuple[int, ...] | None = None) -> Pattern:
+        """The pattern of a SciPy matrix, whose entries are sorted in place."""
+        matrix.sort_indices()
+        return cls(matrix.indptr, matrix.indices, matrix.shape[1], colours)
+
+    @classmethod
     def checked(cls, offsets: NDArray, columns: NDArray, width: int) -> Pattern:
         """A pattern from untrusted indices, which compiled kernels would follow without looking."""
         if any(array.ndim != 1 or array.dtype.kind != "i" for array in (offsets, columns)):
@@ -108,9 +114,7 @@ class Pattern:
 
     def times(self, other: Pattern, colours: tuple[int, ...] | None = None) -> Pattern:
         """The pattern of a product."""
-        product = self.to_scipy(np.ones(self.entries, bool)) @ other.to_scipy(np.ones(other.entries, bool))
-        product.sort_indices()
-        return Pattern(product.indptr, product.indices, other.width, colours)
+        return Pattern.of(self.to_scipy() @ other.to_scipy(), colours)
 
     def check_colours(self) -> None:
         """Refuse a colouring under which two threads could relax coupled rows at once."""
@@ -121,10 +125,16 @@ class Pattern:
         if np.count_nonzero(colour[self.rows()] == colour[self.columns]) != len(self.diagonal):
             raise ValueError("two coupled rows have the same colour")
 
-    def to_scipy(self, values: NDArray) -> scipy.sparse.csr_array:
+    def to_scipy(self, values: NDArray | None = None) -> scipy.sparse.csr_array:
         import scipy.sparse
 
+        values = np.ones(self.entries, bool) if values is None else values
         return scipy.sparse.csr_array((values, self.columns, self.offsets), shape=(self.height, self.width))
+
+
+def renumbered(matrix: scipy.sparse.csr_array, places: Indices) -> scipy.sparse.csr_array:
+    """The matrix with column j moved to `places[j]`. It takes over the matrix's values."""
+    return type(matrix)((matrix.data, places[matrix.indices], matrix.indptr), shape=matrix.shape)
 
 
 @lru_cache(maxsize=32)

@@ -72,14 +72,16 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMat
         return BlockMatrix(pattern, backend_for(left.blocks).product(left, right, pattern), left.quaternion)
 
 
-def galerkin_patterns(fine: Pattern, kernel: Pattern, colours: tuple[int, ...]) -> tuple[Pattern, Pattern]:
-    """The patterns of D A and of A† D A, whose rows have these colours."""
+def galerkin_patterns(
+    fine: Pattern, kernel: Pattern, colours: tuple[int, ...], known: tuple[Pattern, Pattern] | None = None
+) -> tuple[Pattern, Pattern]:
+    """The patterns of D A and of A† D A, whose rows have these colours. They are remembered, also if `known`."""
 
     def compute() -> tuple[Pattern, Pattern]:
         half = fine.times(kernel)
         return half, kernel.transposition[0].times(half, colours)
 
-    return kernel.derived(("galerkin", fine, colours), compute)
+    return kernel.derived(("galerkin", fine, colours), lambda: known or compute())
 
 
 def galerkin(operator: BlockMatrix, kernel: BlockMatrix, colours: tuple[int, ...]) -> BlockMatrix:
