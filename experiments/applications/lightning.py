@@ -23,7 +23,7 @@ def discharge(side: int, eta: float, seed: int) -> tuple[torch.Tensor, float]:
         touching = sum(channel.roll(step, mu).double() for step in (1, -1) for mu in (0, 1)) * ~channel
         odds = (touching * potential[..., 0].clamp(min=0) ** eta).flatten()
         # A large discharge has many tips, so a few sites at a time hardly screen each other.
-        chosen = torch.multinomial(odds, 1 + int(channel.sum()) // 100, generator=generator)
+        chosen = torch.multinomial(odds, 1 + int(channel.sum()) // 400, generator=generator)
         channel.view(-1)[chosen] = True
         sites.append(torch.stack(torch.unravel_index(chosen, channel.shape), dim=1))
         iterations.append(solution.iterations)

@@ -168,9 +168,9 @@ def test_bad_arguments_are_named(options, cause):
         solver().solve(**{"f": noise(laplacian()), **options})
 
 
-def test_two_threads_share_a_solver():
-    operator = laplacian((96, 96))
-    shared, fs = mg.fit(operator, steps=0), noise(operator, 8)
+def test_two_threads_share_a_solver(two_threads):
+    operator = laplacian((64, 64), delta_m2=1e-6)
+    shared, fs = mg.fit(operator, steps=0), noise(operator, 4)
     with ThreadPoolExecutor(2) as pool:
         together = list(pool.map(lambda f: shared.solve(f).x, fs))
     assert all(torch.equal(x, shared.solve(f).x) for x, f in zip(together, fs, strict=True))

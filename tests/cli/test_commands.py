@@ -141,9 +141,10 @@ def test_a_matrix_with_its_right_hand_sides(run):
 
 
 def test_inspect_gives_the_papers_criteria(run):
-    solver(method="unigrid").save("s")
-    result, network = run("inspect s --criteria true")[1], solver(method="unigrid").network
-    assert result["epsilon0"] == pytest.approx(mg.epsilon0(laplacian().links))
+    unigrid = mg.fit(laplacian((8, 4)), method="unigrid")
+    unigrid.save("s")
+    result, network = run("inspect s --criteria true")[1], unigrid.network
+    assert result["epsilon0"] == pytest.approx(mg.epsilon0(laplacian((8, 4)).links))
     assert result["E"]["value"] == pytest.approx(mg.trace_norm(network).value)
     assert result["E1"]["value"] == pytest.approx(mg.two_grid(network).e1().value)
     assert result["smoothness_of_kernels"] == sorted(result["smoothness_of_kernels"], reverse=True)

@@ -142,7 +142,7 @@ def test_vector_operations(make):
 
 
 @torch.no_grad()
-def test_threads_agree_with_the_reference_on_a_large_matrix():
+def test_threads_agree_with_the_reference_on_a_large_matrix(two_threads):
     make = Maker(torch.complex128, 2, True, 4)
     (operator, _), kernel = make.hermitian((0, 1500, 3000, 4000)), make.matrix(make.mask(4000, 1000, 0.003))
     rhs = make.vectors(4000)

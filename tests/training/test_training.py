@@ -31,7 +31,8 @@ def test_the_feedforward_network_learns():
 
 
 def test_the_white_loss_is_the_papers_trace_norm():
-    network = mg.fit(laplacian((4, 2), delta_m2=1.0), steps=0, method="feedforward", tied=False).network
+    literal = {"method": "feedforward", "tied": False, "constrained": False, "start": "blind"}
+    network = mg.fit(laplacian((4, 2), delta_m2=1.0), steps=0, **literal).network
 
     def trace_norm():
         error = torch.eye(16) - dense_map(network, network.operator) @ dense(network.operator)

@@ -4,7 +4,7 @@ A kernel is the lowest mode of D on its support, found by inverse iteration from
 not touch, so they are solved for together, by cycles over those finer kernels that lie inside them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Literal
 
@@ -18,7 +18,7 @@ from torchmg.coarsening import spectrum
 from torchmg.coarsening.energy import normalised
 from torchmg.coarsening.supports import Supports
 from torchmg.krylov.cg import conjugate_gradients
-from torchmg.krylov.problem import System
+from torchmg.krylov.problem import Map, System
 from torchmg.nn.unigrid import Unigrid
 from torchmg.operators import Operator
 from torchmg.sparse import BlockMatrix, Pattern, Splitting
@@ -83,7 +83,7 @@ def _learn_layer(matrix: BlockMatrix, learned: list[_Layer], supports: Supports,
             blocks[entries] = x[sites]
         kernel, _ = normalised(kernel.with_blocks(blocks))
         if last:
-            energy = float(sparse.energy(matrix, x)[0][0] / sparse.dot(x, x)[0])
+            energy = float(sparse.energy(matrix, x)[0].sum() / sparse.dot(x, x).sum())
             if energy > 0.9 * previous:
                 break
             previous = energy
@@ -91,9 +91,16 @@ def _learn_layer(matrix: BlockMatrix, learned: list[_Layer], supports: Supports,
 
 
 def _solve(system: System, source: Tensor, cycles: int) -> Tensor:
-    done = conjugate_gradients(system, source, 1e-6 * sparse.dot(source, source).sqrt(), cycles)
+    """CG on all columns as one vector, so that a gauge transformation, which mixes them, changes nothing."""
+
+    def jointly(function: Map) -> Map:
+        return lambda joint: function(joint.view_as(source)).view_as(joint)
+
+    joint = source.view(len(source), -1, 1)
+    flat = replace(system, operator=jointly(system.operator), preconditioner=jointly(system.precondition))
+    done = conjugate_gradients(flat, joint, 1e-6 * sparse.dot(joint, joint).sqrt(), cycles)
     spectrum.refuse_unless(done.status != "indefinite", "a field has negative energy")
-    return done.x
+    return done.x.view_as(source)
 
 
 def _dirichlet_system(matrix: BlockMatrix, learned: list[_Layer], sites: NDArray) -> System:

@@ -1,6 +1,6 @@
-side: 161
+side: 111
 eta: 1.0
 discharges: 4
 quick:
-  side: 41
+  side: 37
   discharges: 2

@@ -1,4 +1,4 @@
-side: 192
+side: 128
 clusters: 6
 modes: 40
 skip: 4
