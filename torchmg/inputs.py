@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -73,7 +74,7 @@ def decoded(data: bytes) -> str:
     try:
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
-        text = data.decode("latin-1")
+        text = re.sub("[\x80-\x9f]", "\ufffd", data.decode("latin-1"))  # other code pages' letters are its controls
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").replace("\u2212", "-")
 
 

@@ -3,12 +3,13 @@ from collections.abc import Sequence
 import torch
 
 from experiments import harness
-from experiments.benchmark import footprint, laplacian, matrices, media, modes
+from experiments.benchmark import footprint, laplacian, matrices, media, modes, startup
 from torchmg import inputs
 
 SUITES = {
     "laplacian": laplacian.main,
     "footprint": footprint.main,
+    "startup": startup.main,
     "media": media.main,
     "matrices": matrices.main,
     "modes": modes.main,

@@ -16,7 +16,6 @@ REFERENCE = "torchmg, trained, torch back end"
 def main(run: harness.Run) -> None:
     config, targets = run.config, Targets()
     small, solver = _race(run, config.small)
-    startup = machine.startup_seconds(solver, run.folder / "solver.safetensors", config.runs)
     flat, extras = [], []
     for case in config.two_dimensions:
         del solver
@@ -61,11 +60,6 @@ def main(run: harness.Run) -> None:
     targets.at_least("the same: our plain CG / ours", 2, *(r[OWN_CG].solve / r[TRAINED].solve for r in four))
     targets.at_most("4D set-up, in solves", 20, *(r[UNTRAINED].set_up / r[TRAINED].solve for r in four))
     targets.at_least(f"{config.threads} threads against one ({large})", 1.6, gain)
-    targets.at_most(
-        f"import, load and solve in a new process, seconds ({harness.lattice_name(config.small['shape'])})",
-        1.5,
-        startup,
-    )
     targets.at_least(f"torch back end: SciPy CG / ours{at}", 1, *(r[SCIPY].solve / r[REFERENCE].solve for r in flat))
 
     run.table("laplacian", HEADER, [row for race in (small, *flat, *four, heavy) for row in race.rows()])

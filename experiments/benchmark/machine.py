@@ -1,27 +1,14 @@
-"""Measurements of torchmg alone: bandwidth, threads, start-up, and the torch back end."""
+"""Measurements of torchmg alone: bandwidth, and threads."""
 
 import statistics
-import subprocess
-import sys
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import torch
 
-import torchmg as mg
 from experiments import harness
 from torchmg import inputs, sparse
 from torchmg.operators import Operator
-
-STARTUP = """
-import sys, time, torch
-begin = time.perf_counter()
-import torchmg
-solver = torchmg.load(sys.argv[1], device=sys.argv[2])
-solver.solve(torch.randn(solver.operator.field_shape, dtype=torch.complex128, device=sys.argv[2]))
-print(time.perf_counter() - begin)
-"""
 
 
 def ratio(slow: Callable[[], object], fast: Callable[[], object], runs: int) -> float:
@@ -49,11 +36,3 @@ def thread_gain(solve: Callable[[], object], runs: int) -> float:
         torch.set_num_threads(threads)
 
     return ratio(alone, solve, runs)
-
-
-def startup_seconds(solver: mg.Solver, path: Path, runs: int) -> float:
-    """Import, load and solve in a new process that has imported torch; the first run warms the caches."""
-    solver.save(path)
-    command = [sys.executable, "-c", STARTUP, str(path), str(solver.operator.device)]
-    times = [float(subprocess.run(command, capture_output=True, check=True).stdout) for _ in range(1 + runs)]
-    return statistics.median(times[1:])

@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for colour, name in enumerate(METHODS):
             taus = np.array([sample[name] for sample in samples])
             z = -2 * harness.exponent(gaps[1:], taus.mean(axis=0)[1:]) if np.isfinite(taus).all() else None
-            rows.append([name, f"{side}²", *taus.mean(axis=0).tolist(), float(taus.max()), z and round(z, 2)])
+            rows.append([name, f"{side}²", *taus.mean(axis=0).tolist(), float(taus.max()), z and round(z, 2) + 0])
             style: dict[str, Any] = {
                 "color": f"C{colour}",
                 "marker": "os^D"[index % 4],

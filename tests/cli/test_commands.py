@@ -110,11 +110,11 @@ def test_bad_input_gets_one_message_and_exit_2(run, line, cause):
     assert (status, result) == (2, None) and cause in message and sorted(Path().iterdir()) == before
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "latin-1"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("shape", ["64,64", "[64, 64]", "'64x64'"])
 def test_configs_as_people_write_them(tmp_path, encoding, shape):
     (tmp_path / "c").write_bytes(
-        f"# für\r\nshape: {shape}\r\ndelta-m2:\t1e-6\r\nsteps: 7\r\ntied: no\r\nmass2:\r\n".encode(encoding)
+        f"# für … €\r\nshape: {shape}\r\ndelta-m2:\t1e-6\r\nsteps: 7\r\ntied: no\r\nmass2:\r\n".encode(encoding)
     )
     _, options, _ = parsing.parse(["fit", "--steps", "3", "--config", str(tmp_path / "c")], COMMANDS)
     assert (options.delta_m2, options.steps, options.tied, options.mass2) == (1e-6, 3, False, None)

@@ -10,6 +10,9 @@ from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from torch import Tensor
+
+from torchmg.io import files
 
 
 class Stage:
@@ -50,6 +53,16 @@ def show(result: dict[str, Any], as_json: bool) -> None:
             print(value, end="\n\n")
         elif value is not None and key != "history":
             print(f"{key.replace('_', ' '):{width}}  {_text(value)}")
+
+
+def outcome(result: Any, fields: Tensor, output: str | None, seconds: float) -> dict[str, Any]:
+    """Writes the fields of a `Solution` or `Modes` that converged, or else says why it did not."""
+    if not result.converged:
+        complain(result.explain())
+    elif output is not None:
+        files.write_tensor(fields, output)
+    summary = {name: getattr(result, name) for name in ("converged", "status", "iterations")}
+    return {**summary, "seconds": seconds, "output": output if result.converged else None}
 
 
 def complain(message: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import torchmg as mg
 from torchmg.cli import report
 from torchmg.cli.options import OperatorOptions, check_output, pick
-from torchmg.io import files, solver_file
+from torchmg.io import solver_file
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,5 @@ def run(options: Options) -> dict[str, Any]:
     problem = options.saved_solver() if saved else options.operator(needs_mass=False)
     with report.stage("modes") as finding:
         modes = mg.lowest_modes(problem, **pick(options, "k", "rtol", "method", "max_iterations", "seed"), throw=False)
-    if not modes.converged:
-        report.complain(modes.explain())
-    elif options.output is not None:
-        files.write_tensor(modes.vectors, options.output)
-    return {
-        **pick(modes, "converged", "status", "iterations"),
-        "values": modes.values.tolist(),
-        "residuals": modes.residuals.tolist(),
-        "seconds": finding.seconds,
-        "output": options.output if modes.converged else None,
-    }
+    summary = report.outcome(modes, modes.vectors, options.output, finding.seconds)
+    return {**summary, "values": modes.values.tolist(), "residuals": modes.residuals.tolist()}

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from torchmg.api import sources
 from torchmg.cli import report
 from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output, pick
-from torchmg.io import files, matrix_file, solver_file
+from torchmg.io import matrix_file, solver_file
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,5 @@ def run(options: Options) -> dict[str, Any]:
     krylov = None if options.krylov == "none" else options.krylov
     with report.stage("solve") as solving:
         solution = solver.solve(f, **pick(options, "rtol", "max_iterations"), krylov=krylov, throw=False)
-    if not solution.converged:
-        report.complain(solution.explain())
-    elif options.output is not None:
-        files.write_tensor(solution.x, options.output)
-    return {
-        **pick(solution, "converged", "status", "iterations", "residual", "history"),
-        "columns": solution.residuals.numel(),
-        "seconds": solving.seconds,
-        "output": options.output if solution.converged else None,
-    }
+    summary = report.outcome(solution, solution.x, options.output, solving.seconds)
+    return {**summary, **pick(solution, "residual", "history"), "columns": solution.residuals.numel()}

@@ -6,7 +6,7 @@ off is never read, and any tensor of its type stands in for it.
 
 from typing import Any
 
-from torchmg.sparse.compiled.tiles import (
+from torchmg.sparse.compiled.arithmetic import (
     accumulate,
     adjoint,
     collect,

@@ -1,0 +1,57 @@
+"""Building blocks of LLVM vector code."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+
+INT = ir.IntType(32)
+FUSE = ("contract", "nsz")
+
+
+def split(builder: Any, value: Any) -> list:
+    return [builder.extract_value(value, index) for index in range(value.type.count)]
+
+
+def join(builder: Any, vectors: Sequence) -> Any:
+    value = ir.Constant(ir.ArrayType(vectors[0].type, len(vectors)), None)
+    for index, vector in enumerate(vectors):
+        value = builder.insert_value(value, vector, index)
+    return value
+
+
+def shuffle(builder: Any, vector: Any, picks: Sequence[int], second: Any = None) -> Any:
+    """Picks beyond `vector` come from `second`, or are zero."""
+    second = ir.Constant(vector.type, None) if second is None else second
+    return builder.shuffle_vector(vector, second, ir.Constant(ir.VectorType(INT, len(picks)), list(picks)))
+
+
+def vector_of(builder: Any, scalars: Sequence) -> Any:
+    vector = ir.Constant(ir.VectorType(scalars[0].type, len(scalars)), None)
+    for index, scalar in enumerate(scalars):
+        vector = builder.insert_element(vector, scalar, INT(index))
+    return vector
+
+
+def broadcast(builder: Any, scalar: Any, width: int) -> Any:
+    return shuffle(builder, vector_of(builder, [scalar]), [0] * width)
+
+
+def signed(builder: Any, vector: Any, signs: Sequence[int]) -> Any:
+    return builder.fmul(vector, ir.Constant(vector.type, [float(sign) for sign in signs]), flags=FUSE)
+
+
+def totals(builder: Any, vectors: list) -> Any:
+    """The vector of the sums of `vectors`, by a tree of pairwise additions that share their shuffles."""
+    count, width = len(vectors), vectors[0].type.count
+    padded = 1 << (width - 1).bit_length()
+    vectors = [shuffle(builder, vector, [min(index, width) for index in range(padded)]) for vector in vectors]
+    while len(vectors) > 1 or padded > 1:
+        size = vectors[0].type.count * min(len(vectors), 2)
+        pairs = list(zip(vectors[::2], [*vectors[1::2], None], strict=False))
+        if padded == 1:
+            vectors = [shuffle(builder, a, range(size), b) for a, b in pairs]
+            continue
+        halves = [[shuffle(builder, a, range(start, size, 2), b) for start in (0, 1)] for a, b in pairs]
+        vectors, padded = [builder.fadd(even, odd, flags=FUSE) for even, odd in halves], padded // 2
+    return shuffle(builder, vectors[0], range(count))
