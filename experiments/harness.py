@@ -105,7 +105,7 @@ def group_name(group: str) -> str:
 
 
 def panels(count: int, width: float = 4.4, height: float = 3.8) -> tuple[Figure, Any]:
-    figure = Figure((width * count, height), layout="tight")
+    figure = Figure((width * count, height), layout="constrained")
     return figure, figure.subplots(1, count, squeeze=False)[0]
 
 

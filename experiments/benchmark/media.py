@@ -25,7 +25,7 @@ def main(run: harness.Run) -> None:
         mg.fit(tiny, steps=2, pool=4).solve(harness.noise(tiny), throw=False)
         make, name = build(shape), f"{harness.lattice_name(shape)} {title}"
         race = Race(name, partial(_moved, make, run.config.device), run.config.runs, converts=tiny.grid is None)
-        solver = race.ours(**run.config.fit)
+        solver = race.ours(steps=sides["steps"])
         # Without a preconditioner the high-contrast problems take hours.
         race.others(solver, without=[SCIPY] * race.converts)
         del solver
