@@ -10,13 +10,14 @@ four_dimensions:
   - {shape: [16, 16, 16, 16], group: su2, beta: 2.3}
   - {shape: [16, 16, 16, 16], group: su3, beta: 6.0}
 heavy: {shape: [128, 128], delta_m2: 1.0}
-media: {flat: 512, small: 256, cube: 64, steps: 30}
+media: {flat: 512, small: 256, cube: 64, steps: 30, conductance_shift: 1.0e-6}
 modes: {side: 256, k: 8}
 # From the SuiteSparse collection. The suite is skipped where the folder is absent.
 matrix_folder: ../shared/data/matrices
 matrices: [LFAT5.mtx, Journals.mtx, lund_a.mtx, 1138_bus.mtx.gz, mhd1280b.mtx, bcsstk13.mtx]
 quick:
   runs: 1
+  threads: 1
   sweeps: 3
   fit: {steps: 3}
   small: {shape: [8, 8]}
@@ -26,6 +27,6 @@ quick:
   four_dimensions:
     - {shape: [4, 4, 4, 4], group: su3, beta: 6.0}
   heavy: {shape: [8, 8], delta_m2: 1.0}
-  media: {flat: 32, small: 32, cube: 8, steps: 3}
+  media: {flat: 32, small: 32, cube: 8, steps: 3, conductance_shift: 1.0e-2}
   modes: {side: 16, k: 3}
   matrices: [LFAT5.mtx]

@@ -13,9 +13,10 @@ from torchmg.operators import Operator
 def main(run: harness.Run) -> None:
     sides, targets, rows = run.config.media, Targets(), []
     flat, small, cube = (sides["flat"],) * 2, (sides["small"],) * 2, (sides["cube"],) * 3
+    shift = sides["conductance_shift"]
     cases: list[tuple[str, Callable[..., Any], tuple[int, ...], int | None]] = [
         ("percolation cluster + 1e-8", _cluster, flat, 20),
-        ("conductances exp(3 normal) + 1e-6", _conductances, flat, 25),
+        (f"conductances exp(3 normal) + {shift:g}", partial(_conductances, shift), flat, 25),
         ("±J glass, λ₀ = 1e-6", partial(_shifted, mg.spin_glass), small, 12),
         ("Anderson, λ₀ = 1e-6", partial(_shifted, mg.anderson), small, 12),
     ]
@@ -48,8 +49,8 @@ def _cluster(shape: tuple[int, ...]) -> Callable[[], Operator]:
     return partial(mg.as_operator, lattice.to_scipy()[inside][:, inside])
 
 
-def _conductances(shape: tuple[int, ...]) -> Callable[[], Operator]:
-    return partial(mg.as_operator, mg.conductance(shape, disorder=3, mass2=1e-6).to_scipy())
+def _conductances(shift: float, shape: tuple[int, ...]) -> Callable[[], Operator]:
+    return partial(mg.as_operator, mg.conductance(shape, disorder=3, mass2=shift).to_scipy())
 
 
 def _shifted(model: Callable[..., Operator], shape: tuple[int, ...]) -> Callable[[], Operator]:
