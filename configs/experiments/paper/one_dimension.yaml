@@ -2,4 +2,4 @@ sites: 32
 steps: 400
 quick:
   sites: 8
-  steps: 200
+  steps: 400
