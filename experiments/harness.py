@@ -42,7 +42,7 @@ class Run:
         (self.folder / f"{name}.md").write_text(text)
         for page in (ROOT / "docs").glob("*.md") if self.publish else ():
             place = re.compile(f"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-            page.write_text(place.sub(lambda _: text, page.read_text()))
+            page.write_text(place.sub(lambda _: text, page.read_text(), count=1))
 
     def figure(self, name: str, figure: Figure) -> None:
         for folder in [self.folder] + [ROOT / "docs" / "figures"] * self.publish:

@@ -5,7 +5,7 @@ from importlib import import_module
 
 import pytest
 
-from experiments import paper
+from experiments import harness, paper
 
 
 @pytest.fixture
@@ -58,3 +58,13 @@ def test_localisation(quick):
 
 def test_inverse_problem(quick):
     assert quick("applications.inverse_problem") < 0.15
+
+
+def test_publishing_replaces_its_own_table_and_nothing_else(tmp_path, monkeypatch):
+    monkeypatch.setattr(harness, "ROOT", tmp_path)
+    page, rest = tmp_path / "docs" / "page.md", "<!-- end -->\ntext\n<!-- b -->\n<!-- end -->\n"
+    page.parent.mkdir()
+    page.write_text("<!-- a -->\n" + rest)
+    for value in (1, 2):
+        harness.Run(None, tmp_path, publish=True).table("a", ["x"], [[value]])
+        assert page.read_text() == f"<!-- a -->\n| x |\n| --- |\n| {value} |\n" + rest
