@@ -44,10 +44,8 @@ def hierarchy(
     if positive and known is None and _is_dominant(operator):
         # Constants are smooth, so no search is needed. They overstate the lowest energy, which is estimated instead.
         ones = torch.ones_like(matrix.diagonal())
-        smooth, (smallest, largest) = (
-            spectrum.ritz(operator, _relaxed(matrix, ones, 4)),
-            spectrum.diagonal_range(operator),
-        )
+        smooth = spectrum.ritz(operator, _relaxed(matrix, ones, 4))
+        smallest, largest = spectrum.diagonal_range(operator)
         energy = min(smooth.relative_energy, smallest / largest / len(ones))
         return _layers(operator, Smooth(smooth.vectors, energy), by_geometry, precision)
     if by_geometry and not positive and _is_real_scalar_in_a_plane(operator):
@@ -60,12 +58,12 @@ def hierarchy(
     elif positive:
         vectors = torch.ones_like(vectors)
     smooth = spectrum.ritz(operator, _relaxed(operator.matrix(dtype), vectors, SWEEPS))
+    weights = spectrum.diagonal(operator).sqrt()
     for count, limit in enumerate(ROUND_STEPS[positive:], positive):  # a positive start needs no first round
         layers = _layers(operator, smooth, by_geometry, precision)
         network = Multigrid(operator, layers.coarsenings, Architecture(), layers.dtype)
         # Every region gets the same weight: an inverse iteration on v itself would soon leave nothing but the one
         # localised lowest mode, with rounding noise for tails.
-        weights = spectrum.diagonal(operator).sqrt()
         source = _unit_blocks(smooth.vectors * weights, matrix.quaternion) * weights
         # A localised mode has about one site's share of the source, so a residual well below that has resolved it.
         targets = sparse.dot(source, source).sqrt() * min(1e-2, 0.3 * len(source) ** -0.5)
