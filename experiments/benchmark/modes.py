@@ -42,6 +42,7 @@ def _peers(matrix: Any, k: int, values: np.ndarray) -> dict[str, Callable[[], An
     shift = values[0] - 0.1 * (values[-1] - values[0])
     shifted = (matrix - shift * scipy.sparse.identity(matrix.shape[0])).tocsr()
     start = np.random.default_rng(0).standard_normal((matrix.shape[0], k)).astype(matrix.dtype)
+    tolerance = peers.RTOL * np.abs(values).min()
 
     def lobpcg() -> Any:
         import pyamg
@@ -49,7 +50,7 @@ def _peers(matrix: Any, k: int, values: np.ndarray) -> dict[str, Callable[[], An
         preconditioner = pyamg.smoothed_aggregation_solver(shifted).aspreconditioner()
         with warnings.catch_warnings(action="ignore"):  # the table shows the residual that it reached
             return linalg.lobpcg(
-                matrix, start.copy(), M=preconditioner, tol=peers.RTOL * values[0], maxiter=500, largest=False
+                matrix, start.copy(), M=preconditioner, tol=tolerance, maxiter=500, largest=False
             )
 
     def shift_invert() -> Any:

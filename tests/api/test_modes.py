@@ -8,6 +8,7 @@ from tests.helpers import dense, distance, laplacian, noise, solver
 
 OPERATORS = {
     "Kramers pairs": laplacian,
+    "degenerate Kramers pairs": lambda: mg.covariant_laplacian(mg.cold((6, 6)), mass2=-0.5),
     "degenerate and singular": lambda: mg.anderson((12, 12), disorder=0),
     "indefinite": lambda: mg.anderson((20, 20), disorder=4, mass2=-3),
     "disconnected": lambda: mg.percolation((8, 8), p=0.65, largest=False),
@@ -27,6 +28,12 @@ def test_against_a_dense_eigensolver(name, method):
     np.testing.assert_allclose(modes.residuals, true, atol=1e-14)
     assert (true <= (1e-8 * modes.values.abs()).clamp(min=2e-12)).all()
     assert modes.vectors.shape == (6, *operator.field_shape) and distance(vectors.mH @ vectors, torch.eye(6)) < 1e-12
+
+
+def test_an_odd_number_of_kramers_modes():
+    modes = mg.lowest_modes(laplacian(), 3)
+    assert modes.vectors.shape[0] == len(modes.residuals) == 3
+    assert distance(modes.values, torch.linalg.eigvalsh(dense(laplacian()))[:3]) < 1e-10
 
 
 @pytest.mark.parametrize("error", [0, 1e-13, 1e-7])

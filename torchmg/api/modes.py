@@ -14,6 +14,7 @@ from torchmg.api.solution import ConvergenceError
 from torchmg.api.solver import Solver
 from torchmg.inputs import IndefiniteError, InputError
 from torchmg.krylov.cg import conjugate_gradients
+from torchmg.krylov.columns import Columns, KramersPairs, with_partners
 from torchmg.krylov.lobpcg import block_iteration
 from torchmg.krylov.problem import Status
 from torchmg.module import outside_inference
@@ -77,6 +78,10 @@ def lowest_modes(
     rtol, limit = inputs.number(rtol, "rtol", positive=True), inputs.integer(max_iterations, "max_iterations")
     start = _start(target, inputs.integer(k, "k", 1), x0, seed)
     matrix, sites, norm = target.matrix(start.dtype, pinned=False), target.order.height, target.norm_bound()
+    # SU(2) levels come in pairs, of which one vector each is enough. A guess may hold both, so it needs the full block.
+    paired = matrix.quaternion and x0 is None and start.shape[2] < 2 * sites
+    algebra = KramersPairs() if paired else Columns()
+    wanted_levels, start = -(-k // algebra.span), start[..., : -(-start.shape[2] // algebra.span)]
     network = network or _shifted_network(target, seed)
     shift, system = target.mass2 - network.operator.mass2, network.system()
 
@@ -95,14 +100,14 @@ def lowest_modes(
 
     def tolerances(values: Tensor) -> Tensor:
         # The extra vectors speed up the last wanted one. They must settle roughly, or a lower mode could still emerge.
-        wanted = torch.cat([rtol * values[:k].abs(), 0.05 * (values[k:] - shift)])
+        wanted = torch.cat([rtol * values[:wanted_levels].abs(), 0.05 * (values[wanted_levels:] - shift)])
         return wanted.clamp(min=max(FLOOR * norm, 1e-300))
 
-    found = block_iteration(apply, improve, start.flatten(0, 1), tolerances, limit, memory=method == "lobpcg")
-    vectors = target.unpack(found.vectors[:, :k].unflatten(0, (sites, -1))).reshape(k, *target.field_shape).contiguous()
-    modes = Modes(
-        found.values[:k], vectors, found.residuals[:k], found.iterations, found.status == "converged", found.status
-    )
+    found = block_iteration(apply, improve, start.flatten(0, 1), tolerances, limit, algebra, memory=method == "lobpcg")
+    columns = (with_partners(found.vectors) if paired else found.vectors)[:, :k]
+    vectors = target.unpack(columns.unflatten(0, (sites, -1))).reshape(k, *target.field_shape).contiguous()
+    values, residuals = (part.repeat_interleave(algebra.span)[:k] for part in (found.values, found.residuals))
+    modes = Modes(values, vectors, residuals, found.iterations, found.status == "converged", found.status)
     if throw and not modes.converged:
         raise ConvergenceError(modes)
     return modes

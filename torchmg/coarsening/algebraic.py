@@ -31,7 +31,7 @@ def strong_supports(matrix: BlockMatrix, smooth: Tensor, positions: NDArray) -> 
     coarse = graphs.split(pattern, strong, np.argsort(positions, kind="stable"))
     supports, shares = graphs.shares(pattern, weights, strong, coarse, PARENTS, SMALLEST_SHARE)
     centres = np.flatnonzero(coarse)
-    if smooth.shape[2] > matrix.block_shape[0]:  # coarse sites have more components, so there must be fewer of them
+    if smooth.shape[2] > max(matrix.block_shape[0], 2):  # coarse sites with many more components must be fewer
         supports, shares, centres = _coarsened_again(pattern, weights, supports, shares, centres)
     # The colours come from the coarse operator's pattern, and all three patterns are then renumbered by them.
     half = pattern.to_scipy() @ supports.to_scipy()

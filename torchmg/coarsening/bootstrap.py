@@ -1,5 +1,6 @@
 """The set-up of a multigrid: a smooth field gives a network, and the network gives a smoother field."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -36,35 +37,43 @@ def hierarchy(
     """Minimum-energy kernels on every layer. `start` replaces the noise from which the smooth field is found."""
     matrix = operator.matrix(operator.exact_dtype)
     known, width = operator.near_null_vectors(), matrix.blocks.shape[2]
+    positive = matrix.block_shape == (1, 1) and _has_positive_lowest_mode(matrix)
     if known is not None and known.shape[2] >= width:
         smooth = spectrum.ritz(operator, _relaxed(matrix, known.to(matrix.blocks.dtype), 4))
-        return _layers(operator, smooth, by_geometry, precision)
-    dtype = spectrum.working_dtype(operator, precision, 1.0)
-    positive = matrix.block_shape == (1, 1) and _has_positive_lowest_mode(matrix)
-    if positive and known is None and _is_dominant(operator):
-        # Constants are smooth, so no search is needed. They overstate the lowest energy, which is estimated instead.
-        ones = torch.ones_like(matrix.diagonal())
-        smooth = spectrum.ritz(operator, _relaxed(matrix, ones, 4))
-        smallest, largest = spectrum.diagonal_range(operator)
-        energy = min(smooth.relative_energy, smallest / largest / len(ones))
-        return _layers(operator, Smooth(smooth.vectors, energy), by_geometry, precision)
-    if by_geometry and not positive and _is_real_scalar_in_a_plane(operator):
-        width = 2
-    vectors = operator.noise(width, generator, dtype)
-    if start is not None and start.shape == vectors.shape:
-        vectors = start.to(dtype)
-    if known is not None:
-        vectors[..., : known.shape[2]] = known
-    elif positive:
-        vectors = torch.ones_like(vectors)
-    smooth = spectrum.ritz(operator, _relaxed(operator.matrix(dtype), vectors, SWEEPS))
-    weights = spectrum.diagonal(operator).sqrt()
-    for count, limit in enumerate(ROUND_STEPS[positive:], positive):  # a positive start needs no first round
+    elif positive and _is_dominant(operator):
+        smooth = _from_constants(operator)
+    else:
+        dtype = spectrum.working_dtype(operator, precision, 1.0)
+        vectors = operator.noise(2 if not positive and _has_nodes(operator, by_geometry) else width, generator, dtype)
+        if start is not None and start.shape == vectors.shape:
+            vectors = start.to(dtype)
+        if known is not None:
+            vectors[..., : known.shape[2]] = known
+        elif positive:
+            vectors = torch.ones_like(vectors)
+        smooth = spectrum.ritz(operator, _relaxed(operator.matrix(dtype), vectors, SWEEPS))
+        smooth = _bootstrapped(operator, smooth, by_geometry, precision, first_round=int(positive))
+    return _layers(operator, smooth, by_geometry, precision)
+
+
+def _from_constants(operator: Operator) -> Smooth:
+    """Constants are smooth, so no search is needed. They overstate the lowest energy, which is estimated instead."""
+    matrix = operator.matrix(operator.exact_dtype)
+    smooth = spectrum.ritz(operator, _relaxed(matrix, torch.ones_like(matrix.diagonal()), 4))
+    smallest, largest = spectrum.diagonal_range(operator)
+    return Smooth(smooth.vectors, min(smooth.relative_energy, smallest / largest / matrix.pattern.height))
+
+
+def _bootstrapped(
+    operator: Operator, smooth: Smooth, by_geometry: bool, precision: Precision, first_round: int
+) -> Smooth:
+    weights, quaternion = spectrum.diagonal(operator).sqrt(), operator.matrix(operator.exact_dtype).quaternion
+    for count, limit in enumerate(ROUND_STEPS[first_round:], first_round):
         layers = _layers(operator, smooth, by_geometry, precision)
-        network = Multigrid(operator, layers.coarsenings, Architecture(), layers.dtype)
+        network = Multigrid(operator, layers.coarsenings, Architecture(constrained=False), layers.dtype)
         # Every region gets the same weight: an inverse iteration on v itself would soon leave nothing but the one
         # localised lowest mode, with rounding noise for tails.
-        source = _unit_blocks(smooth.vectors * weights, matrix.quaternion) * weights
+        source = _unit_blocks(smooth.vectors * weights, quaternion) * weights
         # A localised mode has about one site's share of the source, so a residual well below that has resolved it.
         targets = sparse.dot(source, source).sqrt() * min(1e-2, 0.3 * len(source) ** -0.5)
         done = conjugate_gradients(network.system(), source, targets, limit)
@@ -73,7 +82,7 @@ def hierarchy(
         before, smooth = smooth.relative_energy, spectrum.ritz(operator, done.x)
         if count and (done.status == "converged" or smooth.relative_energy > 0.9 * before):
             break
-    return _layers(operator, smooth, by_geometry, precision)
+    return smooth
 
 
 def _has_positive_lowest_mode(matrix: sparse.BlockMatrix) -> bool:
@@ -90,12 +99,13 @@ def _is_dominant(operator: Operator) -> bool:
     return bool((sums >= -16 * torch.finfo(operator.dtype).eps * spectrum.diagonal(operator)).all())
 
 
-def _is_real_scalar_in_a_plane(operator: Operator) -> bool:
-    """Frustration then gives a smooth field nodal lines, where it says nothing; a second field covers them."""
-    extents = () if operator.grid is None else operator.grid.shape
-    return (
-        not operator.dtype.is_complex and operator.field_shape[-1] == 1 and sum(extent >= 8 for extent in extents) > 1
-    )
+def _has_nodes(operator: Operator, by_geometry: bool) -> bool:
+    """Frustration gives a real scalar smooth field nodal lines, where it says nothing; a second field covers them."""
+    sites = operator.order.height
+    if operator.dtype.is_complex or math.prod(operator.field_shape) > sites:
+        return False
+    extents = operator.grid.shape if by_geometry and operator.grid else ()
+    return sum(extent >= 8 for extent in extents) > 1 if by_geometry else sites >= 64
 
 
 def _relaxed(matrix: sparse.BlockMatrix, start: Tensor, sweeps: int) -> Tensor:

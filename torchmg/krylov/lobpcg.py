@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmg.krylov.columns import Columns
 from torchmg.krylov.problem import Map, Status
 
 PATIENCE = 40
@@ -22,24 +23,31 @@ class Eigenpairs:
 
 
 def block_iteration(
-    operator: Map, improve: Map, start: Tensor, tolerances: Callable[[Tensor], Tensor], limit: int, *, memory: bool
+    operator: Map,
+    improve: Map,
+    start: Tensor,
+    tolerances: Callable[[Tensor], Tensor],
+    limit: int,
+    algebra: Columns,
+    *,
+    memory: bool,
 ) -> Eigenpairs:
     """Rayleigh-Ritz on X and improve(D X - X λ), until each true residual is within `tolerances(λ)`.
 
     With `memory` the previous step joins them, which makes this LOBPCG. All three parts are kept orthonormal, so that
     degenerate levels and vectors that have converged cannot make the small eigenproblem ill-conditioned.
     """
-    basis = _orthonormal(start, start[:, :0])
-    size = basis.shape[1]
-    values, rotation = torch.linalg.eigh(basis.mH @ operator(basis))
-    basis, projected = basis @ rotation, torch.diag(values).to(basis.dtype)
+    basis, span = _orthonormal(algebra, start, start[:, :0]), algebra.span
+    size = span * basis.shape[1]
+    values, rotation = algebra.eigh(algebra.inner(basis, operator(basis)))
+    basis, projected = algebra.times(basis, rotation), torch.diag(values).to(basis.dtype)
     best, best_step = torch.inf, 0
     status: Status = "step_limit"
     for step in range(limit + 1):
-        vectors = basis[:, :size].contiguous()
-        residuals = operator(vectors).addcmul_(vectors, values[:size].to(vectors.dtype), value=-1)
+        vectors, levels = basis[:, : size // span].contiguous(), values[:size:span]
+        residuals = operator(vectors).addcmul_(vectors, levels.to(vectors.dtype), value=-1)
         norms = _lengths(residuals)
-        excess = norms / tolerances(values[:size])
+        excess = norms / tolerances(levels)
         active = excess > 1
         if (worst := float(excess.clamp(min=1).log().sum())) < best:
             best, best_step = worst, step
@@ -48,29 +56,31 @@ def block_iteration(
             break
         if step == limit:
             break
-        fresh = _orthonormal(improve(residuals[:, active].mul_(1 / norms[active])), basis)
+        picks = torch.diag(1 / norms)[:, active].to(residuals.dtype)  # a product is faster than indexing columns
+        fresh = _orthonormal(algebra, improve(residuals @ picks), basis)
         image = operator(fresh)
-        cross = basis.mH @ image
-        joint = torch.cat([torch.cat([projected, cross], dim=1), torch.cat([cross.mH, fresh.mH @ image], dim=1)])
-        values, rotation = torch.linalg.eigh(joint)
+        cross, own = algebra.inner(basis, image), algebra.inner(fresh, image)
+        joint = torch.cat([torch.cat([projected, cross], dim=1), torch.cat([cross.mH, own], dim=1)])
+        values, rotation = algebra.eigh(joint)
         keep, rest = rotation[:, :size], rotation[:, size:]
         if memory:  # what the old vectors have outside the new ones
-            keep = torch.cat([keep, rest @ torch.linalg.qr(rest[:size][active].mH).Q], dim=1)
-        basis = (basis @ keep[: basis.shape[1]]).addmm_(fresh, keep[basis.shape[1] :])
+            moved = torch.linalg.qr(rest[:size][active.repeat_interleave(span)].mH).Q
+            keep = torch.cat([keep, rest @ algebra.paired(moved)], dim=1)
+        basis = algebra.times(fresh, keep[len(projected) :], add=algebra.times(basis, keep[: len(projected)]))
         projected = keep.mH @ joint @ keep
-    return Eigenpairs(values[:size], vectors, norms, step, status)
+    return Eigenpairs(levels, vectors, norms, step, status)
 
 
-def _orthonormal(vectors: Tensor, basis: Tensor) -> Tensor:
-    """Orthonormal columns that span what `vectors` add to the orthonormal `basis`."""
+def _orthonormal(algebra: Columns, vectors: Tensor, basis: Tensor) -> Tensor:
+    """Orthonormal columns that span what `vectors`, which are overwritten, add to the orthonormal `basis`."""
     for _ in range(3):
-        overlaps = basis.mH @ vectors
-        vectors = vectors.addmm(basis, overlaps, alpha=-1)
-        gram = vectors.mH @ vectors
+        overlaps = algebra.inner(basis, vectors)
+        vectors = algebra.times(basis, -overlaps, add=vectors.contiguous())
+        gram = algebra.inner(vectors, vectors)
         scales = (gram.diagonal().real + _lengths(overlaps).square()).clamp(min=1e-300).rsqrt()
-        weights, directions = torch.linalg.eigh(gram * scales * scales[:, None])
+        weights, directions = algebra.eigh(gram * scales * scales[:, None])
         kept = weights > max(1e-14 * float(weights[-1]), 1e-26)
-        vectors = vectors @ (scales[:, None] * directions[:, kept] * weights[kept].rsqrt())
+        vectors = algebra.times(vectors, scales[:, None] * directions[:, kept] * weights[kept].rsqrt())
         if not kept.any() or weights[kept][0] > 1e-3:  # little was cancelled, so little accuracy was lost
             break
     return vectors

@@ -31,17 +31,24 @@ def adjoint(blocks: Tensor, quaternion: bool) -> Tensor:
 
 
 def inverse(blocks: Tensor) -> Tensor:
-    """Inverses of Hermitian or triangular blocks with a real diagonal. A singular block gives inf or NaN."""
+    """Inverses of Hermitian or triangular blocks with a positive diagonal. A singular block gives inf or NaN."""
     if blocks.shape[-1] == 1:
         return _scalar_blocks(blocks[:, 0, 0].real.reciprocal(), blocks)
+    if blocks.shape[-1] == 2:  # LAPACK takes ten times as long. Scaling keeps the determinant within range.
+        scales = blocks.diagonal(dim1=1, dim2=2).real.reciprocal()
+        (upper, lower), (first, second) = (blocks[:, 0, 1], blocks[:, 1, 0]), scales.unbind(1)
+        upper, lower = upper * first, lower * second
+        factor = (1 - (upper * lower).real).reciprocal()
+        first, second = first * factor, second * factor
+        return torch.stack([first, -upper * second, -lower * first, second], dim=1).view(-1, 2, 2)
     return torch.linalg.inv_ex(blocks).inverse.contiguous()
 
 
-def lifted(blocks: Tensor) -> Tensor:
-    """Positive semidefinite blocks with their diagonal raised by a few roundings, so that they can be inverted."""
+def lifted(blocks: Tensor, power: float = 1) -> Tensor:
+    """Positive semidefinite blocks with their diagonal raised by a few ε^power, so that they can be inverted."""
     limits, result = torch.finfo(blocks.dtype), blocks.clone()
     diagonal = result.diagonal(dim1=1, dim2=2)
-    diagonal += diagonal.real * (4 * limits.eps * (blocks.shape[2] - 1)) + limits.tiny**0.75
+    diagonal += diagonal.real * (4 * limits.eps**power * (blocks.shape[2] - 1)) + limits.tiny**0.75
     return result
 
 

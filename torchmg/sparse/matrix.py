@@ -83,7 +83,9 @@ class Splitting:
         if "inverses" not in matrix.prepared:
             with torch.no_grad():
                 blocks = matrix.diagonal()
-                matrix.prepared["inverses"] = algebra.inverse(algebra.lifted(blocks) if blocks.shape[2] > 1 else blocks)
+                # A kernel on too few sites leaves a singular block. Its inverse must not amplify rounding to order one.
+                blocks = algebra.lifted(blocks, 0.8) if blocks.shape[2] > 1 else blocks
+                matrix.prepared["inverses"] = algebra.inverse(blocks)
         return cls(matrix, matrix.prepared["inverses"], matrix.pattern.colours[-2])
 
     def only(self, rows: NDArray) -> Splitting:

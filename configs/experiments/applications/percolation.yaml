@@ -1,8 +1,9 @@
-side: 128
-clusters: 6
-modes: 40
-skip: 4
+side: 192
+clusters: 12
+modes: 60
+skip: 10
 quick:
   side: 48
   clusters: 3
   modes: 24
+  skip: 4

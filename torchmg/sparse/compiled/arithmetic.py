@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from torchmg.sparse.compiled.tiles import Shape, Sum, Tile, Tiles, load_scalar
-from torchmg.sparse.compiled.vector_ir import FUSE, INT, broadcast, join, shuffle, signed, split, totals, vector_of
+from torchmg.sparse.compiled.vector_ir import FUSE, INT, broadcast, join, resized, shuffle, signed, split, totals, vector_of
 
 # Part p of e_c x is SIGN[c][p] x[p ^ c], for x = (Re a, Im a, Re b, Im b). Reals and complex numbers use the corner.
 SIGN = ((1, 1, 1, 1), (-1, 1, 1, -1), (-1, -1, 1, 1), (-1, 1, -1, 1))
@@ -50,9 +50,11 @@ def accumulate(typing: Any, total: Sum, blocks: Tiles, entry: Any, tile: Tile) -
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums = split(builder, arguments[0])
         for inner, vector in enumerate(split(builder, arguments[3])):
+            vector = resized(builder, vector, total.vector.count)
             for index, before in enumerate(sums):
                 row, unit = divmod(index, shape.parts)
-                weight = broadcast(builder, load_scalar(builder, blocks, arguments[1:3], row, inner, unit), shape.width)
+                scalar = load_scalar(builder, blocks, arguments[1:3], row, inner, unit)
+                weight = broadcast(builder, scalar, total.vector.count)
                 sums[index] = builder.fadd(before, builder.fmul(weight, vector, flags=FUSE), flags=FUSE)
         return join(builder, sums)
 
@@ -65,7 +67,7 @@ def finish(typing: Any, total: Sum) -> Any:
     shape = total.shape
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums = split(builder, arguments[0])
+        sums = [resized(builder, vector, shape.width) for vector in split(builder, arguments[0])]
         rows = sums[:: shape.parts]
         for row in range(shape.rows):
             for unit in range(1, shape.parts):

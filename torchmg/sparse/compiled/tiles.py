@@ -60,15 +60,19 @@ class Indices(types.Type):
 
 class Tile(types.Type):
     def __init__(self, shape: Shape) -> None:
-        self.shape, self.vectors = shape, shape.rows
+        self.shape, self.vectors, self.vector = shape, shape.rows, shape.vector
         super().__init__(f"Tile{tuple(shape)}")
 
 
 class Sum(types.Type):
-    """A sum of block × tile products, with one vector for each row and unit."""
+    """A sum of block × tile products, with one vector for each row and unit.
+
+    The vectors are padded with zeros to a power of two: LLVM's own code for other widths is up to ten times slower.
+    """
 
     def __init__(self, shape: Shape) -> None:
         self.shape, self.vectors = shape, shape.rows * shape.parts
+        self.vector = ir.VectorType(shape.scalar, 1 << (shape.width - 1).bit_length())
         super().__init__(f"Sum{tuple(shape)}")
 
 
@@ -88,7 +92,7 @@ class _IndexModel(models.PrimitiveModel):
 @register_model(Sum)
 class _RegisterModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Tile | Sum) -> None:
-        super().__init__(manager, kind, ir.ArrayType(kind.shape.vector, kind.vectors))
+        super().__init__(manager, kind, ir.ArrayType(kind.vector, kind.vectors))
 
 
 def _address(builder: Any, kind: Tiles, pointer: Any, index: Any, offset: int) -> Any:

@@ -26,6 +26,11 @@ def shuffle(builder: Any, vector: Any, picks: Sequence[int], second: Any = None)
     return builder.shuffle_vector(vector, second, ir.Constant(ir.VectorType(INT, len(picks)), list(picks)))
 
 
+def resized(builder: Any, vector: Any, width: int) -> Any:
+    """Cut, or padded with zeros."""
+    return shuffle(builder, vector, [min(index, vector.type.count) for index in range(width)])
+
+
 def vector_of(builder: Any, scalars: Sequence) -> Any:
     vector = ir.Constant(ir.VectorType(scalars[0].type, len(scalars)), None)
     for index, scalar in enumerate(scalars):
@@ -45,7 +50,7 @@ def totals(builder: Any, vectors: list) -> Any:
     """The vector of the sums of `vectors`, by a tree of pairwise additions that share their shuffles."""
     count, width = len(vectors), vectors[0].type.count
     padded = 1 << (width - 1).bit_length()
-    vectors = [shuffle(builder, vector, [min(index, width) for index in range(padded)]) for vector in vectors]
+    vectors = [resized(builder, vector, padded) for vector in vectors]
     while len(vectors) > 1 or padded > 1:
         size = vectors[0].type.count * min(len(vectors), 2)
         pairs = list(zip(vectors[::2], [*vectors[1::2], None], strict=False))
