@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torchmg.analysis.convergence import convergence
 from torchmg.analysis.norms import smoothness, trace_norm
 from torchmg.analysis.two_grid import ideal_two_grid, two_grid
+from torchmg.api.fermions import staggered, wilson
 from torchmg.api.fitting import fit
 from torchmg.api.models import anderson, conductance, percolation, spin_glass
 from torchmg.api.modes import Modes, lowest_modes
@@ -59,8 +60,10 @@ __all__ = [
     "save_gauge",
     "smoothness",
     "spin_glass",
+    "staggered",
     "trace_norm",
     "two_grid",
+    "wilson",
 ]
 
 _NEED_LIGHTNING = {"MultigridModule": "torchmg.training.module", "NoiseDataModule": "torchmg.training.data"}

@@ -30,6 +30,19 @@ class System:
     """How many directions CG keeps. One is enough if the preconditioner is (nearly) Hermitian."""
     consistent: Map = lambda vectors: vectors
     """Removes the zero modes, if `residual` is that of a singular D."""
+    rough_operator: Map | None = None
+    """D in the preconditioner's precision."""
+    delegate: Callable[["Iteration", Tensor, Tensor, int], "Pass"] | None = None
+    """Runs an iteration on an equivalent system instead."""
+
+    def rough(self, exact: torch.dtype) -> tuple[Map, torch.dtype]:
+        """The operator in the lowest precision at hand, and that precision."""
+        return (self.rough_operator, self.preconditioner_dtype or exact) if self.rough_operator else (self.operator, exact)
+
+    def iterate(self, iteration: "Iteration", residual: Tensor, targets: Tensor, limit: int) -> "Pass":
+        if self.delegate is None:
+            return iteration(self, residual, targets, limit)
+        return self.delegate(iteration, residual, targets, limit)
 
     def precondition(self, residual: Tensor) -> Tensor:
         return residual if self.preconditioner is None else self.preconditioner(residual)

@@ -51,7 +51,7 @@ def refine(
     margin = 1.0
     while status == "converged" and pending.any():
         targets = (errors * DEEPEST).clamp(min=rtol * margin).where(pending, torch.inf) * scales
-        done = iteration(system, system.consistent(residual), targets, limit - (len(history) - 1))
+        done = system.iterate(iteration, system.consistent(residual), targets, limit - (len(history) - 1))
         history += [max(norm / scale for norm, scale in zip(row, divisors, strict=True)) for row in done.norms]
         candidate = representable(system.consistent(done.x if x is None else done.x.add_(x)))
         residual = system.residual(candidate, rhs)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
@@ -76,18 +75,13 @@ class TwoKrylovSteps(Twice):
     """Two steps of flexible CG on a layer, which make the K-cycle."""
 
     def forward(self, residual: Tensor) -> Tensor:
-        sparse.off_the_tape()
         matrix = self.level.smoother.operator.matrix(residual.dtype)
         first = self.level(residual)
         image = sparse.multiply(matrix, first)
         energy = sparse.dot(first, image)
-        step = _ratio(sparse.dot(first, residual), energy)
-        remainder = sparse.combine(residual, -step, image)
+        slope = sparse.dot(first, residual)
+        remainder = sparse.combine(residual, sparse.ratio(slope, energy, sign=-1), image)
         second = self.level(remainder)
-        second = sparse.combine(second, -_ratio(sparse.dot(second, image), energy), first)
-        further = _ratio(sparse.dot(second, remainder), sparse.dot(second, sparse.multiply(matrix, second)))
-        return sparse.combine(sparse.scale(first, step), further, second)
-
-
-def _ratio(numerator: Tensor, energy: Tensor) -> Tensor:
-    return numerator / energy.where(energy > 0, torch.inf)
+        second = sparse.combine(second, sparse.ratio(sparse.dot(second, image), energy, sign=-1), first)
+        further = sparse.ratio(sparse.dot(second, remainder), sparse.dot(second, sparse.multiply(matrix, second)))
+        return sparse.combine(sparse.scale(first, sparse.ratio(slope, energy)), further, second)

@@ -50,10 +50,11 @@ class Stencil(Module):
     def blocks(self, dtype: torch.dtype) -> Tensor:
         return restored(self.weight, dtype)
 
-    def forward(self, vectors: Tensor, add: Tensor | None = None) -> Tensor:
-        """The map, plus `add`; if that has only the first rows, so has the result."""
+    def forward(self, vectors: Tensor, add: Tensor | None = None, *, rows: int | None = None) -> Tensor:
+        """The map, plus `add`: only its first `rows`, or as many as `add` has."""
         matrix = self.matrix(vectors.dtype)
-        return sparse.multiply(matrix if add is None else matrix.head(len(add)), vectors, add=add)
+        rows = rows if add is None else len(add)
+        return sparse.multiply(matrix if rows is None else matrix.head(rows), vectors, add=add)
 
     def extra_repr(self) -> str:
         return f"{self.pattern.width} → {self.pattern.height} sites, {self.pattern.entries} blocks"

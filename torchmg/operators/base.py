@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,14 @@ from torchmg.operators.null_space import NullSpace, find_null_space
 
 if TYPE_CHECKING:
     import scipy.sparse
+
+
+class Action(NamedTuple):
+    """An operator as it is now, on vectors."""
+
+    times: Callable[[Tensor], Tensor]
+    residual: Callable[[Tensor, Tensor], Tensor]
+    """(x, rhs) ↦ rhs - D x"""
 
 
 class Operator(Module):
@@ -37,6 +45,8 @@ class Operator(Module):
     """Added to the diagonal."""
     epsilon0: float | None = None
     """The lowest eigenvalue without the mass, if the mass was set from it."""
+    mixes_components = False
+    """Whether `pack` changes the basis, so that rounding a vector is not rounding its field."""
 
     @property
     def dtype(self) -> torch.dtype:
@@ -77,7 +87,11 @@ class Operator(Module):
     def forward(self, field: Any) -> Tensor:
         field = self.as_field(field, "field")
         dtype = torch.promote_types(self.dtype, field.dtype)
-        return self.on_fields(partial(sparse.multiply, self.matrix(dtype, pinned=False)), field, dtype)
+        return self.on_fields(self.action(dtype).times, field, dtype)
+
+    def action(self, dtype: torch.dtype) -> Action:
+        matrix = self.matrix(dtype, pinned=False)
+        return Action(partial(sparse.multiply, matrix), partial(sparse.residual, matrix))
 
     def matrix(self, dtype: torch.dtype, *, pinned: bool = True) -> sparse.BlockMatrix:
         """D, or if `pinned` what solvers work with, which differs only by grounding the `null_space`."""
@@ -152,6 +166,9 @@ class Operator(Module):
         return cls.restore_couplings(settings, tensors).with_mass(settings["mass2"], settings["epsilon0"])
 
     def extra_repr(self) -> str:
+        return self._mass_repr()
+
+    def _mass_repr(self) -> str:
         return f"m²={self.mass2:.6g}" if self.epsilon0 is None else f"δm²={self.mass2 + self.epsilon0:.3g}"
 
     def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:

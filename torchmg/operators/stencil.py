@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -12,19 +13,27 @@ from torchmg.lattice import geometry
 from torchmg.operators.base import Operator
 from torchmg.sparse import BlockMatrix, Pattern, uploaded
 from torchmg.sparse.blocks import adjoint
+from torchmg.sparse.pattern import Indices
 
 
 class Stencil:
-    """Each site couples to itself and one step either way. On extents 1 and 2 these couplings share entries."""
+    """Each site couples to itself and to those at each of the `reaches` along an axis, either way.
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    On short extents these couplings share entries. `neighbours` has them for each row, in the order of `blocks`.
+    """
+
+    def __init__(self, shape: tuple[int, ...], reaches: tuple[int, ...]) -> None:
         order, colours = geometry.sort_by_colour(geometry.site_colours(shape))
-        rows, sites = geometry.inverse_order(order), len(order)
-        steps = [geometry.neighbours(shape, axis, step) for step in (1, -1) for axis in range(len(shape))]
+        rows, sites, axes = geometry.inverse_order(order), len(order), range(len(shape))
+        steps = [geometry.neighbours(shape, axis, way * far) for far in reaches for way in (1, -1) for axis in axes]
         columns = np.stack([rows, *(rows[step] for step in steps)])
         self.order = Pattern(np.arange(sites + 1), order, sites)
         self.pattern = Pattern.from_table(columns.T[order], sites, colours)
         self._entries = np.searchsorted(self.pattern.keys(), rows.astype(np.int64) * sites + columns).astype(np.int32)
+
+    @cached_property
+    def neighbours(self) -> Indices:
+        return np.ascontiguousarray(self.pattern.columns[self._entries[1:]].T[self.order.columns])
 
     def blocks(self, couplings: list[Tensor]) -> Tensor:
         """The pattern's blocks from fields of blocks: on site, then forward and then backward along each axis."""
@@ -38,23 +47,25 @@ class Stencil:
         return self
 
 
-_alive: WeakValueDictionary[tuple[int, ...], Stencil] = WeakValueDictionary()
+_alive: WeakValueDictionary[tuple, Stencil] = WeakValueDictionary()
 
 
 class LatticeOperator(Operator):
     grid: geometry.Grid
 
-    def __init__(self, shape: tuple[int, ...], components: int, boundary: str | Sequence[str]) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], components: int, boundary: str | Sequence[str], reaches: tuple[int, ...] = (1,)
+    ) -> None:
         super().__init__()
         self.boundary = geometry.parse_boundary(boundary, len(shape))
         self.field_shape = (*shape, components)
         self.grid = geometry.Grid(shape, tuple(name != "dirichlet" for name in self.boundary))
-        self._stencil = _alive.get(shape) or _alive.setdefault(shape, Stencil(shape))
+        self._stencil = _alive.get((shape, reaches)) or _alive.setdefault((shape, reaches), Stencil(shape, reaches))
         self.order = self._stencil.order
 
     def extra_repr(self) -> str:
         lattice, boundary = "×".join(map(str, self.grid.shape)), "/".join(dict.fromkeys(self.boundary))
-        return f"{lattice}, N={self.field_shape[-1]}, {super().extra_repr()}, {boundary}"
+        return f"{lattice}, N={self.field_shape[-1]}, {self._mass_repr()}, {boundary}"
 
     def _matrix_of(self, on_site: Tensor, hops: Tensor, quaternion: bool) -> BlockMatrix:
         """The Hermitian matrix with these blocks on the diagonal and from z + mu to z."""
@@ -64,13 +75,14 @@ class LatticeOperator(Operator):
             self._stencil.pattern, self._stencil.blocks([on_site, *forward, *backward]), quaternion, True
         )
 
-    def _with_boundary(self, hops: Tensor) -> list[Tensor]:
+    def _with_boundary(self, hops: Tensor | list[Tensor], reach: int = 1) -> list[Tensor]:
         """The couplings of each direction, those that leave the box times the boundary's sign."""
         result = []
         for axis, (hop, name) in enumerate(zip(hops, self.boundary, strict=True)):
             if name != "periodic":
-                inside, last = hop.split([hop.shape[axis] - 1, 1], dim=axis)
-                hop = torch.cat([inside, last * geometry.BOUNDARY_SIGNS[name]], dim=axis)
+                extent = hop.shape[axis]
+                signs = geometry.BOUNDARY_SIGNS[name] ** ((np.arange(extent) + reach) // extent)
+                hop = hop * torch.as_tensor(signs, device=hop.device).view(-1, *[1] * (hop.ndim - axis - 1))
             result.append(hop)
         return result
 

@@ -1,7 +1,8 @@
 """One block-sparse matrix type and its primitives, on a torch and a Numba back end."""
 
-from torchmg.sparse import blocks, graphs
+from torchmg.sparse import blocks, graphs, parts
 from torchmg.sparse.backends import torch_backend
+from torchmg.sparse.hopping import SIGMAS, Hopping
 from torchmg.sparse.matrix import MAX_BLOCK, BlockMatrix, Splitting, uploaded
 from torchmg.sparse.pattern import Pattern, diagonal_pattern, renumbered
 from torchmg.sparse.products import (
@@ -18,16 +19,21 @@ from torchmg.sparse.products import (
 )
 from torchmg.sparse.recording import off_the_tape, unrecorded
 from torchmg.sparse.relaxation import sweep_down, sweep_up
+from torchmg.sparse.spinors import hop
 from torchmg.sparse.vectors import (
     add,
     advance,
     batch_size,
     combine,
+    complex_combine,
+    complex_dot,
+    concatenate,
     copy,
     dot,
     energy,
     permute,
     quotient,
+    ratio,
     replayed,
     scale,
     subtract,

@@ -16,9 +16,9 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
 
 
-def multiply(matrix: BlockMatrix, x: Tensor, *, add: Tensor | None = None) -> Tensor:
-    """A x, or add + A x. Outside autograd, x may be single precision where A is double."""
-    return _multiply(matrix, x, add, 1)
+def multiply(matrix: BlockMatrix, x: Tensor, *, add: Tensor | None = None, sign: int = 1) -> Tensor:
+    """A x, or add + sign A x. Outside autograd, x may be single precision where A is double."""
+    return _multiply(matrix, x, add, sign)
 
 
 def residual(matrix: BlockMatrix, x: Tensor, rhs: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def sample(
 
 
 def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMatrix:
-    """The entries of left right that lie on the pattern, in the precision of `right`. Not differentiable."""
+    """The entries of left right that lie on the pattern, in the precision of `right`."""
     sizes = (left.pattern.height, left.pattern.width, right.pattern.width, left.quaternion)
     if sizes != (pattern.height, right.pattern.height, pattern.width, right.quaternion):
         raise ValueError("the factors of a sparse product do not fit each other or the result's pattern")
@@ -68,8 +68,9 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMat
         left.blocks,
         any_precision=True,
     )
-    with torch.no_grad():
-        return BlockMatrix(pattern, backend_for(left.blocks).product(left, right, pattern), left.quaternion)
+    if needs_gradient(left.blocks, right.blocks):
+        return BlockMatrix(pattern, _Product.apply(left.blocks, right.blocks, left, right, pattern), left.quaternion)
+    return BlockMatrix(pattern, backend_for(left.blocks).product(left, right, pattern), left.quaternion)
 
 
 def galerkin_patterns(
@@ -141,6 +142,23 @@ class _Adjoint(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple:
         return backend_for(gradient).mirror(ctx.pattern, gradient, ctx.quaternion), None
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
+        ctx.save_for_backward(a, b)
+        ctx.patterns, ctx.quaternion = (left.pattern, right.pattern, pattern), left.quaternion
+        return product(left, right, pattern).blocks
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        pairs, needed = zip(ctx.patterns, (*ctx.saved_tensors, gradient), strict=True), ctx.needs_input_grad
+        left, right, outer = (BlockMatrix(*pair, ctx.quaternion) for pair in pairs)
+        of_left = product(outer, _constant_adjoint(right), left.pattern).blocks if needed[0] else None
+        of_right = product(_constant_adjoint(left), outer, right.pattern).blocks if needed[1] else None
+        return of_left, of_right, None, None, None
 
 
 class _Galerkin(torch.autograd.Function):

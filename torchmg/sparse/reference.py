@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchmg.sparse import blocks as algebra
+from torchmg.sparse.hopping import SIGMAS, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting, to_device, uploaded
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
 
@@ -37,6 +38,28 @@ def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> 
     )
     y = y.neg_() if base is None and sign < 0 else y
     return y.view(matrix.pattern.height, matrix.blocks.shape[1], x.shape[2])
+
+
+def hop(
+    hopping: Hopping, parity: int | None, x: Tensor, base: Tensor | None, factors: tuple[float, float], sign: int
+) -> Tensor:
+    """factors[0] H x + factors[1] base, all directions at once. A negative sign gives H†."""
+    (rows, columns), colours = hopping.spans(parity), hopping.links.shape[-1]
+    if ("torch", parity, sign) not in hopping.prepared:
+        sigmas = sign * np.concatenate([-SIGMAS[hopping.dimensions], SIGMAS[hopping.dimensions]])
+        projectors = np.stack([np.broadcast_to(np.eye(sigmas.shape[1]), sigmas.shape), sigmas], axis=2)
+        steps = np.arange(len(sigmas))
+        sources = (hopping.neighbours[rows.start : rows.stop] - columns.start) * len(steps) + steps
+        hopping.prepared["torch", parity, sign] = (
+            to_device(sources.ravel(), x.device),
+            to_device(projectors.astype(np.complex128 if x.dtype == torch.complex128 else np.complex64), x.device),
+        )
+    sources, projectors = hopping.prepared["torch", parity, sign]
+    halves = torch.einsum("mspt,zpctb->zmcsb", projectors, x.reshape(len(x), 2, colours, -1, x.shape[2]))
+    links = hopping.links[rows.start : rows.stop].flatten(0, 1)
+    moved = _times(links, halves.flatten(0, 1).flatten(2).index_select(0, sources)).view(len(rows), *halves.shape[1:])
+    y = torch.einsum("mspt,zmcsb->zpctb", factors[0] * projectors.conj(), moved).reshape(len(rows), *x.shape[1:])
+    return y if base is None else y.add(base, alpha=factors[1])
 
 
 def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,21 +127,38 @@ def mirror(pattern: Pattern, blocks: Tensor, quaternion: bool) -> Tensor:
 
 def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
     """factors x at the one column that each row of the pattern has, as `dtype`."""
-    picked = x.index_select(0, uploaded(pattern, "columns", pattern.columns, x))
-    return (picked * factors.to(torch.promote_types(x.dtype, dtype).to_real())).to(dtype)
+    return scale(x.index_select(0, uploaded(pattern, "columns", pattern.columns, x)), factors, dtype)
+
+
+def scale(x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
+    return (x * factors.to(torch.promote_types(x.dtype, dtype).to_real())).to(dtype)
+
+
+def concatenate(first: Tensor, second: Tensor) -> Tensor:
+    return torch.cat([first, second])
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Re (a, b) for each batch member, in double precision."""
+    return _inner(a, b).real.double().contiguous()
+
+
+def complex_dot(a: Tensor, b: Tensor) -> Tensor:
+    return _inner(a, b).to(torch.complex128)
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
     dtype = torch.promote_types(a.dtype, b.dtype)
     a, b = a.to(dtype).flatten(0, 1), b.to(dtype).flatten(0, 1)
-    total = torch.vdot(a[:, 0], b[:, 0])[None] if a.shape[1] == 1 else torch.linalg.vecdot(a, b, dim=0)
-    return total.real.double().contiguous()
+    return torch.vdot(a[:, 0], b[:, 0])[None] if a.shape[1] == 1 else torch.linalg.vecdot(a, b, dim=0)
 
 
 def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor:
-    """x + factors y, with a real factor for each batch member."""
+    """x + factors y, with a factor for each batch member."""
     return torch.addcmul(x, y, factors.to(x.dtype), out=out)
+
+
+complex_combine = combine
 
 
 def quotient(numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor, goals: Tensor) -> Tensor:

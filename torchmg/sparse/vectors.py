@@ -1,4 +1,4 @@
-"""Fused operations on vectors `(sites, components, batch)`, with one real coefficient per batch member."""
+"""Fused operations on vectors `(sites, components, batch)`, with one coefficient per batch member."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect
 from torchmg.sparse.matrix import BlockMatrix
-from torchmg.sparse.pattern import Pattern, diagonal_pattern
+from torchmg.sparse.pattern import Pattern
 from torchmg.sparse.products import multiply, needs_gradient
 
 T = TypeVar("T")
@@ -45,11 +45,36 @@ def combine(x: Tensor, factors: Tensor, y: Tensor, *, out: Tensor | None = None)
     return backend_for(x).combine(x, factors, y, out)
 
 
-def scale(x: Tensor, factors: Tensor) -> Tensor:
-    """factors x."""
+def complex_dot(a: Tensor, b: Tensor) -> Tensor:
+    """(a, b) of complex vectors, `(batch,)` in double precision. Not differentiable."""
+    _check(a, b)
+    _check_complex(a)
+    return backend_for(a).complex_dot(a, b)
+
+
+def complex_combine(x: Tensor, factors: Tensor, y: Tensor, *, out: Tensor) -> None:
+    """out = x + factors y, with factors in complex128. Not differentiable."""
+    _check(x, y, factors=factors)
+    _check_output(out, x)
+    _check_complex(x)
+    _check_numbers(2 * x.shape[2], torch.view_as_real(factors).view(-1))
+    backend_for(x).complex_combine(x, factors, y, out)
+
+
+def scale(x: Tensor, factors: Tensor | float, dtype: torch.dtype | None = None) -> Tensor:
+    """factors x, as `dtype`."""
+    factors = factors if isinstance(factors, Tensor) else _ones(x) * factors
+    _check(x, factors=factors)
+    expect(x, x.shape, x.new_empty(0, dtype=dtype), any_precision=True)
     if needs_gradient(x, factors):
-        return combine(zeros_like(x), factors, x)
-    return permute(diagonal_pattern(len(x)), x, factors)
+        return _Scale.apply(factors, x).to(dtype or x.dtype)
+    return backend_for(x).scale(x, factors, dtype or x.dtype)
+
+
+def concatenate(first: Tensor, second: Tensor) -> Tensor:
+    """The sites of one and then of the other."""
+    expect(second, (len(second), *first.shape[1:]), first)
+    return torch.cat([first, second]) if needs_gradient(first, second) else backend_for(first).concatenate(first, second)
 
 
 def energy(matrix: BlockMatrix, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,6 +95,13 @@ def quotient(numerators: Tensor, denominators: Tensor, sizes: Tensor, goals: Ten
     """A step for each batch member whose size is above its goal and whose denominator is positive; 0 for the others."""
     _check_numbers(len(numerators), numerators, denominators, sizes, goals)
     return backend_for(numerators).quotient(numerators, denominators, sign, sizes, goals)
+
+
+def ratio(numerators: Tensor, denominators: Tensor, *, sign: int = 1) -> Tensor:
+    """sign numerators / denominators, or 0 where the denominator is not positive."""
+    if needs_gradient(numerators, denominators):
+        return sign * numerators / denominators.where(denominators > 0, torch.inf)
+    return quotient(numerators, denominators, denominators, torch.zeros_like(denominators), sign=sign)
 
 
 def advance(
@@ -106,6 +138,11 @@ def replayed(function: Callable[[], T], like: Tensor) -> Callable[[], T]:
 def _check_numbers(batch: int, *tensors: Tensor) -> None:
     if any(t.shape != (batch,) or t.dtype != torch.float64 or not t.is_contiguous() for t in tensors):
         raise ValueError("expected a double for each batch member")
+
+
+def _check_complex(vectors: Tensor) -> None:
+    if not vectors.is_complex():
+        raise ValueError("expected complex vectors")
 
 
 def _ones(vectors: Tensor) -> Tensor:
@@ -159,8 +196,23 @@ class _Combine(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple:
-        (factors, y), needed = ctx.saved_tensors, ctx.needs_input_grad
-        return gradient, dot(gradient, y) if needed[1] else None, scale(gradient, factors) if needed[2] else None
+        return gradient, *_of_term(gradient, *ctx.saved_tensors, ctx.needs_input_grad[1:])
+
+
+class _Scale(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, factors: Tensor, x: Tensor) -> Tensor:
+        ctx.save_for_backward(factors, x)
+        return scale(x, factors)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        return _of_term(gradient, *ctx.saved_tensors, ctx.needs_input_grad)
+
+
+def _of_term(gradient: Tensor, factors: Tensor, x: Tensor, needed: tuple[bool, ...]) -> tuple:
+    return dot(gradient, x) if needed[0] else None, scale(gradient, factors) if needed[1] else None
 
 
 class _Permute(torch.autograd.Function):

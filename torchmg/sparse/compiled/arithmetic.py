@@ -79,6 +79,38 @@ def finish(typing: Any, total: Sum) -> Any:
 
 
 @intrinsic
+def accumulate_along(typing: Any, total: Sum, block: Tile, vector: Tile) -> Any:
+    """total + block @ vector for one vector, laid out as a row. SIMD runs along the block's rows, not the batch."""
+    shape, width = total.shape, total.vector.count
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, rows, (row,) = (split(builder, value) for value in arguments)
+        row = resized(builder, row, width)
+        versions = [shuffle(builder, row, [position ^ part for position in range(width)]) for part in range(shape.parts)]
+        for index, before in enumerate(sums):
+            weights = resized(builder, rows[index // shape.parts], width)
+            term = builder.fmul(weights, versions[index % shape.parts], flags=FUSE)
+            sums[index] = builder.fadd(before, term, flags=FUSE)
+        return join(builder, sums)
+
+    return total(total, block, vector), generate
+
+
+@intrinsic
+def finish_along(typing: Any, total: Sum) -> Any:
+    """The vector, as a row, that `accumulate_along` has summed."""
+    shape = total.shape
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = split(builder, arguments[0])
+        if shape.parts == 2:
+            sums[::2] = [signed(builder, real, [1, -1] * (total.vector.count // 2)) for real in sums[::2]]
+        return join(builder, [totals(builder, sums)])
+
+    return Tile(shape._replace(rows=1, lanes=shape.rows))(total), generate
+
+
+@intrinsic
 def multiply_add(typing: Any, block: Tile, tile: Tile, base: Tile) -> Any:
     """base + block @ tile, for one block against many tiles: its signed broadcasts leave the loop."""
     shape = base.shape
@@ -155,29 +187,41 @@ def adjoint(typing: Any, blocks: Tiles, entry: Any) -> Any:
 
 
 @intrinsic
-def spread(typing: Any, numbers: Any, like: Tiles) -> Any:
-    """The tile with the double `numbers[lane]` in every real of each lane."""
-    shape = like.shape
-
+def times_i(typing: Any, tile: Tile) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        loaded = [builder.load(builder.gep(arguments[0], [INT(lane)])) for lane, _ in shape.slots()]
-        return join(builder, [vector_of(builder, loaded)] * shape.rows)
+        return join(builder, [_times_unit(builder, tile.shape, 1, row) for row in split(builder, arguments[0])])
 
-    return Tile(shape)(numbers, like), generate
+    return tile(tile), generate
 
 
 @intrinsic
-def collect(typing: Any, numbers: Any, index: Any, tile: Tile) -> Any:
-    """Add the reals of each lane to the double `numbers[index, lane]`."""
+def spread(typing: Any, numbers: Any, batch: Any, stride: Any, start: Any, like: Tiles) -> Any:
+    """The tile with the double `numbers[start + stride * (lane % batch)]` in every real of each lane."""
+    shape = like.shape
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        loaded = [builder.load(_number(builder, arguments, lane)) for lane, _ in shape.slots()]
+        return join(builder, [vector_of(builder, loaded)] * shape.rows)
+
+    return Tile(shape)(numbers, batch, stride, start, like), generate
+
+
+@intrinsic
+def collect(typing: Any, numbers: Any, batch: Any, stride: Any, start: Any, tile: Tile) -> Any:
+    """Add the reals of each lane to the double that `spread` would give it."""
     shape = tile.shape
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        start = builder.gep(arguments[0], [builder.mul(arguments[1], arguments[1].type(shape.lanes))])
-        for row in split(builder, arguments[2]):
+        for row in split(builder, arguments[4]):
             for position, (lane, _) in enumerate(shape.slots()):
-                address = builder.gep(start, [INT(lane)])
+                address = _number(builder, arguments, lane)
                 term = builder.extract_element(row, INT(position))
                 builder.store(builder.fadd(builder.load(address), term), address)
         return context.get_dummy_value()
 
-    return types.none(numbers, index, tile), generate
+    return types.none(numbers, batch, stride, start, tile), generate
+
+
+def _number(builder: Any, arguments: Any, lane: int) -> Any:
+    batch, stride, start = (builder.trunc(value, INT) for value in arguments[1:4])
+    return builder.gep(arguments[0], [builder.add(start, builder.mul(stride, builder.urem(INT(lane), batch)))])

@@ -1,9 +1,10 @@
 """The primitives on CPU tensors. `reference` says what each computes."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchmg.sparse.compiled import kernels
 from torchmg.sparse.compiled.launch import Pointer, launch, run, threads
 from torchmg.sparse.compiled.memory import empty
+from torchmg.sparse.hopping import Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
 from torchmg.sparse.recording import Recording, off_the_tape, recording_to
@@ -22,6 +24,8 @@ BATCH = 4
 """The best number of right-hand sides to solve together: four single-precision doublets fill a 512-bit register."""
 MAX_LANES = 8
 """Wider batches are cut up, since a kernel's registers grow with the width."""
+WIDE_BLOCK = 4
+"""From this many columns on, one vector is multiplied with SIMD along a block's rows."""
 
 
 class Pointers:
@@ -49,10 +53,31 @@ def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> 
         return torch.cat([multiply(matrix, part, bases, sign) for part, bases in _narrowed(x, base)], dim=2)
     at, blocks = _pointers(matrix.pattern), _plain(matrix.blocks)
     y = empty((matrix.pattern.height, blocks.shape[1], x.shape[2]), blocks.dtype)
+    kernel, vectors = kernels.multiply, [_plain(x), y if base is None else _plain(base), y]
+    if x.shape[2] == 1 and blocks.shape[2] >= WIDE_BLOCK:
+        kernel, vectors = kernels.multiply_one, [vector.mT for vector in vectors]
     launch(
-        kernels.multiply, matrix.quaternion, at.rows, _work(matrix, x),
-        at.offsets, at.ends, at.columns, blocks, _plain(x), y if base is None else _plain(base), y,
-        base is not None, sign < 0,
+        kernel, matrix.quaternion, at.rows, _work(matrix, x),
+        at.offsets, at.ends, at.columns, blocks, *vectors, base is not None, sign < 0,
+    )  # fmt: skip
+    return y
+
+
+def hop(
+    hopping: Hopping, parity: int | None, x: Tensor, base: Tensor | None, factors: tuple[float, float], sign: int
+) -> Tensor:
+    if x.shape[2] > BATCH:
+        off_the_tape()
+        return torch.cat([hop(hopping, parity, *pair, factors, sign) for pair in _narrowed(x, base)], dim=2)
+    (rows, columns), colours = hopping.spans(parity), hopping.links.shape[-1]
+    if "compiled" not in hopping.prepared:
+        hopping.prepared["compiled"] = Pointer(hopping.neighbours), hopping.links.detach().contiguous().flatten(1, 2)
+    y = empty((len(rows), *x.shape[1:]), x.dtype)
+    spinors = [v.view(len(v), 2 * colours, -1) for v in (_plain(x), y if base is None else _plain(base), y)]
+    launch(
+        kernels.hop, False, [(0, len(rows))], y.numel() * 2 * hopping.dimensions * colours,
+        *hopping.prepared["compiled"], *spinors, torch.tensor(factors, dtype=x.dtype, device="cpu").view(2, 1, 1),
+        rows.start, columns.start, base is not None, sign,
     )  # fmt: skip
     return y
 
@@ -128,7 +153,22 @@ def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> 
         parts = zip(x.split(BATCH, dim=2), factors.split(BATCH), strict=True)
         return torch.cat([gather(pattern, *part, dtype) for part in parts], dim=2)
     y = empty((pattern.height, *x.shape[1:]), dtype)
-    _over_sites(kernels.gather, y, _pointers(pattern).columns, _plain(x), _numbers(factors), y)
+    arguments = x.shape[2], _pointers(pattern).columns, _plain(x), _numbers(factors), y
+    launch(kernels.gather, False, [(0, len(y))], y.numel(), *arguments)
+    return y
+
+
+def scale(x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
+    y = empty(x.shape, dtype)
+    _over_sites(kernels.scale, x, _plain(x), _numbers(factors), y)
+    return y
+
+
+def concatenate(first: Tensor, second: Tensor) -> Tensor:
+    y = empty((len(first) + len(second), *first.shape[1:]), first.dtype)
+    ones = torch.ones(y.shape[2], dtype=torch.float64, device="cpu")
+    for part, place in ((first, y[: len(first)]), (second, y[len(first) :])):
+        _over_sites(kernels.scale, part, _plain(part), ones, place)
     return y
 
 
@@ -136,6 +176,16 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     sums = _sums(a)
     _over_sites(kernels.dot, a, _plain(a), _plain(b), sums)
     return _added_up(sums, sums.new_empty(sums.shape[1]))
+
+
+def complex_dot(a: Tensor, b: Tensor) -> Tensor:
+    sums = torch.zeros((threads(), 2 * a.shape[2]), dtype=torch.float64, device="cpu")
+    _over_sites(kernels.complex_dot, a, _plain(a), _plain(b), sums)
+    return torch.view_as_complex(_added_up(sums, sums.new_empty(sums.shape[1])).view(-1, 2))
+
+
+def complex_combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> None:
+    _over_sites(kernels.complex_combine, x, _plain(x), torch.view_as_real(factors), _plain(y), out)
 
 
 def quotient(numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor, goals: Tensor) -> Tensor:
@@ -214,8 +264,12 @@ def _work(matrix: BlockMatrix, vectors: Tensor) -> int:
     return 2 * matrix.blocks.numel() * vectors.shape[2]
 
 
-def _over_sites(kernel: Callable, like: Tensor, *arguments: object) -> None:
-    launch(kernel, False, [(0, len(like))], like.numel(), *arguments)
+def _over_sites(kernel: Callable, like: Tensor, *arguments: Any) -> None:
+    """Elementwise kernels see several components at once, so that a narrow batch fills the registers too."""
+    size, batch = like.shape[0] * like.shape[1], like.shape[2]
+    fold = 1 if MAX_LANES % batch else math.gcd(size, MAX_LANES // batch)
+    folded = [part.view(size // fold, 1, fold * batch) if part.ndim == 3 else part for part in arguments]
+    launch(kernel, False, [(0, size // fold)], like.numel(), batch, *folded)
 
 
 def _narrowed(vectors: Tensor, optional: Tensor | None) -> list[tuple[Tensor, Tensor | None]]:

@@ -8,16 +8,20 @@ from typing import Any
 
 from torchmg.sparse.compiled.arithmetic import (
     accumulate,
+    accumulate_along,
     adjoint,
     collect,
     empty_sum,
     finish,
+    finish_along,
     multiply_add,
     outer,
     spread,
     times_hermitian,
+    times_i,
     zero,
 )
+from torchmg.sparse.compiled.spin import hops, scaled
 
 Pointer = Any
 
@@ -34,6 +38,31 @@ def multiply(
             total = accumulate(total, blocks, entry, x[columns[entry]])
         tile = base[row] if has_base else zero(y)
         y[row] = tile - finish(total) if negate else tile + finish(total)
+
+
+def multiply_one(
+    first: int, last: int, thread: int,
+    starts: Pointer, stops: Pointer, columns: Pointer, blocks: Pointer, x: Pointer, base: Pointer, y: Pointer,
+    has_base: int, negate: int,
+) -> None:  # fmt: skip
+    """`multiply` for wide blocks and a batch of one, whose components are the lanes."""
+    for row in range(first, last):
+        total = empty_sum(blocks)
+        for entry in range(starts[row], stops[row]):
+            total = accumulate_along(total, blocks[entry], x[columns[entry]])
+        tile = base[row] if has_base else zero(y)
+        y[row] = tile - finish_along(total) if negate else tile + finish_along(total)
+
+
+def hop(
+    first: int, last: int, thread: int,
+    neighbours: Pointer, links: Pointer, x: Pointer, base: Pointer, y: Pointer, factors: Pointer,
+    first_row: int, first_column: int, has_base: int, sign: int,
+) -> None:  # fmt: skip
+    """y = factors[0] H x + factors[1] base. A negative sign gives H†."""
+    for row in range(first, last):
+        tile = scaled(factors, 0, hops(links, neighbours, first_row + row, x, first_column, sign))
+        y[row] = tile + scaled(factors, 1, base[row]) if has_base else tile
 
 
 def sweep(
@@ -92,37 +121,63 @@ def mirror(first: int, last: int, thread: int, sources: Pointer, blocks: Pointer
         result[entry] = adjoint(blocks, sources[entry])
 
 
-def gather(first: int, last: int, thread: int, sources: Pointer, x: Pointer, factors: Pointer, y: Pointer) -> None:
-    factor = spread(factors, x)
+def gather(
+    first: int, last: int, thread: int, batch: int, sources: Pointer, x: Pointer, factors: Pointer, y: Pointer
+) -> None:
+    factor = spread(factors, batch, 1, 0, x)
     for row in range(first, last):
         y[row] = factor * x[sources[row]]
 
 
-def dot(first: int, last: int, thread: int, a: Pointer, b: Pointer, sums: Pointer) -> None:
+def scale(first: int, last: int, thread: int, batch: int, x: Pointer, factors: Pointer, y: Pointer) -> None:
+    factor = spread(factors, batch, 1, 0, x)
+    for row in range(first, last):
+        y[row] = factor * x[row]
+
+
+def dot(first: int, last: int, thread: int, batch: int, a: Pointer, b: Pointer, sums: Pointer) -> None:
     total = zero(a)
     for row in range(first, last):
         total = total + a[row] * b[row]
-    collect(sums, thread, total)
+    collect(sums, batch, 1, thread * batch, total)
 
 
-def combine(first: int, last: int, thread: int, x: Pointer, factors: Pointer, y: Pointer, result: Pointer) -> None:
-    factor = spread(factors, x)
+def combine(
+    first: int, last: int, thread: int, batch: int, x: Pointer, factors: Pointer, y: Pointer, result: Pointer
+) -> None:
+    factor = spread(factors, batch, 1, 0, x)
     for row in range(first, last):
         result[row] = x[row] + factor * y[row]
 
 
+def complex_dot(first: int, last: int, thread: int, batch: int, a: Pointer, b: Pointer, sums: Pointer) -> None:
+    real = imaginary = zero(a)
+    for row in range(first, last):
+        real, imaginary = real + a[row] * b[row], imaginary + times_i(a[row]) * b[row]
+    collect(sums, batch, 2, 2 * thread * batch, real)
+    collect(sums, batch, 2, 2 * thread * batch + 1, imaginary)
+
+
+def complex_combine(
+    first: int, last: int, thread: int, batch: int, x: Pointer, factors: Pointer, y: Pointer, result: Pointer
+) -> None:
+    real, imaginary = spread(factors, batch, 2, 0, x), spread(factors, batch, 2, 1, x)
+    for row in range(first, last):
+        result[row] = x[row] + real * y[row] + imaginary * times_i(y[row])
+
+
 def advance(
-    first: int, last: int, thread: int,
+    first: int, last: int, thread: int, batch: int,
     steps: Pointer, direction: Pointer, image: Pointer, x: Pointer, residual: Pointer, rounded: Pointer, sums: Pointer,
 ) -> None:  # fmt: skip
-    step, total = spread(steps, x), zero(x)
+    step, total = spread(steps, batch, 1, 0, x), zero(x)
     for row in range(first, last):
         x[row] = x[row] + step * direction[row]
         tile = residual[row] - step * image[row]
         residual[row] = tile
         rounded[row] = tile
         total = total + tile * tile
-    collect(sums, thread, total)
+    collect(sums, batch, 1, thread * batch, total)
 
 
 def add_up(first: int, last: int, thread: int, sums: Pointer, threads: int, result: Pointer) -> None:

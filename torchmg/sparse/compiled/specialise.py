@@ -12,6 +12,7 @@ import numba
 import torch
 from numba import types
 
+from torchmg.sparse import hopping
 from torchmg.sparse.backends import without_collection
 from torchmg.sparse.compiled.tiles import Indices, Shape, Tiles
 
@@ -63,7 +64,7 @@ def sequential(function: Callable, signature: str) -> Callable:
 
 @cache
 def _sources() -> str:
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(hopping.__file__)]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -106,6 +106,16 @@ def _row_address(builder: Any, kind: Tiles, pointer: Any, index: Any, row: int) 
     return builder.bitcast(address, kind.stored.vector.as_pointer())
 
 
+def load_rows(builder: Any, kind: Tiles, pointer: Any, index: Any) -> list:
+    addresses = [_row_address(builder, kind, pointer, index, row) for row in range(kind.shape.rows)]
+    rows = [builder.load(address, align=kind.stored.bits // 8) for address in addresses]
+    return [builder.fpext(row, kind.shape.vector) for row in rows]
+
+
+def load_index(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.sext(builder.load(builder.gep(pointer, [index], inbounds=True)), ir.IntType(64))
+
+
 def load_scalar(builder: Any, kind: Tiles, where: Any, row: int, lane: int, part: int) -> Any:
     pointer, index = where
     offset = row * kind.shape.width + kind.shape.position(lane, part)
@@ -119,10 +129,7 @@ def _type_load(context: Any) -> Callable:
 
 @lower_builtin(operator.getitem, Tiles, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind = signature.args[0]
-    addresses = [_row_address(builder, kind, arguments[0], arguments[1], row) for row in range(kind.shape.rows)]
-    rows = [builder.load(address, align=kind.stored.bits // 8) for address in addresses]
-    return join(builder, [builder.fpext(row, kind.shape.vector) for row in rows])
+    return join(builder, load_rows(builder, signature.args[0], *arguments))
 
 
 @type_callable(operator.setitem)
@@ -146,7 +153,7 @@ def _type_index(context: Any) -> Callable:
 
 @lower_builtin(operator.getitem, Indices, types.Integer)
 def _index(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.sext(builder.load(builder.gep(arguments[0], [arguments[1]], inbounds=True)), ir.IntType(64))
+    return load_index(builder, *arguments)
 
 
 def _elementwise(operation: Callable, instruction: str) -> None:

@@ -1,0 +1,68 @@
+"""BiCGStab without a preconditioner. Unlike `gcr` it needs complex coefficients: real ones double its steps."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmg import inputs, sparse
+from torchmg.krylov.problem import Pass, System
+
+RELIABLE = 1e-2
+"""After such a fall the running residual is replaced by the true one, and the recurrence goes on."""
+
+
+def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
+    """In the system's rough precision, with reliable updates. A step applies the operator twice."""
+    operator, dtype = system.rough(residual.dtype)
+    rhs, x, running = residual, sparse.zeros_like(residual), sparse.copy(residual, dtype)
+    update, direction = sparse.zeros_like(running), sparse.copy(running)
+    squares, goals = sparse.dot(rhs, rhs), targets.square()
+    # With the residual alone as its shadow, a point source breaks down at the second step.
+    noise = torch.randn(rhs.shape, dtype=dtype, generator=inputs.generator(0), device="cpu").to(rhs.device)
+    shadow = sparse.combine(running, 0.1 * (squares / sparse.dot(noise, noise)).sqrt(), noise)
+    ones = torch.ones_like(squares)
+    factors = torch.zeros((5, len(squares)), dtype=torch.complex128, device=rhs.device)
+    alpha, omega, minus_alpha, minus_omega, beta = factors
+    image = second = running
+
+    def first_half() -> tuple[Tensor, Tensor]:
+        nonlocal image
+        image = operator(direction)
+        return sparse.complex_dot(shadow, running), sparse.complex_dot(shadow, image)
+
+    def second_half() -> tuple[Tensor, Tensor, Tensor]:
+        nonlocal second
+        sparse.complex_combine(running, minus_alpha, image, out=running)
+        second = operator(running)
+        return sparse.complex_dot(second, running), sparse.dot(second, second), sparse.complex_dot(shadow, second)
+
+    def move() -> Tensor:
+        sparse.complex_combine(update, alpha, direction, out=update)
+        sparse.complex_combine(update, omega, running, out=update)
+        sparse.complex_combine(running, minus_omega, second, out=running)
+        sparse.complex_combine(direction, minus_omega, image, out=direction)
+        sparse.complex_combine(running, beta, direction, out=direction)
+        return sparse.dot(running, running)
+
+    do_first, do_second, do_move = (sparse.replayed(part, running) for part in (first_half, second_half, move))
+    bounds, peaks, norms = targets.tolist(), squares.sqrt().tolist(), []
+    for _ in range(limit):
+        unfinished, (rho, along) = squares > goals, do_first()
+        torch.neg(alpha.copy_((rho / along).where(unfinished, 0)), out=minus_alpha)
+        overlap, size, turned = do_second()
+        torch.neg(omega.copy_((overlap / size).where(unfinished & (size > 0), 0)), out=minus_omega)
+        beta.copy_((-turned / along).where(unfinished, 0))
+        squares = do_move()
+        norms.append([square**0.5 for square in squares.tolist()])
+        if not all(map(math.isfinite, norms[-1])):
+            return Pass(x, "breakdown", norms)
+        peaks = list(map(max, peaks, norms[-1]))
+        active = [(norm, peak) for norm, peak, bound in zip(norms[-1], peaks, bounds, strict=True) if norm > bound]
+        if not active:
+            return Pass(sparse.combine(x, ones, update), "converged", norms)
+        if dtype != rhs.dtype and any(norm < RELIABLE * peak for norm, peak in active):
+            running.copy_(system.residual(sparse.combine(x, ones, update, out=x), rhs))
+            update.zero_()
+            peaks = norms[-1]
+    return Pass(sparse.combine(x, ones, update), "step_limit", norms)

@@ -1,0 +1,84 @@
+"""Flexible generalised conjugate residuals, for operators that are not Hermitian.
+
+Coefficients are real. That loses nothing where the spectrum is symmetric about the real axis, as γ₅-hermiticity makes it.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse
+from torchmg.krylov.problem import Map, Pass, System
+
+RESTART = 24
+"""The most directions kept."""
+SINGLE_REACH = 3e-5
+"""How far a cycle in single precision reduces the residual before that is recomputed in double."""
+FLOOR = 1e-9
+"""A cycle that fails after this much reduction has met rounding; one that fails earlier has broken down."""
+
+Direction = tuple[Tensor, Tensor, Tensor]
+"""A direction, its image, and the image's square."""
+
+
+def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
+    """Cycles in the preconditioner's precision, each from the true residual, with one wait for the device per step."""
+    operator, dtype = system.rough(residual.dtype)
+    rhs, x, running = residual, sparse.zeros_like(residual), sparse.copy(residual, dtype)
+    precondition = sparse.replayed(lambda: system.precondition(running), running)
+    first = before = sparse.dot(rhs, rhs)
+    goals, ones, norms = targets.square(), torch.ones_like(first), []
+    while len(norms) < limit:
+        aims = goals if dtype == rhs.dtype else torch.maximum(goals, before * SINGLE_REACH**2)
+        update, squares, bounds = sparse.zeros_like(running), before.clone(), aims.tolist()
+        earlier: list[Direction] = []
+        for _ in range(min(RESTART, limit - len(norms))):
+            direction, image, size = _extend(earlier, sparse.copy(precondition()), operator)
+            steps = sparse.quotient(sparse.dot(image, running), size, squares, aims)
+            sparse.advance(steps, direction, image, update, running, running, squares)
+            reached = squares.tolist()
+            norms.append([square**0.5 for square in reached])
+            if not all(map(math.isfinite, reached)):
+                return Pass(x, "breakdown", norms)
+            if all(square <= bound for square, bound in zip(reached, bounds, strict=True)):
+                break
+        del earlier
+        residual = system.residual(sparse.combine(x, ones, update, out=x), rhs)
+        after = sparse.dot(residual, residual)
+        pending, stuck = after > goals, ~(after < 0.98 * before)
+        if len(norms) < limit and (pending & stuck & (after > FLOOR**2 * first)).any():
+            return Pass(x, "breakdown", norms)
+        if not pending.any() or (len(norms) < limit and not (pending & ~stuck).any()):
+            return Pass(x, "converged", norms)
+        running.copy_(residual)
+        before = after
+    return Pass(x, "step_limit", norms)
+
+
+def gcr_steps(operator: Map, precondition: Map, residual: Tensor, count: int) -> Tensor:
+    """The correction after a fixed number of steps. It can be differentiated and replayed."""
+    earlier: list[Direction] = []
+    x = None
+    for left in reversed(range(count)):
+        direction, image, size = _extend(earlier, precondition(residual), operator)
+        overlap = sparse.dot(image, residual)
+        step = sparse.ratio(overlap, size)
+        x = sparse.scale(direction, step) if x is None else sparse.combine(x, step, direction)
+        if left:
+            residual = sparse.combine(residual, sparse.ratio(overlap, size, sign=-1), image)
+    assert x is not None
+    return x
+
+
+def _extend(earlier: list[Direction], direction: Tensor, operator: Map) -> Direction:
+    """Adds a direction whose image is orthogonal to the earlier ones."""
+    image = operator(direction)
+    for old, old_image, size in earlier:
+        factors = sparse.ratio(sparse.dot(old_image, image), size, sign=-1)
+        direction, image = (
+            sparse.combine(direction, factors, old, out=direction),
+            sparse.combine(image, factors, old_image, out=image),
+        )
+    earlier.append((direction, image, sparse.dot(image, image)))
+    return earlier[-1]

@@ -1,0 +1,52 @@
+"""Wilson's hopping term, the one matrix that is not stored as blocks: its spin structure saves most of the work.
+
+Spinors are in the chiral basis γ_μ = [[0, σ_μ], [σ_μ†, 0]], with a site's components in the order (chirality, colour,
+spin). Then (1 ∓ γ_μ) ψ = (h, ∓σ_μ† h) with h = ψ₊ ∓ σ_μ ψ₋, and the link multiplies h alone.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmg.sparse.pattern import Indices
+
+SIGMAS: dict[int, NDArray] = {
+    2: np.array([[[1]], [[-1j]]]),
+    4: np.array([[[0, 1j], [1j, 0]], [[0, -1], [1, 0]], [[1j, 0], [0, -1j]], [[1, 0], [0, 1]]]),
+}
+"""In four dimensions these give the DeGrand-Rossi basis, and in two the first two Pauli matrices."""
+
+
+@dataclass(frozen=True, eq=False)
+class Hopping:
+    """H ψ(z) = Σ_μ (1 - γ_μ) links[z, μ] ψ(neighbours[z, μ]) + (1 + γ_μ) links[z, d + μ] ψ(neighbours[z, d + μ]).
+
+    The second d links are the adjoints of the neighbours' first. If the lattice is bipartite its `evens` sites come
+    first; otherwise that is all of them.
+    """
+
+    neighbours: Indices
+    links: Tensor
+    evens: int
+    prepared: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def dimensions(self) -> int:
+        return self.neighbours.shape[1] // 2
+
+    @property
+    def components(self) -> int:
+        return self.dimensions * self.links.shape[-1]
+
+    def spans(self, parity: int | None) -> tuple[range, range]:
+        """The rows and columns of the part that leads onto the even (0) or odd (1) sites, or of the whole."""
+        sites = len(self.neighbours)
+        if parity is None:
+            return range(sites), range(sites)
+        if self.evens == sites:
+            raise ValueError("the lattice has no even and odd sites")
+        halves = range(self.evens), range(self.evens, sites)
+        return halves[parity], halves[1 - parity]

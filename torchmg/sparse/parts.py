@@ -1,0 +1,64 @@
+"""Parts of matrices, and large dense blocks, which are stored as squares of small ones."""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmg.sparse.matrix import BlockMatrix, uploaded
+from torchmg.sparse.pattern import Indices, Pattern
+
+
+def submatrix(matrix: BlockMatrix, rows: range, columns: range) -> BlockMatrix:
+    def wanted(row: NDArray, column: NDArray) -> NDArray:
+        return (row >= rows.start) & (row < rows.stop) & (column >= columns.start) & (column < columns.stop)
+
+    return _selected(matrix, ("submatrix", rows, columns), wanted, rows, columns)
+
+
+def outside_groups(matrix: BlockMatrix, size: int) -> BlockMatrix:
+    """The matrix without the couplings within each group of `size` consecutive rows."""
+    everything = range(matrix.pattern.height)
+    return _selected(matrix, ("outside", size), lambda i, j: i // size != j // size, everything, everything)
+
+
+def within_groups(matrix: BlockMatrix, size: int) -> Tensor:
+    """Those couplings, as a dense matrix for each group."""
+    pattern, (_, rows, columns) = matrix.pattern, matrix.blocks.shape
+    everything = range(pattern.height)
+    inside = _selected(matrix, ("within", size), lambda i, j: i // size == j // size, everything, everything)
+    part = inside.pattern
+    places = uploaded(part, "places", part.derived("places", lambda: part.rows() * size + part.columns % size), inside.blocks)
+    blocks = inside.blocks.new_zeros((pattern.height * size, rows, columns)).index_put((places,), inside.blocks)
+    return blocks.view(-1, size, size, rows, columns).transpose(2, 3).reshape(-1, size * rows, size * columns)
+
+
+def from_groups(dense: Tensor, block: int) -> BlockMatrix:
+    """The inverse of `within_groups`, with blocks of this side."""
+    count, size = len(dense), dense.shape[1] // block
+    blocks = dense.reshape(count, size, block, size, block).transpose(2, 3).reshape(-1, block, block)
+    return BlockMatrix(_group_pattern(count, size), blocks.contiguous())
+
+
+@lru_cache(maxsize=32)
+def _group_pattern(count: int, size: int) -> Pattern:
+    columns = np.arange(count * size).reshape(count, 1, size).repeat(size, axis=1)
+    return Pattern(np.arange(count * size + 1) * size, columns.ravel(), count * size)
+
+
+def _selected(
+    matrix: BlockMatrix, key: Hashable, wanted: Callable[[NDArray, NDArray], NDArray], rows: range, columns: range
+) -> BlockMatrix:
+    pattern = matrix.pattern
+
+    def compute() -> tuple[Pattern, Indices]:
+        owners = pattern.rows()
+        entries = np.flatnonzero(wanted(owners, pattern.columns)).astype(np.int32)
+        offsets = np.searchsorted(owners[entries], np.arange(rows.start, rows.stop + 1))
+        return Pattern(offsets, pattern.columns[entries] - columns.start, len(columns)), entries
+
+    part, entries = pattern.derived(key, compute)
+    blocks = matrix.blocks.index_select(0, uploaded(part, "origins", entries, matrix.blocks))
+    return BlockMatrix(part, blocks, matrix.quaternion)
