@@ -62,6 +62,14 @@ class Run:
         links, epsilon0 = files.read_torch(path)
         return mg.covariant_laplacian(links, mass2=delta_m2 - epsilon0)
 
+    def links(self, shape: Sequence[int], group: str, beta: float, sweeps: int) -> Tensor:
+        """A generated field, kept like those of `laplacian`."""
+        path = self.folder.parent / "fields" / f"links-{group}-{'x'.join(map(str, shape))}-{beta:g}-{sweeps}.pt"
+        if not path.exists():
+            path.parent.mkdir(exist_ok=True)
+            files.write_torch(mg.heatbath(shape, group=group, beta=beta, sweeps=sweeps), path)
+        return files.read_torch(path)
+
 
 def start(name: str, argv: Sequence[str] | None = None) -> Run:
     """Reads the config in `configs/experiments`, whose `quick` section overrides the rest in a quick run."""

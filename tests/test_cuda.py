@@ -18,3 +18,11 @@ def test_fit_solve_and_save_on_the_gpu(tmp_path, group):
     assert residuals(solver.operator, solution.x, f).max() <= 1e-8
     solver.save(tmp_path / "s")
     assert distance(mg.load(tmp_path / "s").network(f), solver.network(f.cuda()).cpu()) < 1e-8
+
+
+@pytest.mark.parametrize("make", [mg.wilson, mg.staggered])
+def test_fermions_on_the_gpu(make):
+    operator = make(mg.heatbath((64, 64), group="u1", beta=6.0, sweeps=20).cuda(), mass=0.01)
+    f = mg.source(operator)
+    solution = mg.fit(operator, steps=5).solve(f)
+    assert solution.x.is_cuda and solution.iterations <= 20 and residuals(operator, solution.x, f).max() <= 1e-8

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchmg.analysis.convergence import convergence
+from torchmg.analysis.correlators import effective_mass, pion_correlator
 from torchmg.analysis.norms import smoothness, trace_norm
 from torchmg.analysis.two_grid import ideal_two_grid, two_grid
 from torchmg.api.fermions import staggered, wilson
@@ -13,6 +14,7 @@ from torchmg.api.modes import Modes, lowest_modes
 from torchmg.api.operators import as_operator, covariant_laplacian, epsilon0, load_matrix, medium
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.api.solver import Solver, load
+from torchmg.api.sources import source
 from torchmg.inputs import IndefiniteError, InputError
 from torchmg.io.gauge import load_gauge, save_gauge
 from torchmg.lattice.gauge import cold, gauge_transform, hot, plaquette
@@ -44,6 +46,7 @@ __all__ = [
     "conductance",
     "convergence",
     "covariant_laplacian",
+    "effective_mass",
     "epsilon0",
     "fit",
     "gauge_transform",
@@ -56,9 +59,11 @@ __all__ = [
     "lowest_modes",
     "medium",
     "percolation",
+    "pion_correlator",
     "plaquette",
     "save_gauge",
     "smoothness",
+    "source",
     "spin_glass",
     "staggered",
     "trace_norm",

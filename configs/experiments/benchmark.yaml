@@ -15,7 +15,24 @@ modes: {side: 256, k: 8}
 # From the SuiteSparse collection. The suite is skipped where the folder is absent.
 matrix_folder: ../shared/data/matrices
 matrices: [LFAT5.mtx, Journals.mtx, lund_a.mtx, 1138_bus.mtx.gz, mhd1280b.mtx, bcsstk13.mtx]
+wilson_scan: {file: ../shared/data/gauge/milc_le_8888_b6.0.milc, masses: [-0.8, -0.75, -0.7, -0.6, -0.5], fit: {pool: 4}}
+qcd: {shape: [16, 16, 16, 16], group: su3, beta: 6.0, sweeps: 100}
+# The first of these at which BiCGStab converges within the limit, from three sources, is the one raced.
+wilson: {masses: [-0.82, -0.815, -0.81, -0.8], limit: 1500}
+staggered: {mass: 0.001}
+schwinger:
+  field: {shape: [256, 256], group: u1, beta: 6.0, sweeps: 500}
+  distances: [1.0e-1, 1.0e-2, 1.0e-3]
+  fit: {}
 quick:
+  wilson_scan: {file: ../shared/data/gauge/milc_le_4444.milc, masses: [-0.5, -0.4], fit: {steps: 1, pool: 4}}
+  qcd: {shape: [4, 4, 4, 4], group: su3, beta: 6.0, sweeps: 3}
+  wilson: {masses: [-0.5], limit: 1500}
+  staggered: {mass: 0.1}
+  schwinger:
+    field: {shape: [16, 16], group: u1, beta: 6.0, sweeps: 10}
+    distances: [1.0e-1, 1.0e-2]
+    fit: {steps: 1}
   runs: 1
   threads: 1
   sweeps: 3

@@ -3,7 +3,7 @@ from collections.abc import Sequence
 import torch
 
 from experiments import harness
-from experiments.benchmark import footprint, laplacian, matrices, media, modes, startup
+from experiments.benchmark import fermions, footprint, laplacian, matrices, media, modes, startup
 from torchmg import inputs
 
 SUITES = {
@@ -13,6 +13,10 @@ SUITES = {
     "media": media.main,
     "matrices": matrices.main,
     "modes": modes.main,
+    "wilson-scan": fermions.scan,
+    "wilson": fermions.wilson,
+    "schwinger": fermions.schwinger,
+    "staggered": fermions.staggered,
 }
 
 

@@ -49,9 +49,7 @@ def _peers(matrix: Any, k: int, values: np.ndarray) -> dict[str, Callable[[], An
 
         preconditioner = pyamg.smoothed_aggregation_solver(shifted).aspreconditioner()
         with warnings.catch_warnings(action="ignore"):  # the table shows the residual that it reached
-            return linalg.lobpcg(
-                matrix, start.copy(), M=preconditioner, tol=tolerance, maxiter=500, largest=False
-            )
+            return linalg.lobpcg(matrix, start.copy(), M=preconditioner, tol=tolerance, maxiter=500, largest=False)
 
     def shift_invert() -> Any:
         solve = peers.direct(shifted)

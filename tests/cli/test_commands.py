@@ -148,3 +148,36 @@ def test_inspect_gives_the_papers_criteria(run):
     assert result["E"]["value"] == pytest.approx(mg.trace_norm(network).value)
     assert result["E1"]["value"] == pytest.approx(mg.two_grid(network).e1().value)
     assert result["smoothness_of_kernels"] == sorted(result["smoothness_of_kernels"], reverse=True)
+
+
+@pytest.mark.parametrize(("model", "columns"), [("wilson --kappa 0.2 --csw 1", 4), ("staggered --mass 0.05", 2)])
+@pytest.mark.parametrize("source", ["point", "wall", "noise"])
+def test_a_propagator_and_its_pion(run, model, columns, source):
+    links = mg.heatbath((8, 12), group="su2", beta=8.0, sweeps=3)
+    mg.save_gauge(links, "u.npy")
+    status, result, _ = run(f"solve u.npy --model {model} --source {source} --site 1,3 --output x.npy --plot pion.png")
+    operator = mg.wilson(links, kappa=0.2, csw=1) if columns == 4 else mg.staggered(links, mass=0.05)
+    x = np.load("x.npy")
+    assert status == 0 and result["columns"] == columns and Path("pion.png").read_bytes()[1:4] == b"PNG"
+    assert residuals(operator, x, mg.source(operator, source, site=(1, 3))).max() <= 1e-8
+    expected = [np.sum(np.abs(x[:, :, (3 + t) % 12]) ** 2) for t in range(12)]
+    assert result["pion"]["correlator"] == pytest.approx(expected) and result["pion"]["effective_mass"][0] is None
+
+
+def test_a_saved_fermion_solver_takes_another_mass(run, capsys):
+    assert run("fit --model wilson --shape 8x8 --group u1 --beta 6 --mass 0 --steps 0 --output s.safetensors")[0] == 0
+    assert run("solve s.safetensors --kappa 0.2 --output x.npy")[0] == run("inspect s.safetensors")[0] == 0
+    operator = mg.wilson(mg.load("s.safetensors").operator.links, mass=0.5)
+    assert residuals(operator, np.load("x.npy"), mg.source(operator)).max() <= 1e-8
+    assert main(["solve", "s.safetensors"]) == 0 and "effective mass" in capsys.readouterr().out
+    for line, words in (
+        ("solve s.safetensors --mass2 1", "--mass2 does not apply"),
+        ("solve s.safetensors --plot p.txt", "suffix"),
+        ("modes s.safetensors", "not Hermitian"),
+        ("solve --shape 4x4 --mass 1", "--model wilson"),
+        ("solve --shape 4x5 --model staggered --mass 1", "odd"),
+        ("solve --shape 4x4 --model staggered --mass 0", "singular"),
+        ("solve --shape 4x4 --model wilson", "exactly one"),
+    ):
+        status, _, message = run(line)
+        assert status == 2 and words in message, line

@@ -2,6 +2,7 @@
 
 import copy
 from collections import Counter
+from functools import partial
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 import torchmg as mg
 from tests.helpers import laplacian, noise, solver
 from torchmg import sparse
+from torchmg.coarsening import fermions
 from torchmg.sparse import reference
 from torchmg.training import losses
 
@@ -81,6 +83,19 @@ def test_a_training_step_stays_on_its_device(monkeypatch, group, options):
     errors = torch.empty(256, network.operator.field_shape[-1], 4, dtype=network.dtype, device="meta")
     for _ in range(2):  # the first step uploads the patterns
         with Watcher() as watcher:
-            losses.slow_error_loss(network.on_vectors(), network.operator.matrix(network.dtype), errors)[0].backward()
+            losses.loss_of(network).slow(errors)[0].backward()
     assert watcher.devices == {"meta"} and watcher.waits == 0
     assert all(weight.grad.is_meta for weight in network.parameters() if weight.requires_grad)
+
+
+@pytest.mark.parametrize("make", [partial(mg.wilson, csw=1.0), mg.staggered])
+def test_a_fermion_training_step_stays_on_its_device(monkeypatch, make):
+    monkeypatch.setattr(reference, "_sparse_tensor", lambda offsets, indices, values, shape: values.new_empty(shape))
+    monkeypatch.setattr(fermions, "DENSE", 50)
+    network = copy.deepcopy(mg.fit(make(mg.hot((32, 32), group="u1"), mass=0.1), steps=0)).to("meta").network
+    errors = network.noise(2, torch.Generator(), network.dtype)
+    for _ in range(2):
+        with Watcher() as watcher:
+            losses.loss_of(network).slow(errors)[0].backward()
+    assert watcher.waits == 0 and len(network.levels) > 2
+    assert all(weight.grad.is_meta for weight in network.parameters())

@@ -18,6 +18,8 @@ CASES = [
     (torch.complex128, 1, False, 4),
     (torch.complex128, 3, False, 1),
     (torch.complex64, 3, False, 4),
+    (torch.complex64, 6, False, 1),
+    (torch.float64, 4, False, 1),
     (torch.complex128, 2, True, 1),
     (torch.complex64, 2, True, 4),
     (torch.complex128, 2, True, 9),

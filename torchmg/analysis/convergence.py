@@ -45,7 +45,7 @@ def convergence(network: Network, *, start: Any = None, seed: int = 0) -> Conver
     factor of a power iteration.
     """
     operator, system = network.operator, network.system()
-    matrix, dtype = operator.matrix(operator.exact_dtype), operator.exact_dtype
+    dtype, metric = operator.exact_dtype, system.operator if network.iteration is conjugate_gradients else sparse.copy
 
     def correct(residual: Tensor) -> Tensor:
         return system.precondition(sparse.copy(residual, network.dtype))
@@ -54,32 +54,33 @@ def convergence(network: Network, *, start: Any = None, seed: int = 0) -> Conver
         return sparse.subtract(error, correct(system.operator(error)))
 
     def unit(vector: Tensor) -> Tensor:
-        return sparse.scale(vector.to(dtype), sparse.energy(matrix, vector)[0].abs().clamp(min=1e-300).rsqrt())
+        return sparse.scale(
+            vector.to(dtype), sparse.energy(metric, vector.to(dtype))[0].abs().clamp(min=1e-300).rsqrt()
+        )
 
     if start is None:
-        noise = operator.noise(1, inputs.generator(seed), dtype)
+        noise = network.noise(1, inputs.generator(seed), dtype)
         slowest = unit(noise) + unit(correct(noise)) + unit(network.smooth_vectors()[..., :1].to(dtype))
     else:
         slowest = operator.pack(operator.batches(operator.as_field(start, "start"))[0][:1], dtype)
+        slowest = slowest[: network.system_sites]
     if network.linear:
         for _ in range(RESTARTS):
-            rho, error, slowest = dominant_mode(error_after, system.operator, slowest, min(STEPS, slowest.numel()))
+            rho, error, slowest = dominant_mode(error_after, metric, slowest, min(STEPS, slowest.numel()))
             if not error > 0.1 * abs(1 - rho):
                 break
     else:
         rates = []
         for _ in range(4 * STEPS):
             slowest = error_after(unit(slowest))
-            rates.append(float(sparse.energy(matrix, slowest)[0].abs().sqrt()))
+            rates.append(float(sparse.energy(metric, slowest)[0].abs().sqrt()))
         rho, error = rates[-1], abs(rates[-1] - rates[-STEPS])
-    return Convergence(
-        rho if math.isfinite(rho) else math.inf, error, operator.unpack(slowest).reshape(operator.field_shape)
-    )
+    return Convergence(rho if math.isfinite(rho) else math.inf, error, network.as_fields(slowest)[0])
 
 
 @torch.no_grad()
 def probe_iterations(network: Network, limit: int) -> float:
-    """The CG steps that take noise down by 1e-8, or infinity if `limit` steps do not."""
-    noise = network.operator.noise(1, inputs.generator(0), network.operator.exact_dtype)
-    done = conjugate_gradients(network.system(), noise, 1e-8 * sparse.dot(noise, noise).sqrt(), limit)
+    """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""
+    noise = network.noise(1, inputs.generator(0), network.operator.exact_dtype)
+    done = network.iteration(network.system(), noise, 1e-8 * sparse.dot(noise, noise).sqrt(), limit)
     return len(done.norms) if done.status == "converged" else math.inf

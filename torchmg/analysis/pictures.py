@@ -31,7 +31,7 @@ def show(axes: Axes, values: NDArray, title: str) -> None:
 
 def show_kernel(axes: Axes, network: Network, layer: int) -> None:
     """One kernel A^[0j] on the fundamental lattice, cut to its support."""
-    values = plane(network.kernel(layer), centred=True)
+    values = plane(_per_site(network, network.kernel(layer)), centred=True)
     values = values[np.ix_(values.any(axis=1), values.any(axis=0))] if values.any() else values
     show(axes, values, f"layer {layer}: {values.shape[0]}×{values.shape[1]}")
 
@@ -41,7 +41,7 @@ def of_training(network: Network, slowest: Tensor) -> dict[str, Figure]:
     kernels, error = Figure((2.2 * len(layers), 2.5), layout="tight"), Figure((4, 4.2), layout="tight")
     for layer in layers:
         show_kernel(kernels.add_subplot(1, len(layers), layer), network, layer)
-    show(error.add_subplot(), plane(slowest), "|slowest error|")
+    show(error.add_subplot(), plane(_per_site(network, slowest)), "|slowest error|")
     return {"kernels": kernels, "slowest error": error}
 
 
@@ -56,6 +56,19 @@ def of_histories(histories: Mapping[str, Sequence[float]], title: str) -> Figure
     axes.set_xlim(0, 1.1 * max(map(len, histories.values())))
     axes.legend()
     return figure
+
+
+def of_pion(correlator: Tensor, masses: Tensor) -> Figure:
+    figure = Figure((9, 3.8), layout="tight")
+    figure.add_subplot(121, xlabel="t", ylabel="C(t)", yscale="log").plot(correlator.numpy(force=True), "o-")
+    figure.add_subplot(122, xlabel="t", ylabel="effective mass").plot(masses.numpy(force=True), "o-")
+    return figure
+
+
+def _per_site(network: Network, field: Tensor) -> Tensor:
+    """Spin and colour on one axis."""
+    grid = network.operator.grid
+    return field if grid is None else field.flatten(len(grid.shape))
 
 
 def pixels(figure: Figure) -> NDArray:

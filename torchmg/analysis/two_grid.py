@@ -102,6 +102,7 @@ def two_grid(network: Any, *, restriction: Literal["adjoint", "normalised"] = "a
     inputs.choice(restriction, ("adjoint", "normalised"), "restriction")
     if not isinstance(network, Network) or isinstance(network, TwoGrid) or len(network.layer_table()) < 2:
         raise InputError("two_grid needs a solver's .network that has a coarse layer")
+    network.operator.check_hermitian()
     kernel = network.first_kernel(network.operator.exact_dtype).to_scipy()
     return TwoGrid(network, kernel, kernel.conj().T.tocsr(), restriction == "normalised")
 
@@ -117,6 +118,7 @@ def ideal_two_grid(
     """
     inputs.choice(restriction, ("block", "adjoint", "normalised"), "restriction")
     operator = network.operator
+    operator.check_hermitian()
     averages = _block_averages(operator, inputs.integer(block, "block", 1))
     like, solutions = operator.noise(0, inputs.generator(0), operator.exact_dtype), []
     for first in range(0, averages.shape[0], batch := sparse.batch_size(like)):

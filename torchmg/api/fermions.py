@@ -27,12 +27,16 @@ def wilson(
         boundary: "antiperiodic" (in time), "periodic", "dirichlet", or one of them for each axis.
         gammas: `(d, d, d)`, Hermitian. By default the DeGrand-Rossi basis, or the first two Pauli matrices.
     """
+    operator = Wilson(links, csw, boundary, gammas)
+    return operator.with_mass(wilson_mass(mass, kappa, len(operator.links)))
+
+
+def wilson_mass(mass: float | None, kappa: float | None, dimensions: int) -> float:
     if (mass is None) == (kappa is None):
         raise InputError("give exactly one of mass and kappa")
-    operator = Wilson(links, csw, boundary, gammas)
-    if mass is None:
-        mass = 0.5 / inputs.number(kappa, "kappa", positive=True) - len(operator.links)
-    return operator.with_mass(inputs.number(mass, "mass"))
+    return (
+        0.5 / inputs.number(kappa, "kappa", positive=True) - dimensions if mass is None else inputs.number(mass, "mass")
+    )
 
 
 def staggered(

@@ -11,9 +11,9 @@ from torchmg.coarsening.spectrum import Precision
 from torchmg.inputs import InputError
 from torchmg.io import files
 from torchmg.module import outside_inference
-from torchmg.nn.architecture import Architecture, Method
-from torchmg.operators import Operator
-from torchmg.training.options import DEFAULT_STEPS, Training
+from torchmg.nn.architecture import Architecture, Cycle, Method
+from torchmg.operators import Dirac, Operator
+from torchmg.training.options import DEFAULT_STEPS, FERMION_STEPS, Training
 
 
 @outside_inference()
@@ -23,12 +23,14 @@ def fit(
     method: Method = "vcycle",
     steps: int | None = None,
     seed: int = 0,
-    cycle: Literal["V", "W", "K"] = "V",
+    cycle: Cycle | None = None,
     tied: bool = True,
     constrained: bool = True,
     coarsening: Coarsening = "auto",
     start: Start = "auto",
     precision: Precision = "auto",
+    test_vectors: int | None = None,
+    box: int | None = None,
     loss: Literal["slow", "white"] = Training.loss,
     learning_rate: float = Training.learning_rate,
     pool: int | None = None,
@@ -36,23 +38,26 @@ def fit(
     checkpoint: files.PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Solver:
-    """Set up a network for a Hermitian positive definite operator, and train it with Lightning.
+    """Set up a network for a Hermitian positive definite or a fermion operator, and train it with Lightning.
 
-    If training raises ρ or the number of CG iterations, the untrained network is returned.
+    If training raises ρ or the number of iterations, the untrained network is returned.
 
     Args:
         operator: D.
         method: "vcycle", or one of the paper's networks: "feedforward" (§5) or "unigrid" (§6).
-        steps: Training steps: by default 120, or 0 for the unigrid, which learns by its own rule. 0 is the set-up
-            alone, which does not import Lightning.
+        steps: Training steps: by default 120, 40 for fermions, or 0 for the unigrid, which learns by its own rule.
+            0 is the set-up alone, which does not import Lightning.
         seed: Fixes the result, for a given number of threads.
-        cycle: How "vcycle" visits coarse layers: "V" once, "W" twice, "K" by two Krylov steps.
+        cycle: How "vcycle" visits coarse layers: "V" once, "W" twice, "K" by a few Krylov steps. By default
+            "V", or "K" for fermions.
         tied: Restriction follows from interpolation. False gives "feedforward" free weights R.
         constrained: Interpolation keeps reproducing the smooth field while it is trained.
         coarsening: "geometric", "algebraic", or "auto": geometric on a lattice with bonds of similar strength.
         start: The untrained kernels. "auto" is the best known; "blind" is linear interpolation, which ignores the
             disorder; "paper" is the unigrid's cheap rule, two inverse iterations of one cycle each.
         precision: Of the network. "auto" is "single" where that resolves the lowest mode, else "double".
+        test_vectors: For fermions, the near-null vectors of each chirality on a coarse site.
+        box: For fermions, the side of the boxes that become the first coarse sites.
         loss: "slow", the energy of errors that are fed back, or "white", the paper's ‖ρξ‖² on white noise.
         learning_rate: Adam's at the start, relative to the size of each layer's weights; it falls along a cosine.
         pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
@@ -62,9 +67,11 @@ def fit(
     """
     if not isinstance(operator, Operator):
         raise InputError(f"fit needs an operator, such as covariant_laplacian gives, not {type(operator).__name__}")
+    cycle = ("K" if isinstance(operator, Dirac) and method == "vcycle" else "V") if cycle is None else cycle
     architecture, training = Architecture(method, cycle, tied, constrained), Training(loss, learning_rate, pool)
-    options, generator = SetUp(coarsening, start, precision), inputs.generator(seed)
-    steps = (0 if method == "unigrid" else DEFAULT_STEPS) if steps is None else inputs.integer(steps, "steps")
+    options, generator = SetUp(coarsening, start, precision, test_vectors, box), inputs.generator(seed)
+    usual = 0 if method == "unigrid" else FERMION_STEPS if isinstance(operator, Dirac) else DEFAULT_STEPS
+    steps = usual if steps is None else inputs.integer(steps, "steps")
     checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
     network = set_up(operator.constant(), architecture, options, generator)
     if steps and any(weight.requires_grad for weight in network.parameters()):

@@ -1,7 +1,7 @@
 """Implicit differentiation of a solve.
 
 D x = f gives dx = D⁻¹ d(f - D x) at fixed x. So x is passed through autograd as a function of that residual, whose own
-derivatives reach f and the operator's entries, and the backward pass is one more solve with the Hermitian D.
+derivatives reach f and the operator's entries, and the backward pass is one more solve with D†.
 """
 
 from collections.abc import Callable

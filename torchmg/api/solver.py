@@ -15,6 +15,7 @@ from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.inputs import InputError
 from torchmg.io import files, solver_file
 from torchmg.krylov.cg import conjugate_gradients
+from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import Iteration
 from torchmg.krylov.stationary import stationary
 from torchmg.module import Module
@@ -24,7 +25,7 @@ from torchmg.operators import Operator
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
-ITERATIONS: dict[str | None, Iteration] = {"auto": conjugate_gradients, "cg": conjugate_gradients, None: stationary}
+ITERATIONS: dict[str | None, Iteration] = {"cg": conjugate_gradients, "gcr": gcr, None: stationary}
 
 
 class Solver(Module):
@@ -50,7 +51,7 @@ class Solver(Module):
         rtol: float | None = None,
         x0: Any = None,
         max_iterations: int = 1000,
-        krylov: Literal["auto", "cg"] | None = "auto",
+        krylov: Literal["auto", "cg", "gcr"] | None = "auto",
         throw: bool = True,
     ) -> Solution:
         """Solve until ‖f - D x‖ ≤ rtol ‖f‖, recomputed from x, holds for each right-hand side.
@@ -62,24 +63,30 @@ class Solver(Module):
             rtol: By default 1e-8, or 1e-5 if both D and f, and therefore x, are single precision.
             x0: Where to start, shaped like f.
             max_iterations: The most passes of the network.
-            krylov: "cg" (flexible CG), None to iterate the bare network, or "auto", the method that suits D.
+            krylov: "cg" or "gcr" (both flexible), None to iterate the bare network, or "auto", the method that suits D.
             throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the best solution instead.
         """
-        iteration = ITERATIONS[inputs.choice(krylov, ITERATIONS, "krylov")]
+        iteration = ITERATIONS.get(inputs.choice(krylov, ("auto", *ITERATIONS), "krylov"), self.network.iteration)
+        if krylov == "cg" and self.network.iteration is not conjugate_gradients:
+            self.operator.check_hermitian()
         speeds = (True,) if self.network.dtype == self.operator.exact_dtype else (True, False)
 
         def systems(dtype: torch.dtype) -> list:
-            return [partial(self.network.system, dtype, fast=fast) for fast in speeds]
+            return [partial(self.network.full_system, dtype, fast=fast) for fast in speeds]
 
         def run(rhs: Any, start: Any = None) -> Solution:
             return solving.solve(self.network.operator, systems, iteration, rhs, start, rtol, max_iterations)
+
+        def run_adjoint(rhs: Any) -> Solution:
+            solution = run(self.operator.gamma5(rhs))
+            return replace(solution, x=self.operator.gamma5(solution.x))
 
         rhs = self.operator.as_field(f, "f")
         solution = run(rhs, x0)
         if throw and not solution.converged:
             raise ConvergenceError(solution)
         if sparse.needs_gradient(rhs, *self.operator.buffers()):
-            return replace(solution, x=gradients.attached(solution.x, rhs, self.operator, run))
+            return replace(solution, x=gradients.attached(solution.x, rhs, self.operator, run_adjoint))
         return solution
 
     def update(self, operator: Operator) -> Solver:

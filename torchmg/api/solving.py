@@ -1,7 +1,7 @@
 """From users' fields to a checked solution, for any operator and preconditioner."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,16 +10,28 @@ from torch import Tensor
 from torchmg import inputs, sparse
 from torchmg.api.solution import Solution
 from torchmg.inputs import InputError
+from torchmg.krylov import reduction
+from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import Iteration, Status, System
-from torchmg.krylov.refine import Refined, refine
+from torchmg.krylov.refine import refine
 from torchmg.module import outside_inference, with_precision
+from torchmg.operators import Dirac, Wilson
 from torchmg.operators.base import Operator, join
 
 SEVERITY: Sequence[Status] = ("converged", "stagnation", "step_limit", "breakdown", "indefinite")
 
 Systems = Callable[[torch.dtype], Sequence[Callable[[], System]]]
 """For a number type, what makes the system to iterate on, and then what to fall back on after a breakdown."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one batch."""
+
+    residuals: Tensor
+    status: Status
+    history: list[float]
 
 
 @torch.no_grad()
@@ -51,11 +63,11 @@ def solve(
         for attempt, make in enumerate(systems(exact)):
             if attempt not in made:
                 made[attempt] = _for_singular(make(), operator, exact) if null_space else make()
-            result = refine(iteration, made[attempt], b, x, rtol, limit, _rounding(size, dtype))
+            result = refine(iteration, made[attempt], b, x, rtol, limit, _rounding(operator, size, dtype))
             if result.status != "breakdown":
                 break
         xs.append(operator.unpack(result.x, dtype, size))
-        results.append(Refined(b[:0].clone(), result.residuals, result.status, result.history))
+        results.append(Outcome(result.residuals, result.status, result.history))
     return _solution(join(xs, rhs, dtype), results, rhs.shape[: rhs.ndim - len(operator.field_shape)])
 
 
@@ -66,6 +78,19 @@ def plain_cg(operator: Operator, f: Any, *, rtol: float | None = None, max_itera
         return [lambda: System.of(operator.matrix(dtype))]
 
     return solve(operator, systems, conjugate_gradients, f, None, rtol, max_iterations)
+
+
+def even_odd_baseline(
+    operator: Dirac, f: Any, *, single: bool = False, rtol: float | None = None, max_iterations: int = 100_000
+) -> Solution:
+    """The usual solvers on the same kernels: BiCGStab for Wilson, in mixed precision if `single`; CG for staggered."""
+    precision = torch.complex64 if single and isinstance(operator, Wilson) else operator.exact_dtype
+
+    def system() -> System:
+        return reduction.on_even_sites(operator, reduction.reduced_system(operator, None, precision))
+
+    iteration = bicgstab if isinstance(operator, Wilson) else conjugate_gradients
+    return solve(operator, lambda _: [system], iteration, f, None, rtol, max_iterations)
 
 
 def _check_consistent(null_space: Any, rhs: Tensor, rtol: float) -> None:
@@ -93,14 +118,16 @@ def _sizes(piece: Tensor) -> Tensor:
     return torch.frexp(largest).exponent.clamp(-1000, 1000).double().exp2()
 
 
-def _rounding(sizes: Tensor, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+def _rounding(operator: Operator, sizes: Tensor, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
     """What becomes of a scaled solution when it is returned as `dtype`, overflow and underflow included."""
     if torch.finfo(dtype).bits == 64 and bool((sizes.log2().abs() < 500).all()):
         return lambda x: x
+    if operator.mixes_components:
+        return lambda x: operator.pack(operator.unpack(x, dtype, sizes), x.dtype, 1 / sizes)
     return lambda x: (x * sizes).to(dtype).to(x.dtype) * (1 / sizes)
 
 
-def _solution(x: Tensor, results: list[Refined], batch: tuple[int, ...]) -> Solution:
+def _solution(x: Tensor, results: list[Outcome], batch: tuple[int, ...]) -> Solution:
     status = max((result.status for result in results), key=SEVERITY.index, default=SEVERITY[0])
     steps = max((len(result.history) for result in results), default=1)
     history = [

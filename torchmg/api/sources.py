@@ -2,40 +2,71 @@
 
 import math
 import re
+from collections.abc import Sequence
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torchmg import inputs
 from torchmg.inputs import InputError
-from torchmg.operators import Operator
+from torchmg.operators import Dirac, Operator
 
-KINDS = ("point", "noise")
+KINDS = ("point", "wall", "noise")
+
+
+def source(
+    operator: Operator,
+    kind: Literal["point", "wall", "noise"] = "point",
+    *,
+    site: Sequence[int] | str | None = None,
+    seed: int = 0,
+) -> Tensor:
+    """A source of unit norm for each spin and colour, `(columns, *field_shape)`, with spin s and colour c at N s + c.
+
+    Args:
+        operator: Gives the shape, number type and device.
+        kind: "point"; "wall", constant on the site's time slice; or "noise", random fourth roots of unity there.
+        site: Coordinates, by default the origin.
+        seed: Fixes the noise.
+    """
+    if not isinstance(operator, Operator):
+        raise InputError(f"source needs an operator, not {type(operator).__name__}")
+    where = coordinates(operator, site)
+    lattice, inner = operator.field_shape[: len(where)], operator.field_shape[len(where) :]
+    profile = torch.zeros(lattice, dtype=operator.dtype)
+    if inputs.choice(kind, KINDS, "kind") == "point":
+        profile[where] = 1
+    elif operator.grid is None:
+        raise InputError(f"a {kind} source needs an operator on a lattice")
+    else:
+        roots = torch.tensor([1, -1, 1j, -1j] if operator.dtype.is_complex else [1, -1], dtype=operator.dtype)
+        picks = torch.randint(len(roots) if kind == "noise" else 1, lattice[:-1], generator=inputs.generator(seed))
+        profile[..., where[-1]] = roots[picks] / math.prod(lattice[:-1]) ** 0.5
+    units = torch.eye(math.prod(inner), device=operator.device).view(-1, *[1] * len(lattice), *inner)
+    return units * profile.to(operator.device).view(*lattice, *[1] * len(inner))
+
+
+def coordinates(operator: Operator, site: Sequence[int] | str | None) -> tuple[int, ...]:
+    lattice = operator.field_shape if operator.grid is None else operator.grid.shape
+    words = ["0"] * len(lattice) if site is None else re.split(r"[,\s]+", str(site).strip(" [](),"))
+    if len(words) != len(lattice) or not all(w.isdecimal() and int(w) < n for w, n in zip(words, lattice, strict=True)):
+        raise InputError(f"site must be {len(lattice)} coordinates within {lattice}, not {site!r}")
+    return tuple(map(int, words))
 
 
 def make(operator: Operator, kind: str, given: tuple[Tensor, bool] | None, site: str | None, seed: int) -> Tensor:
-    """The fields that `read_fields` has `given`, or else a source of one of the `KINDS`."""
-    if site is not None and kind != "point":
-        raise InputError("site applies to a point source only")
-    if given is not None:
-        fields, flat = given
-        inputs.check_finite(fields, kind)
-        if flat and fields.shape[1] != math.prod(operator.field_shape):
-            raise InputError(
-                f"{kind} must have {math.prod(operator.field_shape)} rows, one per unknown, not {fields.shape[1]}"
-            )
-        fields = fields.reshape(-1, *operator.field_shape).squeeze(0) if flat else fields
-        return operator.as_field(fields.to(operator.device), kind)
-    if kind == "noise":
-        return torch.randn(operator.field_shape, dtype=operator.dtype, generator=inputs.generator(seed)).to(
-            operator.device
-        )
-    lattice = operator.field_shape if operator.grid is None else operator.grid.shape
-    words = ["0"] * len(lattice) if site is None else re.split(r"[,\s]+", site.strip(" []()"))
-    if len(words) != len(lattice) or not all(w.isdecimal() and int(w) < n for w, n in zip(words, lattice, strict=True)):
-        raise InputError(f"site must be {len(lattice)} coordinates within {lattice}, not {site!r}")
-    inner = operator.field_shape[len(lattice) :]
-    columns = math.prod(inner)
-    source = torch.zeros((columns, *operator.field_shape), dtype=operator.dtype, device=operator.device)
-    source.movedim(0, len(lattice))[tuple(map(int, words))][:] = torch.eye(columns).view(columns, *inner)
-    return source
+    """The fields that `read_fields` has `given`, or a `source`. Except for fermions, "noise" is one Gaussian field."""
+    if given is None and (kind != "noise" or isinstance(operator, Dirac)):
+        return source(operator, kind, site=site, seed=seed)  # type: ignore[arg-type]
+    if site is not None:
+        raise InputError("site applies to point and wall sources, and to the noise of fermions")
+    if given is None:
+        noise = torch.randn(operator.field_shape, dtype=operator.dtype, generator=inputs.generator(seed))
+        return noise.to(operator.device)
+    (fields, flat), unknowns = given, math.prod(operator.field_shape)
+    inputs.check_finite(fields, kind)
+    if flat and fields.shape[1] != unknowns:
+        raise InputError(f"{kind} must have {unknowns} rows, one per unknown, not {fields.shape[1]}")
+    fields = fields.reshape(-1, *operator.field_shape).squeeze(0) if flat else fields
+    return operator.as_field(fields.to(operator.device), kind)

@@ -1,19 +1,22 @@
 """Carrying a network over to a nearby operator."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 
 from torchmg import inputs
 from torchmg.analysis.convergence import probe_iterations
-from torchmg.coarsening import SetUp, set_up, spectrum
+from torchmg.coarsening import SetUp, fermions, set_up, spectrum
 from torchmg.inputs import InputError
 from torchmg.module import outside_inference
 from torchmg.nn import Network
-from torchmg.operators import Operator
+from torchmg.operators import Dirac, Operator, Staggered
 
 GOOD_ENOUGH = 16
 """CG steps that an untrained network would not beat."""
+GOOD_ENOUGH_FOR_FERMIONS = {"wilson": 30, "staggered": 60}
 PROBE_LIMIT = 60
 
 
@@ -26,23 +29,34 @@ def updated(network: Network, operator: Operator) -> Network:
             f"update needs an operator with the lattice or pattern, type and device of {old!r}; use fit for another"
         )
     operator = operator.constant()
+    options, shift = SetUp(**network.set_up_options), operator.mass_above(old)
+
+    def fresh(smooth: torch.Tensor | None = None) -> Network:
+        return set_up(operator, network.architecture, options, inputs.generator(0), smooth)
+
+    if isinstance(operator, Dirac):
+        double = fermions.working_dtype(operator, options.precision) == operator.exact_dtype
+        kept = network.on(operator, torch.float64 if double else None)
+        if isinstance(operator, Staggered) and shift is not None and abs(operator.mass) >= abs(old.mass2):
+            return kept
+        enough = GOOD_ENOUGH_FOR_FERMIONS[operator.kind]
+        return _better(kept, probe_iterations(kept, enough), enough, fresh)
     operator.check_hermitian()
-
-    def fresh(smooth: torch.Tensor | None) -> Network:
-        return set_up(operator, network.architecture, SetUp(), inputs.generator(0), smooth)
-
     if operator.matrix(operator.dtype).quaternion != old.matrix(old.dtype).quaternion:
-        return fresh(None)
-    shift = operator.mass_above(old)
+        return fresh()
     if shift is not None and shift >= 0:
         return network.on(operator)
     smooth = spectrum.ritz(operator, network.smooth_vectors())
-    double = spectrum.working_dtype(operator, "auto", smooth.relative_energy) == operator.exact_dtype
+    double = spectrum.working_dtype(operator, options.precision, smooth.relative_energy) == operator.exact_dtype
     kept = network.on(operator, torch.float64 if double else None)
     steps = probe_iterations(kept, PROBE_LIMIT if shift is not None else 2 * GOOD_ENOUGH)
-    if steps <= GOOD_ENOUGH:
+    return _better(kept, steps, GOOD_ENOUGH, partial(fresh, smooth.vectors))
+
+
+def _better(kept: Network, steps: float, enough: int, fresh: Callable[[], Network]) -> Network:
+    if steps <= enough:
         return kept
-    rival = fresh(smooth.vectors)
+    rival = fresh()
     return rival if steps == math.inf or probe_iterations(rival, int(steps)) <= steps else kept
 
 

@@ -8,14 +8,19 @@ import torch
 from torch import Tensor
 
 import torchmg as mg
+from torchmg import inputs
+from torchmg.api.fermions import wilson_mass
 from torchmg.api.operators import with_mass
 from torchmg.cli.report import stage
 from torchmg.coarsening import Coarsening, Start
 from torchmg.inputs import InputError
 from torchmg.io import files, matrix_file
-from torchmg.nn.architecture import Method
-from torchmg.operators import Operator
+from torchmg.nn.architecture import Cycle, Method
+from torchmg.operators import Dirac, Operator
 from torchmg.training.options import Training
+
+Model = Literal["gauge", "wilson", "staggered", "anderson", "conductance", "percolation", "pm_glass", "gaussian_glass"]
+FERMION_OPTIONS = ("mass", "kappa", "csw", "long_links", "phases")
 
 
 @dataclass(frozen=True)
@@ -47,23 +52,34 @@ class OperatorOptions(GaugeOptions):
 
     Args:
         input: A gauge field, a matrix or a saved solver. Without one, a --model of --shape is generated.
-        model: What to generate: the Laplacian in a gauge field, or a random medium.
+        model: In a gauge field, gauge (the Laplacian), wilson or staggered; or a random medium to generate.
         disorder: For anderson, the potential's bound; for conductance, the logarithms' spread; for percolation, p.
         block_size: How many consecutive unknowns of a matrix belong to one site.
         near_null: A file of near-null vectors for a matrix.
         mass2: Added to the diagonal.
         delta_m2: Instead of --mass2, shift the diagonal so that this is the lowest eigenvalue.
-        boundary: periodic, antiperiodic (in time) or dirichlet, or one for each axis with commas between.
+        mass: Of a fermion.
+        kappa: Of a Wilson fermion, instead of --mass.
+        csw: The clover coefficient.
+        long_links: A gauge file of a staggered fermion's three-step links.
+        phases: false takes staggered links with the phases and the boundary's signs folded in.
+        boundary: periodic, antiperiodic (in time; the default for fermions) or dirichlet, or one for each axis with
+            commas between.
         device: Where to compute, such as cpu or cuda.
     """
 
     input: str | None = None
-    model: Literal["gauge", "anderson", "conductance", "percolation", "pm_glass", "gaussian_glass"] = "gauge"
+    model: Model = "gauge"
     disorder: float | None = None
     block_size: int = 1
     near_null: str | None = None
     mass2: float | None = None
     delta_m2: float | None = None
+    mass: float | None = None
+    kappa: float | None = None
+    csw: float = 0.0
+    long_links: str | None = None
+    phases: bool = True
     boundary: str | None = None
     device: str = "cpu"
 
@@ -71,10 +87,14 @@ class OperatorOptions(GaugeOptions):
         if self.input is None and self.shape is None:
             raise InputError("give a file, or the --shape of a field to generate")
         device = checked_device(self.device)
-        if self.input is not None and matrix_file.holds_matrix(Path(self.input)):
+        from_matrix = self.input is not None and matrix_file.holds_matrix(Path(self.input))
+        if self.model in ("wilson", "staggered") and not from_matrix:
+            return self._fermion().to(device)
+        self.refuse("anything but --model wilson or staggered", *FERMION_OPTIONS)
+        if from_matrix:
             self.refuse("a matrix", "shape", "boundary", "model", "disorder")
             vectors = None if self.near_null is None else matrix_file.read_fields(self.near_null)[0]
-            operator: Operator = mg.load_matrix(self.input, block_size=self.block_size, near_null=vectors)
+            operator: Operator = mg.load_matrix(self.input or "", block_size=self.block_size, near_null=vectors)
         elif self.input is None and self.model != "gauge":
             self.refuse("a random medium", "block_size", "near_null", "group", "beta", "sweeps")
             operator = self._medium()
@@ -82,27 +102,50 @@ class OperatorOptions(GaugeOptions):
             self.refuse("a gauge field", "block_size", "near_null", "model", "disorder")
             if needs_mass and (self.mass2 is None) == (self.delta_m2 is None):
                 raise InputError("give exactly one of --mass2, for -Δ + m², and --delta_m2, for -Δ - ε₀ + δm²")
-            links = self.generate() if self.input is None else mg.load_gauge(self.input, shape=self.shape)
-            operator = mg.covariant_laplacian(links, mass2=0, boundary=self.boundaries())
+            operator = mg.covariant_laplacian(self._links(), mass2=0, boundary=self.boundaries())
         with stage("operator"):
             return with_mass(operator.to(device), self.mass2, self.delta_m2)
 
     def saved_solver(self) -> mg.Solver:
         """The input, moved to another mass if one is given."""
-        free = {"input", "mass2", "delta_m2", "device", "seed"}
+        free = {"input", "mass2", "delta_m2", "mass", "kappa", "device", "seed"}
         self.refuse("a saved solver", *(field.name for field in fields(OperatorOptions) if field.name not in free))
         with stage("load"):
             solver = mg.load(self.input or "", device=checked_device(self.device))
-        if self.mass2 is None and self.delta_m2 is None:
+        old, fermion = solver.operator, isinstance(solver.operator, Dirac)
+        self.refuse(f"a saved solver for {old!r}", *(("mass2", "delta_m2") if fermion else ("mass", "kappa")))
+        if all(value is None for value in (self.mass2, self.delta_m2, self.mass, self.kappa)):
             return solver
         with stage("update"):
-            return solver.update(with_mass(solver.operator, self.mass2, self.delta_m2))
+            moved = with_mass(old, self._mass(old.kind, old.grid) if fermion else self.mass2, self.delta_m2)
+            return solver.update(moved)
 
     def refuse(self, subject: str, *names: str) -> None:
         """Options that would have no effect are mistakes."""
         for name in names:
             if getattr(self, name) != getattr(type(self), name):
                 raise InputError(f"--{name} does not apply to {subject}")
+
+    def _links(self) -> Tensor:
+        return self.generate() if self.input is None else mg.load_gauge(self.input, shape=self.shape)
+
+    def _mass(self, kind: str, grid: Any) -> float:
+        if kind == "wilson":
+            return wilson_mass(self.mass, self.kappa, len(grid.shape))
+        self.refuse("a staggered fermion", "kappa")
+        return inputs.number(self.mass, "--mass")
+
+    def _fermion(self) -> Operator:
+        self.refuse("a fermion, which takes --mass", "mass2", "delta_m2", "block_size", "near_null", "disorder")
+        if (self.mass is None) == (self.kappa is None):
+            raise InputError("give exactly one of --mass and, for Wilson fermions, --kappa")
+        options: dict[str, Any] = {} if self.boundary is None else {"boundary": self.boundaries()}
+        if self.model == "wilson":
+            self.refuse("a Wilson fermion", "long_links", "phases")
+            return mg.wilson(self._links(), **pick(self, "mass", "kappa", "csw"), **options)
+        self.refuse("a staggered fermion", "kappa", "csw")
+        long_links = None if self.long_links is None else mg.load_gauge(self.long_links, shape=self.shape)
+        return mg.staggered(self._links(), **pick(self, "mass", "phases"), long_links=long_links, **options)
 
     def _medium(self) -> Operator:
         options: dict[str, Any] = {"seed": self.seed, "boundary": self.boundaries()}
@@ -124,12 +167,14 @@ class NetworkOptions:
 
     Args:
         method: The network.
-        cycle: How vcycle visits coarse layers.
+        cycle: How vcycle visits coarse layers: by default V, or K for fermions.
         tied: Restriction follows from interpolation; false gives feedforward free weights.
         constrained: Interpolation keeps reproducing the smooth field during training.
         coarsening: auto is geometric on a lattice with bonds of similar strength, else algebraic.
         start: The untrained kernels: the best known, blind to the disorder, or by the paper's cheap unigrid rule.
         precision: Of the network.
+        test_vectors: For fermions, the near-null vectors of each chirality on a coarse site.
+        box: For fermions, the side of the boxes that become the first coarse sites.
         loss: slow: the energy of errors that are fed back. white: the paper's loss on white noise.
         learning_rate: Adam's at the start, relative to the size of each layer's weights.
         pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
@@ -138,12 +183,14 @@ class NetworkOptions:
     """
 
     method: Method = "vcycle"
-    cycle: Literal["V", "W", "K"] = "V"
+    cycle: Cycle | None = None
     tied: bool = True
     constrained: bool = True
     coarsening: Coarsening = "auto"
     start: Start = "auto"
     precision: Literal["auto", "single", "double"] = "auto"
+    test_vectors: int | None = None
+    box: int | None = None
     loss: Literal["slow", "white"] = Training.loss
     learning_rate: float = Training.learning_rate
     pool: int | None = None

@@ -15,6 +15,10 @@ from torch import Tensor
 from torchmg.io import files
 
 
+class Table(dict):
+    """Named columns of equal length."""
+
+
 class Stage:
     """Call it with (done, total) to move the bar. `seconds` is set when the stage ends."""
 
@@ -51,6 +55,9 @@ def show(result: dict[str, Any], as_json: bool) -> None:
     for key, value in result.items():
         if isinstance(value, str) and "\n" in value:
             print(value, end="\n\n")
+        elif isinstance(value, Table):
+            rows = [[name.replace("_", " ") for name in value], *zip(*value.values(), strict=True)]
+            print("", *("".join(f"{_text(cell):>16}" for cell in row) for row in rows), sep="\n")
         elif value is not None and key != "history":
             print(f"{key.replace('_', ' '):{width}}  {_text(value)}")
 

@@ -83,7 +83,7 @@ def _learn_layer(matrix: BlockMatrix, learned: list[_Layer], supports: Supports,
             blocks[entries] = x[sites]
         kernel, _ = normalised(kernel.with_blocks(blocks))
         if last:
-            energy = float(sparse.energy(matrix, x)[0].sum() / sparse.dot(x, x).sum())
+            energy = float(sparse.dot(x, sparse.multiply(matrix, x)).sum() / sparse.dot(x, x).sum())
             if energy > 0.9 * previous:
                 break
             previous = energy

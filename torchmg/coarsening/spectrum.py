@@ -32,7 +32,7 @@ def ritz(operator: Operator, vectors: Tensor) -> Smooth:
     vectors = vectors.to(operator.exact_dtype)
     if vectors.shape[2] == 1:
         vectors = sparse.scale(vectors, (sites / sparse.dot(vectors, vectors)).sqrt())
-        lowest = float(sparse.energy(matrix, vectors)[0]) / sites
+        lowest = float(sparse.dot(vectors, sparse.multiply(matrix, vectors))) / sites
     else:
         basis = torch.linalg.qr(vectors.flatten(0, 1)).Q.contiguous()
         values, rotation = torch.linalg.eigh(basis.mH @ sparse.multiply(matrix, basis.view_as(vectors)).flatten(0, 1))

@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchmg import inputs, operators
+from torchmg.coarsening import SetUp
 from torchmg.inputs import InputError
 from torchmg.io import files, matrix_file
 from torchmg.module import outside_inference
-from torchmg.nn import NETWORKS, Network
+from torchmg.nn import FERMION_NETWORKS, NETWORKS, Network
 
 FORMAT = "torchmg-solver"
 VERSION = 1
@@ -24,6 +26,7 @@ def describe(network: Network) -> dict[str, Any]:
     """{"metadata": strings, "tensors": tensors}, which is all that `restore` needs."""
     parts = {"operator": network.operator.describe(), "network": network.describe()}
     settings = {"kind": network.operator.kind, **{part: values for part, (values, _) in parts.items()}}
+    settings["set_up"] = network.set_up_options
     tensors = {
         f"{part}.{name}": tensor.to("cpu", copy=True).contiguous()
         for part, (_, named) in parts.items()
@@ -50,7 +53,10 @@ def restore(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Network:
             part, name = key.split(".", 1)
             parts[part][name] = tensor.clone()
         operator = operators.KINDS[settings["kind"]].restore(settings["operator"], parts["operator"])
-        return NETWORKS[settings["network"]["method"]].restore(operator, settings["network"], parts["network"])
+        kind = FERMION_NETWORKS.get(operator.kind) or NETWORKS[settings["network"]["method"]]
+        network = kind.restore(operator, settings["network"], parts["network"])
+        network.set_up_options = asdict(SetUp(**settings["set_up"]))
+        return network
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, RuntimeError) as error:

@@ -45,7 +45,8 @@ def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int) -> P
         sparse.complex_combine(running, beta, direction, out=direction)
         return sparse.dot(running, running)
 
-    do_first, do_second, do_move = (sparse.replayed(part, running) for part in (first_half, second_half, move))
+    do_first, do_second = sparse.replayed(first_half, running), sparse.replayed(second_half, running)
+    do_move = sparse.replayed(move, running)
     bounds, peaks, norms = targets.tolist(), squares.sqrt().tolist(), []
     for _ in range(limit):
         unfinished, (rho, along) = squares > goals, do_first()

@@ -1,6 +1,6 @@
 """Flexible generalised conjugate residuals, for operators that are not Hermitian.
 
-Coefficients are real. That loses nothing where the spectrum is symmetric about the real axis, as γ₅-hermiticity makes it.
+Coefficients are real. That loses nothing where the spectrum is symmetric about the real axis, as with γ₅-hermiticity.
 """
 
 import math
@@ -15,6 +15,9 @@ RESTART = 24
 """The most directions kept."""
 SINGLE_REACH = 3e-5
 """How far a cycle in single precision reduces the residual before that is recomputed in double."""
+STALLED = 0.8
+"""If a step leaves this share of the squared residual, the next starts from its image, as in GMRES. Starting from the
+same residual again would give the same direction, for ever."""
 FLOOR = 1e-9
 """A cycle that fails after this much reduction has met rounding; one that fails earlier has broken down."""
 
@@ -26,15 +29,19 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
     """Cycles in the preconditioner's precision, each from the true residual, with one wait for the device per step."""
     operator, dtype = system.rough(residual.dtype)
     rhs, x, running = residual, sparse.zeros_like(residual), sparse.copy(residual, dtype)
-    precondition = sparse.replayed(lambda: system.precondition(running), running)
+    source = sparse.copy(running, system.preconditioner_dtype)
+    precondition = sparse.replayed(lambda: system.precondition(source), source)
     first = before = sparse.dot(rhs, rhs)
-    goals, ones, norms = targets.square(), torch.ones_like(first), []
+    goals, ones = targets.square(), torch.ones_like(first)
+    norms: list[list[float]] = []
     while len(norms) < limit:
         aims = goals if dtype == rhs.dtype else torch.maximum(goals, before * SINGLE_REACH**2)
         update, squares, bounds = sparse.zeros_like(running), before.clone(), aims.tolist()
         earlier: list[Direction] = []
+        source.copy_(running)
         for _ in range(min(RESTART, limit - len(norms))):
-            direction, image, size = _extend(earlier, sparse.copy(precondition()), operator)
+            direction, image, size = _extend(earlier, sparse.copy(precondition(), dtype), operator)
+            previous = squares.clone()
             steps = sparse.quotient(sparse.dot(image, running), size, squares, aims)
             sparse.advance(steps, direction, image, update, running, running, squares)
             reached = squares.tolist()
@@ -43,6 +50,8 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
                 return Pass(x, "breakdown", norms)
             if all(square <= bound for square, bound in zip(reached, bounds, strict=True)):
                 break
+            turn = (-100 * torch.copysign((squares / size).sqrt(), steps)).where(squares > STALLED * previous, 0)
+            sparse.combine(running, turn.nan_to_num(0, 0, 0), image, out=source)
         del earlier
         residual = system.residual(sparse.combine(x, ones, update, out=x), rhs)
         after = sparse.dot(residual, residual)
@@ -57,16 +66,13 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
 
 
 def gcr_steps(operator: Map, precondition: Map, residual: Tensor, count: int) -> Tensor:
-    """The correction after a fixed number of steps. It can be differentiated and replayed."""
+    """The correction after a few steps, each from the last image. It can be differentiated and replayed."""
     earlier: list[Direction] = []
-    x = None
-    for left in reversed(range(count)):
-        direction, image, size = _extend(earlier, precondition(residual), operator)
-        overlap = sparse.dot(image, residual)
-        step = sparse.ratio(overlap, size)
+    x, source = None, residual
+    for _ in range(count):
+        direction, source, size = _extend(earlier, precondition(source), operator)
+        step = sparse.ratio(sparse.dot(source, residual), size)
         x = sparse.scale(direction, step) if x is None else sparse.combine(x, step, direction)
-        if left:
-            residual = sparse.combine(residual, sparse.ratio(overlap, size, sign=-1), image)
     assert x is not None
     return x
 

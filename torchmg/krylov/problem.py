@@ -37,7 +37,9 @@ class System:
 
     def rough(self, exact: torch.dtype) -> tuple[Map, torch.dtype]:
         """The operator in the lowest precision at hand, and that precision."""
-        return (self.rough_operator, self.preconditioner_dtype or exact) if self.rough_operator else (self.operator, exact)
+        return (
+            (self.rough_operator, self.preconditioner_dtype or exact) if self.rough_operator else (self.operator, exact)
+        )
 
     def iterate(self, iteration: "Iteration", residual: Tensor, targets: Tensor, limit: int) -> "Pass":
         if self.delegate is None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.krylov.problem import Iteration, Map, Pass, System
-from torchmg.operators import Dirac
+from torchmg.operators import Dirac, Staggered
 
 
 def reduced_system(operator: Dirac, preconditioner: Map | None, precision: torch.dtype) -> System:
@@ -17,7 +17,9 @@ def reduced_system(operator: Dirac, preconditioner: Map | None, precision: torch
     def schur(z: Tensor) -> Tensor:
         return exact.schur(z if z.dtype == operator.exact_dtype else sparse.scale(z, 1.0, operator.exact_dtype))
 
-    return System(schur, exact.residual, preconditioner, precision, rough_operator=operator.even_odd(precision).schur)
+    # A staggered S has the squared condition number of D, which single precision cannot iterate on.
+    rough = None if isinstance(operator, Staggered) else operator.even_odd(precision).schur
+    return System(schur, exact.residual, preconditioner, precision, rough_operator=rough)
 
 
 def on_even_sites(operator: Dirac, reduced: System) -> System:

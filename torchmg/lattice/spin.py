@@ -5,7 +5,6 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -23,7 +22,10 @@ def checked_gammas(gammas: Any, dimensions: int) -> NDArray:
     if values.shape != (dimensions,) * 3:
         raise InputError(f"gammas must have shape {(dimensions,) * 3}, not {values.shape}")
     products, unit = np.einsum("mab,nbc->mnac", values, values), np.eye(dimensions)
-    errors = products + products.swapaxes(0, 1) - 2 * np.multiply.outer(unit, unit), values - values.conj().swapaxes(1, 2)
+    errors = (
+        products + products.swapaxes(0, 1) - 2 * np.multiply.outer(unit, unit),
+        values - values.conj().swapaxes(1, 2),
+    )
     if not all(np.abs(error).max() < 1e-6 for error in errors):
         raise InputError("gammas must be Hermitian, with γ_μ γ_ν + γ_ν γ_μ = 2 δ_μν")
     return values

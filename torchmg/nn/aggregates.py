@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from torchmg.sparse import BlockMatrix, Pattern
 class Layer:
     """Sites, given by their C-order index in `shape`, with `width` components for each of their `chiralities`.
 
-    Kernels hold a block in registers, so wide sites are split over several consecutive rows of `block` components.
+    Kernels hold a block in registers, so wide sites are split over several rows of `block` components.
     """
 
     shape: tuple[int, ...]
@@ -33,6 +34,8 @@ class Layer:
     width: int
     colours: tuple[int, ...] = ()
     """The sites at which colours start and end."""
+    swept: bool = False
+    """Whether Gauss-Seidel sweeps the layer. Each of a site's rows is then in a colour of its own."""
 
     @property
     def block(self) -> int:
@@ -51,6 +54,18 @@ class Layer:
         """All of them, unless every extent is even or 1."""
         return self.colours[1] * self.site_rows if len(self.colours) == 3 else self.rows
 
+    @cached_property
+    def row_table(self) -> NDArray:
+        """The rows of each site."""
+        if not self.swept:
+            return np.arange(self.rows).reshape(-1, self.site_rows)
+        spans = [np.arange(first * self.site_rows, last * self.site_rows) for first, last in pairwise(self.colours)]
+        return np.concatenate([span.reshape(self.site_rows, -1).T for span in spans])
+
+    @property
+    def row_colours(self) -> tuple[int, ...]:
+        return (*self.row_table[list(self.colours[:-1])].ravel().tolist(), self.rows)
+
     def owners(self, counts: tuple[int, ...]) -> NDArray:
         """The box of each site, in C order, for so many boxes along each axis."""
         places = zip(np.unravel_index(self.sites, self.shape), counts, self.shape, strict=True)
@@ -60,9 +75,17 @@ class Layer:
         """Its components of one chirality."""
         return int(np.bincount(self.owners(counts), minlength=math.prod(counts)).min()) * self.width
 
-    def coarsened(self, counts: tuple[int, ...], width: int, *, diagonals: bool = False) -> "Boxes":
-        sites, colours = geometry.sort_by_colour(geometry.site_colours(counts, diagonals=diagonals))
-        return Boxes(self, Layer(counts, sites, self.chiralities, width, colours))
+    def coarsened(self, counts: tuple[int, ...], width: int, swept: Pattern | None = None) -> "Boxes":
+        """Boxes on a checkerboard, or coloured for Gauss-Seidel if this layer's operator has the pattern `swept`."""
+        if swept is None:
+            sites, colours = geometry.sort_by_colour(geometry.site_colours(counts))
+        else:
+            owners = np.empty(self.rows, np.int32)
+            owners[self.row_table] = self.owners(counts)[:, None]
+            members = Pattern(np.arange(self.rows + 1), owners, math.prod(counts))
+            graph = members.transposition[0].times(swept.times(members))
+            sites, colours = sparse.graphs.colour_order(graph.to_scipy(), np.arange(graph.height))
+        return Boxes(self, Layer(counts, sites, self.chiralities, width, colours, swept is not None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +99,15 @@ class Boxes:
     def groups(self) -> NDArray:
         """The group of each fine row."""
         fine, boxes = self.fine, geometry.inverse_order(self.coarse.sites)[self.fine.owners(self.coarse.shape)]
-        return (boxes[:, None] * fine.chiralities + np.arange(fine.chiralities)).repeat(fine.width // fine.block)
+        groups = np.empty(fine.rows, np.int64)
+        chirality = np.arange(fine.chiralities).repeat(fine.width // fine.block)
+        groups[fine.row_table] = boxes[:, None] * fine.chiralities + chirality
+        return groups
 
     @cached_property
     def pattern(self) -> Pattern:
         count = self.coarse.width // self.coarse.block
-        columns = self.groups[:, None] * count + np.arange(count)
+        columns = self.coarse.row_table.reshape(-1, count)[self.groups]
         return Pattern(np.arange(self.fine.rows + 1) * count, columns.ravel(), self.coarse.rows)
 
     @cached_property
@@ -120,16 +146,12 @@ class CoarseDirac(Module):
             return BlockMatrix(pattern, galerkin(self.finer.matrix(dtype)))
         forward = BlockMatrix(pattern, sum(map(galerkin, self.finer.forward_terms(dtype))))  # type: ignore[arg-type]
         half_site = self.boxes.coarse.site_rows // 2
-        signs = pattern.derived("signs", lambda: 1 - 2 * ((pattern.rows() // half_site + pattern.columns // half_site) % 2))
+        signs = pattern.derived(
+            "signs", lambda: 1 - 2 * ((pattern.rows() // half_site + pattern.columns // half_site) % 2)
+        )
         signs = sparse.uploaded(pattern, "signs", signs, forward.blocks)[:, None, None]
         return forward.with_blocks(forward.blocks + signs * sparse.adjoint(forward).blocks)
 
     @derived
     def even_odd(self, dtype: torch.dtype) -> EvenOdd:
         return EvenOdd.of(self.matrix(dtype), self.boxes.coarse.site_rows, self.boxes.coarse.even_rows)
-
-    @derived
-    def inverse(self, dtype: torch.dtype) -> BlockMatrix:
-        matrix = self.matrix(dtype)
-        dense = sparse.parts.within_groups(matrix, matrix.pattern.height)
-        return sparse.parts.from_groups(torch.linalg.inv_ex(dense).inverse, matrix.block_shape[0])

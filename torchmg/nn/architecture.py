@@ -7,6 +7,7 @@ from torchmg import inputs
 from torchmg.inputs import InputError
 
 Method = Literal["vcycle", "feedforward", "unigrid"]
+Cycle = Literal["V", "W", "K"]
 
 
 @dataclass(frozen=True)
@@ -14,13 +15,13 @@ class Architecture:
     """The arguments of `fit` that say which network it builds."""
 
     method: Method = "vcycle"
-    cycle: Literal["V", "W", "K"] = "V"
+    cycle: Cycle = "V"
     tied: bool = True
     constrained: bool = True
 
     def __post_init__(self) -> None:
         inputs.choice(self.method, get_args(Method), "method")
-        inputs.choice(self.cycle, ("V", "W", "K"), "cycle")
+        inputs.choice(self.cycle, get_args(Cycle), "cycle")
         inputs.choice(self.tied, (True, False), "tied")
         inputs.choice(self.constrained, (True, False), "constrained")
         if self.method != "vcycle" and self.cycle != "V":

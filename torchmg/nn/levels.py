@@ -11,7 +11,7 @@ from torchmg.nn.transfer import Interpolation, Restriction
 
 
 class LastLevel(Module):
-    """The last layer, a single point, where one undamped relaxation is the exact solution."""
+    """The last layer, whose smoother is exact: a dense inverse, or one relaxation of uncoupled points."""
 
     def __init__(self, smoother: Smoother) -> None:
         super().__init__()
@@ -85,3 +85,8 @@ class TwoKrylovSteps(Twice):
         second = sparse.combine(second, sparse.ratio(sparse.dot(second, image), energy, sign=-1), first)
         further = sparse.ratio(sparse.dot(second, remainder), sparse.dot(second, sparse.multiply(matrix, second)))
         return sparse.combine(sparse.scale(first, sparse.ratio(slope, energy)), further, second)
+
+
+def visit(level: Level, cycle: str) -> Module:
+    """What the finer layer calls for its coarse correction."""
+    return level if cycle == "V" else (Twice if cycle == "W" else TwoKrylovSteps)(level)

@@ -52,8 +52,8 @@ class Multigrid(Network):
         stack: list[Any] = [levels.LastLevel(GaussSeidel(operators[-1]))]
         for smoother, interpolation in zip(smoothers[::-1], interpolations[::-1], strict=True):
             coarser = stack[0]
-            if architecture.cycle != "V" and interpolation.pattern.width >= REVISITED_SITES:
-                coarser = (levels.Twice if architecture.cycle == "W" else levels.TwoKrylovSteps)(coarser)
+            if interpolation.pattern.width >= REVISITED_SITES and len(stack) > 1:
+                coarser = levels.visit(coarser, architecture.cycle)
             source = interpolation if architecture.tied else _tied_restriction(smoother, interpolation)
             kind = levels.CycleLevel if cyclic else levels.FeedForwardLevel
             stack.insert(0, kind(smoother, Restriction(source), interpolation, coarser))
@@ -66,11 +66,6 @@ class Multigrid(Network):
         if len(self.levels) == 1:
             return super().smooth_vectors()
         return restored(self.levels[0].interpolation.smooth.fine)
-
-    def interpolate(self, layer: int, vectors: Tensor) -> Tensor:
-        for level in reversed(self.levels[:layer]):
-            vectors = level.interpolation(vectors)
-        return vectors
 
     @torch.no_grad()
     def layer_table(self) -> list[dict[str, int]]:
@@ -100,10 +95,7 @@ class Multigrid(Network):
                 raise InputError(f"the smooth fields of layer {j} do not fit its weights")
             coarsenings.append(Coarsening(kernel, tuple(colours), smooth, coarse))
         network = cls(operator, coarsenings, architecture, dtype)
-        for name, weight in network._optional_weights().items():
-            if tensors[name].shape != weight.shape:
-                raise InputError(f"{name} has shape {tuple(tensors[name].shape)}, not {tuple(weight.shape)}")
-            weight.detach().copy_(tensors[name])
+        saved.fill(network._optional_weights(), tensors)
         return network
 
     def _optional_weights(self) -> dict[str, Tensor]:

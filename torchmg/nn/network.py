@@ -1,14 +1,14 @@
 """A network maps the residual of a field to its correction."""
 
 import copy
-from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchmg import inputs, sparse
-from torchmg.krylov.problem import System
+from torchmg.krylov.cg import conjugate_gradients
+from torchmg.krylov.problem import Iteration, Map, System
 from torchmg.module import Module, assembled, with_precision, without_autocast
 from torchmg.nn.architecture import Architecture
 from torchmg.operators.base import Operator
@@ -24,12 +24,16 @@ class Network(Module):
     """
 
     marker: Tensor
+    iteration: Iteration = staticmethod(conjugate_gradients)
+    """The Krylov method that suits `system`."""
 
     def __init__(self, operator: Operator, architecture: Architecture, precision: torch.dtype) -> None:
         super().__init__()
         # Follows casts, so that the precision is known even without weights.
         self.register_buffer("marker", torch.empty(0, dtype=precision.to_real(), device=operator.device), False)
         self.operator, self.architecture = operator, architecture
+        self.set_up_options: dict[str, Any] = {}
+        """With which `update` sets up again."""
         self.linear = architecture.cycle != "K"
         self.hermitian = self.linear and architecture.method == "vcycle"
 
@@ -38,12 +42,17 @@ class Network(Module):
         """The number type in which the solver runs this network: the operator's, in the precision of the weights."""
         return with_precision(self.operator.dtype, self.marker.dtype)
 
+    @property
+    def system_sites(self) -> int:
+        """`system` works on so many of the operator's sites, which come first."""
+        return self.operator.order.height
+
     def correct(self, residual: Tensor) -> Tensor:
         raise NotImplementedError
 
     def smooth_vectors(self) -> Tensor:
         """Vectors near the lowest modes, as far as the network knows them."""
-        return self.operator.noise(1, inputs.generator(0), self.dtype)
+        return self.noise(1, inputs.generator(0), self.dtype)
 
     def first_kernel(self, dtype: torch.dtype) -> sparse.BlockMatrix:
         """A¹"""
@@ -71,28 +80,44 @@ class Network(Module):
 
     @staticmethod
     def _table_row(pattern: sparse.Pattern, level: nn.Module) -> dict[str, int]:
-        weights = sum(weight.numel() for weight in level.parameters())
         return {
             "sites": pattern.height,
             "blocks": pattern.entries,
             "colours": len(pattern.colours or ()) - 1,
-            "weights": weights,
+            "weights": Network._count(level),
         }
+
+    @staticmethod
+    def _count(level: nn.Module) -> int:
+        return sum(weight.numel() for weight in level.parameters())
+
+    def layer_rows(self, layer: int) -> int:
+        return self.layer_table()[layer]["sites"]
+
+    def layer_components(self, layer: int) -> int:
+        return max(self.smooth_vectors().shape[1:])
 
     def interpolate(self, layer: int, vectors: Tensor) -> Tensor:
         """A^[0j]: vectors on layer j, carried to the fundamental lattice."""
-        raise NotImplementedError
+        for j in reversed(range(layer)):
+            vectors = self.get_submodule(f"levels.{j}.interpolation")(vectors)
+        return vectors
 
     @torch.no_grad()
     def kernel(self, layer: int, site: int = 0) -> Tensor:
         """The first column of A^[0j]_zx for one x, as a field in z."""
-        vectors, table = self.smooth_vectors(), self.layer_table()
-        if not (0 < layer < len(table) and 0 <= site < table[layer]["sites"]):
+        if not (0 < layer < len(self.layer_table()) and 0 <= site < self.layer_rows(layer)):
             raise inputs.InputError(f"there is no site {site} on a coarse layer {layer}")
-        components = max(vectors.shape[1:])
-        source = vectors.new_zeros((table[layer]["sites"], components, 1))
+        source = self.marker.new_zeros((self.layer_rows(layer), self.layer_components(layer), 1), dtype=self.dtype)
         source[site, 0] = 1
-        return self.operator.unpack(self.interpolate(layer, source)).reshape(self.operator.field_shape)
+        return self.as_fields(self.interpolate(layer, source))[0]
+
+    def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
+        """Gaussian vectors of `system`."""
+        return self.operator.noise(batch, generator, dtype)[: self.system_sites]
+
+    def as_fields(self, vectors: Tensor) -> Tensor:
+        return self.operator.unpack(vectors).reshape(-1, *self.operator.field_shape)
 
     def on(self, operator: Operator, precision: torch.dtype | None = None) -> Self:
         """A copy of these weights for another operator on the same lattice, which is not cast."""
@@ -111,18 +136,29 @@ class Network(Module):
         dtype = dtype or self.operator.exact_dtype
         precision = with_precision(dtype, self.dtype) if fast else dtype
         memory = 1 if self.hermitian or not self.linear else DIRECTIONS
-        return System.of(self.operator.matrix(dtype), self.on_vectors(), precision, memory)
+        return System.of(self.operator.matrix(dtype), self.cycle(), precision, memory)
+
+    def full_system(self, dtype: torch.dtype, *, fast: bool) -> System:
+        """D x = f itself, which for fermions `system` is not."""
+        return self.system(dtype, fast=fast)
 
     def forward(self, residual: Any) -> Tensor:
         field = self.operator.as_field(residual, "residual")
         return self.operator.on_fields(self.on_vectors(), field, torch.promote_types(self.dtype, field.dtype))
 
-    def on_vectors(self) -> Callable[[Tensor], Tensor]:
+    def on_vectors(self) -> Map:
         """The network as it is now, on vectors `(sites, components, batch)`."""
+        return self._bound(self.correct)
+
+    def cycle(self) -> Map:
+        """The same on the vectors of `system`."""
+        return self.on_vectors()
+
+    def _bound(self, function: Map) -> Map:
         store = self.assembly()
 
         def apply(residual: Tensor) -> Tensor:
             with assembled(store), without_autocast():
-                return self.correct(residual)
+                return function(residual)
 
         return apply

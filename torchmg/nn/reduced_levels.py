@@ -77,16 +77,3 @@ class Visit(Module):
         if self.cycle == "W":
             z = sparse.add(z, self.level(even_odd.residual(z, rhs)))
         return even_odd.expand(z, residual)
-
-
-class Exact(Module):
-    """The last layer, solved by its dense inverse."""
-
-    operator: Any
-
-    def __init__(self, operator: nn.Module) -> None:
-        super().__init__()
-        self.refer(operator=operator)
-
-    def forward(self, residual: Tensor) -> Tensor:
-        return sparse.multiply(self.operator.inverse(residual.dtype), residual)

@@ -41,3 +41,10 @@ def checked_kernel(
     pattern.check_colours()
     outline = torch.empty((pattern.entries, kernel.block_shape[1], size), device="meta")
     return kernel, sparse.BlockMatrix(pattern, outline, above.quaternion)
+
+
+def fill(weights: dict[str, Tensor], tensors: dict[str, Tensor]) -> None:
+    for name, weight in weights.items():
+        if tensors[name].shape != weight.shape:
+            raise InputError(f"{name} has shape {tuple(tensors[name].shape)}, not {tuple(weight.shape)}")
+        weight.detach().copy_(tensors[name])

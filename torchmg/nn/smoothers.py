@@ -35,6 +35,20 @@ class GaussSeidel(Smoother):
         return correction[: len(remainder)], remainder
 
 
+class Exact(Smoother):
+    """The dense inverse, for a small last layer."""
+
+    @derived
+    def inverse(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        matrix = self.operator.matrix(dtype)
+        dense = sparse.parts.within_groups(matrix, matrix.pattern.height)
+        inverse = torch.linalg.inv_ex(dense.to(torch.complex128) if matrix.hermitian else dense).inverse
+        return sparse.parts.from_groups(inverse.to(dtype), matrix.block_shape[0])
+
+    def forward(self, residual: Tensor) -> Tensor:
+        return sparse.multiply(self.inverse(residual.dtype), residual)
+
+
 class DampedJacobi(Smoother):
     """δξ = ω d⁻¹ r, where d is the diagonal of the layer's operator and `omega` is learned."""
 

@@ -84,6 +84,10 @@ class Operator(Module):
     def check_hermitian(self) -> None:
         """Refuse a non-Hermitian operator by name."""
 
+    def gamma5(self, field: Tensor) -> Tensor:
+        """Γ times a field, where D† = Γ D Γ: γ₅ for fermions, and otherwise 1."""
+        return field
+
     def forward(self, field: Any) -> Tensor:
         field = self.as_field(field, "field")
         dtype = torch.promote_types(self.dtype, field.dtype)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.inputs import InputError
 from torchmg.module import assembled, restored, stored
+from torchmg.operators.base import Operator
 from torchmg.operators.even_odd import EvenOdd
 from torchmg.operators.stencil import LatticeOperator
 
@@ -24,6 +25,7 @@ class Dirac(LatticeOperator):
             )
         super().__init__(tuple(links.shape[1:-2]), links.shape[-1], boundary, reaches)
         self._keep("link_parts", links)
+        self.neighbours = 2 * len(links) * len(reaches)
         colours = self._stencil.pattern.colours or ()
         self.evens = self.order.height if any(extent % 2 for extent in self.grid.shape) else colours[1]
         """How many sites are even. They come first. On a lattice with an odd extent all count as even."""
@@ -40,16 +42,15 @@ class Dirac(LatticeOperator):
     def mass(self) -> float:
         return self.mass2
 
-    def gamma5(self, field: Tensor) -> Tensor:
-        """γ₅ times a field."""
-        raise NotImplementedError
-
     def even_odd(self, dtype: torch.dtype) -> EvenOdd:
         with assembled(self.assembly()):
             return self._even_odd(dtype)
 
     def _even_odd(self, dtype: torch.dtype) -> EvenOdd:
         raise NotImplementedError
+
+    def has_pattern_of(self, other: Operator) -> bool:
+        return isinstance(other, Dirac) and (self.grid, self.neighbours) == (other.grid, other.neighbours)
 
     def _null_space(self) -> None:
         return None

@@ -61,7 +61,9 @@ class EvenOdd:
         weight = parts.from_groups(within[: evens // size], block)
         couplings = sparse.product(hops, inverse, hops.pattern)
         couple = coupling_by(couplings, evens)
-        return cls(evens, evens < rows, couple, lambda z: sparse.multiply(weight, z), lambda z: sparse.multiply(inverse, z))
+        return cls(
+            evens, evens < rows, couple, lambda z: sparse.multiply(weight, z), lambda z: sparse.multiply(inverse, z)
+        )
 
 
 def coupling_by(matrix: BlockMatrix, evens: int) -> Couple:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.inputs import InputError
 from torchmg.lattice import gauge
-from torchmg.module import derived, outside_inference, restored
+from torchmg.module import assembled, derived, outside_inference, restored
 from torchmg.operators.dirac import Dirac
 from torchmg.operators.even_odd import EvenOdd, coupling_by
 from torchmg.sparse.blocks import adjoint
@@ -46,6 +46,25 @@ class Staggered(Dirac):
             couplings += [*forward, *(-adjoint(hop.roll(reach, mu), False) for mu, hop in enumerate(forward))]
         return sparse.BlockMatrix(self._stencil.pattern, self._stencil.blocks(couplings))
 
+    def normal(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        """D† D = m² - H² on the even sites, with H = D - m."""
+        with assembled(self.assembly()):
+            return self._normal(dtype)
+
+    @derived
+    def _normal(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        if dtype != self.exact_dtype:
+            exact = self._normal(self.exact_dtype)
+            return exact.with_blocks(exact.blocks.to(dtype))
+        whole, even, odd = self.assemble(), range(self.evens), range(self.evens, self.order.height)
+        onto_odd = sparse.parts.submatrix(whole.with_blocks(whole.blocks.to(dtype)), odd, even)
+        back = sparse.adjoint(onto_odd)
+        pattern = back.pattern.derived("normal", lambda: back.pattern.times(onto_odd.pattern))
+        blocks = sparse.product(back, onto_odd, pattern).blocks
+        unit = torch.eye(blocks.shape[1], dtype=dtype, device=self.device)
+        blocks[sparse.uploaded(pattern, "diagonal", pattern.diagonal, blocks)] += self.mass**2 * unit
+        return sparse.BlockMatrix(pattern, blocks, hermitian=True)
+
     def gamma5(self, field: Tensor) -> Tensor:
         return field * self._signs(len(self.grid.shape))
 
@@ -54,7 +73,7 @@ class Staggered(Dirac):
         """Here S = (m² - H²) / m², with H = D - m, is Hermitian and positive."""
         if abs(self.mass) < 1e-7:
             raise InputError(
-                f"at mass {self.mass:g} the even-odd reduction of staggered fermions is singular; |m| must be 1e-7 or more"
+                f"at mass {self.mass:g} the even-odd reduction of staggered fermions is singular; give |m| ≥ 1e-7"
             )
         hops = self.assemble()
         couple = coupling_by(hops.with_blocks((hops.blocks.to(self.exact_dtype) / self.mass).to(dtype)), self.evens)

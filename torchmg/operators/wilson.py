@@ -66,11 +66,11 @@ class Wilson(Dirac):
         with assembled(self.assembly()):
             hopping = self._hopping(dtype)
             yield sparse.block_diagonal(self._site_blocks(dtype) / 2, False)
-        halves = 2 * self.order.height
+        halves, unit = 2 * self.order.height, np.eye(self.field_shape[-1])
         for mu, gamma in enumerate(spin.chiral_gammas(hopping.dimensions)):
-            projector = torch.as_tensor((gamma - np.eye(len(gamma))) / 2).to(hopping.links)
-            spins = projector.view(2, len(gamma) // 2, 2, -1).transpose(1, 2)
-            blocks = hopping.links[:, mu, None, None, :, None, :, None] * spins[:, :, None, :, None, :]
+            spins = ((gamma - np.eye(len(gamma))) / 2).reshape(2, len(gamma) // 2, 2, -1)
+            spread = np.einsum("ac,bd,hsgt->abhgcsdt", unit, unit, spins).reshape(unit.size, -1)
+            blocks = hopping.links[:, mu].flatten(1) @ torch.as_tensor(spread).to(hopping.links)
             columns = (2 * hopping.neighbours[:, mu, None] + np.array([0, 1, 0, 1])).ravel()
             pattern = self.order.derived(("forward", mu), partial(Pattern, 2 * np.arange(halves + 1), columns, halves))
             yield BlockMatrix(pattern, blocks.reshape(2 * halves, hopping.components // 2, -1))
@@ -139,7 +139,9 @@ class Wilson(Dirac):
             return sparse.block_diagonal(self._site_term(self.exact_dtype).blocks.to(dtype), False)
         links, size = self.links.to(dtype), len(self._basis) // 2
         gammas, planes = spin.chiral_gammas(len(links)), [pair[::-1] for pair in combinations(range(len(links)), 2)]
-        products = np.array([gammas[mu] @ gammas[nu] for mu, nu in planes]).reshape(len(planes), 2, len(links) // 2, 2, -1)
+        products = np.array([gammas[mu] @ gammas[nu] for mu, nu in planes]).reshape(
+            len(planes), 2, len(links) // 2, 2, -1
+        )
         strengths = self._in_order(torch.stack([spin.field_strength(links, *plane) for plane in planes], dim=-3))
         clover = torch.einsum("zpab,phsht->zhasbt", strengths, torch.as_tensor(-self.csw / 2 * products).to(links))
         unit = torch.eye(size, dtype=dtype, device=self.device)

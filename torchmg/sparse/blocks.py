@@ -52,6 +52,21 @@ def lifted(blocks: Tensor, power: float = 1) -> Tensor:
     return result
 
 
+def safe_inverse(blocks: Tensor) -> Tensor:
+    """Inverses of positive semidefinite blocks, which do not amplify rounding to order one where a block is singular.
+
+    A kernel on too few sites leaves such a block. The diagonal is lifted, and the inverse corrected to first order.
+    """
+    if blocks.shape[-1] == 1:
+        return inverse(blocks)
+    raised = lifted(blocks, 0.8)
+    rough = inverse(raised)
+    scaled, result = rough * (raised - blocks).diagonal(dim1=1, dim2=2)[:, None], rough.clone()
+    for inner in range(blocks.shape[2]):
+        result.addcmul_(scaled[:, :, inner, None], rough[:, None, inner])
+    return result
+
+
 def root(blocks: Tensor) -> Tensor:
     """Upper triangular c with c† c = block, for positive definite blocks."""
     if blocks.shape[-1] == 1:

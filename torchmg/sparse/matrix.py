@@ -82,10 +82,7 @@ class Splitting:
             raise ValueError("relaxation needs a Hermitian matrix whose rows are sorted by colour")
         if "inverses" not in matrix.prepared:
             with torch.no_grad():
-                blocks = matrix.diagonal()
-                # A kernel on too few sites leaves a singular block. Its inverse must not amplify rounding to order one.
-                blocks = algebra.lifted(blocks, 0.8) if blocks.shape[2] > 1 else blocks
-                matrix.prepared["inverses"] = algebra.inverse(blocks)
+                matrix.prepared["inverses"] = algebra.safe_inverse(matrix.diagonal())
         return cls(matrix, matrix.prepared["inverses"], matrix.pattern.colours[-2])
 
     def only(self, rows: NDArray) -> Splitting:

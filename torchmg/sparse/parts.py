@@ -30,7 +30,9 @@ def within_groups(matrix: BlockMatrix, size: int) -> Tensor:
     everything = range(pattern.height)
     inside = _selected(matrix, ("within", size), lambda i, j: i // size == j // size, everything, everything)
     part = inside.pattern
-    places = uploaded(part, "places", part.derived("places", lambda: part.rows() * size + part.columns % size), inside.blocks)
+    places = uploaded(
+        part, "places", part.derived("places", lambda: part.rows() * size + part.columns % size), inside.blocks
+    )
     blocks = inside.blocks.new_zeros((pattern.height * size, rows, columns)).index_put((places,), inside.blocks)
     return blocks.view(-1, size, size, rows, columns).transpose(2, 3).reshape(-1, size * rows, size * columns)
 

@@ -9,9 +9,8 @@ from torch.autograd.function import once_differentiable
 
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect
-from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Pattern
-from torchmg.sparse.products import multiply, needs_gradient
+from torchmg.sparse.products import needs_gradient
 
 T = TypeVar("T")
 
@@ -74,12 +73,14 @@ def scale(x: Tensor, factors: Tensor | float, dtype: torch.dtype | None = None) 
 def concatenate(first: Tensor, second: Tensor) -> Tensor:
     """The sites of one and then of the other."""
     expect(second, (len(second), *first.shape[1:]), first)
-    return torch.cat([first, second]) if needs_gradient(first, second) else backend_for(first).concatenate(first, second)
+    return (
+        torch.cat([first, second]) if needs_gradient(first, second) else backend_for(first).concatenate(first, second)
+    )
 
 
-def energy(matrix: BlockMatrix, x: Tensor) -> tuple[Tensor, Tensor]:
+def energy(operator: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """(x, D x) for a constant Hermitian D, and D x outside autograd."""
-    image = multiply(matrix, x.detach())
+    image = operator(x.detach())
     return _Energy.apply(x, image) if needs_gradient(x) else dot(x, image), image
 
 
@@ -196,7 +197,7 @@ class _Combine(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple:
-        return gradient, *_of_term(gradient, *ctx.saved_tensors, ctx.needs_input_grad[1:])
+        return gradient, *_of_term(gradient, ctx.saved_tensors, ctx.needs_input_grad[1:])
 
 
 class _Scale(torch.autograd.Function):
@@ -208,10 +209,11 @@ class _Scale(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple:
-        return _of_term(gradient, *ctx.saved_tensors, ctx.needs_input_grad)
+        return _of_term(gradient, ctx.saved_tensors, ctx.needs_input_grad)
 
 
-def _of_term(gradient: Tensor, factors: Tensor, x: Tensor, needed: tuple[bool, ...]) -> tuple:
+def _of_term(gradient: Tensor, saved: tuple[Tensor, Tensor], needed: tuple[bool, ...]) -> tuple:
+    factors, x = saved
     return dot(gradient, x) if needed[0] else None, scale(gradient, factors) if needed[1] else None
 
 

@@ -1,42 +1,81 @@
 """Cost functionals. The network's output for ξ is O = ξ + network(-D ξ), the error after one pass; its target is 0."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.krylov.problem import Map
+from torchmg.nn import Network
+from torchmg.nn.fermions import FermionNetwork, WilsonNetwork
 
-Pass = Callable[[Tensor], Tensor]
 SWEEPS, PASSES = 3, 2
 
 
-def white_noise_loss(network: Pass, matrix: sparse.BlockMatrix, noise: Tensor) -> Tensor:
-    """‖ρξ‖² / ‖ξ‖², which estimates the paper's E = tr ρρ† per unknown."""
-    output = sparse.subtract(noise, network(sparse.multiply(matrix, noise)))
-    return sparse.dot(output, output).sum() / sparse.dot(noise, noise).sum()
+@dataclass(frozen=True)
+class EnergyLoss:
+    """For a Hermitian positive operator, in the norm that CG minimises."""
+
+    network: Map
+    operator: Map
+    splitting: sparse.Splitting | None = None
+
+    def white(self, noise: Tensor) -> Tensor:
+        """‖ρξ‖² / ‖ξ‖², which estimates the paper's E = tr ρρ† per unknown."""
+        output = self.after_pass(noise)
+        return sparse.dot(output, output).sum() / sparse.dot(noise, noise).sum()
+
+    def slow(self, errors: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of (O, D O) / (ξ, D ξ), and the outputs at unit size per site, to be the next inputs."""
+        before, output = self._size_and_output(errors)
+        after = self.size(output)
+        # A network that is exact leaves nothing, and rounding can leave a negative energy.
+        loss = (after / before.where((before > 0) & (after > 0), torch.inf)).mean()
+        return loss, _normalised(output.detach(), after.detach())
+
+    @torch.no_grad()
+    def aged(self, noise: Tensor) -> Tensor:
+        """Noise without the part that the network already removes, from which it would learn nothing."""
+        for _ in range(SWEEPS if self.splitting else 0):
+            noise = sparse.sweep_up(self.splitting, sparse.zeros_like(noise), noise)  # type: ignore[arg-type]
+        for _ in range(PASSES):
+            noise = self.after_pass(noise)
+        return _normalised(noise, self.size(noise))
+
+    def after_pass(self, errors: Tensor) -> Tensor:
+        return sparse.subtract(errors, self.network(self.operator(errors)))
+
+    def size(self, errors: Tensor) -> Tensor:
+        return sparse.energy(self.operator, errors)[0]
+
+    def _size_and_output(self, errors: Tensor) -> tuple[Tensor, Tensor]:
+        before, images = sparse.energy(self.operator, errors)
+        return before, sparse.subtract(errors, self.network(images))
 
 
-def slow_error_loss(network: Pass, matrix: sparse.BlockMatrix, errors: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean of (O, D O) / (ξ, D ξ), and the outputs at unit energy per site, to be the next inputs."""
-    before, images = sparse.energy(matrix, errors)
-    output = sparse.subtract(errors, network(images))
-    after, _ = sparse.energy(matrix, output)
-    # A network that is exact leaves nothing, and rounding can leave a negative energy.
-    loss = (after / before.where((before > 0) & (after > 0), torch.inf)).mean()
-    return loss, sparse.scale(output.detach(), _to_unit_energy(after.detach(), len(errors)))
+class ResidualLoss(EnergyLoss):
+    """For any other, in the norm that GCR minimises: ‖D O‖² / ‖D ξ‖². The vectors that it carries are the D ξ."""
+
+    def after_pass(self, errors: Tensor) -> Tensor:
+        return sparse.subtract(errors, self.operator(self.network(errors)))
+
+    def size(self, errors: Tensor) -> Tensor:
+        return sparse.dot(errors, errors)
+
+    def _size_and_output(self, errors: Tensor) -> tuple[Tensor, Tensor]:
+        return self.size(errors), self.after_pass(errors)
 
 
-@torch.no_grad()
-def aged(network: Pass, matrix: sparse.BlockMatrix, noise: Tensor) -> Tensor:
-    """Noise without the part that the network already removes, from which it would learn nothing."""
-    splitting, zero = sparse.Splitting.of(matrix), sparse.zeros_like(noise)
-    for _ in range(SWEEPS):
-        noise = sparse.sweep_up(splitting, zero, noise)
-    for _ in range(PASSES):
-        noise = sparse.subtract(noise, network(sparse.multiply(matrix, noise)))
-    return sparse.scale(noise, _to_unit_energy(sparse.energy(matrix, noise)[0], len(noise)))
+def loss_of(network: Network) -> EnergyLoss:
+    """For the weights as they are now, on the vectors of `network.system()`."""
+    if isinstance(network, FermionNetwork):
+        kind = ResidualLoss if isinstance(network, WilsonNetwork) else EnergyLoss
+        return kind(network.cycle(), network.operator.even_odd(network.dtype).schur)
+    matrix = network.operator.matrix(network.dtype)
+    return EnergyLoss(network.cycle(), partial(sparse.multiply, matrix), sparse.Splitting.of(matrix))
 
 
-def _to_unit_energy(energies: Tensor, sites: int) -> Tensor:
-    return (sites / energies).sqrt().where(energies > 0, 0)
+def _normalised(vectors: Tensor, sizes: Tensor) -> Tensor:
+    return sparse.scale(vectors, (len(vectors) / sizes).sqrt().where(sizes > 0, 0))

@@ -63,16 +63,16 @@ class MultigridModule(pl.LightningModule):
         operator, dtype = self.network.operator, self.network.dtype
         fields = operator.as_field(batch[0], "a training batch")
         noise = torch.cat([operator.pack(piece, dtype) for piece in operator.batches(fields)], dim=2)
-        network, matrix = self.network.on_vectors(), operator.matrix(dtype)
+        noise, rule = noise[: self.network.system_sites], losses.loss_of(self.network)
         if self.options.loss == "white":
-            loss = losses.white_noise_loss(network, matrix, noise)
+            loss = rule.white(noise)
         else:
             if self._errors is None:
-                pool = self.options.pool_for(len(noise))
-                first = operator.noise(pool, inputs.generator(self.seed + 1 + self.global_rank), dtype)
-                self._errors = losses.aged(network, matrix, first)
-            loss, errors = losses.slow_error_loss(network, matrix, self._errors.to(noise))
-            self._errors = self._renewed(errors, losses.aged(network, matrix, noise))
+                pool = self.options.pool_for(operator.order.height)
+                first = self.network.noise(pool, inputs.generator(self.seed + 1 + self.global_rank), dtype)
+                self._errors = rule.aged(first)
+            loss, errors = rule.slow(self._errors.to(noise))
+            self._errors = self._renewed(errors, rule.aged(noise))
         if self._trainer is not None:
             self.log("loss", loss.detach(), prog_bar=True, batch_size=1, logger=bool(self.loggers))
         return loss

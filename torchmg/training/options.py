@@ -5,7 +5,7 @@ from typing import Literal
 
 from torchmg import inputs
 
-DEFAULT_STEPS = 120
+DEFAULT_STEPS, FERMION_STEPS = 120, 40
 SMALL_LATTICE = 128**2
 
 

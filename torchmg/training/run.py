@@ -20,6 +20,7 @@ from torchmg.analysis.convergence import convergence, probe_iterations
 from torchmg.inputs import InputError
 from torchmg.io import files, solver_file
 from torchmg.nn import Network
+from torchmg.operators import Dirac
 from torchmg.training.data import NoiseDataModule
 from torchmg.training.module import MultigridModule
 from torchmg.training.options import Training
@@ -37,7 +38,7 @@ def train(
     checkpoint: Path | None,
     progress: Callable[[int, int], None] | None,
 ) -> Network:
-    """A trained copy of the network, or the network itself if training made ρ or the count of CG steps worse."""
+    """A trained copy of the network, or the network itself if training made ρ or the count of Krylov steps worse."""
     resume = checkpoint is not None and checkpoint.exists()
     network = _resumed(start, checkpoint, options) if checkpoint and resume else start.on(start.operator)
     device = start.operator.device
@@ -61,10 +62,13 @@ def train(
     network.zero_grad()
     network.to(device)  # Lightning hands modules back on the CPU
     finite = all(weight.isfinite().all() for weight in network.parameters())
-    better = finite and convergence(network).rho <= convergence(start).rho
-    return (
-        network if better and probe_iterations(network, PROBE_LIMIT) <= probe_iterations(start, PROBE_LIMIT) else start
+    # For fermions the bare iteration need not converge, and its ρ says little.
+    fermions = isinstance(start.operator, Dirac)
+    better, limit = (
+        finite and (fermions or convergence(network).rho <= convergence(start).rho),
+        PROBE_LIMIT * (1 + fermions),
     )
+    return network if better and probe_iterations(network, limit) <= probe_iterations(start, limit) else start
 
 
 def _resumed(start: Network, checkpoint: Path, options: Training) -> Network:

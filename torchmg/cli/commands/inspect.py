@@ -7,7 +7,7 @@ from torchmg.cli.report import stage
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file, solver_file
 from torchmg.lattice.gauge import link_trace
-from torchmg.operators import Operator
+from torchmg.operators import Dirac, Operator
 
 
 @dataclass(frozen=True)
@@ -63,5 +63,7 @@ def _of_solver(solver: mg.Solver, criteria: bool) -> dict[str, Any]:
             "epsilon0": solver.operator.epsilon0,
             "smoothness_of_kernels": [float(mg.smoothness(solver.operator, network.kernel(j))) for j in layers],
             "E": asdict(mg.trace_norm(network)) if criteria and network.linear else None,
-            "E1": asdict(mg.two_grid(network).e1()) if criteria and layers else None,
+            "E1": asdict(mg.two_grid(network).e1())
+            if criteria and layers and not isinstance(solver.operator, Dirac)
+            else None,
         }

@@ -2,10 +2,15 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
 
+from torch import Tensor
+
+import torchmg as mg
+from torchmg import inputs
 from torchmg.api import sources
 from torchmg.cli import report
 from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output, pick
-from torchmg.io import matrix_file, solver_file
+from torchmg.io import files, matrix_file, solver_file
+from torchmg.operators import Dirac, Operator
 
 
 @dataclass(frozen=True)
@@ -14,13 +19,14 @@ class Options(NetworkOptions, OperatorOptions):
 
     Args:
         steps: Training steps, unless the input is a saved solver. Training pays only for hundreds of solves.
-        source: point (a column for each colour: the propagator), noise, a .npy or .pt file of fields, or a text or
-            Matrix Market file with a column for each.
-        site: Where the point source is, such as 0,0,0,4. By default the origin.
+        source: point or wall (a column for each spin and colour: the propagator), noise, a .npy or .pt file of fields,
+            or a text or Matrix Market file with a column for each.
+        site: Where the source is, such as 0,0,0,4. A wall, or a fermion's noise, covers its time slice.
         rtol: The relative residual to reach. By default 1e-8, or 1e-5 in single precision.
         max_iterations: The most passes of the network.
         krylov: none iterates the bare network, as the paper does.
         output: A .npy or .pt file for the solution. It is written only if the solve converged.
+        plot: For fermions, a picture file for the pion correlator and its effective mass.
     """
 
     steps: int = 0
@@ -28,23 +34,48 @@ class Options(NetworkOptions, OperatorOptions):
     site: str | None = None
     rtol: float | None = None
     max_iterations: int = 1000
-    krylov: Literal["auto", "cg", "none"] = "auto"
+    krylov: Literal["auto", "cg", "gcr", "none"] = "auto"
     output: str | None = None
+    plot: str | None = None
 
 
 def run(options: Options) -> dict[str, Any]:
-    check_output(options.output, options.input, options.source, options.checkpoint)
+    check_output(options.output, options.input, options.source, options.checkpoint, options.long_links)
+    check_output(options.plot, options.input, options.source, options.checkpoint, options.long_links, options.output)
+    if options.plot is not None:
+        inputs.choice(Path(options.plot).suffix.lower(), (".png", ".pdf", ".svg"), "the suffix of --plot")
     given = None if options.source in sources.KINDS else matrix_file.read_fields(options.source)
     if options.input is not None and solver_file.holds_solver(Path(options.input)):
         options.refuse("a saved solver", "steps", *(field.name for field in fields(NetworkOptions)))
         solver = options.saved_solver()
-        f = sources.make(solver.operator, options.source, given, options.site, options.seed)
+        f = _source(options, solver.operator, given)
     else:
         operator = options.operator()
-        f = sources.make(operator, options.source, given, options.site, options.seed)
+        f = _source(options, operator, given)
         solver, _ = options.fit(operator, options.steps, options.seed)
     krylov = None if options.krylov == "none" else options.krylov
     with report.stage("solve") as solving:
         solution = solver.solve(f, **pick(options, "rtol", "max_iterations"), krylov=krylov, throw=False)
     summary = report.outcome(solution, solution.x, options.output, solving.seconds)
-    return {**summary, **pick(solution, "residual", "history"), "columns": solution.residuals.numel()}
+    summary |= {**pick(solution, "residual", "history"), "columns": solution.residuals.numel()}
+    if solution.converged and isinstance(solver.operator, Dirac):
+        summary |= _pion(options, solver.operator, solution.x)
+    return summary
+
+
+def _source(options: Options, operator: Operator, given: Any) -> Tensor:
+    if not isinstance(operator, Dirac):
+        options.refuse("anything but fermions", "plot")
+    return sources.make(operator, options.source, given, options.site, options.seed)
+
+
+def _pion(options: Options, operator: Dirac, propagator: Tensor) -> dict[str, Any]:
+    correlator = mg.pion_correlator(operator, propagator, time=sources.coordinates(operator, options.site)[-1])
+    masses = mg.effective_mass(correlator)
+    if options.plot is not None:
+        from torchmg.analysis import pictures
+
+        with files.atomic(options.plot) as file:
+            pictures.of_pion(correlator, masses).savefig(file, format=Path(options.plot).suffix[1:].lower())
+    columns = {"t": list(range(len(masses))), "correlator": correlator.tolist(), "effective_mass": masses.tolist()}
+    return {"plot": options.plot, "pion": report.Table(columns)}

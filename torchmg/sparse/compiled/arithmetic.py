@@ -12,7 +12,18 @@ from numba import types
 from numba.extending import intrinsic
 
 from torchmg.sparse.compiled.tiles import Shape, Sum, Tile, Tiles, load_scalar
-from torchmg.sparse.compiled.vector_ir import FUSE, INT, broadcast, join, resized, shuffle, signed, split, totals, vector_of
+from torchmg.sparse.compiled.vector_ir import (
+    FUSE,
+    INT,
+    broadcast,
+    join,
+    resized,
+    shuffle,
+    signed,
+    split,
+    totals,
+    vector_of,
+)
 
 # Part p of e_c x is SIGN[c][p] x[p ^ c], for x = (Re a, Im a, Re b, Im b). Reals and complex numbers use the corner.
 SIGN = ((1, 1, 1, 1), (-1, 1, 1, -1), (-1, -1, 1, 1), (-1, 1, -1, 1))
@@ -86,7 +97,9 @@ def accumulate_along(typing: Any, total: Sum, block: Tile, vector: Tile) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums, rows, (row,) = (split(builder, value) for value in arguments)
         row = resized(builder, row, width)
-        versions = [shuffle(builder, row, [position ^ part for position in range(width)]) for part in range(shape.parts)]
+        versions = [
+            shuffle(builder, row, [position ^ part for position in range(width)]) for part in range(shape.parts)
+        ]
         for index, before in enumerate(sums):
             weights = resized(builder, rows[index // shape.parts], width)
             term = builder.fmul(weights, versions[index % shape.parts], flags=FUSE)

@@ -1,0 +1,164 @@
+"""Fermion propagators, against the usual even-odd solvers on the same kernels."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+import torchmg as mg
+from experiments import harness
+from experiments.benchmark import machine, peers
+from experiments.benchmark.memory import Gauge
+from experiments.benchmark.race import Targets
+from torchmg import inputs
+from torchmg.api.solving import even_odd_baseline
+from torchmg.operators import Dirac, Wilson
+
+FLOPS = 1320 + 48
+"""For a site of the four-dimensional SU(3) Wilson operator: the customary count for its hops, and the mass term."""
+
+
+def scan(run: harness.Run) -> None:
+    """One set-up at the lightest mass, and `update` for the others."""
+    config, rows, targets = run.config.wilson_scan, [], Targets()
+    if not (path := harness.ROOT / config["file"]).exists():
+        harness.note(f"there is no {path}")
+        return
+    operators = [mg.wilson(mg.load_gauge(path), mass=mass).to(run.config.device) for mass in config["masses"]]
+    solvers = mg.fit(operators[0], steps=0), mg.fit(operators[0], **config["fit"])
+    for operator in operators:
+        f = harness.noise(operator)
+        counts = [solver.update(operator).solve(f).iterations for solver in solvers]
+        rows.append([operator.mass, *counts, even_odd_baseline(operator, f).iterations])
+    run.table("wilson-scan", ["m", "steps=0", "trained", "even-odd BiCGStab"], rows)
+    targets.at_most("MILC 8⁴: iterations at any mass, steps=0", 20, max(row[1] for row in rows))
+    targets.at_least("share of iterations that training saves at the lightest", 0.2, 1 - rows[0][2] / rows[0][1])
+    targets.write(run, "wilson-scan-targets")
+
+
+def wilson(run: harness.Run) -> None:
+    links, config, targets = run.links(**run.config.qcd).to(run.config.device), run.config.wilson, Targets()
+    _compile(run, mg.wilson, links)
+    for mass in config["masses"]:
+        operator = mg.wilson(links, mass=mass)
+        attempt = partial(even_odd_baseline, operator, single=True, max_iterations=config["limit"])
+        if all(attempt(harness.noise(operator, seed=seed)).converged for seed in range(3)):
+            break
+        harness.note(f"BiCGStab fails at m = {mass}")
+    f, point, gauge = harness.noise(operator), mg.source(operator), Gauge()
+    solver, set_up = harness.timed(partial(_set_up, operator))
+    one, columns = _timed(solver.solve, f, run.config.runs), _timed(solver.solve, point)
+    rows, peak = [["torchmg, steps=0", set_up, *one, *columns]], gauge.peak()
+    del solver
+    theirs = {single: _timed(partial(even_odd_baseline, operator, single=single), f) for single in (True, False)}
+    best = min(theirs, key=lambda single: theirs[single][0])
+    their_columns = _timed(partial(even_odd_baseline, operator, single=best), point)
+    for single, name in ((True, "mixed"), (False, "double")):
+        rest = their_columns if single == best else (None, None)
+        rows.append([f"even-odd BiCGStab, {name} precision", None, *theirs[single], *rest])
+    header = [f"m = {mass}", "set-up s", "one solve s", "iterations", f"{len(point)} columns s", "iterations"]
+    run.table("wilson", header, rows)
+    targets.at_least("BiCGStab / ours, one solve", 3, theirs[best][0] / one[0])
+    targets.at_least("the same, set-up + all columns", 1, their_columns[0] / (set_up + columns[0]))
+    targets.at_most("peak memory, GB", 6, (peak or math.nan) / 1000)
+    targets.at_least("the operator: SciPy's CSR product / ours", 5, _operator_speed(run, operator))
+    targets.write(run, "wilson-targets")
+
+
+def _operator_speed(run: harness.Run, operator: Wilson) -> float:
+    rows, sites, runs = [], operator.order.height, 4 * run.config.runs
+    for dtype, batch in ((torch.complex128, 1), (torch.complex64, 1), (torch.complex64, 4)):
+        x = operator.noise(batch, inputs.generator(0), dtype)
+        apply, size = (
+            partial(operator.action(dtype).times, x),
+            2 * x.nbytes + 2 * operator.links.numel() * dtype.itemsize,
+        )
+        seconds, share = harness.timed(apply, runs=runs)[1], machine.triad_share(apply, size, x.device, runs)[0]
+        name = f"torchmg, {torch.finfo(dtype).bits}-bit, batch of {batch}"
+        rows.append([name, 1e3 * seconds, FLOPS * sites * batch / seconds / 1e9, share])
+    f, matrix = harness.noise(operator), operator.to_scipy()
+    on_fields = harness.timed(partial(operator, f), runs=runs)[1]
+    theirs = harness.timed(partial(matrix.dot, f.numpy(force=True).ravel()), runs=runs)[1]
+    for name, seconds in (("torchmg, 64-bit, as D(field)", on_fields), ("SciPy CSR, 64-bit", theirs)):
+        rows.append([name, 1e3 * seconds, FLOPS * sites / seconds / 1e9, None])
+    run.table("wilson-operator", ["product", "ms", "GFLOP/s", "share of triad bandwidth"], rows)
+    return theirs / on_fields
+
+
+def schwinger(run: harness.Run) -> None:
+    """Two-dimensional U(1). Each mass has its own set-up."""
+    config, targets = run.config.schwinger, Targets()
+    rows: list[list[Any]] = []
+    links = run.links(**config["field"]).to(run.config.device)
+    makers: dict[str, tuple[Callable[..., Dirac], float]] = {
+        "Wilson": (mg.wilson, _critical_mass(links)),
+        "staggered": (mg.staggered, 0.0),
+    }
+    for name, (make, critical) in makers.items():
+        _compile(run, make, links)
+        for distance in config["distances"]:
+            operator = make(links, mass=critical + distance)
+            f, (solver, set_up) = harness.noise(operator), harness.timed(partial(_set_up, operator))
+            baselines = (partial(even_odd_baseline, operator, single=single) for single in {False, name == "Wilson"})
+            theirs = min(_timed(baseline, f, run.config.runs) for baseline in baselines)
+            rows.append([name, operator.mass, set_up, *_timed(solver.solve, f, run.config.runs), *theirs, None])
+        rows[-1][-1] = mg.fit(operator, **config["fit"]).solve(f).iterations
+        first, last = rows[-len(config["distances"])], rows[-1]
+        targets.at_most(f"{name}: growth of iterations", 2, last[4] / first[4])
+        targets.at_least(f"{name}: baseline / ours at the lightest", 5, last[5] / last[3])
+        targets.at_least(f"{name}: share of iterations that training saves", 0.2, 1 - last[7] / last[4])
+    header = ["fermion", "m", "set-up s", "solve s", "iterations", "baseline s", "iterations", "iterations, trained"]
+    run.table("schwinger", header, rows)
+    targets.write(run, "schwinger-targets")
+
+
+def _critical_mass(links: Tensor) -> float:
+    """Minus the leftmost eigenvalue at m = 0, by shift-invert Arnoldi from the origin, which lies left of them all."""
+    matrix = mg.wilson(links, mass=0.0).to_scipy().tocsc()
+    values = scipy.sparse.linalg.eigs(matrix, 12, sigma=0.0, v0=np.ones(matrix.shape[0]), tol=1e-6)[0]
+    return -float(values.real.min())
+
+
+def staggered(run: harness.Run) -> None:
+    links, targets = run.links(**run.config.qcd).to(run.config.device), Targets()
+    _compile(run, mg.staggered, links)
+    operator = mg.staggered(links, **run.config.staggered)
+    f, (solver, set_up) = harness.noise(operator), harness.timed(partial(_set_up, operator))
+    ours, theirs = _timed(solver.solve, f), _timed(partial(even_odd_baseline, operator), f)
+    # An application is two hops on half the sites. A cycle has one for each degree, down and up, and CG adds its own.
+    applications = ours[1] * (2 * solver.network.describe()[0]["degrees"][0] + 1)
+    rows: list[list[Any]] = [
+        ["torchmg, steps=0", set_up, *ours, applications],
+        ["even-odd CG", None, *theirs, theirs[1]],
+    ]
+    run.table("staggered", ["solver", "set-up s", "solve s", "iterations", "fine applications"], rows)
+    targets.at_least("CG / ours, fine applications", 5, theirs[1] / applications)
+    targets.write(run, "staggered-targets")
+
+
+def _compile(run: harness.Run, make: Callable[..., Dirac], links: Tensor) -> None:
+    if run.config.quick:
+        return
+    operator = make(links[(slice(None), *[slice(8 if len(links) == 4 else 96)] * len(links))], mass=0.3)
+    solver = mg.fit(operator, steps=0)
+    for f in (harness.noise(operator), harness.noise(operator, 4)):
+        solver.solve(f), even_odd_baseline(operator, f), even_odd_baseline(operator, f, single=True)
+
+
+def _set_up(operator: Dirac) -> mg.Solver:
+    solver = mg.fit(operator, steps=0)
+    solver.solve(
+        harness.noise(operator), max_iterations=1, throw=False
+    )  # coarse operators are derived at the first pass
+    return solver
+
+
+def _timed(solve: Callable[[Tensor], mg.Solution], f: Tensor, runs: int = 1) -> tuple[float, int]:
+    solution, seconds = harness.timed(partial(solve, f), runs=runs)
+    harness.note(f"{solution}: {seconds:.3g} s")
+    return seconds if solution.residual <= peers.RTOL else math.inf, solution.iterations
