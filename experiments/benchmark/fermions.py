@@ -37,7 +37,7 @@ def scan(run: harness.Run) -> None:
         rows.append([operator.mass, *counts, even_odd_baseline(operator, f).iterations])
     run.table("wilson-scan", ["m", "steps=0", "trained", "even-odd BiCGStab"], rows)
     targets.at_most("MILC 8⁴: iterations at any mass, steps=0", 20, max(row[1] for row in rows))
-    targets.at_least("share of iterations that training saves at the lightest", 0.2, 1 - rows[0][2] / rows[0][1])
+    targets.at_least("share of iterations that training saves at the lightest", 0.2, (rows[0][1] - rows[0][2]) / rows[0][1])
     targets.write(run, "wilson-scan-targets")
 
 
@@ -111,7 +111,7 @@ def schwinger(run: harness.Run) -> None:
         first, last = rows[-len(config["distances"])], rows[-1]
         targets.at_most(f"{name}: growth of iterations", 2, last[4] / first[4])
         targets.at_least(f"{name}: baseline / ours at the lightest", 5, last[5] / last[3])
-        targets.at_least(f"{name}: share of iterations that training saves", 0.2, 1 - last[7] / last[4])
+        targets.at_least(f"{name}: share of iterations that training saves", 0.2, (last[4] - last[7]) / last[4])
     header = ["fermion", "m", "set-up s", "solve s", "iterations", "baseline s", "iterations", "iterations, trained"]
     run.table("schwinger", header, rows)
     targets.write(run, "schwinger-targets")

@@ -131,6 +131,19 @@ class FermionNetwork(Network):
             for layer, blocks, count, level in zip(layers, counts, colours, self.levels, strict=True)
         ]
 
+    @torch.no_grad()
+    def step_sizes(self) -> dict[nn.Parameter, float]:
+        """Kernels move by less the lower the lowest mode is: the optimiser's noise would otherwise lose it."""
+        cycle, vector = self.cycle(), self.smooth_vectors()
+        for _ in range(5):
+            vector = cycle(sparse.scale(vector, sparse.dot(vector, vector).rsqrt()))
+        share = self._tolerable_noise(float(sparse.dot(vector, vector).rsqrt()))
+        return {weight: size * (share if weight.ndim > 1 else 0.5) for weight, size in super().step_sizes().items()}
+
+    def _tolerable_noise(self, lowest: float) -> float:
+        """As a share of the usual step, from an estimate of the lowest eigenvalue of S."""
+        return min(20 * lowest, 1.0)
+
     def on(self, operator: Operator, precision: torch.dtype | None = None) -> Self:
         twin = super().on(operator, precision)
         twin.even_odd(twin.dtype)  # refuses a singular mass
@@ -219,9 +232,8 @@ class StaggeredNetwork(FermionNetwork):
             coarser = levels.visit(level, self.architecture.cycle)
         return operators, stack
 
-    def step_sizes(self) -> dict[nn.Parameter, float]:
-        """Noise in a kernel has far more energy than the modes that the kernel is for."""
-        return {weight: 0.15 * size for weight, size in super().step_sizes().items()}
+    def _tolerable_noise(self, lowest: float) -> float:
+        return min(10 * abs(self.operator.mass) * lowest**0.5, 0.15)
 
     def on_even_sites(self, residual: Tensor) -> Tensor:
         return sparse.scale(self.levels[0](residual), self.operator.mass**2)
