@@ -12,6 +12,7 @@ from torchmg.api.fitting import fit
 from torchmg.api.models import anderson, conductance, percolation, spin_glass
 from torchmg.api.modes import Modes, lowest_modes
 from torchmg.api.operators import as_operator, covariant_laplacian, epsilon0, load_matrix, medium
+from torchmg.api.sampling import Samples, sample
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.api.solver import Solver, load
 from torchmg.api.sources import source
@@ -38,6 +39,7 @@ __all__ = [
     "MultigridModule",
     "NoiseDataModule",
     "Restriction",
+    "Samples",
     "Solution",
     "Solver",
     "anderson",
@@ -61,6 +63,7 @@ __all__ = [
     "percolation",
     "pion_correlator",
     "plaquette",
+    "sample",
     "save_gauge",
     "smoothness",
     "source",

@@ -15,7 +15,7 @@ from experiments import harness
 from experiments.benchmark import machine, peers
 from experiments.benchmark.memory import Gauge
 from experiments.benchmark.race import Targets
-from torchmg import inputs
+from torchmg import inputs, sparse
 from torchmg.api.solving import even_odd_baseline
 from torchmg.operators import Dirac, Wilson
 
@@ -46,28 +46,37 @@ def wilson(run: harness.Run) -> None:
     _compile(run, mg.wilson, links)
     for mass in config["masses"]:
         operator = mg.wilson(links, mass=mass)
-        attempt = partial(even_odd_baseline, operator, single=True, max_iterations=config["limit"])
-        if all(attempt(harness.noise(operator, seed=seed)).converged for seed in range(3)):
+        f, point = harness.noise(operator), mg.source(operator)
+        baseline = partial(even_odd_baseline, operator, max_iterations=config["limit"])
+        if their_columns := _all_columns(partial(baseline, single=True), point):
             break
         harness.note(f"BiCGStab fails at m = {mass}")
-    f, point, gauge = harness.noise(operator), mg.source(operator), Gauge()
+    assert their_columns, "BiCGStab fails at every mass"
+    gauge = Gauge()
     solver, set_up = harness.timed(partial(_set_up, operator))
     one, columns = _timed(solver.solve, f, run.config.runs), _timed(solver.solve, point)
     rows, peak = [["torchmg, steps=0", set_up, *one, *columns]], gauge.peak()
     del solver
-    theirs = {single: _timed(partial(even_odd_baseline, operator, single=single), f) for single in (True, False)}
-    best = min(theirs, key=lambda single: theirs[single][0])
-    their_columns = _timed(partial(even_odd_baseline, operator, single=best), point)
-    for single, name in ((True, "mixed"), (False, "double")):
-        rest = their_columns if single == best else (None, None)
-        rows.append([f"even-odd BiCGStab, {name} precision", None, *theirs[single], *rest])
+    theirs = [_timed(partial(baseline, single=single), f) for single in (True, False)]
+    rows.append(["even-odd BiCGStab, mixed precision", None, *theirs[0], *their_columns])
+    rows.append(["even-odd BiCGStab, double precision", None, *theirs[1], None, None])
     header = [f"m = {mass}", "set-up s", "one solve s", "iterations", f"{len(point)} columns s", "iterations"]
     run.table("wilson", header, rows)
-    targets.at_least("BiCGStab / ours, one solve", 3, theirs[best][0] / one[0])
+    targets.at_least("BiCGStab / ours, one solve", 3, min(theirs)[0] / one[0])
     targets.at_least("the same, set-up + all columns", 1, their_columns[0] / (set_up + columns[0]))
     targets.at_most("peak memory, GB", 6, (peak or math.nan) / 1000)
     targets.at_least("the operator: SciPy's CSR product / ours", 5, _operator_speed(run, operator))
     targets.write(run, "wilson-targets")
+
+
+def _all_columns(solve: Callable[[Tensor], mg.Solution], fields: Tensor) -> tuple[float, int] | None:
+    """Batch by batch, to give up at the first that fails."""
+    results = []
+    for batch in fields.split(sparse.batch_size(fields)):
+        results.append(_timed(solve, batch))
+        if results[-1][0] == math.inf:
+            return None
+    return sum(seconds for seconds, _ in results), max(count for _, count in results)
 
 
 def _operator_speed(run: harness.Run, operator: Wilson) -> float:

@@ -19,6 +19,14 @@ class Table(dict):
     """Named columns of equal length."""
 
 
+class Described(dict):
+    """Named values for JSON, and a sentence for people."""
+
+    def __init__(self, values: dict[str, Any], text: str) -> None:
+        super().__init__(values)
+        self.text = text
+
+
 class Stage:
     """Call it with (done, total) to move the bar. `seconds` is set when the stage ends."""
 
@@ -77,6 +85,8 @@ def complain(message: str) -> None:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, Described):
+        return value.text
     if isinstance(value, list):
         return "  ".join(map(_text, value))
     if isinstance(value, dict):

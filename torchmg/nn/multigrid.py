@@ -67,6 +67,15 @@ class Multigrid(Network):
             return super().smooth_vectors()
         return restored(self.levels[0].interpolation.smooth.fine)
 
+    def fundamental_kernels(self, dtype: torch.dtype) -> list[tuple[sparse.BlockMatrix, tuple[int, ...]]]:
+        result: list = []
+        for layer in self.coarse_operators:
+            kernel = layer.interpolation.matrix(dtype)
+            if result:
+                kernel = sparse.product(above := result[-1][0], kernel, above.pattern.times(kernel.pattern))
+            result.append((kernel, layer.colours))
+        return result
+
     @torch.no_grad()
     def layer_table(self) -> list[dict[str, int]]:
         patterns = [self.operator.matrix(self.operator.dtype).pattern]

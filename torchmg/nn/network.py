@@ -58,6 +58,10 @@ class Network(Module):
         """A¹"""
         return self.get_submodule("levels.0.interpolation").matrix(dtype)  # type: ignore[operator]
 
+    def fundamental_kernels(self, dtype: torch.dtype) -> list[tuple[sparse.BlockMatrix, tuple[int, ...]]]:
+        """A^[0j] for each coarse layer, with the colours of its sites."""
+        raise inputs.InputError(f"a {self.extra_repr()} network has no sparse kernels")
+
     def step_sizes(self) -> dict[nn.Parameter, float]:
         """The scale on which each weight should move. A single damping factor acts everywhere, so it moves slowly."""
         weights = (weight for weight in self.parameters() if weight.requires_grad)

@@ -62,6 +62,9 @@ class Unigrid(Network):
     def interpolate(self, layer: int, vectors: Tensor) -> Tensor:
         return self.levels[layer - 1].interpolation(vectors) if layer else vectors
 
+    def fundamental_kernels(self, dtype: torch.dtype) -> list[tuple[sparse.BlockMatrix, tuple[int, ...]]]:
+        return [(level.interpolation.matrix(dtype), level.coarse_operator.colours) for level in self.levels]
+
     @torch.no_grad()
     def step_sizes(self) -> dict[nn.Parameter, float]:
         """A wide kernel has little energy, so it tolerates little noise."""

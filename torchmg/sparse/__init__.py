@@ -1,7 +1,7 @@
 """One block-sparse matrix type and its primitives, on a torch and a Numba back end."""
 
 from torchmg.sparse import blocks, graphs, parts
-from torchmg.sparse.backends import torch_backend
+from torchmg.sparse.backends import is_compiled, torch_backend
 from torchmg.sparse.hopping import SIGMAS, Hopping
 from torchmg.sparse.matrix import MAX_BLOCK, BlockMatrix, Splitting, uploaded
 from torchmg.sparse.pattern import Pattern, diagonal_pattern, renumbered

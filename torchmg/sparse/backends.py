@@ -16,7 +16,11 @@ _torch_only: ContextVar[bool] = ContextVar("torch_only", default=False)
 
 
 def backend_for(tensor: Tensor) -> ModuleType:
-    return _compiled() if tensor.is_cpu and not _torch_only.get() else reference
+    return _compiled() if is_compiled(tensor) else reference
+
+
+def is_compiled(tensor: Tensor) -> bool:
+    return tensor.is_cpu and not _torch_only.get()
 
 
 @contextmanager

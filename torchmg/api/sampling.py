@@ -1,0 +1,148 @@
+"""Monte Carlo runs."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, get_args
+
+import torch
+from torch import Tensor
+
+from torchmg import inputs
+from torchmg.api.fitting import fit
+from torchmg.api.solver import Solver
+from torchmg.inputs import InputError
+from torchmg.io import files
+from torchmg.lattice import geometry
+from torchmg.module import outside_inference
+from torchmg.montecarlo import fields, gauge, spins, statistics
+from torchmg.montecarlo.model import Kernels, Model
+from torchmg.montecarlo.run import Observer, Run, Schedule
+from torchmg.operators import Operator
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The result of `sample`. With `chains`, each series and `fields` have a first axis for them.
+
+    Attributes:
+        series: Each observable, a value for each measured cycle.
+        fields: The last configuration.
+        acceptance: Of each layer, the local update first.
+        steps: The largest amplitude λ proposed on each layer, for a kernel of height 1.
+        warm_up: The cycles before the first measurement.
+    """
+
+    series: dict[str, Tensor] = field(repr=False)
+    fields: Tensor = field(repr=False)
+    acceptance: list[float]
+    steps: list[float]
+    warm_up: int
+
+    @property
+    def energy(self) -> Tensor:
+        return self.series["energy"]
+
+    @property
+    def susceptibility(self) -> Tensor:
+        return self.series["susceptibility"]
+
+    @cached_property
+    def averages(self) -> dict[str, statistics.Average]:
+        """For each observable its `.mean`, `.error`, `.tau` and `.tau_error`, or a `.warning` instead of errors."""
+        return statistics.averages({name: torch.atleast_2d(x) for name, x in self.series.items()}, self.warm_up)
+
+    def __str__(self) -> str:
+        lines = [f"{name}: {average}" for name, average in self.averages.items()]
+        return "\n".join([*lines, "acceptance: " + " ".join(f"{rate:.2f}" for rate in self.acceptance)])
+
+
+@torch.no_grad()
+@outside_inference()
+def sample(
+    model: str | Operator | Solver,
+    shape: Any = None,
+    *,
+    beta: float | None = None,
+    cycles: int = 1000,
+    seed: int = 0,
+    chains: int | None = None,
+    warm_up: int = 200,
+    kernels: Kernels = "smooth",
+    sweeps: float = 1,
+    step: float | None = None,
+    quartic: float = 0.0,
+    mass2: float = 0.0,
+    observe: Observer | None = None,
+    device: torch.device | str | None = None,
+    log_dir: files.PathLike | None = None,
+    checkpoint: files.PathLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Samples:
+    """Sample by multigrid Monte Carlo, from an ordered start.
+
+    Args:
+        model: Spins with the weight exp(β Σ s·s'): "o2", "o3", ..., "cp1", "cp2", ..., or "su2", "su3", ... for
+            SU(N)×SU(N). Or "su2-gauge", with the Wilson action. Or a solver, or an operator to set one up for: fields
+            with the weight exp(-φ† D φ).
+        shape: The periodic lattice of a named model.
+        beta: Its coupling.
+        cycles: How many are measured.
+        seed: Fixes the run.
+        chains: Independent chains to run at once.
+        warm_up: Cycles before those, during which the step sizes are tuned to an acceptance of ½.
+        kernels: "smooth"; or for comparison "constant" on each support, or "local" updates alone.
+        sweeps: Local sweeps in a cycle. A fraction has them in only some cycles.
+        step: One step size for all layers, which is then not tuned.
+        quartic: For fields, λ in a further term λ Σ (φ†φ)² of the action.
+        mass2: With `quartic`, m² in a further term m² φ†φ. D + m² need not be positive.
+        observe: Maps configurations `(chains, ...)` to a dictionary of further observables, each `(chains,)`.
+        device: Of a named model. Fields are where their operator is.
+        log_dir: A folder for TensorBoard's traces.
+        checkpoint: A file to which the run is saved every 30 s and when it ends or is interrupted. The same call goes
+            on from there as the same chain, also with more `cycles`.
+        progress: Called with (done, total) after each cycle.
+    """
+    inputs.choice(kernels, get_args(Kernels), "kernels")
+    schedule = Schedule(
+        1 if chains is None else inputs.integer(chains, "chains", 1),
+        inputs.integer(warm_up, "warm_up"),
+        inputs.number(sweeps, "sweeps", positive=True),
+        None if step is None else inputs.number(step, "step", positive=True),
+        inputs.integer(seed, "seed"),
+    )
+    cycles, couplings = inputs.integer(cycles, "cycles", 1), (inputs.number(quartic, "quartic"), inputs.number(mass2, "mass2"))
+    checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
+    if isinstance(model, str):
+        if any(couplings) or shape is None or beta is None:
+            raise InputError(f"model {model!r} needs a shape and beta, and takes neither quartic nor mass2")
+        sampler = _named(model, geometry.parse_shape(shape), inputs.number(beta, "beta"), kernels, device)
+    elif any(value is not None for value in (shape, beta, device)):
+        raise InputError("shape, beta and device apply to named models, not to an operator or a solver")
+    else:
+        sampler = _of_fields(model, kernels, *couplings)
+    run = Run(sampler, schedule, observe)
+    run.advance(cycles, checkpoint, None if log_dir is None else Path(log_dir), progress)
+    pick, position = 0 if chains is None else slice(None), run.position
+    series = {name: x[pick].contiguous() for name, x in zip(run.names, run.series().permute(1, 2, 0), strict=True)}
+    acceptance = (position.accepted[0] / position.accepted[1]).tolist()
+    return Samples(series, sampler.fields(position.state)[pick], acceptance, position.steps.tolist(), schedule.warm_up)
+
+
+def _named(name: str, shape: tuple[int, ...], beta: float, kernels: Kernels, device: Any) -> Model:
+    name, device = re.sub(r"[()\s^_-]", "", name).lower(), torch.device(device or "cpu")
+    if name == "su2gauge":
+        return gauge.WeakCoupling(shape, beta, kernels, device)
+    return spins.Spins(name, shape, beta, kernels, device)
+
+
+def _of_fields(source: Any, kernels: Kernels, quartic: float, mass2: float) -> Model:
+    if not isinstance(source, Operator | Solver):
+        raise InputError(f"model must be a name, an operator or a solver, not {type(source).__name__}")
+    if quartic < 0 or (mass2 and not quartic):
+        raise InputError("quartic must not be negative, and mass2 needs it; a Gaussian's mass belongs in its operator")
+    (source.operator if isinstance(source, Solver) else source).check_hermitian()
+    network = (source if isinstance(source, Solver) else fit(source, steps=0)).network
+    return fields.Quartic(network, kernels, quartic, mass2) if quartic else fields.Gaussian(network, kernels)

@@ -1,0 +1,158 @@
+"""A run: warm-up, measurement, traces, and checkpoints from which it goes on as the same chain."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmg import inputs
+from torchmg.inputs import InputError
+from torchmg.io import files
+from torchmg.montecarlo.model import Model
+
+FORMAT, VERSION = "torchmg-samples", 1
+ACCEPTANCE = 0.5
+LARGEST_STEP = 30.0
+CHECKPOINT_SECONDS = 30.0
+
+Observer = Callable[[Tensor], Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    chains: int
+    warm_up: int
+    sweeps: float
+    step: float | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Position:
+    """All that the next cycle depends on. `accepted` sums each layer's acceptance, and counts its visits."""
+
+    done: int
+    state: Tensor
+    steps: Tensor
+    random: Tensor
+    accepted: Tensor
+
+
+@dataclass
+class Run:
+    model: Model
+    schedule: Schedule
+    observe: Observer | None = None
+    rows: list[Tensor] = field(default_factory=list)
+    """Of each measured cycle: `(observables, chains)`."""
+
+    def __post_init__(self) -> None:
+        state, layers = self.model.start(self.schedule.chains), self.model.layers
+        steps = torch.full((layers,), self.schedule.step or 1.0, dtype=torch.float64)
+        random = inputs.generator(self.schedule.seed).get_state()
+        self.position = Position(0, state, steps, random, steps.new_zeros((2, layers)))
+        self.names = list(self._measure(state))
+
+    def advance(
+        self, cycles: int, checkpoint: Path | None, log_dir: Path | None, progress: Callable[[int, int], None] | None
+    ) -> None:
+        """Until so many cycles are measured. The checkpoint is written now and then, and however this ends."""
+        if checkpoint is not None and checkpoint.exists():
+            self._resume(checkpoint)
+        total, saved = self.schedule.warm_up + cycles, time.monotonic()
+        try:
+            with _traces(log_dir, self.position.done) as trace:
+                while self.position.done < total:
+                    self._cycle(trace)
+                    if checkpoint is not None and time.monotonic() - saved > CHECKPOINT_SECONDS:
+                        self._save(checkpoint)
+                        saved = time.monotonic()
+                    if progress is not None:
+                        progress(self.position.done, total)
+        finally:
+            if checkpoint is not None:
+                self._save(checkpoint)
+
+    def _cycle(self, trace: Callable[[int, dict[str, Tensor]], None] | None) -> None:
+        now, schedule, generator = self.position, self.schedule, torch.Generator()
+        generator.set_state(now.random)
+        sweeps = math.ceil((now.done + 1) * schedule.sweeps) - math.ceil(now.done * schedule.sweeps)
+        state, rates = self.model.cycle(now.state, now.steps, sweeps, generator)
+        rates, steps, accepted = rates.cpu(), now.steps, now.accepted
+        warming = now.done < schedule.warm_up
+        if not warming:
+            accepted = accepted + torch.stack([rates.nan_to_num(), rates.isfinite()])
+        elif schedule.step is None and self.model.tuned:  # later tuning would break detailed balance
+            gain = 3 / math.sqrt(1 + now.done)
+            steps = (steps * (gain * (rates - ACCEPTANCE)).nan_to_num().exp()).clamp(max=LARGEST_STEP)
+        values = self._measure(state) if trace or not warming else {}
+        if not warming:
+            self.rows.append(torch.stack([values[name] for name in self.names]).cpu())
+        self.position = Position(now.done + 1, state, steps, generator.get_state(), accepted)
+        if trace:
+            trace(now.done, values | {f"acceptance/layer {j}": rate for j, rate in enumerate(rates) if rate.isfinite()})
+
+    def _measure(self, state: Tensor) -> dict[str, Tensor]:
+        values = self.model.measure(state)
+        extra = {} if self.observe is None else self.observe(self.model.fields(state).clone())
+        if not isinstance(extra, Mapping):
+            raise InputError(f"observe must return a dictionary of numbers, not {type(extra).__name__}")
+        for name, given in extra.items():
+            value = inputs.as_tensor(given, f"observable {name!r}")
+            if name in values or value.is_complex() or value.shape != (self.schedule.chains,):
+                raise InputError(f"observable {name!r} must have a new name, and one real number for each chain")
+            values[str(name)] = value.to(state.device, torch.float64)
+        return values
+
+    def _settings(self) -> dict[str, Any]:
+        return {**self.model.describe(), **vars(self.schedule), "observables": self.names}
+
+    def series(self) -> Tensor:
+        """`(cycles, observables, chains)`. An interruption can leave a row beyond the position."""
+        rows = self.rows[: max(0, self.position.done - self.schedule.warm_up)]
+        return torch.stack(rows) if rows else torch.empty((0, len(self.names), self.schedule.chains), dtype=torch.float64)
+
+    def _save(self, path: Path) -> None:
+        position = {**vars(self.position), "state": self.position.state.cpu()}
+        contents = {"format": FORMAT, "version": VERSION, "settings": self._settings(), "series": self.series()}
+        files.write_torch(contents | position, path)
+
+    def _resume(self, path: Path) -> None:
+        saved = files.read_torch(path)
+        with files.reading(path):
+            if not isinstance(saved, dict) or saved.get("format") != FORMAT or not isinstance(saved.get("settings"), dict):
+                raise InputError("this is not the checkpoint of a Monte Carlo run")
+            if saved.get("version") != VERSION:
+                raise InputError(f"format version {saved.get('version')} is unknown here; upgrade torchmg")
+            if others := [key for key, value in self._settings().items() if saved["settings"].get(key) != value]:
+                raise InputError(f"this is the checkpoint of a run with another {', '.join(others)}")
+            done = inputs.integer(saved.get("done"), "the count of cycles")
+            expected = {**vars(self.position), "series": self.series()}
+            for key, like in list(expected.items())[1:]:
+                shape = (max(0, done - self.schedule.warm_up), *like.shape[1:]) if key == "series" else like.shape
+                if not isinstance(saved.get(key), Tensor) or (saved[key].shape, saved[key].dtype) != (shape, like.dtype):
+                    raise InputError(f"the checkpoint's {key} does not fit its settings")
+        state = saved["state"].to(self.position.state.device).contiguous()
+        self.position = Position(done, state, saved["steps"], saved["random"], saved["accepted"])
+        self.rows = list(saved["series"])
+
+
+@contextmanager
+def _traces(log_dir: Path | None, start: int) -> Iterator[Callable[[int, dict[str, Tensor]], None] | None]:
+    if log_dir is None:
+        yield None
+        return
+    from torch.utils.tensorboard import SummaryWriter
+
+    def trace(cycle: int, values: dict[str, Tensor]) -> None:
+        for name, value in values.items():
+            writer.add_scalar(name, float(value.mean()), cycle)
+
+    with SummaryWriter(log_dir, purge_step=start, max_queue=1000) as writer:
+        yield trace
