@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install convergence benchmark paper applications
+.PHONY: demo test lint install convergence benchmark paper applications montecarlo
 
 install: $(VENV)/.installed
 
@@ -35,5 +35,5 @@ benchmark: install
 	-$(BIN)/pip install --quiet --editable ".[cholmod]"  # needs SuiteSparse's headers; SuperLU stands in otherwise
 	$(BIN)/python -m experiments.benchmark $(ARGS)
 
-paper applications: install
+paper applications montecarlo: install
 	$(BIN)/python -m experiments.$@ $(ARGS)

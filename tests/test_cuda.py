@@ -26,3 +26,9 @@ def test_fermions_on_the_gpu(make):
     f = mg.source(operator)
     solution = mg.fit(operator, steps=5).solve(f)
     assert solution.x.is_cuda and solution.iterations <= 20 and residuals(operator, solution.x, f).max() <= 1e-8
+
+
+@pytest.mark.parametrize("model", ["o3", "cp2", "su3", "su2-gauge"])
+def test_the_gpu_makes_the_same_chain(model):
+    runs = [mg.sample(model, (8, 8), beta=2.0, cycles=3, warm_up=2, device=device) for device in ("cpu", "cuda")]
+    assert runs[1].fields.is_cuda and distance(runs[1].fields.cpu(), runs[0].fields) < 1e-9

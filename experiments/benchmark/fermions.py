@@ -37,7 +37,9 @@ def scan(run: harness.Run) -> None:
         rows.append([operator.mass, *counts, even_odd_baseline(operator, f).iterations])
     run.table("wilson-scan", ["m", "steps=0", "trained", "even-odd BiCGStab"], rows)
     targets.at_most("MILC 8⁴: iterations at any mass, steps=0", 20, max(row[1] for row in rows))
-    targets.at_least("share of iterations that training saves at the lightest", 0.2, (rows[0][1] - rows[0][2]) / rows[0][1])
+    targets.at_least(
+        "share of iterations that training saves at the lightest", 0.2, (rows[0][1] - rows[0][2]) / rows[0][1]
+    )
     targets.write(run, "wilson-scan-targets")
 
 

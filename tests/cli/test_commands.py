@@ -181,3 +181,13 @@ def test_a_saved_fermion_solver_takes_another_mass(run, capsys):
     ):
         status, _, message = run(line)
         assert status == 2 and words in message, line
+
+
+def test_sample(run):
+    status, result, _ = run("sample --model O(3) --shape 16 --beta 1 --cycles 300 --chains 4 --output series.npy")
+    assert status == 0 and result["energy"]["mean"] == pytest.approx(0.313, abs=4 * result["energy"]["error"])
+    assert np.load("series.npy").shape == (3, 4, 300) and len(result["acceptance"]) == 4
+    solver().save("s.safetensors")
+    status, result, message = run("sample s.safetensors --cycles 5 --warm_up 2")
+    assert status == 1 and result["energy"]["error"] is None and "too short" in message
+    assert run("sample --shape 4")[0] == 2

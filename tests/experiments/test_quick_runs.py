@@ -5,7 +5,7 @@ from importlib import import_module
 
 import pytest
 
-from experiments import harness, paper
+from experiments import harness, montecarlo, paper
 
 
 @pytest.fixture
@@ -23,6 +23,11 @@ def quick(tmp_path):
 @pytest.mark.parametrize("name", ["convergence", *(f"paper.{name}" for name in paper.NAMES if name != "one_dimension")])
 def test_tables_and_figures_are_written(quick, name):
     quick(name)
+
+
+@pytest.mark.parametrize("name", montecarlo.NAMES)
+def test_monte_carlo(quick, name):
+    quick(f"montecarlo.{name}")
 
 
 def test_the_benchmark(quick, tmp_path):

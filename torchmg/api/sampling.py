@@ -113,7 +113,10 @@ def sample(
         None if step is None else inputs.number(step, "step", positive=True),
         inputs.integer(seed, "seed"),
     )
-    cycles, couplings = inputs.integer(cycles, "cycles", 1), (inputs.number(quartic, "quartic"), inputs.number(mass2, "mass2"))
+    cycles, couplings = (
+        inputs.integer(cycles, "cycles", 1),
+        (inputs.number(quartic, "quartic"), inputs.number(mass2, "mass2")),
+    )
     checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
     if isinstance(model, str):
         if any(couplings) or shape is None or beta is None:

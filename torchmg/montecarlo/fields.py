@@ -58,12 +58,14 @@ class Gaussian(model.Model):
     def start(self, chains: int) -> Tensor:
         return self.matrix.blocks.new_zeros((self.matrix.pattern.height, self.matrix.block_shape[0], chains))
 
-    def cycle(self, state: Tensor, steps: Tensor, sweeps: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def cycle(self, state: Tensor, steps: Tensor, sweeps: int, random: model.Random) -> tuple[Tensor, Tensor]:
         down = [self.stack[0]] * sweeps + self.stack[1:]
         for index, layer in enumerate(down + down[::-1]):
-            noise = sparse.multiply(layer.root, self._noise(layer.coarse, state, generator))
+            noise = sparse.multiply(layer.root, _noise(layer.root, state, random))
             force, splitting = sparse.residual(layer.response, state, noise), sparse.Splitting.of(layer.coarse)
-            amplitudes = sparse.sweep_down(splitting, force)[0] if index < len(down) else sparse.sweep_up(splitting, force)
+            amplitudes = (
+                sparse.sweep_down(splitting, force)[0] if index < len(down) else sparse.sweep_up(splitting, force)
+            )
             state = sparse.multiply(layer.kernel, amplitudes, add=state)
         return state, torch.ones_like(steps)
 
@@ -83,12 +85,6 @@ class Gaussian(model.Model):
         tensors = [*self.operator.describe()[1].values(), *(layer.kernel.blocks for layer in self.stack)]
         checksums = [zlib.crc32(tensor.contiguous().numpy(force=True).data) for tensor in tensors]
         return {"model": repr(self.operator), "mass2": self.operator.mass2, "checksums": checksums}
-
-    @staticmethod
-    def _noise(matrix: BlockMatrix, state: Tensor, generator: torch.Generator) -> Tensor:
-        """With the weight exp(-η† η)."""
-        noise = model.normal((matrix.pattern.height, matrix.block_shape[0], state.shape[2]), state.dtype, generator, state.device)
-        return noise if state.is_complex() else noise / math.sqrt(2)
 
 
 @dataclass(frozen=True)
@@ -111,14 +107,22 @@ class Quartic(Gaussian):
     def __init__(self, network: Network, kernels: model.Kernels, quartic: float, mass2: float) -> None:
         super().__init__(network, kernels)
         self.quartic, self.mass2 = quartic, mass2
-        self.colours = [[self._colour(layer, range(*span)) for span in pairwise(layer.coarse.pattern.colours or ())] for layer in self.stack]
+        self.colours = [
+            [self._colour(layer, range(*span)) for span in pairwise(layer.coarse.pattern.colours or ())]
+            for layer in self.stack
+        ]
 
     def _colour(self, layer: Layer, span: range) -> Colour:
         sites, quaternion = range(self.matrix.pattern.height), self.matrix.quaternion
-        kernel, diagonal = sparse.parts.submatrix(layer.kernel, sites, span), layer.coarse.diagonal()[span.start : span.stop]
+        kernel, diagonal = (
+            sparse.parts.submatrix(layer.kernel, sites, span),
+            layer.coarse.diagonal()[span.start : span.stop],
+        )
         ones = diagonal.new_ones((kernel.pattern.entries, 1, 1), dtype=torch.float64)
         # The quartic term stiffens a kernel as a mass would. Without one, a nearly free mode would get huge proposals.
-        stiffness = math.sqrt(self.quartic) * torch.eye(*diagonal.shape[1:], dtype=diagonal.dtype, device=diagonal.device)
+        stiffness = math.sqrt(self.quartic) * torch.eye(
+            *diagonal.shape[1:], dtype=diagonal.dtype, device=diagonal.device
+        )
         shape = sparse.blocks.inverse(sparse.blocks.root(sparse.blocks.lifted(diagonal + stiffness)))
         return Colour(
             kernel,
@@ -127,16 +131,18 @@ class Quartic(Gaussian):
             BlockMatrix(kernel.pattern.transposition[0], ones),
         )
 
-    def cycle(self, state: Tensor, steps: Tensor, sweeps: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def cycle(self, state: Tensor, steps: Tensor, sweeps: int, random: model.Random) -> tuple[Tensor, Tensor]:
         rates = []
         for layer, size in enumerate(steps.tolist()):
             shares = []
             for colour in self.colours[layer] * (1 if layer else sweeps):
-                moves = sparse.multiply(colour.shape, size * self._noise(colour.shape, state, generator))
+                moves = sparse.multiply(colour.shape, size * _noise(colour.shape, state, random))
                 trial = sparse.multiply(colour.kernel, moves, add=state)
                 slope = sparse.multiply(colour.diagonal, moves, add=2 * sparse.multiply(colour.response, state))
-                change = _products(moves, slope) + sparse.multiply(colour.members, self._potential(trial) - self._potential(state))
-                accept = change < model.allowances(change.shape, layer, generator, state.device)
+                change = _products(moves, slope) + sparse.multiply(
+                    colour.members, self._potential(trial) - self._potential(state)
+                )
+                accept = change < random.allowances(len(change), [0] * layer + [state.shape[2]])[:, None]
                 state = sparse.multiply(colour.kernel, moves * accept, add=state)
                 shares.append(accept.double().mean())
             rates.append(model.mean(shares, state.device))
@@ -154,6 +160,10 @@ class Quartic(Gaussian):
     def _potential(self, state: Tensor) -> Tensor:
         squares = _products(state, state)
         return squares * (self.mass2 + self.quartic * squares)
+
+
+def _noise(matrix: BlockMatrix, state: Tensor, random: model.Random) -> Tensor:
+    return random.normal(matrix.pattern.height, matrix.block_shape[0], state.shape[2], dtype=state.dtype)
 
 
 def _products(a: Tensor, b: Tensor) -> Tensor:

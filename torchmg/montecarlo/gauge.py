@@ -5,6 +5,7 @@ the action -β s·H s / 2, where H s(z) = Σ_±ν U_ν(z) s(z + ν) U_ν(z + μ)
 """
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -45,16 +46,16 @@ class WeakCoupling(model.Model):
     def start(self, chains: int) -> Tensor:
         return self._tensor(np.eye(4)[0]).repeat(chains, len(self.shape), len(self.sites), 1)
 
-    def cycle(self, state: Tensor, steps: Tensor, sweeps: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def cycle(self, state: Tensor, steps: Tensor, sweeps: int, random: model.Random) -> tuple[Tensor, Tensor]:
         state, sizes = state.clone(), steps.tolist()
         shares: list[list[Tensor]] = [[] for _ in sizes]
         for links in state:
             for mu, spins in enumerate(links):
                 hops = self.hops(links, mu)
                 for _ in range(sweeps):
-                    shares[0].append(self._sweep(hops, spins, sizes[0], generator))
+                    shares[0].append(self._sweep(hops, spins, sizes[0], random))
                 for layer in range(1, self.layers):
-                    shares[layer].append(self._visit(hops, spins, mu, layer, sizes[layer], generator))
+                    shares[layer].append(self._visit(hops, spins, mu, layer, sizes[layer], random))
         return state, torch.stack([model.mean(layer, self.device) for layer in shares])
 
     def hops(self, links: Tensor, mu: int) -> BlockMatrix:
@@ -65,34 +66,37 @@ class WeakCoupling(model.Model):
         backward = [block.roll(1, nu).mT for nu, block in enumerate(forward)]
         return BlockMatrix(self.stencil.pattern, self.stencil.blocks([forward[mu], *forward, *backward]))
 
-    def kernel(self, hops: BlockMatrix, rows: Tensor, half: int, generator: torch.Generator) -> Tensor:
+    def kernel(self, hops: BlockMatrix, rows: Tensor, half: int, random: model.Random) -> Tensor:
         """An su(2) element of size at most 1 at the `rows` `(supports, size)`, from two smooth fields K of Δ^⊥.
 
         Each is relaxed from a point, within its support, towards the lowest Dirichlet modes. K₁ K₀† transforms like a
         rotation from the left, and so does not depend on the gauge of the next slice.
         """
         fields, centres = hops.blocks.new_zeros((len(self.sites), 4, 2)), rows[:, rows.shape[1] // 2]
-        fields[centres, 0, 0], fields[centres, 1:, 1] = 1.0, self._directions(len(rows), generator)
+        fields[centres, 0, 0], fields[centres, 1:, 1] = 1.0, self._directions(len(rows), random)
         inside = fields.new_zeros((len(self.sites), 1, 1)).index_fill_(0, rows.flatten(), 1 / (2 * len(self.shape)))
         for _ in range(3 * half**2):
             fields = sparse.multiply(hops, fields, add=2 * fields).mul_(inside)
         first, second = fields[rows].unbind(3)
-        kernel = self._times(second, first, self.with_conjugate)[..., 1:] / first.norm(dim=2, keepdim=True).clamp(min=1e-300)
+        kernel = self._times(second, first, self.with_conjugate)[..., 1:] / first.norm(dim=2, keepdim=True).clamp(
+            min=1e-300
+        )
         return kernel / kernel.norm(dim=2, keepdim=True).amax(dim=1, keepdim=True).clamp(min=1e-300)
 
-    def supports(self, mu: int, layer: int, generator: torch.Generator) -> Tensor:
+    def supports(self, mu: int, layer: int, random: model.Random) -> Tensor:
         """The rows of cubes of side 2^(layer + 1) - 1 in every slice, translated at random."""
         side, places = 2 ** (layer + 1), []
         for axis, extent in enumerate(self.shape):
             starts = np.arange(extent) if axis == mu else np.arange(extent // side) * side
-            shift = int(torch.randint(extent, (), generator=generator))
+            shift = random.source.integers(extent)
             places.append((starts[:, None] + shift + np.arange(1 if axis == mu else side - 1)) % extent)
         return self._tensor(self.rows[supports.boxes(places, self.shape)].astype(np.int64))
 
     def measure(self, state: Tensor) -> dict[str, Tensor]:
         dimensions = len(self.shape)
         planes = [
-            self._times(state[:, mu], state[:, nu, self.ahead[mu]]) * self._times(state[:, nu], state[:, mu, self.ahead[nu]])
+            self._times(state[:, mu], state[:, nu, self.ahead[mu]])
+            * self._times(state[:, nu], state[:, mu, self.ahead[nu]])
             for mu in range(dimensions)
             for nu in range(mu)
         ]
@@ -109,42 +113,47 @@ class WeakCoupling(model.Model):
         matrices = state[:, :, self._tensor(self.rows)].to(torch.complex128) @ self._tensor(UNITS.reshape(4, 4))
         return matrices.view(len(state), len(self.shape), *self.shape, 2, 2)
 
+    def state_of(self, links: Tensor) -> Tensor:
+        """The inverse of `fields`, for one chain."""
+        parts = links.flatten(1, -3).flatten(2) @ self._tensor(UNITS.reshape(4, 4)).mH
+        return parts.real[None, :, self._tensor(self.sites)] / 2
+
     def describe(self) -> dict[str, Any]:
         return {"model": "su2-gauge", "shape": list(self.shape), "beta": self.beta, "kernels": self.kernels}
 
-    def _sweep(self, hops: BlockMatrix, spins: Tensor, size: float, generator: torch.Generator) -> Tensor:
+    def _sweep(self, hops: BlockMatrix, spins: Tensor, size: float, random: model.Random) -> Tensor:
         shares, colours = [], self.stencil.pattern.colours or ()
-        for first, last in zip(colours, colours[1:], strict=False):
+        for first, last in pairwise(colours):
             rows = torch.arange(first, last, device=self.device)[:, None]
-            kernel = self._directions(last - first, generator)[:, None]
-            shares.append(self._moves(hops, spins, rows, kernel, 0, size, generator))
+            kernel = self._directions(last - first, random)[:, None]
+            shares.append(self._moves(hops, spins, rows, kernel, 0, size, random))
         return torch.stack(shares).mean()
 
     def _visit(
-        self, hops: BlockMatrix, spins: Tensor, mu: int, layer: int, size: float, generator: torch.Generator
+        self, hops: BlockMatrix, spins: Tensor, mu: int, layer: int, size: float, random: model.Random
     ) -> Tensor:
-        rows = self.supports(mu, layer, generator)
-        return self._moves(hops, spins, rows, self.kernel(hops, rows, 2**layer, generator), layer, size, generator)
+        rows = self.supports(mu, layer, random)
+        return self._moves(hops, spins, rows, self.kernel(hops, rows, 2**layer, random), layer, size, random)
 
     def _moves(
         self, hops: BlockMatrix, spins: Tensor, rows: Tensor, kernel: Tensor, layer: int, size: float,
-        generator: torch.Generator,
+        random: model.Random,
     ) -> Tensor:  # fmt: skip
         """s → exp(λ kernel) s on each support, in place."""
         lengths, shares = kernel.norm(dim=2, keepdim=True), []
         for _ in range(HITS):
-            amplitudes = size * model.uniform((len(rows), 1, 1), generator, self.device)
+            amplitudes = size * random.uniform(len(rows), 1, 1)
             angles, old = amplitudes * lengths, spins[rows]
             new = self._times(torch.cat([angles.cos(), amplitudes * kernel * torch.sinc(angles / math.pi)], dim=2), old)
             force = sparse.multiply(hops, (2 * spins).index_put_((rows,), old + new)[..., None])[rows, :, 0]
             change = self.beta / 2 * ((old - new) * force).sum(dim=(1, 2))
-            accept = change < model.allowances(change.shape, layer, generator, self.device)
+            accept = change < random.allowances(1, [0] * layer + [len(rows)])[0]
             spins[rows] = torch.where(accept[:, None, None], new, old)
             shares.append(accept.double().mean())
         return torch.stack(shares).mean()
 
-    def _directions(self, count: int, generator: torch.Generator) -> Tensor:
-        vectors = model.normal((count, 3), torch.float64, generator, self.device)
+    def _directions(self, count: int, random: model.Random) -> Tensor:
+        vectors = random.normal(count, 3)
         return vectors / vectors.norm(dim=1, keepdim=True)
 
     def _times(self, a: Tensor, b: Tensor, table: Tensor | None = None) -> Tensor:

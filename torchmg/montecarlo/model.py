@@ -1,11 +1,42 @@
-"""What a sampler is, and the random numbers of a Metropolis step."""
+"""What a sampler is, and the random numbers of its cycles."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 Kernels = Literal["smooth", "constant", "local"]
+
+
+class Random:
+    """The numbers of one cycle, which depend on the seed and the cycle's index alone.
+
+    They are drawn on the host, so that a seed means the same on every device.
+    """
+
+    def __init__(self, seed: int, cycle: int, device: torch.device) -> None:
+        self.source, self.device = np.random.default_rng([cycle, seed]), device
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).to(self.device)
+
+    def uniform(self, *shape: int) -> Tensor:
+        """In [-1, 1)."""
+        return self.tensor(self.source.uniform(-1, 1, shape))
+
+    def normal(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        """With the weight exp(-η† η), real or complex."""
+        parts = self.tensor(self.source.normal(0, 0.5**0.5, (*shape, 1 + dtype.is_complex)))
+        return torch.view_as_complex(parts) if dtype.is_complex else parts[..., 0]
+
+    def allowances(self, rows: int, counts: Sequence[int] | np.ndarray) -> Tensor:
+        """A move is accepted if it raises the action by less: with probability min(1, exp(-ΔS)).
+
+        Each row has so many for layer 0, then for layer 1, and so on.
+        """
+        return self.tensor(self.source.standard_exponential((rows, sum(counts))))
 
 
 class Model:
@@ -19,7 +50,7 @@ class Model:
     def start(self, chains: int) -> Tensor:
         raise NotImplementedError
 
-    def cycle(self, state: Tensor, steps: Tensor, sweeps: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def cycle(self, state: Tensor, steps: Tensor, sweeps: int, random: Random) -> tuple[Tensor, Tensor]:
         """`sweeps` of layer 0 and a visit to each other layer: the new state, and each layer's acceptance, or NaN."""
         raise NotImplementedError
 
@@ -34,20 +65,6 @@ class Model:
     def describe(self) -> dict[str, Any]:
         """Plain values that tell this model's checkpoints from any other's."""
         raise NotImplementedError
-
-
-def uniform(shape: tuple[int, ...], generator: torch.Generator, device: torch.device) -> Tensor:
-    """In [-1, 1). Numbers are drawn on the host, so that a seed means the same on every device."""
-    return torch.empty(shape, dtype=torch.float64, device="cpu").uniform_(-1, 1, generator=generator).to(device)
-
-
-def normal(shape: tuple[int, ...], dtype: torch.dtype, generator: torch.Generator, device: torch.device) -> Tensor:
-    return torch.randn(shape, dtype=dtype, generator=generator, device="cpu").to(device)
-
-
-def allowances(shape: tuple[int, ...], layer: int, generator: torch.Generator, device: torch.device) -> Tensor:
-    """A move on this layer is accepted if it raises the action by less: with probability min(1, exp(-ΔS))."""
-    return torch.rand(shape, dtype=torch.float64, generator=generator, device="cpu").to(device).log_().neg_()
 
 
 def mean(shares: list[Tensor], device: torch.device) -> Tensor:

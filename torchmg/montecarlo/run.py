@@ -14,7 +14,7 @@ from torch import Tensor
 from torchmg import inputs
 from torchmg.inputs import InputError
 from torchmg.io import files
-from torchmg.montecarlo.model import Model
+from torchmg.montecarlo.model import Model, Random
 
 FORMAT, VERSION = "torchmg-samples", 1
 ACCEPTANCE = 0.5
@@ -40,7 +40,6 @@ class Position:
     done: int
     state: Tensor
     steps: Tensor
-    random: Tensor
     accepted: Tensor
 
 
@@ -55,8 +54,7 @@ class Run:
     def __post_init__(self) -> None:
         state, layers = self.model.start(self.schedule.chains), self.model.layers
         steps = torch.full((layers,), self.schedule.step or 1.0, dtype=torch.float64)
-        random = inputs.generator(self.schedule.seed).get_state()
-        self.position = Position(0, state, steps, random, steps.new_zeros((2, layers)))
+        self.position = Position(0, state, steps, steps.new_zeros((2, layers)))
         self.names = list(self._measure(state))
 
     def advance(
@@ -65,6 +63,8 @@ class Run:
         """Until so many cycles are measured. The checkpoint is written now and then, and however this ends."""
         if checkpoint is not None and checkpoint.exists():
             self._resume(checkpoint)
+            if len(self.rows) > cycles:
+                raise InputError(f"{checkpoint} already has {len(self.rows)} cycles; ask for at least as many")
         total, saved = self.schedule.warm_up + cycles, time.monotonic()
         try:
             with _traces(log_dir, self.position.done) as trace:
@@ -80,10 +80,9 @@ class Run:
                 self._save(checkpoint)
 
     def _cycle(self, trace: Callable[[int, dict[str, Tensor]], None] | None) -> None:
-        now, schedule, generator = self.position, self.schedule, torch.Generator()
-        generator.set_state(now.random)
+        now, schedule = self.position, self.schedule
         sweeps = math.ceil((now.done + 1) * schedule.sweeps) - math.ceil(now.done * schedule.sweeps)
-        state, rates = self.model.cycle(now.state, now.steps, sweeps, generator)
+        state, rates = self.model.cycle(now.state, now.steps, sweeps, Random(schedule.seed, now.done, now.state.device))
         rates, steps, accepted = rates.cpu(), now.steps, now.accepted
         warming = now.done < schedule.warm_up
         if not warming:
@@ -94,7 +93,7 @@ class Run:
         values = self._measure(state) if trace or not warming else {}
         if not warming:
             self.rows.append(torch.stack([values[name] for name in self.names]).cpu())
-        self.position = Position(now.done + 1, state, steps, generator.get_state(), accepted)
+        self.position = Position(now.done + 1, state, steps, accepted)
         if trace:
             trace(now.done, values | {f"acceptance/layer {j}": rate for j, rate in enumerate(rates) if rate.isfinite()})
 
@@ -116,7 +115,9 @@ class Run:
     def series(self) -> Tensor:
         """`(cycles, observables, chains)`. An interruption can leave a row beyond the position."""
         rows = self.rows[: max(0, self.position.done - self.schedule.warm_up)]
-        return torch.stack(rows) if rows else torch.empty((0, len(self.names), self.schedule.chains), dtype=torch.float64)
+        return (
+            torch.stack(rows) if rows else torch.empty((0, len(self.names), self.schedule.chains), dtype=torch.float64)
+        )
 
     def _save(self, path: Path) -> None:
         position = {**vars(self.position), "state": self.position.state.cpu()}
@@ -126,7 +127,11 @@ class Run:
     def _resume(self, path: Path) -> None:
         saved = files.read_torch(path)
         with files.reading(path):
-            if not isinstance(saved, dict) or saved.get("format") != FORMAT or not isinstance(saved.get("settings"), dict):
+            if (
+                not isinstance(saved, dict)
+                or saved.get("format") != FORMAT
+                or not isinstance(saved.get("settings"), dict)
+            ):
                 raise InputError("this is not the checkpoint of a Monte Carlo run")
             if saved.get("version") != VERSION:
                 raise InputError(f"format version {saved.get('version')} is unknown here; upgrade torchmg")
@@ -136,10 +141,13 @@ class Run:
             expected = {**vars(self.position), "series": self.series()}
             for key, like in list(expected.items())[1:]:
                 shape = (max(0, done - self.schedule.warm_up), *like.shape[1:]) if key == "series" else like.shape
-                if not isinstance(saved.get(key), Tensor) or (saved[key].shape, saved[key].dtype) != (shape, like.dtype):
+                if not isinstance(saved.get(key), Tensor) or (saved[key].shape, saved[key].dtype) != (
+                    shape,
+                    like.dtype,
+                ):
                     raise InputError(f"the checkpoint's {key} does not fit its settings")
         state = saved["state"].to(self.position.state.device).contiguous()
-        self.position = Position(done, state, saved["steps"], saved["random"], saved["accepted"])
+        self.position = Position(done, state, saved["steps"], saved["accepted"])
         self.rows = list(saved["series"])
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,19 +39,23 @@ def averages(series: dict[str, Tensor], warm_up: int) -> dict[str, Average]:
     every window, says whether the run is long enough, and lengthens a warm-up that was too short for it.
     """
     chains, cycles = next(iter(series.values())).shape
-    slowest = max(_tau(values, 0)[0] for values in series.values())
+    slowest = max(_tau(values, 0).peak for values in series.values())
     skipped = min(max(0, math.ceil(WARM_UP * slowest) - warm_up), cycles // 2)
     series = {name: values[:, skipped:] for name, values in series.items()}
-    slowest, kept = max(_tau(values, 0)[0] for values in series.values()), cycles - skipped
+    slowest, kept = max(_tau(values, 0).peak for values in series.values()), cycles - skipped
     needed = math.ceil(slowest * max(LENGTH / chains, CHAIN_LENGTH))
-    short = f"the run is too short for its autocorrelation time (τ ≥ {slowest:.3g}); take {needed + skipped} cycles or more"
+    short = (
+        f"the run is too short for its autocorrelation time (τ ≥ {slowest:.3g}); take {needed + skipped} cycles or more"
+    )
     result = {}
     for name, values in series.items():
-        (tau, window), mean = _tau(values, math.ceil(WINDOW / 2 * slowest)), float(values.mean())
+        (tau, window, _), mean = _tau(values, math.ceil(WINDOW / 2 * slowest)), float(values.mean())
         spread = float(values.var(correction=0))
         warning = short if kept < needed else None if _varies(values) else "it does not vary"
         errors = math.sqrt(2 * tau * spread / values.numel()), tau * math.sqrt((4 * window + 2) / values.numel())
-        result[name] = Average(mean, math.nan, tau, math.nan, warning) if warning else Average(mean, errors[0], tau, errors[1])
+        result[name] = (
+            Average(mean, math.nan, tau, math.nan, warning) if warning else Average(mean, errors[0], tau, errors[1])
+        )
     return result
 
 
@@ -58,18 +63,26 @@ def _varies(values: Tensor) -> bool:
     return bool(values.max() - values.min() > 1e-13 * values.abs().max())
 
 
-def _tau(values: Tensor, least_window: int) -> tuple[float, int]:
-    """τ and its window. All chains share one mean, so chains that stay apart show as a long τ."""
+class _Sum(NamedTuple):
+    tau: float
+    window: int
+    peak: float
+    """The largest partial sum. In a short series the sum falls again, and would pass for that of a fast one."""
+
+
+def _tau(values: Tensor, least_window: int) -> _Sum:
+    """All chains share one mean, so chains that stay apart show as a long τ."""
     cycles = values.shape[1]
     if cycles < 2 or not _varies(values):
-        return 0.5, 0
+        return _Sum(0.5, 0, 0.5)
     spectrum = torch.fft.rfft(values - values.mean(), 2 * cycles).abs().square().sum(dim=0)
     covariance = torch.fft.irfft(spectrum, 2 * cycles)[: cycles // 2 + 1] / (cycles - torch.arange(cycles // 2 + 1))
     taus, windows = (covariance / covariance[0]).cumsum(0) - 0.5, torch.arange(len(covariance))
-    # The running maximum keeps a short series, whose sum soon falls again, from passing for a fast one.
-    enough = (windows >= WINDOW * taus.cummax(0).values) & (windows >= least_window)
+    peaks = taus.cummax(0).values
+    enough = (windows >= WINDOW * peaks) & (windows >= least_window)
     if not enough.any():
-        return float(taus.max()), len(taus)
+        return _Sum(float(peaks[-1]), len(taus), float(peaks[-1]))
     window = int(enough.nonzero()[0])
     # Subtracting the series' own mean lowers the sum by this factor. Noise must not claim better than independence.
-    return max(0.5, float(taus[window]) * (1 + (2 * window + 1) / values.numel())), window
+    bias = 1 + (2 * window + 1) / values.numel()
+    return _Sum(max(0.5, float(taus[window]) * bias), window, float(peaks[window]) * bias)

@@ -1,0 +1,4 @@
+from experiments import harness
+from experiments.montecarlo import NAMES
+
+harness.run_all("montecarlo", NAMES)
