@@ -22,7 +22,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("".join(examples(page, "python")), names)
-    assert names["solution"].converged
+    assert names["solution"].converged if "solution" in names else names["samples"].averages["energy"].error > 0
 
 
 def test_command_line_examples(tmp_path, monkeypatch):

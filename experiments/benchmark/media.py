@@ -10,23 +10,39 @@ from experiments.benchmark.race import HEADER, SCIPY, TRAINED, UNTRAINED, Entry,
 from torchmg.operators import Operator
 
 
-def main(run: harness.Run) -> None:
-    sides, targets, rows = run.config.media, Targets(), []
-    flat, small, cube = (sides["flat"],) * 2, (sides["small"],) * 2, (sides["cube"],) * 3
-    shift = sides["conductance_shift"]
-    cases: list[tuple[str, Callable[..., Any], tuple[int, ...], int | None]] = [
-        ("percolation cluster + 1e-8", _cluster, flat, 20),
-        (f"conductances exp(3 normal) + {shift:g}", partial(_conductances, shift), flat, 25),
-        ("±J glass, λ₀ = 1e-6", partial(_shifted, mg.spin_glass), small, 12),
-        ("Anderson, λ₀ = 1e-6", partial(_shifted, mg.anderson), small, 12),
-    ]
-    cases += [(title, build, cube, None) for title, build, _, _ in cases[1:]]
+Case = tuple[str, Callable[..., Any], tuple[int, ...], int | None]
+"""A title, what builds the operator, its lattice, and the most iterations that it should take."""
+
+
+def lattices(run: harness.Run) -> None:
+    small, cube = (run.config.media["small"],) * 2, (run.config.media["cube"],) * 3
+    models = {"±J glass, λ₀ = 1e-6": mg.spin_glass, "Anderson, λ₀ = 1e-6": mg.anderson}
+    cases = [(title, partial(_shifted, model)) for title, model in models.items()]
+    _race(run, "media", [(*case, shape, limit) for shape, limit in ((small, 12), (cube, None)) for case in cases])
+
+
+def networks(run: harness.Run) -> None:
+    flat, cube, shift = (
+        (run.config.media["flat"],) * 2,
+        (run.config.media["cube"],) * 3,
+        run.config.media["conductance_shift"],
+    )
+    resistors = f"conductances exp(3 normal) + {shift:g}", partial(_conductances, shift)
+    _race(
+        run,
+        "networks",
+        [("percolation cluster + 1e-8", _cluster, flat, 20), (*resistors, flat, 25), (*resistors, cube, None)],
+    )
+
+
+def _race(run: harness.Run, table: str, cases: list[Case]) -> None:
+    targets, rows = Targets(), []
     for title, build, shape, limit in cases:
         tiny = build((8,) * len(shape))().to(run.config.device)  # compiles the kernels
         mg.fit(tiny, steps=2, pool=4).solve(harness.noise(tiny), throw=False)
         make, name = build(shape), f"{harness.lattice_name(shape)} {title}"
         race = Race(name, partial(_moved, make, run.config.device), run.config.runs, converts=tiny.grid is None)
-        solver = race.ours(steps=sides["steps"])
+        solver = race.ours(steps=run.config.media["steps"])
         # Without a preconditioner the high-contrast problems take hours.
         race.others(solver, without=[SCIPY] * race.converts)
         del solver
@@ -35,8 +51,8 @@ def main(run: harness.Run) -> None:
             targets.at_most(f"{name}: iterations", limit, race[TRAINED].iterations or 0)
         targets.at_least(f"{name}: best PyAMG / ours, one solve", 5, race.best_pyamg() / race[TRAINED].solve)
         targets.at_least("the same, set-up + solve", 1, race.best_pyamg(Entry.total) / race[UNTRAINED].total())
-    run.table("media", HEADER, rows)
-    targets.write(run, "media-targets")
+    run.table(table, HEADER, rows)
+    targets.write(run, f"{table}-targets")
 
 
 def _moved(make: Callable[[], Operator], device: str) -> Operator:

@@ -26,20 +26,24 @@ def main(argv: Sequence[str] | None = None) -> None:
     for index, beta in enumerate(config.betas):
         links = run.links(config.shape, "su2", beta, config.sweeps)
         model = WeakCoupling(tuple(config.shape), beta, "smooth", CPU)
-        state, sides, table = model.state_of(links), 2 ** np.arange(2, model.layers + 1) - 1, []
+        state, sides, table = model.state_of(links), [2 ** (j + 1) - 1 for j in range(1, model.layers)], []
         hops, steps = model.hops(state[0], 3), torch.full((model.layers,), config.step)
         start = torch.randn((len(model.sites), 4, 1), dtype=torch.float64, generator=inputs.generator(0))
         mass2 = 6 + lowest_eigenvalue(partial(sparse.multiply, hops, sign=-1), start, 1e-4, 2000)[0]
         rates = torch.stack([model.cycle(state, steps, 0, Random(0, n, CPU))[1] for n in range(config.cycles)]).mean(0)
-        for side, rate in zip(sides, rates[1:].tolist(), strict=True):
-            stiffness = beta * mg.plaquette(links) * config.step**2
-            table.append([rate, _acceptance(stiffness, side, mass2), _acceptance(stiffness, side, 0.0)])
-            rows.append([f"{beta:g}", mass2, side, *table[-1]])
+        stiffness, random = beta * mg.plaquette(links) * config.step**2, Random(1, 0, CPU)
+        for layer, side in enumerate(sides, 1):
+            kernel = model.kernel(hops, model.supports(3, layer, random), 2**layer, random)
+            volume, free = float(kernel.square().sum(dim=(1, 2)).mean()), 8.0**layer
+            lowest = 6 * (1 - math.cos(math.pi / (side + 1)))
+            predicted = _acceptance(stiffness * volume * (lowest + mass2)), _acceptance(stiffness * free * lowest)
+            table.append([float(rates[layer]), *predicted])
+            rows.append([f"{beta:g}", mass2, side, volume / free, *table[-1]])
         for values, style, name in zip(
-            np.array(table).T, ("o", "-", ":"), ("measured", "with m²", "without"), strict=True
+            np.array(table).T, ("o", "-", ":"), ("measured", "with m²", "free"), strict=True
         ):
             axes.loglog(sides, values, style, color=f"C{index}", label=f"β = {beta:g}, {name}")
-    run.table("gauge-acceptance", ["β", "m²", "side", "acceptance", "predicted with m²", "without"], rows)
+    run.table("gauge-acceptance", ["β", "m²", "side", "Σ A² / free", "acceptance", "predicted with m²", "free"], rows)
     axes.set(xlabel="side of the support", ylabel="acceptance")
     axes.legend(fontsize="small")
     run.figure("gauge-acceptance", figure)
@@ -54,10 +58,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     run.table("gauge-race", ["kernels", "plaquette", "τ, plaquette", "τ, Polyakov loop²", "ms a cycle"], rows)
 
 
-def _acceptance(stiffness: float, side: int, mass2: float) -> float:
-    """erfc(½ √⟨ΔS⟩) over uniform amplitudes, with ⟨ΔS⟩ = β P λ² A·(-Δ + m²) A / 2 for the free Dirichlet mode A."""
-    energy = ((side + 1) / 2) ** 3 * (6 * (1 - math.cos(math.pi / (side + 1))) + mass2)
-    return float(scipy.special.erfc(np.linspace(0, 1, 2001) * math.sqrt(stiffness * energy / 8)).mean())
+def _acceptance(energy: float) -> float:
+    """erfc(½ √⟨ΔS⟩) over uniform amplitudes up to λ, where ⟨ΔS⟩ is half the `energy` β P λ² A·(-Δ + m²) A."""
+    return float(scipy.special.erfc(np.linspace(0, 1, 2001) * math.sqrt(energy / 8)).mean())
 
 
 if __name__ == "__main__":

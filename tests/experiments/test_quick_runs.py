@@ -34,7 +34,8 @@ def test_the_benchmark(quick, tmp_path):
     pytest.importorskip("pyamg")
     quick("benchmark", module=".__main__")
     assert all(
-        "not converged" not in (tmp_path / "benchmark" / f"{name}.md").read_text() for name in ("laplacian", "media")
+        "not converged" not in (tmp_path / "benchmark" / f"{name}.md").read_text()
+        for name in ("laplacian", "media", "networks")
     )
 
 

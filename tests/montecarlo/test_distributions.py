@@ -58,9 +58,10 @@ def test_the_o3_plane_against_a_cluster_simulation(schedule):
 @SCHEDULES
 @pytest.mark.parametrize(("name", "twin", "beta"), [("cp1", "o3", 1.1), ("su2", "o4", 1.5)])
 def test_equivalent_models(name, twin, beta, schedule):
+    both = [(name, schedule and {"sweeps": 0.25}), (twin, {"kernels": "local", "sweeps": 4})]
     mine, theirs = (
         mg.sample(model, (6, 7), beta=beta, cycles=500, warm_up=150, chains=16, seed=seed, **options)
-        for seed, (model, options) in enumerate([(name, schedule and {"sweeps": 0.25}), (twin, {"kernels": "local", "sweeps": 4})])
+        for seed, (model, options) in enumerate(both)
     )
     for observable, within in (("energy", 0.005), ("susceptibility", 0.3), ("structure_factor", 0.1)):
         expected = theirs.averages[observable]

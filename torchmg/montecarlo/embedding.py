@@ -1,11 +1,11 @@
 """The steps of a spin model's cycle in torch: the path of CUDA tensors, and the reference for `compiled`.
 
-Once a generator T is chosen, s → exp(iθT) s changes a bond's s·s' by that of Re w exp(i(θ' - θ)), so every model becomes
-one of angles θ with complex bonds w. A kernel's slope is 0 or ±1, so the action of a move θ → θ + λ A is -Re W exp(iλ)
-with one number W, and further hits on a support cost next to nothing.
+Once a generator T is chosen, s → exp(iθT) s changes a bond's s·s' by that of Re w exp(i(θ' - θ)), so every model
+becomes one of angles θ with complex bonds w. A kernel's slope is 0 or ±1, so the action of a move θ → θ + λ A is
+-Re W exp(iλ) with one number W, and further hits on a support cost next to nothing.
 
-A state is `(chains, V, N, columns, 1 or 2)` reals. `frame` `(chains, K, N)` gives the amplitudes that T turns: the first
-row's by θ and a second's by -θ. `ahead` is `(d, V)`, and `places` translates the sites of bonds and angles.
+A state is `(chains, V, N, columns, 1 or 2)` reals. `frame` `(chains, K, N)` gives the amplitudes that T turns: the
+first row's by θ and a second's by -θ. `ahead` is `(d, V)`, and `places` translates the sites of bonds and angles.
 """
 
 import torch

@@ -19,7 +19,7 @@ from torchmg.sparse import BlockMatrix
 
 @dataclass(frozen=True)
 class Layer:
-    """The kernels A^[0j], (D A)†, and A† D A, whose rows of one colour have supports that neither overlap nor couple."""
+    """The kernels A^[0j], (D A)†, and A† D A, whose rows of one colour have supports that do not touch."""
 
     kernel: BlockMatrix
     response: BlockMatrix
@@ -127,7 +127,8 @@ class Quartic(Gaussian):
         return Colour(
             kernel,
             sparse.parts.submatrix(layer.response, span, sites),
-            *(sparse.block_diagonal(blocks, quaternion) for blocks in (diagonal, shape)),
+            sparse.block_diagonal(diagonal, quaternion),
+            sparse.block_diagonal(shape, quaternion),
             BlockMatrix(kernel.pattern.transposition[0], ones),
         )
 

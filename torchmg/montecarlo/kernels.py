@@ -5,12 +5,12 @@ from typing import Any
 from numpy import uint32
 
 Array = Any
-STATE, FRAME, NUMBERS = "float64[:, :, :, ::1]", "complex128[:, ::1]", "float64[::1]"
+STATE, FRAME, BONDS, NUMBERS = "f8[:, :, :, ::1]", "c16[:, ::1]", "c16[::1]", "f8[::1]"
 SIGNATURES = {
-    "bonds": f"void({STATE}, {FRAME}, complex128[:, :, ::1], complex128[::1], int32[:, ::1], int32[::1], float64, boolean)",
-    "metropolis": f"void(complex128[::1], float64[:, ::1], {NUMBERS}, {NUMBERS}, {NUMBERS}, int64[:, ::1], uint32[::1], {NUMBERS})",
-    "turned": f"void({STATE}, {FRAME}, {NUMBERS}, {NUMBERS}, {STATE}, int32[::1])",
-    "sums": f"void(float64[:, :, ::1], {NUMBERS}, complex128[:, ::1], int32[:, ::1], boolean)",
+    "bonds": f"void({STATE}, {FRAME}, c16[:, :, ::1], {BONDS}, i4[:, ::1], i4[::1], f8, b1)",
+    "metropolis": f"void({BONDS}, f8[:, ::1], {NUMBERS}, {NUMBERS}, {NUMBERS}, i8[:, ::1], u4[::1], {NUMBERS})",
+    "turned": f"void({STATE}, {FRAME}, {NUMBERS}, {NUMBERS}, {STATE}, i4[::1])",
+    "sums": f"void(f8[:, :, ::1], {NUMBERS}, c16[:, ::1], i4[:, ::1], b1)",
 }
 
 

@@ -32,8 +32,8 @@ class Pass:
 class Moves:
     """The passes of a cycle, end to end.
 
-    A line of `table` has a pass's first random number, its hits, its supports, their sites and rising bonds, and where it
-    starts in `indices` and in `heights`. `indices` has the sites, rising and falling bonds of each support in turn.
+    A line of `table` has a pass's first random number, its hits, its supports, their sites and rising bonds, and where
+    it starts in `indices` and in `heights`. `indices` has the sites, rising and falling bonds of each support in turn.
     """
 
     table: NDArray

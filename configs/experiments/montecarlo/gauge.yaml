@@ -4,7 +4,7 @@ betas: [2.3, 2.8]
 sweeps: 20
 step: 0.5
 cycles: 3
-race: {shape: [8, 8, 8, 4], beta: 2.2, cycles: 1500, warm_up: 100}
+race: {shape: [4, 4, 4, 4], beta: 2.1, cycles: 2500, warm_up: 150}
 quick:
   shape: [4, 4, 4, 4]
   betas: [2.3]

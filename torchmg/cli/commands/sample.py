@@ -32,7 +32,7 @@ class Options:
         device: Where to compute, such as cpu or cuda.
         log_dir: A folder for TensorBoard's traces.
         checkpoint: A file to which the run is saved, and from which it goes on if the file exists.
-        output: A .npy or .pt file for the series, (observables, chains, cycles), in the order in which they are printed.
+        output: A .npy or .pt file for the series, (observables, chains, cycles), in the printed order.
     """
 
     input: str | None = None
