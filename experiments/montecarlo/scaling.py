@@ -27,7 +27,7 @@ def scaling(run: harness.Run, name: str) -> dict[tuple[str, int], float]:
             ratio = max(chi.mean / samples.averages["structure_factor"].mean - 1, 1e-9)
             length = math.sqrt(ratio) / (2 * math.sin(math.pi / side))
             rates[title, side] = None if chi.warning else 1 / (2 * chi.tau * each)
-            tau = "run too short" if chi.warning else f"{chi.tau:.3g} ± {chi.tau_error:.2g}"
+            tau = f"run too short (at least {chi.tau:.3g})" if chi.warning else f"{chi.tau:.3g} ± {chi.tau_error:.2g}"
             rows.append([title, side, f"{beta:g}", side / length, chains * cycles, tau, 1e3 * each, rates[title, side]])
             harness.note(str(rows[-1]))
             points += [] if chi.warning else [(length, chi.tau, chi.tau_error)]

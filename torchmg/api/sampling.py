@@ -126,8 +126,8 @@ def sample(
         raise InputError("shape, beta and device apply to named models, not to an operator or a solver")
     else:
         sampler = _of_fields(model, kernels, *couplings)
-    run = Run(sampler, schedule, observe)
-    run.advance(cycles, checkpoint, None if log_dir is None else Path(log_dir), progress)
+    run = Run(sampler, schedule, cycles, observe)
+    run.advance(checkpoint, None if log_dir is None else Path(log_dir), progress)
     pick, position = 0 if chains is None else slice(None), run.position
     series = {name: x[pick].contiguous() for name, x in zip(run.names, run.series().permute(1, 2, 0), strict=True)}
     acceptance = (position.accepted[0] / position.accepted[1]).tolist()

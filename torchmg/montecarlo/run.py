@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -47,25 +47,24 @@ class Position:
 class Run:
     model: Model
     schedule: Schedule
+    cycles: int
     observe: Observer | None = None
-    rows: list[Tensor] = field(default_factory=list)
-    """Of each measured cycle: `(observables, chains)`."""
 
     def __post_init__(self) -> None:
         state, layers = self.model.start(self.schedule.chains), self.model.layers
         steps = torch.full((layers,), self.schedule.step or 1.0, dtype=torch.float64)
         self.position = Position(0, state, steps, steps.new_zeros((2, layers)))
         self.names = list(self._measure(state))
+        # One block: small tensors kept from each cycle would pin the heap between its large temporary ones.
+        self.rows = steps.new_empty((self.cycles, len(self.names), self.schedule.chains))
 
     def advance(
-        self, cycles: int, checkpoint: Path | None, log_dir: Path | None, progress: Callable[[int, int], None] | None
+        self, checkpoint: Path | None, log_dir: Path | None, progress: Callable[[int, int], None] | None
     ) -> None:
-        """Until so many cycles are measured. The checkpoint is written now and then, and however this ends."""
+        """Until all cycles are measured. The checkpoint is written now and then, and however this ends."""
         if checkpoint is not None and checkpoint.exists():
             self._resume(checkpoint)
-            if len(self.rows) > cycles:
-                raise InputError(f"{checkpoint} already has {len(self.rows)} cycles; ask for at least as many")
-        total, saved = self.schedule.warm_up + cycles, time.monotonic()
+        total, saved = self.schedule.warm_up + self.cycles, time.monotonic()
         try:
             with _traces(log_dir, self.position.done) as trace:
                 while self.position.done < total:
@@ -92,7 +91,7 @@ class Run:
             steps = (steps * (gain * (rates - ACCEPTANCE)).nan_to_num().exp()).clamp(max=LARGEST_STEP)
         values = self._measure(state) if trace or not warming else {}
         if not warming:
-            self.rows.append(torch.stack([values[name] for name in self.names]).cpu())
+            self.rows[now.done - schedule.warm_up] = torch.stack([values[name] for name in self.names])
         self.position = Position(now.done + 1, state, steps, accepted)
         if trace:
             trace(now.done, values | {f"acceptance/layer {j}": rate for j, rate in enumerate(rates) if rate.isfinite()})
@@ -113,11 +112,8 @@ class Run:
         return {**self.model.describe(), **vars(self.schedule), "observables": self.names}
 
     def series(self) -> Tensor:
-        """`(cycles, observables, chains)`. An interruption can leave a row beyond the position."""
-        rows = self.rows[: max(0, self.position.done - self.schedule.warm_up)]
-        return (
-            torch.stack(rows) if rows else torch.empty((0, len(self.names), self.schedule.chains), dtype=torch.float64)
-        )
+        """`(cycles, observables, chains)`, as far as they are measured."""
+        return self.rows[: max(0, self.position.done - self.schedule.warm_up)].clone()
 
     def _save(self, path: Path) -> None:
         position = {**vars(self.position), "state": self.position.state.cpu()}
@@ -146,9 +142,11 @@ class Run:
                     like.dtype,
                 ):
                     raise InputError(f"the checkpoint's {key} does not fit its settings")
+            if (measured := len(saved["series"])) > self.cycles:
+                raise InputError(f"the run already has {measured} cycles; ask for at least as many")
         state = saved["state"].to(self.position.state.device).contiguous()
         self.position = Position(done, state, saved["steps"], saved["accepted"])
-        self.rows = list(saved["series"])
+        self.rows[:measured] = saved["series"]
 
 
 @contextmanager
