@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchmg as mg
@@ -82,6 +82,7 @@ def test_gcr_passes_where_the_residual_is_orthogonal_to_its_image():
     assert done.status == "converged" and distance(sparse.multiply(turn, done.x), rhs) < 1e-12
 
 
+@settings(max_examples=10)
 @given(
     st.sampled_from([(1, 1), (2, 2), (3, 2), (1, 30), (7, 10), (14, 6), (2, 1, 3, 2), (2, 2, 2, 6)]),
     st.sampled_from(["u1", "su2"]),

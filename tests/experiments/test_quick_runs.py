@@ -30,8 +30,10 @@ def test_monte_carlo(quick, name):
     quick(f"montecarlo.{name}")
 
 
-def test_the_benchmark(quick, tmp_path):
+def test_the_benchmark(quick, tmp_path, monkeypatch):
     pytest.importorskip("pyamg")
+    monkeypatch.setattr("time.sleep", lambda _: None)  # the waits that make its times fair
+    monkeypatch.setattr("gc.collect", lambda: 0)
     quick("benchmark", module=".__main__")
     assert all(
         "not converged" not in (tmp_path / "benchmark" / f"{name}.md").read_text()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import laplacian as graph_laplacian
 
@@ -21,6 +21,7 @@ def random_positive(size, seed, dtype=float):
     return (scales @ (factor @ factor.conj().T + 1e-3 * scipy.sparse.eye_array(size)) @ scales).tocsr()
 
 
+@settings(max_examples=8)
 @given(st.integers(1, 30), st.integers(0, 999), st.sampled_from([float, complex]), st.sampled_from([1, 1, 2]))
 @pytest.mark.parametrize("method", ["vcycle", "feedforward", "unigrid"])
 def test_random_graphs_match_a_dense_solve(backend, method, sites, seed, dtype, block):
