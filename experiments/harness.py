@@ -20,8 +20,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchmg as mg
-from torchmg.io import files
 from torchmg.operators import CovariantLaplacian, Operator
+from torchmg.storage import files
 
 ROOT = Path(__file__).resolve().parents[1]
 

@@ -9,6 +9,7 @@ from torchmg.analysis.norms import smoothness, trace_norm
 from torchmg.analysis.two_grid import ideal_two_grid, two_grid
 from torchmg.api.fermions import staggered, wilson
 from torchmg.api.fitting import fit
+from torchmg.api.learning import learn
 from torchmg.api.models import anderson, conductance, percolation, spin_glass
 from torchmg.api.modes import Modes, lowest_modes
 from torchmg.api.operators import as_operator, covariant_laplacian, epsilon0, load_matrix, medium
@@ -20,10 +21,10 @@ from torchmg.inputs import IndefiniteError, InputError
 from torchmg.io.gauge import load_gauge, save_gauge
 from torchmg.lattice.gauge import cold, gauge_transform, hot, plaquette
 from torchmg.lattice.heatbath import heatbath
-from torchmg.nn import DampedJacobi, GaussSeidel, Interpolation, Restriction
+from torchmg.nn import DampedJacobi, GaussSeidel, Interpolation, Learner, Restriction
 
 if TYPE_CHECKING:
-    from torchmg.training.data import NoiseDataModule
+    from torchmg.training.data import EnsembleDataModule, NoiseDataModule
     from torchmg.training.module import MultigridModule
 
 __version__ = "0.1.0"
@@ -31,10 +32,12 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceError",
     "DampedJacobi",
+    "EnsembleDataModule",
     "GaussSeidel",
     "IndefiniteError",
     "InputError",
     "Interpolation",
+    "Learner",
     "Modes",
     "MultigridModule",
     "NoiseDataModule",
@@ -55,6 +58,7 @@ __all__ = [
     "heatbath",
     "hot",
     "ideal_two_grid",
+    "learn",
     "load",
     "load_gauge",
     "load_matrix",
@@ -74,7 +78,11 @@ __all__ = [
     "wilson",
 ]
 
-_NEED_LIGHTNING = {"MultigridModule": "torchmg.training.module", "NoiseDataModule": "torchmg.training.data"}
+_NEED_LIGHTNING = {
+    "EnsembleDataModule": "torchmg.training.data",
+    "MultigridModule": "torchmg.training.module",
+    "NoiseDataModule": "torchmg.training.data",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -53,9 +53,10 @@ def choice(value: Any, options: Collection, name: str) -> Any:
     return value
 
 
-def integer(value: Any, name: str, minimum: int = 0) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise InputError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+def integer(value: Any, name: str, minimum: int = 0, maximum: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not minimum <= int(value) <= maximum:
+        bounds = f"of at least {minimum}" + f" and at most {maximum}" * (maximum < math.inf)
+        raise InputError(f"{name} must be an integer {bounds}, not {value!r}")
     return int(value)
 
 
@@ -81,3 +82,8 @@ def decoded(data: bytes) -> str:
 def generator(seed: Any) -> torch.Generator:
     """A generator of its own. Numbers are drawn on the host, so that a seed means the same on every device."""
     return torch.Generator().manual_seed(integer(seed, "seed") % 2**64)
+
+
+def derived_seed(seed: Any, *keys: int) -> int:
+    """One of many independent seeds that follow from this one."""
+    return int(np.random.SeedSequence([integer(seed, "seed"), *keys]).generate_state(1)[0])

@@ -73,6 +73,11 @@ def assembled(store: dict) -> Iterator[None]:
         _assembly.reset(token)
 
 
+def presume(store: dict, method: Any, *arguments: Any, value: Any) -> None:
+    """Give a bound `derived` method its value in this store, where that is already known."""
+    store[id(method.__self__), method.__name__, *arguments] = value
+
+
 def derived(method: Callable[..., T]) -> Callable[..., T]:
     """Marks a method that computes something from the weights and its arguments, such as a dtype."""
 

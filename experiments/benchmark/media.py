@@ -9,7 +9,6 @@ from experiments import harness
 from experiments.benchmark.race import HEADER, SCIPY, TRAINED, UNTRAINED, Entry, Race, Targets
 from torchmg.operators import Operator
 
-
 Case = tuple[str, Callable[..., Any], tuple[int, ...], int | None]
 """A title, what builds the operator, its lattice, and the most iterations that it should take."""
 

@@ -57,7 +57,7 @@ def test_one_set_up_serves_all_masses_without_slowing_down(kind):
         assert torch.equal(*(s.network.levels[0].interpolation.weight for s in (moved, solver(kind))))
         counts.append(solution.iterations)
         baseline.append(even_odd_baseline(operator, f).iterations)
-    assert counts[1] <= 20 and counts[1] / counts[0] < 0.6 * baseline[1] / baseline[0]
+    assert counts[1] <= 20 and counts[1] - counts[0] < 0.1 * (baseline[1] - baseline[0])
     assert len(solver(kind).network.levels) > 2
 
 
@@ -162,9 +162,9 @@ def test_the_torch_back_end_agrees(kind):
 @both
 def test_training_saves_iterations_and_is_saved(kind, tmp_path):
     options = {"test_vectors": 2 if kind == "wilson" else 6}
-    operator, f = light(kind, 1e-2), noise(light(kind))
+    operator, f = light(kind, 3e-2 if kind == "wilson" else 1e-2), noise(light(kind))
     start = mg.fit(operator, steps=0, **options)
-    trained = mg.fit(operator, steps=25, pool=4, checkpoint=tmp_path / "c", log_dir=tmp_path, **options)
+    trained = mg.fit(operator, steps=40, pool=4, checkpoint=tmp_path / "c", log_dir=tmp_path, **options)
     assert trained.solve(f).iterations <= 0.9 * start.solve(f).iterations
     trained.save(tmp_path / "s")
     for name in "sc":

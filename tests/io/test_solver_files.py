@@ -9,6 +9,7 @@ import torch
 import torchmg as mg
 from tests.helpers import laplacian, noise, solver
 from torchmg.io import solver_file
+from torchmg.storage.archive import checksum
 
 
 @pytest.mark.parametrize(
@@ -55,10 +56,10 @@ def test_damage_is_refused(tmp_path):
     ],
 )
 def test_inconsistent_contents_never_reach_a_kernel(tmp_path, edit, cause):
-    metadata, tensors = solver_file.describe(solver().network).values()
+    metadata, tensors = vars(solver_file.describe(solver().network)).values()
     settings = json.loads(metadata["settings"])
     edit(metadata, settings, tensors)
-    metadata.update(settings=json.dumps(settings), crc32=solver_file._checksum(json.dumps(settings), tensors))
+    metadata.update(settings=json.dumps(settings), crc32=checksum(json.dumps(settings), tensors))
     safetensors.torch.save_file(tensors, tmp_path / "a", metadata)
     with pytest.raises(mg.InputError, match=cause):
         mg.load(tmp_path / "a")

@@ -76,11 +76,3 @@ def convergence(network: Network, *, start: Any = None, seed: int = 0) -> Conver
             rates.append(float(sparse.energy(metric, slowest)[0].abs().sqrt()))
         rho, error = rates[-1], abs(rates[-1] - rates[-STEPS])
     return Convergence(rho if math.isfinite(rho) else math.inf, error, network.as_fields(slowest)[0])
-
-
-@torch.no_grad()
-def probe_iterations(network: Network, limit: int) -> float:
-    """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""
-    noise = network.noise(1, inputs.generator(0), network.operator.exact_dtype)
-    done = network.iteration(network.system(), noise, 1e-8 * sparse.dot(noise, noise).sqrt(), limit)
-    return len(done.norms) if done.status == "converged" else math.inf

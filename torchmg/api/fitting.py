@@ -9,10 +9,11 @@ from torchmg.api.solver import Solver
 from torchmg.coarsening import Coarsening, SetUp, Start, set_up
 from torchmg.coarsening.spectrum import Precision
 from torchmg.inputs import InputError
-from torchmg.io import files
 from torchmg.module import outside_inference
+from torchmg.nn import Learner
 from torchmg.nn.architecture import Architecture, Cycle, Method
 from torchmg.operators import Dirac, Operator
+from torchmg.storage import files
 from torchmg.training.options import DEFAULT_STEPS, FERMION_STEPS, Training
 
 
@@ -31,6 +32,7 @@ def fit(
     precision: Precision = "auto",
     test_vectors: int | None = None,
     box: int | None = None,
+    learner: Learner | str | None = "auto",
     loss: Literal["slow", "white"] = Training.loss,
     learning_rate: float = Training.learning_rate,
     pool: int | None = None,
@@ -58,6 +60,8 @@ def fit(
         precision: Of the network. "auto" is "single" where that resolves the lowest mode, else "double".
         test_vectors: For fermions, the near-null vectors of each chirality on a coarse site.
         box: For fermions, the side of the boxes that become the first coarse sites.
+        learner: A `Learner`, or a pretrained one's name, to write the kernels; they are kept unless the plain ones do
+            better. "auto" takes a pretrained one where that is known to pay and `steps` is 0. None takes none.
         loss: "slow", the energy of errors that are fed back, or "white", the paper's ‖ρξ‖² on white noise.
         learning_rate: Adam's at the start, relative to the size of each layer's weights; it falls along a cosine.
         pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
@@ -69,14 +73,16 @@ def fit(
         raise InputError(f"fit needs an operator, such as covariant_laplacian gives, not {type(operator).__name__}")
     cycle = ("K" if isinstance(operator, Dirac) and method == "vcycle" else "V") if cycle is None else cycle
     architecture, training = Architecture(method, cycle, tied, constrained), Training(loss, learning_rate, pool)
-    options, generator = SetUp(coarsening, start, precision, test_vectors, box), inputs.generator(seed)
+    options, generator = SetUp(coarsening, start, precision, test_vectors, box, learner), inputs.generator(seed)
     usual = 0 if method == "unigrid" else FERMION_STEPS if isinstance(operator, Dirac) else DEFAULT_STEPS
     steps = usual if steps is None else inputs.integer(steps, "steps")
     checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
-    network = set_up(operator.constant(), architecture, options, generator)
+    if steps:
+        operator.require_memory(10 * training.pool_for(operator.order.height), "training")
+    network = set_up(operator.constant(), architecture, options, generator, to_train=steps > 0)
     if steps and any(weight.requires_grad for weight in network.parameters()):
-        from torchmg.training.run import train
+        from torchmg.training.run import Run, train
 
         logs = None if log_dir is None else Path(log_dir)
-        network = train(network, steps, training, int(seed), logs, checkpoint, progress)
+        network = train(network, Run(steps, training, int(seed), logs, checkpoint, progress))
     return Solver(network, operator)

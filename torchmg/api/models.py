@@ -1,12 +1,13 @@
 """Random media. Each takes `medium`'s keywords too: fixed, boundary, mass2, delta_m2."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs
+from torchmg import inputs, limits
 from torchmg.api.operators import medium
 from torchmg.inputs import InputError
 from torchmg.lattice import geometry
@@ -55,4 +56,5 @@ def _largest_cluster(operator: Medium) -> Tensor:
 def _draw(distribution: Any, shape: Any, seed: int) -> Tensor:
     """A number for each bond."""
     extents = geometry.parse_shape(shape)
+    limits.require(100 * len(extents) * math.prod(extents), f"a medium on {extents} sites")
     return distribution((len(extents), *extents), dtype=torch.float64, generator=inputs.generator(seed))

@@ -120,6 +120,7 @@ def _start(operator: Operator, k: int, x0: Any, seed: int) -> Tensor:
     if k > unknowns:
         raise InputError(f"k={k} is more than the operator's {unknowns} unknowns")
     block = k + max(3, k // 2)
+    operator.require_memory(3 * min(block, unknowns), f"the search for {k} modes")
     start = operator.noise(unknowns if 3 * block > unknowns else block, generator, dtype)
     if x0 is not None:
         guess = operator.as_field(x0, "x0").reshape(-1, *start.shape[:2])

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchmg import inputs, sparse
 from torchmg.inputs import InputError
-from torchmg.io import files, matrix_file
+from torchmg.io import matrix_file
 from torchmg.krylov.lanczos import lowest_eigenvalue
 from torchmg.operators import CovariantLaplacian, MatrixOperator, Medium, Operator
+from torchmg.storage import files
 
 Boundary = str | Sequence[str]
 Kind = TypeVar("Kind", bound=Operator)
@@ -126,6 +127,7 @@ def _coordinates(matrix: Any) -> tuple[tuple[int, ...], Any, Any, Any]:
         if matrix.layout == torch.strided:
             where = matrix.nonzero(as_tuple=True)
             return tuple(matrix.shape), where[0].numpy(force=True), where[1].numpy(force=True), matrix[where]
+        _check_indices(matrix)
         entries = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
         rows, columns = entries.indices().numpy(force=True)
         return tuple(matrix.shape), rows, columns, entries.values()
@@ -135,3 +137,22 @@ def _coordinates(matrix: Any) -> tuple[tuple[int, ...], Any, Any, Any]:
         return matrix.shape, None, None, None
     entries = matrix_file.checked(matrix).tocoo()
     return matrix.shape, entries.row, entries.col, entries.data
+
+
+@torch.no_grad()
+def _check_indices(matrix: Tensor) -> None:
+    """torch builds sparse tensors unchecked, and its conversions follow whatever indices they hold."""
+    try:
+        if matrix.is_sparse:
+            torch.sparse_coo_tensor(matrix._indices(), matrix._values(), matrix.shape, check_invariants=True)
+        else:
+            by_rows = matrix.layout in (torch.sparse_csr, torch.sparse_bsr)
+            parts = (matrix.crow_indices, matrix.col_indices) if by_rows else (matrix.ccol_indices, matrix.row_indices)
+            offsets, indices = (part().numpy(force=True) for part in parts)
+            sides = matrix.values().shape[1:] or (1, 1)
+            lines, width = (matrix.shape[axis] // sides[axis] for axis in ((0, 1) if by_rows else (1, 0)))
+            sparse.Pattern.check_bounds(offsets, indices, width)
+            if (len(offsets), len(indices)) != (lines + 1, len(matrix.values())):
+                raise ValueError("its indices and values differ in number")
+    except (RuntimeError, ValueError) as error:
+        raise InputError(f"the sparse matrix is inconsistent: {error}") from None

@@ -14,13 +14,13 @@ from torchmg import inputs
 from torchmg.api.fitting import fit
 from torchmg.api.solver import Solver
 from torchmg.inputs import InputError
-from torchmg.io import files
 from torchmg.lattice import geometry
 from torchmg.module import outside_inference
 from torchmg.montecarlo import fields, gauge, spins, statistics
 from torchmg.montecarlo.model import Kernels, Model
 from torchmg.montecarlo.run import Observer, Run, Schedule
 from torchmg.operators import Operator
+from torchmg.storage import files
 
 
 @dataclass(frozen=True)

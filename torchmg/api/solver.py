@@ -13,7 +13,7 @@ from torchmg import inputs, sparse
 from torchmg.api import gradients, solving, updating
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.inputs import InputError
-from torchmg.io import files, solver_file
+from torchmg.io import solver_file
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import Iteration
@@ -21,6 +21,7 @@ from torchmg.krylov.stationary import stationary
 from torchmg.module import Module
 from torchmg.nn import Network
 from torchmg.operators import Operator
+from torchmg.storage import files
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -92,14 +93,15 @@ class Solver(Module):
     def update(self, operator: Operator) -> Solver:
         """A solver for a nearby operator on the same lattice or pattern. This one is unchanged.
 
-        A heavier mass keeps the weights. For a lighter mass or other couplings they are tried on one system, and
-        replaced by a new set-up, started from their smooth field, if that needs fewer iterations.
+        A heavier mass keeps the weights. For a lighter mass or slightly changed couplings they are tried on one system,
+        and replaced by a new set-up, started from their smooth field, if that needs fewer iterations. An unrelated
+        configuration gets a new set-up at once. Each uses the options and the learner that `fit` was given.
         """
         return Solver(updating.updated(self.network, operator), operator)
 
     def save(self, path: files.PathLike) -> None:
         """Write the operator and the network as one safetensors file, atomically."""
-        solver_file.save(self.network, path)
+        solver_file.describe(self.network).write(path)
 
     def as_scipy(self) -> LinearOperator:
         """The network, in double precision, on flattened fields: `M=` for SciPy's solvers."""
@@ -125,9 +127,10 @@ class Solver(Module):
                 (str(j), f"{layer['sites']:,}", f"{density:.1f}", str(layer["colours"]), f"{layer['weights']:,}")
             )
         complexity = sum(layer["blocks"] for layer in layers) / layers[0]["blocks"]
+        author = f", written by the {name} learner" if (name := self.network.written_by) else ""
         return "\n".join(
             [
-                f"Solver: {self.network.extra_repr()}, {bits}-bit, for {self.operator!r}",
+                f"Solver: {self.network.extra_repr()}, {bits}-bit{author}, for {self.operator!r}",
                 *(
                     "".join(cell.rjust(width) for cell, width in zip(row, (5, 12, 13, 9, 13), strict=True))
                     for row in rows

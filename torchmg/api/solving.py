@@ -1,5 +1,6 @@
 """From users' fields to a checked solution, for any operator and preconditioner."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,12 +11,12 @@ from torch import Tensor
 from torchmg import inputs, sparse
 from torchmg.api.solution import Solution
 from torchmg.inputs import InputError
-from torchmg.krylov import reduction
 from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import Iteration, Status, System
 from torchmg.krylov.refine import refine
 from torchmg.module import outside_inference, with_precision
+from torchmg.nn import reduction
 from torchmg.operators import Dirac, Wilson
 from torchmg.operators.base import Operator, join
 
@@ -49,6 +50,8 @@ def solve(
         if start.shape != rhs.shape or (start.is_complex() and not dtype.is_complex):
             raise InputError(f"x0 must be shaped like f, {tuple(rhs.shape)}, and real if the system is")
         inputs.check_finite(start, "x0")
+    count = rhs.numel() // math.prod(operator.field_shape)
+    operator.require_memory(count + 4 * min(count, sparse.batch_size(rhs)), f"solving for {count} right-hand sides")
     pieces = operator.batches(rhs)
     sizes = [_sizes(piece) for piece in pieces]
     null_space = operator.null_space()

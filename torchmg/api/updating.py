@@ -7,7 +7,6 @@ from functools import partial
 import torch
 
 from torchmg import inputs
-from torchmg.analysis.convergence import probe_iterations
 from torchmg.coarsening import SetUp, fermions, set_up, spectrum
 from torchmg.inputs import InputError
 from torchmg.module import outside_inference
@@ -18,6 +17,8 @@ GOOD_ENOUGH = 16
 """CG steps that an untrained network would not beat."""
 GOOD_ENOUGH_FOR_FERMIONS = {"wilson": 30, "staggered": 60}
 PROBE_LIMIT = 60
+UNRELATED = 0.02
+"""If the smooth field's relative energy rises by more, neither it nor the kernels are of any use."""
 
 
 @torch.no_grad()
@@ -40,16 +41,18 @@ def updated(network: Network, operator: Operator) -> Network:
         if isinstance(operator, Staggered) and shift is not None and abs(operator.mass) >= abs(old.mass2):
             return kept
         enough = GOOD_ENOUGH_FOR_FERMIONS[operator.kind]
-        return _better(kept, probe_iterations(kept, enough), enough, fresh)
+        return _better(kept, kept.probe(enough), enough, fresh)
     operator.check_hermitian()
     if operator.matrix(operator.dtype).quaternion != old.matrix(old.dtype).quaternion:
         return fresh()
     if shift is not None and shift >= 0:
         return network.on(operator)
     smooth = spectrum.ritz(operator, network.smooth_vectors())
+    if smooth.relative_energy > spectrum.ritz(old, network.smooth_vectors()).relative_energy + UNRELATED:
+        return fresh()
     double = spectrum.working_dtype(operator, options.precision, smooth.relative_energy) == operator.exact_dtype
     kept = network.on(operator, torch.float64 if double else None)
-    steps = probe_iterations(kept, PROBE_LIMIT if shift is not None else 2 * GOOD_ENOUGH)
+    steps = kept.probe(PROBE_LIMIT if shift is not None else 2 * GOOD_ENOUGH)
     return _better(kept, steps, GOOD_ENOUGH, partial(fresh, smooth.vectors))
 
 
@@ -57,7 +60,7 @@ def _better(kept: Network, steps: float, enough: int, fresh: Callable[[], Networ
     if steps <= enough:
         return kept
     rival = fresh()
-    return rival if steps == math.inf or probe_iterations(rival, int(steps)) <= steps else kept
+    return rival if steps == math.inf or rival.probe(int(steps)) <= steps else kept
 
 
 def _outline(operator: Operator) -> tuple:

@@ -5,24 +5,29 @@ from collections.abc import Sequence
 
 from torchmg.cli import parsing, report
 from torchmg.cli.commands import COMMANDS
-from torchmg.inputs import InputError
+from torchmg.ranks import Ranks
 
 DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):  # where the encoding has no Greek
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
         name, options, as_json = parsing.parse(sys.argv[1:] if argv is None else list(argv), COMMANDS)
         result = COMMANDS[name].run(options)
+        if Ranks.here().index > 0:  # the first rank reports for all
+            return DONE
         report.show(result, as_json)
-    except (InputError, OSError, MemoryError) as error:
-        named = isinstance(error, OSError) and error.filename and error.strerror
-        report.complain(f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory")  # type: ignore[union-attr]
-        return BAD_INPUT
     except ArithmeticError as error:
         report.complain(str(error))
         return NOT_CONVERGED
     except KeyboardInterrupt:
         report.complain("interrupted")
         return INTERRUPTED
-    return DONE if result.get("converged", True) else NOT_CONVERGED
+    except Exception as error:
+        if (message := report.cause(error)) is None:
+            raise
+        report.complain(message)
+        return BAD_INPUT
+    return BAD_INPUT if result.get("failed") else DONE if result.get("converged", True) else NOT_CONVERGED

@@ -1,17 +1,20 @@
 """From flags and YAML files to a command's options. A file's keys are the flags' names, and flags win."""
 
 import difflib
+import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from decimal import Decimal
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
 import yaml
 from jsonargparse import ArgumentParser
 
 import torchmg
 from torchmg import inputs
+from torchmg.cli.report import Lines
 from torchmg.inputs import InputError
 
 MAX_CONFIG_BYTES = 2**20
@@ -19,7 +22,7 @@ MAX_CONFIG_BYTES = 2**20
 
 @dataclass(frozen=True)
 class Command:
-    """`options` is a dataclass, whose docstrings are the help. Its field `input` is the positional argument."""
+    """`options` is a dataclass, whose docstrings are the help. Its `input` and `more_inputs` are positional."""
 
     options: type
     run: Callable[[Any], dict[str, Any]]
@@ -46,49 +49,73 @@ def parse(argv: list[str], commands: Mapping[str, Command]) -> tuple[str, Any, b
         listing = "".join(f"\n  {name:10}{command.summary}" for name, command in commands.items())
         usage = f"usage: torchmg COMMAND [--config FILE.yaml] [--json] [--help] ...\n{listing}"
         if not argv:
-            raise InputError(f"no command given\n{usage}")
+            raise InputError(Lines(f"no command given\n{usage}"))
         print(f"torchmg {torchmg.__version__}" if argv[0] == "--version" else usage)
         raise SystemExit(0)
     name = inputs.choice(argv[0], commands, "the command")
-    keys = [field.name for field in fields(commands[name].options)]
+    types = {field.name: field.type for field in fields(commands[name].options)}
+    several = types.pop("more_inputs", None) is not None
     parser = _Parser(prog=f"torchmg {name}", description=commands[name].summary)
-    if "input" in keys:
-        parser.add_argument("file", nargs="?", type=str, help="The same as --input.")
-    parser.add_argument("--config", type=str, help="A YAML file with any of the options below.")
+    if "input" in types:
+        parser.add_argument("file", nargs="*", help="The same as --input." + " Several make an ensemble." * several)
+    parser.add_argument("--config", help="A YAML file with any of the options below.")
     parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
-    parser.add_class_arguments(commands[name].options, as_group=False)
+    parser.add_class_arguments(commands[name].options, as_group=False, skip={"more_inputs"} if several else None)
 
-    flags = _normalised(argv[1:], [*keys, "config", "json", "help"])
-    given = parser.parse_args(flags)
-    if given.config is not None:
-        given = parser.parse_args([*_flags_in(Path(given.config), keys), *flags])
-    if given.get("file") is not None:
-        given.input = given.file
-    return name, commands[name].options(**{key: given[key] for key in keys}), given.json
+    typed, names = _typed(argv[1:], [*types, "config", "json", "help"])
+    if "help" in typed:
+        parser.parse_args(["--help"])
+    as_json, config = "json" in typed, typed.pop("config", None)
+    typed.pop("json", None)
+    typed = ({} if config is None else _typed_in(Path(config), list(types))) | typed
+    if len(names) > (math.inf if several else "input" in types):
+        raise InputError(f"{name} takes {'one file' if 'input' in types else 'no file'}, and {names[-1]!r} is one more")
+    # Text stays as it was typed: a file may be named 1e3, null or [a].
+    texts: dict[str, Any] = {key: text for key, text in typed.items() if types[key] in (str, str | None)}
+    given = parser.parse_args([f"--{key}={_spelt(typed[key], types[key])}" for key in typed.keys() - texts.keys()])
+    if names:
+        texts |= {"input": names[0]} | ({"more_inputs": tuple(names[1:])} if several else {})
+    return name, commands[name].options(**{key: given[key] for key in types} | texts), as_json
 
 
-def _normalised(words: list[str], keys: list[str]) -> list[str]:
-    """Flags with underscores for hyphens, and joined to values such as -1e-3 that would pass for flags."""
-    flags: list[str] = []
-    for word in words:
-        if word.startswith("--"):
-            key, equals, value = word[2:].partition("=")
-            word = f"--{_known(key, keys, 'option')}{equals}{value}"
-        elif re.match(r"-[\d.]", word) and flags and re.fullmatch(r"--\w+", flags[-1]):
-            word = f"{flags.pop()}={word}"
-        flags.append(word)
-    return flags
+def _typed(words: list[str], keys: list[str]) -> tuple[dict[str, str], list[str]]:
+    """The text after each flag, which may be like -1e-3, and the other words."""
+    names: list[str] = []
+    typed, rest = {}, iter(words)
+    for word in rest:
+        if word == "--":
+            names += rest
+        elif word.startswith("--") or word == "-h":
+            flag, equals, value = word[2:].partition("=")
+            key = _known(flag or "help", keys, "option")
+            typed[key] = value if equals or key in ("json", "help") else next(rest, "--")
+            if typed[key].startswith("--") and not equals:
+                raise InputError(f"--{key} needs a value")
+        else:
+            names.append(word)
+    return typed, names
+
+
+def _spelt(text: str, kind: Any) -> str:
+    """A choice in any case, and a number with an exponent of either letter, as the parser wants them."""
+    words = [word for part in get_args(kind) for word in get_args(part) or [part] if isinstance(word, str)]
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([deDE][-+]?\d{1,4})?", text := text.strip()) and not words:
+        number = Decimal(text.lower().replace("d", "e"))
+        return (
+            str(int(number)) if number.adjusted() < 30 and number == number.to_integral() else f"{float(number):.17e}"
+        )
+    return next((word for word in words if word.lower() == text.lower().replace("-", "_")), text)
 
 
 def _known(key: str, keys: list[str], what: str) -> str:
-    name = key.strip().replace("-", "_")
+    name = key.strip().lower().replace("-", "_")
     if name not in keys:
-        close = difflib.get_close_matches(name.lower(), keys, n=1)
+        close = difflib.get_close_matches(name, keys, n=1)
         raise InputError(f"unknown {what} {key!r}; " + (f"did you mean {close[0]!r}?" if close else "see --help"))
     return name
 
 
-def _flags_in(path: Path, keys: list[str]) -> list[str]:
+def _typed_in(path: Path, keys: list[str]) -> dict[str, str]:
     """Values are passed on as they were typed, so that 1e-6 is a number and 64,64 a shape whatever YAML would say."""
     with path.open("rb") as file:
         data = file.read(MAX_CONFIG_BYTES + 1)
@@ -100,7 +127,7 @@ def _flags_in(path: Path, keys: list[str]) -> list[str]:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if root is not None and not isinstance(root, yaml.MappingNode):
         raise InputError(f"{path} must hold lines of 'key: value'")
-    flags, seen = [], set()
+    typed, seen = {}, set()
     for key, value in root.value if root else ():
         where = f"{path}, line {key.start_mark.line + 1}"
         items = value.value if isinstance(value, yaml.SequenceNode) else [value]
@@ -111,5 +138,5 @@ def _flags_in(path: Path, keys: list[str]) -> list[str]:
             raise InputError(f"{where}: {name} is given twice")
         seen.add(name)
         if not value.tag.endswith(":null"):
-            flags.append(f"--{name}={','.join(node.value.strip() for node in items)}")
-    return flags
+            typed[name] = ",".join(node.value.strip() for node in items)
+    return typed

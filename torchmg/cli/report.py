@@ -5,18 +5,28 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
+import torch
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from torch import Tensor
 
-from torchmg.io import files
+from torchmg.inputs import InputError
+from torchmg.ranks import Ranks
+from torchmg.storage import files
+
+_within_stage = ContextVar("within_stage", default=False)
 
 
 class Table(dict):
     """Named columns of equal length."""
+
+
+class Lines(str):
+    """Text of our own that is laid out in lines."""
 
 
 class Described(dict):
@@ -41,39 +51,44 @@ class Stage:
 
 @contextmanager
 def stage(title: str) -> Iterator[Stage]:
+    """A progress bar, which only the outermost stage of the first rank shows."""
     columns = TextColumn("{task.description:<24}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, redirect_stdout=False, refresh_per_second=4) as bar:
-        task, start = bar.add_task(title, total=None), time.perf_counter()
+    console, hidden = Console(stderr=True), _within_stage.get() or Ranks.here().index > 0
+    bar = Progress(*columns, console=console, redirect_stdout=False, refresh_per_second=4)
+    with nullcontext() if hidden else bar:
+        task, start, token = bar.add_task(title, total=None), time.perf_counter(), _within_stage.set(True)
         current = Stage(lambda done, total: bar.update(task, completed=done, total=total))
         try:
             yield current
         except BaseException:
             bar.remove_task(task)
             raise
+        finally:
+            _within_stage.reset(token)
         current.seconds = time.perf_counter() - start
         current(1, 1)
 
 
 def show(result: dict[str, Any], as_json: bool) -> None:
     if as_json:
-        print(json.dumps(_finite(result), indent=1))
+        print(json.dumps(plain(result), indent=1))
         return
     width = max(map(len, result))
     for key, value in result.items():
-        if isinstance(value, str) and "\n" in value:
+        if isinstance(value, Lines):
             print(value, end="\n\n")
         elif isinstance(value, Table):
-            rows = [[name.replace("_", " ") for name in value], *zip(*value.values(), strict=True)]
-            print("", *("".join(f"{_text(cell):>16}" for cell in row) for row in rows), sep="\n")
+            columns = [[name.replace("_", " "), *map(_text, cells)] for name, cells in value.items()]
+            padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+            print("", *map("   ".join, zip(*padded, strict=True)), sep="\n")
         elif value is not None and key != "history":
             print(f"{key.replace('_', ' '):{width}}  {_text(value)}")
 
 
-def outcome(result: Any, fields: Tensor, output: str | None, seconds: float) -> dict[str, Any]:
+def outcome(result: Any, fields: Tensor, output: str | None, seconds: float, subject: str | None) -> dict[str, Any]:
     """Writes the fields of a `Solution` or `Modes` that converged, or else says why it did not."""
     if not result.converged:
-        complain(result.explain())
+        complain(f"{subject}: " * bool(subject) + result.explain())
     elif output is not None:
         files.write_tensor(fields, output)
     summary = {name: getattr(result, name) for name in ("converged", "status", "iterations")}
@@ -81,7 +96,19 @@ def outcome(result: Any, fields: Tensor, output: str | None, seconds: float) -> 
 
 
 def complain(message: str) -> None:
-    print(f"torchmg: {message}", file=sys.stderr)
+    lines = message if isinstance(message, Lines) else _text(message)
+    print(f"torchmg: {lines}\n", end="", file=sys.stderr)  # in one piece, since ranks share the stream
+
+
+def cause(error: Exception) -> str | None:
+    """The message for an error that comes from the input or the machine, or None for a fault of ours."""
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+        return f"out of memory ({error})".removesuffix(" ()")
+    if isinstance(error, InputError):
+        return error.args[0]
+    return str(error) if isinstance(error, OSError) else None
 
 
 def _text(value: Any) -> str:
@@ -91,13 +118,15 @@ def _text(value: Any) -> str:
         return "  ".join(map(_text, value))
     if isinstance(value, dict):
         return ", ".join(f"{key.replace('_', ' ')} {_text(item)}" for key, item in value.items())
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    text = f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
+    # A file's name may hold line ends, a terminal's escapes, and bytes that are no characters.
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def _finite(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """JSON has no infinity."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_finite(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,59 +1,49 @@
-"""The set-up of a multigrid: a smooth field gives a network, and the network gives a smoother field."""
+"""The search for a smooth field: a smooth field gives a network, and the network gives a smoother field."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.coarsening import algebraic, geometric, spectrum
-from torchmg.coarsening.energy import minimum_energy
-from torchmg.coarsening.spectrum import Precision, Smooth, refuse_unless
-from torchmg.coarsening.supports import Supports
-from torchmg.inputs import InputError
+from torchmg.coarsening import spectrum
+from torchmg.coarsening.hierarchy import Builder
+from torchmg.coarsening.spectrum import Smooth, refuse_unless
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.multigrid import Coarsening, Multigrid
 from torchmg.operators import Operator
 from torchmg.sparse import blocks
 
+PLAIN = Architecture(constrained=False)
 SWEEPS = 20
 ROUND_STEPS = (6, 16, 16, 16, 16)
 """Step limits of the inverse iterations. The first network is too poor to be worth more; two rounds usually suffice."""
 
 
-@dataclass(frozen=True)
-class Hierarchy:
-    supports: list[Supports]
-    coarsenings: list[Coarsening]
-    dtype: torch.dtype
-
-
 @torch.no_grad()
-def hierarchy(
-    operator: Operator, by_geometry: bool, precision: Precision, generator: torch.Generator, start: Tensor | None = None
-) -> Hierarchy:
-    """Minimum-energy kernels on every layer. `start` replaces the noise from which the smooth field is found."""
+def smooth_field(builder: Builder, generator: torch.Generator, start: Tensor | None = None) -> Smooth:
+    """`start` replaces the noise from which the field is found, and the first round."""
+    operator = builder.operator
     matrix = operator.matrix(operator.exact_dtype)
     known, width = operator.near_null_vectors(), matrix.blocks.shape[2]
-    positive = matrix.block_shape == (1, 1) and _has_positive_lowest_mode(matrix)
+    positive = matrix.block_shape == (1, 1) and has_positive_lowest_mode(matrix)
     if known is not None and known.shape[2] >= width:
-        smooth = spectrum.ritz(operator, _relaxed(matrix, known.to(matrix.blocks.dtype), 4))
-    elif positive and _is_dominant(operator):
-        smooth = _from_constants(operator)
-    else:
-        dtype = spectrum.working_dtype(operator, precision, 1.0)
-        vectors = operator.noise(2 if not positive and _has_nodes(operator, by_geometry) else width, generator, dtype)
-        if start is not None and start.shape == vectors.shape:
-            vectors = start.to(dtype)
-        if known is not None:
-            vectors[..., : known.shape[2]] = known
-        elif positive:
-            vectors = torch.ones_like(vectors)
-        smooth = spectrum.ritz(operator, _relaxed(operator.matrix(dtype), vectors, SWEEPS))
-        smooth = _bootstrapped(operator, smooth, by_geometry, precision, first_round=int(positive))
-    return _layers(operator, smooth, by_geometry, precision)
+        return spectrum.ritz(operator, _relaxed(matrix, known.to(matrix.blocks.dtype), 4))
+    if positive and _is_dominant(operator):
+        return _from_constants(operator)
+    dtype = spectrum.working_dtype(operator, builder.precision, 1.0)
+    vectors = operator.noise(
+        2 if not positive and _has_nodes(operator, builder.by_geometry) else width, generator, dtype
+    )
+    warm = start is not None and start.shape == vectors.shape
+    if start is not None and warm:
+        vectors = start.to(dtype)
+    if known is not None:
+        vectors[..., : known.shape[2]] = known
+    elif positive:
+        vectors = torch.ones_like(vectors)
+    smooth = spectrum.ritz(operator, _relaxed(operator.matrix(dtype), vectors, SWEEPS))
+    return _bootstrapped(builder, smooth, first_round=int(positive or warm))
 
 
 def _from_constants(operator: Operator) -> Smooth:
@@ -64,19 +54,18 @@ def _from_constants(operator: Operator) -> Smooth:
     return Smooth(smooth.vectors, min(smooth.relative_energy, smallest / largest / matrix.pattern.height))
 
 
-def _bootstrapped(
-    operator: Operator, smooth: Smooth, by_geometry: bool, precision: Precision, first_round: int
-) -> Smooth:
+def _bootstrapped(builder: Builder, smooth: Smooth, first_round: int) -> Smooth:
+    operator = builder.operator
     weights, quaternion = spectrum.diagonal(operator).sqrt(), operator.matrix(operator.exact_dtype).quaternion
     for count, limit in enumerate(ROUND_STEPS[first_round:], first_round):
-        layers = _layers(operator, smooth, by_geometry, precision)
-        network = Multigrid(operator, layers.coarsenings, Architecture(constrained=False), layers.dtype)
+        system = builder.layers(smooth, PLAIN).network().system()
         # Every region gets the same weight: an inverse iteration on v itself would soon leave nothing but the one
         # localised lowest mode, with rounding noise for tails.
         source = _unit_blocks(smooth.vectors * weights, quaternion) * weights
         # A localised mode has about one site's share of the source, so a residual well below that has resolved it.
         targets = sparse.dot(source, source).sqrt() * min(1e-2, 0.3 * len(source) ** -0.5)
-        done = conjugate_gradients(network.system(), source, targets, limit)
+        done = conjugate_gradients(system, source, targets, limit)
+        del system
         refuse_unless(done.status != "indefinite", "a field has negative energy")
         refuse_unless(done.status != "breakdown", "inverse iteration breaks down")
         before, smooth = smooth.relative_energy, spectrum.ritz(operator, done.x)
@@ -85,7 +74,7 @@ def _bootstrapped(
     return smooth
 
 
-def _has_positive_lowest_mode(matrix: sparse.BlockMatrix) -> bool:
+def has_positive_lowest_mode(matrix: sparse.BlockMatrix) -> bool:
     """As Perron and Frobenius promise when no coupling is positive or complex."""
     values = matrix.blocks.flatten()
     real = not (values.is_complex() and values.imag.any())
@@ -129,23 +118,3 @@ def _unit_blocks(vectors: Tensor, quaternion: bool) -> Tensor:
         return blocks.adjoint(_unit_blocks(blocks.adjoint(vectors, False), False), False)
     gram = sparse.blockwise(blocks.adjoint(vectors, quaternion), vectors, quaternion)
     return sparse.blockwise(vectors, blocks.inverse(blocks.root(blocks.lifted(gram))), quaternion)
-
-
-def _layers(operator: Operator, smooth: Smooth, by_geometry: bool, precision: Precision) -> Hierarchy:
-    result = Hierarchy([], [], spectrum.working_dtype(operator, precision, smooth.relative_energy))
-    exact, matrix = operator.matrix(operator.exact_dtype), operator.matrix(result.dtype)
-    vectors, positions = smooth.vectors.to(result.dtype), operator.order.columns
-    halvings = iter(geometric.halvings(operator)) if by_geometry else None
-    while supports := next(halvings, None) if halvings else algebraic.strong_supports(matrix, vectors, positions):
-        step = minimum_energy(matrix, supports, vectors)
-        result.supports.append(supports)
-        result.coarsenings.append(step)
-        exact = matrix = sparse.galerkin(exact, step.kernel, supports.colours)
-        vectors, positions = step.coarse, positions[supports.centres]
-        if blocks.are_positive(blocks.lifted(matrix.diagonal())) and blocks.are_positive(matrix.diagonal()[:, :1, :1]):
-            continue
-        refuse_unless(result.dtype != operator.exact_dtype, "a coarse operator is not positive")
-        if precision == "single":
-            raise InputError("single precision cannot resolve this operator's lowest mode; use precision='auto'")
-        return _layers(operator, smooth, by_geometry, "double")
-    return result

@@ -13,6 +13,7 @@ STEPS = 2
 """Each kernel's problem is local and well conditioned; more steps do not improve the cycle."""
 
 
+@torch.no_grad()
 def minimum_energy(operator: BlockMatrix, supports: Supports, smooth: Tensor) -> Coarsening:
     """Split v into pieces B_x, one per support, that minimise Σ_x tr B_x† D B_x; normalised, they are the kernels."""
     pattern, quaternion = supports.pattern, operator.quaternion
@@ -25,7 +26,8 @@ def minimum_energy(operator: BlockMatrix, supports: Supports, smooth: Tensor) ->
     else:
         rows, shares = (torch.as_tensor(array, device=smooth.device) for array in (pattern.rows(), supports.shares))
         start = smooth.index_select(0, rows) * shares.to(smooth.dtype.to_real())[:, None, None]
-    kernel, norms = normalised(BlockMatrix(pattern, _descend(operator, constraint, start), quaternion))
+    pieces = _descend(operator, constraint, start)
+    kernel, norms = normalised(BlockMatrix(pattern, pieces, quaternion))
     return Coarsening(kernel, supports.colours, smooth, norms)
 
 

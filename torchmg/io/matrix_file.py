@@ -6,9 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmg import inputs
+from torchmg import inputs, limits
 from torchmg.inputs import InputError
-from torchmg.io import files, matrix_market, text
+from torchmg.io import matrix_market, text
+from torchmg.storage import files
 
 
 def holds_matrix(path: Path) -> bool:
@@ -27,10 +28,12 @@ def read(path: Path) -> Any:
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        if size > text.expansion_limit(path):
-            raise InputError(f"its {size} bytes are past the limit of {text.expansion_limit(path)}")
+        text.check_expansion(path.stat().st_size, size)
+        limits.require(2 * size, "reading it")
         with path.open("rb") as file:
             matrix = scipy.sparse.load_npz(file)
+    except InputError:
+        raise
     except Exception as error:  # damage surfaces as nearly any exception from the three readers
         raise InputError(f"the file is truncated, damaged or not from scipy.sparse.save_npz ({error})") from None
     if max(matrix.shape) > matrix.data.size + matrix_market.EMPTY_ROWS:
@@ -60,6 +63,7 @@ def read_fields(path: files.PathLike) -> tuple[Tensor, bool]:
             matrix = matrix_market.parse(content)
             if matrix.shape[0] * matrix.shape[1] > 100 * (matrix.nnz + matrix_market.EMPTY_ROWS):
                 raise InputError(f"{matrix.shape[1]} sparse columns of {matrix.shape[0]} rows are not right-hand sides")
+            limits.require(8 * matrix.shape[0] * matrix.shape[1], "its dense form")
             columns = matrix.toarray()
         else:
             columns = text.table(content)

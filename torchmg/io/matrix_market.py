@@ -44,6 +44,8 @@ def parse(content: str) -> Any:
         raise InputError(f"a {symmetry} matrix must be square, and {height} × {width} is not square")
     skip = symmetry == "skew-symmetric"
     count = more[0] if coordinate else height * width if mirror is None else height * (height + 1 - 2 * skip) // 2
+    if count > len(content):
+        raise InputError(f"the file is truncated: the header claims {count} entries, in {len(content)} characters")
     # Two further sizes are the LIS library's, and announce vectors after the matrix.
     data = text.table(content[line.end() :], content.count("\n", 0, line.end()) + 1, count if any(more[1:]) else None)
     numbers = 2 * coordinate + NUMBERS_PER_VALUE[field]

@@ -1,104 +1,58 @@
-"""Saved solvers: a JSON description and named tensors, in a safetensors file or inside a Lightning checkpoint."""
+"""Saved solvers: the operator, the network, and how to set it up again."""
 
-import json
-import zlib
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchmg import inputs, operators
+from torchmg import operators
 from torchmg.coarsening import SetUp
-from torchmg.inputs import InputError
-from torchmg.io import files, matrix_file
+from torchmg.io import matrix_file
 from torchmg.module import outside_inference
-from torchmg.nn import FERMION_NETWORKS, NETWORKS, Network
+from torchmg.nn import FERMION_NETWORKS, NETWORKS, Learner, Network
+from torchmg.storage import files
+from torchmg.storage.archive import Archive
 
-FORMAT = "torchmg-solver"
-VERSION = 1
-CHECKPOINT_KEY = "torchmg"
+KIND, VERSION = "solver", 1
 
 
-def describe(network: Network) -> dict[str, Any]:
-    """{"metadata": strings, "tensors": tensors}, which is all that `restore` needs."""
-    parts = {"operator": network.operator.describe(), "network": network.describe()}
-    settings = {"kind": network.operator.kind, **{part: values for part, (values, _) in parts.items()}}
-    settings["set_up"] = network.set_up_options
-    tensors = {
-        f"{part}.{name}": tensor.to("cpu", copy=True).contiguous()
-        for part, (_, named) in parts.items()
-        for name, tensor in named.items()
-    }
-    text = json.dumps(settings)
-    metadata = {"format": FORMAT, "version": str(VERSION), "settings": text, "crc32": _checksum(text, tensors)}
-    return {"metadata": metadata, "tensors": tensors}
+def describe(network: Network) -> Archive:
+    parts, set_up = {"operator": network.operator.describe(), "network": network.describe()}, {**network.set_up_options}
+    if isinstance(set_up.get("learner"), Learner):
+        parts["learner"] = set_up.pop("learner").describe()
+    settings: dict[str, Any] = {"kind": network.operator.kind, "set_up": set_up, "written_by": network.written_by}
+    settings |= {part: values for part, (values, _) in parts.items()}
+    tensors = {f"{part}.{name}": tensor for part, (_, named) in parts.items() for name, tensor in named.items()}
+    return Archive.of(KIND, VERSION, settings, tensors)
 
 
 @torch.no_grad()
 @outside_inference()
-def restore(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Network:
-    if metadata.get("format") != FORMAT:
-        raise InputError("this is not a saved torchmg solver")
-    if metadata.get("version") != str(VERSION):
-        raise InputError(f"format version {metadata.get('version')} is unknown here (up to {VERSION}); upgrade torchmg")
-    try:
-        if _checksum(metadata["settings"], tensors) != metadata["crc32"]:
-            raise InputError("wrong checksum: the file is damaged")
-        settings, parts = json.loads(metadata["settings"]), {"operator": {}, "network": {}}  # type: ignore[var-annotated]
+def restore(archive: Archive) -> Network:
+    with archive.opened(KIND, VERSION) as (settings, tensors):
+        parts: dict[str, dict[str, Tensor]] = {"operator": {}, "network": {}, "learner": {}}
         for key, tensor in tensors.items():
-            inputs.check_finite(tensor, key)
             part, name = key.split(".", 1)
-            parts[part][name] = tensor.clone()
+            parts[part][name] = tensor
         operator = operators.KINDS[settings["kind"]].restore(settings["operator"], parts["operator"])
         kind = FERMION_NETWORKS.get(operator.kind) or NETWORKS[settings["network"]["method"]]
         network = kind.restore(operator, settings["network"], parts["network"])
-        network.set_up_options = asdict(SetUp(**settings["set_up"]))
+        if "learner" in settings:
+            settings["set_up"]["learner"] = Learner.restore(settings["learner"], parts["learner"])
+        network.set_up_options = vars(SetUp(**settings["set_up"]))
+        network.written_by = settings["written_by"] and str(settings["written_by"])
         return network
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"the saved solver is inconsistent ({type(error).__name__}: {error})") from None
-
-
-def save(network: Network, path: files.PathLike) -> None:
-    contents = describe(network)
-    with files.atomic(path) as file:
-        file.write(safetensors.torch.save(contents["tensors"], contents["metadata"]))
 
 
 def load(path: files.PathLike) -> Network:
-    path = Path(path)
-    if files.head(path).startswith(files.ZIP_MAGIC):
-        return from_checkpoint(files.read_torch(path), path)
-    with files.reading(path), outside_inference():
-        try:
-            with safetensors.safe_open(path, "pt") as file:
-                metadata, tensors = file.metadata() or {}, {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-        except safetensors.SafetensorError as error:
-            raise InputError(f"the file is truncated, damaged or not a saved solver ({error})") from None
-        return restore(metadata, tensors)
+    archive = Archive.read(Path(path))
+    with files.reading(Path(path)):
+        return restore(archive)
 
 
-def from_checkpoint(contents: Any, path: Path) -> Network:
-    with files.reading(path):
-        saved = contents.get(CHECKPOINT_KEY) if isinstance(contents, dict) else None
-        if not isinstance(saved, dict) or not all(isinstance(saved.get(key), dict) for key in ("metadata", "tensors")):
-            raise InputError("this is not a checkpoint of a MultigridModule")
-        return restore(saved["metadata"], saved["tensors"])
-
-
-def holds_solver(path: Path) -> bool:
-    """Whether this looks like a saved solver or a checkpoint, rather than an operator's data."""
+def holds_archive(path: Path) -> bool:
+    """Whether this looks like a saved solver, a learner or a checkpoint, rather than an operator's data."""
     start = files.head(path)
     from_torch = start.startswith(files.ZIP_MAGIC) and not matrix_file.holds_matrix(path)
     return start[8:10] == b'{"' or (from_torch and isinstance(files.read_torch(path), dict))
-
-
-def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
-    value = zlib.crc32(text.encode())
-    for key, tensor in sorted(tensors.items()):
-        value = zlib.crc32(tensor.contiguous().numpy().data, zlib.crc32(f"{key}{list(tensor.shape)}".encode(), value))
-    return f"{value:08x}"

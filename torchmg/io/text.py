@@ -9,31 +9,38 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg import inputs
+from torchmg import inputs, limits
 from torchmg.inputs import InputError
-from torchmg.io import files
+from torchmg.storage import files
 
 GZIP_MAGIC = b"\x1f\x8b"
 MAX_EXPANSION = 200
 """Compressed data may grow by this factor, or to `ALWAYS_ALLOWED` bytes. Real matrices grow by 3 to 30."""
 ALWAYS_ALLOWED = 64 * 2**20
+COPIES = 4
+"""Of a text, while it is parsed."""
 
 
-def expansion_limit(path: Path) -> int:
-    return max(ALWAYS_ALLOWED, MAX_EXPANSION * path.stat().st_size)
+def check_expansion(packed: int, unpacked: int) -> None:
+    if unpacked > max(ALWAYS_ALLOWED, MAX_EXPANSION * packed):
+        raise InputError(
+            f"{limits.in_units(packed)} of the file expand to {limits.in_units(unpacked)}, past the limit of "
+            f"{MAX_EXPANSION}×; unpack it first"
+        )
 
 
 def read_text(path: Path, size: int | None = None) -> str:
     """The text of a plain or gzipped file, or of its first `size` bytes."""
+    limits.require(COPIES * (size or path.stat().st_size), "reading it")
     if not files.head(path).startswith(GZIP_MAGIC):
         return inputs.decoded(path.read_bytes() if size is None else files.head(path, size))
-    data, limit = bytearray(), expansion_limit(path)
+    data = bytearray()
     try:
-        with gzip.open(path) as file:
+        with path.open("rb") as packed, gzip.open(packed) as file:
             while (size is None or not data) and (chunk := file.read(size or 2**22)):
                 data += chunk
-                if len(data) > limit:
-                    raise InputError(f"the gzip data expands past the limit of {limit} bytes; unpack the file first")
+                check_expansion(packed.tell(), len(data))
+                limits.require((COPIES - 1) * len(data), "reading it")
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"the gzip data is truncated or damaged ({error})") from None
     return inputs.decoded(bytes(data))

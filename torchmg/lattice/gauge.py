@@ -1,12 +1,13 @@
 """Gauge fields: links `(d, *lattice, N, N)`, where `links[mu][z]` multiplies the field at z + mu."""
 
+import math
 from itertools import combinations
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmg import inputs
+from torchmg import inputs, limits
 from torchmg.inputs import InputError
 from torchmg.lattice import groups
 from torchmg.lattice.geometry import MAX_DIMENSIONS, parse_shape
@@ -22,15 +23,22 @@ def as_links(links: Any) -> Tensor:
     return links
 
 
+def require_memory(extents: tuple[int, ...], colours: int, copies: int) -> None:
+    size = 16 * len(extents) * math.prod(extents) * colours**2
+    limits.require(copies * size, f"a gauge field on {'×'.join(map(str, extents))} sites")
+
+
 def cold(shape: Any, *, group: str = "su2") -> Tensor:
     """The free field: every link is 1."""
     extents = parse_shape(shape)
+    require_memory(extents, groups.colours_of(group), 1)
     return torch.eye(groups.colours_of(group), dtype=torch.complex128).repeat(len(extents), *extents, 1, 1)
 
 
 def hot(shape: Any, *, group: str = "su2", seed: int = 0) -> Tensor:
     """Independent, uniformly distributed links: β = 0."""
     extents = parse_shape(shape)
+    require_memory(extents, groups.colours_of(group), 2)
     return groups.haar((len(extents), *extents), groups.colours_of(group), inputs.generator(seed))
 
 

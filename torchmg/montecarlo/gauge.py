@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import sparse
+from torchmg import limits, sparse
 from torchmg.inputs import InputError
 from torchmg.lattice import geometry
 from torchmg.montecarlo import model, supports
@@ -35,6 +35,7 @@ class WeakCoupling(model.Model):
         if kernels == "constant":
             raise InputError("a constant kernel has no meaning in a gauge field; use smooth or local")
         self.shape, self.beta, self.kernels, self.device = shape, beta, kernels, device
+        limits.require(500 * len(shape) * math.prod(shape), f"a gauge field on {shape} sites")
         self.layers = supports.layer_count((min(shape),), kernels)
         self.stencil = Stencil(shape, (1,))
         self.sites, self.rows = self.stencil.order.columns, geometry.inverse_order(self.stencil.order.columns)

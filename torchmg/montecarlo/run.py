@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import inputs
+from torchmg import inputs, limits
 from torchmg.inputs import InputError
-from torchmg.io import files
 from torchmg.montecarlo.model import Model, Random
+from torchmg.storage import files
 
 FORMAT, VERSION = "torchmg-samples", 1
 ACCEPTANCE = 0.5
@@ -51,6 +51,9 @@ class Run:
     observe: Observer | None = None
 
     def __post_init__(self) -> None:
+        one = self.model.start(1)
+        limits.require(3 * one.nbytes * self.schedule.chains, f"a run of {self.schedule.chains} chains", one.device)
+        limits.require(48 * self.cycles * self.schedule.chains, f"a series of {self.cycles} cycles")
         state, layers = self.model.start(self.schedule.chains), self.model.layers
         steps = torch.full((layers,), self.schedule.step or 1.0, dtype=torch.float64)
         self.position = Position(0, state, steps, steps.new_zeros((2, layers)))
@@ -137,10 +140,8 @@ class Run:
             expected = {**vars(self.position), "series": self.series()}
             for key, like in list(expected.items())[1:]:
                 shape = (max(0, done - self.schedule.warm_up), *like.shape[1:]) if key == "series" else like.shape
-                if not isinstance(saved.get(key), Tensor) or (saved[key].shape, saved[key].dtype) != (
-                    shape,
-                    like.dtype,
-                ):
+                found = saved.get(key)
+                if not isinstance(found, Tensor) or (found.shape, found.dtype) != (shape, like.dtype):
                     raise InputError(f"the checkpoint's {key} does not fit its settings")
             if (measured := len(saved["series"])) > self.cycles:
                 raise InputError(f"the run already has {measured} cycles; ask for at least as many")

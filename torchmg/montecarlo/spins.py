@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import sparse
+from torchmg import limits, sparse
 from torchmg.inputs import InputError
 from torchmg.lattice import geometry
 from torchmg.module import restored
@@ -42,6 +42,7 @@ class Spins(model.Model):
         self.family, self.projective = found[1], found[1] == "cp"
         self.size, self.volume = int(found[2]) + self.projective, math.prod(shape)
         self.columns = self.size if self.family == "su" else 1
+        limits.require((100 + 24 * self.size * self.columns) * self.volume, f"{name} on {shape} sites")
         self.layers = supports.layer_count(shape, kernels)
         self.moves = cache(lambda sweeps: supports.Moves.of(shape, kernels, sweeps))
         ahead = [geometry.neighbours(shape, mu, 1) for mu in range(len(shape))]

@@ -10,11 +10,10 @@ from torch import Tensor, nn
 
 from torchmg import inputs, sparse
 from torchmg.inputs import InputError
-from torchmg.krylov import reduction
 from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import Map, System
 from torchmg.module import assembled, derived, restored
-from torchmg.nn import levels, saved
+from torchmg.nn import levels, reduction, saved
 from torchmg.nn.aggregates import Boxes, CoarseDirac, Layer
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.network import Network

@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.inputs import InputError
-from torchmg.module import restored
+from torchmg.krylov.problem import Map
+from torchmg.module import GRADIENTS, presume, restored
 from torchmg.nn import levels, saved
 from torchmg.nn.architecture import Architecture
+from torchmg.nn.constraint import Constraint
 from torchmg.nn.network import Network
 from torchmg.nn.smoothers import DampedJacobi, GaussSeidel, Smoother
 from torchmg.nn.transfer import CoarseOperator, Interpolation, Restriction, SmoothField
@@ -29,6 +31,15 @@ class Coarsening:
     colours: tuple[int, ...]
     smooth: Tensor
     coarse: Tensor
+    omega: Tensor | None = None
+    """The damping of a feed-forward network on the finer layer, if not the usual one."""
+
+    def constraint(self) -> Constraint:
+        return Constraint.of(self.kernel.pattern, self.kernel.quaternion, self.smooth, self.coarse)
+
+
+Formed = list[tuple[sparse.BlockMatrix, sparse.BlockMatrix]]
+"""For each step down, the kernels as the network applies them and the coarse operator that they give."""
 
 
 class Multigrid(Network):
@@ -47,7 +58,8 @@ class Multigrid(Network):
             operators.append(CoarseOperator(operators[-1], interpolations[-1], step.colours))
         self.coarse_operators: Any = nn.ModuleList(operators[1:])
         omega = torch.tensor(JACOBI_DAMPING, dtype=self.dtype.to_real(), device=operator.device)
-        smoothers = [GaussSeidel(layer) if cyclic else DampedJacobi(layer, omega.clone()) for layer in operators[:-1]]
+        omegas = [(omega if step.omega is None else step.omega).detach().clone() for step in coarsenings]
+        smoothers = [GaussSeidel(a) if cyclic else DampedJacobi(a, b) for a, b in zip(operators, omegas, strict=False)]
 
         stack: list[Any] = [levels.LastLevel(GaussSeidel(operators[-1]))]
         for smoother, interpolation in zip(smoothers[::-1], interpolations[::-1], strict=True):
@@ -61,6 +73,26 @@ class Multigrid(Network):
 
     def correct(self, residual: Tensor) -> Tensor:
         return self.levels[0](residual)
+
+    @torch.no_grad()
+    def adopt(self, formed: Formed) -> Self:
+        """Keep the matrices that the set-up has formed from these weights, instead of forming them again."""
+        self._presume(self.assembly(), formed)
+        return self
+
+    def cycle_through(self, coarsenings: list[Coarsening], formed: Formed) -> Map:
+        """The network, with gradients that pass its weights by and reach whatever they were computed from."""
+        store: dict = {GRADIENTS: True}
+        self._presume(store, formed)
+        for level, step in zip(self.levels, coarsenings, strict=False):
+            if isinstance(level.smoother, DampedJacobi) and step.omega is not None:
+                presume(store, level.smoother.damping, value=step.omega)
+        return self._bound(self.correct, store)
+
+    def _presume(self, store: dict, formed: Formed) -> None:
+        for layer, (kernel, matrix) in zip(self.coarse_operators, formed, strict=True):
+            presume(store, layer.interpolation.matrix, self.dtype, value=kernel)
+            presume(store, layer.matrix, self.dtype, value=matrix)
 
     def smooth_vectors(self) -> Tensor:
         if len(self.levels) == 1:

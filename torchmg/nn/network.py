@@ -1,6 +1,7 @@
 """A network maps the residual of a field to its correction."""
 
 import copy
+import math
 from typing import Any, Self
 
 import torch
@@ -34,6 +35,8 @@ class Network(Module):
         self.operator, self.architecture = operator, architecture
         self.set_up_options: dict[str, Any] = {}
         """With which `update` sets up again."""
+        self.written_by: str | None = None
+        """The name of the learner that wrote the kernels, if one did."""
         self.linear = architecture.cycle != "K"
         self.hermitian = self.linear and architecture.method == "vcycle"
 
@@ -142,6 +145,13 @@ class Network(Module):
         memory = 1 if self.hermitian or not self.linear else DIRECTIONS
         return System.of(self.operator.matrix(dtype), self.cycle(), precision, memory)
 
+    @torch.no_grad()
+    def probe(self, limit: int) -> float:
+        """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""
+        noise = self.noise(1, inputs.generator(0), self.operator.exact_dtype)
+        done = self.iteration(self.system(), noise, 1e-8 * sparse.dot(noise, noise).sqrt(), limit)
+        return len(done.norms) if done.status == "converged" else math.inf
+
     def full_system(self, dtype: torch.dtype, *, fast: bool) -> System:
         """D x = f itself, which for fermions `system` is not."""
         return self.system(dtype, fast=fast)
@@ -158,8 +168,8 @@ class Network(Module):
         """The same on the vectors of `system`."""
         return self.on_vectors()
 
-    def _bound(self, function: Map) -> Map:
-        store = self.assembly()
+    def _bound(self, function: Map, store: dict | None = None) -> Map:
+        store = self.assembly() if store is None else store
 
         def apply(residual: Tensor) -> Tensor:
             with assembled(store), without_autocast():

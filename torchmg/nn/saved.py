@@ -39,7 +39,7 @@ def checked_kernel(
     kernel = sparse.BlockMatrix(sparse.Pattern.checked(offsets, columns, colours[-1]), blocks, above.quaternion)
     pattern = sparse.galerkin_patterns(above.pattern, kernel.pattern, colours)[1]
     pattern.check_colours()
-    outline = torch.empty((pattern.entries, kernel.block_shape[1], size), device="meta")
+    outline = torch.empty((pattern.entries, kernel.block_shape[1], size), dtype=dtype, device="meta")
     return kernel, sparse.BlockMatrix(pattern, outline, above.quaternion)
 
 

@@ -57,9 +57,13 @@ class DampedJacobi(Smoother):
         self.omega = nn.Parameter(omega)
 
     @derived
+    def damping(self) -> Tensor:
+        return self.omega
+
+    @derived
     def splitting(self, dtype: torch.dtype) -> sparse.Splitting:
         matrix = self.operator.matrix(dtype)
-        pivots = matrix.diagonal() * self.omega.reciprocal().to(dtype.to_real())
+        pivots = matrix.diagonal() * self.damping().reciprocal().to(dtype.to_real())
         pattern = sparse.diagonal_pattern(matrix.pattern.height)
         return sparse.Splitting.of(sparse.BlockMatrix(pattern, pivots, matrix.quaternion, hermitian=True))
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse
+from torchmg import inputs, limits, sparse
 from torchmg.inputs import InputError
 from torchmg.lattice.geometry import Grid
 from torchmg.module import Module, assembled, derived, with_precision
@@ -60,6 +60,15 @@ class Operator(Module):
     @property
     def device(self) -> torch.device:
         return next(self.buffers()).device
+
+    @property
+    def entries(self) -> int:
+        """How many blocks its matrix has."""
+        raise NotImplementedError
+
+    def require_memory(self, fields: int, what: str) -> None:
+        """For so many fields in double precision."""
+        limits.require(fields * math.prod(self.field_shape) * self.exact_dtype.itemsize, what, self.device)
 
     def assemble(self) -> sparse.BlockMatrix:
         """A new matrix without the mass, with rows in `order`."""

@@ -53,4 +53,6 @@ class CovariantLaplacian(LatticeOperator):
     def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         operator = cls(restored(tensors["links"]), settings["boundary"])
         operator._quaternion = bool(settings["quaternion"])  # a cast changes what counts as rounding
+        if operator._quaternion and not (operator.dtype.is_complex and operator.field_shape[-1] == 2):
+            raise InputError("only SU(2) links are quaternions")
         return operator

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, sparse
+from torchmg import inputs, limits, sparse
 from torchmg.inputs import InputError
 from torchmg.lattice.geometry import inverse_order
 from torchmg.module import outside_inference, restored, stored
@@ -50,6 +50,7 @@ class MatrixOperator(Operator):
             raise InputError("a sparse matrix needs one row, column and number for each entry, and under 2³¹ rows")
         if len(rows) and not 0 <= min(rows.min(), columns.min()) <= max(rows.max(), columns.max()) < size:
             raise InputError(f"an index of the matrix lies outside 0 to {size - 1}")
+        limits.require(40 * (size + len(values)), f"a matrix of {size} rows and {len(values)} entries")
         inputs.check_finite(values, "the matrix")
         self._rows, self._columns = rows.astype(np.int32), columns.astype(np.int32)
         self.register_buffer("value_parts", stored(values).clone())
@@ -62,6 +63,10 @@ class MatrixOperator(Operator):
     @property
     def dtype(self) -> torch.dtype:
         return restored(self.value_parts).dtype
+
+    @property
+    def entries(self) -> int:
+        return self._pattern.entries
 
     def assemble(self) -> sparse.BlockMatrix:
         return sparse.BlockMatrix(self._pattern, self._blocks(), hermitian=self._asymmetry is None)

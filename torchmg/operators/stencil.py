@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmg import limits
 from torchmg.lattice import geometry
 from torchmg.operators.base import Operator
 from torchmg.sparse import BlockMatrix, Pattern, uploaded
@@ -23,6 +24,7 @@ class Stencil:
     """
 
     def __init__(self, shape: tuple[int, ...], reaches: tuple[int, ...]) -> None:
+        limits.require(50 * len(reaches) * len(shape) * math.prod(shape), f"an operator on {shape} sites")
         order, colours = geometry.sort_by_colour(geometry.site_colours(shape))
         rows, sites, axes = geometry.inverse_order(order), len(order), range(len(shape))
         steps = [geometry.neighbours(shape, axis, way * far) for far in reaches for way in (1, -1) for axis in axes]
@@ -62,6 +64,10 @@ class LatticeOperator(Operator):
         self.grid = geometry.Grid(shape, tuple(name != "dirichlet" for name in self.boundary))
         self._stencil = _alive.get((shape, reaches)) or _alive.setdefault((shape, reaches), Stencil(shape, reaches))
         self.order = self._stencil.order
+
+    @property
+    def entries(self) -> int:
+        return self._stencil.pattern.entries
 
     def extra_repr(self) -> str:
         lattice, boundary = "×".join(map(str, self.grid.shape)), "/".join(dict.fromkeys(self.boundary))

@@ -32,7 +32,8 @@ class BlockMatrix:
 
     def __post_init__(self) -> None:
         shape = self.blocks.shape
-        if len(shape) != 3 or shape[0] != self.pattern.entries or (self.quaternion and shape[1:] != (2, 1)):
+        fits = not self.quaternion or (shape[1:] == (2, 1) and self.blocks.is_complex())
+        if len(shape) != 3 or shape[0] != self.pattern.entries or not fits:
             raise ValueError(f"blocks of shape {tuple(shape)} do not fit a pattern of {self.pattern.entries} entries")
 
     @property

@@ -43,15 +43,19 @@ class Pattern:
         matrix.sort_indices()
         return cls(matrix.indptr, matrix.indices, matrix.shape[1], colours)
 
-    @classmethod
-    def checked(cls, offsets: NDArray, columns: NDArray, width: int) -> Pattern:
-        """A pattern from untrusted indices, which compiled kernels would follow without looking."""
+    @staticmethod
+    def check_bounds(offsets: NDArray, columns: NDArray, width: int) -> None:
         if any(array.ndim != 1 or array.dtype.kind != "i" for array in (offsets, columns)):
             raise ValueError("sparse indices must be one-dimensional integer arrays")
         if len(offsets) < 2 or offsets[0] != 0 or offsets[-1] != len(columns) or (offsets[1:] < offsets[:-1]).any():
             raise ValueError("sparse row offsets must rise from 0 to the number of entries")
         if len(columns) and (columns.min() < 0 or columns.max() >= width):
             raise ValueError(f"a sparse column index lies outside 0 to {width - 1}")
+
+    @classmethod
+    def checked(cls, offsets: NDArray, columns: NDArray, width: int) -> Pattern:
+        """A pattern from untrusted indices, which compiled kernels would follow without looking."""
+        cls.check_bounds(offsets, columns, width)
         pattern = cls(offsets, columns, width)
         if (np.diff(pattern.keys()) <= 0).any():
             raise ValueError("sparse column indices must ascend within each row")

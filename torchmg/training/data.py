@@ -1,42 +1,72 @@
 """Training pairs. For f = 0 the solution is 0, so any field ξ makes a pair (ξ, 0) and nothing has to be solved."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
 from torchmg import inputs
-from torchmg.module import with_precision
+from torchmg.coarsening import SetUp, bootstrap, builder_for, learned
+from torchmg.inputs import InputError
+from torchmg.module import outside_inference, with_precision
+from torchmg.nn import Learner
+from torchmg.nn.architecture import Architecture
 from torchmg.operators import Operator
+from torchmg.training.options import RESIDENT, VISITS
+
+Ensemble = Sequence[Operator] | Callable[[int], Operator]
 
 
-class Pairs:
-    """Batches of white noise with their target. Batch n depends on the seed, the rank and n alone."""
+class Example:
+    """An operator as a learner sees it. This is no dataclass, because Lightning would take one apart."""
 
-    def __init__(self, operator: Operator, batch_size: int, length: int, seed: int) -> None:
-        self.shape, self.dtype = (batch_size, *operator.field_shape), with_precision(operator.dtype, torch.float32)
-        self.length, self.seed, self.rank, self.drawn = length, seed, 0, 0
+    def __init__(self, evidence: learned.Evidence) -> None:
+        self.evidence = evidence
+
+
+class _Endless(pl.LightningDataModule):
+    """Batch n depends on the seed, the rank and n alone."""
+
+    def __init__(self, batch_size: int, steps_per_epoch: int, seed: int) -> None:
+        super().__init__()
+        self._batch_size = inputs.integer(batch_size, "batch_size", 1)
+        self._length, self._seed = inputs.integer(steps_per_epoch, "steps_per_epoch", 1), inputs.integer(seed, "seed")
+        self._drawn = 0
+
+    def train_dataloader(self) -> "_Loader":
+        return _Loader(self._next, self._length)
+
+    def state_dict(self) -> dict[str, int]:
+        return {"drawn": self._drawn}
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        self._drawn = state_dict["drawn"]
+
+    def _next(self) -> tuple:
+        rank, ranks = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+        self._drawn += 1
+        return self._batch(self._drawn - 1, rank, ranks, self._generator(rank, self._drawn - 1))
+
+    def _generator(self, *keys: int) -> torch.Generator:
+        return inputs.generator(inputs.derived_seed(self._seed, *keys))
+
+    def _batch(self, step: int, rank: int, ranks: int, generator: torch.Generator) -> tuple:
+        raise NotImplementedError
+
+
+class _Loader:
+    def __init__(self, draw: Callable[[], tuple], length: int) -> None:
+        self.draw, self.length = draw, length
 
     def __len__(self) -> int:
         return self.length
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for _ in range(self.length):
-            (seed,) = np.random.SeedSequence([self.seed, self.rank, self.drawn]).generate_state(1)
-            self.drawn += 1
-            noise = torch.randn(self.shape, dtype=self.dtype, generator=inputs.generator(seed), device="cpu")
-            yield noise, noise.new_zeros(()).expand(self.shape)
-
-    def state_dict(self) -> dict[str, int]:
-        return {"drawn": self.drawn}
-
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self.drawn = state["drawn"]
+    def __iter__(self) -> Iterator[tuple]:
+        return (self.draw() for _ in range(self.length))
 
 
-class NoiseDataModule(pl.LightningDataModule):
+class NoiseDataModule(_Endless):
     """Pairs (ξ, 0) of white-noise fields for an operator.
 
     Args:
@@ -47,16 +77,74 @@ class NoiseDataModule(pl.LightningDataModule):
     """
 
     def __init__(self, operator: Operator, *, batch_size: int = 1, steps_per_epoch: int = 60, seed: int = 0) -> None:
-        super().__init__()
-        sizes = inputs.integer(batch_size, "batch_size", 1), inputs.integer(steps_per_epoch, "steps_per_epoch", 1)
-        self._pairs = Pairs(operator, *sizes, inputs.integer(seed, "seed"))
+        super().__init__(batch_size, steps_per_epoch, seed)
+        self._shape, self._dtype = operator.field_shape, with_precision(operator.dtype, torch.float32)
 
-    def train_dataloader(self) -> Pairs:
-        self._pairs.rank = 0 if self.trainer is None else self.trainer.global_rank
-        return self._pairs
+    def _batch(self, step: int, rank: int, ranks: int, generator: torch.Generator) -> tuple:
+        return _pair(
+            torch.randn((self._batch_size, *self._shape), dtype=self._dtype, generator=generator, device="cpu")
+        )
 
-    def state_dict(self) -> dict[str, int]:
-        return self._pairs.state_dict()
 
-    def load_state_dict(self, state_dict: dict[str, int]) -> None:
-        self._pairs.load_state_dict(state_dict)
+class EnsembleDataModule(_Endless):
+    """Triples (ξ, 0, operator) over an ensemble, to train a `Learner`. Each rank has operators of its own.
+
+    Args:
+        ensemble: Operators, or a function that makes or reads the i-th, for i = 0, 1, 2, ... They may differ in size.
+        resident: How many are kept set up, and taken in turn.
+        visits: The steps on each of them, after which the next ones take their place.
+        batch_size: Fields per step.
+        steps_per_epoch: The supply is endless; this says only where Lightning ends an epoch.
+        seed: Fixes the set-ups and the noise.
+    """
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        *,
+        resident: int = RESIDENT,
+        visits: int = VISITS,
+        batch_size: int = 4,
+        steps_per_epoch: int = 100,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(batch_size, steps_per_epoch, seed)
+        if isinstance(ensemble, str | Operator) or not (
+            callable(ensemble) or (isinstance(ensemble, Sequence) and ensemble)
+        ):
+            raise InputError("an ensemble is a list of at least one operator, or a function that gives the i-th")
+        self._ensemble = ensemble
+        self._resident, self._visits = inputs.integer(resident, "resident", 1), inputs.integer(visits, "visits", 1)
+        self._examples: dict[int, tuple[int, Example]] = {}
+
+    def _batch(self, step: int, rank: int, ranks: int, generator: torch.Generator) -> tuple:
+        index = (step // (self._resident * self._visits) * self._resident + step % self._resident) * ranks + rank
+        index, slot = index if callable(self._ensemble) else index % len(self._ensemble), step % self._resident
+        held = dict(self._examples.values())
+        example = held.get(index) or self._prepared(index)
+        self._examples[slot] = index, example
+        plain = example.evidence.network
+        return *_pair(plain.as_fields(learned.scale_free_noise(plain, self._batch_size, generator))), example
+
+    @torch.no_grad()
+    @outside_inference()
+    def _prepared(self, index: int) -> Example:
+        operator = self._ensemble(index) if callable(self._ensemble) else self._ensemble[index]
+        if not isinstance(operator, Operator):
+            raise InputError(f"member {index} of the ensemble is a {type(operator).__name__}, not an operator")
+        operator, generator = operator.constant(), self._generator(index, 0, 1)
+        if self.trainer is not None and operator.device != self.trainer.strategy.root_device:
+            operator.to(self.trainer.strategy.root_device)
+        builder = builder_for(operator, SetUp())
+        learner = None if self.trainer is None else self.trainer.lightning_module.network
+        architecture = Architecture(learner.method) if isinstance(learner, Learner) else Architecture()
+        plain = builder.layers(bootstrap.smooth_field(builder, generator), architecture)
+        if not plain.supports:
+            raise InputError(
+                f"member {index} of the ensemble has no coarse layer, so there is nothing to learn from it"
+            )
+        return Example(learned.Evidence.of(plain, generator))
+
+
+def _pair(noise: Tensor) -> tuple[Tensor, Tensor]:
+    return noise, noise.new_zeros(()).expand(noise.shape)

@@ -36,11 +36,11 @@ class EnergyLoss:
         return loss, _normalised(output.detach(), after.detach())
 
     @torch.no_grad()
-    def aged(self, noise: Tensor) -> Tensor:
+    def aged(self, noise: Tensor, passes: int = PASSES) -> Tensor:
         """Noise without the part that the network already removes, from which it would learn nothing."""
         for _ in range(SWEEPS if self.splitting else 0):
             noise = sparse.sweep_up(self.splitting, sparse.zeros_like(noise), noise)  # type: ignore[arg-type]
-        for _ in range(PASSES):
+        for _ in range(passes):
             noise = self.after_pass(noise)
         return _normalised(noise, self.size(noise))
 

@@ -7,6 +7,7 @@ from torchmg import inputs
 
 DEFAULT_STEPS, FERMION_STEPS = 120, 40
 SMALL_LATTICE = 128**2
+LEARNER_STEPS, LEARNER_RATE, RESIDENT, VISITS = 1000, 0.2, 12, 30
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+
 import torchmg as mg
 from torchmg.api import sources
 from torchmg.api.solving import plain_cg
-from torchmg.cli.options import GaugeOptions
-from torchmg.cli.report import stage
-from torchmg.io import files
+from torchmg.cli.options import GaugeOptions, OperatorOptions
+from torchmg.cli.report import Lines, stage
+from torchmg.storage import files
 from torchmg.training.options import DEFAULT_STEPS
 
 
@@ -35,6 +37,7 @@ class Options(GaugeOptions):
 def run(options: Options) -> dict[str, Any]:
     from torchmg.analysis import pictures
 
+    OperatorOptions(shape=options.shape, group=options.group).require_memory(torch.device("cpu"))
     links, folder = options.generate(), Path(options.output)
     with stage("operator"):
         operator = mg.covariant_laplacian(links, delta_m2=options.delta_m2)
@@ -56,7 +59,7 @@ def run(options: Options) -> dict[str, Any]:
         pictures.of_histories(histories, operator.extra_repr()).savefig(file, format="png", dpi=130)
     beside_python = Path(sys.executable).with_name("tensorboard")
     return {
-        "solver": str(solver),
+        "solver": Lines(solver),
         **{
             name: {
                 "iterations": solution.iterations,

@@ -3,6 +3,7 @@ from typing import Any
 
 import torchmg as mg
 from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output
+from torchmg.cli.report import Lines
 from torchmg.inputs import InputError
 
 
@@ -26,4 +27,4 @@ def run(options: Options) -> dict[str, Any]:
     solver, seconds = options.fit(options.operator(), options.steps, options.seed)
     solver.save(options.output)
     rate = mg.convergence(solver.network)
-    return {"solver": str(solver), "rho": rate.rho, "tau": rate.tau, "seconds": seconds, "output": options.output}
+    return {"solver": Lines(solver), "rho": rate.rho, "tau": rate.tau, "seconds": seconds, "output": options.output}

@@ -3,16 +3,17 @@ from pathlib import Path
 from typing import Any
 
 import torchmg as mg
-from torchmg.cli.report import stage
+from torchmg.cli.report import Lines, stage
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file, solver_file
 from torchmg.lattice.gauge import link_trace
 from torchmg.operators import Dirac, Operator
+from torchmg.storage.archive import Archive
 
 
 @dataclass(frozen=True)
 class Options:
-    """Verify and describe a gauge field, a matrix, a saved solver or a checkpoint.
+    """Verify and describe a gauge field, a matrix, a saved solver, a learner or a checkpoint.
 
     Args:
         input: The file.
@@ -30,8 +31,11 @@ def run(options: Options) -> dict[str, Any]:
         raise InputError("inspect needs a file")
     if matrix_file.holds_matrix(Path(options.input)):
         return _of_matrix(mg.load_matrix(options.input))
-    if solver_file.holds_solver(Path(options.input)):
-        return _of_solver(mg.load(options.input), options.criteria)
+    if solver_file.holds_archive(Path(options.input)):
+        if Archive.read(Path(options.input)).kind != "learner":
+            return _of_solver(mg.load(options.input), options.criteria)
+        learner = mg.Learner.load(options.input)
+        return {"learner": learner.extra_repr(), "weights": sum(weight.numel() for weight in learner.parameters())}
     links = mg.load_gauge(options.input, shape=options.shape)
     with stage("lowest eigenvalue"):
         return {
@@ -57,7 +61,7 @@ def _of_solver(solver: mg.Solver, criteria: bool) -> dict[str, Any]:
     with stage("measure"):
         rate = mg.convergence(network)
         return {
-            "solver": str(solver),
+            "solver": Lines(solver),
             "rho": rate.rho,
             "tau": rate.tau,
             "epsilon0": solver.operator.epsilon0,

@@ -29,9 +29,9 @@ class Options(OperatorOptions):
 
 def run(options: Options) -> dict[str, Any]:
     check_output(options.output, options.input)
-    saved = options.input is not None and solver_file.holds_solver(Path(options.input))
+    saved = options.input is not None and solver_file.holds_archive(Path(options.input))
     problem = options.saved_solver() if saved else options.operator(needs_mass=False)
     with report.stage("modes") as finding:
         modes = mg.lowest_modes(problem, **pick(options, "k", "rtol", "method", "max_iterations", "seed"), throw=False)
-    summary = report.outcome(modes, modes.vectors, options.output, finding.seconds)
+    summary = report.outcome(modes, modes.vectors, options.output, finding.seconds, options.input)
     return {**summary, "values": modes.values.tolist(), "residuals": modes.residuals.tolist()}

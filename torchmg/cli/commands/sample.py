@@ -7,8 +7,8 @@ import torchmg as mg
 from torchmg.cli import report
 from torchmg.cli.options import check_output, checked_device, pick
 from torchmg.inputs import InputError
-from torchmg.io import files
 from torchmg.montecarlo.model import Kernels
+from torchmg.storage import files
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import inputs
+from torchmg import inputs, limits
 from torchmg.inputs import InputError
-from torchmg.io import files
 from torchmg.io.gauge import layout, lime, milc, nersc, openqcd
 from torchmg.lattice.gauge import as_links
 from torchmg.lattice.geometry import parse_shape
+from torchmg.storage import files
 
 SUFFIXES = {".npy": "npy", ".pt": "pt", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
 
@@ -59,6 +59,7 @@ def format_of(path: Path, format: str | None, dimensions: int, colours: int) -> 
 
 
 def _read_lattice_format(path: Path, start: bytes, extents: tuple[int, ...] | None) -> Tensor:
+    limits.require(3 * path.stat().st_size, "reading it")
     if start.startswith(nersc.MAGIC):
         links = nersc.read(path.read_bytes())
     elif start.startswith(lime.MAGIC):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.inputs import InputError
-from torchmg.io import files
+from torchmg.storage import files
 
 UNITARITY = 1e-4
 """Far above single-precision rounding, and far below what a wrong layout or byte order gives."""

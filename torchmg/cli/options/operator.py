@@ -1,5 +1,6 @@
-"""Groups of options that several commands take, and the steps that they stand for."""
+"""The options that stand for an operator."""
 
+import math
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
@@ -11,13 +12,13 @@ import torchmg as mg
 from torchmg import inputs
 from torchmg.api.fermions import wilson_mass
 from torchmg.api.operators import with_mass
+from torchmg.cli.options.checks import checked_device, pick
 from torchmg.cli.report import stage
-from torchmg.coarsening import Coarsening, Start
+from torchmg.coarsening import memory
 from torchmg.inputs import InputError
-from torchmg.io import files, matrix_file
-from torchmg.nn.architecture import Cycle, Method
+from torchmg.io import matrix_file
+from torchmg.lattice import geometry, groups
 from torchmg.operators import Dirac, Operator
-from torchmg.training.options import Training
 
 Model = Literal["gauge", "wilson", "staggered", "anderson", "conductance", "percolation", "pm_glass", "gaussian_glass"]
 FERMION_OPTIONS = ("mass", "kappa", "csw", "long_links", "phases")
@@ -87,6 +88,8 @@ class OperatorOptions(GaugeOptions):
         if self.input is None and self.shape is None:
             raise InputError("give a file, or the --shape of a field to generate")
         device = checked_device(self.device)
+        if self.input is None:
+            self.require_memory(device)
         from_matrix = self.input is not None and matrix_file.holds_matrix(Path(self.input))
         if self.model in ("wilson", "staggered") and not from_matrix:
             return self._fermion().to(device)
@@ -105,6 +108,15 @@ class OperatorOptions(GaugeOptions):
             operator = mg.covariant_laplacian(self._links(), mass2=0, boundary=self.boundaries())
         with stage("operator"):
             return with_mass(operator.to(device), self.mass2, self.delta_m2)
+
+    def require_memory(self, device: torch.device) -> None:
+        """For the set-up, before the field that it is for is generated."""
+        shape, fermion = geometry.parse_shape(self.shape), self.model in ("wilson", "staggered")
+        colours = groups.colours_of(self.group) if fermion or self.model == "gauge" else 1
+        if fermion:
+            memory.require_for_fermions(shape, colours * (len(shape) if self.model == "wilson" else 1), device)
+        else:
+            memory.require_for_blocks((2 * len(shape) + 1) * math.prod(shape), colours, self.model == "gauge", device)
 
     def saved_solver(self) -> mg.Solver:
         """The input, moved to another mass if one is given."""
@@ -159,71 +171,3 @@ class OperatorOptions(GaugeOptions):
     def boundaries(self) -> str | list[str]:
         names = [name.strip().lower() for name in (self.boundary or "periodic").split(",")]
         return names if len(names) > 1 else names[0]
-
-
-@dataclass(frozen=True)
-class NetworkOptions:
-    """A network and its training.
-
-    Args:
-        method: The network.
-        cycle: How vcycle visits coarse layers: by default V, or K for fermions.
-        tied: Restriction follows from interpolation; false gives feedforward free weights.
-        constrained: Interpolation keeps reproducing the smooth field during training.
-        coarsening: auto is geometric on a lattice with bonds of similar strength, else algebraic.
-        start: The untrained kernels: the best known, blind to the disorder, or by the paper's cheap unigrid rule.
-        precision: Of the network.
-        test_vectors: For fermions, the near-null vectors of each chirality on a coarse site.
-        box: For fermions, the side of the boxes that become the first coarse sites.
-        loss: slow: the energy of errors that are fed back. white: the paper's loss on white noise.
-        learning_rate: Adam's at the start, relative to the size of each layer's weights.
-        pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
-        log_dir: A folder for TensorBoard's logs.
-        checkpoint: A file to which training is saved, and from which it resumes if the file exists.
-    """
-
-    method: Method = "vcycle"
-    cycle: Cycle | None = None
-    tied: bool = True
-    constrained: bool = True
-    coarsening: Coarsening = "auto"
-    start: Start = "auto"
-    precision: Literal["auto", "single", "double"] = "auto"
-    test_vectors: int | None = None
-    box: int | None = None
-    loss: Literal["slow", "white"] = Training.loss
-    learning_rate: float = Training.learning_rate
-    pool: int | None = None
-    log_dir: str | None = None
-    checkpoint: str | None = None
-
-    def fit(self, operator: Operator, steps: int | None, seed: int) -> tuple[mg.Solver, float]:
-        """The solver, and the seconds that it took."""
-        settings = pick(self, *(field.name for field in fields(NetworkOptions)))
-        with stage("set-up" if steps == 0 else "set-up and training") as progress:
-            solver = mg.fit(operator, steps=steps, seed=seed, progress=progress, **settings)
-        return solver, progress.seconds
-
-
-def pick(options: Any, *names: str) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names}
-
-
-def checked_device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-    except RuntimeError:
-        device = None
-    if device is None or not (
-        device.type == "cpu" or (device.type == "cuda" and (device.index or 0) < torch.cuda.device_count())
-    ):
-        raise InputError(f"there is no device {name!r} here; the CPU and {torch.cuda.device_count()} CUDA devices are")
-    return device
-
-
-def check_output(output: str | None, *inputs: str | None) -> None:
-    """Refuse, before any work, an output that cannot be written or that would replace an input."""
-    if output is not None and files.check_writable(output).resolve() in [
-        Path(name).resolve() for name in inputs if name
-    ]:
-        raise InputError(f"the output {output} would replace an input")

@@ -1,5 +1,6 @@
 """Reading and writing that every format shares."""
 
+import glob
 import io
 import math
 import os
@@ -15,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs
+from torchmg import inputs, limits
 from torchmg.inputs import InputError
 
 PathLike = str | os.PathLike
@@ -61,8 +62,21 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
         if target.exists():
             partial.chmod(target.stat().st_mode)
         partial.replace(target)
+    except OSError as error:  # a full disk does not say which file it stopped
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def remove_partial(path: Path) -> None:
+    """What a killed process has left of writing this file, which no other may be writing now."""
+    for partial in path.parent.glob(f".{glob.escape(path.name[:100])}.{'?' * 8}.partial"):
+        if len(path.name) < 100:  # longer names may share what is kept of them
+            partial.unlink(missing_ok=True)
+
+
+def require_memory(path: Path, copies: int) -> None:
+    limits.require(copies * path.stat().st_size, f"reading {path}")
 
 
 def write_torch(contents: Any, path: Path) -> None:
@@ -74,6 +88,7 @@ def write_torch(contents: Any, path: Path) -> None:
 
 def read_torch(path: Path) -> Any:
     """What `torch.save` wrote, if it is only tensors and plain values: no code from the file is run."""
+    require_memory(path, 1)
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -83,11 +98,23 @@ def read_torch(path: Path) -> Any:
                 if any(member.CRC for member in archive.infolist()) and (member := archive.testzip()):
                     raise zipfile.BadZipFile(f"wrong checksum for {member}")
             file.seek(0)
-            return torch.load(file, map_location="cpu", weights_only=True)
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+            _check_sizes(contents, path.stat().st_size, set())
+            return contents
         except pickle.UnpicklingError:
             raise InputError(f"{path} holds more than tensors and plain values, so it is not loaded") from None
         except Exception as error:  # damage surfaces as nearly any exception from the two readers
             raise InputError(f"{path} is truncated, damaged or not a torch file ({error})") from None
+
+
+def _check_sizes(contents: Any, size: int, seen: set[int]) -> None:
+    """With strides of zero, a few bytes can claim any size."""
+    if isinstance(contents, Tensor) and (claimed := contents.numel() * contents.itemsize) > max(size, 2**20):
+        raise ValueError(f"a tensor claims {claimed} bytes and the file has {size}")
+    if isinstance(contents, dict | list | tuple) and id(contents) not in seen:
+        seen.add(id(contents))
+        for item in contents.values() if isinstance(contents, dict) else contents:
+            _check_sizes(item, size, seen)
 
 
 def read_tensor(path: PathLike) -> Tensor:
@@ -110,6 +137,7 @@ def read_tensor(path: PathLike) -> Tensor:
         if dtype.kind not in "biufc" or min(shape, default=0) < 0:
             raise InputError(f"expected an array of numbers, not {dtype} of shape {shape}")
         expect_size(path.stat().st_size - file.tell(), math.prod(shape) * dtype.itemsize)
+        limits.require(math.prod(shape) * dtype.itemsize, "the array")
         file.seek(0)
         return inputs.as_tensor(np.load(file, allow_pickle=False), "the array")
 

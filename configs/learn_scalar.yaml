@@ -1,0 +1,6 @@
+# torchmg learn --config configs/learn_scalar.yaml
+shape: 64x64
+models: pm_glass, gaussian_glass, anderson, conductance
+delta_m2: 1e-6
+steps: 1500
+output: torchmg/nn/pretrained/scalar.safetensors

@@ -1,0 +1,75 @@
+"""One command over many files: on one rank or on all that `torchrun` started, and again for what is missing."""
+
+import os
+import zlib
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchmg import inputs
+from torchmg.cli import report
+from torchmg.cli.options import files_in
+from torchmg.inputs import InputError
+from torchmg.io.records import Record, fingerprint
+from torchmg.ranks import Ranks
+from torchmg.storage import files
+
+COLUMNS = ("file", "status", "iterations", "residual", "seconds", "rank")
+
+
+def is_meant(options: Any) -> bool:
+    folders = (name.endswith(os.sep) or Path(name).is_dir() for name in (options.input, options.output) if name)
+    return bool(options.more_inputs) or any(folders) or Ranks.here().count > 1
+
+
+def run(options: Any, solve: Callable[[Any], dict[str, Any]], settings: dict[str, Any]) -> dict[str, Any]:
+    """`solve` takes the options for one file, and `settings` are those that say which problem it solves."""
+    if options.input is None or options.output is None:
+        raise InputError("an ensemble needs its files or their folder, and --output, the folder for the solutions")
+    paths, folder = (
+        [path for name in (options.input, *options.more_inputs) for path in files_in(name)],
+        Path(options.output),
+    )
+    names, ranks = [path.name for path in paths], Ranks.here()
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"two files are named {repeated[0]}, and so would their solutions be")
+    if folder.resolve() in {path.parent.resolve() for path in paths}:
+        raise InputError(f"the solutions need a folder of their own, and {folder} holds inputs")
+    folder.mkdir(parents=True, exist_ok=True)
+    files.check_writable(folder / f"{names[0]}.npy")
+
+    def one(index: int) -> dict[str, Any]:
+        progress(index, len(paths))
+        path = paths[index]
+        try:
+            record = Record(folder / f"{path.name}.json", {**settings, "input": fingerprint(path)})
+            if (result := record.result()) is not None:
+                return {**result, "status": "already done"}
+            files.remove_partial(record.solution)
+            # Each file has noise of its own, whichever rank takes it and whatever other files there are.
+            seed = inputs.derived_seed(options.seed, zlib.crc32(os.fsencode(path.name)))
+            result = solve(replace(options, input=str(path), output=str(record.solution), seed=seed))
+            result = report.plain({"file": path.name, "rank": ranks.index, "seed": seed, **result})
+            if result["converged"]:
+                record.write(result)
+            return result
+        except Exception as error:
+            if (message := report.cause(error)) is None:
+                raise
+            report.complain(message if str(path) in message else f"{path}: {message}")
+            return {"file": path.name, "rank": ranks.index, "status": "failed", "error": message}
+
+    with report.stage(f"{len(paths)} files") as progress:
+        results = ranks.map(one, names)
+    counts = Counter(result["status"] for result in results)
+    return {
+        "converged": all(result.get("converged") for result in results),
+        "solved": counts["converged"],
+        "already_done": counts["already done"],
+        "failed": counts["failed"],
+        "seconds": progress.seconds,
+        "output": options.output,
+        "files": report.Table({name: [result.get(name) for result in results] for name in COLUMNS}),
+    }

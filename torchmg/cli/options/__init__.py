@@ -1,0 +1,16 @@
+"""Groups of options that several commands take, and the steps that they stand for."""
+
+from torchmg.cli.options.checks import check_output, checked_device, files_in, pick
+from torchmg.cli.options.network import NetworkOptions, learner_named
+from torchmg.cli.options.operator import GaugeOptions, OperatorOptions
+
+__all__ = [
+    "GaugeOptions",
+    "NetworkOptions",
+    "OperatorOptions",
+    "check_output",
+    "checked_device",
+    "files_in",
+    "learner_named",
+    "pick",
+]

@@ -1,0 +1,103 @@
+"""A network that is trained once, and then writes the kernels for any operator."""
+
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchmg import inputs, sparse
+from torchmg.inputs import InputError
+from torchmg.module import Module, outside_inference
+from torchmg.nn import saved
+from torchmg.nn.constraint import Constraint
+from torchmg.nn.descent import Dense, Descent, Surroundings
+from torchmg.nn.multigrid import JACOBI_DAMPING, Coarsening
+from torchmg.storage import files
+from torchmg.storage.archive import Archive
+
+KIND, VERSION = "learner", 1
+PRETRAINED = ("su2-2d", "u1-2d", "su3-4d", "scalar")
+LIMITS = {"width": 256, "descents": 16, "layers": 64}
+
+
+class Learner(Module):
+    """Writes a multigrid's kernels from the operator's blocks and test vectors, gauge covariantly, layer by layer.
+
+    A new learner leaves the kernels as it finds them. Train it with `learn`, and use it with `fit(D, learner=...)`.
+
+    Args:
+        width: Of the perceptron's hidden layers.
+        descents: Learned steps on each layer, each with a perceptron of its own.
+        layers: How many layers it writes, from the finest on. They share the perceptrons.
+        method: The network that it is for. For "feedforward" it also writes each layer's damping ω.
+        seed: Fixes the first weights.
+    """
+
+    @outside_inference()
+    def __init__(
+        self,
+        *,
+        width: int = 16,
+        descents: int = 1,
+        layers: int = 4,
+        method: Literal["vcycle", "feedforward"] = "vcycle",
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self._sizes = {"width": width, "descents": descents, "layers": layers}
+        for name, size in self._sizes.items():
+            self._sizes[name] = inputs.integer(size, name, 1, LIMITS[name])
+        self.layers, self.method = int(layers), inputs.choice(method, ("vcycle", "feedforward"), "method")
+        generator = inputs.generator(seed)
+        self.descents = nn.ModuleList(Descent(width, generator) for _ in range(descents))
+        self.damping = Dense(width, 1, None) if method == "feedforward" else None
+
+    @classmethod
+    def pretrained(cls, name: str) -> Self:
+        """A learner that comes with the package: "su2-2d", "u1-2d", "su3-4d" or "scalar"."""
+        return cls.load(Path(__file__).parent / "pretrained" / f"{inputs.choice(name, PRETRAINED, 'name')}.safetensors")
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> Self:
+        """The learner in a file written by `save`, or in a Lightning checkpoint of its training."""
+        archive = Archive.read(Path(path))
+        with files.reading(Path(path)), archive.opened(KIND, VERSION) as contents:
+            return cls.restore(*contents)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write the learner as one safetensors file, atomically."""
+        self.archive().write(path)
+
+    def forward(
+        self, operator: sparse.BlockMatrix, start: Coarsening, constraint: Constraint, tests: Tensor, layer: int
+    ) -> tuple[Coarsening, Tensor]:
+        """A better step down from this layer, still to be projected onto the constraint, and the next test vectors."""
+        around, (first, *others) = Surroundings.of(operator, start.kernel, constraint, tests, layer), self.descents
+        kernel, hidden = first(start.kernel, around)
+        for descent in others:
+            kernel, hidden = descent(kernel.with_blocks(constraint.project(kernel.blocks)), around)
+        omega = None
+        if self.damping is not None:
+            omega = JACOBI_DAMPING + self.damping(hidden.mean(dim=0, keepdim=True))[0, 0].tanh() / 2
+        return Coarsening(kernel, start.colours, start.smooth, start.coarse, omega), around.coarse_tests
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        return {**self._sizes, "method": self.method}, dict(self.named_parameters())
+
+    def archive(self) -> Archive:
+        return Archive.of(KIND, VERSION, *self.describe())
+
+    @classmethod
+    def restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        """The inverse of `describe`, for untrusted arguments."""
+        learner = cls(**settings)
+        if learner.describe()[1].keys() != tensors.keys():
+            raise InputError("the learner's weights do not fit its settings")
+        if any(tensor.dtype == torch.float64 for tensor in tensors.values()):
+            learner.double()
+        saved.fill(learner.describe()[1], tensors)
+        return learner
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.describe()[0].items())

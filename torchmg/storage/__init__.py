@@ -1,0 +1,1 @@
+"""Safe reading and writing, which every file format builds on."""

@@ -1,0 +1,83 @@
+"""Plain settings and named tensors with a format, a version and a checksum, in a safetensors file or a checkpoint."""
+
+import json
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from torch import Tensor
+
+from torchmg import inputs
+from torchmg.inputs import InputError
+from torchmg.storage import files
+
+CHECKPOINT_KEY = "torchmg"
+
+
+@dataclass(frozen=True)
+class Archive:
+    metadata: dict[str, str]
+    tensors: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, kind: str, version: int, settings: dict[str, Any], tensors: dict[str, Tensor]) -> "Archive":
+        text = json.dumps(settings)
+        tensors = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
+        metadata = {"format": f"torchmg-{kind}", "version": str(version), "settings": text}
+        return cls({**metadata, "crc32": checksum(text, tensors)}, tensors)
+
+    @classmethod
+    def read(cls, path: Path) -> "Archive":
+        if files.head(path).startswith(files.ZIP_MAGIC):
+            return cls.in_checkpoint(files.read_torch(path), path)
+        files.require_memory(path, 2)
+        try:
+            with safetensors.safe_open(path, "pt") as file:
+                return cls(file.metadata() or {}, {key: file.get_tensor(key) for key in file.keys()})  # noqa: SIM118
+        except (safetensors.SafetensorError, RuntimeError, ValueError) as error:
+            raise InputError(f"{path} is truncated, damaged or not saved by torchmg ({error})") from None
+
+    @classmethod
+    def in_checkpoint(cls, contents: Any, path: Path) -> "Archive":
+        saved = contents.get(CHECKPOINT_KEY) if isinstance(contents, dict) else None
+        if not isinstance(saved, dict) or not all(isinstance(saved.get(key), dict) for key in ("metadata", "tensors")):
+            raise InputError(f"{path} is not a checkpoint of a MultigridModule")
+        return cls(saved["metadata"], saved["tensors"])
+
+    @property
+    def kind(self) -> str | None:
+        prefix, _, kind = str(self.metadata.get("format")).partition("-")
+        return kind if prefix == "torchmg" else None
+
+    def write(self, path: files.PathLike) -> None:
+        with files.atomic(path) as file:
+            file.write(safetensors.torch.save(self.tensors, self.metadata))
+
+    @contextmanager
+    def opened(self, kind: str, version: int) -> Iterator[tuple[Any, dict[str, Tensor]]]:
+        """The verified settings and copies of the tensors. Whatever goes wrong with them is the file's fault."""
+        if self.kind != kind:
+            raise InputError(f"this is not a saved torchmg {kind}" + f", but a {self.kind}" * bool(self.kind))
+        if (found := self.metadata.get("version")) != str(version):
+            raise InputError(f"format version {found} is unknown here (up to {version}); upgrade torchmg")
+        try:
+            if checksum(self.metadata["settings"], self.tensors) != self.metadata["crc32"]:
+                raise InputError("wrong checksum: the file is damaged")
+            for name, tensor in self.tensors.items():
+                inputs.check_finite(tensor, name)
+            yield json.loads(self.metadata["settings"]), {name: t.clone() for name, t in self.tensors.items()}
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError, RuntimeError, ArithmeticError) as error:
+            raise InputError(f"the saved {kind} is inconsistent ({type(error).__name__}: {error})") from None
+
+
+def checksum(text: str, tensors: dict[str, Tensor]) -> str:
+    value = zlib.crc32(text.encode())
+    for key, tensor in sorted(tensors.items()):
+        value = zlib.crc32(tensor.contiguous().numpy().data, zlib.crc32(f"{key}{list(tensor.shape)}".encode(), value))
+    return f"{value:08x}"
