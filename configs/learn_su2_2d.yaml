@@ -4,5 +4,5 @@ group: su2
 betas: 0.5, 2, 6
 sweeps: 10
 delta_m2: 1e-6
-steps: 1500
+steps: 4500
 output: torchmg/nn/pretrained/su2-2d.safetensors

@@ -5,7 +5,7 @@ betas: 5.5, 6.2
 sweeps: 6
 delta_m2: 1e-6
 layers: 2
-steps: 300
+steps: 600
 resident: 6
 visits: 50
 output: torchmg/nn/pretrained/su3-4d.safetensors

@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         method, shown = problem.pop("method", "vcycle"), case.keys() == {"shape"}
         operator, name = run.laplacian(**problem), harness.lattice_name(case["shape"])
         row = [name, harness.group_name(problem["group"]), float(problem["beta"]), problem["delta_m2"], method]
-        for options, style in (({"steps": 0}, ":"), (run.config.fit, "-")):
+        for options, style in (({"steps": 0, "learner": None}, ":"), (run.config.fit, "-")):
             solver = mg.fit(operator, method=method, **options)
             solution = solver.solve(harness.noise(operator))
             row += [solution.iterations, mg.convergence(solver.network).rho]

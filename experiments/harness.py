@@ -131,6 +131,13 @@ def noise(operator: Operator, *batch: int, seed: int = 1) -> Tensor:
     return torch.randn((*batch, *operator.field_shape), dtype=operator.dtype, generator=generator).to(operator.device)
 
 
+def ready_solver(operator: Operator, f: Tensor, **options: Any) -> mg.Solver:
+    """`fit` and one pass, which derives whatever matrices are still missing."""
+    solver = mg.fit(operator, **options)
+    solver.solve(f, max_iterations=1, throw=False)
+    return solver
+
+
 def timed(function: Callable[[], Any], *, runs: int = 1, budget: float = 5.0) -> tuple[Any, float]:
     """The result, and the median seconds of `runs` calls, or of as many as start within the budget."""
     times: list[float] = []

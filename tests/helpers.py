@@ -52,3 +52,7 @@ def rotate(rotation, field):
 def distance(a, b):
     a, b = torch.as_tensor(a).detach(), torch.as_tensor(b).detach()
     return float(torch.linalg.vector_norm(a - b) / torch.linalg.vector_norm(b))
+
+
+def same_weights(a, b):
+    return all(torch.equal(x, y) for x, y in zip(a.parameters(), b.parameters(), strict=True))

@@ -24,7 +24,24 @@ schwinger:
   field: {shape: [256, 256], group: u1, beta: 6.0, sweeps: 500}
   distances: [1.0e-1, 1.0e-2, 1.0e-3]
   fit: {}
+learners:
+  # For each pretrained learner, a β between those of its training, and one beyond.
+  gauge:
+    - {name: su2-2d, group: su2, betas: [1, 12], shapes: [[64, 64], [128, 128], [512, 512]]}
+    - {name: u1-2d, group: u1, betas: [1, 8], shapes: [[64, 64], [128, 128], [512, 512]]}
+    - {name: su3-4d, group: su3, betas: [6, 7], shapes: [[16, 16, 16, 16]]}
+  scalar: [512, 512]
+  race: [256, 256]
+chain: {shape: [256, 256], length: 6, angles: [0.002, 0.05]}
+ranks: {shape: [256, 256], files: 48}
 quick:
+  learners:
+    gauge:
+      - {name: su2-2d, group: su2, betas: [1], shapes: [[16, 16]]}
+    scalar: [8, 8]
+    race: [16, 16]
+  chain: {shape: [16, 16], length: 1, angles: [0.002]}
+  ranks: {shape: [8, 8], files: 2}
   wilson_scan: {file: ../shared/data/gauge/milc_le_4444.milc, masses: [-0.5, -0.4], fit: {steps: 1, pool: 4}}
   qcd: {shape: [4, 4, 4, 4], group: su3, beta: 6.0, sweeps: 3}
   wilson: {masses: [-0.5], limit: 1500}

@@ -3,7 +3,7 @@ from collections.abc import Sequence
 import torch
 
 from experiments import harness
-from experiments.benchmark import fermions, footprint, laplacian, matrices, media, modes, startup
+from experiments.benchmark import ensemble, fermions, footprint, laplacian, learners, matrices, media, modes, startup
 from torchmg import inputs
 
 SUITES = {
@@ -14,6 +14,10 @@ SUITES = {
     "networks": media.networks,
     "matrices": matrices.main,
     "modes": modes.main,
+    "learners": learners.iterations,
+    "learner-race": learners.race,
+    "chain": ensemble.chain,
+    "ranks": ensemble.ranks,
     "wilson-scan": fermions.scan,
     "wilson": fermions.wilson,
     "schwinger": fermions.schwinger,

@@ -162,11 +162,7 @@ def _compile(run: harness.Run, make: Callable[..., Dirac], links: Tensor) -> Non
 
 
 def _set_up(operator: Dirac) -> mg.Solver:
-    solver = mg.fit(operator, steps=0)
-    solver.solve(
-        harness.noise(operator), max_iterations=1, throw=False
-    )  # coarse operators are derived at the first pass
-    return solver
+    return harness.ready_solver(operator, harness.noise(operator), steps=0)
 
 
 def _timed(solve: Callable[[Tensor], mg.Solution], f: Tensor, runs: int = 1) -> tuple[float, int]:

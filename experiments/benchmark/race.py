@@ -110,11 +110,6 @@ class Race:
         return rows
 
     def _fitted(self, runs: int, **options: Any) -> tuple[Entry, mg.Solver]:
-        def set_up(operator: Operator) -> mg.Solver:
-            solver = mg.fit(operator, **options)
-            solver.solve(self.f, max_iterations=1, throw=False)  # coarse operators are derived at the first pass
-            return solver
-
         times: list[float] = []
         while len(times) < runs and sum(times) < 5:
             solver = operator = None
@@ -122,7 +117,7 @@ class Race:
             operator, converting = harness.timed(self.make)
             if not self.converts:
                 operator(self.f)  # the peers get their matrix for free too
-            solver, seconds = harness.timed(partial(set_up, operator))
+            solver, seconds = harness.timed(partial(harness.ready_solver, operator, self.f, **options))
             times.append(seconds + converting * self.converts)
         assert solver is not None
         entry = Entry(float(np.median(times)), *self.time_solve(partial(solver.solve, throw=False)), gauge.peak())

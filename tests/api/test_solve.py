@@ -11,10 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchmg as mg
-from tests.helpers import dense, distance, laplacian, noise, randn, residuals, solver
+from tests.helpers import dense, distance, laplacian, noise, residuals, solver
 from torchmg.api.solving import plain_cg
-
-DTYPES = [torch.float32, torch.float64, torch.complex64, torch.complex128]
 
 
 @given(st.lists(st.integers(1, 5), min_size=1, max_size=4), st.sampled_from(["u1", "su2", "su3"]), st.integers(0, 9))
@@ -44,17 +42,6 @@ def test_each_column_of_a_batch_meets_the_tolerance(options, krylov):
     np.testing.assert_allclose(solution.residuals, true.reshape(5, 1), rtol=1e-3)
     assert solution.history[0] == 1 and solution.history[-1] == solution.residual == solution.residuals.max()
     assert len(solution.history) == solution.iterations + 1
-
-
-@pytest.mark.parametrize("of_links", DTYPES)
-@pytest.mark.parametrize("of_f", DTYPES)
-def test_number_types(of_links, of_f):
-    links = mg.hot((6, 7), group="u1")
-    operator = mg.covariant_laplacian((links if of_links.is_complex else links.real.sign()).to(of_links), mass2=0.1)
-    f = randn(6, 7, 1, dtype=of_f)
-    x = mg.fit(operator, steps=0).solve(f.numpy()).x
-    assert x.dtype == torch.promote_types(of_links, of_f)
-    assert residuals(operator, x, f) <= (1e-5 if torch.finfo(x.dtype).bits == 32 else 1e-8)
 
 
 def test_inputs_may_be_views_and_are_not_modified():

@@ -15,19 +15,6 @@ from torchmg.cli.commands import COMMANDS
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs a command in an empty folder: (exit status, the JSON result or None, stderr)."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        status = main([*line.split(), "--json"])
-        out, err = capsys.readouterr()
-        return status, json.loads(out) if out else None, err
-
-    return run
-
-
 def test_generate_fit_inspect_solve(run):
     status, made, _ = run("generate --shape 4x4x2x6 --group SU(2) --beta 2 --sweeps 3 --output u.nersc")
     assert status == 0 and run("inspect u.nersc")[1]["plaquette"] == pytest.approx(made["plaquette"])
@@ -191,3 +178,30 @@ def test_sample(run):
     status, result, message = run("sample s.safetensors --cycles 5 --warm_up 2")
     assert status == 1 and result["energy"]["error"] is None and "too short" in message
     assert run("sample --shape 4")[0] == 2
+
+
+def test_words_and_numbers_in_any_spelling():
+    line = "fit --Method FeedForward --cycle v --model PM-glass --steps 1e2 --mass2 -.5D-1 --delta_m2 1E-6 --tied NO"
+    _, options, _ = parsing.parse(line.split(), COMMANDS)
+    assert (options.method, options.cycle, options.model, options.tied) == ("feedforward", "V", "pm_glass", False)
+    assert (options.steps, options.mass2, options.delta_m2) == (100, -0.05, 1e-6)
+    assert len({mg.hot(2, group=name).numpy().tobytes() for name in ("SU(2)", "su2", "SU2")}) == 1
+
+
+@pytest.mark.parametrize("name", ["1e3", "007", "no", "[bold]a[red]", "{a: 1}", "a\x1b[2J\nb", "\udcff"])
+def test_file_names_stay_text(run, capsys, name):
+    mg.save_gauge(laplacian().links, "u.npy")
+    shown = name if name.isprintable() else ascii(name)[1:-1]
+    assert main(["solve", name, "--mass2", "1"]) == 2 and f"{shown}: No such file" in capsys.readouterr().err
+    assert main(["solve", "u.npy", "--mass2", "1", "--output", name]) == 0 and Path(name).exists()
+    assert f" {shown}\n" in capsys.readouterr().out
+    if name.isprintable():
+        Path("c.yaml").write_text(f"output: {name}" if name.isalnum() else f"output: '{name}'")
+        assert parsing.parse(["solve", "--config", "c.yaml"], COMMANDS)[1].output == name
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help(capsys, name):
+    with pytest.raises(SystemExit, match="0"):
+        main([name, "-h"])
+    assert "--config" in capsys.readouterr().out

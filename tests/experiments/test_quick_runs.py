@@ -34,7 +34,8 @@ def test_the_benchmark(quick, tmp_path, monkeypatch):
     pytest.importorskip("pyamg")
     monkeypatch.setattr("time.sleep", lambda _: None)  # the waits that make its times fair
     monkeypatch.setattr("gc.collect", lambda: 0)
-    quick("benchmark", module=".__main__")
+    suites = import_module("experiments.benchmark.__main__").SUITES.keys() - {"ranks"}  # test_ranks starts those
+    quick("benchmark", "--only", *sorted(suites), module=".__main__")
     assert all(
         "not converged" not in (tmp_path / "benchmark" / f"{name}.md").read_text()
         for name in ("laplacian", "media", "networks")

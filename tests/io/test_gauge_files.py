@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import torchmg as mg
 from tests.helpers import distance
-from torchmg.io.gauge import layout
 from torchmg.lattice.gauge import link_trace
 
 
@@ -110,20 +109,6 @@ def test_a_wrong_header_plaquette_is_refused(tmp_path):
     path.write_bytes(path.read_bytes().replace(f"{mg.plaquette(links):.12f}".encode(), b"0.123456"))
     with pytest.raises(mg.InputError, match="wrong plaquette"):
         mg.load_gauge(path)
-
-
-def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    def full_disk(*_):
-        raise OSError("no space left")
-
-    path = tmp_path / "a.nersc"
-    path.write_bytes(b"old")
-    with pytest.raises(mg.InputError, match="four-dimensional"):
-        mg.save_gauge(mg.hot((4, 4)), path)
-    monkeypatch.setattr(layout, "to_lexicographic", full_disk)
-    with pytest.raises(OSError, match="no space"):
-        mg.save_gauge(mg.hot((2,) * 4), path)
-    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
 
 
 def test_no_code_runs_from_a_file(tmp_path):

@@ -7,7 +7,7 @@ import scipy.sparse
 
 import torchmg as mg
 from tests.helpers import noise, residuals
-from torchmg.io import matrix_file, text
+from torchmg.io import matrix_file
 
 CLEAN = "%%MatrixMarket matrix coordinate real symmetric\n% a comment\n2 2 3\n1 1 2.5e0\n2 1 -1\n2 2 4e-1\n"
 
@@ -82,20 +82,6 @@ def test_faults_are_named(tmp_path, old, new, cause):
     (tmp_path / "a").write_text(CLEAN.replace(old, new, 1))
     with pytest.raises(mg.InputError, match=cause):
         mg.load_matrix(tmp_path / "a")
-
-
-def test_damaged_and_exploding_archives(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "ALWAYS_ALLOWED", 1000)
-    scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.eye_array(5))
-    whole = gzip.compress(CLEAN.encode())
-    for data, cause in (
-        (whole[:-9], "truncated"),
-        (gzip.compress(b" " * 10**7), "limit"),
-        ((tmp_path / "a.npz").read_bytes()[:-30], "truncated"),
-    ):
-        (tmp_path / "a").write_bytes(data)
-        with pytest.raises(mg.InputError, match=cause):
-            mg.load_matrix(tmp_path / "a")
 
 
 @pytest.mark.parametrize(

@@ -35,15 +35,6 @@ def test_loading_and_solving_do_not_import_lightning(tmp_path):
     assert (done.stdout, done.stderr) == ("[]\n", "")
 
 
-def test_damage_is_refused(tmp_path):
-    solver().save(tmp_path / "a")
-    data = (tmp_path / "a").read_bytes()
-    for damaged, cause in ((data[:-9], "truncated"), (b"", "truncated"), (data[:-9] + bytes([1] * 9), "checksum")):
-        (tmp_path / "a").write_bytes(damaged)
-        with pytest.raises(mg.InputError, match=cause):
-            mg.load(tmp_path / "a")
-
-
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [

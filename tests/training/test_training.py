@@ -4,13 +4,9 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchmg as mg
-from tests.helpers import dense, dense_map, distance, laplacian, noise, residuals, solver
+from tests.helpers import dense, dense_map, distance, laplacian, noise, residuals, same_weights, solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
-
-
-def same_weights(a, b):
-    return all(torch.equal(x, y) for x, y in zip(a.parameters(), b.parameters(), strict=True))
 
 
 def own_trainer(folder, **options):

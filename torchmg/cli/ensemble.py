@@ -61,7 +61,7 @@ def run(options: Any, solve: Callable[[Any], dict[str, Any]], settings: dict[str
             report.complain(message if str(path) in message else f"{path}: {message}")
             return {"file": path.name, "rank": ranks.index, "status": "failed", "error": message}
 
-    with report.stage(f"{len(paths)} files") as progress:
+    with report.stage("files") as progress:
         results = ranks.map(one, names)
     counts = Counter(result["status"] for result in results)
     return {

@@ -37,6 +37,8 @@ def restore(archive: Archive) -> Network:
             parts[part][name] = tensor
         operator = operators.KINDS[settings["kind"]].restore(settings["operator"], parts["operator"])
         kind = FERMION_NETWORKS.get(operator.kind) or NETWORKS[settings["network"]["method"]]
+        if operator.kind not in FERMION_NETWORKS:
+            operator.check_hermitian()
         network = kind.restore(operator, settings["network"], parts["network"])
         if "learner" in settings:
             settings["set_up"]["learner"] = Learner.restore(settings["learner"], parts["learner"])

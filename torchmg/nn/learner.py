@@ -39,7 +39,7 @@ class Learner(Module):
         self,
         *,
         width: int = 16,
-        descents: int = 1,
+        descents: int = 2,
         layers: int = 4,
         method: Literal["vcycle", "feedforward"] = "vcycle",
         seed: int = 0,

@@ -43,7 +43,7 @@ class Options(OperatorOptions):
     models: str | None = None
     learner: str = "none"
     width: int = 16
-    descents: int = 1
+    descents: int = 2
     layers: int = 4
     method: Literal["vcycle", "feedforward"] = "vcycle"
     steps: int = LEARNER_STEPS

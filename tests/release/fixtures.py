@@ -1,0 +1,70 @@
+"""Writes the files of a new format version: `python -m tests.release.fixtures FOLDER`. Old folders never change."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchmg as mg
+from torchmg.cli import main
+
+VERSION_1 = Path(__file__).parent / "version_1"
+SPINS = {"model": "o3", "shape": (4, 4), "beta": 1.0, "warm_up": 2}
+
+
+def laplacian(group="su2"):
+    return mg.covariant_laplacian(mg.hot((6, 5), group=group), delta_m2=1e-2, boundary="antiperiodic")
+
+
+def medium():
+    return mg.percolation((6, 6), p=0.7, mass2=1e-2)
+
+
+def links(seed=0):
+    return mg.hot((8, 8), group="u1", seed=seed)
+
+
+SOLVERS = {
+    "vcycle": lambda: mg.fit(laplacian(), steps=10),
+    "feedforward": lambda: mg.fit(laplacian("u1"), method="feedforward", tied=False, steps=10),
+    "unigrid": lambda: mg.fit(laplacian(), method="unigrid"),
+    "written": lambda: mg.fit(laplacian(), steps=0, learner=mg.Learner.pretrained("su2-2d")),
+    "medium": lambda: mg.fit(medium(), steps=0, cycle="W"),
+    "matrix": lambda: mg.fit(mg.as_operator(medium().to_scipy(), near_null=np.ones(36)), steps=0),
+    "wilson": lambda: mg.fit(
+        mg.wilson(links(), mass=-0.3, csw=1.0, gammas=[[[1, 0], [0, -1]], [[0, 1], [1, 0]]]), steps=0
+    ),
+    "staggered": lambda: mg.fit(mg.staggered(links(), mass=0.1, long_links=links(1) / 24), steps=0),
+}
+
+
+def probe(operator):
+    """A field that owes nothing to a random generator."""
+    return torch.arange(np.prod(operator.field_shape), dtype=torch.float64).square().sin().view(operator.field_shape)
+
+
+@torch.no_grad()
+def images(solver):
+    return torch.stack([solver.operator(probe(solver.operator)), solver.network(probe(solver.operator))]).numpy()
+
+
+def write(folder):
+    folder.mkdir()
+    solvers = {f"{name}.safetensors": make() for name, make in SOLVERS.items()}
+    for name, solver in solvers.items():
+        solver.save(folder / name)
+    solvers["solver.ckpt"] = mg.fit(laplacian(), steps=20, checkpoint=folder / "solver.ckpt")
+    learner = mg.learn([laplacian()], start="su2-2d", steps=20, learning_rate=0.01, checkpoint=folder / "learner.ckpt")
+    learner.save(folder / "learner.safetensors")
+    weights = torch.nn.utils.parameters_to_vector(learner.parameters()).detach().numpy()
+    energy = mg.sample(**SPINS, cycles=3, checkpoint=folder / "samples.pt").energy.numpy()
+    np.savez(
+        folder / "expected.npz", **{name: images(s) for name, s in solvers.items()}, weights=weights, energy=energy
+    )
+    mg.save_gauge(laplacian().links, folder / "links.npy")
+    main(["solve", str(folder / "links.npy"), "--mass2", "1", "--output", f"{folder}/solutions/"])
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))
