@@ -42,8 +42,8 @@ def iterations(run: harness.Run) -> None:
         for shape in entry["shapes"]
     ]
     for title, model in MEDIA.items():
-        make = partial(model, config["scalar"], mass2=model(config["scalar"], delta_m2=1e-6).mass2)
-        cases.append(("scalar", f"{harness.lattice_name(config['scalar'])} {title}", make))
+        medium = partial(model, config["scalar"], mass2=model(config["scalar"], delta_m2=1e-6).mass2)
+        cases.append(("scalar", f"{harness.lattice_name(config['scalar'])} {title}", medium))
     rows: list[list[Any]] = []
     for name, title, make in cases:
         plain, learned = _costs(run, make, name, solves=4, batched=False)
