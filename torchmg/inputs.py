@@ -23,7 +23,10 @@ class IndefiniteError(InputError):
 def as_tensor(values: Any, name: str) -> Tensor:
     """A real or complex tensor of single or double precision, which may share memory with `values`."""
     if not isinstance(values, Tensor):
-        array = np.asarray(values)
+        try:
+            array = np.asarray(values)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"{name} must be a tensor or an array of numbers: {error}") from None
         if array.dtype.kind not in "biufc":
             raise InputError(f"{name} must be a tensor or an array of numbers, not {type(values).__name__}")
         single = array.dtype.kind in "fc" and np.finfo(array.dtype).bits <= 32
@@ -68,6 +71,22 @@ def number(value: Any, name: str, *, positive: bool = False) -> float:
     if not isinstance(value, numbers.Real) or not math.isfinite(value) or (positive and value <= 0):
         raise InputError(f"{name} must be a finite {'positive ' if positive else ''}number, not {value!r}")
     return float(value)
+
+
+def callback(value: Any, name: str) -> None:
+    if not (value is None or callable(value)):
+        raise InputError(f"{name} must be a function, not {value!r}")
+
+
+def device(name: Any) -> torch.device:
+    try:
+        found = torch.device(name)
+    except (RuntimeError, TypeError):
+        found = None
+    gpus = torch.cuda.device_count()
+    if found is None or not (found.type == "cpu" or (found.type == "cuda" and (found.index or 0) < gpus)):
+        raise InputError(f"there is no device {name!r} here; the CPU and {gpus} CUDA devices are")
+    return found
 
 
 def decoded(data: bytes) -> str:

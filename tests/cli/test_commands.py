@@ -188,6 +188,13 @@ def test_words_and_numbers_in_any_spelling():
     assert len({mg.hot(2, group=name).numpy().tobytes() for name in ("SU(2)", "su2", "SU2")}) == 1
 
 
+@pytest.mark.parametrize("word", ["inf", "Infinity", ".inf", "+INF", "∞"])
+def test_infinite_beta_is_the_free_field(run, word):
+    assert run(f"generate --shape 4x4 --beta {word} --output free.npy")[0] == 0
+    assert (np.load("free.npy") == np.eye(2)).all()
+    assert run(f"solve free.npy --mass2 {word}")[0] == 2
+
+
 @pytest.mark.parametrize("name", ["1e3", "007", "no", "[bold]a[red]", "{a: 1}", "a\x1b[2J\nb", "\udcff"])
 def test_file_names_stay_text(run, capsys, name):
     mg.save_gauge(laplacian().links, "u.npy")

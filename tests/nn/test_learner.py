@@ -141,7 +141,7 @@ def test_a_saved_solver_follows_a_markov_chain_with_its_learner(tmp_path):
         (lambda: mg.fit(laplacian(), method="unigrid", learner="su2-2d"), "a learner needs"),
         (lambda: mg.fit(mg.wilson(mg.cold((4, 4)), mass=1), learner="su2-2d"), "a learner needs"),
         (lambda: mg.learn([]), "at least one"),
-        (lambda: mg.learn([1]), "not an operator"),
+        (lambda: mg.learn([1]), "needs an operator"),
         (lambda: mg.learn([mg.wilson(mg.cold((4, 4)), mass=1)]), "not Hermitian"),
         (lambda: mg.learn([laplacian((1, 1))]), "no coarse layer"),
     ],

@@ -44,7 +44,7 @@ def convergence(network: Network, *, start: Any = None, seed: int = 0) -> Conver
     answer to it, and the smooth field, unless a `start` field is given. A K-cycle is not linear: for it, ρ is the last
     factor of a power iteration.
     """
-    operator, system = network.operator, network.system()
+    operator, system = Network.given(network, "convergence").operator, network.system()
     dtype, metric = operator.exact_dtype, system.operator if network.iteration is conjugate_gradients else sparse.copy
 
     def correct(residual: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ class Estimate:
 @torch.no_grad()
 def trace_norm(network: Network, *, samples: int = 32, seed: int = 0) -> Estimate:
     """The cost functional E = tr ρρ† of the iteration matrix ρ = 1 - network ∘ D."""
-    if not network.linear:
+    if not Network.given(network, "trace_norm").linear:
         raise InputError("a K-cycle is not linear, so it has no iteration matrix")
     system = network.system(fast=False)
     return squared_norm(lambda xi: xi - system.precondition(system.operator(xi)), network.operator, samples, seed)
@@ -50,6 +50,6 @@ def squared_norm(apply: Callable[[Tensor], Tensor], operator: Operator, samples:
 
 def smoothness(operator: Operator, field: Any) -> Tensor:
     """‖D ξ‖² / ‖ξ‖² for each field ξ of a batch. A field is smooth where this is far below 1."""
-    field = operator.as_field(field, "field")
+    field = Operator.given(operator, "smoothness").as_field(field, "field")
     axes = tuple(range(-len(operator.field_shape), 0))
     return (torch.linalg.vector_norm(operator(field), dim=axes) / torch.linalg.vector_norm(field, dim=axes)).square()

@@ -97,10 +97,10 @@ class TwoGrid(Network):
 
 
 @torch.no_grad()
-def two_grid(network: Any, *, restriction: Literal["adjoint", "normalised"] = "adjoint") -> TwoGrid:
+def two_grid(network: Network, *, restriction: Literal["adjoint", "normalised"] = "adjoint") -> TwoGrid:
     """The two-grid iteration of a network's first kernels, with C = A† ("adjoint") or C = (A†A)⁻¹A† ("normalised")."""
     inputs.choice(restriction, ("adjoint", "normalised"), "restriction")
-    if not isinstance(network, Network) or isinstance(network, TwoGrid) or len(network.layer_table()) < 2:
+    if isinstance(Network.given(network, "two_grid"), TwoGrid) or len(network.layer_table()) < 2:
         raise InputError("two_grid needs a solver's .network that has a coarse layer")
     network.operator.check_hermitian()
     kernel = network.first_kernel(network.operator.exact_dtype).to_scipy()
@@ -117,7 +117,7 @@ def ideal_two_grid(
     restricts with that C ("block"), as the paper does, or as `two_grid` can. The network serves to apply D⁻¹.
     """
     inputs.choice(restriction, ("block", "adjoint", "normalised"), "restriction")
-    operator = network.operator
+    operator = Network.given(network, "ideal_two_grid").operator
     operator.check_hermitian()
     averages = _block_averages(operator, inputs.integer(block, "block", 1))
     like, solutions = operator.noise(0, inputs.generator(0), operator.exact_dtype), []

@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Literal
 
 from torchmg import inputs
-from torchmg.api.solver import Solver
+from torchmg.api.solver import Solver, solver_for
 from torchmg.coarsening import Coarsening, SetUp, Start, set_up
 from torchmg.coarsening.spectrum import Precision
-from torchmg.inputs import InputError
 from torchmg.module import outside_inference
 from torchmg.nn import Learner
 from torchmg.nn.architecture import Architecture, Cycle, Method
@@ -69,8 +68,8 @@ def fit(
         checkpoint: A file to which training is saved every 20 steps, and from which it resumes if the file exists.
         progress: Called with (done, total) after each training step.
     """
-    if not isinstance(operator, Operator):
-        raise InputError(f"fit needs an operator, such as covariant_laplacian gives, not {type(operator).__name__}")
+    Operator.given(operator, "fit")
+    inputs.callback(progress, "progress")
     cycle = ("K" if isinstance(operator, Dirac) and method == "vcycle" else "V") if cycle is None else cycle
     architecture, training = Architecture(method, cycle, tied, constrained), Training(loss, learning_rate, pool)
     options, generator = SetUp(coarsening, start, precision, test_vectors, box, learner), inputs.generator(seed)
@@ -85,4 +84,4 @@ def fit(
 
         logs = None if log_dir is None else Path(log_dir)
         network = train(network, Run(steps, training, int(seed), logs, checkpoint, progress))
-    return Solver(network, operator)
+    return solver_for(network, operator)

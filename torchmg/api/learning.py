@@ -47,6 +47,7 @@ def learn(
     from torchmg.training.data import EnsembleDataModule
     from torchmg.training.run import ONE_EPOCH, Run, train_learner
 
+    inputs.callback(progress, "progress")
     start = Learner.pretrained(start) if isinstance(start, str) else start
     if not isinstance(start, Learner | None):
         raise InputError(f"start must be a Learner, not {type(start).__name__}")
@@ -59,4 +60,4 @@ def learn(
         None if checkpoint is None else files.check_writable(checkpoint),
         progress,
     )
-    return train_learner(start or Learner(seed=seed), data, run, torch.device(device))
+    return train_learner(start or Learner(seed=seed), data, run, inputs.device(device))

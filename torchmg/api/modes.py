@@ -70,9 +70,7 @@ def lowest_modes(
         throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the modes as they are.
     """
     network = operator.network if isinstance(operator, Solver) else None
-    if not isinstance(operator, Operator | Solver):
-        raise InputError(f"lowest_modes needs an operator or a solver, not {type(operator).__name__}")
-    target = operator.operator if isinstance(operator, Solver) else operator
+    target = operator.operator if isinstance(operator, Solver) else Operator.given(operator, "lowest_modes")
     target.check_hermitian()
     inputs.choice(method, ("lobpcg", "inverse"), "method")
     rtol, limit = inputs.number(rtol, "rtol", positive=True), inputs.integer(max_iterations, "max_iterations")

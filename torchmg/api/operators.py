@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -74,6 +73,8 @@ def as_operator(matrix: Any, *, block_size: int = 1, near_null: Any = None) -> M
         block_size: How many consecutive unknowns belong to one site, such as 3 in elasticity.
         near_null: `(k, n)`: vectors of low energy, such as rigid-body modes. By default they are searched for.
     """
+    if isinstance(matrix, str | PurePath):
+        raise InputError("as_operator takes a matrix; load_matrix reads one from a file")
     shape, rows, columns, values = _coordinates(matrix)
     if len(shape) != 2 or shape[0] != shape[1]:
         raise InputError(f"the matrix is not square: its shape is {tuple(shape)}")
@@ -132,7 +133,7 @@ def _coordinates(matrix: Any) -> tuple[tuple[int, ...], Any, Any, Any]:
         rows, columns = entries.indices().numpy(force=True)
         return tuple(matrix.shape), rows, columns, entries.values()
     if not scipy.sparse.issparse(matrix):
-        return _coordinates(inputs.as_tensor(np.asarray(matrix), "the matrix"))
+        return _coordinates(inputs.as_tensor(matrix, "the matrix"))
     if matrix.ndim != 2:
         return matrix.shape, None, None, None
     entries = matrix_file.checked(matrix).tocoo()

@@ -106,6 +106,8 @@ def sample(
         progress: Called with (done, total) after each cycle.
     """
     inputs.choice(kernels, get_args(Kernels), "kernels")
+    inputs.callback(observe, "observe")
+    inputs.callback(progress, "progress")
     schedule = Schedule(
         1 if chains is None else inputs.integer(chains, "chains", 1),
         inputs.integer(warm_up, "warm_up"),
@@ -135,7 +137,7 @@ def sample(
 
 
 def _named(name: str, shape: tuple[int, ...], beta: float, kernels: Kernels, device: Any) -> Model:
-    name, device = re.sub(r"[()\s^_-]", "", name).lower(), torch.device(device or "cpu")
+    name, device = re.sub(r"[()\s^_-]", "", name).lower(), inputs.device("cpu" if device is None else device)
     if name == "su2gauge":
         return gauge.WeakCoupling(shape, beta, kernels, device)
     return spins.Spins(name, shape, beta, kernels, device)

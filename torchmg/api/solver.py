@@ -12,7 +12,6 @@ import torch
 from torchmg import inputs, sparse
 from torchmg.api import gradients, solving, updating
 from torchmg.api.solution import ConvergenceError, Solution
-from torchmg.inputs import InputError
 from torchmg.io import solver_file
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
@@ -32,14 +31,10 @@ ITERATIONS: dict[str | None, Iteration] = {"cg": conjugate_gradients, "gcr": gcr
 class Solver(Module):
     """Solves D x = f with a network for D. It is a module, so `.to(device)` moves it, operator included."""
 
-    def __init__(self, network: Network, operator: Operator | None = None) -> None:
+    def __init__(self, network: Network) -> None:
         super().__init__()
-        if not isinstance(network, Network):
-            raise InputError(f"a Solver is made from a network, not {type(network).__name__}; use fit(D) or load(path)")
-        self.network = network
-        # The network's operator is a constant; gradients go through a twin of the one that the user gave.
-        tracked = operator is not None and any(tensor.requires_grad for tensor in operator.buffers())
-        self._tracked = operator.with_mass(operator.mass2, operator.epsilon0) if operator and tracked else None
+        self.network = Network.given(network, "Solver")
+        self._tracked: Operator | None = None
 
     @property
     def operator(self) -> Operator:
@@ -97,7 +92,7 @@ class Solver(Module):
         and replaced by a new set-up, started from their smooth field, if that needs fewer iterations. An unrelated
         configuration gets a new set-up at once. Each uses the options and the learner that `fit` was given.
         """
-        return Solver(updating.updated(self.network, operator), operator)
+        return solver_for(updating.updated(self.network, operator), operator)
 
     def save(self, path: files.PathLike) -> None:
         """Write the operator and the network as one safetensors file, atomically."""
@@ -140,6 +135,15 @@ class Solver(Module):
         )
 
 
+def solver_for(network: Network, operator: Operator) -> Solver:
+    """The network's operator is a constant; gradients go through a twin of the one that the user gave."""
+    solver = Solver(network)
+    if any(tensor.requires_grad for tensor in operator.buffers()):
+        solver._tracked = operator.with_mass(operator.mass2, operator.epsilon0)
+    return solver
+
+
 def load(path: files.PathLike, *, device: torch.device | str = "cpu") -> Solver:
     """The solver in a file written by `Solver.save`, or in a Lightning checkpoint of a `MultigridModule`."""
+    device = inputs.device(device)
     return Solver(solver_file.load(path)).to(device)

@@ -30,9 +30,7 @@ def source(
         site: Coordinates, by default the origin.
         seed: Fixes the noise.
     """
-    if not isinstance(operator, Operator):
-        raise InputError(f"source needs an operator, not {type(operator).__name__}")
-    where = coordinates(operator, site)
+    where = coordinates(Operator.given(operator, "source"), site)
     lattice, inner = operator.field_shape[: len(where)], operator.field_shape[len(where) :]
     profile = torch.zeros(lattice, dtype=operator.dtype)
     if inputs.choice(kind, KINDS, "kind") == "point":

@@ -57,7 +57,9 @@ def parse(argv: list[str], commands: Mapping[str, Command]) -> tuple[str, Any, b
     several = types.pop("more_inputs", None) is not None
     parser = _Parser(prog=f"torchmg {name}", description=commands[name].summary)
     if "input" in types:
-        parser.add_argument("file", nargs="*", help="The same as --input." + " Several make an ensemble." * several)
+        parser.add_argument(
+            "file", nargs="*", default=[], help="The same as --input." + " Several make an ensemble." * several
+        )
     parser.add_argument("--config", help="A YAML file with any of the options below.")
     parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
     parser.add_class_arguments(commands[name].options, as_group=False, skip={"more_inputs"} if several else None)
@@ -97,13 +99,15 @@ def _typed(words: list[str], keys: list[str]) -> tuple[dict[str, str], list[str]
 
 
 def _spelt(text: str, kind: Any) -> str:
-    """A choice in any case, and a number with an exponent of either letter, as the parser wants them."""
+    """A choice in any case, and a number in any notation, as the parser wants them."""
     words = [word for part in get_args(kind) for word in get_args(part) or [part] if isinstance(word, str)]
     if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([deDE][-+]?\d{1,4})?", text := text.strip()) and not words:
         number = Decimal(text.lower().replace("d", "e"))
         return (
             str(int(number)) if number.adjusted() < 30 and number == number.to_integral() else f"{float(number):.17e}"
         )
+    if (infinite := re.fullmatch(r"([-+]?)(\.?inf|infinity|∞)", text.lower())) and not words:
+        return f"{infinite[1]}.inf"
     return next((word for word in words if word.lower() == text.lower().replace("-", "_")), text)
 
 

@@ -23,7 +23,8 @@ def parse_shape(shape: Any) -> tuple[int, ...]:
         if not all(word.isdecimal() for word in words):
             raise InputError(f"a lattice shape looks like 64x64 or 8,8,8,16, not {shape!r}")
         shape = [int(word) for word in words]
-    extents = tuple(integer(extent, "each extent of shape", 1) for extent in (shape if np.ndim(shape) else [shape]))
+    several = isinstance(shape, Sequence) or np.ndim(shape)
+    extents = tuple(integer(extent, "each extent of shape", 1) for extent in (shape if several else [shape]))
     if not 1 <= len(extents) <= MAX_DIMENSIONS:
         raise InputError(f"a lattice has 1 to {MAX_DIMENSIONS} dimensions, not {len(extents)}")
     return extents

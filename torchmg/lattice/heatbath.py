@@ -42,6 +42,7 @@ def heatbath(
     extents, colours, generator = geometry.parse_shape(shape), groups.colours_of(group), inputs.generator(seed)
     inputs.integer(sweeps, "sweeps")
     inputs.integer(overrelaxation, "overrelaxation")
+    inputs.callback(progress, "progress")
     if beta == math.inf:
         return gauge.cold(extents, group=group)
     if not 0 <= inputs.number(beta, "beta") <= MAX_BETA:

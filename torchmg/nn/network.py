@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import inputs, sparse
+from torchmg.inputs import InputError
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import Iteration, Map, System
 from torchmg.module import Module, assembled, with_precision, without_autocast
@@ -39,6 +40,14 @@ class Network(Module):
         """The name of the learner that wrote the kernels, if one did."""
         self.linear = architecture.cycle != "K"
         self.hermitian = self.linear and architecture.method == "vcycle"
+
+    @staticmethod
+    def given(value: Any, user: str) -> "Network":
+        """`value`, which a caller passed to `user` as the network."""
+        if not isinstance(value, Network):
+            remedy = "pass its .network" if hasattr(value, "network") else "fit(D) makes a solver, which has one"
+            raise InputError(f"{user} needs a network, not {type(value).__name__}; {remedy}")
+        return value
 
     @property
     def dtype(self) -> torch.dtype:

@@ -48,6 +48,15 @@ class Operator(Module):
     mixes_components = False
     """Whether `pack` changes the basis, so that rounding a vector is not rounding its field."""
 
+    @staticmethod
+    def given(value: Any, user: str) -> Operator:
+        """`value`, which a caller passed to `user` as the operator."""
+        if not isinstance(value, Operator):
+            makers = "covariant_laplacian makes one of links, as_operator of a matrix"
+            remedy = "pass its .operator" if hasattr(value, "operator") else makers
+            raise InputError(f"{user} needs an operator, not {type(value).__name__}; {remedy}")
+        return value
+
     @property
     def dtype(self) -> torch.dtype:
         raise NotImplementedError

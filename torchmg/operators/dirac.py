@@ -7,16 +7,14 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.inputs import InputError
-from torchmg.module import assembled, restored, stored
+from torchmg.module import assembled
 from torchmg.operators.base import Operator
 from torchmg.operators.even_odd import EvenOdd
-from torchmg.operators.stencil import LatticeOperator
+from torchmg.operators.stencil import GaugeOperator
 
 
-class Dirac(LatticeOperator):
+class Dirac(GaugeOperator):
     """An operator with D† = γ₅ D γ₅. What the base class calls `mass2`, the shift of the diagonal, is the mass m."""
-
-    link_parts: Tensor
 
     def __init__(self, links: Tensor, boundary: str | Sequence[str], reaches: tuple[int, ...] = (1,)) -> None:
         if len(links) not in sparse.SIGMAS or links.shape[-1] > 4:
@@ -29,14 +27,6 @@ class Dirac(LatticeOperator):
         colours = self._stencil.pattern.colours or ()
         self.evens = self.order.height if any(extent % 2 for extent in self.grid.shape) else colours[1]
         """How many sites are even. They come first. On a lattice with an odd extent all count as even."""
-
-    @property
-    def links(self) -> Tensor:
-        return restored(self.link_parts)
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.links.dtype
 
     @property
     def mass(self) -> float:
@@ -62,5 +52,4 @@ class Dirac(LatticeOperator):
         return f"m={self.mass:.6g}"
 
     def _keep(self, name: str, links: Tensor) -> None:
-        links = links.to(links.dtype.to_complex())
-        self.register_buffer(name, stored(links).clone(memory_format=torch.contiguous_format))
+        super()._keep(name, links.to(links.dtype.to_complex()))

@@ -9,15 +9,14 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.inputs import InputError
 from torchmg.lattice import gauge
-from torchmg.module import outside_inference, restored, stored
-from torchmg.operators.stencil import LatticeOperator
+from torchmg.module import outside_inference, restored
+from torchmg.operators.stencil import GaugeOperator
 
 
-class CovariantLaplacian(LatticeOperator):
+class CovariantLaplacian(GaugeOperator):
     """(-Δ + m²) ψ(z) = (2d + m²) ψ(z) - Σ_μ [U_μ(z) ψ(z + μ) + U_μ(z - μ)† ψ(z - μ)]."""
 
     kind = "covariant_laplacian"
-    link_parts: Tensor
 
     @outside_inference()
     def __init__(self, links: Any, boundary: str | Sequence[str]) -> None:
@@ -25,16 +24,8 @@ class CovariantLaplacian(LatticeOperator):
         if links.shape[-1] > sparse.MAX_BLOCK:
             raise InputError(f"links may have at most {sparse.MAX_BLOCK} colours, not {links.shape[-1]}")
         super().__init__(tuple(links.shape[1:-2]), links.shape[-1], boundary)
-        self.register_buffer("link_parts", stored(links).clone(memory_format=torch.contiguous_format))
+        self._keep("link_parts", links)
         self._quaternion = sparse.blocks.are_quaternions(links.detach())
-
-    @property
-    def links(self) -> Tensor:
-        return restored(self.link_parts)
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.links.dtype
 
     def assemble(self) -> sparse.BlockMatrix:
         # A gradient with respect to the links has parts outside the quaternions.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmg import limits
 from torchmg.lattice import geometry
+from torchmg.module import restored, stored
 from torchmg.operators.base import Operator
 from torchmg.sparse import BlockMatrix, Pattern, uploaded
 from torchmg.sparse.blocks import adjoint
@@ -100,3 +101,20 @@ class LatticeOperator(Operator):
         )
         weakest, strongest = inner.aminmax() if len(inner) else (1, 1)
         return float(strongest / weakest) if weakest > 0 else math.inf
+
+
+class GaugeOperator(LatticeOperator):
+    """An operator in a gauge background."""
+
+    link_parts: Tensor
+
+    @property
+    def links(self) -> Tensor:
+        return restored(self.link_parts)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.links.dtype
+
+    def _keep(self, name: str, links: Tensor) -> None:
+        self.register_buffer(name, stored(links).clone(memory_format=torch.contiguous_format))

@@ -78,6 +78,7 @@ class NoiseDataModule(_Endless):
 
     def __init__(self, operator: Operator, *, batch_size: int = 1, steps_per_epoch: int = 60, seed: int = 0) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
+        Operator.given(operator, "NoiseDataModule")
         self._shape, self._dtype = operator.field_shape, with_precision(operator.dtype, torch.float32)
 
     def _batch(self, step: int, rank: int, ranks: int, generator: torch.Generator) -> tuple:
@@ -113,6 +114,8 @@ class EnsembleDataModule(_Endless):
             callable(ensemble) or (isinstance(ensemble, Sequence) and ensemble)
         ):
             raise InputError("an ensemble is a list of at least one operator, or a function that gives the i-th")
+        for member in ensemble if isinstance(ensemble, list | tuple) else ():
+            Operator.given(member, "an ensemble")
         self._ensemble = ensemble
         self._resident, self._visits = inputs.integer(resident, "resident", 1), inputs.integer(visits, "visits", 1)
         self._examples: dict[int, tuple[int, Example]] = {}
@@ -130,8 +133,7 @@ class EnsembleDataModule(_Endless):
     @outside_inference()
     def _prepared(self, index: int) -> Example:
         operator = self._ensemble(index) if callable(self._ensemble) else self._ensemble[index]
-        if not isinstance(operator, Operator):
-            raise InputError(f"member {index} of the ensemble is a {type(operator).__name__}, not an operator")
+        Operator.given(operator, f"member {index} of the ensemble")
         operator, generator = operator.constant(), self._generator(index, 0, 1)
         if self.trainer is not None and operator.device != self.trainer.strategy.root_device:
             operator.to(self.trainer.strategy.root_device)

@@ -1,3 +1,4 @@
+import os
 import shlex
 import sys
 import time
@@ -57,7 +58,7 @@ def run(options: Options) -> dict[str, Any]:
     histories = {name.replace("_", " "): solution.history for name, (solution, _) in runs.items()}
     with files.atomic(plot) as file:
         pictures.of_histories(histories, operator.extra_repr()).savefig(file, format="png", dpi=130)
-    beside_python = Path(sys.executable).with_name("tensorboard")
+    beside_python = Path(os.path.abspath(sys.executable)).with_name("tensorboard")
     return {
         "solver": Lines(solver),
         **{

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torchmg import inputs
 from torchmg.inputs import InputError
 from torchmg.ranks import Ranks
 from torchmg.storage import files
@@ -15,21 +16,13 @@ def pick(options: Any, *names: str) -> dict[str, Any]:
 
 
 def checked_device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-    except RuntimeError:
-        device = None
-    if device is None or not (
-        device.type == "cpu" or (device.type == "cuda" and (device.index or 0) < torch.cuda.device_count())
-    ):
-        raise InputError(f"there is no device {name!r} here; the CPU and {torch.cuda.device_count()} CUDA devices are")
-    return Ranks.here().device(device)
+    return Ranks.here().device(inputs.device(name))
 
 
-def check_output(output: str | None, *inputs: str | None) -> None:
+def check_output(output: str | None, *sources: str | None) -> None:
     """Refuse, before any work, an output that cannot be written or that would replace an input."""
     if output is not None and files.check_writable(output).resolve() in [
-        Path(name).resolve() for name in inputs if name
+        Path(name).resolve() for name in sources if name
     ]:
         raise InputError(f"the output {output} would replace an input")
 
