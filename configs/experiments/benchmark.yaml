@@ -33,7 +33,7 @@ learners:
   scalar: [512, 512]
   race: [256, 256]
 chain: {shape: [256, 256], length: 6, angles: [0.002, 0.05]}
-ranks: {shape: [256, 256], files: 48}
+ranks: {shape: [256, 256], files: 160}
 quick:
   learners:
     gauge:

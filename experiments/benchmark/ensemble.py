@@ -79,8 +79,8 @@ def ranks(run: harness.Run) -> None:
 
     solve(1, "fields/1.npy")  # compiles the kernels
     results = {count: harness.timed(partial(solve, count, "fields")) for count in (1, 2)}
-    rows = [[count, result["solved"], seconds] for count, (result, seconds) in results.items()]
-    run.table("ranks", ["ranks of one thread", "files solved", "seconds"], rows)
+    rows = [[count, result["solved"], seconds, result["seconds"]] for count, (result, seconds) in results.items()]
+    run.table("ranks", ["ranks of one thread", "files solved", "seconds in all", "after the start-up"], rows)
     targets.at_least("one rank / two", 1.7, results[1][1] / results[2][1])
     targets.write(run, "ranks-targets")
     shutil.rmtree(folder)

@@ -105,6 +105,6 @@ def _costs(run: harness.Run, make: Callable[[], Operator], name: str, *, solves:
         batch = harness.timed(partial(solver.solve, f))[1] if batched else math.nan
         return Cost(set_up, seconds, batch, statistics.fmean(counts), solver.network.written_by is not None)
 
-    runs = run.config.runs if batched or f[0].numel() < 10**5 else 1
+    runs = 3 * run.config.runs if batched else run.config.runs if f[0].numel() < 10**5 else min(run.config.runs, 3)
     pairs = [(cost(None), cost(name)) for _ in range(runs + (not run.config.quick))][-runs:]
     return [Cost(*map(statistics.median, zip(*costs, strict=True))) for costs in zip(*pairs, strict=True)]

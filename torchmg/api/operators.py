@@ -95,12 +95,13 @@ def with_mass(operator: Kind, mass2: float | None, delta_m2: float | None) -> Ki
         return operator if mass2 is None else operator.with_mass(mass2)
     gap, lowest = inputs.number(delta_m2, "delta_m2", positive=True), operator.epsilon0
     massless = operator.with_mass(0.0).constant()
-    resolution = max(torch.finfo(operator.dtype).eps, 1e-13) * massless.norm_bound()
+    norm = massless.norm_bound()
+    resolution = max(torch.finfo(operator.dtype).eps, 1e-13) * norm
     if gap < resolution:
         remedy = "" if operator.dtype == operator.exact_dtype else "; give the couplings in double precision"
         raise InputError(f"delta_m2={gap:g} is below the {resolution:.0e} that {operator.dtype} resolves{remedy}")
     if lowest is None or gap < min(operator.mass2 + lowest, 1e-5) / 2:  # not known, or not well enough
-        tolerance = max(min(gap / 100, 1e-7), 1e-14 * massless.norm_bound())
+        tolerance = max(min(gap / 100, 1e-7), 1e-14 * norm)
         lowest, error = lowest_level(massless, tolerance, LANCZOS_LIMIT)
         if error > tolerance:
             raise InputError(

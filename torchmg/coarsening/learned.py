@@ -25,7 +25,9 @@ PROBE_LIMIT = 60
 AUTOMATIC = {(2, 2): "su2-2d", (2, 1): "u1-2d"}
 """By dimensions and colours."""
 AUTOMATIC_SITES, AUTOMATIC_ENERGY = 128**2, 1e-3
-"""On a smaller lattice, or at a higher relative energy of the lowest mode, a dozen solves do not repay the learner."""
+"""On a smaller lattice, or at a higher relative energy of the lowest mode, a learner takes too long to be repaid."""
+FEWEST_SOLVES = 12
+"""Fewer never repay it."""
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,8 @@ from torchmg.sparse import BlockMatrix, Pattern
 TERMS, SITE_FEATURES = 5, 8
 LARGEST_TRACE = 8.0
 FITTING_STEPS = 2
+CHUNK = 2**15
+"""Entries at a time on a CPU, so that the perceptron's intermediate values stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -68,15 +70,15 @@ class Surroundings:
             torch.cat(features, dim=1)[..., 0], rows,
         )  # fmt: skip
 
-    def terms(self, kernel: BlockMatrix) -> Tensor:
-        """`(entries, TERMS, reals)`: A, the least kernel, d⁻¹ D A, and steps against e's misfit and against d⁻¹ D e."""
+    def terms(self, kernel: BlockMatrix) -> list[Tensor]:
+        """Each `(entries, reals)`: A, the least kernel, d⁻¹ D A, and steps against e's misfit and against d⁻¹ D e."""
         pattern = kernel.pattern
         energy_term = sparse.product(self.jacobi, sparse.product(self.operator, kernel, pattern), pattern).blocks
         with torch.no_grad():
             missed = _times(self.weights, sparse.residual(kernel, self.coarse_tests, self.tests))
             misfit_term = sparse.sample(pattern, missed, self.coarse_tests, kernel.quaternion)
         terms = (kernel.blocks, self.least_kernel, energy_term, misfit_term, self.relaxation_term)
-        return torch.stack([reals(term).flatten(1) for term in terms], dim=1)
+        return [reals(term).flatten(1) for term in terms]
 
 
 class Descent(Module):
@@ -88,21 +90,30 @@ class Descent(Module):
         self.hidden, self.output = Dense(width, width, generator), Dense(width, TERMS, None)
 
     def forward(self, kernel: BlockMatrix, around: Surroundings) -> tuple[BlockMatrix, Tensor]:
-        """The new kernel, and the perceptron's last hidden values for each entry."""
-        pattern, terms = kernel.pattern, around.terms(kernel)
-        # On this scale the kernel's own squares average to about one. Work is done in place, which halves its time.
+        """The new kernel, and the mean of the perceptron's last hidden values."""
+        pattern, sites = kernel.pattern, self.sites(around.features)
+        # On this scale the kernel's own squares average to about one.
         scale = pattern.entries / pattern.width / kernel.blocks.shape[2]
+        size = CHUNK if sparse.is_compiled(sites) else pattern.entries
+        steps, total = [], sites.new_zeros(sites.shape[1])
+        for rows, *terms in zip(*(x.split(size) for x in (around.rows, *around.terms(kernel))), strict=True):
+            step, hidden = self._step(torch.stack(terms, dim=1), sites.index_select(0, rows), scale)
+            steps.append(step)
+            total = total + hidden.sum(dim=0)
+        blocks = torch.cat(steps).view(reals(kernel.blocks).shape)
+        blocks = kernel.blocks + (torch.view_as_complex(blocks) if kernel.blocks.is_complex() else blocks)
+        return kernel.with_blocks(blocks), total / pattern.entries
+
+    def _step(self, terms: Tensor, sites: Tensor, scale: float) -> tuple[Tensor, Tensor]:
+        """Work is done in place, which halves its time."""
         traces = _Gram.apply(terms).flatten(1)
         # Bounded weights on bounded terms: an operator unlike any in training cannot make a kernel blow up.
         bounds = traces.detach()[:, :: TERMS + 1].mul(scale / LARGEST_TRACE).add_(1).rsqrt_()
         traces = F.hardtanh_(traces, -LARGEST_TRACE / scale, LARGEST_TRACE / scale)
-        hidden = self.sites(around.features).index_select(0, around.rows)
-        hidden = F.silu(self.traces(traces, hidden, scale), inplace=True)
+        hidden = F.silu(self.traces(traces, sites, scale), inplace=True)
         hidden = F.silu(self.hidden(hidden), inplace=True)
         weights = self.output(hidden).tanh_() * bounds
-        blocks = sparse.blockwise(weights[:, None], terms).view(reals(kernel.blocks).shape)
-        blocks = kernel.blocks + (torch.view_as_complex(blocks) if kernel.blocks.is_complex() else blocks)
-        return kernel.with_blocks(blocks), hidden
+        return sparse.blockwise(weights[:, None], terms), hidden
 
 
 class Dense(Module):

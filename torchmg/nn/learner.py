@@ -79,7 +79,7 @@ class Learner(Module):
             kernel, hidden = descent(kernel.with_blocks(constraint.project(kernel.blocks)), around)
         omega = None
         if self.damping is not None:
-            omega = JACOBI_DAMPING + self.damping(hidden.mean(dim=0, keepdim=True))[0, 0].tanh() / 2
+            omega = JACOBI_DAMPING + self.damping(hidden[None])[0, 0].tanh() / 2
         return Coarsening(kernel, start.colours, start.smooth, start.coarse, omega), around.coarse_tests
 
     def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -1,4 +1,5 @@
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -10,6 +11,7 @@ from torchmg import inputs
 from torchmg.api import sources
 from torchmg.cli import ensemble, report
 from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output, pick
+from torchmg.coarsening.learned import FEWEST_SOLVES
 from torchmg.io import matrix_file, records, solver_file
 from torchmg.operators import Dirac, Operator
 from torchmg.storage import files
@@ -68,12 +70,15 @@ def _solve(options: Options, previous: list[Operator]) -> dict[str, Any]:
     else:
         previous[:] = [operator := options.operator()]
         f = _source(options, operator, given)
+        if options.learner.lower() == "auto" and f.numel() < FEWEST_SOLVES * math.prod(operator.field_shape):
+            options = replace(options, learner="none")
         solver, _ = options.fit(operator, options.steps, options.seed)
     krylov = None if options.krylov == "none" else options.krylov
     with report.stage("solve") as solving:
         solution = solver.solve(f, **pick(options, "rtol", "max_iterations"), krylov=krylov, throw=False)
     summary = report.outcome(solution, solution.x, options.output, solving.seconds, options.input)
     summary |= {**pick(solution, "residual", "history"), "columns": solution.residuals.numel()}
+    summary["learner"] = solver.network.written_by
     if solution.converged and isinstance(solver.operator, Dirac):
         summary |= _pion(options, solver.operator, solution.x)
     return summary
