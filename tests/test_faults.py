@@ -123,6 +123,8 @@ def test_what_cannot_fit_is_refused_with_the_size_needed(tmp_path, capsys):
     with limited(resource.RLIMIT_AS, psutil.Process().memory_info().vms + 10**9):
         assert main(["solve", "--shape", "1500x1500", "--mass2", "1"]) == 2
     assert capsys.readouterr().err.startswith("torchmg: the set-up needs at least 1.8 GB")
+    assert main(["modes", "--shape", "1000x1000", "--sweeps", "100000", "--k", "100000"]) == 2
+    assert "modes needs at least 3.6e+03 GB" in capsys.readouterr().err
 
 
 def test_headers_that_claim_too_much_and_gzip_bombs(tmp_path):

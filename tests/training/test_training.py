@@ -96,7 +96,8 @@ def test_tensorboard_has_curves_settings_and_pictures(tmp_path):
     assert len(events.Scalars("loss")) == 40
     assert events.Scalars("rho")[-1].value == pytest.approx(mg.convergence(trained.network).rho, rel=1e-5)
     assert events.Scalars("tau")[-1].value < events.Scalars("tau")[0].value
-    assert sorted(events.Tags()["images"]) == ["kernels", "slowest error"]
+    assert sorted(events.Tags()["images"]) == ["views/kernels", "views/slowest error"]
+    assert sorted(events.Tags()["scalars"]) == ["loss", "rho", "tau"]
     assert b"learning_rate" in b"".join(events.PluginTagToContent("hparams").values())
     assert same_weights(trained, solver(40))
 

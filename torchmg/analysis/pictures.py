@@ -38,11 +38,12 @@ def show_kernel(axes: Axes, network: Network, layer: int) -> None:
 
 def of_training(network: Network, slowest: Tensor) -> dict[str, Figure]:
     layers = range(1, min(len(network.layer_table()), KERNELS_SHOWN + 1))
-    kernels, error = Figure((2.2 * len(layers), 2.5), layout="tight"), Figure((4, 4.2), layout="tight")
+    kernels, error = Figure((4, 4.2), layout="tight"), Figure((4, 4.2), layout="tight")
     for layer in layers:
-        show_kernel(kernels.add_subplot(1, len(layers), layer), network, layer)
+        show_kernel(kernels.add_subplot(2, KERNELS_SHOWN // 2, layer), network, layer)
     show(error.add_subplot(), plane(_per_site(network, slowest)), "|slowest error|")
-    return {"kernels": kernels, "slowest error": error}
+    # TensorBoard sorts by name and opens the first two groups, which should be the loss and ρ.
+    return {"views/kernels": kernels, "views/slowest error": error}
 
 
 def of_histories(histories: Mapping[str, Sequence[float]], title: str) -> Figure:

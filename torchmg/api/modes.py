@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse
+from torchmg import inputs, limits, sparse
 from torchmg.api.fitting import fit
 from torchmg.api.operators import lowest_level
 from torchmg.api.solution import ConvergenceError
@@ -111,14 +111,20 @@ def lowest_modes(
     return modes
 
 
+def affordable_block(k: int, unknowns: int, dtype: torch.dtype, device: torch.device) -> int:
+    """How many vectors the search for k modes iterates. It is refused if they cannot fit in memory."""
+    block = k + max(3, k // 2)
+    limits.require(3 * min(block, unknowns) * unknowns * dtype.itemsize, f"the search for {k} modes", device)
+    return block
+
+
 def _start(operator: Operator, k: int, x0: Any, seed: int) -> Tensor:
     """Noise for the wanted vectors and a few more, the first replaced by x0."""
     generator, dtype = inputs.generator(seed), operator.exact_dtype
     unknowns = operator.noise(0, generator, dtype).shape[:2].numel()
     if k > unknowns:
         raise InputError(f"k={k} is more than the operator's {unknowns} unknowns")
-    block = k + max(3, k // 2)
-    operator.require_memory(3 * min(block, unknowns), f"the search for {k} modes")
+    block = affordable_block(k, unknowns, dtype, operator.device)
     start = operator.noise(unknowns if 3 * block > unknowns else block, generator, dtype)
     if x0 is not None:
         guess = operator.as_field(x0, "x0").reshape(-1, *start.shape[:2])

@@ -4,7 +4,7 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -68,7 +68,7 @@ class Run:
                 devices=ranks.per_machine if device.index is None else [device.index],
                 num_nodes=ranks.count // ranks.per_machine,
                 max_steps=self.steps,
-                logger=TensorBoardLogger(self.log_dir, name="", default_hp_metric=False) if self.log_dir else False,
+                logger=_Logger(self.log_dir, name="", default_hp_metric=False) if self.log_dir else False,
                 log_every_n_steps=1,
                 callbacks=[_AfterEachStep(self.checkpoint, self.progress)],
                 # Named, or Lightning would take any SLURM job for a distributed run.
@@ -127,6 +127,13 @@ class _AfterEachStep(pl.Callback):
             trainer.save_checkpoint(self.checkpoint, weights_only=False)
         if self.progress is not None:
             self.progress(done, total)
+
+
+class _Logger(TensorBoardLogger):
+    """Leaves out the epoch, of which there is only one."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        super().log_metrics({name: value for name, value in metrics.items() if name != "epoch"}, step)
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):

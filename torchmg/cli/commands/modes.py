@@ -1,11 +1,16 @@
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+import torch
+
 import torchmg as mg
+from torchmg.api.modes import affordable_block
 from torchmg.cli import report
-from torchmg.cli.options import OperatorOptions, check_output, pick
+from torchmg.cli.options import OperatorOptions, check_output, checked_device, pick
 from torchmg.io import solver_file
+from torchmg.lattice.geometry import parse_shape
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,10 @@ class Options(OperatorOptions):
 
 def run(options: Options) -> dict[str, Any]:
     check_output(options.output, options.input)
+    if options.input is None and options.shape is not None:  # before the field is generated
+        affordable_block(
+            options.k, math.prod(parse_shape(options.shape)), torch.float64, checked_device(options.device)
+        )
     saved = options.input is not None and solver_file.holds_archive(Path(options.input))
     problem = options.saved_solver() if saved else options.operator(needs_mass=False)
     with report.stage("modes") as finding:
