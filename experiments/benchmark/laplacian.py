@@ -76,6 +76,7 @@ def _race(run: harness.Run, case: dict[str, Any]) -> tuple[Race, mg.Solver]:
     # Compile on a small lattice: that is done once per installation, not per problem.
     tiny = run.laplacian(**{**problem, "shape": [4] * len(case["shape"])}).to(run.config.device)
     mg.fit(tiny, steps=2, pool=4).solve(harness.noise(tiny, 5), throw=False)
+    mg.fit(tiny, steps=0, learner=mg.Learner())
     race = Race(
         f"{name}, β = {problem['beta']:g}, δm² = {problem['delta_m2']:g}",
         lambda: run.laplacian(**problem).to(run.config.device),

@@ -20,7 +20,8 @@ from experiments.benchmark.memory import Gauge
 from torchmg.api.solving import plain_cg
 from torchmg.operators import Operator
 
-TRAINED, UNTRAINED, OWN_CG, SCIPY = "torchmg, trained", "torchmg, steps=0", "torchmg's plain CG", "SciPy CG"
+TRAINED, UNTRAINED, WRITTEN = "torchmg, trained", "torchmg, untrained", "torchmg, with a learner"
+OWN_CG, SCIPY = "torchmg's plain CG", "SciPy CG"
 HEADER = ["solver", "set-up s", "training s", "solve s", "iterations", "peak MB", "solves to pay off"]
 
 
@@ -56,8 +57,13 @@ class Race:
         self.flat, self.block = self.f.numpy(force=True).ravel(), len(self.f.flatten()) // operator.order.height
 
     def ours(self, *, train: bool = True, **options: Any) -> mg.Solver:
-        """Enters torchmg untrained, trained and without a network, and returns the last solver."""
-        self.entries[UNTRAINED], solver = self._fitted(self.runs, **{**options, "steps": 0})
+        """Enters torchmg untrained, with a learner if it takes one by itself, and trained. Returns the last solver."""
+        entry, solver = self._fitted(self.runs, **{**options, "steps": 0})
+        self.entries[UNTRAINED] = entry
+        if solver.network.written_by:
+            del solver
+            self.entries[UNTRAINED], solver = self._fitted(self.runs, **{**options, "steps": 0, "learner": None})
+            self.entries[WRITTEN] = entry
         if train:
             del solver
             entry, solver = self._fitted(1, **options)

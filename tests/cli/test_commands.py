@@ -216,6 +216,6 @@ def test_help(capsys, name):
 
 @pytest.mark.parametrize(("columns", "learner"), [(2, None), (12, "su2-2d")])
 def test_solve_takes_a_learner_only_for_enough_columns(run, columns, learner):
-    np.save("f.npy", np.random.default_rng(0).normal(size=(columns, 128, 128, 2)))
-    status, result = run("solve --shape 128x128 --sweeps 2 --delta_m2 1e-6 --source f.npy")[:2]
+    np.save("f.npy", np.random.default_rng(0).normal(size=(columns, 256, 256, 2)))
+    status, result = run("solve --shape 256x256 --sweeps 2 --delta_m2 1e-6 --source f.npy")[:2]
     assert (status, result["learner"]) == (0, learner)

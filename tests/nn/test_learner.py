@@ -48,7 +48,7 @@ def test_written_kernels_are_gauge_covariant(name, group, shape):
 
 @pytest.mark.parametrize(("name", "group", "beta"), [("su2-2d", "su2", 1.0), ("u1-2d", "u1", 8.0)])
 def test_a_pretrained_learner_is_taken_where_it_pays(name, group, beta):
-    links = mg.heatbath((128, 128), group=group, beta=beta, sweeps=4, seed=11)
+    links = mg.heatbath((256, 256), group=group, beta=beta, sweeps=4, seed=11)
     operator = mg.covariant_laplacian(links, delta_m2=1e-6)
     f, automatic, plain = noise(operator), mg.fit(operator, steps=0), mg.fit(operator, steps=0, learner=None)
     solution = automatic.solve(f)

@@ -24,10 +24,10 @@ CLEARLY_BETTER = 0.8
 PROBE_LIMIT = 60
 AUTOMATIC = {(2, 2): "su2-2d", (2, 1): "u1-2d"}
 """By dimensions and colours."""
-AUTOMATIC_SITES, AUTOMATIC_ENERGY = 128**2, 1e-3
+AUTOMATIC_SITES, AUTOMATIC_ENERGY = 256**2, 1e-3
 """On a smaller lattice, or at a higher relative energy of the lowest mode, a learner takes too long to be repaid."""
 FEWEST_SOLVES = 12
-"""Fewer never repay it."""
+"""Fewer seldom repay it."""
 
 
 @dataclass(frozen=True)
