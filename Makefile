@@ -33,7 +33,7 @@ convergence: install
 
 # ARGS takes --quick, --publish, and for the benchmark --device and --only.
 benchmark: install
-	-$(BIN)/pip install --quiet --editable ".[cholmod]"  # needs SuiteSparse's headers; SuperLU stands in otherwise
+	-$(BIN)/pip install --quiet --editable ".[cholmod]"  # needs SuiteSparse and a fast BLAS; SuperLU stands in otherwise
 	$(BIN)/python -m experiments.benchmark $(ARGS)
 
 paper applications montecarlo: install

@@ -33,7 +33,7 @@ def heatbath(
         shape: One to four extents.
         group: "u1", "su2" or "su3".
         beta: The coupling: 0 is complete disorder, `math.inf` the free field.
-        seed: Fixes the result.
+        seed: Fixes the result on one kind of processor. Over-relaxation amplifies the rounding in which they differ.
         sweeps: Heat-bath sweeps. The default equilibrates the plaquette, but not the topology at weak coupling.
         overrelaxation: Sweeps at constant action after each of them, which decorrelate large scales.
         start: "cold", "hot", or links to continue from (with a new seed).
