@@ -18,7 +18,7 @@ matrices: [LFAT5.mtx, Journals.mtx, lund_a.mtx, 1138_bus.mtx.gz, mhd1280b.mtx, b
 wilson_scan: {file: ../shared/data/gauge/milc_le_8888_b6.0.milc, masses: [-0.8, -0.75, -0.7, -0.6, -0.5], fit: {}}
 qcd: {shape: [16, 16, 16, 16], group: su3, beta: 6.0, sweeps: 100}
 # The first of these at which BiCGStab converges within the limit, for all 12 columns, is the one raced.
-wilson: {masses: [-0.815, -0.81, -0.8], limit: 1500}
+wilson: {masses: [-0.82, -0.815, -0.81, -0.8], limit: 1500}
 staggered: {mass: 0.001}
 schwinger:
   field: {shape: [256, 256], group: u1, beta: 6.0, sweeps: 500}
