@@ -14,7 +14,7 @@ from torch import Tensor
 from torchmg import inputs, sparse
 from torchmg.inputs import InputError
 from torchmg.lattice import gauge, spin
-from torchmg.module import assembled, derived, outside_inference, restored
+from torchmg.module import assembled, derived, outside_inference, restored, with_precision
 from torchmg.operators.base import Action
 from torchmg.operators.dirac import Dirac
 from torchmg.operators.even_odd import EvenOdd
@@ -89,11 +89,19 @@ class Wilson(Dirac):
         return result
 
     def pack(self, piece: Tensor, dtype: torch.dtype, factors: Tensor | None = None) -> Tensor:
-        vectors = super().pack(piece, dtype, factors)
-        return self._in_basis(vectors, self._basis)
+        if self.mixes_components:
+            vectors = super().pack(piece, dtype, factors)
+            return torch.as_tensor(self._basis).to(vectors) @ vectors
+        numbers = piece.to(with_precision(dtype, piece.dtype)).flatten(1).T[:, None]
+        return sparse.permute(self._component_order(), numbers, factors, dtype).view(*piece.shape[1:], len(piece))
 
     def unpack(self, vectors: Tensor, dtype: torch.dtype | None = None, factors: Tensor | None = None) -> Tensor:
-        return super().unpack(self._in_basis(vectors, self._basis.conj().T), dtype, factors)
+        if self.mixes_components:
+            return super().unpack(torch.as_tensor(self._basis.conj().T).to(vectors) @ vectors, dtype, factors)
+        numbers = sparse.permute(
+            self._component_order().transposition[0], vectors.flatten(0, 1)[:, None], factors, dtype
+        )
+        return numbers.view(vectors.shape).permute(2, 0, 1)
 
     def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         tensors = {"gammas": torch.view_as_real(torch.from_numpy(self.gammas))} if self.mixes_components else {}
@@ -111,10 +119,15 @@ class Wilson(Dirac):
     def _diagonal(self) -> float:
         return len(self.grid.shape) + self.mass
 
-    def _in_basis(self, vectors: Tensor, basis: np.ndarray) -> Tensor:
-        if not self.mixes_components:
-            return vectors[:, torch.as_tensor(basis.argmax(axis=1), device=vectors.device)]
-        return torch.as_tensor(basis).to(vectors) @ vectors
+    def _component_order(self) -> Pattern:
+        """Where the basis only reorders the components, one gather does that and sorts the sites too."""
+
+        def compute() -> Pattern:
+            columns = (size * self.order.columns.astype(np.int64)[:, None] + self._basis.argmax(axis=1)).ravel()
+            return Pattern(np.arange(len(columns) + 1), columns, len(columns))
+
+        size = len(self._basis)
+        return self.order.derived(("components", size), compute)
 
     def _in_order(self, blocks: Tensor) -> Tensor:
         sites = sparse.uploaded(self.order, "columns", self.order.columns, blocks)
