@@ -29,7 +29,13 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
         spins, lowest[name] = modes.vectors[0, ..., 0].sign(), float(modes.values[0])
         energy = -sum((bond * spins * spins.roll(-1, mu)).mean() for mu, bond in enumerate(operator.bonds))
         rows.append(
-            [name, f"{lowest[name]:.10f}", exact if exact is None else f"{exact:.10f}", float(energy), modes.iterations]
+            [
+                name,
+                f"{lowest[name]:z.10f}",
+                exact if exact is None else f"{exact:z.10f}",
+                float(energy),
+                modes.iterations,
+            ]
         )
         pictures.show(axes, pictures.plane(modes.vectors[0]), name)
     run.table("spin-glass", ["couplings", "λ₀", "exact", "energy per spin of the mode's signs", "iterations"], rows)

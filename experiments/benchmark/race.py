@@ -143,14 +143,16 @@ class Race:
 
 def plot(races: list[Race]) -> Figure:
     """The time for n right-hand sides, one after the other, with set-up and training."""
-    figure, solves = Figure((5 * len(races), 4.2), layout="tight"), np.logspace(0, 3.5)
+    figure, solves = Figure((4.3 * len(races) + 2, 4.2), layout="constrained"), np.logspace(0, 3.5)
+    lines: dict[str, Any] = {}
     for axes, race in zip(figure.subplots(1, len(races), squeeze=False)[0], races, strict=True):
         for name, entry in race.entries.items():
             if "PyAMG" not in name or entry.solve == race.best_pyamg():
                 label, style = "best PyAMG" if "PyAMG" in name else name, "-" if "torchmg," in name else "--"
-                axes.loglog(solves, [entry.total(count) for count in solves], style, label=label)
+                colour = lines[label].get_color() if label in lines else f"C{len(lines)}"
+                (lines[label],) = axes.loglog(solves, [entry.total(count) for count in solves], style, color=colour)
         axes.set(title=race.name, xlabel="solves", ylabel="seconds in all")
-        axes.legend(fontsize="small")
+    figure.legend(lines.values(), lines.keys(), loc="outside right center", fontsize="small")
     return figure
 
 
