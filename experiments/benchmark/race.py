@@ -56,19 +56,18 @@ class Race:
         self.matrix, self.f = scipy.sparse.csr_matrix(operator.to_scipy()), harness.noise(operator)
         self.flat, self.block = self.f.numpy(force=True).ravel(), len(self.f.flatten()) // operator.order.height
 
-    def ours(self, *, train: bool = True, **options: Any) -> mg.Solver:
-        """Enters torchmg untrained, with a learner if it takes one by itself, and trained. Returns the last solver."""
-        entry, solver = self._fitted(self.runs, **{**options, "steps": 0})
-        self.entries[UNTRAINED] = entry
-        if solver.network.written_by:
-            del solver
-            self.entries[UNTRAINED], solver = self._fitted(self.runs, **{**options, "steps": 0, "learner": None})
+    def ours(self, **options: Any) -> mg.Solver:
+        """Enters torchmg untrained, with a learner if it takes one by itself, and trained. Returns the trained one."""
+        untrained = {**options, "steps": 0}
+        entry, solver = self._fitted(self.runs, **untrained)
+        written = solver.network.written_by
+        del solver
+        self.entries[UNTRAINED] = self._fitted(self.runs, **untrained | {"learner": None})[0] if written else entry
+        if written:
             self.entries[WRITTEN] = entry
-        if train:
-            del solver
-            entry, solver = self._fitted(1, **options)
-            entry.set_up, entry.training = self[UNTRAINED].set_up, entry.set_up - self[UNTRAINED].set_up
-            self.entries[TRAINED] = entry
+        entry, solver = self._fitted(1, **options)
+        entry.set_up, entry.training = self[UNTRAINED].set_up, entry.set_up - self[UNTRAINED].set_up
+        self.entries[TRAINED] = entry
         return solver
 
     def own_cg(self, operator: Operator) -> None:

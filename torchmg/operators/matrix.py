@@ -127,7 +127,7 @@ class MatrixOperator(Operator):
         graph = graph + graph.T + scipy.sparse.eye_array(sites, dtype=bool)
         order, colours = layout or sparse.graphs.colour_order(graph, np.arange(sites))
         place = inverse_order(order)
-        self.order = sparse.Pattern(np.arange(sites + 1), order, sites)
+        self.order = sparse.Pattern.permutation(order)
         self._pattern = sparse.Pattern.of(sparse.renumbered(graph[order], place), colours)
         if layout:
             self._pattern.check_colours()

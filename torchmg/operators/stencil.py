@@ -30,7 +30,7 @@ class Stencil:
         rows, sites, axes = geometry.inverse_order(order), len(order), range(len(shape))
         steps = [geometry.neighbours(shape, axis, way * far) for far in reaches for way in (1, -1) for axis in axes]
         columns = np.stack([rows, *(rows[step] for step in steps)])
-        self.order = Pattern(np.arange(sites + 1), order, sites)
+        self.order = Pattern.permutation(order)
         self.pattern = Pattern.from_table(columns.T[order], sites, colours)
         self._entries = np.searchsorted(self.pattern.keys(), rows.astype(np.int64) * sites + columns).astype(np.int32)
 

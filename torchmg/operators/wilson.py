@@ -124,7 +124,7 @@ class Wilson(Dirac):
 
         def compute() -> Pattern:
             columns = (size * self.order.columns.astype(np.int64)[:, None] + self._basis.argmax(axis=1)).ravel()
-            return Pattern(np.arange(len(columns) + 1), columns, len(columns))
+            return Pattern.permutation(columns)
 
         size = len(self._basis)
         return self.order.derived(("components", size), compute)

@@ -43,6 +43,11 @@ class Pattern:
         matrix.sort_indices()
         return cls(matrix.indptr, matrix.indices, matrix.shape[1], colours)
 
+    @classmethod
+    def permutation(cls, order: NDArray) -> Pattern:
+        """The pattern whose row i has the one column `order[i]`."""
+        return cls(np.arange(len(order) + 1), order, len(order))
+
     @staticmethod
     def check_bounds(offsets: NDArray, columns: NDArray, width: int) -> None:
         if any(array.ndim != 1 or array.dtype.kind != "i" for array in (offsets, columns)):
