@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchmg as mg
-from torchmg.operators import CovariantLaplacian, Operator
+from torchmg.operators import CovariantLaplacian, NativeOperator
 from torchmg.storage import files
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -126,12 +126,12 @@ def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-def noise(operator: Operator, *batch: int, seed: int = 1) -> Tensor:
+def noise(operator: NativeOperator, *batch: int, seed: int = 1) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
     return torch.randn((*batch, *operator.field_shape), dtype=operator.dtype, generator=generator).to(operator.device)
 
 
-def ready_solver(operator: Operator, f: Tensor, **options: Any) -> mg.Solver:
+def ready_solver(operator: NativeOperator, f: Tensor, **options: Any) -> mg.Solver:
     """`fit` and one pass, which derives whatever matrices are still missing."""
     solver = mg.fit(operator, **options)
     solver.solve(f, max_iterations=1, throw=False)

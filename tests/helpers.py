@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 import torchmg as mg
+from torchmg.nn import Preconditioner
 
 
 def randn(*shape, dtype=torch.complex128, seed=0):
@@ -27,6 +28,10 @@ def solver(steps=0, **options):
     return mg.fit(laplacian(), steps=steps, **options)
 
 
+def pair_of(network):
+    return Preconditioner(network, network.operator)
+
+
 def dense(operator):
     return torch.from_numpy(operator.to_scipy().toarray())
 
@@ -35,7 +40,15 @@ def dense_map(function, operator):
     """The matrix of a linear map on an operator's fields."""
     size = int(np.prod(operator.field_shape))
     with torch.no_grad():
-        return function(torch.eye(size, dtype=operator.exact_dtype).view(size, *operator.field_shape)).flatten(1).T
+        return (
+            function(
+                torch.eye(size, dtype=torch.promote_types(operator.dtype, torch.float64)).view(
+                    size, *operator.field_shape
+                )
+            )
+            .flatten(1)
+            .T
+        )
 
 
 def residuals(operator, x, f):

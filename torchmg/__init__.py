@@ -12,16 +12,30 @@ from torchmg.api.fitting import fit
 from torchmg.api.learning import learn
 from torchmg.api.models import anderson, conductance, percolation, spin_glass
 from torchmg.api.modes import Modes, lowest_modes
-from torchmg.api.operators import as_operator, covariant_laplacian, epsilon0, load_matrix, medium
+from torchmg.api.operators import as_operator, covariant_laplacian, epsilon0, load_matrix, medium, stencil
+from torchmg.api.parts import coarsen, galerkin
 from torchmg.api.sampling import Samples, sample
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.api.solver import Solver, load
 from torchmg.api.sources import source
-from torchmg.inputs import IndefiniteError, InputError
+from torchmg.inputs import FallbackWarning, IndefiniteError, InputError
 from torchmg.io.gauge import load_gauge, save_gauge
 from torchmg.lattice.gauge import cold, gauge_transform, hot, plaquette
 from torchmg.lattice.heatbath import heatbath
-from torchmg.nn import DampedJacobi, GaussSeidel, Interpolation, Learner, Restriction
+from torchmg.nn import (
+    Chebyshev,
+    DampedJacobi,
+    EvenOdd,
+    Exact,
+    GaussSeidel,
+    Interpolation,
+    KrylovSteps,
+    Learner,
+    Level,
+    Restriction,
+    Sequence,
+)
+from torchmg.operators import Operator
 
 if TYPE_CHECKING:
     from torchmg.training.data import EnsembleDataModule, NoiseDataModule
@@ -30,23 +44,32 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Chebyshev",
     "ConvergenceError",
     "DampedJacobi",
     "EnsembleDataModule",
+    "EvenOdd",
+    "Exact",
+    "FallbackWarning",
     "GaussSeidel",
     "IndefiniteError",
     "InputError",
     "Interpolation",
+    "KrylovSteps",
     "Learner",
+    "Level",
     "Modes",
     "MultigridModule",
     "NoiseDataModule",
+    "Operator",
     "Restriction",
     "Samples",
+    "Sequence",
     "Solution",
     "Solver",
     "anderson",
     "as_operator",
+    "coarsen",
     "cold",
     "conductance",
     "convergence",
@@ -54,6 +77,7 @@ __all__ = [
     "effective_mass",
     "epsilon0",
     "fit",
+    "galerkin",
     "gauge_transform",
     "heatbath",
     "hot",
@@ -73,6 +97,7 @@ __all__ = [
     "source",
     "spin_glass",
     "staggered",
+    "stencil",
     "trace_norm",
     "two_grid",
     "wilson",

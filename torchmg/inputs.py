@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmg import transforms
+
 
 class InputError(ValueError):
     """Something passed in, or read from a file, cannot be used. The message names the cause."""
@@ -18,6 +20,23 @@ class InputError(ValueError):
 
 class IndefiniteError(InputError):
     """The operator is not positive definite."""
+
+
+class StateError(InputError, RuntimeError):
+    """A `state_dict` does not fit, and nothing has been loaded. PyTorch's own complaints are `RuntimeError`s too."""
+
+
+class FallbackWarning(UserWarning):
+    """Something that was asked for did not work, and something else was done. The result's `fallbacks` list it."""
+
+
+def constant(tensor: Any) -> Any:
+    """One value of a tensor that may carry derivatives, for checks. Under `vmap` that is the batch's least."""
+    if not isinstance(tensor, Tensor):
+        return tensor
+    with transforms.outside():
+        values = transforms.values_of(tensor, any_batch=True)
+        return values.min() if tensor.numel() == 1 and not values.is_complex() else values
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -44,8 +63,10 @@ def reals(tensor: Tensor) -> Tensor:
 
 
 def check_finite(tensor: Tensor, name: str) -> None:
-    if tensor.numel() and not all(math.isfinite(extreme) for extreme in reals(tensor.detach()).aminmax()):
-        raise InputError(f"{name} contains NaN or infinity")
+    with transforms.outside():
+        values = reals(transforms.values_of(tensor, any_batch=True))
+        if values.numel() and not all(math.isfinite(extreme) for extreme in values.aminmax()):
+            raise InputError(f"{name} contains NaN or infinity")
 
 
 def choice(value: Any, options: Collection, name: str) -> Any:
@@ -65,12 +86,16 @@ def integer(value: Any, name: str, minimum: int = 0, maximum: float = math.inf) 
 
 def number(value: Any, name: str, *, positive: bool = False) -> float:
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
-        if isinstance(value, Tensor) and value.requires_grad:
-            raise InputError(f"{name} is a plain number, which gets no gradient")
+        refuse_derivative(value, name)
         value = value.item()
     if not isinstance(value, numbers.Real) or not math.isfinite(value) or (positive and value <= 0):
         raise InputError(f"{name} must be a finite {'positive ' if positive else ''}number, not {value!r}")
     return float(value)
+
+
+def refuse_derivative(value: Any, name: str) -> None:
+    if isinstance(value, Tensor) and transforms.carries_derivative(value):
+        raise InputError(f"{name} is a constant, which gets no gradient; detach it")
 
 
 def callback(value: Any, name: str) -> None:

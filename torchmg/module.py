@@ -1,24 +1,16 @@
-"""The base of all modules here: casts that keep imaginary parts, and matrices derived once from weights."""
+"""The base of all modules here, and ways to look through and copy a network of them."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import wraps
-from itertools import chain
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchmg import sparse
-from torchmg.inputs import reals
+from torchmg import transforms
+from torchmg.derived import linked, own_tensors
+from torchmg.inputs import StateError, reals
 
-T = TypeVar("T")
-
-GRADIENTS = "gradients"
-"""The key under which a store says that its values carry gradients, whatever mode first asks for them."""
-
-_assembly: ContextVar[dict | None] = ContextVar("assembly", default=None)
+M = TypeVar("M", bound=nn.Module)
 
 
 class Module(nn.Module):
@@ -27,9 +19,25 @@ class Module(nn.Module):
     A cast to half precision, which no kernel here supports, leaves the precision as it is.
     """
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._kept: tuple[Any, dict] = (None, {})
+    _kept: tuple[Any, dict] = (None, {})
+    """The `derived` values, after a stamp of what they were derived from."""
+
+    def link(self, **modules: nn.Module | None) -> None:
+        """Use modules without owning them: they are not among this one's parameters, casts or saved state."""
+        for name, module in modules.items():
+            self._modules.pop(name, None)
+            self.__dict__[name] = module
+
+    def _settings(self) -> Hashable:
+        """What else `derived` values depend on. They may be views, so here that is where the weights are."""
+        return tuple(transforms.values_of(tensor).data_ptr() for tensor in own_tensors(self))
+
+    def _structure(self) -> Any:
+        """Plain values that must agree for a `state_dict`'s tensors to mean the same here as where it was made."""
+        return None
+
+    def _check_state(self, state: dict[str, Tensor], nested: bool) -> None:
+        """Refuse what this module cannot take of a `state_dict`. It is `nested` if it is part of a layer or solver."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def guarded(tensor: Tensor) -> Tensor:
@@ -40,80 +48,90 @@ class Module(nn.Module):
             usable = tensor.is_floating_point() and precision in (torch.float32, torch.float64)
             return tensor.to(cast.device, precision if usable else tensor.dtype)
 
-        self._kept = (None, {})
         return super()._apply(guarded, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_kept": (None, {})}
+        return {name: value for name, value in super().__getstate__().items() if name != "_kept"}
 
-    def refer(self, **modules: nn.Module | None) -> None:
-        """Use modules that are registered elsewhere, without listing their weights twice."""
-        self.__dict__.update(modules)
+    def _structures(self) -> dict[str, Any]:
+        parts = ((name, part) for name, part in self.named_modules() if isinstance(part, Module))
+        return {name: structure for name, part in parts if (structure := part._structure()) is not None}
 
-    def assembly(self) -> dict:
-        """A store for `derived` values: empty when gradients are wanted, else kept until the weights change."""
-        tensors = list(chain(self.parameters(), self.buffers()))
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-            self.__dict__["_kept"] = (None, {})  # an optimiser may follow, and not all of them count as a change
-            return {GRADIENTS: True}
-        state = [(id(tensor), 0 if tensor.is_inference() else tensor._version) for tensor in tensors]
-        kept = self._kept
-        if kept[0] != state:
-            kept = self.__dict__["_kept"] = (state, {"tensors": tensors})  # held, so that their ids stay theirs
-        return kept[1]
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["structures"] = self._structures()
 
-
-@contextmanager
-def assembled(store: dict) -> Iterator[None]:
-    """Within this block and thread, each `derived` method runs once."""
-    token = _assembly.set(store)
-    try:
-        yield
-    finally:
-        _assembly.reset(token)
-
-
-def presume(store: dict, method: Any, *arguments: Any, value: Any) -> None:
-    """Give a bound `derived` method its value in this store, where that is already known."""
-    store[id(method.__self__), method.__name__, *arguments] = value
-
-
-def derived(method: Callable[..., T]) -> Callable[..., T]:
-    """Marks a method that computes something from the weights and its arguments, such as a dtype."""
-
-    @wraps(method)
-    def remembered(self: Any, *arguments: Any) -> T:
-        store = _assembly.get()
-        if store is None:
-            with assembled({GRADIENTS: torch.is_grad_enabled()}):
-                return remembered(self, *arguments)
-        key = (id(self), method.__name__, *arguments)
-        if key not in store:
-            with outside_inference(), torch.set_grad_enabled(store.get(GRADIENTS, False)), sparse.unrecorded():
-                store[key] = method(self, *arguments)
-        return store[key]
-
-    return remembered
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict, *others: Any) -> None:
+        """PyTorch loads what fits before it complains of the rest, so all parts are checked before the first is set."""
+        for name, part in self.named_modules():
+            path = f"{prefix}{name}." if name else prefix
+            own = {key: value for key, value in state.items() if key.rpartition(".")[0] == path[:-1]}
+            own = {key.removeprefix(path): value for key, value in own.items()}
+            saved = metadata.get("structures", {}).get(name)
+            if own and saved is not None and isinstance(part, Module) and saved != part._structure():
+                raise StateError(f"the state_dict is of another {name or type(self).__name__}: {saved} is not this one")
+            held: dict[str, Any] = {}
+            part._save_to_state_dict(held, "", True)
+            for key in held.keys() & own.keys():
+                if (
+                    isinstance(held[key], Tensor)
+                    and not nn.parameter.is_lazy(held[key])
+                    and held[key].shape != own[key].shape
+                ):
+                    shapes = f"{tuple(own[key].shape)}, and here it has {tuple(held[key].shape)}"
+                    raise StateError(f"size mismatch: in the state_dict {path}{key} has shape {shapes}")
+            if own and isinstance(part, Module):
+                part._check_state(own, nested=part is not self)
+        super()._load_from_state_dict(state, prefix, metadata, *others)
 
 
-@contextmanager
-def outside_inference() -> Iterator[None]:
-    """Tensors made here can enter autograd later, and keep the precision they are given."""
-    gradients = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(gradients), without_autocast():
-        yield
+def is_plain(module: Any) -> bool:
+    """Whether this is one of our own classes, without hooks: only then is it known what calling it does."""
+    return type(module).__module__.startswith("torchmg.") and not transforms.has_hooks(module)
 
 
-@contextmanager
-def without_autocast() -> Iterator[None]:
-    active = [device for device in ("cpu", "cuda") if torch.is_autocast_enabled(device)]
-    for device in active:
-        torch.set_autocast_enabled(device, False)
-    try:
-        yield
-    finally:
-        for device in active:
-            torch.set_autocast_enabled(device, True)
+def reachable(module: nn.Module, descend: Callable[[nn.Module], bool] = lambda _: True) -> Iterator[nn.Module]:
+    """The module and, once each, all that it owns or uses."""
+    seen, waiting = set(), [module]
+    while waiting:
+        if id(current := waiting.pop()) not in seen:
+            seen.add(id(current))
+            yield current
+            waiting += linked(current) if descend(current) else ()
+
+
+def tensors_in(module: nn.Module) -> list[Tensor]:
+    """Every tensor that `rebuilt` would find, once."""
+    values = (value for part in reachable(module) for value in (*own_tensors(part), *vars(part).values()))
+    return list({id(value): value for value in values if isinstance(value, Tensor)}.values())
+
+
+def rebuilt(module: M, replacements: dict[int, Any]) -> M:
+    """New modules in the same arrangement, with the same hooks and tensors, except for those replaced by their id."""
+
+    def copied(value: Any) -> Any:
+        if isinstance(value, nn.Module) and id(value) not in replacements:
+            twin = replacements[id(value)] = object.__new__(type(value))
+            twin.__dict__.update({name: copied(item) for name, item in vars(value).items()})
+            for table in ("_parameters", "_buffers", "_modules"):
+                twin.__dict__[table] = {name: copied(item) for name, item in vars(value)[table].items()}
+        return replacements.get(id(value), value)
+
+    return copied(module)
+
+
+def detached(module: M) -> M:
+    """The module as it is now, without derivatives, sharing its memory."""
+    varying = {id(t): transforms.values_of(t) for t in tensors_in(module) if transforms.carries_derivative(t)}
+    return rebuilt(module, varying) if varying else module
+
+
+def set_weight(module: nn.Module, name: str, values: Tensor) -> None:
+    """As a parameter, or, if a learner has computed the values and awaits their gradient, as they are."""
+    if values.grad_fn is None:
+        module.register_parameter(name, nn.Parameter(values))
+    else:
+        module.register_buffer(name, values)
 
 
 def stored(blocks: Tensor) -> Tensor:
@@ -123,8 +141,13 @@ def stored(blocks: Tensor) -> Tensor:
 
 def restored(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """The inverse of `stored`."""
-    blocks = torch.view_as_complex(tensor) if tensor.shape[-1] == 2 else tensor.squeeze(-1)
+    blocks = torch.view_as_complex(_pairable(tensor)) if tensor.shape[-1] == 2 else tensor.squeeze(-1)
     return blocks if dtype is None else blocks.to(dtype)
+
+
+def _pairable(tensor: Tensor) -> Tensor:
+    """`vector_to_parameters` leaves weights at any offset of one vector, and complex numbers need an even one."""
+    return tensor.clone() if not transforms.active() and tensor.storage_offset() % 2 else tensor.contiguous()
 
 
 def with_precision(dtype: torch.dtype, precision: torch.dtype) -> torch.dtype:

@@ -16,7 +16,7 @@ from experiments.benchmark import machine, peers
 from experiments.benchmark.memory import Gauge
 from experiments.benchmark.race import Targets
 from torchmg import inputs, sparse
-from torchmg.api.solving import even_odd_baseline
+from torchmg.api.solving import plain_krylov
 from torchmg.operators import Dirac, Wilson
 
 FLOPS = 1320 + 48
@@ -34,7 +34,7 @@ def scan(run: harness.Run) -> None:
     for operator in operators:
         f = harness.noise(operator)
         counts = [solver.update(operator).solve(f).iterations for solver in solvers]
-        rows.append([operator.mass, *counts, even_odd_baseline(operator, f).iterations])
+        rows.append([operator.mass, *counts, plain_krylov(operator, f).iterations])
     run.table("wilson-scan", ["m", "steps=0", "trained", "even-odd BiCGStab"], rows)
     targets.at_most("MILC 8⁴: iterations at any mass, steps=0", 20, max(row[1] for row in rows))
     targets.at_least(
@@ -49,7 +49,7 @@ def wilson(run: harness.Run) -> None:
     for mass in config["masses"]:
         operator = mg.wilson(links, mass=mass)
         f, point = harness.noise(operator), mg.source(operator)
-        baseline = partial(even_odd_baseline, operator, max_iterations=config["limit"])
+        baseline = partial(plain_krylov, operator, max_iterations=config["limit"])
         if their_columns := _all_columns(partial(baseline, single=True), point):
             break
         harness.note(f"BiCGStab fails at m = {mass}")
@@ -82,7 +82,7 @@ def _all_columns(solve: Callable[[Tensor], mg.Solution], fields: Tensor) -> tupl
 
 
 def _operator_speed(run: harness.Run, operator: Wilson) -> float:
-    rows, sites, runs = [], operator.order.height, 4 * run.config.runs
+    rows, sites, runs = [], operator.layout.sites, 4 * run.config.runs
     for dtype, batch in ((torch.complex128, 1), (torch.complex64, 1), (torch.complex64, 4)):
         x = operator.noise(batch, inputs.generator(0), dtype)
         apply, size = (
@@ -115,7 +115,7 @@ def schwinger(run: harness.Run) -> None:
         for distance in config["distances"]:
             operator = make(links, mass=critical + distance)
             f, (solver, set_up) = harness.noise(operator), harness.timed(partial(_set_up, operator))
-            baselines = (partial(even_odd_baseline, operator, single=single) for single in {False, name == "Wilson"})
+            baselines = (partial(plain_krylov, operator, single=single) for single in {False, name == "Wilson"})
             theirs = min(_timed(baseline, f, run.config.runs) for baseline in baselines)
             rows.append([name, operator.mass, set_up, *_timed(solver.solve, f, run.config.runs), *theirs, None])
         rows[-1][-1] = mg.fit(operator, **config["fit"]).solve(f).iterations
@@ -140,9 +140,9 @@ def staggered(run: harness.Run) -> None:
     _compile(run, mg.staggered, links)
     operator = mg.staggered(links, **run.config.staggered)
     f, (solver, set_up) = harness.noise(operator), harness.timed(partial(_set_up, operator))
-    ours, theirs = _timed(solver.solve, f), _timed(partial(even_odd_baseline, operator), f)
+    ours, theirs = _timed(solver.solve, f), _timed(partial(plain_krylov, operator), f)
     # An application is two hops on half the sites. A cycle has one for each degree, down and up, and CG adds its own.
-    applications = ours[1] * (2 * solver.network.describe()[0]["degrees"][0] + 1)
+    applications = ours[1] * (2 * len(solver.network.levels[0].smoother.steps) + 1)
     rows: list[list[Any]] = [
         ["torchmg, steps=0", set_up, *ours, applications],
         ["even-odd CG", None, *theirs, theirs[1]],
@@ -158,7 +158,7 @@ def _compile(run: harness.Run, make: Callable[..., Dirac], links: Tensor) -> Non
     operator = make(links[(slice(None), *[slice(8 if len(links) == 4 else 96)] * len(links))], mass=0.3)
     solver = mg.fit(operator, steps=0)
     for f in (harness.noise(operator), harness.noise(operator, 4)):
-        solver.solve(f), even_odd_baseline(operator, f), even_odd_baseline(operator, f, single=True)
+        solver.solve(f), plain_krylov(operator, f), plain_krylov(operator, f, single=True)
 
 
 def _set_up(operator: Dirac) -> mg.Solver:

@@ -8,7 +8,7 @@ import torch
 
 from experiments import harness
 from torchmg import inputs, sparse
-from torchmg.operators import Operator
+from torchmg.operators import NativeOperator
 
 
 def ratio(slow: Callable[[], object], fast: Callable[[], object], runs: int) -> float:
@@ -17,7 +17,7 @@ def ratio(slow: Callable[[], object], fast: Callable[[], object], runs: int) -> 
     return statistics.median(harness.timed(slow)[1] / harness.timed(fast)[1] for _ in range(runs))
 
 
-def bandwidth_share(operator: Operator, runs: int) -> tuple[float, float]:
+def bandwidth_share(operator: NativeOperator, runs: int) -> tuple[float, float]:
     """The operator's bytes a second over those of a triad a = b + 2c of as many bytes, and the triad's GB/s."""
     matrix, x = operator.matrix(operator.dtype), operator.noise(1, inputs.generator(0), operator.dtype)
     size = matrix.blocks.nbytes + matrix.pattern.columns.nbytes + matrix.pattern.offsets.nbytes + 2 * x.nbytes

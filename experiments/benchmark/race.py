@@ -17,8 +17,8 @@ import torchmg as mg
 from experiments import harness
 from experiments.benchmark import peers
 from experiments.benchmark.memory import Gauge
-from torchmg.api.solving import plain_cg
-from torchmg.operators import Operator
+from torchmg.api.solving import plain_krylov
+from torchmg.operators import NativeOperator
 
 TRAINED, UNTRAINED, WRITTEN = "torchmg, trained", "torchmg, untrained", "torchmg, with a learner"
 OWN_CG, SCIPY = "torchmg's plain CG", "SciPy CG"
@@ -44,7 +44,7 @@ class Race:
     """`make` builds the operator anew, so that no set-up finds patterns that an earlier one computed."""
 
     name: str
-    make: Callable[[], Operator]
+    make: Callable[[], NativeOperator]
     runs: int
     converts: bool = False
     """Whether `make` starts from the peers' matrix, and so counts as set-up."""
@@ -54,7 +54,7 @@ class Race:
         harness.note(self.name)
         operator = self.make()
         self.matrix, self.f = scipy.sparse.csr_matrix(operator.to_scipy()), harness.noise(operator)
-        self.flat, self.block = self.f.numpy(force=True).ravel(), len(self.f.flatten()) // operator.order.height
+        self.flat, self.block = self.f.numpy(force=True).ravel(), operator.layout.components
 
     def ours(self, **options: Any) -> mg.Solver:
         """Enters torchmg untrained, with a learner if it takes one by itself, and trained. Returns the trained one."""
@@ -70,9 +70,9 @@ class Race:
         self.entries[TRAINED] = entry
         return solver
 
-    def own_cg(self, operator: Operator) -> None:
-        plain_cg(operator, self.f, max_iterations=2)
-        self.entries[OWN_CG] = Entry(0.0, *self.time_solve(partial(plain_cg, operator)))
+    def own_cg(self, operator: NativeOperator) -> None:
+        plain_krylov(operator, self.f, max_iterations=2)
+        self.entries[OWN_CG] = Entry(0.0, *self.time_solve(partial(plain_krylov, operator)))
 
     def others(self, solver: mg.Solver, without: Collection[str] = ()) -> None:
         builders = peers.pyamg_builders(self.null_vectors(solver), self.block)

@@ -3,15 +3,12 @@
 import torch
 
 import torchmg as mg
-from torchmg.nn import Network
-from torchmg.nn.architecture import Architecture
-from torchmg.nn.multigrid import Multigrid
 from torchmg.operators import Operator
 
 
-def relaxation(operator: Operator) -> Network:
+def relaxation(operator: Operator) -> mg.GaussSeidel:
     """Checkerboard Gauss-Seidel: a multigrid without coarse layers."""
-    return Multigrid(operator.constant(), [], Architecture(), torch.float64)
+    return mg.GaussSeidel(operator, backward=True)
 
 
 def lowest_mode(operator: Operator) -> torch.Tensor:

@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         ten = counted(
             partial(mg.Solver(local).solve, harness.noise(operator), krylov=None, max_iterations=10, throw=False)
         )[1]
-        results["local relaxation"].append((0.0, sweeps * ten / 10, storage(local)))
+        results["local relaxation"].append((0.0, sweeps * ten / 10, 4.0 * operator.block_count))
         results[ORDERED].append(costs(free, start="blind", steps=0)[:3])
         results[SECOND].append(costs(operator, method="unigrid")[:3])
         trials = [costs(operator, steps=steps, pool=4, learner=None) for steps in config.steps]

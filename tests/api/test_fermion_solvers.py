@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import torchmg as mg
 from tests.helpers import dense, distance, noise, randn, residuals
 from torchmg import sparse
-from torchmg.api.solving import even_odd_baseline
+from torchmg.api.solving import plain_krylov
 from torchmg.coarsening import fermions
 from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import System
@@ -56,7 +56,7 @@ def test_one_set_up_serves_all_masses_without_slowing_down(kind):
         assert residuals(operator, solution.x, f) <= 1e-8
         assert torch.equal(*(s.network.levels[0].interpolation.weight for s in (moved, solver(kind))))
         counts.append(solution.iterations)
-        baseline.append(even_odd_baseline(operator, f).iterations)
+        baseline.append(plain_krylov(operator, f).iterations)
     assert counts[1] <= 20 and counts[1] - counts[0] < 0.1 * (baseline[1] - baseline[0])
     assert len(solver(kind).network.levels) > 2
 
@@ -64,15 +64,15 @@ def test_one_set_up_serves_all_masses_without_slowing_down(kind):
 @pytest.mark.parametrize("single", [False, True])
 def test_the_baseline_is_as_good_as_scipys_bicgstab(single):
     operator, steps = light("wilson", 0.02), []
-    f, even_odd = noise(operator), operator.even_odd(torch.complex128)
-    rhs = even_odd.reduce(operator.pack(operator.batches(f)[0], f.dtype))
+    f, even_odd = noise(operator), operator.reduction(torch.complex128)
+    rhs = even_odd.reduce(operator.layout.pack(f, f.dtype))
     schur = scipy.sparse.linalg.LinearOperator(
         (rhs.numel(),) * 2, lambda z: even_odd.schur(torch.from_numpy(z).view_as(rhs)).numpy().ravel(), dtype=complex
     )
     scipy.sparse.linalg.bicgstab(schur, rhs.numpy().ravel(), rtol=1e-8, callback=steps.append)
-    assert even_odd_baseline(operator, f, single=single).iterations <= 1.2 * len(steps)
+    assert plain_krylov(operator, f, single=single).iterations <= 1.2 * len(steps)
     point = mg.source(operator)
-    assert residuals(operator, even_odd_baseline(operator, point, single=single).x, point).max() <= 1e-8
+    assert residuals(operator, plain_krylov(operator, point, single=single).x, point).max() <= 1e-8
 
 
 def test_gcr_passes_where_the_residual_is_orthogonal_to_its_image():
@@ -101,18 +101,18 @@ def test_random_lattices_against_a_dense_solve(shape, group, csw, seed):
 def test_coarse_operators_are_galerkin_and_keep_gamma5_hermiticity():
     operator = mg.wilson(mg.hot((26, 28), group="u1"), mass=-0.5, csw=0.7)
     network = mg.fit(operator, steps=0, box=2, precision="double").network
-    finer, size = operator.action(torch.complex128).times, 2
+    finer = operator.action(torch.complex128).times
     with torch.no_grad():
-        for level, layer, boxes in zip(network.levels, network.coarse_operators, network.boxes, strict=False):
-            matrix, x = layer.matrix(torch.complex128), randn(boxes.coarse.rows, boxes.coarse.block, 1)
-            fine = level.interpolation(x)
-            expected = level.restriction(finer(fine.view(-1, size, 1)).view_as(fine))
+        for layer, fine in zip(network.coarse_operators, (operator, *network.coarse_operators), strict=False):
+            sites, weights = layer.interpolation.aggregates.coarse, layer.interpolation.matrix(torch.complex128)
+            matrix, x = layer.matrix(torch.complex128), randn(sites.rows, sites.block, 1)
+            image = finer(sparse.multiply(weights, x).view(-1, fine.layout.components, 1))
+            expected = sparse.multiply(sparse.adjoint(weights), image.view(weights.pattern.height, -1, 1))
             assert distance(sparse.multiply(matrix, x), expected) < 1e-12
-            signs = np.tile(np.repeat([1, -1], boxes.coarse.width), len(boxes.coarse.sites))
-            hermitian = matrix.to_scipy() * signs
+            hermitian = matrix.to_scipy() * np.tile(np.repeat([1, -1], sites.width), len(sites.sites))
             assert abs(hermitian - hermitian.conj().T).max() < 1e-12
-            finer, size = (lambda v, m=matrix: sparse.multiply(m, v)), boxes.coarse.block
-    assert len(network.boxes) == 2
+            finer = layer.action(torch.complex128).times
+    assert len(network.coarse_operators) == 2
 
 
 @both
@@ -168,7 +168,10 @@ def test_training_saves_iterations_and_is_saved(kind, tmp_path):
         loaded = mg.load(tmp_path / name)
         assert torch.equal(loaded.solve(f).x, trained.solve(f).x)
     other = loaded.update(mg.wilson(mg.hot((48, 48), group="u1"), mass=-0.6) if kind == "wilson" else light(kind, 1e-4))
-    assert other.network.boxes[0].coarse.width == options["test_vectors"] and other.solve(f, rtol=1e-6).converged
+    assert (
+        other.network.interpolations[0].aggregates.coarse.width == options["test_vectors"]
+        and other.solve(f, rtol=1e-6).converged
+    )
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (16, 16), (40, 40), (4, 4, 4, 4)])

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import torchmg as mg
 from tests.helpers import dense, distance, laplacian, noise, residuals, solver
-from torchmg.api.solving import plain_cg
+from torchmg.api.solving import plain_krylov
 
 
 @given(st.lists(st.integers(1, 5), min_size=1, max_size=4), st.sampled_from(["u1", "su2", "su3"]), st.integers(0, 9))
@@ -129,7 +129,7 @@ def test_indefinite_operators_are_refused(depth):
         mg.fit(operator, steps=0)
     with pytest.raises(mg.IndefiniteError):
         solver().update(operator)
-    assert plain_cg(operator, noise(operator)).status == "indefinite"
+    assert plain_krylov(operator, noise(operator)).status == "indefinite"
 
 
 def test_the_singular_free_field_is_refused():

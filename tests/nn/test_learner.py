@@ -12,6 +12,7 @@ from torchmg import inputs, sparse
 from torchmg.coarsening import SetUp, builder_for, learned, spectrum
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.learner import PRETRAINED
+from torchmg.nn.network import build
 
 Z = torch.complex128
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
@@ -24,11 +25,13 @@ def scrambled(size=0.3, **options):
     return learner
 
 
-def evidence(operator, smooth, tests, method="vcycle"):
+def trial(operator, smooth, tests, method="vcycle"):
     """With given fields in place of those that the set-up finds from noise."""
-    smooth, tests = (operator.pack(operator.batches(fields)[0], Z) for fields in (smooth, tests))
-    plain = builder_for(operator, SetUp(precision="double")).layers(spectrum.Smooth(smooth, 1.0), Architecture(method))
-    return replace(learned.Evidence.of(plain, inputs.generator(0)), tests=tests)
+    smooth, tests = (operator.layout.pack(fields, Z) for fields in (smooth, tests))
+    plain = builder_for(operator, SetUp(precision="double")).layers(
+        spectrum.LowModes(smooth, 1.0), Architecture(method)
+    )
+    return replace(learned.Trial.of(plain, inputs.generator(0)), tests=tests)
 
 
 @pytest.mark.parametrize(
@@ -39,11 +42,11 @@ def test_written_kernels_are_gauge_covariant(name, group, shape):
     operator, rotation = laplacian(shape, group, 1e-2), mg.hot(shape, group=group, seed=3)[0]
     moved = mg.covariant_laplacian(mg.gauge_transform(operator.links, rotation), mass2=operator.mass2)
     fields = noise(operator, operator.matrix(Z).blocks.shape[2]), noise(operator, 4, seed=1)
-    before, after = evidence(operator, *fields), evidence(moved, *(rotate(rotation, x) for x in fields))
-    first, second = (found.written(mg.Learner.pretrained(name)).network() for found in (before, after))
+    before, after = trial(operator, *fields), trial(moved, *(rotate(rotation, x) for x in fields))
+    first, second = (build(found.written(mg.Learner.pretrained(name))) for found in (before, after))
     for layer in (1, 2):
         assert distance(second.kernel(layer), rotate(rotation, first.kernel(layer))) < 1e-11
-    assert distance(first.kernel(1), before.network.kernel(1)) > 1e-2
+    assert distance(first.kernel(1), build(before.plain).kernel(1)) > 1e-2
 
 
 @pytest.mark.parametrize(("name", "group", "beta"), [("su2-2d", "su2", 1.0), ("u1-2d", "u1", 8.0)])
@@ -70,6 +73,7 @@ def test_the_scalar_learner_helps_a_glass_and_all_are_small():
 def test_a_learner_that_does_worse_is_not_used(shape, size):
     operator = laplacian(shape)
     fitted = mg.fit(operator, steps=0, learner=scrambled(size))
+    assert "discarded" in fitted.fallbacks[0] and fitted.fallbacks[0] in str(fitted)
     assert fitted.network.written_by is None and same_weights(fitted, mg.fit(operator, steps=0, learner=None))
 
 
@@ -86,9 +90,9 @@ def test_both_back_ends_write_the_same_kernels_and_gradients():
     for backend in (torch.enable_grad, sparse.torch_backend):
         with backend():
             learner = scrambled()
-            layers = evidence(operator, noise(operator, 1), noise(operator, 4, seed=1)).written(learner)
-            layers.formed[1][1].blocks.abs().square().sum().backward()
-        results.append([layers.formed[0][0].blocks, *(weight.grad for weight in learner.parameters())])
+            layers = trial(operator, noise(operator, 1), noise(operator, 4, seed=1)).written(learner)
+            layers.coarse[1].matrix(Z).blocks.abs().square().sum().backward()
+        results.append([layers.interpolations[0].matrix(Z).blocks, *(weight.grad for weight in learner.parameters())])
     assert max(distance(*pair) for pair in zip(*results, strict=True)) < 1e-7
 
 

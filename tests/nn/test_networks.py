@@ -11,7 +11,6 @@ import torchmg as mg
 from tests.helpers import dense, dense_map, distance, laplacian, noise, randn, rotate, solver
 from torchmg import inputs, sparse
 from torchmg.coarsening import SetUp, set_up
-from torchmg.module import restored
 from torchmg.nn.architecture import Architecture
 
 Z = torch.complex128
@@ -49,7 +48,7 @@ def block_part(matrix, size, compare):
 
 def in_row_order(network):
     size = network.operator.field_shape[-1]
-    rows = (network.operator.order.columns[:, None] * size + np.arange(size)).ravel()
+    rows = (network.operator.layout.site_order[:, None] * size + np.arange(size)).ravel()
     return dense_map(network, network.operator)[rows][:, rows]
 
 
@@ -112,7 +111,7 @@ def test_set_up_and_network_are_gauge_covariant(group, options):
     start = noise(operator, operator.matrix(Z).blocks.shape[2])
 
     def built(operator, fields):
-        vectors = operator.pack(operator.batches(fields)[0], Z)
+        vectors = operator.layout.pack(fields, Z)
         return set_up(operator, Architecture(**options), SetUp(precision="double"), inputs.generator(0), vectors)
 
     r = noise(operator, seed=1)
@@ -121,10 +120,10 @@ def test_set_up_and_network_are_gauge_covariant(group, options):
 
 
 @pytest.mark.parametrize("group", ["su2", "su3"])
-def test_interpolation_reproduces_the_smooth_field_whatever_the_weights(group):
+def test_interpolation_reproduces_the_near_null_vectors_whatever_the_weights(group):
     for level in perturbed(laplacian((6, 5), group)).levels[:-1]:
-        smooth = level.interpolation.smooth
-        assert distance(level.interpolation(restored(smooth.coarse)), restored(smooth.fine)) < 1e-10
+        fine, coarse = level.interpolation.near_null.vectors()
+        assert distance(level.interpolation.bind(Z)(coarse), fine) < 1e-10
 
 
 @pytest.mark.parametrize("options", NETWORKS)
@@ -135,7 +134,7 @@ def test_gradients_match_finite_differences(backend, options):
         return network(r).abs().square().sum()
 
     loss().backward()
-    for seed, weight in enumerate(network.step_sizes()):
+    for seed, weight in enumerate(w for w in network.parameters() if w.requires_grad):
         step, values = 1e-6 * randn(*weight.shape, dtype=weight.dtype, seed=seed), []
         with torch.no_grad():
             for move in (1, -2, 1):

@@ -13,7 +13,7 @@ def kernels_of(network, layer):
 def test_a_pass_is_the_papers_update_of_one_point_after_another(backend):
     operator = laplacian((8, 6), "u1")
     network, matrix = mg.fit(operator, method="unigrid", precision="double").network, dense(operator)
-    points = list(torch.eye(48, dtype=matrix.dtype)[operator.order.columns[::-1].copy()])
+    points = list(torch.eye(48, dtype=matrix.dtype)[operator.layout.site_order[::-1].copy()])
     xi = torch.zeros(48, 48, dtype=matrix.dtype)
     for kernel in points + [k.flatten() for layer in (1, 2, 3) for k in reversed(kernels_of(network, layer))]:
         xi += torch.outer(kernel, kernel.conj() @ (torch.eye(48) - matrix @ xi)) / (kernel.conj() @ matrix @ kernel)

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchmg as mg
-from tests.helpers import laplacian, noise, solver
+from tests.helpers import laplacian, noise, pair_of, solver
 from torchmg import sparse
 from torchmg.coarsening import fermions
 from torchmg.sparse import reference
@@ -46,7 +46,7 @@ def test_a_cycle_has_few_launches_and_never_waits(side, launches):
     network = mg.fit(mg.covariant_laplacian(mg.hot((side, side)), mass2=0.0), steps=0).network
     r = torch.ones(side**2, 2, 1, dtype=network.dtype)
     with sparse.torch_backend():
-        cycle = network.on_vectors()
+        cycle = network.bind(network.dtype)
         cycle(r)
         with Watcher() as watcher:
             cycle(r)
@@ -83,7 +83,7 @@ def test_a_training_step_stays_on_its_device(monkeypatch, group, options):
     errors = torch.empty(256, network.operator.field_shape[-1], 4, dtype=network.dtype, device="meta")
     for _ in range(2):  # the first step uploads the patterns
         with Watcher() as watcher:
-            losses.loss_of(network).slow(errors)[0].backward()
+            losses.loss_of(pair_of(network)).slow(errors)[0].backward()
     assert watcher.devices == {"meta"} and watcher.waits == 0
     assert all(weight.grad.is_meta for weight in network.parameters() if weight.requires_grad)
 
@@ -93,9 +93,9 @@ def test_a_fermion_training_step_stays_on_its_device(monkeypatch, make):
     monkeypatch.setattr(reference, "_sparse_tensor", lambda offsets, indices, values, shape: values.new_empty(shape))
     monkeypatch.setattr(fermions, "DENSE", 50)
     network = copy.deepcopy(mg.fit(make(mg.hot((32, 32), group="u1"), mass=0.1), steps=0)).to("meta").network
-    errors = network.noise(2, torch.Generator(), network.dtype)
+    errors = pair_of(network).noise(2, torch.Generator(), network.dtype)
     for _ in range(2):
         with Watcher() as watcher:
-            losses.loss_of(network).slow(errors)[0].backward()
+            losses.loss_of(pair_of(network)).slow(errors)[0].backward()
     assert watcher.waits == 0 and len(network.levels) > 2
     assert all(weight.grad.is_meta for weight in network.parameters())

@@ -58,8 +58,12 @@ def test_fit_is_quiet_reproducible_and_works_without_gradients(tmp_path, monkeyp
 
 
 @pytest.mark.parametrize("rate", [30.0, 1e30])
-def test_fit_never_returns_a_worse_network(rate):
-    assert same_weights(mg.fit(laplacian(), steps=5, learning_rate=rate), solver())
+def test_fit_never_returns_a_worse_network(rate, tmp_path):
+    with pytest.warns(mg.FallbackWarning, match="training was discarded"):
+        fitted = mg.fit(laplacian(), steps=5, learning_rate=rate)
+    fitted.save(tmp_path / "s")
+    assert same_weights(fitted, solver()) and not solver(40).fallbacks
+    assert "training was discarded" in str(fitted) and mg.load(tmp_path / "s").fallbacks == fitted.fallbacks
 
 
 def test_an_interrupted_fit_resumes_as_the_same_run(tmp_path):

@@ -4,14 +4,13 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmg import inputs, sparse
+from torchmg.derived import constants
 from torchmg.krylov.arnoldi import dominant_mode
-from torchmg.krylov.cg import conjugate_gradients
-from torchmg.module import outside_inference
-from torchmg.nn import Network
+from torchmg.nn import Preconditioner
+from torchmg.operators import Operator
 
 STEPS, RESTARTS = 24, 20
 
@@ -35,17 +34,22 @@ class Convergence:
         return -1 / math.log(self.rho) if self.rho > 0 else 0.0
 
 
-@torch.no_grad()
-@outside_inference()
-def convergence(network: Network, *, start: Any = None, seed: int = 0) -> Convergence:
+def convergence(
+    network: nn.Module, *, operator: Operator | None = None, start: Any = None, seed: int = 0
+) -> Convergence:
     """ρ and τ of the iteration ξ ← ξ + network(f - D ξ), by restarted Arnoldi on its error.
 
     Noise alone has almost no energy in the lowest modes and would hide them, so the start mixes noise, the network's
-    answer to it, and the smooth field, unless a `start` field is given. A K-cycle is not linear: for it, ρ is the last
-    factor of a power iteration.
+    answer to it, and its near-null vectors, unless a `start` field is given. For a network that is not linear, such as
+    a K-cycle, ρ is the last factor of a power iteration. A module that is not one of torchmg's needs the `operator`.
     """
-    operator, system = Network.given(network, "convergence").operator, network.system()
-    dtype, metric = operator.exact_dtype, system.operator if network.iteration is conjugate_gradients else sparse.copy
+    return convergence_of(Preconditioner.of(network, operator, "convergence"), start, seed)
+
+
+@constants()
+def convergence_of(network: Preconditioner, start: Any = None, seed: int = 0) -> Convergence:
+    system, dtype = network.system(), network.operator.exact_dtype
+    metric = system.operator if network.iterated.is_hermitian() else sparse.copy
 
     def correct(residual: Tensor) -> Tensor:
         return system.precondition(sparse.copy(residual, network.dtype))
@@ -60,11 +64,10 @@ def convergence(network: Network, *, start: Any = None, seed: int = 0) -> Conver
 
     if start is None:
         noise = network.noise(1, inputs.generator(seed), dtype)
-        slowest = unit(noise) + unit(correct(noise)) + unit(network.smooth_vectors()[..., :1].to(dtype))
+        slowest = unit(noise) + unit(correct(noise)) + unit(network.near_null_vectors()[..., :1].to(dtype))
     else:
-        slowest = operator.pack(operator.batches(operator.as_field(start, "start"))[0][:1], dtype)
-        slowest = slowest[: network.system_sites]
-    if network.linear:
+        slowest = network.vectors(start, "start", dtype)[..., :1].contiguous()
+    if network.is_linear():
         for _ in range(RESTARTS):
             rho, error, slowest = dominant_mode(error_after, metric, slowest, min(STEPS, slowest.numel()))
             if not error > 0.1 * abs(1 - rho):
@@ -75,4 +78,4 @@ def convergence(network: Network, *, start: Any = None, seed: int = 0) -> Conver
             slowest = error_after(unit(slowest))
             rates.append(float(sparse.energy(metric, slowest)[0].abs().sqrt()))
         rho, error = rates[-1], abs(rates[-1] - rates[-STEPS])
-    return Convergence(rho if math.isfinite(rho) else math.inf, error, network.as_fields(slowest)[0])
+    return Convergence(rho if math.isfinite(rho) else math.inf, error, network.fields(slowest)[0])

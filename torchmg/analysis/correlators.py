@@ -16,7 +16,7 @@ def pion_correlator(operator: Dirac, propagator: Any, *, time: int = 0) -> Tenso
 
     For staggered fermions this is the Goldstone pion.
     """
-    if not isinstance(operator, Dirac):
+    if not getattr(operator, "fermion", False) or operator.grid is None:
         raise InputError(f"a pion needs a fermion operator, not {type(operator).__name__}")
     field, (*space, extent) = operator.as_field(propagator, "propagator"), operator.grid.shape
     inner = math.prod(operator.field_shape[len(space) + 1 :])

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmg import inputs, sparse
+from torchmg.derived import constants
 from torchmg.inputs import InputError
-from torchmg.nn import Network
-from torchmg.operators import Operator
+from torchmg.nn import Preconditioner
+from torchmg.operators import NativeOperator, Operator, as_native
 
 EXACT_UP_TO = 1024
 """Unknowns up to which a trace is summed over a complete basis."""
@@ -24,16 +25,16 @@ class Estimate:
     error: float
 
 
-@torch.no_grad()
-def trace_norm(network: Network, *, samples: int = 32, seed: int = 0) -> Estimate:
+@constants()
+def trace_norm(network: nn.Module, *, operator: Operator | None = None, samples: int = 32, seed: int = 0) -> Estimate:
     """The cost functional E = tr ρρ† of the iteration matrix ρ = 1 - network ∘ D."""
-    if not Network.given(network, "trace_norm").linear:
-        raise InputError("a K-cycle is not linear, so it has no iteration matrix")
-    system = network.system(fast=False)
-    return squared_norm(lambda xi: xi - system.precondition(system.operator(xi)), network.operator, samples, seed)
+    if not (pair := Preconditioner.of(network, operator, "trace_norm")).is_linear():
+        raise InputError("a K-cycle, like any network that is not linear, has no iteration matrix")
+    system = pair.system(fast=False)
+    return squared_norm(lambda xi: xi - system.precondition(system.operator(xi)), pair.iterated, samples, seed)
 
 
-def squared_norm(apply: Callable[[Tensor], Tensor], operator: Operator, samples: int, seed: int) -> Estimate:
+def squared_norm(apply: Callable[[Tensor], Tensor], operator: NativeOperator, samples: int, seed: int) -> Estimate:
     """tr M M† of a linear map on vectors: exact when small, else the mean of ‖M ξ‖² over random phases ξ."""
     generator, dtype = inputs.generator(seed), operator.exact_dtype
     count, like = inputs.integer(samples, "samples", 2), operator.noise(0, generator, dtype)
@@ -50,6 +51,6 @@ def squared_norm(apply: Callable[[Tensor], Tensor], operator: Operator, samples:
 
 def smoothness(operator: Operator, field: Any) -> Tensor:
     """‖D ξ‖² / ‖ξ‖² for each field ξ of a batch. A field is smooth where this is far below 1."""
-    field = Operator.given(operator, "smoothness").as_field(field, "field")
+    field = as_native(operator, "smoothness").as_field(field, "field")
     axes = tuple(range(-len(operator.field_shape), 0))
     return (torch.linalg.vector_norm(operator(field), dim=axes) / torch.linalg.vector_norm(field, dim=axes)).square()

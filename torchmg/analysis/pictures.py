@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg.nn import Network
+from torchmg.nn import Network, Preconditioner
+from torchmg.operators import NativeOperator
 
 KERNELS_SHOWN = 4
 
@@ -24,26 +25,34 @@ def plane(field: Tensor, *, centred: bool = False) -> NDArray:
     return np.roll(size, [size.shape[axis] // 2 - peak[axis] for axis in (0, 1)], (0, 1)) if centred else size
 
 
-def show(axes: Axes, values: NDArray, title: str) -> None:
-    axes.imshow(values.T, origin="lower", cmap="magma", vmin=0, aspect="auto" if 1 in values.shape else "equal")
+def show(axes: Axes, values: NDArray, title: str, *, colour_bar: bool = False) -> None:
+    image = axes.imshow(values.T, origin="lower", cmap="magma", vmin=0, aspect="auto" if 1 in values.shape else "equal")
+    if colour_bar:
+        axes.figure.colorbar(image, ax=axes, fraction=0.046, pad=0.04)
     axes.set(title=title, xticks=[], yticks=[])
 
 
-def show_kernel(axes: Axes, network: Network, layer: int) -> None:
+def show_kernel(axes: Axes, network: Network, layer: int, **options: bool) -> None:
     """One kernel A^[0j] on the fundamental lattice, cut to its support."""
-    values = plane(_per_site(network, network.kernel(layer)), centred=True)
+    values = plane(_per_site(network.operator, network.kernel(layer)), centred=True)
     values = values[np.ix_(values.any(axis=1), values.any(axis=0))] if values.any() else values
-    show(axes, values, f"layer {layer}: {values.shape[0]}×{values.shape[1]}")
+    show(axes, values, f"layer {layer}: {values.shape[0]}×{values.shape[1]}", **options)
 
 
-def of_training(network: Network, slowest: Tensor) -> dict[str, Figure]:
-    layers = range(1, min(len(network.layer_table()), KERNELS_SHOWN + 1))
-    kernels, error = Figure((4, 4.2), layout="tight"), Figure((4, 4.2), layout="tight")
-    for layer in layers:
-        show_kernel(kernels.add_subplot(2, KERNELS_SHOWN // 2, layer), network, layer)
-    show(error.add_subplot(), plane(_per_site(network, slowest)), "|slowest error|")
+def of_training(pair: Preconditioner, slowest: Tensor) -> dict[str, Figure]:
     # TensorBoard sorts by name and opens the first two groups, which should be the loss and ρ.
-    return {"views/kernels": kernels, "views/slowest error": error}
+    figures = {"views/slowest error": Figure((4.8, 4.2), layout="tight")}
+    show(
+        figures["views/slowest error"].add_subplot(),
+        plane(_per_site(pair.operator, slowest)),
+        "|slowest error|",
+        colour_bar=True,
+    )
+    if isinstance(network := pair.network, Network) and network.interpolations:
+        figure = figures["views/kernels"] = Figure((5.6, 4.6), layout="tight")
+        for layer in range(1, min(len(network.interpolations), KERNELS_SHOWN) + 1):
+            show_kernel(figure.add_subplot(2, KERNELS_SHOWN // 2, layer), network, layer, colour_bar=True)
+    return figures
 
 
 def of_histories(histories: Mapping[str, Sequence[float]], title: str) -> Figure:
@@ -66,10 +75,10 @@ def of_pion(correlator: Tensor, masses: Tensor) -> Figure:
     return figure
 
 
-def _per_site(network: Network, field: Tensor) -> Tensor:
+def _per_site(operator: NativeOperator, field: Tensor) -> Tensor:
     """Spin and colour on one axis."""
-    grid = network.operator.grid
-    return field if grid is None else field.flatten(len(grid.shape))
+    grid = operator.grid
+    return field if grid is None else field.reshape(*grid.shape, -1)
 
 
 def pixels(figure: Figure) -> NDArray:

@@ -9,52 +9,79 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, sparse
+from torchmg import inputs, sparse, transforms
 from torchmg.analysis.norms import Estimate, squared_norm
+from torchmg.derived import constants, derived, entry_point
 from torchmg.inputs import InputError
 from torchmg.krylov.cg import conjugate_gradients
+from torchmg.krylov.problem import Map
 from torchmg.krylov.refine import refine
-from torchmg.nn import GaussSeidel, Network
+from torchmg.nn import GaussSeidel, Network, Preconditioner
 from torchmg.nn.architecture import Architecture
-from torchmg.operators import Operator
+from torchmg.nn.hierarchy import Hierarchy
+from torchmg.operators import NativeOperator
 
 MAX_IDEAL_BYTES = 4 * 2**30
 
 
 class TwoGrid(Network):
-    """A network: one Gauss-Seidel sweep, then δξ = A D₁⁻¹ C r with D₁ = C D A.
+    """A network: one Gauss-Seidel sweep, then δξ = A D₁⁻¹ C r with D₁ = C D A. It has no derivatives.
 
     `two_grid` and `ideal_two_grid` make one. A and C are SciPy or NumPy matrices whose fine index is in row order.
     """
 
-    def __init__(self, helper: Network, kernel: Any, restriction: Any, normalised: bool) -> None:
-        super().__init__(helper.operator, Architecture(), torch.float64)
-        self.hermitian, self.smoother = False, GaussSeidel(helper.operator)
-        self.refer(helper=helper)
-        self._kernel, self._restriction = kernel, restriction
-        self._coarse = restriction @ (self.operator.matrix(self.dtype).to_scipy() @ kernel)
-        self._solve_coarse = _inverse(self._coarse)
-        # (A†A)⁻¹ multiplies both sides of the coarse equation, so it drops out of the correction.
-        self._normalise = _inverse(restriction @ kernel) if normalised else lambda values: values
-
     helper: Network
 
-    def correct(self, residual: Tensor) -> Tensor:
-        sparse.off_the_tape()
-        correction = self.smoother(residual)
-        remainder = sparse.residual(self.operator.matrix(residual.dtype), correction, residual)
-        return correction + self._coarse_correction(remainder)
+    def __init__(self, helper: Network, interpolation: Any, restriction: Any, normalised: bool) -> None:
+        hierarchy = Hierarchy(helper.operator, Architecture(), torch.float64)
+        super().__init__(hierarchy, GaussSeidel(helper.operator, backward=True), [])
+        self.link(helper=helper)
+        self._interpolation, self._restriction, self._normalised = interpolation, restriction, normalised
 
-    def smooth_vectors(self) -> Tensor:
-        return self.helper.smooth_vectors().to(self.dtype)
+    @property
+    def hermitian(self) -> bool:
+        return False
 
-    def interpolate(self, layer: int, vectors: Tensor) -> Tensor:
-        return self._vectors(self._kernel @ _columns(vectors)) if layer else vectors
+    def _derives_from(self) -> list:
+        return [self.operator]
+
+    @derived
+    def _coarse(self) -> tuple[Any, Callable, Callable]:
+        """C D A, its inverse, and (A†A)⁻¹ if C is normalised, which drops out of the correction."""
+        with constants():
+            coarse = self._restriction @ (self.operator.matrix(self.dtype).to_scipy() @ self._interpolation)
+        return (
+            coarse,
+            _inverse(coarse),
+            _inverse(self._restriction @ self._interpolation) if self._normalised else np.asarray,
+        )
+
+    def bind(self, dtype: torch.dtype) -> Map:
+        sweep, less = self.root.bind(dtype), self.operator.grounded().action(dtype).residual  # type: ignore[operator]
+
+        def correct(residual: Tensor) -> Tensor:
+            left = less(correction := sweep(residual), residual)
+            return sparse.add(correction, sparse.eagerly(lambda: self._coarse_correction(left)))
+
+        return correct
+
+    @entry_point
+    def forward(self, residual: Any) -> Tensor:
+        return self._on_fields(lambda vectors: self.bind(vectors.dtype)(vectors), residual)
+
+    def near_null_vectors(self) -> Tensor | None:
+        return self.helper.near_null_vectors()
+
+    def kernel(self, layer: int, site: int = 0) -> Tensor:
+        if layer != 1 or not 0 <= site < self.layer_table()[1]["sites"]:
+            raise InputError(f"there is no site {site} on a coarse layer {layer}")
+        unit = np.eye(self._restriction.shape[0], 1, -site * self.operator.layout.components)
+        return self.operator.layout.unpack(self._vectors(self._interpolation @ unit))[0]
 
     def layer_table(self) -> list[dict[str, int]]:
-        fine, size = self.helper.layer_table()[0], self.smooth_vectors().shape[1]
-        sites, entries = self._coarse.shape[0] // size, self._coarse.size // size**2
-        return [{**fine, "weights": self._kernel.size}, {"sites": sites, "blocks": entries, "colours": 0, "weights": 0}]
+        fine, size, coarse = self.helper.layer_table()[0], self.operator.layout.components, self._coarse()[0]
+        row = {"sites": coarse.shape[0] // size, "blocks": coarse.size // size**2, "colours": 0, "weights": 0}
+        return [{**fine, "weights": self._interpolation.size}, row]
 
     def extra_repr(self) -> str:
         return "two-grid"
@@ -62,25 +89,31 @@ class TwoGrid(Network):
     def restrict(self, field: Any) -> Tensor:
         """C r, `(*batch, coarse unknowns)`."""
         field = self.operator.as_field(field, "field")
-        vectors = torch.cat([self.operator.pack(piece, self.dtype) for piece in self.operator.batches(field)], dim=2)
-        coarse = torch.from_numpy(self._normalise(self._restriction @ _columns(vectors)))
+        vectors = Preconditioner(self, self.operator).vectors(field, "field")
+        coarse = torch.from_numpy(self._coarse()[2](self._restriction @ _columns(vectors)))
         return coarse.T.reshape(*field.shape[: -len(self.operator.field_shape)], -1)
 
     def coarse_operator(self) -> Tensor:
         """D₁ = C D A, dense."""
-        return torch.from_numpy(
-            self._normalise(self._coarse.toarray() if hasattr(self._coarse, "toarray") else self._coarse)
-        )
+        coarse, _, normalise = self._coarse()
+        return torch.from_numpy(normalise(coarse.toarray() if hasattr(coarse, "toarray") else coarse.copy()))
 
-    @torch.no_grad()
     def gamma(self, field: Any) -> Tensor:
         """Γ f, where Γ = D⁻¹ - A D₁⁻¹ C is the fluctuation propagator."""
-        return self.operator.on_fields(self._gamma, self.operator.as_field(field, "field"), self.dtype)
+        return self._on_fields(self._gamma, field)
 
-    @torch.no_grad()
+    def _on_fields(self, function: Map, values: Any) -> Tensor:
+        field = self.operator.as_field(values, "field")
+        with constants():
+            result = self.operator.layout.on_fields(
+                function, transforms.values_of(field), torch.promote_types(self.dtype, field.dtype)
+            )
+        return result + transforms.no_derivative(field, "derivatives of a two-grid iteration, which runs in SciPy")
+
+    @constants()
     def e1(self, *, samples: int = 32, seed: int = 0) -> Estimate:
         """E₁ = Σ |Γ_zw|² / volume."""
-        total, sites = squared_norm(self._gamma, self.operator, samples, seed), self.operator.order.height
+        total, sites = squared_norm(self._gamma, self.operator, samples, seed), self.operator.layout.sites
         return Estimate(total.value / sites, total.error / sites)
 
     def _gamma(self, vectors: Tensor) -> Tensor:
@@ -89,25 +122,25 @@ class TwoGrid(Network):
         return _solved(self.helper, rest)
 
     def _coarse_correction(self, residual: Tensor) -> Tensor:
-        return self._vectors(self._kernel @ self._solve_coarse(self._restriction @ _columns(residual)))
+        return self._vectors(self._interpolation @ self._coarse()[1](self._restriction @ _columns(residual)))
 
     def _vectors(self, columns: NDArray) -> Tensor:
         flat = torch.from_numpy(np.ascontiguousarray(columns)).to(self.operator.device)
-        return flat.view(self.operator.order.height, -1, flat.shape[1])
+        return flat.view(self.operator.layout.sites, -1, flat.shape[1])
 
 
-@torch.no_grad()
+@constants()
 def two_grid(network: Network, *, restriction: Literal["adjoint", "normalised"] = "adjoint") -> TwoGrid:
     """The two-grid iteration of a network's first kernels, with C = A† ("adjoint") or C = (A†A)⁻¹A† ("normalised")."""
     inputs.choice(restriction, ("adjoint", "normalised"), "restriction")
     if isinstance(Network.given(network, "two_grid"), TwoGrid) or len(network.layer_table()) < 2:
         raise InputError("two_grid needs a solver's .network that has a coarse layer")
     network.operator.check_hermitian()
-    kernel = network.first_kernel(network.operator.exact_dtype).to_scipy()
+    kernel = network.interpolations[0].matrix(network.operator.exact_dtype).to_scipy()
     return TwoGrid(network, kernel, kernel.conj().T.tocsr(), restriction == "normalised")
 
 
-@torch.no_grad()
+@constants()
 def ideal_two_grid(
     network: Network, *, block: int = 3, restriction: Literal["block", "adjoint", "normalised"] = "block"
 ) -> TwoGrid:
@@ -131,7 +164,7 @@ def ideal_two_grid(
     )
 
 
-def _block_averages(operator: Operator, block: int) -> Any:
+def _block_averages(operator: NativeOperator, block: int) -> Any:
     """C, with C C† = 1."""
     import scipy.sparse
 
@@ -142,7 +175,7 @@ def _block_averages(operator: Operator, block: int) -> Any:
     count = math.prod(shape) // volume
     if (needed := 16 * count * math.prod(shape) * size**2) > MAX_IDEAL_BYTES:
         raise InputError(f"the ideal kernel is dense and would take {needed / 2**30:.0f} GiB; use larger blocks")
-    outer, inner = np.divmod(np.unravel_index(operator.order.columns, shape), block)
+    outer, inner = np.divmod(np.unravel_index(operator.layout.site_order, shape), block)
     owner = np.ravel_multi_index(tuple(outer), [extent // block for extent in shape])
     place = np.ravel_multi_index(tuple(inner), [block] * len(shape))
     rows, columns = matrix.pattern.rows(), matrix.pattern.columns
@@ -159,7 +192,14 @@ def _block_averages(operator: Operator, block: int) -> Any:
 
 
 def _solved(network: Network, vectors: Tensor) -> Tensor:
-    result = refine(conjugate_gradients, network.system(fast=False), vectors.contiguous(), None, 1e-10, 5000)
+    result = refine(
+        conjugate_gradients,
+        Preconditioner(network, network.operator).system(fast=False),
+        vectors.contiguous(),
+        None,
+        1e-10,
+        5000,
+    )
     if not result.residuals.max() <= 1e-7:
         raise ArithmeticError(f"D⁻¹ could not be applied ({result.status} at residual {result.residuals.max():.1g})")
     return result.x

@@ -2,17 +2,20 @@
 
 from typing import Any
 
-from torchmg import inputs
+from torch import Tensor
+
+from torchmg import inputs, transforms
 from torchmg.api.operators import Boundary
 from torchmg.inputs import InputError
 from torchmg.operators import Staggered, Wilson
 
 
+@transforms.uncompiled
 def wilson(
     links: Any,
     *,
-    mass: float | None = None,
-    kappa: float | None = None,
+    mass: float | Tensor | None = None,
+    kappa: float | Tensor | None = None,
     csw: float = 0.0,
     boundary: Boundary = "antiperiodic",
     gammas: Any = None,
@@ -27,20 +30,21 @@ def wilson(
         boundary: "antiperiodic" (in time), "periodic", "dirichlet", or one of them for each axis.
         gammas: `(d, d, d)`, Hermitian. By default the DeGrand-Rossi basis, or the first two Pauli matrices.
     """
-    operator = Wilson(links, csw, boundary, gammas)
-    return operator.with_mass(wilson_mass(mass, kappa, len(operator.links)))
+    return with_fermion_mass(Wilson(links, csw, boundary, gammas), mass, kappa)
 
 
-def wilson_mass(mass: float | None, kappa: float | None, dimensions: int) -> float:
+def with_fermion_mass(operator: Any, mass: Any, kappa: Any) -> Any:
     if (mass is None) == (kappa is None):
         raise InputError("give exactly one of mass and kappa")
-    return (
-        0.5 / inputs.number(kappa, "kappa", positive=True) - dimensions if mass is None else inputs.number(mass, "mass")
-    )
+    if kappa is None:
+        return operator.with_rule("shift", mass, "mass")
+    operator = operator.with_rule("kappa", kappa, "kappa")
+    return operator if operator.followed_mass is not None else operator.with_mass(operator.mass)
 
 
+@transforms.uncompiled
 def staggered(
-    links: Any, *, mass: float, long_links: Any = None, phases: bool = True, boundary: Boundary | None = None
+    links: Any, *, mass: float | Tensor, long_links: Any = None, phases: bool = True, boundary: Boundary | None = None
 ) -> Staggered:
     """m + ½ Σ_μ η_μ (forward - backward), on fields `(*lattice, N)`.
 
@@ -53,4 +57,4 @@ def staggered(
     """
     inputs.choice(phases, (True, False), "phases")
     boundary = ("antiperiodic" if phases else "periodic") if boundary is None else boundary
-    return Staggered(links, long_links, bool(phases), boundary).with_mass(inputs.number(mass, "mass"))
+    return Staggered(links, long_links, bool(phases), boundary).with_rule("shift", mass, "mass")

@@ -2,21 +2,25 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from torchmg import inputs
-from torchmg.api.solver import Solver, solver_for
+from torch import Tensor, nn
+
+from torchmg import inputs, transforms
+from torchmg.api.solver import Solver
 from torchmg.coarsening import Coarsening, SetUp, Start, set_up
 from torchmg.coarsening.spectrum import Precision
-from torchmg.module import outside_inference
+from torchmg.inputs import InputError
+from torchmg.module import detached
 from torchmg.nn import Learner
 from torchmg.nn.architecture import Architecture, Cycle, Method
-from torchmg.operators import Dirac, Operator
+from torchmg.operators import Operator, as_native
 from torchmg.storage import files
 from torchmg.training.options import DEFAULT_STEPS, FERMION_STEPS, Training
 
 
-@outside_inference()
+@transforms.uncompiled
+@transforms.outside()
 def fit(
     operator: Operator,
     *,
@@ -32,19 +36,22 @@ def fit(
     test_vectors: int | None = None,
     box: int | None = None,
     learner: Learner | str | None = "auto",
-    loss: Literal["slow", "white"] = Training.loss,
+    smoother: Callable[[Any], nn.Module] | None = None,
+    sweeps: int = 1,
+    loss: Literal["slow", "white"] | Callable[[Tensor, Tensor], Tensor] = "slow",
     learning_rate: float = Training.learning_rate,
     pool: int | None = None,
     log_dir: files.PathLike | None = None,
     checkpoint: files.PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
+    callbacks: Any = (),
 ) -> Solver:
     """Set up a network for a Hermitian positive definite or a fermion operator, and train it with Lightning.
 
-    If training raises ρ or the number of iterations, the untrained network is returned.
+    If training raises ρ or the number of iterations, the untrained network is returned, with a `FallbackWarning`.
 
     Args:
-        operator: D.
+        operator: D. If it is matrix-free, the network is a smoother alone.
         method: "vcycle", or one of the paper's networks: "feedforward" (§5) or "unigrid" (§6).
         steps: Training steps: by default 120, 40 for fermions, or 0 for the unigrid, which learns by its own rule.
             0 is the set-up alone, which does not import Lightning.
@@ -52,36 +59,46 @@ def fit(
         cycle: How "vcycle" visits coarse layers: "V" once, "W" twice, "K" by a few Krylov steps. By default
             "V", or "K" for fermions.
         tied: Restriction follows from interpolation. False gives "feedforward" free weights R.
-        constrained: Interpolation keeps reproducing the smooth field while it is trained.
+        constrained: Interpolation keeps reproducing the near-null vectors while it is trained.
         coarsening: "geometric", "algebraic", or "auto": geometric on a lattice with bonds of similar strength.
-        start: The untrained kernels. "auto" is the best known; "blind" is linear interpolation, which ignores the
+        start: The untrained weights. "auto" is the best known; "blind" is linear interpolation, which ignores the
             disorder; "paper" is the unigrid's cheap rule, two inverse iterations of one cycle each.
         precision: Of the network. "auto" is "single" where that resolves the lowest mode, else "double".
         test_vectors: For fermions, the near-null vectors of each chirality on a coarse site.
         box: For fermions, the side of the boxes that become the first coarse sites.
-        learner: A `Learner`, or a pretrained one's name, to write the kernels; they are kept unless the plain ones do
+        learner: A `Learner`, or a pretrained one's name, to write the weights; they are kept unless the plain ones do
             better. "auto" takes a pretrained one where that is known to pay and `steps` is 0. None takes none.
-        loss: "slow", the energy of errors that are fed back, or "white", the paper's ‖ρξ‖² on white noise.
+        smoother: Makes each layer's smoother from its operator: a class such as `Chebyshev`, or any function.
+        sweeps: Calls of the smoother on each side of a coarse correction.
+        loss: "slow", the energy of errors that are fed back; "white", the paper's ‖ρξ‖² on white noise; or a function
+            of (output, target), as for `MultigridModule`.
         learning_rate: Adam's at the start, relative to the size of each layer's weights; it falls along a cosine.
         pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
         log_dir: A folder for TensorBoard's logs.
         checkpoint: A file to which training is saved every 20 steps, and from which it resumes if the file exists.
         progress: Called with (done, total) after each training step.
+        callbacks: For Lightning's `Trainer`. They can monitor "rho", "tau" and "val_loss", which are renewed every 20 steps.
     """
-    Operator.given(operator, "fit")
+    own = as_native(operator, "fit").twin()
     inputs.callback(progress, "progress")
-    cycle = ("K" if isinstance(operator, Dirac) and method == "vcycle" else "V") if cycle is None else cycle
-    architecture, training = Architecture(method, cycle, tied, constrained), Training(loss, learning_rate, pool)
+    cycle = ("K" if own.fermion and method == "vcycle" else "V") if cycle is None else cycle
+    architecture, training = (
+        Architecture(method, cycle, tied, constrained, sweeps, smoother),
+        Training(loss, learning_rate, pool),
+    )
     options, generator = SetUp(coarsening, start, precision, test_vectors, box, learner), inputs.generator(seed)
-    usual = 0 if method == "unigrid" else FERMION_STEPS if isinstance(operator, Dirac) else DEFAULT_STEPS
+    usual = 0 if method == "unigrid" else FERMION_STEPS if own.fermion else DEFAULT_STEPS
     steps = usual if steps is None else inputs.integer(steps, "steps")
     checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
+    callbacks = tuple(callbacks) if isinstance(callbacks, list | tuple) else () if callbacks is None else (callbacks,)
+    if not all(hasattr(callback, "on_train_batch_end") and not isinstance(callback, type) for callback in callbacks):
+        raise InputError("callbacks must be instances of Lightning's Callback; progress takes a plain function")
     if steps:
-        operator.require_memory(10 * training.pool_for(operator.order.height), "training")
-    network = set_up(operator.constant(), architecture, options, generator, to_train=steps > 0)
+        own.require_memory(10 * training.pool_for(own.layout.sites), "training")
+    network = set_up(detached(own), architecture, options, generator, to_train=steps > 0)
     if steps and any(weight.requires_grad for weight in network.parameters()):
         from torchmg.training.run import Run, train
 
         logs = None if log_dir is None else Path(log_dir)
-        network = train(network, Run(steps, training, int(seed), logs, checkpoint, progress))
-    return solver_for(network, operator)
+        network = train(network, Run(steps, training, int(seed), logs, checkpoint, progress, callbacks))
+    return Solver(network.on(own, shared=True))

@@ -1,41 +1,165 @@
-"""Implicit differentiation of a solve.
+"""Implicit differentiation of a solve, to any order and in either mode.
 
-D x = f gives dx = D⁻¹ d(f - D x) at fixed x. So x is passed through autograd as a function of that residual, whose own
-derivatives reach f and the operator's entries, and the backward pass is one more solve with D†.
+For a constant x₀, the solution of D x = f is x = x₀ + D⁻¹ (f - D x₀). With the solution that was found as x₀, the
+second term is zero, but it has all of x's derivatives. Each derivative of D⁻¹ b is another solve, with D or D†.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from torchmg import transforms
 from torchmg.api.solution import ConvergenceError, Solution
-from torchmg.operators import Operator
+from torchmg.derived import constants
+from torchmg.module import detached, rebuilt, tensors_in
+from torchmg.nn import Preconditioner
+from torchmg.operators import NativeOperator
+
+Solve = Callable[[Preconditioner, Tensor, Tensor | None, bool], Solution]
+"""(network and operator, f, x0, whether for D†) ↦ the solution"""
+
+HIDDEN = (
+    "second derivatives of a solve whose operator's function captures a tensor that requires a gradient; hold the "
+    "tensor in an nn.Module or an Operator"
+)
 
 
-def attached(x: Tensor, f: Tensor, operator: Operator, solve: Callable[[Tensor], Solution]) -> Tensor:
-    return _Implicit.apply(f - operator(x), x, operator, solve)
+def solution_of(pair: Preconditioner, solve: Solve, rhs: Tensor, start: Tensor | None, throw: bool) -> Solution:
+    """The solution, with x attached to all that it depends on."""
+    operator = pair.operator
+    couplings = [tensor for tensor in tensors_in(operator) if transforms.tracked(tensor)]
+    # Later solves need the operator as it is now, even if `functional_call` has put other tensors back by then.
+    job = _Job(pair.constant() if couplings or transforms.active() else pair, solve, operator, couplings, found=[])
+    x, residuals = (
+        _Inverse.apply(job, rhs.detach(), None if start is None else start.detach())
+        if transforms.active()
+        else job.run(rhs, start)
+    )
+    solution = replace(job.found[0], x=x, residuals=residuals)  # type: ignore[index]
+    if throw and not solution.converged:
+        raise ConvergenceError(solution)
+    hidden = operator.public is not operator and any(transforms.mode()[:2]) and _has_hidden_inputs(job, x)
+    if not (couplings or hidden or transforms.tracked(rhs)):
+        return solution
+    residual = rhs - operator(x) if couplings or hidden else rhs.to(x.dtype)
+    return replace(solution, x=x + _inverse(replace(job, found=None, of_zero=True, hidden=hidden), residual, couplings))
 
 
-class _Implicit(torch.autograd.Function):
+def _has_hidden_inputs(job: "_Job", x: Tensor) -> bool:
+    """Whether a user's operator depends on tensors with derivatives that none of its modules holds."""
+    return transforms.varies(
+        detached(job.operator)(torch.zeros(job.operator.field_shape, dtype=x.dtype, device=x.device))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """One solve. `operator` holds the `couplings`, and `pair` has their values."""
+
+    pair: Preconditioner
+    solve: Solve
+    operator: NativeOperator
+    couplings: list[Tensor] = field(repr=False)
+    found: list[Solution] | None = None
+    """Receives the solution that the user asked for. Without it, this solve is for a derivative."""
+    adjoint: bool = False
+    of_zero: bool = False
+    """Whether the right-hand side is the residual of x₀, which counts as zero."""
+    hidden: bool = False
+
+    @constants()
+    def run(self, rhs: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        operator = self.pair.operator
+        if self.of_zero:
+            return torch.zeros_like(rhs), rhs.new_zeros(rhs.shape[: -len(operator.field_shape)], dtype=torch.float64)
+        if self.found is None and (null_space := operator.null_space()) is not None:
+            for _ in range(2):  # If all of it is null, what one projection leaves is rounding noise of any direction.
+                rhs = operator.layout.on_fields(null_space.remove, rhs, rhs.dtype)
+        solution = self.solve(self.pair, rhs, start, self.adjoint)
+        if self.found is not None:
+            self.found.append(solution)
+        elif not solution.converged:
+            raise ConvergenceError(
+                solution, f"the {'backward' if self.adjoint else 'forward'} solve, for a derivative, has "
+            )
+        return solution.x.detach(), solution.residuals.detach()
+
+    def pulled_back(self, couplings: tuple, left: Tensor, right: Tensor) -> tuple:
+        """The gradient of Re (left, D right) with respect to each coupling."""
+
+        def apply(*values: Tensor) -> Tensor:
+            return rebuilt(self.operator, dict(zip(map(id, self.couplings), values, strict=True)))(right)
+
+        return torch.func.vjp(apply, *couplings)[1](left)
+
+
+class _Inverse(torch.autograd.Function):
+    """y = D⁻¹ b, or D†⁻¹ b, for which dy = D⁻¹ (db - dD y)."""
+
     @staticmethod
-    def forward(
-        ctx: Any, residual: Tensor, x: Tensor, operator: Operator, solve: Callable[[Tensor], Solution]
-    ) -> Tensor:
-        ctx.operator, ctx.solve = operator, solve
-        return x.clone()
+    def forward(job: _Job, rhs: Tensor, start: Tensor | None, *couplings: Tensor) -> tuple[Tensor, Tensor]:
+        return job.run(rhs, start)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        if (null_space := ctx.operator.null_space()) is not None:
-            # Twice: if the gradient is all null, what one projection leaves is rounding noise of any direction.
-            for _ in range(2):
-                gradient = ctx.operator.on_fields(null_space.remove, gradient, gradient.dtype)
-        solution = ctx.solve(gradient)
-        if not solution.converged:
-            error = ConvergenceError(solution)
-            error.context = "the backward solve, for the gradient, has "
-            raise error
-        return solution.x, None, None, None
+    def setup_context(ctx: Any, arguments: tuple, results: tuple) -> None:
+        ctx.job, rhs, _, *couplings = arguments
+        ctx.mark_non_differentiable(results[1])
+        for save in (ctx.save_for_backward, ctx.save_for_forward):
+            save(results[0], rhs if ctx.job.hidden else None, *couplings)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor, _: Any) -> tuple:
+        job, (y, rhs, *couplings) = ctx.job, ctx.saved_tensors
+        back = _inverse(replace(job, adjoint=not job.adjoint, of_zero=False, hidden=False), gradient, couplings)
+        further = torch.is_grad_enabled() or transforms.active()
+        back = back + transforms.no_derivative(rhs, HIDDEN) if job.hidden and further else back
+        # A term with the factor y = 0 matters only if it is differentiated again.
+        if not couplings or (job.of_zero and not further):
+            return None, back, None, *[None] * len(couplings)
+        return None, back, None, *job.pulled_back(tuple(couplings), *((y, -back) if job.adjoint else (-back, y)))
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, change: Tensor, __: None, *tangents: Tensor) -> tuple:
+        job = replace(ctx.job, of_zero=False, hidden=False)
+        with transforms.forward_mode(True):  # PyTorch switches it off here, which would hide an outer derivative.
+            y, rhs, *couplings = (t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors)
+
+            def gradients(other: Tensor) -> tuple:
+                return job.pulled_back(tuple(couplings), *((y, other) if job.adjoint else (other, y)))
+
+            if couplings:  # dD y is the transpose of that, since forward mode cannot be nested in itself.
+                change = change - torch.func.vjp(gradients, torch.zeros_like(y))[1](tangents)[0]
+            result = _inverse(job, change, couplings)
+            return result + transforms.no_derivative(rhs, HIDDEN) if ctx.job.hidden else result, None
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple, job: _Job, rhs: Tensor, start: Tensor | None, *couplings: Tensor) -> tuple:
+        """The axis becomes one more batch axis. Batched couplings have been refused by `constant`."""
+
+        def leading(field: Tensor, axis: int | None) -> Tensor:
+            return field.expand(info.batch_size, *field.shape) if axis is None else field.movedim(axis, 0)
+
+        return _Inverse.apply(
+            job, leading(rhs, axes[1]), None if start is None else leading(start, axes[2]), *couplings
+        ), (0, 0)
+
+
+def _inverse(job: _Job, rhs: Tensor, couplings: list[Tensor]) -> Tensor:
+    def apply(field: Tensor) -> Tensor:
+        return _Inverse.apply(job, field, None, *couplings)[0]
+
+    if not transforms.is_legacy_batch(rhs):
+        return apply(rhs)
+    _waiting[id(apply)] = apply
+    return torch.ops.torchmg.each_of_batch(rhs, id(apply))
+
+
+# The batches of `jacobian(vectorize=True)` pass a `vmap` rule by, but PyTorch loops over them for a library operator.
+_waiting: WeakValueDictionary[int, Callable[[Tensor], Tensor]] = WeakValueDictionary()
+torch.library.define("torchmg::each_of_batch", "(Tensor field, int function) -> Tensor")
+torch.library.impl("torchmg::each_of_batch", "CompositeImplicitAutograd", lambda field, key: _waiting[key](field))

@@ -5,16 +5,15 @@ from pathlib import Path
 
 import torch
 
-from torchmg import inputs
+from torchmg import inputs, transforms
 from torchmg.inputs import InputError
-from torchmg.module import outside_inference
 from torchmg.nn import Learner
 from torchmg.operators import Operator
 from torchmg.storage import files
 from torchmg.training.options import LEARNER_RATE, LEARNER_STEPS, RESIDENT, VISITS, Training
 
 
-@outside_inference()
+@transforms.outside()
 def learn(
     ensemble: Sequence[Operator] | Callable[[int], Operator],
     *,

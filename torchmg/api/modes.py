@@ -7,19 +7,20 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchmg import inputs, limits, sparse
+from torchmg import inputs, limits, sparse, transforms
 from torchmg.api.fitting import fit
-from torchmg.api.operators import lowest_level
 from torchmg.api.solution import ConvergenceError
 from torchmg.api.solver import Solver
+from torchmg.derived import constants, is_tracked
 from torchmg.inputs import IndefiniteError, InputError
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.columns import Columns, KramersPairs, with_partners
 from torchmg.krylov.lobpcg import block_iteration
 from torchmg.krylov.problem import Status
-from torchmg.module import outside_inference
-from torchmg.nn import Network
-from torchmg.operators import Operator
+from torchmg.module import detached
+from torchmg.nn import Preconditioner
+from torchmg.operators import CoupledOperator, NativeOperator, Operator, as_native
+from torchmg.operators.mass import lowest_level
 
 FLOOR = 1e-13
 """The smallest eigen-residual asked for, against ‖D‖: rounding leaves little less."""
@@ -43,8 +44,6 @@ class Modes:
         return f"converged: {reached}" if self.converged else f"not converged ({self.status}), {reached}. {remedy}"
 
 
-@torch.no_grad()
-@outside_inference()
 def lowest_modes(
     operator: Operator | Solver,
     k: int,
@@ -69,19 +68,40 @@ def lowest_modes(
         seed: Fixes the start.
         throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the modes as they are.
     """
-    network = operator.network if isinstance(operator, Solver) else None
-    target = operator.operator if isinstance(operator, Solver) else Operator.given(operator, "lowest_modes")
+    pair = operator._pair() if isinstance(operator, Solver) else None
+    target = as_native(operator, "lowest_modes") if pair is None else pair.operator
+    if transforms.active() and is_tracked(target):
+        raise NotImplementedError(
+            "torchmg has no derivatives of lowest_modes; differentiate (v, D v) for a mode v instead"
+        )
+    with constants():
+        modes = _search(detached(target), pair and pair.constant(), k, rtol, method, x0, max_iterations, seed)
+    if throw and not modes.converged:
+        raise ConvergenceError(modes)
+    return modes
+
+
+def _search(
+    target: NativeOperator,
+    pair: Preconditioner | None,
+    k: int,
+    rtol: float,
+    method: str,
+    x0: Any,
+    max_iterations: int,
+    seed: int,
+) -> Modes:
     target.check_hermitian()
     inputs.choice(method, ("lobpcg", "inverse"), "method")
     rtol, limit = inputs.number(rtol, "rtol", positive=True), inputs.integer(max_iterations, "max_iterations")
     start = _start(target, inputs.integer(k, "k", 1), x0, seed)
-    matrix, sites, norm = target.matrix(start.dtype, pinned=False), target.order.height, target.norm_bound()
+    matrix, sites, norm = target.matrix(start.dtype, grounded=False), target.layout.sites, target.norm_bound()
     # SU(2) levels come in pairs, of which one vector each is enough. A guess may hold both, so it needs the full block.
     paired = matrix.quaternion and x0 is None and start.shape[2] < 2 * sites
     algebra = KramersPairs() if paired else Columns()
     wanted_levels, start = -(-k // algebra.span), start[..., : -(-start.shape[2] // algebra.span)]
-    network = network or _shifted_network(target, seed)
-    shift, system = target.mass2 - network.operator.mass2, network.system()
+    network, shift = (pair, 0.0) if pair else _shifted_network(target, seed)
+    system = network.system()
 
     def apply(columns: Tensor) -> Tensor:
         return sparse.multiply(matrix, columns.unflatten(0, (sites, -1))).flatten(0, 1) if columns.numel() else columns
@@ -103,12 +123,9 @@ def lowest_modes(
 
     found = block_iteration(apply, improve, start.flatten(0, 1), tolerances, limit, algebra, memory=method == "lobpcg")
     columns = (with_partners(found.vectors) if paired else found.vectors)[:, :k]
-    vectors = target.unpack(columns.unflatten(0, (sites, -1))).reshape(k, *target.field_shape).contiguous()
+    vectors = target.layout.unpack(columns.unflatten(0, (sites, -1))).contiguous()
     values, residuals = (part.repeat_interleave(algebra.span)[:k] for part in (found.values, found.residuals))
-    modes = Modes(values, vectors, residuals, found.iterations, found.status == "converged", found.status)
-    if throw and not modes.converged:
-        raise ConvergenceError(modes)
-    return modes
+    return Modes(values, vectors, residuals, found.iterations, found.status == "converged", found.status)
 
 
 def affordable_block(k: int, unknowns: int, dtype: torch.dtype, device: torch.device) -> int:
@@ -118,7 +135,7 @@ def affordable_block(k: int, unknowns: int, dtype: torch.dtype, device: torch.de
     return block
 
 
-def _start(operator: Operator, k: int, x0: Any, seed: int) -> Tensor:
+def _start(operator: NativeOperator, k: int, x0: Any, seed: int) -> Tensor:
     """Noise for the wanted vectors and a few more, the first replaced by x0."""
     generator, dtype = inputs.generator(seed), operator.exact_dtype
     unknowns = operator.noise(0, generator, dtype).shape[:2].numel()
@@ -132,14 +149,16 @@ def _start(operator: Operator, k: int, x0: Any, seed: int) -> Tensor:
         if not 0 < len(guess) <= k or (guess.is_complex() and not dtype.is_complex):
             raise InputError(f"x0 must be 1 to k={k} fields, and real if the operator is")
         basis = torch.linalg.qr(
-            operator.pack(guess, dtype).flatten(0, 1)
+            operator.layout.pack(guess, dtype).flatten(0, 1)
         ).Q  # repeats and zeros become other directions
         start[..., : len(guess)] = basis.view(*start.shape[:2], -1)
     return start
 
 
-def _shifted_network(operator: Operator, seed: int) -> Network:
+def _shifted_network(operator: Any, seed: int) -> tuple[Preconditioner, float]:
     """An untrained network for D - σ, with σ as close below the lowest eigenvalue as a short Lanczos run can tell."""
+    if not isinstance(operator, CoupledOperator):  # It has no mass to shift.
+        return fit(operator, steps=0, seed=seed)._pair(), 0.0
     norm = operator.norm_bound() or 1.0
     lowest, error = lowest_level(operator, 1e-5 * norm, SHIFT_STEPS)
     margin = 2 * error + 1e-5 * norm
@@ -147,5 +166,5 @@ def _shifted_network(operator: Operator, seed: int) -> Network:
     shifts = [0.0] * (-1e-12 * norm < lowest < margin) + [lowest - margin * 8**power for power in range(7)]
     for shift in shifts[:-1]:
         with contextlib.suppress(IndefiniteError):
-            return fit(operator.with_mass(operator.mass2 - shift), steps=0, seed=seed).network
-    return fit(operator.with_mass(operator.mass2 - shifts[-1]), steps=0, seed=seed).network
+            return fit(operator.with_mass(operator.mass2 - shift), steps=0, seed=seed)._pair(), shift
+    return fit(operator.with_mass(operator.mass2 - shifts[-1]), steps=0, seed=seed)._pair(), shifts[-1]

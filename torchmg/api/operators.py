@@ -1,28 +1,44 @@
 """The functions that make operators, and set their mass."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse
+from torchmg import inputs, transforms
+from torchmg.derived import constants
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file
-from torchmg.krylov.lanczos import lowest_eigenvalue
-from torchmg.operators import CovariantLaplacian, MatrixOperator, Medium, Operator
+from torchmg.operators import (
+    CoupledOperator,
+    CovariantLaplacian,
+    MatrixOperator,
+    Medium,
+    Operator,
+    StencilOperator,
+    as_native,
+    given,
+)
+from torchmg.operators.custom import MatrixFree, on_host
+from torchmg.operators.mass import LANCZOS_LIMIT, lowest_level, settled_lowest
+from torchmg.operators.matrix import Entries
 from torchmg.storage import files
 
 Boundary = str | Sequence[str]
-Kind = TypeVar("Kind", bound=Operator)
-
-LANCZOS_LIMIT = 100_000
+Kind = TypeVar("Kind", bound=CoupledOperator)
 
 
+@transforms.uncompiled
 def covariant_laplacian(
-    links: Any, *, mass2: float | None = None, delta_m2: float | None = None, boundary: Boundary = "periodic"
+    links: Any,
+    *,
+    mass2: float | Tensor | None = None,
+    delta_m2: float | Tensor | None = None,
+    boundary: Boundary = "periodic",
 ) -> CovariantLaplacian:
     """-Δ + m² in a gauge field, or the paper's D₀ = -Δ - ε₀ + δm², whose lowest eigenvalue is δm².
 
@@ -43,14 +59,15 @@ def epsilon0(links: Any, *, boundary: Boundary = "periodic") -> float:
     return lowest_level(CovariantLaplacian(links, boundary), 1e-10, LANCZOS_LIMIT)[0]
 
 
+@transforms.uncompiled
 def medium(
     bonds: Any,
     *,
     potential: Any = 0.0,
     fixed: Any = None,
     boundary: Boundary = "periodic",
-    mass2: float | None = None,
-    delta_m2: float | None = None,
+    mass2: float | Tensor | None = None,
+    delta_m2: float | Tensor | None = None,
 ) -> Medium:
     """The weighted or signed Laplacian of a lattice, on fields `(*lattice, 1)`.
 
@@ -65,20 +82,75 @@ def medium(
     return with_mass(Medium(bonds, potential, fixed, boundary), mass2, delta_m2)
 
 
-def as_operator(matrix: Any, *, block_size: int = 1, near_null: Any = None) -> MatrixOperator:
-    """A square matrix as an operator on fields `(*batch, n)`.
+@transforms.uncompiled
+def as_operator(
+    matrix: Any,
+    *,
+    block_size: int = 1,
+    near_null: Any = None,
+    field_shape: Sequence[int] | None = None,
+    dtype: torch.dtype | None = None,
+) -> Any:
+    """A square matrix as an operator on fields `(*batch, n)`, or a linear function as a matrix-free operator.
 
     Args:
-        matrix: SciPy sparse, torch sparse, or dense. Gradients reach the values of a torch matrix.
+        matrix: SciPy sparse, torch sparse, or dense. A tensor that requires a gradient is followed, and each entry of
+            a dense one gets a gradient. Or SciPy's `LinearOperator`, or a function or module of `(batch, *field_shape)`.
         block_size: How many consecutive unknowns belong to one site, such as 3 in elasticity.
         near_null: `(k, n)`: vectors of low energy, such as rigid-body modes. By default they are searched for.
+        field_shape: Of a matrix-free operator. A `LinearOperator` has `(n,)` by default.
+        dtype: Of a matrix-free operator's fields: by default a `LinearOperator`'s own, or else float64.
     """
     if isinstance(matrix, str | PurePath):
         raise InputError("as_operator takes a matrix; load_matrix reads one from a file")
-    shape, rows, columns, values = _coordinates(matrix)
-    if len(shape) != 2 or shape[0] != shape[1]:
-        raise InputError(f"the matrix is not square: its shape is {tuple(shape)}")
-    return MatrixOperator(shape[0], rows, columns, inputs.as_tensor(values, "the matrix"), block_size, near_null)
+    if callable(matrix):
+        if block_size != 1 or near_null is not None:
+            raise InputError("block_size and near_null apply to a matrix, not to a matrix-free operator")
+        return matrix if isinstance(matrix, Operator) else _matrix_free(matrix, field_shape, dtype)
+    if field_shape is not None or dtype is not None:
+        raise InputError("field_shape and dtype apply to a matrix-free operator, not to a matrix")
+    shape, rows, columns, source, read = given.coordinates(matrix)
+    if shape[0] != shape[1]:
+        raise InputError(f"the matrix is not square: its shape is {shape}")
+    operator = MatrixOperator(Entries(shape[0], rows, columns, block_size), source, read, near_null)
+    operator.from_dense = getattr(matrix, "layout", None) == torch.strided or isinstance(matrix, np.ndarray)
+    return operator
+
+
+def _matrix_free(function: Any, field_shape: Any, dtype: Any) -> Operator:
+    size = None
+    if hasattr(function, "matvec"):
+        if (size := function.shape[0]) != function.shape[1]:
+            raise InputError(f"the matrix is not square: its shape is {function.shape}")
+        field_shape, dtype = (
+            field_shape or (size,),
+            dtype or inputs.as_tensor(np.zeros(0, function.dtype), "dtype").dtype,
+        )
+        function = partial(on_host, function)
+    if field_shape is None:
+        raise InputError("as_operator needs the field_shape of a function")
+    operator = MatrixFree(
+        function, tuple(field_shape) if isinstance(field_shape, Sequence) else (field_shape,), dtype or torch.float64
+    )
+    if size not in (None, as_native(operator, "as_operator").layout.size):
+        raise InputError(f"field_shape {operator.field_shape} does not have the matrix's {size} numbers")
+    return operator
+
+
+@transforms.uncompiled
+def stencil(
+    blocks: Mapping, *, boundary: Boundary = "periodic", shape: Any = None, near_null: Any = None
+) -> StencilOperator:
+    """(D ψ)(z) = Σ_offset blocks[offset][z] ψ(z + offset): any local operator, on fields `(*lattice, N)`.
+
+    Args:
+        blocks: For each offset, such as (0, 1), an array that broadcasts to `(*lattice, N, N)`. Tensors that require a
+            gradient are followed.
+        boundary: As for `covariant_laplacian`.
+        shape: The lattice, if the blocks do not tell it.
+        near_null: `(k, *lattice, N)`: fields of low energy. By default they are searched for.
+    """
+    return StencilOperator(blocks, boundary, shape, near_null)
 
 
 def load_matrix(path: files.PathLike, *, block_size: int = 1, near_null: Any = None) -> MatrixOperator:
@@ -87,74 +159,22 @@ def load_matrix(path: files.PathLike, *, block_size: int = 1, near_null: Any = N
         return as_operator(matrix_file.read(Path(path)), block_size=block_size, near_null=near_null)
 
 
-def with_mass(operator: Kind, mass2: float | None, delta_m2: float | None) -> Kind:
+def with_mass(operator: Kind, mass2: Any, delta_m2: Any) -> Kind:
     """The operator with this m², or with the m² that makes δm² its lowest eigenvalue."""
     if mass2 is not None and delta_m2 is not None:
         raise InputError("give exactly one of mass2 and delta_m2")
     if delta_m2 is None:
         return operator if mass2 is None else operator.with_mass(mass2)
-    gap, lowest = inputs.number(delta_m2, "delta_m2", positive=True), operator.epsilon0
-    massless = operator.with_mass(0.0).constant()
-    norm = massless.norm_bound()
-    resolution = max(torch.finfo(operator.dtype).eps, 1e-13) * norm
+    lowest, massless = operator.epsilon0, operator.with_mass(0.0)
+    gap = inputs.number(inputs.constant(delta_m2), "delta_m2", positive=True)
+    with constants():
+        resolution = max(torch.finfo(operator.dtype).eps, 1e-13) * massless.norm_bound()
     if gap < resolution:
         remedy = "" if operator.dtype == operator.exact_dtype else "; give the couplings in double precision"
         raise InputError(f"delta_m2={gap:g} is below the {resolution:.0e} that {operator.dtype} resolves{remedy}")
-    if lowest is None or gap < min(operator.mass2 + lowest, 1e-5) / 2:  # not known, or not well enough
-        tolerance = max(min(gap / 100, 1e-7), 1e-14 * norm)
-        lowest, error = lowest_level(massless, tolerance, LANCZOS_LIMIT)
-        if error > tolerance:
-            raise InputError(
-                f"the lowest eigenvalue did not settle in {LANCZOS_LIMIT} Lanczos steps; give mass2 instead"
-            )
-    return operator.with_mass(gap - lowest, lowest)
-
-
-@torch.no_grad()
-def lowest_level(operator: Operator, tolerance: float, limit: int) -> tuple[float, float]:
-    """The lowest eigenvalue, from above, and a bound on its error."""
-    operator.check_hermitian()
-    start = operator.noise(1, inputs.generator(0), operator.exact_dtype)
-    return lowest_eigenvalue(
-        partial(sparse.multiply, operator.matrix(start.dtype, pinned=False)), start, tolerance, limit
-    )
-
-
-def _coordinates(matrix: Any) -> tuple[tuple[int, ...], Any, Any, Any]:
-    import scipy.sparse
-
-    if isinstance(matrix, Tensor):
-        if matrix.ndim != 2:
-            return tuple(matrix.shape), None, None, None
-        if matrix.layout == torch.strided:
-            where = matrix.nonzero(as_tuple=True)
-            return tuple(matrix.shape), where[0].numpy(force=True), where[1].numpy(force=True), matrix[where]
-        _check_indices(matrix)
-        entries = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
-        rows, columns = entries.indices().numpy(force=True)
-        return tuple(matrix.shape), rows, columns, entries.values()
-    if not scipy.sparse.issparse(matrix):
-        return _coordinates(inputs.as_tensor(matrix, "the matrix"))
-    if matrix.ndim != 2:
-        return matrix.shape, None, None, None
-    entries = matrix_file.checked(matrix).tocoo()
-    return matrix.shape, entries.row, entries.col, entries.data
-
-
-@torch.no_grad()
-def _check_indices(matrix: Tensor) -> None:
-    """torch builds sparse tensors unchecked, and its conversions follow whatever indices they hold."""
-    try:
-        if matrix.is_sparse:
-            torch.sparse_coo_tensor(matrix._indices(), matrix._values(), matrix.shape, check_invariants=True)
-        else:
-            by_rows = matrix.layout in (torch.sparse_csr, torch.sparse_bsr)
-            parts = (matrix.crow_indices, matrix.col_indices) if by_rows else (matrix.ccol_indices, matrix.row_indices)
-            offsets, indices = (part().numpy(force=True) for part in parts)
-            sides = matrix.values().shape[1:] or (1, 1)
-            lines, width = (matrix.shape[axis] // sides[axis] for axis in ((0, 1) if by_rows else (1, 0)))
-            sparse.Pattern.check_bounds(offsets, indices, width)
-            if (len(offsets), len(indices)) != (lines + 1, len(matrix.values())):
-                raise ValueError("its indices and values differ in number")
-    except (RuntimeError, ValueError) as error:
-        raise InputError(f"the sparse matrix is inconsistent: {error}") from None
+    if operator.follows_couplings:  # ε₀ then follows them too.
+        return operator.with_rule("gap", delta_m2, "delta_m2")
+    if lowest is None or gap < min(operator.mass2 + lowest, 1e-5) / 2:  # It is not known, or not well enough.
+        lowest = settled_lowest(massless, gap)
+    result = operator.with_rule("gap", delta_m2, "delta_m2", lowest)
+    return result if result.followed_mass is not None else operator.with_mass(gap - lowest, lowest)

@@ -10,16 +10,16 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
-from torchmg import inputs
+from torchmg import inputs, transforms
 from torchmg.api.fitting import fit
 from torchmg.api.solver import Solver
 from torchmg.inputs import InputError
 from torchmg.lattice import geometry
-from torchmg.module import outside_inference
 from torchmg.montecarlo import fields, gauge, spins, statistics
 from torchmg.montecarlo.model import Kernels, Model
 from torchmg.montecarlo.run import Observer, Run, Schedule
-from torchmg.operators import Operator
+from torchmg.nn import Network
+from torchmg.operators import Operator, as_native
 from torchmg.storage import files
 
 
@@ -31,7 +31,7 @@ class Samples:
         series: Each observable, a value for each measured cycle.
         fields: The last configuration.
         acceptance: Of each layer, the local update first.
-        steps: The largest amplitude λ proposed on each layer, for a kernel of height 1.
+        steps: The largest amplitude λ proposed on each layer, for an update profile of height 1.
         warm_up: The cycles before the first measurement.
     """
 
@@ -60,7 +60,7 @@ class Samples:
 
 
 @torch.no_grad()
-@outside_inference()
+@transforms.outside()
 def sample(
     model: str | Operator | Solver,
     shape: Any = None,
@@ -93,7 +93,7 @@ def sample(
         seed: Fixes the run.
         chains: Independent chains to run at once.
         warm_up: Cycles before those, during which the step sizes are tuned to an acceptance of ½.
-        kernels: "smooth"; or for comparison "constant" on each support, or "local" updates alone.
+        kernels: The update profiles: "smooth"; or for comparison "constant" on each support, or "local" updates alone.
         sweeps: Local sweeps in a cycle. A fraction has them in only some cycles.
         step: One step size for all layers, which is then not tuned.
         quartic: For fields, λ in a further term λ Σ (φ†φ)² of the action.
@@ -148,6 +148,6 @@ def _of_fields(source: Any, kernels: Kernels, quartic: float, mass2: float) -> M
         raise InputError(f"model must be a name, an operator or a solver, not {type(source).__name__}")
     if quartic < 0 or (mass2 and not quartic):
         raise InputError("quartic must not be negative, and mass2 needs it; a Gaussian's mass belongs in its operator")
-    (source.operator if isinstance(source, Solver) else source).check_hermitian()
-    network = (source if isinstance(source, Solver) else fit(source, steps=0)).network
+    as_native(source.operator if isinstance(source, Solver) else source, "sample").check_hermitian()
+    network = Network.given((source if isinstance(source, Solver) else fit(source, steps=0)).network, "sample")
     return fields.Quartic(network, kernels, quartic, mass2) if quartic else fields.Gaussian(network, kernels)

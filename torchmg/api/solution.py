@@ -1,6 +1,6 @@
 """What a solve returns or raises."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -22,12 +22,13 @@ class Solution:
 
     Attributes:
         x: The solution, shaped like f; after a failure, the checked iterate with the smallest residual.
-        iterations: Passes of the network, for the slowest right-hand side.
+        iterations: Passes of the network in all attempts, for the slowest right-hand side.
         residual: The largest of `residuals`.
         converged: Whether every one of `residuals` is at most rtol.
         history: The largest relative residual before the first step and after each. The last is recomputed from x.
         residuals: ‖f - D x‖ / ‖f‖, recomputed from x, for each right-hand side: shape `batch`.
         status: "converged", "step_limit", "stagnation", "breakdown" or "indefinite".
+        fallbacks: What was done instead of something that failed, such as a second attempt in double precision.
     """
 
     x: Tensor = field(repr=False)
@@ -37,6 +38,11 @@ class Solution:
     history: list[float] = field(repr=False)
     residuals: Tensor = field(repr=False)
     status: Status
+    fallbacks: tuple[str, ...] = ()
+
+    def __deepcopy__(self, memo: dict) -> "Solution":
+        """A copy cannot share x's derivatives, which torch would take as a reason to refuse."""
+        return replace(self, x=self.x.detach().clone(), history=[*self.history], residuals=self.residuals.clone())
 
     def explain(self) -> str:
         reached = f"residual {self.residual:.2g} after {self.iterations} iterations"
@@ -46,11 +52,9 @@ class Solution:
 class ConvergenceError(RuntimeError):
     """A tolerance was missed. `solution` is the best `Solution` or `Modes` found, and its `status` the cause."""
 
-    context = ""
-
-    def __init__(self, solution: Any) -> None:
+    def __init__(self, solution: Any, context: str = "") -> None:
         super().__init__(solution)
-        self.solution = solution
+        self.solution, self.context = solution, context
 
     def __str__(self) -> str:
         return self.context + self.solution.explain()

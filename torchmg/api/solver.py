@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
-from torchmg import inputs, sparse
+from torchmg import inputs
 from torchmg.api import gradients, solving, updating
-from torchmg.api.solution import ConvergenceError, Solution
+from torchmg.api.solution import Solution
+from torchmg.derived import constants, entry_point
+from torchmg.inputs import FallbackWarning, InputError
 from torchmg.io import solver_file
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import Iteration
 from torchmg.krylov.stationary import stationary
 from torchmg.module import Module
-from torchmg.nn import Network
+from torchmg.nn import Network, Preconditioner, fusion, saved
 from torchmg.operators import Operator
+from torchmg.operators.native import move_along
 from torchmg.storage import files
 
 if TYPE_CHECKING:
@@ -29,17 +33,40 @@ ITERATIONS: dict[str | None, Iteration] = {"cg": conjugate_gradients, "gcr": gcr
 
 
 class Solver(Module):
-    """Solves D x = f with a network for D. It is a module, so `.to(device)` moves it, operator included."""
+    """Solves D x = f with a network for D. `solver(f)` is x, and `.to(device)` moves it, operator included.
 
-    def __init__(self, network: Network) -> None:
+    Args:
+        network: Any module from residuals `(batch, *field_shape)` to corrections.
+        operator: D. torchmg's own layers know it, so they need none.
+    """
+
+    network: Any
+    _given: Operator | None
+
+    def __init__(self, network: nn.Module, *, operator: Operator | None = None) -> None:
         super().__init__()
-        self.network = Network.given(network, "Solver")
-        self._tracked: Operator | None = None
+        pair = Preconditioner.of(network, operator, "Solver")
+        self.network = network
+        self.link(_given=None if operator is None else pair.operator)
+
+    def _pair(self) -> Preconditioner:
+        return Preconditioner.of(self.network, self._given, "Solver")
 
     @property
-    def operator(self) -> Operator:
-        return self._tracked or self.network.operator
+    def operator(self) -> Any:
+        return self._pair().operator.public
 
+    @property
+    def fallbacks(self) -> tuple[str, ...]:
+        """What `fit` tried and did not keep, such as discarded training."""
+        return self.network.fallbacks if isinstance(self.network, Network) else ()
+
+    @entry_point
+    def forward(self, f: Any, **options: Any) -> Tensor:
+        """`solve(f, **options).x`"""
+        return self.solve(f, **options).x
+
+    @entry_point
     def solve(
         self,
         f: Any,
@@ -52,7 +79,7 @@ class Solver(Module):
     ) -> Solution:
         """Solve until ‖f - D x‖ ≤ rtol ‖f‖, recomputed from x, holds for each right-hand side.
 
-        x carries gradients to f and to the operator's couplings, at the price of one more solve in the backward pass.
+        x can be differentiated with respect to f and to the operator's couplings and mass, for one more solve each time.
 
         Args:
             f: Fields `(*batch, *field_shape)`, as a tensor or an array.
@@ -62,58 +89,73 @@ class Solver(Module):
             krylov: "cg" or "gcr" (both flexible), None to iterate the bare network, or "auto", the method that suits D.
             throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the best solution instead.
         """
-        iteration = ITERATIONS.get(inputs.choice(krylov, ("auto", *ITERATIONS), "krylov"), self.network.iteration)
-        if krylov == "cg" and self.network.iteration is not conjugate_gradients:
-            self.operator.check_hermitian()
-        speeds = (True,) if self.network.dtype == self.operator.exact_dtype else (True, False)
-
-        def systems(dtype: torch.dtype) -> list:
-            return [partial(self.network.full_system, dtype, fast=fast) for fast in speeds]
-
-        def run(rhs: Any, start: Any = None) -> Solution:
-            return solving.solve(self.network.operator, systems, iteration, rhs, start, rtol, max_iterations)
-
-        def run_adjoint(rhs: Any) -> Solution:
-            solution = run(self.operator.gamma5(rhs))
-            return replace(solution, x=self.operator.gamma5(solution.x))
-
-        rhs = self.operator.as_field(f, "f")
-        solution = run(rhs, x0)
-        if throw and not solution.converged:
-            raise ConvergenceError(solution)
-        if sparse.needs_gradient(rhs, *self.operator.buffers()):
-            return replace(solution, x=gradients.attached(solution.x, rhs, self.operator, run_adjoint))
+        pair, iteration = self._pair(), ITERATIONS.get(inputs.choice(krylov, ("auto", *ITERATIONS), "krylov"))
+        rhs, start = pair.operator.as_field(f, "f"), None if x0 is None else pair.operator.as_field(x0, "x0")
+        run = partial(solving.with_network, iteration=iteration, rtol=rtol, limit=max_iterations)
+        solution = gradients.solution_of(pair, run, rhs, start, throw)
+        for fallback in solution.fallbacks:
+            warnings.warn(fallback, FallbackWarning, stacklevel=2)
         return solution
 
+    @entry_point
     def update(self, operator: Operator) -> Solver:
         """A solver for a nearby operator on the same lattice or pattern. This one is unchanged.
 
         A heavier mass keeps the weights. For a lighter mass or slightly changed couplings they are tried on one system,
-        and replaced by a new set-up, started from their smooth field, if that needs fewer iterations. An unrelated
+        and replaced by a new set-up, started from their near-null vectors, if that needs fewer iterations. An unrelated
         configuration gets a new set-up at once. Each uses the options and the learner that `fit` was given.
         """
-        return solver_for(updating.updated(self.network, operator), operator)
+        if not isinstance(self.network, Network) or self._given is not None:
+            raise InputError(
+                "update needs a solver from fit; Solver(solver.network, operator=D) uses this network for D"
+            )
+        return Solver(updating.updated(self.network, operator))
 
     def save(self, path: files.PathLike) -> None:
-        """Write the operator and the network as one safetensors file, atomically."""
+        """Write the operator and the network as one safetensors file, atomically. Both must be as `fit` made them."""
+        own = self._given is None or self._given is getattr(self.network, "operator", None)
+        if obstacle := saved.obstacle(self.network) or (not own and "its operator is not the network's"):
+            raise InputError(
+                f"this solver cannot be saved as a file of its own, because {obstacle}. Use torch.save("
+                "solver.state_dict(), path), and load_state_dict on a solver that is built in the same way"
+            )
         solver_file.describe(self.network).write(path)
 
     def as_scipy(self) -> LinearOperator:
         """The network, in double precision, on flattened fields: `M=` for SciPy's solvers."""
         from scipy.sparse.linalg import LinearOperator
 
-        shape, size = self.operator.field_shape, int(np.prod(self.operator.field_shape))
-        dtype = np.dtype(complex if self.operator.dtype.is_complex else float)
-
-        @torch.no_grad()
-        def apply(columns: np.ndarray) -> np.ndarray:
-            fields = np.asarray(columns, np.result_type(columns, dtype)).reshape(size, -1).T.reshape(-1, *shape)
-            return self.network(fields).numpy(force=True).reshape(-1, size).T
-
-        adjoint = apply if self.network.hermitian else None
+        pair, apply = self._pair(), self._on_columns
+        adjoint, size = apply if pair.hermitian and pair.operator.is_hermitian() else None, pair.operator.layout.size
+        dtype = complex if pair.dtype.is_complex else float
         return LinearOperator((size, size), matvec=apply, matmat=apply, rmatvec=adjoint, rmatmat=adjoint, dtype=dtype)
 
+    @constants()
+    def _on_columns(self, columns: np.ndarray) -> np.ndarray:
+        operator = self._pair().operator
+        layout, rows = operator.layout, np.asarray(columns).reshape(operator.layout.size, -1).T
+        fields = operator.as_field(rows.reshape(-1, *layout.field_shape), "the vector")
+        dtype = torch.promote_types(fields.dtype, operator.exact_dtype)
+        return (
+            layout.on_fields(fusion.on_vectors(self.network, layout, dtype), fields, dtype)
+            .numpy(force=True)
+            .reshape(rows.shape)
+            .T
+        )
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        move_along(self._pair().operator, fn)
+        return self
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        for key in [key for key in state if key.startswith(f"{prefix}_tracked.")]:
+            del state[key]  # The first release held couplings that required a gradient twice.
+        super()._load_from_state_dict(state, prefix, *others)
+
     def __repr__(self) -> str:
+        if not isinstance(self.network, Network):
+            return f"Solver for {self.operator!r}, with {self.network!r}"
         layers, bits = self.network.layer_table(), torch.finfo(self.network.dtype).bits
         rows = [("layer", "sites", "blocks/site", "colours", "weights")]
         for j, layer in enumerate(layers):
@@ -121,7 +163,7 @@ class Solver(Module):
             rows.append(
                 (str(j), f"{layer['sites']:,}", f"{density:.1f}", str(layer["colours"]), f"{layer['weights']:,}")
             )
-        complexity = sum(layer["blocks"] for layer in layers) / layers[0]["blocks"]
+        complexity = sum(layer["blocks"] for layer in layers) / layers[0]["blocks"] if layers[0]["blocks"] else 1
         author = f", written by the {name} learner" if (name := self.network.written_by) else ""
         return "\n".join(
             [
@@ -131,16 +173,9 @@ class Solver(Module):
                     for row in rows
                 ),
                 f"operator complexity {complexity:.2f}",
+                *self.fallbacks,
             ]
         )
-
-
-def solver_for(network: Network, operator: Operator) -> Solver:
-    """The network's operator is a constant; gradients go through a twin of the one that the user gave."""
-    solver = Solver(network)
-    if any(tensor.requires_grad for tensor in operator.buffers()):
-        solver._tracked = operator.with_mass(operator.mass2, operator.epsilon0)
-    return solver
 
 
 def load(path: files.PathLike, *, device: torch.device | str = "cpu") -> Solver:

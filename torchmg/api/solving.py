@@ -1,8 +1,8 @@
 """From users' fields to a checked solution, for any operator and preconditioner."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -10,37 +10,57 @@ from torch import Tensor
 
 from torchmg import inputs, sparse
 from torchmg.api.solution import Solution
+from torchmg.derived import constants
 from torchmg.inputs import InputError
 from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import Iteration, Status, System
-from torchmg.krylov.refine import refine
-from torchmg.module import outside_inference, with_precision
-from torchmg.nn import reduction
-from torchmg.operators import Dirac, Wilson
-from torchmg.operators.base import Operator, join
+from torchmg.krylov.refine import Refined, refine
+from torchmg.module import with_precision
+from torchmg.nn import Preconditioner
+from torchmg.nn.preconditioner import system_of, whole_system
+from torchmg.operators import NativeOperator
+from torchmg.operators.layout import Layout, join
 
 SEVERITY: Sequence[Status] = ("converged", "stagnation", "step_limit", "breakdown", "indefinite")
+SECOND_ATTEMPT = "the iteration broke down with the network in single precision, and went on in double precision"
 
-Systems = Callable[[torch.dtype], Sequence[Callable[[], System]]]
-"""For a number type, what makes the system to iterate on, and then what to fall back on after a breakdown."""
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Of one batch."""
-
-    residuals: Tensor
-    status: Status
-    history: list[float]
+Systems = Sequence[Callable[[torch.dtype], System]]
+"""What makes the system to iterate on for a number type, and then what to fall back on after a breakdown."""
 
 
-@torch.no_grad()
-@outside_inference()
-def solve(
-    operator: Operator, systems: Systems, iteration: Iteration, f: Any, x0: Any, rtol: float | None, limit: int
+def with_network(
+    pair: Preconditioner,
+    f: Tensor,
+    x0: Tensor | None,
+    adjoint: bool,
+    *,
+    iteration: Iteration | None,
+    rtol: float | None,
+    limit: int,
 ) -> Solution:
-    rhs = operator.as_field(f, "f")
+    """D x = f, or D† x = f."""
+    operator = pair.operator
+    if iteration is conjugate_gradients and pair.iteration is not conjugate_gradients:
+        operator.check_hermitian()
+    if adjoint and operator.gamma5(f) is None:
+        return with_network(pair.adjoint(), f, x0, False, iteration=iteration, rtol=rtol, limit=limit)
+
+    def system(fast: bool, dtype: torch.dtype) -> System:
+        return whole_system(operator, pair.iterated, pair.system(dtype, fast=fast), dtype)
+
+    systems = [partial(system, fast) for fast in (True, False)[: 1 + (pair.dtype != operator.exact_dtype)]]
+    solution = solve(
+        operator, systems, iteration or pair.iteration, operator.gamma5(f) if adjoint else f, x0, rtol, limit
+    )
+    return replace(solution, x=operator.gamma5(solution.x)) if adjoint else solution  # type: ignore[arg-type]
+
+
+@constants()
+def solve(
+    operator: NativeOperator, systems: Systems, iteration: Iteration, f: Any, x0: Any, rtol: float | None, limit: int
+) -> Solution:
+    rhs, layout = operator.as_field(f, "f"), operator.layout
     start = None if x0 is None else operator.as_field(x0, "x0")
     dtype = torch.promote_types(operator.dtype, rhs.dtype)
     exact = with_precision(dtype, torch.float64)
@@ -50,50 +70,54 @@ def solve(
         if start.shape != rhs.shape or (start.is_complex() and not dtype.is_complex):
             raise InputError(f"x0 must be shaped like f, {tuple(rhs.shape)}, and real if the system is")
         inputs.check_finite(start, "x0")
-    count = rhs.numel() // math.prod(operator.field_shape)
+    count = rhs.numel() // layout.size
     operator.require_memory(count + 4 * min(count, sparse.batch_size(rhs)), f"solving for {count} right-hand sides")
-    pieces = operator.batches(rhs)
+    pieces = layout.batches(rhs)
     sizes = [_sizes(piece) for piece in pieces]
     null_space = operator.null_space()
     for piece, size in zip(pieces, sizes, strict=True) if null_space else ():
-        _check_consistent(null_space, operator.pack(piece, exact, 1 / size), rtol)
-    starts = [None] * len(pieces) if start is None else operator.batches(start)
+        _check_consistent(null_space, layout.pack(piece, exact, 1 / size), rtol)
+    starts = [None] * len(pieces) if start is None else layout.batches(start)
 
-    xs, results, made = [], [], {}
+    xs, results, makers, fallbacks = [], [], [cache(make) for make in systems], set()
     for piece, size, guess in zip(pieces, sizes, starts, strict=True):
-        b = operator.pack(piece, exact, 1 / size)
-        x = None if guess is None else operator.pack(guess, exact, 1 / size)
-        for attempt, make in enumerate(systems(exact)):
-            if attempt not in made:
-                made[attempt] = _for_singular(make(), operator, exact) if null_space else make()
-            result = refine(iteration, made[attempt], b, x, rtol, limit, _rounding(operator, size, dtype))
-            if result.status != "breakdown":
-                break
-        xs.append(operator.unpack(result.x, dtype, size))
-        results.append(Outcome(result.residuals, result.status, result.history))
-    return _solution(join(xs, rhs, dtype), results, rhs.shape[: rhs.ndim - len(operator.field_shape)])
+        b, rounding = layout.pack(piece, exact, 1 / size), _rounding(layout, size, dtype)
+        result = refine(
+            iteration,
+            makers[0](exact),
+            b,
+            None if guess is None else layout.pack(guess, exact, 1 / size),
+            rtol,
+            limit,
+            rounding,
+        )
+        if result.status == "breakdown" and len(makers) > 1 and len(result.history) <= limit:
+            spent = result.history
+            result = refine(iteration, makers[1](exact), b, result.x, rtol, limit + 1 - len(spent), rounding)
+            result = replace(result, history=spent + result.history[1:])
+            fallbacks.add(SECOND_ATTEMPT)
+        xs.append(layout.unpack(result.x, dtype, size))
+        results.append(replace(result, x=rhs.new_empty(0)))
+    solution = _solution(join(xs, rhs, dtype, rhs.shape), results, rhs.shape[: rhs.ndim - len(operator.field_shape)])
+    return replace(solution, fallbacks=tuple(fallbacks))
 
 
-def plain_cg(operator: Operator, f: Any, *, rtol: float | None = None, max_iterations: int = 100_000) -> Solution:
-    """CG without a preconditioner on the same kernels: the baseline that shows what the network earns."""
-
-    def systems(dtype: torch.dtype) -> list[Callable[[], System]]:
-        return [lambda: System.of(operator.matrix(dtype))]
-
-    return solve(operator, systems, conjugate_gradients, f, None, rtol, max_iterations)
-
-
-def even_odd_baseline(
-    operator: Dirac, f: Any, *, single: bool = False, rtol: float | None = None, max_iterations: int = 100_000
+def plain_krylov(
+    operator: NativeOperator, f: Any, *, single: bool = False, rtol: float | None = None, max_iterations: int = 100_000
 ) -> Solution:
-    """The usual solvers on the same kernels: BiCGStab for Wilson, in mixed precision if `single`; CG for staggered."""
-    precision = torch.complex64 if single and isinstance(operator, Wilson) else operator.exact_dtype
+    """The usual solver without a network, on the same kernels: the baseline that shows what the network earns.
 
-    def system() -> System:
-        return reduction.on_even_sites(operator, reduction.reduced_system(operator, None, precision))
+    That is CG, on the even sites for staggered fermions, or even-odd BiCGStab for Wilson's, in mixed precision if `single`.
+    """
+    iterated = operator.reduced().grounded()
 
-    iteration = bicgstab if isinstance(operator, Wilson) else conjugate_gradients
-    return solve(operator, lambda _: [system], iteration, f, None, rtol, max_iterations)
+    def system(dtype: torch.dtype) -> System:
+        precision = torch.complex64 if single and not iterated.is_hermitian() else dtype
+        return whole_system(operator, iterated, system_of(iterated, dtype, None, precision), dtype)
+
+    return solve(
+        operator, [system], conjugate_gradients if iterated.is_hermitian() else bicgstab, f, None, rtol, max_iterations
+    )
 
 
 def _check_consistent(null_space: Any, rhs: Tensor, rtol: float) -> None:
@@ -106,13 +130,6 @@ def _check_consistent(null_space: Any, rhs: Tensor, rtol: float) -> None:
         )
 
 
-def _for_singular(system: System, operator: Operator, dtype: torch.dtype) -> System:
-    """Iterate on the pinned operator, but judge by the true one, and return the solution of least norm."""
-    null_space: Any = operator.null_space()
-    true = System.of(operator.matrix(dtype, pinned=False))
-    return replace(system, residual=true.residual, consistent=null_space.remove)
-
-
 def _sizes(piece: Tensor) -> Tensor:
     """A power of two near each field's largest entry. Dividing by it is exact, and keeps squares within range."""
     values = inputs.reals(piece).flatten(1)
@@ -121,16 +138,16 @@ def _sizes(piece: Tensor) -> Tensor:
     return torch.frexp(largest).exponent.clamp(-1000, 1000).double().exp2()
 
 
-def _rounding(operator: Operator, sizes: Tensor, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+def _rounding(layout: Layout, sizes: Tensor, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
     """What becomes of a scaled solution when it is returned as `dtype`, overflow and underflow included."""
     if torch.finfo(dtype).bits == 64 and bool((sizes.log2().abs() < 500).all()):
         return lambda x: x
-    if operator.mixes_components:
-        return lambda x: operator.pack(operator.unpack(x, dtype, sizes), x.dtype, 1 / sizes)
+    if layout.mixes_components:
+        return lambda x: layout.pack(layout.unpack(x, dtype, sizes), x.dtype, 1 / sizes)
     return lambda x: (x * sizes).to(dtype).to(x.dtype) * (1 / sizes)
 
 
-def _solution(x: Tensor, results: list[Outcome], batch: tuple[int, ...]) -> Solution:
+def _solution(x: Tensor, results: list[Refined], batch: tuple[int, ...]) -> Solution:
     status = max((result.status for result in results), key=SEVERITY.index, default=SEVERITY[0])
     steps = max((len(result.history) for result in results), default=1)
     history = [

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmg import inputs
 from torchmg.inputs import InputError
-from torchmg.operators import Dirac, Operator
+from torchmg.operators import NativeOperator, Operator, as_native
 
 KINDS = ("point", "wall", "noise")
 
@@ -30,7 +30,8 @@ def source(
         site: Coordinates, by default the origin.
         seed: Fixes the noise.
     """
-    where = coordinates(Operator.given(operator, "source"), site)
+    operator = as_native(operator, "source")
+    where = coordinates(operator, site)
     lattice, inner = operator.field_shape[: len(where)], operator.field_shape[len(where) :]
     profile = torch.zeros(lattice, dtype=operator.dtype)
     if inputs.choice(kind, KINDS, "kind") == "point":
@@ -45,7 +46,7 @@ def source(
     return units * profile.to(operator.device).view(*lattice, *[1] * len(inner))
 
 
-def coordinates(operator: Operator, site: Sequence[int] | str | None) -> tuple[int, ...]:
+def coordinates(operator: NativeOperator, site: Sequence[int] | str | None) -> tuple[int, ...]:
     lattice = operator.field_shape if operator.grid is None else operator.grid.shape
     words = ["0"] * len(lattice) if site is None else re.split(r"[,\s]+", str(site).strip(" [](),"))
     if len(words) != len(lattice) or not all(w.isdecimal() and int(w) < n for w, n in zip(words, lattice, strict=True)):
@@ -53,9 +54,9 @@ def coordinates(operator: Operator, site: Sequence[int] | str | None) -> tuple[i
     return tuple(map(int, words))
 
 
-def make(operator: Operator, kind: str, given: tuple[Tensor, bool] | None, site: str | None, seed: int) -> Tensor:
+def make(operator: NativeOperator, kind: str, given: tuple[Tensor, bool] | None, site: str | None, seed: int) -> Tensor:
     """The fields that `read_fields` has `given`, or a `source`. Except for fermions, "noise" is one Gaussian field."""
-    if given is None and (kind != "noise" or isinstance(operator, Dirac)):
+    if given is None and (kind != "noise" or operator.fermion):
         return source(operator, kind, site=site, seed=seed)  # type: ignore[arg-type]
     if site is not None:
         raise InputError("site applies to point and wall sources, and to the noise of fermions")

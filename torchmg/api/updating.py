@@ -3,65 +3,84 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 
 from torchmg import inputs
 from torchmg.coarsening import SetUp, fermions, set_up, spectrum
+from torchmg.derived import constants
 from torchmg.inputs import InputError
-from torchmg.module import outside_inference
-from torchmg.nn import Network
-from torchmg.operators import Dirac, Operator, Staggered
+from torchmg.module import detached
+from torchmg.nn import Network, Preconditioner
+from torchmg.operators import CoupledOperator, Operator, as_native
 
-GOOD_ENOUGH = 16
-"""CG steps that an untrained network would not beat."""
-GOOD_ENOUGH_FOR_FERMIONS = {"wilson": 30, "staggered": 60}
+GOOD_ENOUGH = {"wilson": 30, "staggered": 60, "hermitian": 16}
+"""Krylov steps that an untrained network would not beat."""
 PROBE_LIMIT = 60
 UNRELATED = 0.02
-"""If the smooth field's relative energy rises by more, neither it nor the kernels are of any use."""
+"""If the near-null vectors' relative energy rises by more, neither they nor the weights are of any use."""
 
 
-@torch.no_grad()
-@outside_inference()
-def updated(network: Network, operator: Operator) -> Network:
-    old = network.operator
-    if not isinstance(operator, Operator) or _outline(operator) != _outline(old) or not operator.has_pattern_of(old):
+@constants()
+def updated(network: Network, operator: Any) -> Network:
+    old, new = network.operator, as_native(operator, "update").twin() if isinstance(operator, Operator) else None  # type: ignore[operator]
+    alike = new is not None and _outline(new) == _outline(old)
+    coupled = alike and isinstance(new, CoupledOperator)
+    same_pattern = coupled and new.has_pattern_of(old)  # type: ignore[union-attr]
+    if (
+        new is None
+        or not alike
+        or (coupled and not (same_pattern or any(getattr(d, "from_dense", False) for d in (old, new))))
+    ):
         raise InputError(
             f"update needs an operator with the lattice or pattern, type and device of {old!r}; use fit for another"
         )
-    operator = operator.constant()
-    options, shift = SetUp(**network.set_up_options), operator.mass_above(old)
+    values = detached(new)
 
-    def fresh(smooth: torch.Tensor | None = None) -> Network:
-        return set_up(operator, network.architecture, options, inputs.generator(0), smooth)
+    def fresh(guess: torch.Tensor | None = None) -> Network:
+        return set_up(values, network.architecture, SetUp(**network.set_up_options), inputs.generator(0), guess)
 
-    if isinstance(operator, Dirac):
-        double = fermions.working_dtype(operator, options.precision) == operator.exact_dtype
-        kept = network.on(operator, torch.float64 if double else None)
-        if isinstance(operator, Staggered) and shift is not None and abs(operator.mass) >= abs(old.mass2):
+    result = _carried_over(network, values, fresh) if same_pattern else fresh()
+    return result.on(new, shared=True)
+
+
+def _carried_over(network: Network, operator: Any, fresh: Callable[..., Network]) -> Network:
+    old, precision = detached(network.operator), network.set_up_options.get("precision", "auto")
+    shift = operator.mass_above(old)
+    if operator.fermion:
+        double = fermions.working_dtype(operator, precision) == operator.exact_dtype
+        kept, enough = network.on(operator, torch.float64 if double else None), GOOD_ENOUGH[operator.kind]
+        operator.reduction(kept.dtype)  # which refuses a singular mass
+        if operator.reduced().is_hermitian() and shift is not None and abs(operator.mass) >= abs(old.mass2):
             return kept
-        enough = GOOD_ENOUGH_FOR_FERMIONS[operator.kind]
-        return _better(kept, kept.probe(enough), enough, fresh)
+        return _better(kept, _probe(kept, enough), enough, fresh)
     operator.check_hermitian()
     if operator.matrix(operator.dtype).quaternion != old.matrix(old.dtype).quaternion:
         return fresh()
     if shift is not None and shift >= 0:
         return network.on(operator)
-    smooth = spectrum.ritz(operator, network.smooth_vectors())
-    if smooth.relative_energy > spectrum.ritz(old, network.smooth_vectors()).relative_energy + UNRELATED:
+    vectors = Preconditioner(network, old).near_null_vectors()
+    low, enough = spectrum.ritz(operator, vectors), GOOD_ENOUGH["hermitian"]
+    if low.relative_energy > spectrum.ritz(old, vectors).relative_energy + UNRELATED:
         return fresh()
-    double = spectrum.working_dtype(operator, options.precision, smooth.relative_energy) == operator.exact_dtype
+    double = spectrum.working_dtype(operator, precision, low.relative_energy) == operator.exact_dtype
     kept = network.on(operator, torch.float64 if double else None)
-    steps = kept.probe(PROBE_LIMIT if shift is not None else 2 * GOOD_ENOUGH)
-    return _better(kept, steps, GOOD_ENOUGH, partial(fresh, smooth.vectors))
+    return _better(
+        kept, _probe(kept, PROBE_LIMIT if shift is not None else 2 * enough), enough, partial(fresh, low.vectors)
+    )
+
+
+def _probe(network: Network, limit: int) -> float:
+    return Preconditioner(network, network.operator).probe(limit)
 
 
 def _better(kept: Network, steps: float, enough: int, fresh: Callable[[], Network]) -> Network:
     if steps <= enough:
         return kept
     rival = fresh()
-    return rival if steps == math.inf or rival.probe(int(steps)) <= steps else kept
+    return rival if steps == math.inf or _probe(rival, int(steps)) <= steps else kept
 
 
-def _outline(operator: Operator) -> tuple:
+def _outline(operator: Any) -> tuple:
     return operator.kind, operator.field_shape, operator.device, operator.dtype.is_complex

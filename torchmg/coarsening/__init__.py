@@ -1,4 +1,4 @@
-"""Which coarse points and supports, and their starting weights."""
+"""The set-up: which coarse sites there are, and the starting weights. Every way of finding them gives a `Hierarchy`."""
 
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
@@ -8,15 +8,17 @@ from torch import Tensor
 
 from torchmg import inputs, sparse
 from torchmg.coarsening import bootstrap, fermions, geometric, inverse_iteration, learned, memory, spectrum
+from torchmg.coarsening.builder import Builder
 from torchmg.coarsening.energy import disorder_blind
-from torchmg.coarsening.hierarchy import Builder
+from torchmg.derived import constants
 from torchmg.inputs import InputError
-from torchmg.nn import Learner, Network
+from torchmg.nn import Chebyshev, Learner, Network
+from torchmg.nn.aggregates import MAX_WIDTH
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.fermions import MAX_WIDTH
+from torchmg.nn.hierarchy import Hierarchy
 from torchmg.nn.learner import PRETRAINED
-from torchmg.nn.multigrid import Multigrid
-from torchmg.operators import Dirac, Operator
+from torchmg.nn.network import build
+from torchmg.operators import NativeOperator
 
 Coarsening = Literal["auto", "geometric", "algebraic"]
 Start = Literal["auto", "blind", "paper"]
@@ -40,31 +42,39 @@ class SetUp:
             object.__setattr__(self, "test_vectors", inputs.integer(self.test_vectors, "test_vectors", 1, MAX_WIDTH))
         if self.box is not None:
             object.__setattr__(self, "box", inputs.integer(self.box, "box", 2))
-        if isinstance(self.learner, Learner):  # a copy, since `update` will use it, and its training may go on
+        if isinstance(self.learner, Learner):  # It is copied, since `update` will use it, and its training may go on.
             object.__setattr__(self, "learner", Learner.restore(*self.learner.describe()))
         else:
             inputs.choice(self.learner, ("auto", None, *PRETRAINED), "learner, unless it is a Learner,")
 
 
-@torch.no_grad()
+@constants()
 def set_up(
-    operator: Operator,
+    operator: NativeOperator,
     architecture: Architecture,
     options: SetUp,
     generator: torch.Generator,
-    smooth: Tensor | None = None,
+    guess: Tensor | None = None,
     *,
     to_train: bool = False,
 ) -> Network:
-    """The untrained network. `smooth` is a guess at the lowest modes. One that is `to_train` needs no learner."""
-    memory.require(operator)
+    """The untrained network. `guess` is near the lowest modes. One that is `to_train` needs no learner."""
     now = replace(options, learner=None) if to_train and options.learner == "auto" else options
-    network = _untrained(operator, architecture, now, generator, smooth)
+    if operator.has_entries or operator.fermion:
+        network = build(hierarchy_for(operator, architecture, now, generator, guess))
+    else:
+        if replace(architecture, smoother=None) != Architecture() or replace(now, learner="auto") != SetUp():
+            raise operator._no_entries()
+        alone = Hierarchy(
+            operator, replace(architecture, smoother=architecture.smoother or Chebyshev), operator.exact_dtype
+        )
+        alone.fallbacks.append("the operator has no entries to coarsen, so the network is a smoother alone")
+        network = build(alone)
     network.set_up_options = vars(options)
     return network
 
 
-def builder_for(operator: Operator, options: SetUp) -> Builder:
+def builder_for(operator: NativeOperator, options: SetUp) -> Builder:
     operator.check_hermitian()
     matrix = operator.matrix(operator.exact_dtype)
     spectrum.refuse_unless(sparse.blocks.are_positive(matrix.diagonal()), "a diagonal element is not positive")
@@ -72,17 +82,25 @@ def builder_for(operator: Operator, options: SetUp) -> Builder:
     return Builder(operator, by_geometry, options.precision)
 
 
-def _untrained(
-    operator: Operator, architecture: Architecture, options: SetUp, generator: torch.Generator, guess: Tensor | None
-) -> Network:
+def hierarchy_for(
+    operator: NativeOperator,
+    architecture: Architecture,
+    options: SetUp,
+    generator: torch.Generator,
+    guess: Tensor | None = None,
+) -> Hierarchy:
+    memory.require(operator)
     unigrid = architecture.method == "unigrid"
-    if options.learner not in ("auto", None) and (isinstance(operator, Dirac) or unigrid or options.start != "auto"):
+    if options.learner not in ("auto", None) and (operator.fermion or unigrid or options.start != "auto"):
         raise InputError("a learner needs a Hermitian operator, the usual start, and method 'vcycle' or 'feedforward'")
-    if isinstance(operator, Dirac):
-        if (
-            architecture != Architecture(cycle=architecture.cycle)
-            or (options.coarsening, options.start) != ("auto",) * 2
-        ):
+    if operator.fermion:
+        usual = (architecture.method, architecture.constrained, options.coarsening, options.start) == (
+            "vcycle",
+            True,
+            "auto",
+            "auto",
+        )
+        if not usual:
             raise InputError(
                 f"a {operator.kind} operator is not Hermitian: method, tied, constrained, coarsening and start "
                 "do not apply"
@@ -96,29 +114,17 @@ def _untrained(
     if options.start == "blind":
         dtype = spectrum.working_dtype(operator, options.precision, 0.0)
         steps = [disorder_blind(operator.matrix(dtype), supports) for supports in geometric.halvings(operator)]
-        return Multigrid(operator, steps, architecture, dtype)
-    if not unigrid:
-        return _multigrid(builder, architecture, options.learner, generator, guess)
-    if builder.by_geometry:
-        supports = geometric.halvings(operator)
-    else:
-        supports = builder.layers(bootstrap.smooth_field(builder, generator, guess), bootstrap.PLAIN).supports
-    return inverse_iteration.learn(
-        operator, supports, "paper" if options.start == "paper" else "accurate", options.precision
-    )
-
-
-def _multigrid(
-    builder: Builder,
-    architecture: Architecture,
-    learner: Learner | str | None,
-    generator: torch.Generator,
-    guess: Tensor | None,
-) -> Multigrid:
-    smooth = bootstrap.smooth_field(builder, generator, guess)
-    plain = builder.layers(smooth, architecture)
-    learner = learned.suitable(builder, smooth, architecture) if learner == "auto" else learner
-    if learner is None or not plain.supports:
-        return plain.network()
+        return Hierarchy(operator, architecture, dtype).add(*steps)
+    if unigrid:
+        supports = geometric.halvings(operator) if builder.by_geometry else []
+        if not builder.by_geometry:
+            builder.layers(bootstrap.low_modes(builder, generator, guess), bootstrap.PLAIN, supports)
+        rule: inverse_iteration.Rule = "paper" if options.start == "paper" else "accurate"
+        return inverse_iteration.learn(operator, architecture, supports, rule, options.precision)
+    low = bootstrap.low_modes(builder, generator, guess)
+    plain = builder.layers(low, architecture)
+    learner = learned.suitable(builder, low, architecture) if options.learner == "auto" else options.learner
+    if learner is None or not plain.steps:
+        return plain
     name, learner = (learner, Learner.pretrained(learner)) if isinstance(learner, str) else ("given", learner)
-    return learned.better_network(plain, learner, name, generator)
+    return learned.better_hierarchy(plain, learner, name, generator)

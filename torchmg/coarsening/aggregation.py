@@ -1,10 +1,10 @@
-"""Kernels for boxes of sites: test vectors, cut up and made orthonormal in each box."""
+"""Interpolation weights for aggregates: test vectors, cut up and made orthonormal in each box."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg.nn.aggregates import Boxes
+from torchmg.nn.aggregates import Aggregates
 from torchmg.sparse import BlockMatrix
 
 
@@ -16,11 +16,11 @@ def box_counts(shape: tuple[int, ...], side: int) -> tuple[int, ...]:
     )
 
 
-def orthonormal_kernels(boxes: Boxes, vectors: Tensor) -> BlockMatrix:
-    """Kernels that reproduce `vectors`, or their largest part in each box if a coarse site holds fewer."""
-    fine, coarse = boxes.fine, boxes.coarse
+def orthonormal_weights(aggregates: Aggregates, vectors: Tensor) -> BlockMatrix:
+    """Weights that reproduce `vectors`, or their largest part in each box if a coarse site holds fewer."""
+    fine, coarse = aggregates.fine, aggregates.coarse
     rows = vectors.reshape(fine.rows, fine.block, -1)
-    order, sizes = np.argsort(boxes.groups, kind="stable"), np.bincount(boxes.groups)
+    order, sizes = np.argsort(aggregates.groups, kind="stable"), np.bincount(aggregates.groups)
     places = np.empty(fine.rows, np.int64)
     places[order] = np.arange(fine.rows) + np.repeat(
         np.arange(len(sizes)) * sizes.max() - sizes.cumsum() + sizes, sizes
@@ -35,4 +35,4 @@ def orthonormal_kernels(boxes: Boxes, vectors: Tensor) -> BlockMatrix:
         if (values[:, -1] > 1e-4 * values[:, 0]).all():
             break
     blocks = stacked.view(-1, fine.block, coarse.width // coarse.block, coarse.block).transpose(1, 2)[where]
-    return BlockMatrix(boxes.pattern, blocks.reshape(-1, fine.block, coarse.block))
+    return BlockMatrix(aggregates.pattern, blocks.reshape(-1, fine.block, coarse.block))

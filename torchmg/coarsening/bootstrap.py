@@ -1,4 +1,4 @@
-"""The search for a smooth field: a smooth field gives a network, and the network gives a smoother field."""
+"""The search for near-null vectors: they give a network, and the network gives better ones."""
 
 import math
 
@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.coarsening import spectrum
-from torchmg.coarsening.hierarchy import Builder
-from torchmg.coarsening.spectrum import Smooth, refuse_unless
+from torchmg.coarsening.builder import Builder
+from torchmg.coarsening.spectrum import LowModes, refuse_unless
 from torchmg.krylov.cg import conjugate_gradients
+from torchmg.nn import Preconditioner
 from torchmg.nn.architecture import Architecture
-from torchmg.operators import Operator
+from torchmg.operators import NativeOperator
 from torchmg.sparse import blocks
 
 PLAIN = Architecture(constrained=False)
@@ -21,8 +22,8 @@ ROUND_STEPS = (6, 16, 16, 16, 16)
 
 
 @torch.no_grad()
-def smooth_field(builder: Builder, generator: torch.Generator, start: Tensor | None = None) -> Smooth:
-    """`start` replaces the noise from which the field is found, and the first round."""
+def low_modes(builder: Builder, generator: torch.Generator, start: Tensor | None = None) -> LowModes:
+    """`start` replaces the noise from which they are found, and the first round."""
     operator = builder.operator
     matrix = operator.matrix(operator.exact_dtype)
     known, width = operator.near_null_vectors(), matrix.blocks.shape[2]
@@ -42,36 +43,36 @@ def smooth_field(builder: Builder, generator: torch.Generator, start: Tensor | N
         vectors[..., : known.shape[2]] = known
     elif positive:
         vectors = torch.ones_like(vectors)
-    smooth = spectrum.ritz(operator, _relaxed(operator.matrix(dtype), vectors, SWEEPS))
-    return _bootstrapped(builder, smooth, first_round=int(positive or warm))
+    low = spectrum.ritz(operator, _relaxed(operator.matrix(dtype), vectors, SWEEPS))
+    return _bootstrapped(builder, low, first_round=int(positive or warm))
 
 
-def _from_constants(operator: Operator) -> Smooth:
-    """Constants are smooth, so no search is needed. They overstate the lowest energy, which is estimated instead."""
+def _from_constants(operator: NativeOperator) -> LowModes:
+    """Constants are near-null, so no search is needed. They overstate the lowest energy, which is estimated instead."""
     matrix = operator.matrix(operator.exact_dtype)
-    smooth = spectrum.ritz(operator, _relaxed(matrix, torch.ones_like(matrix.diagonal()), 4))
+    low = spectrum.ritz(operator, _relaxed(matrix, torch.ones_like(matrix.diagonal()), 4))
     smallest, largest = spectrum.diagonal_range(operator)
-    return Smooth(smooth.vectors, min(smooth.relative_energy, smallest / largest / matrix.pattern.height))
+    return LowModes(low.vectors, min(low.relative_energy, smallest / largest / matrix.pattern.height))
 
 
-def _bootstrapped(builder: Builder, smooth: Smooth, first_round: int) -> Smooth:
+def _bootstrapped(builder: Builder, low: LowModes, first_round: int) -> LowModes:
     operator = builder.operator
     weights, quaternion = spectrum.diagonal(operator).sqrt(), operator.matrix(operator.exact_dtype).quaternion
     for count, limit in enumerate(ROUND_STEPS[first_round:], first_round):
-        system = builder.layers(smooth, PLAIN).network().system()
+        system = Preconditioner.built(builder.layers(low, PLAIN)).system()
         # Every region gets the same weight: an inverse iteration on v itself would soon leave nothing but the one
         # localised lowest mode, with rounding noise for tails.
-        source = _unit_blocks(smooth.vectors * weights, quaternion) * weights
+        source = _unit_blocks(low.vectors * weights, quaternion) * weights
         # A localised mode has about one site's share of the source, so a residual well below that has resolved it.
         targets = sparse.dot(source, source).sqrt() * min(1e-2, 0.3 * len(source) ** -0.5)
         done = conjugate_gradients(system, source, targets, limit)
         del system
         refuse_unless(done.status != "indefinite", "a field has negative energy")
         refuse_unless(done.status != "breakdown", "inverse iteration breaks down")
-        before, smooth = smooth.relative_energy, spectrum.ritz(operator, done.x)
-        if count and (done.status == "converged" or smooth.relative_energy > 0.9 * before):
+        before, low = low.relative_energy, spectrum.ritz(operator, done.x)
+        if count and (done.status == "converged" or low.relative_energy > 0.9 * before):
             break
-    return smooth
+    return low
 
 
 def has_positive_lowest_mode(matrix: sparse.BlockMatrix) -> bool:
@@ -81,16 +82,16 @@ def has_positive_lowest_mode(matrix: sparse.BlockMatrix) -> bool:
     return real and int(torch.count_nonzero(values.real > 0)) == matrix.pattern.height
 
 
-def _is_dominant(operator: Operator) -> bool:
+def _is_dominant(operator: NativeOperator) -> bool:
     """Whether no row of a matrix of scalars has a negative sum."""
     matrix = operator.matrix(operator.exact_dtype)
     sums = sparse.multiply(matrix, torch.ones_like(matrix.diagonal())).real
     return bool((sums >= -16 * torch.finfo(operator.dtype).eps * spectrum.diagonal(operator)).all())
 
 
-def _has_nodes(operator: Operator, by_geometry: bool) -> bool:
-    """Frustration gives a real scalar smooth field nodal lines, where it says nothing; a second field covers them."""
-    sites = operator.order.height
+def _has_nodes(operator: NativeOperator, by_geometry: bool) -> bool:
+    """Frustration gives a real near-null vector of scalars nodal lines, where it says nothing; a second covers them."""
+    sites = operator.layout.sites
     if operator.dtype.is_complex or math.prod(operator.field_shape) > sites:
         return False
     extents = operator.grid.shape if by_geometry and operator.grid else ()

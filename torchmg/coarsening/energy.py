@@ -1,34 +1,36 @@
-"""Starting weights: the kernels of least energy that reproduce a smooth field."""
+"""Starting weights: the interpolation of least energy that reproduces the near-null vectors."""
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
 from torchmg.coarsening.supports import Supports
-from torchmg.nn.constraint import Constraint
-from torchmg.nn.multigrid import Coarsening
+from torchmg.nn.constraint import Constraint, NearNull
+from torchmg.nn.hierarchy import Coarsening
 from torchmg.sparse import BlockMatrix, blocks
 
 STEPS = 2
-"""Each kernel's problem is local and well conditioned; more steps do not improve the cycle."""
+"""Each coarse site's problem is local and well conditioned; more steps do not improve the cycle."""
 
 
 @torch.no_grad()
-def minimum_energy(operator: BlockMatrix, supports: Supports, smooth: Tensor) -> Coarsening:
-    """Split v into pieces B_x, one per support, that minimise Σ_x tr B_x† D B_x; normalised, they are the kernels."""
+def minimum_energy(operator: BlockMatrix, supports: Supports, near_null: Tensor) -> Coarsening:
+    """Split v into pieces B_x, one per support, that minimise Σ_x tr B_x† D B_x; normalised, they are the weights."""
     pattern, quaternion = supports.pattern, operator.quaternion
-    size = smooth.shape[2]
+    size = near_null.shape[2]
     constraint = Constraint.of(
-        pattern, quaternion, smooth, _units(pattern.width, (2 if quaternion else size, size), smooth)
+        pattern, quaternion, near_null, _units(pattern.width, (2 if quaternion else size, size), near_null)
     )
-    if supports.shares is None:
-        start = constraint.nearest(smooth.new_zeros((pattern.entries, *smooth.shape[1:])))
+    if supports.weights is None:
+        start = constraint.nearest(near_null.new_zeros((pattern.entries, *near_null.shape[1:])))
     else:
-        rows, shares = (torch.as_tensor(array, device=smooth.device) for array in (pattern.rows(), supports.shares))
-        start = smooth.index_select(0, rows) * shares.to(smooth.dtype.to_real())[:, None, None]
+        rows, fractions = (
+            torch.as_tensor(array, device=near_null.device) for array in (pattern.rows(), supports.weights)
+        )
+        start = near_null.index_select(0, rows) * fractions.to(near_null.dtype.to_real())[:, None, None]
     pieces = _descend(operator, constraint, start)
-    kernel, norms = normalised(BlockMatrix(pattern, pieces, quaternion))
-    return Coarsening(kernel, supports.colours, smooth, norms)
+    weights, norms = normalised(BlockMatrix(pattern, pieces, quaternion))
+    return Coarsening(weights, supports.colours, NearNull(weights, near_null, norms))
 
 
 def disorder_blind(operator: BlockMatrix, supports: Supports) -> Coarsening:
@@ -38,11 +40,12 @@ def disorder_blind(operator: BlockMatrix, supports: Supports) -> Coarsening:
     weights = Constraint.of(pattern, operator.quaternion, fine, coarse).nearest(
         like.new_zeros((pattern.entries, *like.shape[1:]))
     )
-    return Coarsening(BlockMatrix(pattern, weights, operator.quaternion), supports.colours, fine, coarse)
+    matrix = BlockMatrix(pattern, weights, operator.quaternion)
+    return Coarsening(matrix, supports.colours, NearNull(matrix, fine, coarse))
 
 
 def normalised(pieces: BlockMatrix) -> tuple[BlockMatrix, Tensor]:
-    """Kernels A_x with orthonormal columns, and the blocks c_x with A_x c_x = B_x."""
+    """Weights A_x with orthonormal columns, and the blocks c_x with A_x c_x = B_x."""
     gram = sparse.product(sparse.adjoint(pieces), pieces, sparse.diagonal_pattern(pieces.pattern.width))
     norms = blocks.root(blocks.lifted(gram.blocks))
     return sparse.product(

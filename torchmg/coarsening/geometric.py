@@ -8,22 +8,22 @@ from numpy.typing import NDArray
 from torchmg.coarsening.supports import Supports
 from torchmg.inputs import InputError
 from torchmg.lattice import geometry
-from torchmg.operators import Operator
+from torchmg.operators import NativeOperator
 from torchmg.sparse import Pattern
 
 CONTRAST = 5
-"""Beyond this ratio between the strongest and the weakest bond, smooth fields no longer follow the lattice."""
+"""Beyond this ratio between the strongest and the weakest bond, near-null vectors no longer follow the lattice."""
 
 
-def suits(operator: Operator) -> bool:
-    return operator.grid is not None and operator.contrast() <= CONTRAST
+def suits(operator: NativeOperator) -> bool:
+    return operator.geometric and operator.contrast() <= CONTRAST
 
 
-def halvings(operator: Operator) -> list[Supports]:
+def halvings(operator: NativeOperator) -> list[Supports]:
     """The steps from the operator's lattice down to one point."""
-    grid, order = operator.grid, operator.order
-    if grid is None:
-        raise InputError("geometric coarsening needs an operator on a lattice")
+    grid, order = operator.grid, operator.layout.order
+    if grid is None or order is None or not operator.geometric:
+        raise InputError("geometric coarsening needs an operator on a lattice that couples only sites that touch")
 
     def compute() -> list[Supports]:
         steps, shape, sites = [], grid.shape, order.columns

@@ -5,15 +5,19 @@ import math
 import torch
 
 from torchmg import limits
-from torchmg.operators import Dirac, Operator
+from torchmg.operators import CoupledOperator, NativeOperator
 
 
-def require(operator: Operator) -> None:
-    sites = operator.order.height
-    components = math.prod(operator.field_shape) // sites
-    if isinstance(operator, Dirac):
-        return require_for_fermions(operator.grid.shape, components, operator.device)
-    return require_for_blocks(operator.entries, components, operator.dtype.is_complex, operator.device)
+def require(operator: NativeOperator) -> None:
+    components = operator.layout.components
+    if operator.fermion:
+        return require_for_fermions(operator.grid.shape, components, operator.device)  # type: ignore[union-attr]
+    count = (
+        operator.block_count
+        if isinstance(operator, CoupledOperator)
+        else operator.matrix(operator.dtype).pattern.entries
+    )
+    return require_for_blocks(count, components, operator.dtype.is_complex, operator.device)
 
 
 def require_for_blocks(entries: int, components: int, is_complex: bool, device: torch.device) -> None:

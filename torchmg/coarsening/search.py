@@ -8,9 +8,8 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.inputs import InputError
-from torchmg.nn.aggregates import Boxes
-from torchmg.nn.architecture import Architecture
-from torchmg.nn.fermions import FermionNetwork, Smoothing
+from torchmg.krylov.problem import Map
+from torchmg.nn.hierarchy import Hierarchy
 from torchmg.operators import Dirac
 
 
@@ -21,15 +20,16 @@ class SingularError(InputError):
 
 @dataclass(frozen=True)
 class Recipe:
-    """Box `sides` and kernel `widths`, from the fundamental layer and from coarser ones, and the search for vectors.
+    """Box `sides`, coarse `widths` and smoothers' `degrees`, for the fundamental layer and for coarser ones.
 
     Noise goes through at most `filters` polynomials of at most this `degree`. Then each of the `rounds` builds a
-    network and applies it so many times.
+    network and applies it so many times. A K-cycle's visit takes `visit_steps` Krylov steps.
     """
 
     sides: tuple[int, int]
     widths: tuple[int, int]
-    smoothing: Smoothing
+    degrees: tuple[int, int]
+    visit_steps: int
     filters: int
     degree: int
     rounds: tuple[int, ...]
@@ -40,23 +40,23 @@ class Search:
 
     def __init__(self, operator: Dirac, recipe: Recipe, dtype: torch.dtype, generator: torch.Generator) -> None:
         self.operator, self.recipe, self.dtype, self.generator = operator, recipe, dtype, generator
-        self.even_odd = operator.even_odd(dtype)
+        self.reduction = operator.reduction(dtype)
 
     def filtered(self, noise: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def network(self, boxes: list[Boxes], kernels: list, architecture: Architecture) -> FermionNetwork:
+    def choose_smoothers(self, hierarchy: Hierarchy) -> None:
         raise NotImplementedError
 
     def extended(self, vectors: Tensor) -> Tensor:
-        """On all the sites that kernels cover."""
+        """On all the sites that the interpolation covers."""
         return vectors
 
-    def improved(self, network: FermionNetwork, vectors: Tensor) -> Tensor:
+    def improved(self, cycle: Map, vectors: Tensor) -> Tensor:
         """An inverse iteration. It may overwrite its argument."""
-        return unit(network.cycle()(vectors))
+        return unit(cycle(vectors))
 
-    def check(self, network: FermionNetwork, vectors: Tensor) -> None:
+    def check(self, hierarchy: Hierarchy, vectors: Tensor) -> None:
         """Refuse a singular operator."""
 
 

@@ -9,24 +9,25 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.inputs import IndefiniteError
 from torchmg.module import with_precision
-from torchmg.operators import Operator
+from torchmg.operators import NativeOperator
 
 Precision = Literal["auto", "single", "double"]
 
 SINGLE_RESOLVES = 1e-7
 """The smallest relative energy at which a single-precision cycle still converges well."""
 SINGULAR = 1e-15
+SET_UP_AGAIN = "single precision did not resolve the lowest mode, so the set-up was done again in double precision"
 
 
 @dataclass(frozen=True)
-class Smooth:
-    """Orthogonal vectors v of mean square one per site, smoothest first, and (v, D v) / (v, diag(D) v) of the first."""
+class LowModes:
+    """Orthogonal vectors v of mean square one per site, lowest first, and (v, D v) / (v, diag(D) v) of the first."""
 
     vectors: Tensor
     relative_energy: float
 
 
-def ritz(operator: Operator, vectors: Tensor) -> Smooth:
+def ritz(operator: NativeOperator, vectors: Tensor) -> LowModes:
     """The Ritz vectors in the span of these, which also tests that the operator is positive there."""
     matrix, sites = operator.matrix(operator.exact_dtype), len(vectors)
     vectors = vectors.to(operator.exact_dtype)
@@ -40,10 +41,10 @@ def ritz(operator: Operator, vectors: Tensor) -> Smooth:
     first = vectors[..., :1]
     relative = lowest * sites / float(sparse.dot(first, first * diagonal(operator)))
     refuse_unless(relative > SINGULAR, f"a field ξ has (ξ, D ξ) = {lowest:.2g} (ξ, ξ)")
-    return Smooth(vectors, relative)
+    return LowModes(vectors, relative)
 
 
-def working_dtype(operator: Operator, precision: Precision, relative_energy: float) -> torch.dtype:
+def working_dtype(operator: NativeOperator, precision: Precision, relative_energy: float) -> torch.dtype:
     """Single precision where it resolves the lowest mode and holds the operator's scale."""
     smallest, largest = diagonal_range(operator)
     enough = relative_energy >= SINGLE_RESOLVES and smallest > 1e-7 and largest < 1e7
@@ -51,7 +52,7 @@ def working_dtype(operator: Operator, precision: Precision, relative_energy: flo
     return with_precision(operator.dtype, torch.float32 if single else torch.float64)
 
 
-def diagonal(operator: Operator) -> Tensor:
+def diagonal(operator: NativeOperator) -> Tensor:
     """The operator's diagonal elements, real, `(sites, components, 1)`; a quaternion has one for both."""
     matrix = operator.matrix(operator.exact_dtype)
     if "elements" not in matrix.prepared:
@@ -59,7 +60,7 @@ def diagonal(operator: Operator) -> Tensor:
     return matrix.prepared["elements"]
 
 
-def diagonal_range(operator: Operator) -> tuple[float, float]:
+def diagonal_range(operator: NativeOperator) -> tuple[float, float]:
     smallest, largest = diagonal(operator).aminmax()
     return float(smallest), float(largest)
 

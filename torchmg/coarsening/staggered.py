@@ -1,7 +1,6 @@
 """Test vectors for staggered fermions."""
 
 import math
-from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
@@ -10,9 +9,8 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.coarsening.search import Search, in_batches, orthonormal, overlaps, unit
 from torchmg.krylov.lanczos import lowest_eigenvalue
-from torchmg.nn.aggregates import Boxes
-from torchmg.nn.architecture import Architecture
-from torchmg.nn.fermions import FermionNetwork, StaggeredNetwork
+from torchmg.nn import Chebyshev, GaussSeidel
+from torchmg.nn.hierarchy import Hierarchy
 
 DAMPING = 7.0
 """The logarithm of what a filter gains on a zero mode. Much more would leave the other vectors as rounding noise."""
@@ -21,38 +19,41 @@ DAMPING = 7.0
 class StaggeredSearch(Search):
     """Looks for the low modes of -H² = D† D - m², by subspace iteration with Chebyshev filters.
 
-    The operator is of second order, so kernels that merely resemble its lowest modes do little for them.
+    The operator is of second order, so vectors that merely resemble its lowest modes do little for them.
     """
 
     @cached_property
     def top(self) -> float:
         """A bound on the spectrum."""
         start = self.operator.noise(1, self.generator, self.operator.exact_dtype)[: self.operator.evens]
-        lowest, error = lowest_eigenvalue(self.operator.even_odd(start.dtype).jump, start, 0.0, 30)
+        lowest, error = lowest_eigenvalue(self.operator.reduction(start.dtype).hop_squared, start, 0.0, 30)
         return max(1.03 * (error - lowest), 1e-6) * self.operator.mass**2
 
     def filtered(self, noise: Tensor) -> Tensor:
         vectors, cut, mass2 = noise, 0.02, self.operator.mass**2
         for _ in range(self.recipe.filters):
             vectors = orthonormal(in_batches(partial(self._chebyshev, cut), vectors))
-            images = overlaps(vectors, in_batches(self.even_odd.jump, vectors))
+            images = overlaps(vectors, in_batches(self.reduction.hop_squared, vectors))
             highest = -float(torch.linalg.eigvalsh(images)[0]) * mass2
             if highest < mass2:  # the mass hides the differences between these modes
                 break
             cut = min(max(highest / self.top, (DAMPING / 2 / self.recipe.degree) ** 2), 0.5)
         return vectors
 
-    def network(self, boxes: list[Boxes], kernels: list, architecture: Architecture) -> FermionNetwork:
-        return StaggeredNetwork(
-            self.operator, boxes, kernels, architecture, replace(self.recipe.smoothing, top=self.top)
-        )
+    def choose_smoothers(self, hierarchy: Hierarchy) -> None:
+        """The Schur complement has too many colours to sweep, and the coarse operators too wide a spectrum for a polynomial."""
+        finest = partial(Chebyshev, degree=self.recipe.degrees[0], top=self.top, jacobi=False)
+        hierarchy.smoothers = lambda operator, j: GaussSeidel(operator) if j else finest(operator)
 
     def _chebyshev(self, cut: float, vectors: Tensor) -> Tensor:
         """The polynomial that stays within ±1 from `cut` × `top` to `top`, and grows fastest below."""
         ones = torch.ones(vectors.shape[2], dtype=torch.float64, device=vectors.device)
         centre, slope = ones * (1 + cut) / (1 - cut), ones * 2 * self.operator.mass**2 / (self.top * (1 - cut))
-        previous, vectors = vectors, sparse.combine(sparse.scale(vectors, centre), slope, self.even_odd.jump(vectors))
+        previous, vectors = (
+            vectors,
+            sparse.combine(sparse.scale(vectors, centre), slope, self.reduction.hop_squared(vectors)),
+        )
         for _ in range(round(DAMPING / math.acosh((1 + cut) / (1 - cut))) - 1):
             following = sparse.combine(sparse.scale(previous, -ones), 2 * centre, vectors)
-            previous, vectors = vectors, sparse.combine(following, 2 * slope, self.even_odd.jump(vectors))
+            previous, vectors = vectors, sparse.combine(following, 2 * slope, self.reduction.hop_squared(vectors))
         return unit(vectors)

@@ -11,10 +11,10 @@ from torchmg.sparse import Pattern
 class Supports:
     """The pattern of an interpolation, the colours of its coarse sites, and the fine row at the centre of each.
 
-    `shares` says how each site is first divided between the kernels that cover it; without them, evenly.
+    `weights` say how each site is first divided between the coarse sites that reach it; without them, evenly.
     """
 
     pattern: Pattern
     colours: tuple[int, ...]
     centres: NDArray
-    shares: NDArray | None = None
+    weights: NDArray | None = None

@@ -5,11 +5,10 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.coarsening.search import Search, SingularError, in_batches, orthonormal, overlaps, unit
-from torchmg.module import assembled
-from torchmg.nn.aggregates import Boxes
-from torchmg.nn.architecture import Architecture
-from torchmg.nn.fermions import FermionNetwork, WilsonNetwork
-from torchmg.nn.reduced_levels import ReducedLevel
+from torchmg.krylov.problem import Map
+from torchmg.nn import Level, Preconditioner
+from torchmg.nn.hierarchy import Hierarchy
+from torchmg.nn.smoothers import Polynomial
 
 RESOLVED = {torch.complex64: 2e-5, torch.complex128: 1e-10}
 """The smallest singular value that a network of each precision can work with."""
@@ -23,48 +22,55 @@ class WilsonSearch(Search):
 
     def filtered(self, noise: Tensor) -> Tensor:
         def power(vectors: Tensor) -> Tensor:
-            for done in range(self.recipe.degree):  # 1 + K now and then, which tells K = 1 from the rest of its circle
-                vectors = self.even_odd.jump(vectors) if done % 5 else unit(self.even_odd.jump(vectors, vectors))
+            # Powers of K keep all eigenvalues of modulus near 1. A factor 1 + K now and then favours those near +1.
+            for done in range(self.recipe.degree):
+                vectors = (
+                    self.reduction.hop_squared(vectors)
+                    if done % 5
+                    else unit(self.reduction.hop_squared(vectors, vectors))
+                )
             return unit(vectors)
 
         return orthonormal(in_batches(power, noise).add_(noise, alpha=1e-6))
 
     def extended(self, vectors: Tensor) -> Tensor:
-        return unit(self.even_odd.expand(vectors))
+        return unit(self.reduction.expand(vectors))
 
-    def improved(self, network: FermionNetwork, vectors: Tensor) -> Tensor:
-        return super().improved(network, _gamma5(vectors))
+    def improved(self, cycle: Map, vectors: Tensor) -> Tensor:
+        return super().improved(cycle, _gamma5(vectors))
 
-    def network(self, boxes: list[Boxes], kernels: list, architecture: Architecture) -> FermionNetwork:
-        network = WilsonNetwork(self.operator, boxes, kernels, architecture, self.recipe.smoothing)
-        with assembled(network.assembly()):
-            for j in reversed(range(len(boxes))):
-                self._fit_polynomial(network.levels[j], boxes[j].fine.block if j else 2 * boxes[0].fine.width)
-        return network
+    def choose_smoothers(self, hierarchy: Hierarchy) -> None:
+        """From the coarsest layer up, since each is fitted to what the layers below it leave."""
+        smoothers = [Polynomial(operator, self.recipe.degrees[j > 0]) for j, operator in enumerate(hierarchy.relaxed)]
+        hierarchy.smoothers = lambda _, j: smoothers[j]
+        for level in reversed(Preconditioner.built(hierarchy).network.levels[:-1]):  # type: ignore[index]
+            self._fit_polynomial(level)
 
-    def _fit_polynomial(self, level: ReducedLevel, components: int) -> None:
+    def _fit_polynomial(self, level: Level) -> None:
         """The one that best removes what the coarse correction leaves of noise."""
-        even_odd, weight = level.even_odd(self.dtype), level.smoother.coefficients
-        noise = torch.randn((even_odd.evens, components, 1), dtype=self.dtype, generator=self.generator, device="cpu")
-        noise = noise.to(weight.device)
-        vectors = [even_odd.residual(level.coarse_correction(noise), noise)]
-        vectors.append(even_odd.schur(vectors[0]))
+        reduction, weight = level.operator.parent.reduction(self.dtype), level.smoother.coefficients  # type: ignore[union-attr,operator]
+        noise, unsmoothed = (
+            level.operator.noise(1, self.generator, self.dtype),
+            Level(level.operator, None, level.interpolation, level.coarser),
+        )
+        vectors = [reduction.residual(unsmoothed.bind(self.dtype)(noise), noise)]
+        vectors.append(reduction.schur(vectors[0]))
         for _ in weight[1:]:
-            vectors.append(even_odd.jump(vectors[-1]))
+            vectors.append(reduction.hop_squared(vectors[-1]))
         stacked = torch.cat(vectors, dim=2).to(torch.complex128)
         gram = overlaps(stacked, stacked).real
         matrix, target = gram[1:, 1:], gram[1:, 0]
         # Where K is small the fit has nothing to go by, and the coefficients stay at one.
         lift = torch.diag(1e-6 * matrix.diagonal() + 1e-9 * matrix[0, 0] + 1e-200)
-        # Through .data, because a counted change would have the coarse operators formed again.
-        weight.data.add_(torch.linalg.solve(matrix + lift, target - matrix.sum(dim=1)))
+        weight.add_(torch.linalg.solve(matrix + lift, target - matrix.sum(dim=1)))
 
-    def check(self, network: FermionNetwork, vectors: Tensor) -> None:
+    def check(self, hierarchy: Hierarchy, vectors: Tensor) -> None:
         """Inverse iteration by real solves, after which ‖S w‖ / ‖w‖ is near the least singular value, and above it."""
-        system, vector = network.system(), sparse.copy(vectors[..., :1], self.operator.exact_dtype)
+        pair = Preconditioner.built(hierarchy)
+        system, vector = pair.system(), sparse.copy(vectors[..., :1], self.operator.exact_dtype)
         for _ in range(3):
             source = unit(_gamma5(vector))
-            done = network.iteration(system, source, 1e-2 * sparse.dot(source, source).sqrt(), 20)
+            done = pair.iteration(system, source, 1e-2 * sparse.dot(source, source).sqrt(), 20)
             vector, image = done.x, system.operator(done.x)
             bound = float(sparse.dot(image, image) / sparse.dot(vector, vector)) ** 0.5
             if bound < RESOLVED[self.dtype]:

@@ -41,17 +41,6 @@ def read(path: Path) -> Any:
     return matrix
 
 
-def checked(matrix: Any) -> Any:
-    """A SciPy matrix whose indices its own compiled routines can follow."""
-    if hasattr(matrix, "check_format"):
-        try:
-            matrix = matrix.copy()
-            matrix.check_format(full_check=True)
-        except ValueError as error:
-            raise InputError(f"the sparse matrix is inconsistent: {error}") from None
-    return matrix
-
-
 def read_fields(path: files.PathLike) -> tuple[Tensor, bool]:
     """The array in a `.npy` or `.pt` file, or the columns of a text file as rows; and whether it was text."""
     path = Path(path)

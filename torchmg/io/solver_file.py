@@ -6,45 +6,69 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import operators
+from torchmg import inputs, operators
 from torchmg.coarsening import SetUp
+from torchmg.derived import constants
 from torchmg.io import matrix_file
-from torchmg.module import outside_inference
-from torchmg.nn import FERMION_NETWORKS, NETWORKS, Learner, Network
+from torchmg.nn import Learner, Network, saved
 from torchmg.storage import files
 from torchmg.storage.archive import Archive
 
-KIND, VERSION = "solver", 1
+KIND, VERSION = "solver", 2
 
 
-def describe(network: Network) -> Archive:
-    parts, set_up = {"operator": network.operator.describe(), "network": network.describe()}, {**network.set_up_options}
+@constants()
+def describe(network: Any) -> Archive:
+    parts, set_up = (
+        {"operator": network.operator.describe(), "network": saved.describe(network)},
+        {**network.set_up_options},
+    )
     if isinstance(set_up.get("learner"), Learner):
         parts["learner"] = set_up.pop("learner").describe()
-    settings: dict[str, Any] = {"kind": network.operator.kind, "set_up": set_up, "written_by": network.written_by}
+    settings = {
+        "kind": network.operator.kind,
+        "set_up": set_up,
+        "written_by": network.written_by,
+        "fallbacks": network.fallbacks,
+    }
     settings |= {part: values for part, (values, _) in parts.items()}
     tensors = {f"{part}.{name}": tensor for part, (_, named) in parts.items() for name, tensor in named.items()}
     return Archive.of(KIND, VERSION, settings, tensors)
 
 
-@torch.no_grad()
-@outside_inference()
+@constants()
 def restore(archive: Archive) -> Network:
-    with archive.opened(KIND, VERSION) as (settings, tensors):
+    with archive.opened(KIND, VERSION, [_from_version_1]) as (settings, tensors):
         parts: dict[str, dict[str, Tensor]] = {"operator": {}, "network": {}, "learner": {}}
         for key, tensor in tensors.items():
             part, name = key.split(".", 1)
             parts[part][name] = tensor
         operator = operators.KINDS[settings["kind"]].restore(settings["operator"], parts["operator"])
-        kind = FERMION_NETWORKS.get(operator.kind) or NETWORKS[settings["network"]["method"]]
-        if operator.kind not in FERMION_NETWORKS:
-            operator.check_hermitian()
-        network = kind.restore(operator, settings["network"], parts["network"])
+        network = saved.restore(operator, settings["network"], parts["network"])
         if "learner" in settings:
             settings["set_up"]["learner"] = Learner.restore(settings["learner"], parts["learner"])
         network.set_up_options = vars(SetUp(**settings["set_up"]))
         network.written_by = settings["written_by"] and str(settings["written_by"])
+        network.fallbacks = tuple(map(str, settings["fallbacks"]))
         return network
+
+
+def _from_version_1(settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """In version 1 the smoothers followed from the operator and the method, and each level smoothed once."""
+    network, smoothers = settings["network"], []
+    for j in range(len(network.get("boxes") or network["colours"])):
+        if settings["kind"] == "wilson":
+            smoothers.append(["Polynomial", {"degree": network["degrees"][j > 0]}])
+        elif settings["kind"] == "staggered" and not j:
+            smoothers.append(["Chebyshev", {"degree": network["degrees"][0], "jacobi": False}])
+            tensors["network.0.top"] = torch.tensor(inputs.number(network["top"], "top"), dtype=torch.float64)
+        else:
+            smoothers.append(["DampedJacobi" if network["method"] == "feedforward" else "GaussSeidel", {}])
+    usual = {"tied": True, "constrained": True, "visit_steps": 2, "sweeps": 1, "smoother_given": False}
+    settings["network"] = (
+        usual | network | {"smoothers": smoothers, "quaternion": settings["operator"].get("quaternion")}
+    )
+    settings["fallbacks"] = []
 
 
 def load(path: files.PathLike) -> Network:

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from functools import partial
 from itertools import compress
 
 import torch
@@ -12,51 +13,47 @@ from torchmg.krylov.problem import Pass, System, rounded_copy
 
 
 def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
-    """CG for each column, with one wait for the device per step.
+    """CG for each column, with one wait for the device per step. A column that has reached its target stands still.
 
-    Each direction is made conjugate to the last ones explicitly, so the preconditioner may be rounded, unsymmetric or
+    Each direction is made conjugate to the last ones explicitly, so the preconditioner M may be rounded, unsymmetric or
     non-linear. Directions stay in its precision: any vector is a valid direction, and x and the residual are updated
     with exactly the one that was stored.
     """
     x, rounded = sparse.zeros_like(residual), rounded_copy(system, residual)
-    squares, goals = sparse.dot(residual, residual), targets.square()
+    squares, goals, plain = sparse.dot(residual, residual), targets.square(), system.preconditioner is None
     direction, ones = sparse.copy(system.precondition(rounded)), torch.ones_like(squares)
+    ratio = partial(sparse.quotient, sizes=squares, goals=goals)
     image = curvature = slope = squares
     earlier: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=system.memory - 1)
 
-    def move() -> None:
+    def take_step() -> None:
+        """α = (p, r) / (p, D p), x += α p, r -= α D p."""
         nonlocal image, curvature, slope
-        if system.memory > 1:
-            sparse.off_the_tape()
         image = system.operator(direction)
         curvature = sparse.dot(direction, image)
-        plain = system.preconditioner is None
-        slope = sparse.quotient(squares, ones, squares, goals) if plain else sparse.dot(direction, rounded)
-        sparse.advance(
-            sparse.quotient(slope, curvature, squares, goals), direction, image, x, residual, rounded, squares
-        )
+        slope = ratio(squares, ones) if plain else sparse.dot(direction, rounded)
+        sparse.advance(ratio(slope, curvature), direction, image, x, residual, rounded, squares)
 
-    def turn() -> None:
-        guess = system.precondition(rounded)
-        if system.preconditioner is None:
-            factors = sparse.quotient(squares, slope, squares, goals)
-        else:
-            factors = sparse.quotient(sparse.dot(guess, image), curvature, squares, goals, sign=-1)
+    def next_direction() -> None:
+        """z = M r, β = -(z, D p) / (p, D p), p = z + β p."""
+        z = system.precondition(rounded)
+        beta = ratio(squares, slope) if plain else ratio(sparse.dot(z, image), curvature, sign=-1)
         if system.memory > 1:
-            sparse.off_the_tape()
-            for old, old_image, old_curvature in earlier:
-                overlaps = sparse.dot(guess, old_image)
-                guess = sparse.combine(guess, sparse.quotient(overlaps, old_curvature, squares, goals, sign=-1), old)
-            earlier.append((sparse.copy(direction), image, curvature))
-        sparse.combine(guess, factors, direction, out=direction)
+            z = sparse.eagerly(partial(conjugate_to_earlier, z))
+        sparse.combine(z, beta, direction, out=direction)
 
-    do_move, do_turn = sparse.replayed(move, x), sparse.replayed(turn, x)
-    norms: list[list[float]] = []
+    def conjugate_to_earlier(z: Tensor) -> Tensor:
+        for old, old_image, old_curvature in earlier:
+            z = sparse.combine(z, ratio(sparse.dot(z, old_image), old_curvature, sign=-1), old)
+        earlier.append((sparse.copy(direction), sparse.copy(image), curvature.clone()))
+        return z
+
+    step, turn, norms = sparse.replayed(take_step, x), sparse.replayed(next_direction, x), []
     bounds, active = goals.tolist(), (squares > goals).tolist()
-    for step in range(limit):
-        if step:
-            do_turn()
-        do_move()
+    for count in range(limit):
+        if count:
+            turn()
+        step()
         curvatures, reached = torch.stack([curvature, squares]).tolist()
         norms.append([square**0.5 for square in reached])
         curvatures = list(compress(curvatures, active))

@@ -65,26 +65,30 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
     return Pass(x, "step_limit", norms)
 
 
-def gcr_steps(operator: Map, precondition: Map, residual: Tensor, count: int) -> Tensor:
-    """The correction after a few steps, each from the last image. It can be differentiated and replayed."""
+def few_steps(operator: Map, precondition: Map, count: int, hermitian: bool, residual: Tensor) -> Tensor:
+    """The correction after a few steps of flexible CG, or else of GCR. It can be differentiated and replayed."""
     earlier: list[Direction] = []
     x, source = None, residual
-    for _ in range(count):
-        direction, source, size = _extend(earlier, precondition(source), operator)
-        step = sparse.ratio(sparse.dot(source, residual), size)
+    for done in range(1, count + 1):
+        direction, image, size = _extend(earlier, precondition(source), operator, hermitian)
+        overlap = sparse.dot(direction if hermitian else image, residual)
+        step = sparse.ratio(overlap, size)
         x = sparse.scale(direction, step) if x is None else sparse.combine(x, step, direction)
+        if hermitian and done < count:
+            residual = sparse.combine(residual, sparse.ratio(overlap, size, sign=-1), image)
+        source = residual if hermitian else image  # As in GMRES, which spans the same space and cannot stall.
     assert x is not None
     return x
 
 
-def _extend(earlier: list[Direction], direction: Tensor, operator: Map) -> Direction:
-    """Adds a direction whose image is orthogonal to the earlier ones."""
+def _extend(earlier: list[Direction], direction: Tensor, operator: Map, conjugate: bool = False) -> Direction:
+    """Adds a direction whose image is orthogonal to the earlier images or, if `conjugate`, to the earlier directions."""
     image = operator(direction)
     for old, old_image, size in earlier:
-        factors = sparse.ratio(sparse.dot(old_image, image), size, sign=-1)
+        factors = sparse.ratio(sparse.dot(old if conjugate else old_image, image), size, sign=-1)
         direction, image = (
             sparse.combine(direction, factors, old, out=direction),
             sparse.combine(image, factors, old_image, out=image),
         )
-    earlier.append((direction, image, sparse.dot(image, image)))
+    earlier.append((direction, image, sparse.dot(direction if conjugate else image, image)))
     return earlier[-1]

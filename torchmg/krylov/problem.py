@@ -18,7 +18,7 @@ Status = Literal["converged", "step_limit", "stagnation", "breakdown", "indefini
 class System:
     """D in double precision, and an approximate inverse that takes and returns vectors of `preconditioner_dtype`.
 
-    Steps are `sparse.replayed`, so a map that is not made of sparse primitives must call `sparse.off_the_tape`.
+    Steps are `sparse.replayed`, so a map that is not made of sparse primitives must run `sparse.eagerly`.
     """
 
     operator: Map

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, sparse
+from torchmg import inputs, sparse, transforms
 from torchmg.inputs import InputError
 
 
@@ -18,7 +18,9 @@ def chiral_gammas(dimensions: int) -> NDArray:
 
 
 def checked_gammas(gammas: Any, dimensions: int) -> NDArray:
-    values = inputs.as_tensor(gammas, "gammas").numpy(force=True).astype(complex)
+    inputs.refuse_derivative(gammas, "gammas")
+    with transforms.outside():
+        values = inputs.as_tensor(gammas, "gammas").numpy(force=True).astype(complex)
     if values.shape != (dimensions,) * 3:
         raise InputError(f"gammas must have shape {(dimensions,) * 3}, not {values.shape}")
     products, unit = np.einsum("mab,nbc->mnac", values, values), np.eye(dimensions)

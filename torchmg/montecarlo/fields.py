@@ -12,8 +12,10 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.inputs import InputError, reals
+from torchmg.module import detached
 from torchmg.montecarlo import model
 from torchmg.nn import Network
+from torchmg.operators import CoupledOperator
 from torchmg.sparse import BlockMatrix
 
 
@@ -39,7 +41,7 @@ class Gaussian(model.Model):
 
     @torch.no_grad()
     def __init__(self, network: Network, kernels: model.Kernels) -> None:
-        self.operator, self.kernels = network.operator, kernels
+        self.operator, self.kernels = detached(network.operator), kernels
         self.operator.check_hermitian()
         if self.operator.null_space() is not None:
             raise InputError("the operator is singular, so exp(-φ† D φ) is no distribution; add a mass or fix a site")
@@ -49,7 +51,7 @@ class Gaussian(model.Model):
         unit = torch.eye(*matrix.blocks.shape[1:], dtype=matrix.blocks.dtype, device=self.operator.device)
         identity = sparse.block_diagonal(unit.repeat(matrix.pattern.height, 1, 1), matrix.quaternion)
         self.stack = [Layer(identity, matrix, matrix)]
-        for kernel, colours in network.fundamental_kernels(unit.dtype) if kernels == "smooth" else ():
+        for kernel, colours in network.fundamental_weights(unit.dtype) if kernels == "smooth" else ():
             half = sparse.galerkin_patterns(matrix.pattern, kernel.pattern, colours)[0]
             response = sparse.adjoint(sparse.product(matrix, kernel, half))
             self.stack.append(Layer(kernel, response, sparse.galerkin(matrix, kernel, colours)))
@@ -78,13 +80,17 @@ class Gaussian(model.Model):
         }
 
     def fields(self, state: Tensor) -> Tensor:
-        return self.operator.unpack(state).reshape(-1, *self.operator.field_shape)
+        return self.operator.layout.unpack(state)
 
     def describe(self) -> dict[str, Any]:
         """The operator is told by its couplings. Other kernels would make another chain, so they count too."""
-        tensors = [*self.operator.describe()[1].values(), *(layer.kernel.blocks for layer in self.stack)]
+        known: Any = self.operator if isinstance(self.operator, CoupledOperator) else None
+        tensors = [
+            *(known.describe()[1].values() if known else [self.matrix.blocks]),
+            *(layer.kernel.blocks for layer in self.stack),
+        ]
         checksums = [zlib.crc32(tensor.contiguous().numpy(force=True).data) for tensor in tensors]
-        return {"model": repr(self.operator), "mass2": self.operator.mass2, "checksums": checksums}
+        return {"model": repr(self.operator), "mass2": known.mass2 if known else 0.0, "checksums": checksums}
 
 
 @dataclass(frozen=True)

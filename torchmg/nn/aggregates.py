@@ -1,28 +1,25 @@
-"""Layers whose sites are boxes of finer sites, each with many components: the shape of a multigrid for fermions."""
+"""Layers whose sites are aggregates, boxes of finer sites, each with many components as fermions need."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.lattice import geometry
-from torchmg.module import Module, derived
-from torchmg.nn.transfer import Interpolation
-from torchmg.operators import Wilson
-from torchmg.operators.even_odd import EvenOdd
 from torchmg.operators.stencil import Stencil
-from torchmg.sparse import BlockMatrix, Pattern
+from torchmg.sparse import Pattern
+
+MAX_WIDTH = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class Sites:
     """Sites, given by their C-order index in `shape`, with `width` components for each of their `chiralities`.
 
     Kernels hold a block in registers, so wide sites are split over several rows of `block` components.
@@ -75,8 +72,8 @@ class Layer:
         """Its components of one chirality."""
         return int(np.bincount(self.owners(counts), minlength=math.prod(counts)).min()) * self.width
 
-    def coarsened(self, counts: tuple[int, ...], width: int, swept: Pattern | None = None) -> "Boxes":
-        """Boxes on a checkerboard, or coloured for Gauss-Seidel if this layer's operator has the pattern `swept`."""
+    def coarsened(self, counts: tuple[int, ...], width: int, swept: Pattern | None = None) -> "Aggregates":
+        """Aggregates on a checkerboard, or coloured for Gauss-Seidel if this layer's operator has the pattern `swept`."""
         if swept is None:
             sites, colours = geometry.sort_by_colour(geometry.site_colours(counts))
         else:
@@ -85,15 +82,15 @@ class Layer:
             members = Pattern(np.arange(self.rows + 1), owners, math.prod(counts))
             graph = members.transposition[0].times(swept.times(members))
             sites, colours = sparse.graphs.colour_order(graph.to_scipy(), np.arange(graph.height))
-        return Boxes(self, Layer(counts, sites, self.chiralities, width, colours, swept is not None))
+        return Aggregates(self, Sites(counts, sites, self.chiralities, width, colours, swept is not None))
 
 
 @dataclass(frozen=True, eq=False)
-class Boxes:
-    """One step down. A kernel covers one chirality of one box, which is a "group"."""
+class Aggregates:
+    """One step down. A column of the interpolation covers one chirality of one box, which is a "group"."""
 
-    fine: Layer
-    coarse: Layer
+    fine: Sites
+    coarse: Sites
 
     @cached_property
     def groups(self) -> NDArray:
@@ -118,40 +115,23 @@ class Boxes:
         full = np.ones((self.coarse.site_rows,) * 2, bool)
         return Pattern.of(scipy.sparse.kron(Stencil(self.coarse.shape, (1,)).pattern.to_scipy(), full, "csr"))
 
-    def __deepcopy__(self, memo: dict) -> "Boxes":
+    def __deepcopy__(self, memo: dict) -> "Aggregates":
         return self
 
 
-class CoarseDirac(Module):
-    """The effective operator A† D A. A keeps the chiralities apart, so this is γ₅-hermitian like D."""
-
-    finer: Any
-    interpolation: Interpolation
-
-    def __init__(self, finer: nn.Module, interpolation: Interpolation, boxes: Boxes) -> None:
-        super().__init__()
-        self.refer(finer=finer, interpolation=interpolation)
-        self.boxes = boxes
-
-    @derived
-    def matrix(self, dtype: torch.dtype) -> BlockMatrix:
-        kernel, pattern = self.interpolation.matrix(dtype), self.boxes.couplings
-        restriction = sparse.adjoint(kernel)
-
-        def galerkin(term: BlockMatrix) -> Tensor:
-            half = kernel.pattern.derived(("half", term.pattern), lambda: term.pattern.times(kernel.pattern))
-            return sparse.product(restriction, sparse.product(term, kernel, half), pattern).blocks
-
-        if not isinstance(self.finer, Wilson):
-            return BlockMatrix(pattern, galerkin(self.finer.matrix(dtype)))
-        forward = BlockMatrix(pattern, sum(map(galerkin, self.finer.forward_terms(dtype))))  # type: ignore[arg-type]
-        half_site = self.boxes.coarse.site_rows // 2
-        signs = pattern.derived(
-            "signs", lambda: 1 - 2 * ((pattern.rows() // half_site + pattern.columns // half_site) % 2)
+def stacked_aggregates(operator: Any, plan: Callable[[Sites], tuple[tuple[int, ...], int] | None]) -> list[Aggregates]:
+    """The steps down from a fermion's lattice. `plan` gives a layer's boxes along each axis and their width."""
+    sites, components, schur = operator.layout.site_order, operator.layout.components, operator.reduced()
+    if schur.has_entries:  # It is coarsened itself, and its coarse operators are swept by Gauss-Seidel.
+        layer, pattern = (
+            Sites(operator.grid.shape, sites[: operator.evens], 1, components),
+            schur.matrix(schur.exact_dtype).pattern,
         )
-        signs = sparse.uploaded(pattern, "signs", signs, forward.blocks)[:, None, None]
-        return forward.with_blocks(forward.blocks + signs * sparse.adjoint(forward).blocks)
-
-    @derived
-    def even_odd(self, dtype: torch.dtype) -> EvenOdd:
-        return EvenOdd.of(self.matrix(dtype), self.boxes.coarse.site_rows, self.boxes.coarse.even_rows)
+    else:
+        layer, pattern = Sites(operator.grid.shape, sites, 2, components // 2), None
+    steps = []
+    while choice := plan(layer):
+        steps.append(layer.coarsened(*choice, swept=pattern))
+        layer = steps[-1].coarse
+        pattern = pattern and sparse.galerkin_patterns(pattern, steps[-1].pattern, layer.row_colours)[1]
+    return steps

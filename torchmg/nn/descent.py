@@ -1,6 +1,6 @@
-"""One learned step on a layer's kernels: covariant terms, weighted by a perceptron that sees only their traces.
+"""One learned step on a layer's interpolation: covariant terms, weighted by a perceptron that sees only their traces.
 
-Every term X_zx transforms like a kernel, g_z X_zx h_x†, so tr X† Y is gauge invariant and any sum of terms with such
+Every term X_zx transforms like the interpolation, g_z X_zx h_x†, so tr X† Y is gauge invariant and any sum of terms with such
 weights is covariant. Nothing here depends on the size, dimension or pattern of the lattice, or on the blocks' shape.
 """
 
@@ -19,6 +19,7 @@ from torchmg.krylov.problem import System
 from torchmg.module import Module
 from torchmg.nn.constraint import Constraint
 from torchmg.sparse import BlockMatrix, Pattern
+from torchmg.sparse.derivatives import differentiable
 
 TERMS, SITE_FEATURES = 5, 8
 LARGEST_TRACE = 8.0
@@ -28,7 +29,7 @@ CHUNK = 2**15
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class LayerInputs:
     """What all steps on one layer share. The `tests` e are slow errors, and A `coarse_tests` is nearest to them."""
 
     operator: BlockMatrix
@@ -37,8 +38,8 @@ class Surroundings:
     coarse_tests: Tensor
     weights: Tensor
     """For each site, one over the squares of the coarse tests that reach it: it makes the terms least-squares steps."""
-    least_kernel: Tensor
-    """The kernel of least norm that obeys the constraint."""
+    least_norm: Tensor
+    """The interpolation of least norm that obeys the constraint."""
     relaxation_term: Tensor
     features: Tensor
     """Of each site."""
@@ -47,67 +48,67 @@ class Surroundings:
     @classmethod
     @torch.no_grad()
     def of(
-        cls, operator: BlockMatrix, kernel: BlockMatrix, constraint: Constraint, tests: Tensor, layer: int
-    ) -> "Surroundings":
-        pattern, quaternion, smooth = kernel.pattern, kernel.quaternion, constraint.smooth
+        cls, operator: BlockMatrix, interpolation: BlockMatrix, constraint: Constraint, tests: Tensor, layer: int
+    ) -> "LayerInputs":
+        pattern, quaternion, near_null = interpolation.pattern, interpolation.quaternion, constraint.fine
         jacobi = sparse.block_diagonal(sparse.Splitting.of(operator).inverses, quaternion)
-        coarse = _least_squares(kernel, tests)
-        missed, tiny = _squares(sparse.residual(kernel, coarse, tests)), torch.finfo(tests.dtype).tiny ** 0.5
+        coarse = _least_squares(interpolation, tests)
+        missed, tiny = _squares(sparse.residual(interpolation, coarse, tests)), torch.finfo(tests.dtype).tiny ** 0.5
         reach = sparse.multiply(_ones(pattern, missed), _squares(coarse)) + missed + tiny
-        relaxed, change = (sparse.multiply(jacobi, sparse.multiply(operator, x)) for x in (tests, smooth))
+        relaxed, change = (sparse.multiply(jacobi, sparse.multiply(operator, x)) for x in (tests, near_null))
         features = [
             (reach / reach.mean()).log().clamp(-8, 8) / 3,
             4 * missed / reach,
-            (_squares(change) / (_squares(smooth) + tiny)).clamp(1e-6, 1e2).log() / 4 + 1,
+            (_squares(change) / (_squares(near_null) + tiny)).clamp(1e-6, 1e2).log() / 4 + 1,
             _places(operator.pattern, pattern, min(layer, 2)).to(missed),
         ]
         rows = sparse.uploaded(pattern, "rows", pattern.derived("rows", pattern.rows), missed)
-        shares, weights = sparse.blockwise(smooth, constraint.inverse_gram, quaternion), reach.reciprocal()
+        multipliers, weights = sparse.blockwise(near_null, constraint.inverse_gram, quaternion), reach.reciprocal()
         return cls(
             operator, jacobi, tests, coarse, weights,
-            sparse.sample(pattern, shares, constraint.coarse, quaternion),
-            sparse.sample(pattern, _times(2 * weights, relaxed), coarse, quaternion),
+            sparse.sampled_product(pattern, multipliers, constraint.coarse, quaternion),
+            sparse.sampled_product(pattern, _times(2 * weights, relaxed), coarse, quaternion),
             torch.cat(features, dim=1)[..., 0], rows,
         )  # fmt: skip
 
-    def terms(self, kernel: BlockMatrix) -> list[Tensor]:
-        """Each `(entries, reals)`: A, the least kernel, d⁻¹ D A, and steps against e's misfit and against d⁻¹ D e."""
-        pattern = kernel.pattern
-        energy_term = sparse.product(self.jacobi, sparse.product(self.operator, kernel, pattern), pattern).blocks
+    def terms(self, interpolation: BlockMatrix) -> list[Tensor]:
+        """Each `(entries, reals)`: A, the shortest A, d⁻¹ D A, and steps against e's misfit and against d⁻¹ D e."""
+        pattern = interpolation.pattern
+        energy_term = sparse.product(self.jacobi, sparse.product(self.operator, interpolation, pattern), pattern).blocks
         with torch.no_grad():
-            missed = _times(self.weights, sparse.residual(kernel, self.coarse_tests, self.tests))
-            misfit_term = sparse.sample(pattern, missed, self.coarse_tests, kernel.quaternion)
-        terms = (kernel.blocks, self.least_kernel, energy_term, misfit_term, self.relaxation_term)
+            missed = _times(self.weights, sparse.residual(interpolation, self.coarse_tests, self.tests))
+            misfit_term = sparse.sampled_product(pattern, missed, self.coarse_tests, interpolation.quaternion)
+        terms = (interpolation.blocks, self.least_norm, energy_term, misfit_term, self.relaxation_term)
         return [reals(term).flatten(1) for term in terms]
 
 
 class Descent(Module):
-    """Maps a kernel to a better one."""
+    """Maps an interpolation to a better one."""
 
     def __init__(self, width: int, generator: torch.Generator) -> None:
         super().__init__()
         self.traces, self.sites = Dense(TERMS**2, width, generator, bias=False), Dense(SITE_FEATURES, width, generator)
         self.hidden, self.output = Dense(width, width, generator), Dense(width, TERMS, None)
 
-    def forward(self, kernel: BlockMatrix, around: Surroundings) -> tuple[BlockMatrix, Tensor]:
-        """The new kernel, and the mean of the perceptron's last hidden values."""
-        pattern, sites = kernel.pattern, self.sites(around.features)
-        # On this scale the kernel's own squares average to about one.
-        scale = pattern.entries / pattern.width / kernel.blocks.shape[2]
+    def forward(self, interpolation: BlockMatrix, given: LayerInputs) -> tuple[BlockMatrix, Tensor]:
+        """The new interpolation, and the mean of the perceptron's last hidden values."""
+        pattern, sites = interpolation.pattern, self.sites(given.features)
+        # On this scale the interpolation's own squares average to about one.
+        scale = pattern.entries / pattern.width / interpolation.blocks.shape[2]
         size = CHUNK if sparse.is_compiled(sites) else pattern.entries
         steps, total = [], sites.new_zeros(sites.shape[1])
-        for rows, *terms in zip(*(x.split(size) for x in (around.rows, *around.terms(kernel))), strict=True):
+        for rows, *terms in zip(*(x.split(size) for x in (given.rows, *given.terms(interpolation))), strict=True):
             step, hidden = self._step(torch.stack(terms, dim=1), sites.index_select(0, rows), scale)
             steps.append(step)
             total = total + hidden.sum(dim=0)
-        blocks = torch.cat(steps).view(reals(kernel.blocks).shape)
-        blocks = kernel.blocks + (torch.view_as_complex(blocks) if kernel.blocks.is_complex() else blocks)
-        return kernel.with_blocks(blocks), total / pattern.entries
+        blocks = torch.cat(steps).view(reals(interpolation.blocks).shape)
+        blocks = interpolation.blocks + (torch.view_as_complex(blocks) if interpolation.blocks.is_complex() else blocks)
+        return interpolation.with_blocks(blocks), total / pattern.entries
 
     def _step(self, terms: Tensor, sites: Tensor, scale: float) -> tuple[Tensor, Tensor]:
         """Work is done in place, which halves its time."""
-        traces = _Gram.apply(terms).flatten(1)
-        # Bounded weights on bounded terms: an operator unlike any in training cannot make a kernel blow up.
+        traces = _gram(terms).flatten(1)
+        # Bounded weights on bounded terms: an operator unlike any in training cannot make the interpolation blow up.
         bounds = traces.detach()[:, :: TERMS + 1].mul(scale / LARGEST_TRACE).add_(1).rsqrt_()
         traces = F.hardtanh_(traces, -LARGEST_TRACE / scale, LARGEST_TRACE / scale)
         hidden = F.silu(self.traces(traces, sites, scale), inplace=True)
@@ -133,23 +134,20 @@ class Dense(Module):
         return add.addmm_(x, weight, alpha=scale) if self.bias is None else torch.addmm(self.bias.to(x), x, weight)
 
 
-class _Gram(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, terms: Tensor) -> Tensor:
-        ctx.save_for_backward(terms)
-        return sparse.sample(sparse.diagonal_pattern(len(terms)), terms, terms, False)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return sparse.blockwise(gradient + gradient.mT, ctx.saved_tensors[0])
+def _gram(terms: Tensor) -> Tensor:
+    pattern = sparse.diagonal_pattern(len(terms))
+    return differentiable(
+        lambda terms: sparse.sampled_product(pattern, terms, terms, False),
+        lambda _, gradient: (sparse.blockwise(gradient + gradient.mT, terms),),
+        (terms,),
+    )
 
 
-def _least_squares(kernel: BlockMatrix, vectors: Tensor) -> Tensor:
-    restriction = sparse.adjoint(kernel)
+def _least_squares(interpolation: BlockMatrix, vectors: Tensor) -> Tensor:
+    restriction = sparse.adjoint(interpolation)
 
     def gram(x: Tensor) -> Tensor:
-        return sparse.multiply(restriction, sparse.multiply(kernel, x))
+        return sparse.multiply(restriction, sparse.multiply(interpolation, x))
 
     rhs = sparse.multiply(restriction, vectors)
     system = System(gram, lambda x, rhs: sparse.subtract(rhs, gram(x)))
@@ -171,9 +169,9 @@ def _ones(pattern: Pattern, like: Tensor) -> BlockMatrix:
     return BlockMatrix(pattern, like.new_ones((pattern.entries, 1, 1)))
 
 
-def _places(operator: Pattern, kernel: Pattern, layer: int) -> Tensor:
-    """Whether one or two kernels cover a site, how late a sweep reaches it, and whether its layer is the 0th or 1st."""
-    counts, sizes = np.diff(kernel.offsets), np.diff(operator.colours or ())
+def _places(operator: Pattern, interpolation: Pattern, layer: int) -> Tensor:
+    """Whether one or two coarse sites reach a site, how late a sweep reaches it, and whether its layer is the 0th or 1st."""
+    counts, sizes = np.diff(interpolation.offsets), np.diff(operator.colours or ())
     places = np.empty((len(counts), 5, 1), np.float32)
     places[:, 0, 0], places[:, 1, 0] = counts == 1, counts == 2
     places[:, 2, 0], places[:, 3:, 0] = np.linspace(0, 1, len(sizes)).repeat(sizes), (layer == 0, layer == 1)

@@ -1,18 +1,19 @@
-"""A network that is trained once, and then writes the kernels for any operator."""
+"""A network that is trained once, and then writes the interpolation weights for any operator."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
-import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, sparse
+from torchmg import inputs, sparse, transforms
 from torchmg.inputs import InputError
-from torchmg.module import Module, outside_inference
+from torchmg.module import Module
 from torchmg.nn import saved
 from torchmg.nn.constraint import Constraint
-from torchmg.nn.descent import Dense, Descent, Surroundings
-from torchmg.nn.multigrid import JACOBI_DAMPING, Coarsening
+from torchmg.nn.descent import Dense, Descent, LayerInputs
+from torchmg.nn.hierarchy import Coarsening
+from torchmg.nn.smoothers import JACOBI_DAMPING
 from torchmg.storage import files
 from torchmg.storage.archive import Archive
 
@@ -22,9 +23,9 @@ LIMITS = {"width": 256, "descents": 16, "layers": 64}
 
 
 class Learner(Module):
-    """Writes a multigrid's kernels from the operator's blocks and test vectors, gauge covariantly, layer by layer.
+    """Writes a multigrid's weights from the operator's blocks and test vectors, gauge covariantly, layer by layer.
 
-    A new learner leaves the kernels as it finds them. Train it with `learn`, and use it with `fit(D, learner=...)`.
+    A new learner leaves the weights as it finds them. Train it with `learn`, and use it with `fit(D, learner=...)`.
 
     Args:
         width: Of the perceptron's hidden layers.
@@ -34,7 +35,7 @@ class Learner(Module):
         seed: Fixes the first weights.
     """
 
-    @outside_inference()
+    @transforms.outside()
     def __init__(
         self,
         *,
@@ -73,14 +74,14 @@ class Learner(Module):
         self, operator: sparse.BlockMatrix, start: Coarsening, constraint: Constraint, tests: Tensor, layer: int
     ) -> tuple[Coarsening, Tensor]:
         """A better step down from this layer, still to be projected onto the constraint, and the next test vectors."""
-        around, (first, *others) = Surroundings.of(operator, start.kernel, constraint, tests, layer), self.descents
-        kernel, hidden = first(start.kernel, around)
+        given, (first, *others) = LayerInputs.of(operator, start.weights, constraint, tests, layer), self.descents
+        weights, hidden = first(start.weights, given)
         for descent in others:
-            kernel, hidden = descent(kernel.with_blocks(constraint.project(kernel.blocks)), around)
+            weights, hidden = descent(weights.with_blocks(constraint.project(weights.blocks)), given)
         omega = None
         if self.damping is not None:
             omega = JACOBI_DAMPING + self.damping(hidden[None])[0, 0].tanh() / 2
-        return Coarsening(kernel, start.colours, start.smooth, start.coarse, omega), around.coarse_tests
+        return replace(start, weights=weights, omega=omega), given.coarse_tests
 
     def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return {**self._sizes, "method": self.method}, dict(self.named_parameters())
@@ -94,8 +95,6 @@ class Learner(Module):
         learner = cls(**settings)
         if learner.describe()[1].keys() != tensors.keys():
             raise InputError("the learner's weights do not fit its settings")
-        if any(tensor.dtype == torch.float64 for tensor in tensors.values()):
-            learner.double()
         saved.fill(learner.describe()[1], tensors)
         return learner
 

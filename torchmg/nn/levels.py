@@ -1,92 +1,179 @@
-"""What one layer of each network does with a residual."""
+"""The layers that join others into a cycle."""
 
-from typing import Any
+from functools import partial
+from typing import Any, Literal, get_args
 
+import torch
 from torch import Tensor, nn
 
-from torchmg import sparse
-from torchmg.module import Module
-from torchmg.nn.smoothers import Smoother
+from torchmg import inputs, sparse
+from torchmg.derived import entry_point
+from torchmg.inputs import InputError
+from torchmg.krylov.gcr import few_steps
+from torchmg.krylov.problem import Map
+from torchmg.nn import fusion
+from torchmg.nn.layer import Layer, checked_part, is_hermitian
 from torchmg.nn.transfer import Interpolation, Restriction
+from torchmg.operators.even_odd import Schur
+
+Smoothing = Literal["both", "before", "after", "beside"]
+MAX_STEPS = 64
 
 
-class LastLevel(Module):
-    """The last layer, whose smoother is exact: a dense inverse, or one relaxation of uncoupled points."""
+class Level(Layer):
+    """One layer of a cycle: smooth, correct on the coarser layer, smooth in reverse.
 
-    def __init__(self, smoother: Smoother) -> None:
-        super().__init__()
-        self.smoother = smoother
-
-    def forward(self, residual: Tensor) -> Tensor:
-        return self.smoother(residual)
-
-
-class Level(Module):
-    """A layer with a coarser one below it. `coarser` maps a coarse residual to a coarse correction."""
-
-    coarser: Any
-    smoother: Any
+    Args:
+        operator: D on this layer.
+        smoother: Any module that is called as `smoother(rhs, start=, reverse=)`, or None for the correction alone.
+        interpolation: From coarse fields to this layer's.
+        coarser: Any module from a coarse residual to a coarse correction, such as the next `Level`.
+        restriction: By default `Restriction(interpolation)`.
+        sweeps: Calls of the smoother on each side.
+        smoothing: Whether to smooth on "both" sides of the correction, only "before" or "after" it, or "beside" it,
+            from the same residual. The paper's feed-forward network has "before" with tied weights, else "beside".
+    """
 
     def __init__(
-        self, smoother: Smoother, restriction: Restriction, interpolation: Interpolation, coarser: nn.Module
+        self,
+        operator: Any,
+        smoother: nn.Module | None,
+        interpolation: nn.Module,
+        coarser: nn.Module,
+        *,
+        restriction: nn.Module | None = None,
+        sweeps: int = 1,
+        smoothing: Smoothing = "both",
     ) -> None:
-        super().__init__()
-        self.smoother, self.restriction, self.interpolation = smoother, restriction, interpolation
-        self.refer(coarser=coarser)
+        super().__init__(operator)
+        self.link(operator=self.operator.grounded())
+        self.sweeps = inputs.integer(sweeps, "sweeps", 1, MAX_STEPS)
+        self.smoothing = inputs.choice(smoothing, get_args(Smoothing), "smoothing")
+        ours = isinstance(checked_part(interpolation, "interpolation", None), Interpolation)
+        if restriction is None and not ours:
+            raise InputError("an interpolation that is not an Interpolation needs restriction= too")
+        self.smoother = None if smoother is None else self._part(smoother, "smoother")
+        self.restriction = (
+            Restriction(interpolation) if restriction is None else checked_part(restriction, "restriction", None)
+        )
+        self.interpolation: Any = interpolation
+        self.coarser = checked_part(coarser, "coarser", self.interpolation.coarse.field_shape if ours else None)
+        for part in (self.interpolation, self.restriction):
+            if isinstance(part, Interpolation | Restriction) and part.fine.size != self.operator.layout.size:
+                sizes = f"{part.fine.size} numbers, and the operator's have {self.operator.layout.size}"
+                raise InputError(f"the {type(part).__name__.lower()} is for fields of {sizes}")
+
+    @entry_point
+    def forward(self, residual: Any) -> Tensor:
+        if fusion.all_plain(self):
+            return super().forward(residual)
+        residual, correction, (before, after) = self._as_field(residual, "residual"), None, self.sweep_counts()
+        for _ in range(before):
+            correction = self.smoother(residual, start=correction, reverse=False)  # type: ignore[misc]
+        left = residual if correction is None or self.smoothing == "beside" else residual - self.operator(correction)
+        change = self.interpolation(self.coarser(self.restriction(left.to(residual.dtype)))).reshape(residual.shape)
+        correction = change if correction is None else correction + change
+        for _ in range(after):
+            correction = self.smoother(residual, start=correction, reverse=True)  # type: ignore[misc]
+        return correction
+
+    def sweep_counts(self) -> tuple[int, int]:
+        """Before the coarse correction, and after it."""
+        count = 0 if self.smoother is None else self.sweeps
+        return count * (self.smoothing != "after"), count * (self.smoothing in ("both", "after"))
+
+    @property
+    def hermitian(self) -> bool:
+        tied = getattr(self.restriction, "interpolation", None) is self.interpolation
+        return tied and len(set(self.sweep_counts())) == 1 and is_hermitian(self.coarser)
+
+    def bind(self, dtype: torch.dtype) -> Map:
+        return fusion.cycle(self, dtype)
+
+    def extra_repr(self) -> str:
+        return f"sweeps={self.sweeps}, smoothing={self.smoothing!r}"
 
 
-class CycleLevel(Level):
-    """Smooth, correct on the coarser layer, smooth in reverse."""
+class Sequence(Layer):
+    """Each stage corrects the residual that the earlier ones leave. `Sequence(D, level, level)` makes the W-cycle.
 
-    def forward(self, residual: Tensor) -> Tensor:
-        correction, remainder = self.smoother.with_remainder(residual)
-        correction = self.interpolation(self.coarser(self.restriction(remainder)), add=correction)
-        return self.smoother(residual, start=correction)
+    Args:
+        operator: D.
+        stages: Modules from a residual to a correction.
+    """
 
+    def __init__(self, operator: Any, *stages: nn.Module) -> None:
+        super().__init__(operator)
+        self.length = inputs.integer(len(stages), "the number of stages", 1)
+        for index, stage in enumerate(stages):
+            self.register_module(f"stage_{index}", self._part(stage, "each stage"))
 
-class FeedForwardLevel(Level):
-    """One term of the paper's eq. 5.1: δξ = ω d⁻¹ r + A coarser(R r). Tied weights have R = A† (1 - D ω d⁻¹)."""
+    @property
+    def stages(self) -> list[nn.Module]:
+        return [getattr(self, f"stage_{index}") for index in range(self.length)]
 
-    def forward(self, residual: Tensor) -> Tensor:
-        if self.restriction.free is None:
-            correction, remainder = self.smoother.with_remainder(residual)
-        else:
-            correction, remainder = self.smoother(residual), residual
-        return self.interpolation(self.coarser(self.restriction(remainder)), add=correction)
+    @property
+    def hermitian(self) -> bool:
+        return self.stages == self.stages[::-1] and all(map(is_hermitian, self.stages))
 
+    def bind(self, dtype: torch.dtype) -> Map:
+        bound = {stage: fusion.on_vectors(stage, self.operator.layout, dtype) for stage in dict.fromkeys(self.stages)}
+        (first, *others), less = map(bound.__getitem__, self.stages), self.operator.grounded().action(dtype).residual
 
-class Twice(Module):
-    """Two visits to a layer, which make the W-cycle."""
+        def correct(residual: Tensor) -> Tensor:
+            correction = first(residual)
+            for stage in others:
+                correction = sparse.add(correction, stage(less(correction, residual)))
+            return correction
 
-    level: Any
-
-    def __init__(self, level: Level) -> None:
-        super().__init__()
-        self.refer(level=level)
-
-    def forward(self, residual: Tensor) -> Tensor:
-        matrix = self.level.smoother.operator.matrix(residual.dtype)
-        first = self.level(residual)
-        second = self.level(sparse.residual(matrix, first, residual))
-        return sparse.add(first, second)
-
-
-class TwoKrylovSteps(Twice):
-    """Two steps of flexible CG on a layer, which make the K-cycle."""
-
-    def forward(self, residual: Tensor) -> Tensor:
-        matrix = self.level.smoother.operator.matrix(residual.dtype)
-        first = self.level(residual)
-        image = sparse.multiply(matrix, first)
-        energy = sparse.dot(first, image)
-        slope = sparse.dot(first, residual)
-        remainder = sparse.combine(residual, sparse.ratio(slope, energy, sign=-1), image)
-        second = self.level(remainder)
-        second = sparse.combine(second, sparse.ratio(sparse.dot(second, image), energy, sign=-1), first)
-        further = sparse.ratio(sparse.dot(second, remainder), sparse.dot(second, sparse.multiply(matrix, second)))
-        return sparse.combine(sparse.scale(first, sparse.ratio(slope, energy)), further, second)
+        return correct
 
 
-def visit(level: Level, cycle: str) -> Module:
-    """What the finer layer calls for its coarse correction."""
-    return level if cycle == "V" else (Twice if cycle == "W" else TwoKrylovSteps)(level)
+class KrylovSteps(Layer):
+    """A few steps of flexible CG, or of GCR if D is not Hermitian. Around a level they make the K-cycle, which is not linear.
+
+    Args:
+        operator: D.
+        preconditioner: A module from a residual to a correction.
+        steps: How many.
+    """
+
+    def __init__(self, operator: Any, preconditioner: nn.Module, steps: int = 2) -> None:
+        super().__init__(operator)
+        self.preconditioner = self._part(preconditioner, "preconditioner")
+        self.steps = inputs.integer(steps, "steps", 1, MAX_STEPS)
+
+    def bind(self, dtype: torch.dtype) -> Map:
+        operator, precondition = (
+            self.operator.grounded(),
+            fusion.on_vectors(self.preconditioner, self.operator.layout, dtype),
+        )
+        return partial(few_steps, operator.action(dtype).times, precondition, self.steps, operator.is_hermitian())
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}"
+
+
+class EvenOdd(Layer):
+    """Reduces a fermion's residual to the even sites, corrects it there, and completes the odd sites exactly.
+
+    A solver whose network is an `EvenOdd` iterates on the even sites alone.
+
+    Args:
+        operator: A Wilson or staggered operator, or a coarse Wilson operator.
+        inner: A module from a residual to a correction of `operator.reduced()`, the Schur complement.
+    """
+
+    operator: Any
+    schur: Schur
+
+    def __init__(self, operator: Any, inner: nn.Module) -> None:
+        super().__init__(operator)
+        if not self.operator.fermion:
+            raise InputError(f"EvenOdd needs a fermion operator, not {type(self.operator.public).__name__}")
+        self.link(schur=self.operator.reduced())
+        self.inner = checked_part(inner, "inner", self.schur.field_shape)
+
+    def bind(self, dtype: torch.dtype) -> Map:
+        reduction, inner = self.operator.reduction(dtype), fusion.on_vectors(self.inner, self.schur.layout, dtype)
+        return lambda residual: reduction.expand(inner(reduction.reduce(residual)), residual)

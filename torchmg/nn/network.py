@@ -1,4 +1,4 @@
-"""A network maps the residual of a field to its correction."""
+"""The networks that `fit` builds, from the same parts that users have."""
 
 import copy
 import math
@@ -7,181 +7,233 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, sparse
+from torchmg import sparse
+from torchmg.derived import constants, entry_point
 from torchmg.inputs import InputError
-from torchmg.krylov.cg import conjugate_gradients
-from torchmg.krylov.problem import Iteration, Map, System
-from torchmg.module import Module, assembled, with_precision, without_autocast
+from torchmg.krylov.problem import Map
+from torchmg.module import Module, reachable, rebuilt, with_precision
+from torchmg.nn import fusion
 from torchmg.nn.architecture import Architecture
-from torchmg.operators.base import Operator
+from torchmg.nn.hierarchy import Hierarchy
+from torchmg.nn.layer import Layer, checked_part, is_hermitian
+from torchmg.nn.levels import EvenOdd, KrylovSteps, Level, Sequence
+from torchmg.nn.smoothers import DampedJacobi, Exact, GaussSeidel
+from torchmg.nn.transfer import Interpolation, Restriction
+from torchmg.operators import NativeOperator, Operator
+from torchmg.operators.even_odd import Schur
 
-DIRECTIONS = 20
-"""What CG remembers for a network that is not Hermitian. With one direction, a single slow mode would stall it."""
+REVISITED_SITES = 64
+"""W- and K-cycles visit smaller layers once: a second visit there gains nothing, and doubles the number of calls."""
 
 
-class Network(Module):
-    """δξ = network(r), for fields `(*batch, *field_shape)`, computed in the precision of r or of the weights if higher.
+class Levels(nn.ModuleList):
+    def __setitem__(self, index: int, module: nn.Module) -> None:
+        raise TypeError("the levels are linked to each other; replace a level's smoother or coarser instead")
 
-    A subclass gives the methods that are not implemented here.
+
+class Network(Layer):
+    """δξ = network(r), computed in the precision of r or of the weights if higher. It owns its operator.
+
+    `levels[j]` holds the weights of layer j, down to the last smoother. In a unigrid, `levels[j - 1]` is layer j.
     """
 
-    marker: Tensor
-    iteration: Iteration = staticmethod(conjugate_gradients)
-    """The Krylov method that suits `system`."""
+    precision: Tensor
+    root: nn.Module
+    levels: Any
+    coarse_operators: Any
 
-    def __init__(self, operator: Operator, architecture: Architecture, precision: torch.dtype) -> None:
-        super().__init__()
-        # Follows casts, so that the precision is known even without weights.
-        self.register_buffer("marker", torch.empty(0, dtype=precision.to_real(), device=operator.device), False)
-        self.operator, self.architecture = operator, architecture
+    def __init__(self, hierarchy: Hierarchy, root: nn.Module, levels: list[nn.Module]) -> None:
+        Module.__init__(self)
+        operator = self.operator = hierarchy.operator
+        self.register_buffer(
+            "precision", torch.empty(0, dtype=hierarchy.dtype.to_real(), device=operator.device), False
+        )
+        self.architecture, self.visit_steps = hierarchy.architecture, hierarchy.visit_steps
         self.set_up_options: dict[str, Any] = {}
         """With which `update` sets up again."""
-        self.written_by: str | None = None
-        """The name of the learner that wrote the kernels, if one did."""
-        self.linear = architecture.cycle != "K"
-        self.hermitian = self.linear and architecture.method == "vcycle"
+        self.written_by, self.fallbacks = hierarchy.written_by, tuple(hierarchy.fallbacks)
+        # Each level is listed once, by its index, instead of ever deeper inside the one above.
+        for module in list(root.modules()):
+            Module.link(module, **{name: child for name, child in module._modules.items() if child in levels})  # type: ignore[arg-type]
+        self.levels, self.coarse_operators = Levels(levels), nn.ModuleList(hierarchy.coarse)
+        if root in levels:
+            self.link(root=root)
+        else:
+            self.root = root
+        self.wiring_as_built = self.wiring()
 
     @staticmethod
     def given(value: Any, user: str) -> "Network":
-        """`value`, which a caller passed to `user` as the network."""
+        """`value`, which a caller passed to `user`, who needs to know its layers."""
         if not isinstance(value, Network):
-            remedy = "pass its .network" if hasattr(value, "network") else "fit(D) makes a solver, which has one"
-            raise InputError(f"{user} needs a network, not {type(value).__name__}; {remedy}")
+            remedy = "pass its .network" if hasattr(value, "network") else "a solver from fit(D) has one"
+            raise InputError(f"{user} needs a network that fit has built, not {type(value).__name__}; {remedy}")
         return value
 
     @property
     def dtype(self) -> torch.dtype:
         """The number type in which the solver runs this network: the operator's, in the precision of the weights."""
-        return with_precision(self.operator.dtype, self.marker.dtype)
+        return with_precision(self.operator.dtype, self.precision.dtype)
 
     @property
-    def system_sites(self) -> int:
-        """`system` works on so many of the operator's sites, which come first."""
-        return self.operator.order.height
+    def hermitian(self) -> bool:
+        return is_hermitian(self.root)
 
-    def correct(self, residual: Tensor) -> Tensor:
-        raise NotImplementedError
+    @property
+    def interpolations(self) -> list[Interpolation]:
+        return [layer.interpolation for layer in self.coarse_operators]
 
-    def smooth_vectors(self) -> Tensor:
-        """Vectors near the lowest modes, as far as the network knows them."""
-        return self.noise(1, inputs.generator(0), self.dtype)
+    def bind(self, dtype: torch.dtype) -> Map:
+        return fusion.on_vectors(self.root, self.operator.layout, dtype)
 
-    def first_kernel(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        """A¹"""
-        return self.get_submodule("levels.0.interpolation").matrix(dtype)  # type: ignore[operator]
+    @entry_point
+    def forward(self, residual: Any) -> Tensor:
+        field = self.operator.as_field(residual, "residual")
+        field = field.to(torch.promote_types(self.dtype, field.dtype))
+        return self.root(field).to(field.dtype)
 
-    def fundamental_kernels(self, dtype: torch.dtype) -> list[tuple[sparse.BlockMatrix, tuple[int, ...]]]:
-        """A^[0j] for each coarse layer, with the colours of its sites."""
-        raise inputs.InputError(f"a {self.extra_repr()} network has no sparse kernels")
+    def wiring(self) -> list[str]:
+        """Its parts and their settings, apart from the levels' smoothers."""
+        skipped = [getattr(level, "smoother", None) for level in self.levels]
+        parts = reachable(self.root, lambda part: not (isinstance(part, Operator) or part in skipped))
+        listed = [part for part in parts if not (isinstance(part, Operator) or part in skipped)]
+        unused = [part for part in self.interpolations if part not in listed]
+        return sorted(f"{type(part).__module__} {type(part).__name__} {part.extra_repr()}" for part in listed + unused)
 
-    def step_sizes(self) -> dict[nn.Parameter, float]:
-        """The scale on which each weight should move. A single damping factor acts everywhere, so it moves slowly."""
-        weights = (weight for weight in self.parameters() if weight.requires_grad)
-        return {
-            weight: float(weight.detach().square().mean().sqrt()) * (1 if weight.ndim else 0.2) for weight in weights
-        }
-
-    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """Plain values and tensors from which `restore` builds this network again."""
-        raise inputs.InputError(f"a {self.extra_repr()} network cannot be saved")
-
-    @classmethod
-    def restore(cls, operator: Operator, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
-        """The inverse of `describe`, for untrusted arguments."""
-        raise NotImplementedError
-
-    def layer_table(self) -> list[dict[str, int]]:
-        """For each layer its "sites", the "blocks" of its operator, its "colours" and its real "weights"."""
-        raise NotImplementedError
-
-    @staticmethod
-    def _table_row(pattern: sparse.Pattern, level: nn.Module) -> dict[str, int]:
-        return {
-            "sites": pattern.height,
-            "blocks": pattern.entries,
-            "colours": len(pattern.colours or ()) - 1,
-            "weights": Network._count(level),
-        }
-
-    @staticmethod
-    def _count(level: nn.Module) -> int:
-        return sum(weight.numel() for weight in level.parameters())
-
-    def layer_rows(self, layer: int) -> int:
-        return self.layer_table()[layer]["sites"]
-
-    def layer_components(self, layer: int) -> int:
-        return max(self.smooth_vectors().shape[1:])
-
-    def interpolate(self, layer: int, vectors: Tensor) -> Tensor:
-        """A^[0j]: vectors on layer j, carried to the fundamental lattice."""
-        for j in reversed(range(layer)):
-            vectors = self.get_submodule(f"levels.{j}.interpolation")(vectors)
-        return vectors
-
-    @torch.no_grad()
-    def kernel(self, layer: int, site: int = 0) -> Tensor:
-        """The first column of A^[0j]_zx for one x, as a field in z."""
-        if not (0 < layer < len(self.layer_table()) and 0 <= site < self.layer_rows(layer)):
-            raise inputs.InputError(f"there is no site {site} on a coarse layer {layer}")
-        source = self.marker.new_zeros((self.layer_rows(layer), self.layer_components(layer), 1), dtype=self.dtype)
-        source[site, 0] = 1
-        return self.as_fields(self.interpolate(layer, source))[0]
-
-    def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
-        """Gaussian vectors of `system`."""
-        return self.operator.noise(batch, generator, dtype)[: self.system_sites]
-
-    def as_fields(self, vectors: Tensor) -> Tensor:
-        return self.operator.unpack(vectors).reshape(-1, *self.operator.field_shape)
-
-    def on(self, operator: Operator, precision: torch.dtype | None = None) -> Self:
-        """A copy of these weights for another operator on the same lattice, which is not cast."""
-        twin = copy.deepcopy(self, {id(self.operator): operator})
+    def on(self, operator: NativeOperator, precision: torch.dtype | None = None, *, shared: bool = False) -> Self:
+        """A copy of these weights, or if `shared` the same weights, for another operator on the same lattice."""
+        swaps = {id(self.operator): operator, id(self.operator.public): operator.public}
+        twin = rebuilt(self, swaps) if shared else copy.deepcopy(self, swaps)
         if precision is not None:
-            del twin.operator
-            twin.to(precision.to_real()).operator = operator
+            twin.levels.to(precision.to_real())
+            twin.precision = twin.precision.to(precision.to_real())
         return twin
+
+    def near_null_vectors(self) -> Tensor | None:
+        """Vectors near the lowest modes, as far as the network knows them."""
+        if self.architecture.method == "unigrid" and self.interpolations:
+            last = self.interpolations[-1].matrix(self.dtype)
+            units = torch.eye(last.block_shape[1], last.blocks.shape[2], dtype=self.dtype, device=self.operator.device)
+            return sparse.multiply(last, units.repeat(last.pattern.width, 1, 1))
+        known = self.interpolations[0].near_null if self.interpolations else None
+        return None if known is None else known.vectors()[0]
+
+    def fundamental_weights(self, dtype: torch.dtype) -> list[tuple[sparse.BlockMatrix, Any]]:
+        """The paper's A^[0j] for each coarse layer, with the colours of its sites."""
+        result: list = []
+        for interpolation in self.interpolations:
+            matrix = interpolation.matrix(dtype)
+            if result and self.architecture.method != "unigrid":
+                matrix = sparse.product(above := result[-1][0], matrix, above.pattern.times(matrix.pattern))
+            result.append((matrix, interpolation.colours))
+        return result
+
+    @constants()
+    def kernel(self, layer: int, site: int = 0) -> Tensor:
+        """The first column of the paper's kernel A^[0j]_zx for one x, as a field in z."""
+        path, layout = self.interpolations[: max(layer, 0)], self.operator.layout
+        if not (0 < layer == len(path) and 0 <= site < path[-1].coarse.sites):
+            raise InputError(f"there is no site {site} on a coarse layer {layer}")
+        vector = self.precision.new_zeros((path[-1].coarse.sites, path[-1].coarse.components, 1), dtype=self.dtype)
+        vector[site, 0] = 1
+        for interpolation in reversed(path[-1:] if self.architecture.method == "unigrid" else path):
+            vector = sparse.multiply(interpolation.matrix(self.dtype), vector)
+        return layout.unpack(layout.padded(vector))[0]
+
+    @constants()
+    def layer_table(self) -> list[dict[str, int]]:
+        """For each layer its "sites", the "blocks" of its operator, its "colours" and its real "weights".
+
+        A fermion's blocks are counted as if each had a fundamental site's size, so that they measure work.
+        """
+        fine, rows = self.operator, []
+        holders = self.root.stages if isinstance(self.root, Sequence) else self.levels
+        for operator, holder in zip((fine, *self.coarse_operators), holders, strict=True):
+            row = {"sites": operator.layout.sites, "blocks": 0, "colours": 0}
+            if operator is fine and fine.fermion:
+                row |= {
+                    "blocks": fine.layout.sites * (1 + fine.neighbours),
+                    "colours": 1 + (fine.evens < fine.layout.sites),
+                }  # type: ignore[operator]
+            elif fine.fermion:
+                sites, numbers = operator.interpolation.aggregates.coarse, operator.matrix(self.dtype).blocks.numel()
+                row = {
+                    "sites": math.prod(sites.shape),
+                    "blocks": numbers // fine.layout.components**2,
+                    "colours": len(sites.colours) - 1,
+                }
+            elif operator.has_entries:
+                pattern = operator.matrix(self.dtype).pattern
+                row |= {"blocks": pattern.entries, "colours": len(pattern.colours or ()) - 1}
+            rows.append({**row, "weights": sum(weight.numel() for weight in holder.parameters())})
+        return rows
 
     def extra_repr(self) -> str:
         method, cycle, tied = self.architecture.method, self.architecture.cycle, self.architecture.tied
+        if not self.operator.has_entries and not self.coarse_operators:
+            return type(self.root).__name__
         return f"{cycle}-cycle" if method == "vcycle" else method + ("" if tied else ", free weights")
 
-    def system(self, dtype: torch.dtype | None = None, *, fast: bool = True) -> System:
-        """What Krylov methods work on: the operator in double precision, preconditioned by this network."""
-        dtype = dtype or self.operator.exact_dtype
-        precision = with_precision(dtype, self.dtype) if fast else dtype
-        memory = 1 if self.hermitian or not self.linear else DIRECTIONS
-        return System.of(self.operator.matrix(dtype), self.cycle(), precision, memory)
 
-    @torch.no_grad()
-    def probe(self, limit: int) -> float:
-        """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""
-        noise = self.noise(1, inputs.generator(0), self.operator.exact_dtype)
-        done = self.iteration(self.system(), noise, 1e-8 * sparse.dot(noise, noise).sqrt(), limit)
-        return len(done.norms) if done.status == "converged" else math.inf
+def build(hierarchy: Hierarchy) -> Network:
+    """The network of the hierarchy's architecture."""
+    architecture, fine = hierarchy.architecture, hierarchy.operator
 
-    def full_system(self, dtype: torch.dtype, *, fast: bool) -> System:
-        """D x = f itself, which for fermions `system` is not."""
-        return self.system(dtype, fast=fast)
+    def smoother_for(operator: NativeOperator, j: int) -> nn.Module:
+        if architecture.smoother is not None:
+            return checked_part(architecture.smoother(operator.public), "what smoother returns", None)
+        if hierarchy.smoothers is not None:
+            return hierarchy.smoothers(operator, j).to(hierarchy.dtype.to_real())
+        if architecture.method != "feedforward":
+            return GaussSeidel(operator)
+        jacobi, omega = DampedJacobi(operator).to(hierarchy.dtype.to_real()), hierarchy.steps[j].omega
+        return jacobi if omega is None else jacobi.with_damping(omega)
 
-    def forward(self, residual: Any) -> Tensor:
-        field = self.operator.as_field(residual, "residual")
-        return self.operator.on_fields(self.on_vectors(), field, torch.promote_types(self.dtype, field.dtype))
+    if architecture.method == "unigrid":
+        pairs = zip(hierarchy.interpolations, hierarchy.coarse, strict=True)
+        levels: list[Any] = [Level(fine, None, up, GaussSeidel(coarse, backward=True)) for up, coarse in pairs]
+        for level in levels[-1:]:
+            level.requires_grad_(False)  # Its weights are the lowest mode, which an optimiser's noise would only spoil.
+        return Network(hierarchy, Sequence(fine, GaussSeidel(fine, backward=True), *levels), levels)
 
-    def on_vectors(self) -> Map:
-        """The network as it is now, on vectors `(sites, components, batch)`."""
-        return self._bound(self.correct)
+    # A fermion's last layer is small, and any other has only uncoupled sites, which one sweep solves.
+    last = hierarchy.coarsest
+    coarser = Exact(last) if fine.fermion else GaussSeidel(last) if last.has_entries else smoother_for(last, 0)
+    levels = [coarser]
+    for j, operator in reversed(list(enumerate(hierarchy.relaxed))):
+        levels.insert(
+            0, _level(architecture, operator, smoother_for(operator, j), hierarchy.interpolations[j], coarser)
+        )
+        coarser = levels[0]
+        if j and architecture.cycle != "V" and (fine.fermion or operator.layout.sites >= REVISITED_SITES):
+            once = architecture.cycle == "K"
+            coarser = (
+                KrylovSteps(operator, coarser, hierarchy.visit_steps) if once else Sequence(operator, coarser, coarser)
+            )
+        if isinstance(operator, Schur):
+            coarser = EvenOdd(operator.parent, coarser)
+    return Network(hierarchy, coarser, levels)
 
-    def cycle(self) -> Map:
-        """The same on the vectors of `system`."""
-        return self.on_vectors()
 
-    def _bound(self, function: Map, store: dict | None = None) -> Map:
-        store = self.assembly() if store is None else store
+def _level(architecture: Architecture, operator: Any, smoother: Any, interpolation: Any, coarser: nn.Module) -> Level:
+    options: dict[str, Any] = {"sweeps": architecture.sweeps}
+    if architecture.method == "feedforward":
+        options["smoothing"] = "before" if architecture.tied else "beside"
+    elif not operator.is_hermitian():
+        options["smoothing"] = "after"  # Without symmetry to keep, smoothing once is the better use of the work.
+    if not architecture.tied:
+        options["restriction"] = free = Restriction(_tied_restriction(operator, smoother, interpolation))
+        free.fine, free.coarse = interpolation.fine, interpolation.coarse
+    return Level(operator, smoother, interpolation, coarser, **options)
 
-        def apply(residual: Tensor) -> Tensor:
-            with assembled(store), without_autocast():
-                return function(residual)
 
-        return apply
+@torch.no_grad()
+def _tied_restriction(operator: NativeOperator, smoother: Any, interpolation: Interpolation) -> sparse.BlockMatrix:
+    """A† (1 - D ω d⁻¹) written out, which is what tied weights amount to with damped Jacobi."""
+    matrix, weights = operator.matrix(interpolation.dtype), interpolation.matrix(interpolation.dtype)
+    omega = float(smoother.omega) if isinstance(smoother, DampedJacobi) else 0.0
+    jacobi = sparse.block_diagonal(-omega * sparse.Splitting.of(matrix).inverses, matrix.quaternion)
+    left = sparse.product(jacobi, matrix, matrix.pattern).shifted(1.0)
+    if left.quaternion != weights.quaternion:
+        left, weights = left.expanded(), weights.expanded()
+    return sparse.adjoint(sparse.product(left, weights, matrix.pattern.times(weights.pattern)))

@@ -1,50 +1,164 @@
-"""Kernels as named tensors, and back from untrusted ones."""
+"""Networks as plain values and named tensors, and back from untrusted ones."""
 
-from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmg import inputs, sparse
+from torchmg.derived import own_tensors
 from torchmg.inputs import InputError
 from torchmg.module import restored, with_precision
-from torchmg.nn.transfer import Interpolation
-from torchmg.operators import Operator
+from torchmg.nn.aggregates import MAX_WIDTH, Sites, stacked_aggregates
+from torchmg.nn.architecture import Architecture
+from torchmg.nn.constraint import NearNull
+from torchmg.nn.hierarchy import Coarsening, Hierarchy
+from torchmg.nn.levels import Level
+from torchmg.nn.network import Network, build
+from torchmg.nn.smoothers import Chebyshev, DampedJacobi, GaussSeidel, Polynomial
+from torchmg.operators import CoupledOperator, NativeOperator
+
+SMOOTHERS: dict[str, Any] = {kind.__name__: kind for kind in (GaussSeidel, DampedJacobi, Chebyshev, Polynomial)}
+MAX_DENSE = 4096
+"""Unknowns on a fermion's last layer, which is inverted as a dense matrix."""
 
 
-def kernel_tensors(j: int, interpolation: Interpolation) -> dict[str, Tensor]:
-    return {
-        f"{j}.offsets": torch.from_numpy(interpolation.pattern.offsets),
-        f"{j}.columns": torch.from_numpy(interpolation.pattern.columns),
-        f"{j}.kernel": interpolation.weight.detach(),
-    }
+def obstacle(network: nn.Module) -> str | None:
+    """Why this network cannot be saved, if it cannot."""
+    if not isinstance(network, Network):
+        return "fit did not build its network"
+    if not isinstance(network.operator, CoupledOperator):
+        return f"its operator is a {type(network.operator.public).__name__}"
+    for level in _smoothed(network):
+        if (
+            type(level.smoother) not in SMOOTHERS.values()
+            or level.smoother.operator.layout is not level.operator.layout
+        ):
+            return f"it has a {type(level.smoother).__name__} as a smoother"
+    built = type(network) is Network and network.wiring() == network.wiring_as_built
+    return None if built else "its network is not as fit built it"
 
 
-def saved_dtype(operator: Operator, settings: dict[str, Any]) -> torch.dtype:
-    return with_precision(operator.dtype, {32: torch.float32, 64: torch.float64}[settings["bits"]])
+def describe(network: Network) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    architecture, tensors = network.architecture, _optional_weights(network)
+    settings = {name: getattr(architecture, name) for name in ("method", "cycle", "tied", "constrained", "sweeps")}
+    settings |= {"bits": torch.finfo(network.dtype).bits, "visit_steps": network.visit_steps}
+    settings["smoothers"] = [[type(level.smoother).__name__, level.smoother.options()] for level in _smoothed(network)]
+    settings["smoother_given"] = architecture.smoother is not None
+    settings["quaternion"] = any(layer.quaternion for layer in network.interpolations)
+    for j, layer in enumerate(network.interpolations):
+        tensors[f"{j}.kernel"] = layer.weight
+        if layer.aggregates is not None:
+            settings.setdefault("boxes", []).append(
+                [list(layer.aggregates.coarse.shape), layer.aggregates.coarse.width]
+            )
+            continue
+        settings.setdefault("colours", []).append(list(layer.colours or ()))
+        tensors |= {f"{j}.{name}": torch.from_numpy(getattr(layer.pattern, name)) for name in ("offsets", "columns")}
+        if layer.near_null is not None:
+            tensors[f"{j}.smooth"], tensors[f"{j}.coarse"] = layer.near_null.fine, layer.near_null.coarse
+    return settings, tensors
 
 
-def checked_kernel(
-    j: int, tensors: dict[str, Tensor], bounds: Sequence[int], above: sparse.BlockMatrix, dtype: torch.dtype
-) -> tuple[sparse.BlockMatrix, sparse.BlockMatrix]:
-    """Kernel j, which interpolates to the layer `above`, and its coarse operator's shape, without values."""
-    colours = tuple(inputs.integer(bound, "a colour bound") for bound in bounds)
-    offsets, columns = tensors[f"{j}.offsets"].numpy(), tensors[f"{j}.columns"].numpy()
-    blocks = restored(tensors[f"{j}.kernel"])
-    rows, size = above.blocks.shape[1], blocks.shape[-1]
-    fits = blocks.shape == (len(columns), rows, size) and blocks.dtype == dtype and 0 < size <= sparse.MAX_BLOCK
-    if not fits or len(offsets) != above.pattern.height + 1 or colours[-1] > len(columns):
-        raise InputError(f"the weights of layer {j} do not fit the layer above")
-    kernel = sparse.BlockMatrix(sparse.Pattern.checked(offsets, columns, colours[-1]), blocks, above.quaternion)
-    pattern = sparse.galerkin_patterns(above.pattern, kernel.pattern, colours)[1]
-    pattern.check_colours()
-    outline = torch.empty((pattern.entries, kernel.block_shape[1], size), dtype=dtype, device="meta")
-    return kernel, sparse.BlockMatrix(pattern, outline, above.quaternion)
+def restore(operator: NativeOperator, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Network:
+    architecture = Architecture(*(settings[name] for name in ("method", "cycle", "tied", "constrained", "sweeps")))
+    dtype = with_precision(operator.dtype, {32: torch.float32, 64: torch.float64}[settings["bits"]])
+    steps = (_fermion_steps if operator.fermion else _steps)(operator, settings, tensors, dtype)
+    makers = [partial(SMOOTHERS[name], **options) for name, options in settings["smoothers"]]
+
+    def smoother(operator: NativeOperator, j: int) -> nn.Module:
+        return makers[j](operator, **{"top": 1.0} if makers[j].func is Chebyshev else {})  # The top is filled in below.
+
+    network = build(
+        Hierarchy(operator, architecture, dtype, smoothers=smoother, visit_steps=settings["visit_steps"]).add(*steps)
+    )
+    fill(_optional_weights(network), tensors)
+    if settings["smoother_given"] and makers:
+        network.architecture = replace(architecture, smoother=makers[0])
+    return network
 
 
 def fill(weights: dict[str, Tensor], tensors: dict[str, Tensor]) -> None:
     for name, weight in weights.items():
-        if tensors[name].shape != weight.shape:
-            raise InputError(f"{name} has shape {tuple(tensors[name].shape)}, not {tuple(weight.shape)}")
-        weight.detach().copy_(tensors[name])
+        if tensors[name].shape != weight.shape or tensors[name].dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                f"{name} has shape {tuple(tensors[name].shape)}, not {tuple(weight.shape)}, or is not real"
+            )
+        weight.data = tensors[name].detach().to(weight.device, copy=True)
+
+
+def _smoothed(network: Network) -> list[Any]:
+    return (
+        []
+        if network.architecture.method == "unigrid"
+        else [level for level in network.levels if isinstance(level, Level)]
+    )
+
+
+def _optional_weights(network: Network) -> dict[str, Tensor]:
+    weights: dict[str, Tensor] = {}
+    for j, level in enumerate(_smoothed(network)):
+        names = [*level.smoother._parameters, *level.smoother._buffers]
+        weights |= {f"{j}.{name}": tensor for name, tensor in zip(names, own_tensors(level.smoother), strict=True)}
+        if level.restriction.free is not None:
+            weights[f"{j}.restriction"] = level.restriction.free.weight
+    return weights
+
+
+def _steps(operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], dtype: torch.dtype) -> list[Coarsening]:
+    """Indices and colourings are checked here, since compiled kernels follow them without looking."""
+    steps, unigrid, quaternion = [], settings["method"] == "unigrid", bool(settings["quaternion"])
+    above, rows = operator.matrix(operator.dtype).pattern, operator.layout.components
+    for j, bounds in enumerate(settings.get("colours", ())):
+        colours = tuple(inputs.integer(bound, "a colour bound") for bound in bounds)
+        offsets, columns, blocks = (
+            tensors[f"{j}.offsets"].numpy(),
+            tensors[f"{j}.columns"].numpy(),
+            restored(tensors[f"{j}.kernel"]),
+        )
+        size = blocks.shape[-1]
+        fits = blocks.shape == (len(columns), rows, size) and blocks.dtype == dtype and 0 < size <= sparse.MAX_BLOCK
+        if not fits or len(offsets) != above.height + 1 or colours[-1] > len(columns):
+            raise InputError(f"the weights of layer {j} do not fit the layer above")
+        weights = sparse.BlockMatrix(sparse.Pattern.checked(offsets, columns, colours[-1]), blocks, quaternion)
+        pattern, near_null = sparse.galerkin_patterns(above, weights.pattern, colours)[1], None
+        pattern.check_colours()
+        if not unigrid:
+            fine, coarse = restored(tensors[f"{j}.smooth"]), restored(tensors[f"{j}.coarse"])
+            shapes = (above.height, rows, size), (colours[-1], weights.block_shape[1], size)
+            if (fine.shape, coarse.shape) != shapes or not fine.dtype == coarse.dtype == dtype:
+                raise InputError(f"the near-null vectors of layer {j} do not fit its weights")
+            above, rows, near_null = pattern, weights.block_shape[1], NearNull(weights, fine, coarse)
+        steps.append(Coarsening(weights, colours, near_null))
+    return steps
+
+
+def _fermion_steps(
+    operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], dtype: torch.dtype
+) -> list[Coarsening]:
+    choices = iter(settings["boxes"])
+
+    def plan(layer: Sites) -> Any:
+        if (choice := next(choices, None)) is None:
+            return None
+        counts = tuple(inputs.integer(count, "a number of boxes", 1) for count in choice[0])
+        fits = all(count <= extent for count, extent in zip(counts, layer.shape, strict=True))
+        if not fits or inputs.integer(choice[1], "a width", 1) > min(layer.smallest_box(counts), MAX_WIDTH):
+            raise InputError("the boxes of a layer do not fit the layer above")
+        return counts, choice[1]
+
+    stack, steps = stacked_aggregates(operator, plan), []
+    if stack[-1].coarse.rows * stack[-1].coarse.block > MAX_DENSE:
+        raise InputError("the network's last layer is too large")
+    for j, aggregates in enumerate(stack):
+        blocks = restored(tensors[f"{j}.kernel"], dtype)
+        if blocks.shape[1:] != (aggregates.fine.block, aggregates.coarse.block):
+            raise InputError("the weights of a layer do not fit its boxes")
+        steps.append(
+            Coarsening(
+                sparse.BlockMatrix(aggregates.pattern, blocks), aggregates.coarse.row_colours, aggregates=aggregates
+            )
+        )
+    return steps

@@ -1,76 +1,281 @@
-"""Local relaxation on one layer."""
+"""Local relaxation on one layer. Every smoother, a user's too, is called as `smoother(rhs, start=None, reverse=False)`."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmg import sparse
-from torchmg.module import Module, derived
-from torchmg.nn.transfer import HasMatrix
+from torchmg import inputs, limits, sparse, transforms
+from torchmg.derived import constants, derived, entry_point
+from torchmg.inputs import InputError
+from torchmg.krylov.arnoldi import dominant_mode
+from torchmg.krylov.problem import Map
+from torchmg.module import detached, set_weight
+from torchmg.nn.layer import Layer
+from torchmg.operators.layout import join
+
+JACOBI_DAMPING = 0.8
+"""The best damping for smoothing the two-dimensional Laplacian, 4/5."""
+MAX_DEGREE = 64
+ESTIMATE_STEPS, ESTIMATE_MARGIN = 16, 1.1
+"""Arnoldi's estimate of the largest eigenvalue is from below, and after so many steps within a few percent."""
 
 
-class Smoother(Module):
-    """Relaxes with the matrix of `operator`, a module that is registered elsewhere."""
+class Smoother(Layer):
+    @property
+    def hermitian(self) -> bool:
+        return True
 
-    operator: HasMatrix
+    def options(self) -> dict[str, Any]:
+        """The keywords that make a smoother of the same shape."""
+        return {}
 
-    def __init__(self, operator: nn.Module) -> None:
-        super().__init__()
-        self.refer(operator=operator)
+    @entry_point
+    def forward(self, rhs: Any, start: Any = None, reverse: bool = False) -> Tensor:
+        """One step on D x = rhs, from `start` or from zero. With `reverse` it is the adjoint step."""
+        rhs, layout = self._as_field(rhs, "rhs"), self.operator.layout
+        if start is None:
+            return layout.on_fields(partial(self.bind(rhs.dtype), reverse=reverse), rhs, rhs.dtype)
+        start = self._as_field(start, "start")
+        if start.shape != rhs.shape:
+            raise InputError(f"start must be shaped like rhs, {tuple(rhs.shape)}, not {tuple(start.shape)}")
+        dtype = torch.promote_types(rhs.dtype, start.dtype)
+        step, pairs = self.bind(dtype), zip(layout.batches(rhs), layout.batches(start), strict=True)
+        pieces = [step(layout.pack(b, dtype), start=layout.pack(x, dtype), reverse=reverse) for b, x in pairs]
+        return join([*map(layout.unpack, pieces)], rhs, dtype, rhs.shape)
 
-    @derived
-    def splitting(self, dtype: torch.dtype) -> sparse.Splitting:
-        return sparse.Splitting.of(self.operator.matrix(dtype))
+    def _weight(self, values: Any) -> Tensor:
+        with transforms.outside():
+            return torch.as_tensor(values, dtype=self.operator.dtype.to_real(), device=self.operator.device)
 
+    def _stepwise(
+        self, correct: Callable[[Tensor, Tensor | None], Tensor], dtype: torch.dtype
+    ) -> Callable[..., Tensor]:
+        """The step that is `correct(residual, start)` in either direction."""
+        residual = self.operator.grounded().action(dtype).residual
+        return lambda rhs, start=None, reverse=False: correct(rhs if start is None else residual(start, rhs), start)
 
-class GaussSeidel(Smoother):
-    """One sweep through the colours. It has no weights: a learned over-relaxation stays near 1 and gains nothing."""
+    def _require_diagonal(self) -> None:
+        if not self.operator.has_diagonal():
+            raise self.operator._no_entries()
 
-    def forward(self, residual: Tensor, start: Tensor | None = None) -> Tensor:
-        """The reverse sweep, which is the adjoint of `with_remainder`."""
-        return sparse.sweep_up(self.splitting(residual.dtype), residual, start)
-
-    def with_remainder(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The correction from zero and the residual after it, both without the last colour, where none remains."""
-        correction, remainder = sparse.sweep_down(self.splitting(residual.dtype), residual)
-        return correction[: len(remainder)], remainder
-
-
-class Exact(Smoother):
-    """The dense inverse, for a small last layer."""
-
-    @derived
-    def inverse(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        matrix = self.operator.matrix(dtype)
-        dense = sparse.parts.within_groups(matrix, matrix.pattern.height)
-        inverse = torch.linalg.inv_ex(dense.to(torch.complex128) if matrix.hermitian else dense).inverse
-        return sparse.parts.from_groups(inverse.to(dtype), matrix.block_shape[0])
-
-    def forward(self, residual: Tensor) -> Tensor:
-        return sparse.multiply(self.inverse(residual.dtype), residual)
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.options().items())
 
 
 class DampedJacobi(Smoother):
-    """δξ = ω d⁻¹ r, where d is the diagonal of the layer's operator and `omega` is learned."""
+    """x ← x + ω d⁻¹ (rhs - D x), where d is the part of D within sites.
 
-    def __init__(self, operator: nn.Module, omega: Tensor) -> None:
+    Args:
+        operator: D.
+        omega: Where the damping ω starts. It is a parameter, so training adjusts it.
+    """
+
+    omega: Tensor
+
+    def __init__(self, operator: Any, omega: float = JACOBI_DAMPING) -> None:
         super().__init__(operator)
-        self.omega = nn.Parameter(omega)
+        self._require_diagonal()
+        self.omega = nn.Parameter(self._weight(inputs.number(omega, "omega", positive=True)))
+
+    def with_damping(self, omega: Tensor) -> "DampedJacobi":
+        del self.omega
+        set_weight(self, "omega", omega)
+        return self
+
+    def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        inverse, omega = self.operator.inverse_diagonal(dtype), self.omega
+        return self._stepwise(lambda residual, start: _added(start, omega, inverse(residual)), dtype)
+
+
+class GaussSeidel(Smoother):
+    """One sweep through the colours of the sites, each solving its own equations; `reverse` takes them backward.
+
+    It has no weights: a learned over-relaxation stays near 1 and gains nothing.
+
+    Args:
+        operator: D.
+        backward: Swaps the two directions.
+    """
+
+    def __init__(self, operator: Any, *, backward: bool = False) -> None:
+        super().__init__(operator)
+        self._require_diagonal()
+        self.backward = bool(inputs.choice(backward, (True, False), "backward"))
+
+    @property
+    def hermitian(self) -> bool:
+        return len(self._masks()) == 1
+
+    def options(self) -> dict[str, Any]:
+        return {"backward": self.backward}
 
     @derived
-    def damping(self) -> Tensor:
-        return self.omega
+    def splitting(self, dtype: torch.dtype) -> sparse.Splitting | None:
+        """What the compiled sweeps need, if they apply: a Hermitian matrix that is sorted by colour."""
+        matrix = self.operator.matrix(dtype) if self.operator.has_entries else None
+        return sparse.Splitting.of(matrix) if matrix and matrix.hermitian and matrix.pattern.colours else None
 
     @derived
-    def splitting(self, dtype: torch.dtype) -> sparse.Splitting:
-        matrix = self.operator.matrix(dtype)
-        pivots = matrix.diagonal() * self.damping().reciprocal().to(dtype.to_real())
-        pattern = sparse.diagonal_pattern(matrix.pattern.height)
-        return sparse.Splitting.of(sparse.BlockMatrix(pattern, pivots, matrix.quaternion, hermitian=True))
+    def _masks(self) -> list[Tensor]:
+        with constants():
+            colours = torch.from_numpy(self.operator.colours()).to(self.operator.device)
+            return [colours == colour for colour in np.unique(self.operator.colours()).tolist()]
 
-    def forward(self, residual: Tensor) -> Tensor:
-        return sparse.sweep_up(self.splitting(residual.dtype), residual)
+    def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        splitting, residual = self.splitting(dtype), self.operator.grounded().action(dtype).residual
+        if splitting is None:
+            return partial(self._by_masks, residual, self.operator.inverse_diagonal(dtype), self._masks())
 
-    def with_remainder(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The correction, and the residual after it."""
-        correction = self(residual)
-        return correction, sparse.residual(self.operator.matrix(residual.dtype), correction, residual)
+        def sweep(rhs: Tensor, start: Tensor | None = None, reverse: bool = False) -> Tensor:
+            if reverse != self.backward:
+                return sparse.sweep_up(splitting, rhs, start)
+            if start is None:
+                return sparse.sweep_down(splitting, rhs)[0]
+            return sparse.add(start, sparse.sweep_down(splitting, residual(start, rhs))[0])
+
+        return sweep
+
+    def _by_masks(
+        self, residual: Callable, inverse: Map, masks: list, rhs: Tensor, start: Any = None, reverse: bool = False
+    ) -> Tensor:
+        def sweep() -> Tensor:
+            x, way = torch.zeros_like(rhs) if start is None else start, -1 if reverse != self.backward else 1
+            return sparse.sweep_by_masks(lambda x: residual(x, rhs), inverse, masks[::way], x)
+
+        return sparse.eagerly(sweep)
+
+
+class Chebyshev(Smoother):
+    """A polynomial in d⁻¹ D, by a two-term recurrence whose `steps` and `momenta` are parameters.
+
+    They start from Lottes' Chebyshev smoother of the fourth kind, which needs only the top of the spectrum.
+
+    Args:
+        operator: D, which may be matrix-free.
+        degree: Products with D in a step from a start.
+        top: A bound on the spectrum. By default it is estimated, once; like ω, it is a setting of the smoother.
+        jacobi: Whether to divide by the diagonal d. By default yes, if the operator has one.
+    """
+
+    top: Tensor
+
+    def __init__(self, operator: Any, degree: int = 3, *, top: float | None = None, jacobi: bool | None = None) -> None:
+        super().__init__(operator)
+        index = np.arange(inputs.integer(degree, "degree", 1, MAX_DEGREE))
+        self.jacobi = (
+            self.operator.has_diagonal()
+            if inputs.choice(jacobi, (None, True, False), "jacobi") is None
+            else bool(jacobi)
+        )
+        if self.jacobi:
+            self._require_diagonal()
+        self.steps = nn.Parameter(self._weight((8 * index + 4) / (2 * index + 3)))
+        self.momenta = nn.Parameter(self._weight((2 * index - 1) / (2 * index + 3))[1:].clone())
+        top = self._estimate() if top is None else inputs.number(top, "top", positive=True)
+        self.register_buffer("top", self._weight(top))
+
+    def options(self) -> dict[str, Any]:
+        return {"degree": len(self.steps), "jacobi": self.jacobi}
+
+    def _estimate(self) -> float:
+        with constants():
+            operator = detached(self.operator)
+            start = operator.noise(1, inputs.generator(0), operator.exact_dtype)
+            times = operator.grounded().action(start.dtype).times
+            inverse = operator.inverse_diagonal(start.dtype) if self.jacobi else sparse.copy
+            top = dominant_mode(lambda x: inverse(times(x)), lambda x: x, start, min(ESTIMATE_STEPS, start.numel()))[0]
+            slope, offset = (1.0, 0.0) if self.jacobi else operator.mass_dependence()
+        if not 0 < top < np.inf:
+            raise InputError(
+                "Chebyshev finds no top of the spectrum: the operator or its diagonal is zero, or not finite"
+            )
+        return (ESTIMATE_MARGIN * top - offset) / float(slope)
+
+    def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        slope, offset = (1.0, 0.0) if self.jacobi else self.operator.mass_dependence()
+        first, *steps = self.steps.double() / (slope * self.top.double() + offset)
+        scaled = self.operator.inverse_diagonal(dtype) if self.jacobi else lambda residual: residual
+        less, momenta = self.operator.grounded().action(dtype).residual, self.momenta.unbind()
+
+        def correct(residual: Tensor, start: Tensor | None) -> Tensor:
+            move = sparse.scale(scaled(residual), first)
+            x = move if start is None else sparse.add(start, move)
+            for step, momentum in zip(steps, momenta, strict=True):
+                residual = less(move, residual)
+                move = sparse.combine(sparse.scale(scaled(residual), step), momentum, move)
+                x = sparse.add(x, move)
+            return x
+
+        return self._stepwise(correct, dtype)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        if f"{prefix}steps" in state:
+            state.setdefault(f"{prefix}top", self.top)  # The first release kept it outside the state_dict.
+        super()._load_from_state_dict(state, prefix, *others)
+
+
+class Polynomial(Smoother):
+    """z ← z + Σ_i c_i K^i r for a Schur complement S = 1 - K. With all `coefficients` 1 it is red-black Gauss-Seidel."""
+
+    def __init__(self, operator: Any, degree: int) -> None:
+        super().__init__(operator)
+        self.coefficients = nn.Parameter(self._weight(np.ones(inputs.integer(degree, "degree", 1, MAX_DEGREE) + 1)))
+
+    def options(self) -> dict[str, Any]:
+        return {"degree": len(self.coefficients) - 1}
+
+    def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        constant, *middle, highest = self.coefficients
+        hop_squared = self.operator.parent.reduction(dtype).hop_squared  # type: ignore[union-attr,operator]
+
+        def correct(residual: Tensor, start: Tensor | None) -> Tensor:
+            total = sparse.scale(residual, highest)
+            for factor in reversed(middle):
+                total = hop_squared(total, sparse.scale(residual, factor))
+            return hop_squared(total, _added(start, constant, residual))
+
+        return self._stepwise(correct, dtype)
+
+
+class Exact(Smoother):
+    """The dense inverse of a small operator, to end a cycle with.
+
+    Args:
+        operator: D.
+    """
+
+    def __init__(self, operator: Any) -> None:
+        super().__init__(operator)
+        limits.require(48 * self.operator.layout.size**2, "a dense inverse", self.operator.device)
+
+    @derived
+    def _inverse(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        operator, layout = self.operator, self.operator.layout
+        if operator.has_entries:
+            dense = sparse.parts.within_groups(operator.matrix(dtype).expanded(), layout.sites)
+        else:
+            units = torch.eye(layout.size, dtype=dtype, device=operator.device).view(layout.sites, -1, layout.size)
+            columns = map(operator.action(dtype).times, units.split(sparse.batch_size(units), dim=2))
+            dense = torch.cat([*columns], dim=2).flatten(0, 1)[None]
+        # A Hermitian operator is of second order, and its condition number beyond single precision.
+        inverse = torch.linalg.inv_ex(
+            dense.to(torch.promote_types(dtype, torch.float64)) if operator.is_hermitian() else dense
+        )
+        block = layout.components if layout.components <= sparse.MAX_BLOCK else 1
+        return sparse.parts.from_groups(inverse.inverse.to(dtype), block)
+
+    def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        inverse = self._inverse(dtype)
+
+        def solve(rhs: Tensor, start: Tensor | None = None, reverse: bool = False) -> Tensor:
+            return sparse.multiply(inverse, rhs.reshape(inverse.pattern.width, -1, rhs.shape[2])).view(rhs.shape)
+
+        return solve
+
+
+def _added(start: Tensor | None, factor: Tensor, step: Tensor) -> Tensor:
+    return sparse.scale(step, factor) if start is None else sparse.combine(start, factor, step)

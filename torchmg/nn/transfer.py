@@ -1,121 +1,235 @@
 """The connections between neighbouring layers of the multigrid."""
 
-from typing import Protocol
+from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 import torch
-from torch import Tensor, nn
+from numpy.typing import NDArray
+from torch import Tensor
 
-from torchmg import sparse
-from torchmg.module import Module, assembled, derived, restored, stored, with_precision
-from torchmg.nn.constraint import Constraint
+from torchmg import inputs, sparse, transforms
+from torchmg.derived import constants, derived, entry_point
+from torchmg.inputs import InputError
+from torchmg.krylov.problem import Map
+from torchmg.module import Module, restored, set_weight, stored, with_precision
+from torchmg.nn.aggregates import Aggregates
+from torchmg.nn.constraint import NearNull
+from torchmg.operators import given
+from torchmg.operators.even_odd import Schur
+from torchmg.operators.layout import Layout
+
+if TYPE_CHECKING:
+    import scipy.sparse
 
 
-class HasMatrix(Protocol):
-    def matrix(self, dtype: torch.dtype) -> sparse.BlockMatrix: ...
+class SparseWeights(Module):
+    """A learned block on each entry of a pattern: `weight` is `(entries, rows, columns, 1 or 2)`."""
 
+    weight: Tensor
 
-class SmoothField(Module):
-    """A smooth field v on a layer and the coarse field c that it is interpolated from, a block per site."""
-
-    fine: Tensor
-    coarse: Tensor
-
-    def __init__(self, kernel: sparse.BlockMatrix, fine: Tensor, coarse: Tensor) -> None:
+    def __init__(self, matrix: Any) -> None:
         super().__init__()
-        self.pattern, self.quaternion = kernel.pattern, kernel.quaternion
-        self.register_buffer("fine", stored(fine))
-        self.register_buffer("coarse", stored(coarse))
-
-    def constraint(self, dtype: torch.dtype) -> Constraint:
-        with assembled(self.assembly()):  # its own store: this outlasts training steps
-            return self._constraint(dtype)
-
-    @derived
-    def _constraint(self, dtype: torch.dtype) -> Constraint:
-        return Constraint.of(self.pattern, self.quaternion, restored(self.fine, dtype), restored(self.coarse, dtype))
-
-
-class Stencil(Module):
-    """A linear map with a learned block on each entry of a pattern: `weight` is `(entries, rows, columns, 1 or 2)`."""
-
-    def __init__(self, start: sparse.BlockMatrix) -> None:
-        super().__init__()
+        start = matrix if isinstance(matrix, sparse.BlockMatrix) else _scalar_blocks(matrix)
         self.pattern, self.quaternion = start.pattern, start.quaternion
-        self.weight = nn.Parameter(stored(start.blocks.detach()))
+        set_weight(self, "weight", stored(start.blocks))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.weight.dtype.to_complex() if self.weight.shape[-1] == 2 else self.weight.dtype
 
     @derived
     def matrix(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        return sparse.BlockMatrix(self.pattern, self.blocks(dtype), self.quaternion)
+        if self.dtype.is_complex and not dtype.is_complex:
+            raise InputError("these weights are complex, so the operator that they serve must be too")
+        return sparse.BlockMatrix(self.pattern, self._blocks(dtype), self.quaternion)
 
-    def blocks(self, dtype: torch.dtype) -> Tensor:
+    def _blocks(self, dtype: torch.dtype) -> Tensor:
         return restored(self.weight, dtype)
 
-    def forward(self, vectors: Tensor, add: Tensor | None = None, *, rows: int | None = None) -> Tensor:
-        """The map, plus `add`: only its first `rows`, or as many as `add` has."""
-        matrix = self.matrix(vectors.dtype)
-        rows = rows if add is None else len(add)
-        return sparse.multiply(matrix if rows is None else matrix.head(rows), vectors, add=add)
+    def _structure(self) -> int:
+        return self.pattern.checksum
 
     def extra_repr(self) -> str:
         return f"{self.pattern.width} → {self.pattern.height} sites, {self.pattern.entries} blocks"
 
 
-class Interpolation(Stencil):
-    """A, from a layer to the next finer one.
+class Interpolation(SparseWeights):
+    """A, from coarse fields `(*batch, m)` to those of the next finer layer. Its `weight` is a parameter.
 
-    If it has a `smooth` field and is `constrained`, the weights are projected in each pass so that A reproduces that
-    field. Otherwise the noise of the optimiser loses the lowest mode.
+    `coarsen` makes one for an operator. Its weights are projected in each pass so that A keeps reproducing the
+    near-null vectors; otherwise the noise of an optimiser loses the lowest mode.
+
+    Args:
+        matrix: `(n, m)`, SciPy sparse, torch sparse or dense, with a row for each number of a fine field in C order.
+            Its stored entries are copied, and are the weights.
+        field_shape: Of the fine fields, by default `(n,)`.
     """
 
-    def __init__(
-        self, start: sparse.BlockMatrix, smooth: SmoothField | None = None, *, constrained: bool = True
-    ) -> None:
-        super().__init__(start)
-        self.smooth, self.constrained = smooth, constrained
+    near_null: NearNull | None
+    colours: tuple[int, ...] | None = None
+    """Of the coarse sites, for the operator that the set-up made this for."""
+    aggregates: Aggregates | None = None
+    constrained = False
+    further: list | None = None
+    """The later steps of the set-up that made this one, from which `coarsen` takes the next."""
 
-    def blocks(self, dtype: torch.dtype) -> Tensor:
-        blocks = super().blocks(dtype)
-        return self.smooth.constraint(dtype).project(blocks) if self.smooth and self.constrained else blocks
+    def __init__(self, matrix: Any, *, field_shape: tuple[int, ...] | None = None) -> None:
+        super().__init__(matrix)
+        self.register_module("near_null", None)
+        rows, columns = (2, 2) if self.quaternion else self.weight.shape[1:3]
+        self.fine = _layout(field_shape, self.pattern.height * rows, rows)
+        self.coarse = _layout(None, self.pattern.width * columns, columns)
+
+    def _blocks(self, dtype: torch.dtype) -> Tensor:
+        blocks = super()._blocks(dtype)
+        return self.near_null.constraint(dtype).project(blocks) if self.near_null and self.constrained else blocks
+
+    def _settings(self) -> Any:
+        return super()._settings(), self.constrained
+
+    @derived
+    def head(self, dtype: torch.dtype, sites: int) -> sparse.BlockMatrix:
+        """The rows of the first so many fine sites."""
+        matrix = self.matrix(dtype)
+        return matrix.head(sites * self.fine.components // matrix.block_shape[0])
+
+    def bind(self, dtype: torch.dtype, sites: int | None = None) -> Callable[..., Tensor]:
+        """(x, add=None) ↦ add + A x, on the first `sites` or on all."""
+        matrix, shape = self.head(dtype, sites or self.fine.sites), (sites or self.fine.sites, self.fine.components, -1)
+
+        def interpolate(x: Tensor, add: Tensor | None = None) -> Tensor:
+            add = None if add is None else add.reshape(matrix.pattern.height, -1, x.shape[2])
+            return sparse.multiply(matrix, x, add=add).view(shape)
+
+        return interpolate
+
+    @entry_point
+    def forward(self, coarse: Any) -> Tensor:
+        return _transfer(self, self.coarse, self.fine, coarse, self.weight)
+
+    def positions(self) -> tuple[NDArray, NDArray]:
+        """The row and column, in flattened fields, of each number of the blocks when quaternions are written out."""
+        if self.fine.mixes_components or self.fine.size % self.pattern.height or type(self) is EvenInterpolation:
+            raise InputError("this interpolation is a fermion's, and serves only the operator that it was made for")
+        rows, columns = (
+            self.fine.places().reshape(self.pattern.height, -1),
+            np.arange(self.coarse.size).reshape(self.pattern.width, -1),
+        )
+        pair = np.broadcast_arrays(rows[self.pattern.rows(), :, None], columns[self.pattern.columns, None])
+        return pair[0].ravel(), pair[1].ravel()
+
+    @torch.no_grad()
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix that acts on fields flattened in C order."""
+        import scipy.sparse
+
+        values = self.matrix(self.dtype).expanded().blocks.flatten().numpy(force=True)
+        return scipy.sparse.csr_array((values, self.positions()), (self.fine.size, self.coarse.size))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        for name in ("fine", "coarse"):
+            if f"{prefix}smooth.{name}" in state:  # as the first release named them
+                state[f"{prefix}near_null.{name}"] = state.pop(f"{prefix}smooth.{name}")
+        super()._load_from_state_dict(state, prefix, *others)
+
+
+class EvenInterpolation(Interpolation):
+    """For the Schur complement S of a Wilson operator D.
+
+    S⁻¹ is the even part of d D⁻¹, where d is D's part within sites. So the weights cover all sites and the coarse
+    operator is that of D, and a correction is interpolated to the even sites and multiplied by d.
+    """
+
+    schur: Schur
+
+    def bind(self, dtype: torch.dtype, sites: int | None = None) -> Callable[..., Tensor]:
+        even, diagonal = super().bind(dtype), self.schur.parent.reduction(dtype).diagonal
+        return lambda x, add=None: diagonal(even(x)) if add is None else sparse.add(add, diagonal(even(x)))
+
+    def _derives_from(self) -> list:
+        return list(self.children())  # Its matrix owes nothing to the operator.
 
 
 class Restriction(Module):
-    """From a layer to the next coarser one: A†, tied to an `Interpolation`, or a free R that starts from a matrix."""
+    """From the fields of a layer to those of the next coarser one, `(*batch, m)`.
 
-    interpolation: Interpolation
+    Args:
+        source: An `Interpolation` A, to which this is tied as A†. Or a matrix `(m, n)`, whose stored entries are
+            copied as free weights.
+        field_shape: Of the fine fields for free weights. By default any shape with n numbers is taken.
+    """
 
-    def __init__(self, source: Interpolation | sparse.BlockMatrix) -> None:
+    interpolation: Interpolation | None
+    free: SparseWeights | None
+
+    def __init__(self, source: Any, *, field_shape: tuple[int, ...] | None = None) -> None:
         super().__init__()
-        self.free = Stencil(source) if isinstance(source, sparse.BlockMatrix) else None
         if isinstance(source, Interpolation):
-            self.refer(interpolation=source)
+            self.link(interpolation=source, free=None)
+            self.fine, self.coarse = source.fine, source.coarse
+        else:
+            self.interpolation, self.free = None, SparseWeights(source)
+            self.fine, self.coarse = (
+                _layout(field_shape, self.free.pattern.width),
+                _layout(None, self.free.pattern.height),
+            )
 
     @derived
     def matrix(self, dtype: torch.dtype, sites: int) -> sparse.BlockMatrix:
-        if self.free is not None:
-            return self.free.matrix(dtype)
-        return sparse.adjoint(self.interpolation.matrix(dtype).head(sites))
+        if self.interpolation is not None:
+            return sparse.adjoint(self.interpolation.head(dtype, sites).uncached())
+        return self.free.matrix(dtype)  # type: ignore[union-attr]
 
-    def forward(self, residual: Tensor) -> Tensor:
-        """A tied restriction also takes a residual whose last rows, being zero, are left out."""
-        return sparse.multiply(self.matrix(residual.dtype, len(residual)), residual)
+    def bind(self, dtype: torch.dtype, sites: int | None = None) -> Map:
+        """A tied restriction can be bound to the first `sites`, for residuals that are zero on the others."""
+        matrix = self.matrix(dtype, sites or self.fine.sites)
+        return lambda x: sparse.multiply(matrix, x.reshape(matrix.pattern.width, -1, x.shape[2]))
+
+    @entry_point
+    def forward(self, residual: Any) -> Tensor:
+        field = inputs.as_tensor(residual, "residual")
+        if len(self.fine.field_shape) == 1:  # A plain matrix does not know the lattice, so a field's axes are merged.
+            axes = (axis for axis in reversed(range(field.ndim)) if math.prod(field.shape[axis:]) == self.fine.size)
+            residual = (
+                field.flatten(next(axes, -1)) if isinstance(residual, Tensor) else field.flatten(next(axes, -1)).numpy()
+            )
+        return _transfer(self, self.fine, self.coarse, residual, (self.free or self.interpolation).weight)  # type: ignore[union-attr]
+
+    def extra_repr(self) -> str:
+        return "tied" if self.free is None else ""
 
 
-class CoarseOperator(Module):
-    """The effective operator A† D A of the next layer, whose rows have these colours."""
+def _transfer(layer: Any, source: Layout, target: Layout, values: Any, weight: Tensor) -> Tensor:
+    field = source.as_field(values, "the field", weight.device)
+    dtype = with_precision(torch.complex64 if weight.shape[-1] == 2 else field.dtype, field.dtype)
+    return source.on_fields(layer.bind(dtype), field, dtype, target)
 
-    finer: HasMatrix
-    interpolation: Interpolation
 
-    def __init__(self, finer: nn.Module, interpolation: Interpolation, colours: tuple[int, ...]) -> None:
-        super().__init__()
-        self.refer(finer=finer, interpolation=interpolation)
-        self.colours = colours
+def _layout(field_shape: Any, size: int, components: int = 1) -> Layout:
+    shape = (
+        (size,)
+        if field_shape is None
+        else tuple(inputs.integer(n, "each extent of field_shape", 1) for n in field_shape)
+    )
+    if math.prod(shape) != size:
+        raise InputError(f"field_shape {shape} does not have the matrix's {size} numbers")
+    return Layout(shape, components)
 
-    @derived
-    def matrix(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        # Rounding the fundamental operator would shift all its diagonal the same way, by about the lowest eigenvalue.
-        exact = dtype if isinstance(self.finer, CoarseOperator) else with_precision(dtype, torch.float64)
-        return sparse.galerkin(self.finer.matrix(exact), self.interpolation.matrix(dtype), self.colours)
 
-    def forward(self, vectors: Tensor) -> Tensor:
-        return sparse.multiply(self.matrix(vectors.dtype), vectors)
+def _scalar_blocks(matrix: Any) -> sparse.BlockMatrix:
+    with constants():
+        shape, rows, columns, source, read = given.coordinates(
+            transforms.values_of(matrix) if isinstance(matrix, Tensor) else matrix
+        )
+        values = read(source)
+        if not len(values):
+            raise InputError("the matrix has no entries")
+        inputs.check_finite(values, "the matrix")
+        keys, slots = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
+        pattern = sparse.Pattern(np.searchsorted(keys // shape[1], np.arange(shape[0] + 1)), keys % shape[1], shape[1])
+        blocks = values.new_zeros(len(keys)).index_add_(0, torch.from_numpy(slots).to(values.device), values)
+        return sparse.BlockMatrix(pattern, blocks.view(-1, 1, 1))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -10,8 +11,7 @@ from torch import Tensor
 from torchmg import inputs, sparse
 from torchmg.inputs import InputError
 from torchmg.lattice.geometry import MAX_DIMENSIONS
-from torchmg.module import outside_inference
-from torchmg.operators.stencil import LatticeOperator
+from torchmg.operators.stencil import LatticeOperator, contrast_of
 
 
 class Medium(LatticeOperator):
@@ -26,52 +26,49 @@ class Medium(LatticeOperator):
     potential: Tensor
     fixed: Tensor
 
-    @outside_inference()
     def __init__(self, bonds: Any, potential: Any, fixed: Any, boundary: str | Sequence[str]) -> None:
-        bonds = inputs.as_tensor(bonds, "bonds")
-        if not 1 <= bonds.ndim - 1 <= MAX_DIMENSIONS or len(bonds) != bonds.ndim - 1 or not bonds.numel():
-            raise InputError(f"bonds must have shape (d, *lattice) with d from 1 to 4, not {tuple(bonds.shape)}")
-        super().__init__(tuple(bonds.shape[1:]), 1, boundary)
+        like = inputs.as_tensor(bonds, "bonds")
+        if not 1 <= like.ndim - 1 <= MAX_DIMENSIONS or len(like) != like.ndim - 1 or not like.numel():
+            raise InputError(f"bonds must have shape (d, *lattice) with d from 1 to 4, not {tuple(like.shape)}")
+        super().__init__(like, (*like.shape[1:], 1), boundary)
+        inputs.refuse_derivative(fixed, "fixed")
         for name, values in {"bonds": bonds, "potential": potential, "fixed": 0 if fixed is None else fixed}.items():
-            tensor = inputs.as_tensor(values, name)
-            if tensor.is_complex() or (name != "bonds" and tensor.shape not in ((), bonds.shape[1:])):
+            tensor, shape = inputs.as_tensor(values, name), like.shape if name == "bonds" else like.shape[1:]
+            if tensor.is_complex() or tensor.shape not in ((), shape):
                 raise InputError(f"{name} must be real and fit the lattice {self.grid.shape}")
             inputs.check_finite(tensor, name)
-            tensor = tensor.to(bonds.device, torch.bool if name == "fixed" else bonds.dtype)
-            self.register_buffer(
-                name,
-                tensor.expand_as(bonds if name == "bonds" else bonds[0]).clone(memory_format=torch.contiguous_format),
-            )
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.bonds.dtype
+            self._hold(name, values, partial(_on_lattice, name, shape))
 
     def assemble(self) -> sparse.BlockMatrix:
         free = ~self.fixed
-        hops = [-bond * (free & free.roll(-1, mu)) for mu, bond in enumerate(self.bonds)]
+        hops = [-bond * (free & free.roll(-1, mu)) for mu, bond in enumerate(self._held("bonds"))]
         return self._matrix_of(self._on_site()[..., None, None], torch.stack(hops)[..., None, None], quaternion=False)
 
     def source(self, values: Any) -> Tensor:
         """The right-hand side whose solution takes these values, a field, on the fixed sites. Add charges to it."""
         given = self.as_field(values, "values")[..., 0] * self.fixed
-        result = (self._on_site() + self.mass2) * given
-        for mu, bond in enumerate(self._with_boundary(self.bonds)):
+        result = (self._on_site() + self.shift()) * given
+        for mu, bond in enumerate(self._with_boundary(self._held("bonds"))):
             axis = mu - len(self.bonds)
             result = result + ~self.fixed * (bond * given.roll(-1, axis) + (bond * given).roll(1, axis))
         return result[..., None]
 
     def contrast(self) -> float:
-        return math.inf if self.fixed.any() else self._contrast(self.bonds.abs())
+        return math.inf if self.fixed.any() else contrast_of(list(self.bonds.abs()))
 
     def _on_site(self) -> Tensor:
-        degree = torch.stack([bond + bond.roll(1, mu) for mu, bond in enumerate(self.bonds.abs())]).sum(dim=0)
-        ceiling = (2 * degree + self.potential.abs()).max().detach() + 1
-        return torch.where(self.fixed, ceiling, degree + self.potential)
+        bonds, potential = self._held("bonds").abs(), self._held("potential")
+        degree = torch.stack([bond + bond.roll(1, mu) for mu, bond in enumerate(bonds)]).sum(dim=0)
+        return torch.where(self.fixed, (2 * degree + potential.abs()).max() + 1, degree + potential)
 
     def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        return {"boundary": list(self.boundary)}, dict(self.named_buffers())
+        return {"boundary": list(self.boundary)}, self._couplings()
 
     @classmethod
     def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         return cls(tensors["bonds"], tensors["potential"], tensors["fixed"], settings["boundary"])
+
+
+def _on_lattice(name: str, shape: tuple[int, ...], values: Any) -> Tensor:
+    tensor = inputs.as_tensor(values, name).expand(shape)
+    return tensor.bool() if name == "fixed" else tensor

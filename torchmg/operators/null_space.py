@@ -28,12 +28,11 @@ class NullSpace:
     def remove(self, vectors: Tensor) -> Tensor:
         return sparse.subtract(vectors, self.part(vectors))
 
-    def pinned(self, matrix: sparse.BlockMatrix) -> sparse.BlockMatrix:
+    def grounded(self, matrix: sparse.BlockMatrix) -> sparse.BlockMatrix:
         """The matrix with a site of each component grounded: definite, and exact for consistent systems."""
         entries = torch.as_tensor(matrix.pattern.diagonal[self.pins], device=matrix.blocks.device)
-        blocks = matrix.blocks.clone()
-        blocks[entries] = (2 * blocks[entries]).where(blocks[entries] != 0, 1)
-        return matrix.with_blocks(blocks)
+        old = matrix.blocks[entries]
+        return matrix.with_blocks(matrix.blocks.index_put((entries,), (2 * old).where(old != 0, 1)))
 
 
 def find_null_space(matrix: sparse.BlockMatrix, candidate: Tensor | None, rounding: float) -> NullSpace | None:

@@ -8,13 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import sparse
+from torchmg import inputs, sparse
+from torchmg.derived import derived
 from torchmg.inputs import InputError
 from torchmg.lattice import gauge
-from torchmg.module import assembled, derived, outside_inference, restored
+from torchmg.module import restored
 from torchmg.operators.dirac import Dirac
-from torchmg.operators.even_odd import EvenOdd, coupling_by
+from torchmg.operators.even_odd import Reduction, Schur, hop_by
 from torchmg.sparse.blocks import adjoint
+
+LIGHTEST = 1e-7
+"""S has the condition number 1 / m², which double precision resolves down to this mass."""
 
 
 class Staggered(Dirac):
@@ -25,63 +29,69 @@ class Staggered(Dirac):
 
     kind = "staggered"
 
-    @outside_inference()
+    phases: bool
+
     def __init__(self, links: Any, long_links: Any, phases: bool, boundary: str | Sequence[str]) -> None:
-        links = gauge.as_links(links)
+        self.__dict__["_names"] = {1: "link_parts"} | ({} if long_links is None else {3: "long_link_parts"})
+        super().__init__(links, boundary, tuple(self._names))
+        self.__dict__["phases"] = phases
+        if long_links is not None:
+            checked = gauge.as_links(long_links)
+            if checked.shape != self.links.shape or checked.device != self.device:
+                raise InputError(f"long_links must have the shape and device of links, not {tuple(checked.shape)}")
+            self._hold("long_link_parts", long_links, partial(inputs.as_tensor, name="long_links"))
+
+    _names: dict[int, str]
+
+    def _check_links(self, links: Tensor) -> None:
         if any(extent % 2 for extent in links.shape[1:-2]):
             raise InputError(f"staggered fermions need even extents, and {tuple(links.shape[1:-2])} has an odd one")
-        super().__init__(links, boundary, (1,) if long_links is None else (1, 3))
-        self.phases = phases
-        if long_links is not None:
-            long_links = gauge.as_links(long_links)
-            if long_links.shape != links.shape or long_links.device != links.device:
-                raise InputError(f"long_links must have the shape and device of links, not {tuple(long_links.shape)}")
-            self._keep("long_link_parts", long_links.to(self.dtype))
+        super()._check_links(links)
 
     def assemble(self) -> sparse.BlockMatrix:
         couplings = [torch.zeros_like(self.links[0])]
-        for reach, parts in zip((1, 3), self.buffers(), strict=False):
-            hops = [link / 2 * self._signs(mu * self.phases)[..., None] for mu, link in enumerate(restored(parts))]
+        for reach, name in self._names.items():
+            hops = [link / 2 * self._signs(mu * self.phases)[..., None] for mu, link in enumerate(self._held(name))]
             forward = self._with_boundary(hops, reach)
             couplings += [*forward, *(-adjoint(hop.roll(reach, mu), False) for mu, hop in enumerate(forward))]
         return sparse.BlockMatrix(self._stencil.pattern, self._stencil.blocks(couplings))
 
-    def normal(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        """D† D = m² - H² on the even sites, with H = D - m."""
-        with assembled(self.assembly()):
-            return self._normal(dtype)
+    def reduced(self) -> Schur:
+        return StaggeredSchur(self)
 
     @derived
-    def _normal(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+    def schur_matrix(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        """S = 1 - H² / m² on the even sites, with H = D - m."""
         if dtype != self.exact_dtype:
-            exact = self._normal(self.exact_dtype)
+            exact = self.schur_matrix(self.exact_dtype)
             return exact.with_blocks(exact.blocks.to(dtype))
-        whole, even, odd = self.assemble(), range(self.evens), range(self.evens, self.order.height)
-        onto_odd = sparse.parts.submatrix(whole.with_blocks(whole.blocks.to(dtype)), odd, even)
+        onto_odd = sparse.parts.submatrix(self._hops(dtype), range(self.evens, self.grid.sites), range(self.evens))
         back = sparse.adjoint(onto_odd)
         pattern = back.pattern.derived("normal", lambda: back.pattern.times(onto_odd.pattern))
-        blocks = sparse.product(back, onto_odd, pattern).blocks
-        unit = torch.eye(blocks.shape[1], dtype=dtype, device=self.device)
-        blocks[sparse.uploaded(pattern, "diagonal", pattern.diagonal, blocks)] += self.mass**2 * unit
-        return sparse.BlockMatrix(pattern, blocks, hermitian=True)
+        return sparse.BlockMatrix(pattern, sparse.product(back, onto_odd, pattern).blocks, hermitian=True).shifted(1.0)
 
     def gamma5(self, field: Tensor) -> Tensor:
         return field * self._signs(len(self.grid.shape))
 
-    @derived
-    def _even_odd(self, dtype: torch.dtype) -> EvenOdd:
-        """Here S = (m² - H²) / m², with H = D - m, is Hermitian and positive."""
-        if abs(self.mass) < 1e-7:
+    def _hops(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        """F = H / m"""
+        if abs(self.mass) < LIGHTEST:
             raise InputError(
-                f"at mass {self.mass:g} the even-odd reduction of staggered fermions is singular; give |m| ≥ 1e-7"
+                f"at mass {self.mass:g} the even-odd reduction of staggered fermions is singular; give |m| ≥ {LIGHTEST:g}"
             )
         hops = self.assemble()
-        couple = coupling_by(hops.with_blocks((hops.blocks.to(self.exact_dtype) / self.mass).to(dtype)), self.evens)
-        weigh, unweigh = (partial(sparse.scale, factors=factor) for factor in (self.mass, 1 / self.mass))
-        return EvenOdd(self.evens, True, couple, weigh, unweigh)
+        return hops.with_blocks((hops.blocks.to(self.exact_dtype) / self.shift()).to(dtype))
+
+    @derived
+    def reduction(self, dtype: torch.dtype) -> Reduction:
+        hop = hop_by(self._hops(dtype), self.evens)
+        return Reduction(self.evens, True, hop, *(partial(sparse.scale, factors=self.shift() ** p) for p in (1, -1)))
+
+    def _structure(self) -> dict[str, Any]:
+        return {**super()._structure(), "phases": self.phases}
 
     def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        tensors = dict(zip(("links", "long_links"), self.buffers(), strict=False))
+        tensors = dict(zip(("links", "long_links"), self._couplings().values(), strict=False))
         return {"boundary": list(self.boundary), "phases": self.phases}, tensors
 
     @classmethod
@@ -93,3 +103,18 @@ class Staggered(Dirac):
         """-1 to the sum of the first coordinates, `(*lattice, 1)`."""
         odd = np.indices(self.grid.shape)[:axes].sum(axis=0) % 2
         return torch.as_tensor(1 - 2 * odd[..., None], dtype=torch.int8, device=self.device)
+
+
+class StaggeredSchur(Schur):
+    """S = D† D / m², which is Hermitian and positive. Products take two hops, which read fewer blocks than its matrix."""
+
+    has_entries = True
+
+    def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
+        return self.parent.schur_matrix(dtype)
+
+    def is_hermitian(self) -> bool:
+        return True
+
+    def mass_dependence(self) -> tuple[Tensor | float, float]:
+        return self.parent.shift() ** -2, 1.0

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import limits
-from torchmg.lattice import geometry
-from torchmg.module import restored, stored
-from torchmg.operators.base import Operator
+from torchmg import inputs, limits, transforms
+from torchmg.lattice import gauge, geometry
+from torchmg.operators.coupled import CoupledOperator
+from torchmg.operators.layout import Layout
 from torchmg.sparse import BlockMatrix, Pattern, uploaded
 from torchmg.sparse.blocks import adjoint
 from torchmg.sparse.pattern import Indices
@@ -43,7 +44,8 @@ class Stencil:
         entries = uploaded(self.pattern, "couplings", self._entries, couplings[0])
         blocks = couplings[0].new_zeros((self.pattern.entries, *couplings[0].shape[-2:]))
         for targets, values in zip(entries, couplings, strict=True):
-            blocks.index_put_((targets,), values.flatten(0, -3), accumulate=self.pattern.entries < entries.numel())
+            put = blocks.index_put if transforms.active() else blocks.index_put_
+            blocks = put((targets,), values.flatten(0, -3), accumulate=self.pattern.entries < entries.numel())
         return blocks
 
     def __deepcopy__(self, memo: dict) -> "Stencil":
@@ -53,22 +55,30 @@ class Stencil:
 _alive: WeakValueDictionary[tuple, Stencil] = WeakValueDictionary()
 
 
-class LatticeOperator(Operator):
+class LatticeOperator(CoupledOperator):
     grid: geometry.Grid
+    boundary: tuple[str, ...]
+    geometric = True
 
     def __init__(
-        self, shape: tuple[int, ...], components: int, boundary: str | Sequence[str], reaches: tuple[int, ...] = (1,)
+        self, like: Tensor, field_shape: tuple[int, ...], boundary: str | Sequence[str], reaches: tuple[int, ...] = (1,)
     ) -> None:
-        super().__init__()
-        self.boundary = geometry.parse_boundary(boundary, len(shape))
-        self.field_shape = (*shape, components)
+        super().__init__(like)
+        shape = field_shape[:-1]
+        self.__dict__["boundary"] = geometry.parse_boundary(boundary, len(shape))
         self.grid = geometry.Grid(shape, tuple(name != "dirichlet" for name in self.boundary))
         self._stencil = _alive.get((shape, reaches)) or _alive.setdefault((shape, reaches), Stencil(shape, reaches))
-        self.order = self._stencil.order
+        self.layout = Layout(field_shape, field_shape[-1], self._stencil.order)
 
     @property
-    def entries(self) -> int:
+    def block_count(self) -> int:
         return self._stencil.pattern.entries
+
+    def is_hermitian(self) -> bool:
+        return not self.fermion
+
+    def _structure(self) -> dict[str, Any]:
+        return {"kind": self.kind, "pattern": self._stencil.pattern.checksum, "boundary": list(self.boundary)}
 
     def extra_repr(self) -> str:
         lattice, boundary = "×".join(map(str, self.grid.shape)), "/".join(dict.fromkeys(self.boundary))
@@ -93,28 +103,27 @@ class LatticeOperator(Operator):
             result.append(hop)
         return result
 
-    @staticmethod
-    def _contrast(strengths: Tensor) -> float:
-        """Bonds that leave the box do not count: an open boundary is no obstacle to geometry."""
-        inner = torch.cat(
-            [bond.narrow(mu, 0, bond.shape[mu] - 1).flatten() for mu, bond in enumerate(strengths.detach())]
-        )
-        weakest, strongest = inner.aminmax() if len(inner) else (1, 1)
-        return float(strongest / weakest) if weakest > 0 else math.inf
+
+def contrast_of(strengths: Sequence[Tensor]) -> float:
+    """Of the bonds along each axis. Those that leave the box do not count: an open boundary is no obstacle."""
+    inner = torch.cat([bond.detach().narrow(mu, 0, bond.shape[mu] - 1).flatten() for mu, bond in enumerate(strengths)])
+    weakest, strongest = inner.aminmax() if len(inner) else (1, 1)
+    return float(strongest / weakest) if weakest > 0 else math.inf
 
 
 class GaugeOperator(LatticeOperator):
     """An operator in a gauge background."""
 
-    link_parts: Tensor
+    def __init__(self, links: Any, boundary: str | Sequence[str], reaches: tuple[int, ...] = (1,)) -> None:
+        checked = gauge.as_links(links)
+        self._check_links(checked)
+        like = checked.new_empty(0, dtype=checked.dtype.to_complex()) if self.fermion else checked
+        super().__init__(like, tuple(checked.shape[1:-1]), boundary, reaches)
+        self._hold("link_parts", links, partial(inputs.as_tensor, name="links"))
 
     @property
     def links(self) -> Tensor:
-        return restored(self.link_parts)
+        return self._held("link_parts")
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.links.dtype
-
-    def _keep(self, name: str, links: Tensor) -> None:
-        self.register_buffer(name, stored(links).clone(memory_format=torch.contiguous_format))
+    def _check_links(self, links: Tensor) -> None:
+        raise NotImplementedError

@@ -11,15 +11,14 @@ from torchmg.sparse.products import (
     blockwise,
     galerkin,
     galerkin_patterns,
+    hop,
     multiply,
-    needs_gradient,
     product,
     residual,
-    sample,
+    sampled_product,
 )
-from torchmg.sparse.recording import off_the_tape, unrecorded
-from torchmg.sparse.relaxation import sweep_down, sweep_up
-from torchmg.sparse.spinors import hop
+from torchmg.sparse.recording import eagerly, off_the_tape, recording_to
+from torchmg.sparse.relaxation import sweep_by_masks, sweep_down, sweep_up
 from torchmg.sparse.vectors import (
     add,
     advance,
@@ -31,6 +30,7 @@ from torchmg.sparse.vectors import (
     copy,
     dot,
     energy,
+    fingerprint,
     permute,
     quotient,
     ratio,

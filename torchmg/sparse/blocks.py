@@ -18,7 +18,7 @@ def full(blocks: Tensor, quaternion: bool) -> Tensor:
 
 def are_quaternions(blocks: Tensor) -> bool:
     """Whether ordinary matrices of size one have the quaternion form, to rounding."""
-    if not blocks.is_complex() or blocks.shape[-2:] != (2, 2):
+    if not blocks.is_complex() or blocks.shape[-2:] != (2, 2) or blocks.is_meta:
         return False
     a, b = blocks[..., 0, 0] - blocks[..., 1, 1].conj(), blocks[..., 1, 0] + blocks[..., 0, 1].conj()
     return max(float(torch.view_as_real(part).abs().max()) for part in (a, b)) <= 8 * torch.finfo(blocks.dtype).eps
@@ -55,15 +55,15 @@ def lifted(blocks: Tensor, power: float = 1) -> Tensor:
 def safe_inverse(blocks: Tensor) -> Tensor:
     """Inverses of positive semidefinite blocks, which do not amplify rounding to order one where a block is singular.
 
-    A kernel on too few sites leaves such a block. The diagonal is lifted, and the inverse corrected to first order.
+    An interpolation that covers too few sites leaves such a block. The diagonal is lifted, and the inverse corrected to first order.
     """
     if blocks.shape[-1] == 1:
         return inverse(blocks)
     raised = lifted(blocks, 0.8)
     rough = inverse(raised)
-    scaled, result = rough * (raised - blocks).diagonal(dim1=1, dim2=2)[:, None], rough.clone()
+    scaled, result = rough * (raised - blocks).diagonal(dim1=1, dim2=2)[:, None], rough
     for inner in range(blocks.shape[2]):
-        result.addcmul_(scaled[:, :, inner, None], rough[:, None, inner])
+        result = result + scaled[:, :, inner, None] * rough[:, None, inner]
     return result
 
 

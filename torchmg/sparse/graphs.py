@@ -33,7 +33,7 @@ def split(pattern: Pattern, strong: NDArray, visit: NDArray) -> NDArray[np.bool_
     return _compiled("split")(pattern.offsets, pattern.columns, strong, depends, visit.astype(np.int64))
 
 
-def shares(
+def interpolation_weights(
     pattern: Pattern, weights: NDArray, strong: NDArray, coarse: NDArray, most: int, smallest: float
 ) -> tuple[Pattern, NDArray]:
     """How each row divides between the coarse points within two strong steps ("extended+i" interpolation)."""

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmg import transforms
 from torchmg.sparse import blocks as algebra
 from torchmg.sparse.pattern import Indices, Pattern
 
@@ -27,6 +28,7 @@ class BlockMatrix:
     blocks: Tensor
     quaternion: bool = False
     hermitian: bool = False
+    """Whether it is Hermitian for all values of what it was computed from, so that derivatives may rely on that."""
     prepared: dict[Any, Any] = field(default_factory=dict, repr=False)
     """What a back end derives from the blocks, which must therefore never change."""
 
@@ -43,14 +45,27 @@ class BlockMatrix:
     def with_blocks(self, blocks: Tensor) -> BlockMatrix:
         return BlockMatrix(self.pattern, blocks, self.quaternion, self.hermitian)
 
+    def uncached(self) -> BlockMatrix:
+        """The same matrix, for one use whose by-products are not worth their memory."""
+        return self.with_blocks(self.blocks)
+
+    def expanded(self) -> BlockMatrix:
+        """With quaternions written out as ordinary blocks."""
+        return BlockMatrix(self.pattern, algebra.full(self.blocks, self.quaternion), False, self.hermitian)
+
+    def shifted(self, shift: Tensor | float) -> BlockMatrix:
+        """A + shift. The blocks are overwritten unless they are differentiated, so they must be new."""
+        unit = torch.eye(*self.blocks.shape[1:], dtype=self.blocks.dtype, device=self.blocks.device)
+        entries = uploaded(self.pattern, "diagonal", self.pattern.diagonal, self.blocks)
+        put = self.blocks.index_put if transforms.tracked(self.blocks, shift) else self.blocks.index_put_
+        return self.with_blocks(put((entries,), self.diagonal() + shift * unit))
+
     def head(self, rows: int) -> BlockMatrix:
         """The first rows, without a copy."""
         if rows == self.pattern.height:
             return self
-        if ("head", rows) not in self.prepared:
-            pattern = self.pattern.head(rows)
-            self.prepared["head", rows] = BlockMatrix(pattern, self.blocks[: pattern.entries], self.quaternion)
-        return self.prepared["head", rows]
+        pattern = self.pattern.head(rows)
+        return BlockMatrix(pattern, self.blocks[: pattern.entries], self.quaternion)
 
     def diagonal(self) -> Tensor:
         """The diagonal blocks."""
@@ -87,9 +102,9 @@ class Splitting:
         return cls(matrix, matrix.prepared["inverses"], matrix.pattern.colours[-2])
 
     def only(self, rows: NDArray) -> Splitting:
-        """Sweeps that leave zero wherever this mask is False. Their remainders mean nothing there."""
+        """Sweeps that leave zero wherever this mask is False. Their residuals mean nothing there."""
         mask = to_device(rows, self.inverses.device)[:, None, None]
-        return Splitting(self.matrix.with_blocks(self.matrix.blocks), self.inverses * mask, self.open_rows)
+        return Splitting(self.matrix.uncached(), self.inverses * mask, self.open_rows)
 
 
 def uploaded(pattern: Pattern, name: str, indices: Indices, like: Tensor) -> Tensor:
@@ -98,6 +113,5 @@ def uploaded(pattern: Pattern, name: str, indices: Indices, like: Tensor) -> Ten
 
 
 def to_device(indices: Any, device: torch.device) -> Tensor:
-    # Cached indices outlive the call, and autograd cannot save a tensor made in inference mode.
-    with torch.inference_mode(False):
+    with transforms.outside():  # Cached indices outlive the call, and whatever mode it was made in.
         return torch.from_numpy(indices).to(device)

@@ -1,14 +1,13 @@
 """Parts of matrices, and large dense blocks, which are stored as squares of small ones."""
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.sparse.matrix import BlockMatrix, uploaded
-from torchmg.sparse.pattern import Indices, Pattern
+from torchmg.sparse.pattern import Indices, Pattern, diagonal_pattern
 
 
 def submatrix(matrix: BlockMatrix, rows: range, columns: range) -> BlockMatrix:
@@ -41,13 +40,7 @@ def from_groups(dense: Tensor, block: int) -> BlockMatrix:
     """The inverse of `within_groups`, with blocks of this side."""
     count, size = len(dense), dense.shape[1] // block
     blocks = dense.reshape(count, size, block, size, block).transpose(2, 3).reshape(-1, block, block)
-    return BlockMatrix(_group_pattern(count, size), blocks.contiguous())
-
-
-@lru_cache(maxsize=32)
-def _group_pattern(count: int, size: int) -> Pattern:
-    columns = np.arange(count * size).reshape(count, 1, size).repeat(size, axis=1)
-    return Pattern(np.arange(count * size + 1) * size, columns.ravel(), count * size)
+    return BlockMatrix(diagonal_pattern(count * size, size), blocks.contiguous())
 
 
 def _selected(

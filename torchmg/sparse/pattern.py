@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable, Hashable
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +38,7 @@ class Pattern:
         self.entries = len(columns)
         self.colours = colours
         self._derived: dict[Hashable, Any] = {}
+        self._diagonals = [_of_size.setdefault(size, _OfOneSize()) for size in (self.height, self.width, self.entries)]
 
     @classmethod
     def of(cls, matrix: scipy.sparse.csr_array, colours: tuple[int, ...] | None = None) -> Pattern:
@@ -74,18 +77,24 @@ class Pattern:
         keep[:, 1:] = table[:, 1:] != table[:, :-1]
         return cls(np.concatenate([[0], keep.sum(axis=1).cumsum()]), table[keep], width, colours)
 
-    def __getstate__(self) -> dict[str, Any]:
-        names = ("offsets", "columns", "height", "width", "entries", "colours")
-        return {**{name: getattr(self, name) for name in names}, "_derived": {}}
+    def __reduce__(self) -> tuple:
+        return Pattern, (self.offsets, self.columns, self.width, self.colours)
 
     def __deepcopy__(self, memo: dict) -> Pattern:
         return self
 
-    def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """`compute()`, remembered under `key`: for what depends on patterns alone."""
-        if key not in self._derived:
-            self._derived[key] = compute()
-        return self._derived[key]
+    def derived(self, key: Hashable, compute: Callable[[], T], *others: Pattern) -> T:
+        """`compute()`, remembered under `key` for as long as this pattern and the `others` that it depends on live."""
+        table: Any = self._derived
+        for other in others:
+            table, key = table.setdefault(key, WeakKeyDictionary()), other
+        if key not in table:
+            table[key] = compute()
+        return table[key]
+
+    @cached_property
+    def checksum(self) -> int:
+        return zlib.crc32(self.columns.data, zlib.crc32(self.offsets.data))
 
     def rows(self) -> Indices:
         """The row of each entry."""
@@ -146,8 +155,17 @@ def renumbered(matrix: scipy.sparse.csr_array, places: Indices) -> scipy.sparse.
     return type(matrix)((matrix.data, places[matrix.indices], matrix.indptr), shape=matrix.shape)
 
 
-@lru_cache(maxsize=32)
-def diagonal_pattern(size: int) -> Pattern:
-    """The pattern of a block-diagonal matrix."""
-    offsets = np.arange(size + 1, dtype=np.int32)
-    return Pattern(offsets, offsets[:-1], size, (0, size))
+class _OfOneSize(dict):
+    """Block-diagonal patterns of one size. Only patterns of that size hold it, so it is released with the last."""
+
+
+_of_size: WeakValueDictionary[int, _OfOneSize] = WeakValueDictionary()
+
+
+def diagonal_pattern(size: int, group: int = 1) -> Pattern:
+    """The pattern in which each `group` consecutive rows couple to each other and to nothing else."""
+    known = _of_size.setdefault(size, _OfOneSize())
+    if group not in known:
+        columns = np.arange(size, dtype=np.int32).reshape(-1, 1, group).repeat(group, axis=1)
+        known[group] = Pattern(np.arange(size + 1) * group, columns.ravel(), size, (0, size) if group == 1 else None)
+    return known[group]

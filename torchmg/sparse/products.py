@@ -1,29 +1,44 @@
 """Products of matrices with vectors and with each other, and their gradients."""
 
-from typing import Any
-
-import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from torchmg import transforms
+from torchmg.sparse import reference
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect
+from torchmg.sparse.derivatives import differentiable
+from torchmg.sparse.hopping import Hopping
 from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
 
 
-def needs_gradient(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
-
-
 def multiply(matrix: BlockMatrix, x: Tensor, *, add: Tensor | None = None, sign: int = 1) -> Tensor:
-    """A x, or add + sign A x. Outside autograd, x may be single precision where A is double."""
-    return _multiply(matrix, x, add, sign)
+    """A x, or add + sign A x. x may be single precision where A is double."""
+    (rows, columns), blocks = matrix.block_shape, matrix.blocks
+    narrower = x.dtype.itemsize < blocks.dtype.itemsize
+    expect(x, (matrix.pattern.width, columns, x.shape[-1]), blocks, any_precision=narrower)
+    if add is not None:
+        expect(add, (matrix.pattern.height, rows, x.shape[2]), blocks)
+
+    def compute(blocks: Tensor, x: Tensor, add: Tensor | None) -> Tensor:
+        if transforms.active():
+            return reference.multiply_by_entries(matrix.with_blocks(blocks), x, add, sign)
+        return backend_for(x).multiply(matrix, x, add, sign)
+
+    def pullback(needed: tuple, gradient: Tensor) -> tuple:
+        of_blocks = of_x = None
+        if needed[0]:
+            of_blocks = sampled_product(matrix.pattern, gradient, x.to(gradient.dtype), matrix.quaternion, sign=sign)
+        if needed[1]:
+            of_x = multiply(_constant_adjoint(matrix), gradient, sign=sign)
+        return of_blocks, of_x, gradient if needed[2] else None
+
+    return differentiable(compute, pullback, (blocks, x), (add,))
 
 
 def residual(matrix: BlockMatrix, x: Tensor, rhs: Tensor) -> Tensor:
     """rhs - A x."""
-    return _multiply(matrix, x, rhs, -1)
+    return multiply(matrix, x, add=rhs, sign=-1)
 
 
 def block_diagonal(blocks: Tensor, quaternion: bool) -> BlockMatrix:
@@ -39,14 +54,22 @@ def adjoint(matrix: BlockMatrix) -> BlockMatrix:
     """A†, stored by its own rows."""
     if matrix.hermitian:
         return matrix
-    result = _constant_adjoint(matrix)
-    blocks = _Adjoint.apply(matrix.blocks, matrix) if needs_gradient(matrix.blocks) else result.blocks
-    mirrored = BlockMatrix(result.pattern, blocks, matrix.quaternion)
+    pattern, quaternion = matrix.pattern.transposition[0], matrix.quaternion
+
+    def compute(blocks: Tensor) -> Tensor:
+        if transforms.active():
+            return reference.mirror(matrix.pattern, blocks, quaternion)
+        return _constant_adjoint(matrix).blocks.detach()
+
+    def pullback(_: tuple, gradient: Tensor) -> tuple:
+        return (backend_for(gradient).mirror(pattern, gradient, quaternion),)
+
+    mirrored = BlockMatrix(pattern, differentiable(compute, pullback, (), (matrix.blocks,)), quaternion)
     mirrored.prepared["adjoint"] = matrix.with_blocks(matrix.blocks.detach())
     return mirrored
 
 
-def sample(
+def sampled_product(
     pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, *, add: Tensor | None = None, sign: int = 1
 ) -> Tensor:
     """The blocks of add + sign left right† on the pattern. Not differentiable."""
@@ -54,7 +77,7 @@ def sample(
     expect(right, (pattern.width, 2 if quaternion else right.shape[1], left.shape[2]), left)
     if add is not None:
         expect(add, (pattern.entries, left.shape[1], 1 if quaternion else right.shape[1]), left)
-    return backend_for(left).sample(pattern, left, right, quaternion, add, sign)
+    return backend_for(left).sampled_product(pattern, left, right, quaternion, add, sign)
 
 
 def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMatrix:
@@ -68,40 +91,85 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMat
         left.blocks,
         any_precision=True,
     )
-    if needs_gradient(left.blocks, right.blocks):
-        return BlockMatrix(pattern, _Product.apply(left.blocks, right.blocks, left, right, pattern), left.quaternion)
-    return BlockMatrix(pattern, backend_for(left.blocks).product(left, right, pattern), left.quaternion)
+
+    def compute(a: Tensor, b: Tensor) -> Tensor:
+        return backend_for(a).product(left.with_blocks(a), right.with_blocks(b), pattern)
+
+    def pullback(needed: tuple, gradient: Tensor) -> tuple:
+        outer, a, b = BlockMatrix(pattern, gradient, left.quaternion), left.uncached(), right.uncached()
+        of_left = product(outer, _constant_adjoint(b), left.pattern).blocks if needed[0] else None
+        return of_left, product(_constant_adjoint(a), outer, right.pattern).blocks if needed[1] else None
+
+    return BlockMatrix(pattern, differentiable(compute, pullback, (left.blocks, right.blocks)), left.quaternion)
 
 
 def galerkin_patterns(
-    fine: Pattern, kernel: Pattern, colours: tuple[int, ...], known: tuple[Pattern, Pattern] | None = None
+    fine: Pattern, interpolation: Pattern, colours: tuple[int, ...], known: tuple[Pattern, Pattern] | None = None
 ) -> tuple[Pattern, Pattern]:
     """The patterns of D A and of A† D A, whose rows have these colours. They are remembered, also if `known`."""
 
     def compute() -> tuple[Pattern, Pattern]:
-        half = fine.times(kernel)
-        return half, kernel.transposition[0].times(half, colours)
+        half = fine.times(interpolation)
+        return half, interpolation.transposition[0].times(half, colours)
 
-    return kernel.derived(("galerkin", fine, colours), lambda: known or compute())
-
-
-def galerkin(operator: BlockMatrix, kernel: BlockMatrix, colours: tuple[int, ...]) -> BlockMatrix:
-    """The coarse operator A† D A of a Hermitian D, in the precision of A."""
-    half, coarse = galerkin_patterns(operator.pattern, kernel.pattern, colours)
-    blocks = _Galerkin.apply(operator.blocks, kernel.blocks, operator, kernel, half, coarse)
-    return BlockMatrix(coarse, blocks, operator.quaternion, hermitian=True)
+    return interpolation.derived(("galerkin", fine, colours), lambda: known or compute())
 
 
-def _multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
-    (rows, columns), blocks = matrix.block_shape, matrix.blocks
-    differentiate = needs_gradient(blocks, x, base)
-    narrower = not differentiate and x.dtype.itemsize < blocks.dtype.itemsize
-    expect(x, (matrix.pattern.width, columns, x.shape[-1]), blocks, any_precision=narrower)
-    if base is not None:
-        expect(base, (matrix.pattern.height, rows, x.shape[2]), blocks)
-    if differentiate:
-        return _Multiply.apply(blocks, x, base, matrix, sign)
-    return backend_for(x).multiply(matrix, x, base, sign)
+def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[int, ...]) -> BlockMatrix:
+    """The coarse operator A† D A, in the precision of A."""
+    if operator.quaternion != interpolation.quaternion:
+        operator, interpolation = operator.expanded(), interpolation.expanded()
+    half, coarse = galerkin_patterns(operator.pattern, interpolation.pattern, colours)
+    images = []
+
+    def compute(fine: Tensor, weights: Tensor) -> Tensor:
+        up = interpolation.with_blocks(weights)
+        images.append(product(operator.with_blocks(fine), up, half))
+        return product(adjoint(up), images[-1], coarse).blocks
+
+    def pullback(needed: tuple, gradient: Tensor) -> tuple:
+        outer, of_fine, of_weights = BlockMatrix(coarse, gradient, interpolation.quaternion), None, None
+        if needed[0]:
+            of_fine = product(
+                product(interpolation, outer, half), _constant_adjoint(interpolation), operator.pattern
+            ).blocks
+        if needed[1]:  # D A G† + D† A G is one product, since D is Hermitian.
+            both = outer.with_blocks(gradient + _constant_adjoint(outer).blocks)
+            of_weights = product(images[0], both, interpolation.pattern).blocks
+        return of_fine, of_weights
+
+    factors = operator.blocks, interpolation.blocks
+    blocks = differentiable(compute, pullback, factors) if operator.hermitian else compute(*factors)
+    return BlockMatrix(coarse, blocks, operator.quaternion, operator.hermitian)
+
+
+def hop(
+    hopping: Hopping,
+    x: Tensor,
+    factor: float,
+    *,
+    parity: int | None = None,
+    add: Tensor | None = None,
+    add_factor: float = 1.0,
+) -> Tensor:
+    """add_factor add + factor H x. With a `parity`, x is on the other sites and the result on those."""
+    (rows, columns), factors = hopping.spans(parity), (factor, add_factor)
+    expect(x, (len(columns), hopping.components, x.shape[-1]), hopping.links)
+    if add is not None:
+        expect(add, (len(rows), *x.shape[1:]), x)
+    if transforms.tracked(
+        hopping.links
+    ):  # No interpolation gives the links' gradient, so autograd follows the formula.
+        return reference.hop(hopping, parity, x, add, factors, 1)
+
+    def pullback(needed: tuple, gradient: Tensor) -> tuple:
+        other = None if parity is None else 1 - parity
+        of_x = backend_for(gradient).hop(hopping, other, gradient, None, factors, -1) if needed[0] else None
+        return of_x, None if not needed[1] else gradient if add_factor == 1 else gradient * add_factor
+
+    return differentiable(
+        lambda x, add: backend_for(x).hop(hopping, parity, x, add, factors, 1), pullback, (), (x, add)
+    )
 
 
 def _constant_adjoint(matrix: BlockMatrix) -> BlockMatrix:
@@ -111,78 +179,3 @@ def _constant_adjoint(matrix: BlockMatrix) -> BlockMatrix:
         blocks = backend_for(matrix.blocks).mirror(matrix.pattern, matrix.blocks.detach(), matrix.quaternion)
         matrix.prepared["adjoint"] = BlockMatrix(matrix.pattern.transposition[0], blocks, matrix.quaternion)
     return matrix.prepared["adjoint"]
-
-
-class _Multiply(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, blocks: Tensor, x: Tensor, base: Tensor | None, matrix: BlockMatrix, sign: int) -> Tensor:
-        ctx.save_for_backward(blocks, x)
-        ctx.matrix, ctx.sign = matrix, sign
-        return backend_for(x).multiply(matrix, x, base, sign)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        (_, x), matrix, needed = ctx.saved_tensors, ctx.matrix, ctx.needs_input_grad
-        of_blocks = sample(matrix.pattern, gradient, x, matrix.quaternion, sign=ctx.sign) if needed[0] else None
-        of_x = multiply(_constant_adjoint(matrix), gradient) if needed[1] else None
-        if of_x is not None and ctx.sign < 0:
-            of_x.neg_()
-        return of_blocks, of_x, gradient if needed[2] else None, None, None
-
-
-class _Adjoint(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, blocks: Tensor, matrix: BlockMatrix) -> Tensor:
-        result = _constant_adjoint(matrix)
-        ctx.pattern, ctx.quaternion = result.pattern, matrix.quaternion
-        return result.blocks.detach()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        return backend_for(gradient).mirror(ctx.pattern, gradient, ctx.quaternion), None
-
-
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
-        ctx.save_for_backward(a, b)
-        ctx.patterns, ctx.quaternion = (left.pattern, right.pattern, pattern), left.quaternion
-        return product(left, right, pattern).blocks
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        pairs, needed = zip(ctx.patterns, (*ctx.saved_tensors, gradient), strict=True), ctx.needs_input_grad
-        left, right, outer = (BlockMatrix(*pair, ctx.quaternion) for pair in pairs)
-        of_left = product(outer, _constant_adjoint(right), left.pattern).blocks if needed[0] else None
-        of_right = product(_constant_adjoint(left), outer, right.pattern).blocks if needed[1] else None
-        return of_left, of_right, None, None, None
-
-
-class _Galerkin(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, fine: Tensor, weights: Tensor, operator: BlockMatrix, kernel: BlockMatrix, half: Pattern,
-        coarse: Pattern,
-    ) -> Tensor:  # fmt: skip
-        image = product(operator, kernel, half)
-        ctx.save_for_backward(image.blocks)
-        ctx.fine, ctx.kernel, ctx.half, ctx.coarse = operator.pattern, kernel, half, coarse
-        # The whole adjoint is worth its memory only if the backward pass will use it again.
-        restriction = _constant_adjoint(kernel if ctx.needs_input_grad[0] else kernel.with_blocks(weights))
-        return product(restriction, image, coarse).blocks
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        kernel, of_fine, of_kernel = ctx.kernel, None, None
-        outer = BlockMatrix(ctx.coarse, gradient, kernel.quaternion)
-        if ctx.needs_input_grad[0]:
-            of_fine = product(product(kernel, outer, ctx.half), _constant_adjoint(kernel), ctx.fine).blocks
-        if ctx.needs_input_grad[1]:  # D A G† + D† A G, in one product since D is Hermitian
-            image = BlockMatrix(ctx.half, ctx.saved_tensors[0], kernel.quaternion)
-            both = outer.with_blocks(gradient + _constant_adjoint(outer).blocks)
-            of_kernel = product(image, both, kernel.pattern).blocks
-        return of_fine, of_kernel, None, None, None, None

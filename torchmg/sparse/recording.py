@@ -1,15 +1,20 @@
 """A tape of kernel launches, from which `replayed` runs a whole Krylov step in one call."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch import Tensor
+
 
 @dataclass
 class Recording:
+    """`program` holds the latest launches. Each of the `earlier` programs is followed by a call back into Python."""
+
     program: bytes = b""
+    earlier: list[tuple[bytes, Callable[[], Any]]] = field(default_factory=list)
     keep_alive: list[Any] = field(default_factory=list)
     complete: bool = True
 
@@ -32,6 +37,12 @@ def off_the_tape() -> None:
         tape.complete = False
 
 
-def unrecorded() -> AbstractContextManager[None]:
-    """For work inside a `replayed` function that does not depend on its input."""
-    return recording_to(None)
+def eagerly(function: Callable[[], Tensor]) -> Tensor:
+    """`function()`, which may do anything and returns a new tensor. A replay calls it again at this point."""
+    if (tape := recording.get()) is None:
+        return function()
+    with recording_to(None):
+        result = function()
+    tape.earlier.append((tape.program, lambda: result.copy_(function())))
+    tape.program = b""
+    return result

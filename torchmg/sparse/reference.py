@@ -13,6 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchmg import transforms
 from torchmg.sparse import blocks as algebra
 from torchmg.sparse.hopping import SIGMAS, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting, to_device, uploaded
@@ -22,6 +23,8 @@ BATCH = 64
 """Right-hand sides solved together: enough to fill a device, few enough to bound the memory."""
 DENSE = 256
 """A sweep over at most this many unknowns is one dense product instead of a product per colour."""
+MIXERS = (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D)
+"""Odd multipliers that scramble 64 bits well: those of the xorshift* and PCG random generators."""
 TERMS = 2**20
 """Block products formed at a time, which bounds the temporary memory."""
 
@@ -38,6 +41,14 @@ def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> 
     )
     y = y.neg_() if base is None and sign < 0 else y
     return y.view(matrix.pattern.height, matrix.blocks.shape[1], x.shape[2])
+
+
+def multiply_by_entries(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
+    """`multiply` by dense operations alone, which is slower, but which every transform of PyTorch can follow."""
+    pattern, blocks = matrix.pattern, algebra.full(matrix.blocks, matrix.quaternion)
+    terms = _times(blocks, x.to(blocks.dtype).index_select(0, uploaded(pattern, "columns", pattern.columns, x)))
+    base = terms.new_zeros((pattern.height, *terms.shape[1:])) if base is None else base
+    return base.index_add(0, _rows(pattern, x), sign * terms)
 
 
 def hop(
@@ -77,10 +88,11 @@ def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor:
     return _triangular_solver(splitting, up=True)(rhs.flatten(0, 1)).view_as(rhs)
 
 
-def sample(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base: Tensor | None, sign: int) -> Tensor:
+def sampled_product(
+    pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base: Tensor | None, sign: int
+) -> Tensor:
     """The blocks of base + sign left right† on the pattern: the gradient of a product with respect to the blocks."""
-    rows = pattern.derived(("rows", left.device), lambda: to_device(pattern.rows(), left.device))
-    columns = uploaded(pattern, "columns", pattern.columns, left)
+    rows, columns = _rows(pattern, left), uploaded(pattern, "columns", pattern.columns, left)
     blocks = _times(left.index_select(0, rows), right.index_select(0, columns).mH)
     if quaternion:
         first, second = blocks[:, 0, 0] + blocks[:, 1, 1].conj(), blocks[:, 1, 0] - blocks[:, 0, 1].conj()
@@ -88,7 +100,7 @@ def sample(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base
     return sign * blocks if base is None else base.add(blocks, alpha=sign)
 
 
-def sample_halves(
+def sampled_triangles(
     pattern: Pattern, lower: tuple[Tensor, Tensor], upper: tuple[Tensor, Tensor], quaternion: bool, up: bool
 ) -> Tensor:
     """-left right† of one pair below the diagonal and of the other above it. The diagonal is `upper`'s if `up`.
@@ -98,7 +110,7 @@ def sample_halves(
     padded = [
         [F.pad(vectors, (0, 0, 0, 0, 0, pattern.height - len(vectors))) for vectors in pair] for pair in (lower, upper)
     ]
-    below, above = (sample(pattern, left, right, quaternion, None, -1) for left, right in padded)
+    below, above = (sampled_product(pattern, left, right, quaternion, None, -1) for left, right in padded)
     mask = pattern.derived(("side", up, below.device), lambda: to_device(_is_beyond(pattern, not up), below.device))
     return torch.where(mask[:, None, None], *((below, above) if up else (above, below)))
 
@@ -106,13 +118,15 @@ def sample_halves(
 def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
     """The blocks of left right on the pattern; other entries are dropped."""
     device = left.blocks.device
-    key = ("terms", left.pattern, right.pattern, device)
-    terms = pattern.derived(key, lambda: to_device(_terms(left.pattern, right.pattern, pattern), device))
+    factors = left.pattern, right.pattern
+    terms = pattern.derived(("terms", device), lambda: to_device(_terms(*factors, pattern), device), *factors)
     lefts = algebra.full(left.blocks, left.quaternion)
     blocks = lefts.new_zeros((pattern.entries, lefts.shape[1], right.blocks.shape[2]))
     for a, b, entry in terms.split(TERMS, dim=1):
         values = _times(lefts.index_select(0, a), right.blocks.index_select(0, b))
-        if device.type == "cpu":
+        if transforms.active():
+            blocks = blocks.index_add(0, entry, values)
+        elif device.type == "cpu":
             blocks.index_add_(0, entry, values)
         else:  # where index_add_ sums in no fixed order
             blocks.index_put_((entry,), values, accumulate=True)
@@ -155,7 +169,7 @@ def _inner(a: Tensor, b: Tensor) -> Tensor:
 
 def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor:
     """x + factors y, with a factor for each batch member."""
-    return torch.addcmul(x, y, factors.to(x.dtype), out=out)
+    return torch.addcmul(x, y.to(x.dtype), factors.to(x.dtype), out=out)
 
 
 complex_combine = combine
@@ -178,6 +192,13 @@ def advance(
     squares.copy_(dot(residual, residual))
 
 
+def fingerprint(data: Tensor) -> int:
+    """Of bytes: each four are scrambled together with their position, and all are summed."""
+    words = F.pad(data, (0, -len(data) % 4)).view(torch.int32).long()
+    words = (words + torch.arange(len(words), device=data.device) * MIXERS[0]) * MIXERS[1]
+    return int(((words ^ (words >> 32 & 0xFFFFFFFF)) * MIXERS[0]).sum())
+
+
 def empty_like(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return tensor.new_empty(tensor.shape, dtype=dtype)
 
@@ -190,8 +211,13 @@ def _times(a: Tensor, b: Tensor) -> Tensor:
     """Batched products of tiny matrices, for which elementwise operations beat bmm."""
     total = a[:, :, :1] * b[:, :1]
     for inner in range(1, a.shape[2]):
-        total.addcmul_(a[:, :, inner, None], b[:, None, inner])
+        factors = a[:, :, inner, None], b[:, None, inner]
+        total = total + factors[0] * factors[1] if transforms.active() else total.addcmul_(*factors)
     return total
+
+
+def _rows(pattern: Pattern, like: Tensor) -> Tensor:
+    return pattern.derived(("row of each entry", like.device), lambda: to_device(pattern.rows(), like.device))
 
 
 def _csr(pattern: Pattern, blocks: Tensor) -> Tensor:

@@ -3,77 +3,86 @@
 Each is the other's gradient. What passes between them has only the open rows (see `Splitting`).
 """
 
-from typing import Any
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import pairwise
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from torchmg import transforms
+from torchmg.sparse import blocks as algebra
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect
-from torchmg.sparse.matrix import Splitting
-from torchmg.sparse.products import needs_gradient
+from torchmg.sparse.derivatives import differentiable
+from torchmg.sparse.matrix import BlockMatrix, Splitting
+from torchmg.sparse.products import blockwise, residual
 
 
 def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
     """One sweep on A x = rhs from zero: x, and the open rows of rhs - A x."""
-    _check(splitting, rhs)
-    if needs_gradient(splitting.matrix.blocks, rhs):
-        return _SweepDown.apply(splitting.matrix.blocks, rhs, splitting)
-    return backend_for(rhs).sweep_down(splitting, rhs)
+    matrix, backend, solved = _checked(splitting, rhs), backend_for(rhs), []
+
+    def compute(blocks: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        if transforms.active():
+            x = _by_formula(matrix.with_blocks(blocks), rhs, torch.zeros_like(rhs), 1)
+            return x, residual(matrix.with_blocks(blocks), x, rhs)[: splitting.open_rows]
+        x, left = backend.sweep_down(splitting, rhs)
+        solved.append(x.detach())
+        return x, left
+
+    def pullback(needed: tuple, of_x: Tensor, of_left: Tensor) -> tuple:
+        of_rhs = backend.sweep_up(splitting, of_x, of_left)
+        return _of_blocks(matrix, (of_rhs, *solved), (of_left, *solved), False) if needed[0] else None, of_rhs
+
+    return differentiable(compute, pullback, (matrix.blocks, rhs))
 
 
 def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None = None) -> Tensor:
     """One sweep on A x = rhs through the colours in reverse, from zero or from a start, whose open rows are enough."""
-    _check(splitting, rhs)
+    matrix, backend, solved = _checked(splitting, rhs), backend_for(rhs), []
+    if start is None and (transforms.active() or transforms.tracked(matrix.blocks, rhs)):
+        start = torch.zeros_like(rhs)
     if start is not None:
         start = start[: splitting.open_rows] if start.shape == rhs.shape else start
         expect(start, (splitting.open_rows, *rhs.shape[1:]), rhs)
-    if needs_gradient(splitting.matrix.blocks, rhs, start):
-        start = torch.zeros_like(rhs[: splitting.open_rows]) if start is None else start
-        return _SweepUp.apply(splitting.matrix.blocks, rhs, start, splitting)
-    return backend_for(rhs).sweep_up(splitting, rhs, start)
 
-
-def _check(splitting: Splitting, rhs: Tensor) -> None:
-    matrix = splitting.matrix
-    expect(rhs, (matrix.pattern.height, matrix.block_shape[1], rhs.shape[-1]), matrix.blocks)
-
-
-def _of_blocks(ctx: Any, lower: tuple[Tensor, Tensor], upper: tuple[Tensor, Tensor], up: bool) -> Tensor | None:
-    matrix = ctx.splitting.matrix
-    if not ctx.needs_input_grad[0]:
-        return None
-    return backend_for(lower[0]).sample_halves(matrix.pattern, lower, upper, matrix.quaternion, up)
-
-
-class _SweepDown(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, blocks: Tensor, rhs: Tensor, splitting: Splitting) -> tuple[Tensor, Tensor]:
-        x, remainder = backend_for(rhs).sweep_down(splitting, rhs)
-        ctx.save_for_backward(x)
-        ctx.splitting = splitting
-        return x, remainder
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, of_x: Tensor, of_remainder: Tensor) -> tuple:
-        (x,) = ctx.saved_tensors
-        of_rhs = backend_for(x).sweep_up(ctx.splitting, of_x, of_remainder)
-        return _of_blocks(ctx, (of_rhs, x), (of_remainder, x), up=False), of_rhs, None
-
-
-class _SweepUp(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, blocks: Tensor, rhs: Tensor, start: Tensor, splitting: Splitting) -> Tensor:
-        x = backend_for(rhs).sweep_up(splitting, rhs, start)
-        ctx.save_for_backward(x, start)
-        ctx.splitting = splitting
+    def compute(blocks: Tensor, rhs: Tensor, start: Tensor) -> Tensor:
+        if transforms.active():
+            return _by_formula(
+                matrix.with_blocks(blocks), rhs, F.pad(start, (0, 0, 0, 0, 0, len(rhs) - len(start))), -1
+            )
+        x = backend.sweep_up(splitting, rhs, start)
+        solved.append(x.detach())
         return x
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        x, start = ctx.saved_tensors
-        of_rhs, of_start = backend_for(x).sweep_down(ctx.splitting, gradient)
-        return _of_blocks(ctx, (of_rhs, start), (of_rhs, x), up=True), of_rhs, of_start, None
+    def pullback(needed: tuple, gradient: Tensor) -> tuple:
+        of_rhs, of_start = backend.sweep_down(splitting, gradient)
+        return _of_blocks(matrix, (of_rhs, start), (of_rhs, *solved), True) if needed[0] else None, of_rhs, of_start
+
+    return differentiable(compute, pullback, (matrix.blocks, rhs, start))
+
+
+def sweep_by_masks(residual_of: Callable, inverse_diagonal: Callable, masks: Iterable[Tensor], x: Tensor) -> Tensor:
+    """Gauss-Seidel by its definition, for any operator. It takes a whole product for each colour."""
+    for mask in masks:
+        x = x + inverse_diagonal(residual_of(x)) * mask[:, None, None]
+    return x
+
+
+def _by_formula(matrix: BlockMatrix, rhs: Tensor, x: Tensor, way: int) -> Tensor:
+    rows = torch.arange(len(rhs), device=rhs.device)
+    masks = ((rows >= first) & (rows < last) for first, last in list(pairwise(matrix.pattern.colours or ()))[::way])
+    inverse = partial(blockwise, algebra.safe_inverse(matrix.diagonal()), quaternion=matrix.quaternion)
+    return sweep_by_masks(partial(residual, matrix, rhs=rhs), inverse, masks, x)
+
+
+def _checked(splitting: Splitting, rhs: Tensor) -> BlockMatrix:
+    matrix = splitting.matrix
+    expect(rhs, (matrix.pattern.height, matrix.block_shape[1], rhs.shape[-1]), matrix.blocks)
+    return matrix
+
+
+def _of_blocks(matrix: BlockMatrix, lower: tuple, upper: tuple, up: bool) -> Tensor:
+    return backend_for(matrix.blocks).sampled_triangles(matrix.pattern, lower, upper, matrix.quaternion, up)

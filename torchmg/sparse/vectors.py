@@ -1,16 +1,18 @@
 """Fused operations on vectors `(sites, components, batch)`, with one coefficient per batch member."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from torchmg import transforms
+from torchmg.sparse import reference
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect
+from torchmg.sparse.derivatives import differentiable
 from torchmg.sparse.pattern import Pattern
-from torchmg.sparse.products import needs_gradient
 
 T = TypeVar("T")
 
@@ -21,7 +23,7 @@ def batch_size(like: Tensor) -> int:
 
 
 def zeros_like(vectors: Tensor) -> Tensor:
-    return backend_for(vectors).empty_like(vectors).zero_()
+    return backend_for(vectors).empty_like(vectors, None).zero_()
 
 
 def copy(vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -31,17 +33,25 @@ def copy(vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Re (a, b), `(batch,)` in double precision."""
     _check(a, b)
-    return _Dot.apply(a, b) if needs_gradient(a, b) else backend_for(a).dot(a, b)
+
+    def pullback(needed: tuple, gradient: Tensor) -> tuple:
+        return scale(b, gradient) if needed[0] else None, scale(a, gradient) if needed[1] else None
+
+    return differentiable(lambda a, b: backend_for(a).dot(a, b), pullback, (a, b))
 
 
-def combine(x: Tensor, factors: Tensor, y: Tensor, *, out: Tensor | None = None) -> Tensor:
-    """x + factors y, in the precision of x. `out` may be x or y."""
+def combine(x: Tensor, factors: Tensor | float, y: Tensor, *, out: Tensor | None = None) -> Tensor:
+    """x + factors y, in the precision of x. `out` may be x or y, and is used only if nothing is differentiated."""
+    factors = _for_each(factors, x)
     _check(x, y, factors=factors)
-    if needs_gradient(x, factors, y):
-        return _Combine.apply(x, factors, y)
+    out = None if transforms.active() or transforms.tracked(x, factors, y) else out
     if out is not None:
         _check_output(out, x)
-    return backend_for(x).combine(x, factors, y, out)
+
+    def pullback(needed: tuple, gradient: Tensor) -> tuple:
+        return *_of_term(needed, gradient, factors, y), gradient
+
+    return differentiable(lambda f, y, x: backend_for(x).combine(x, f, y, out), pullback, (factors, y), (x,))
 
 
 def complex_dot(a: Tensor, b: Tensor) -> Tensor:
@@ -62,34 +72,40 @@ def complex_combine(x: Tensor, factors: Tensor, y: Tensor, *, out: Tensor) -> No
 
 def scale(x: Tensor, factors: Tensor | float, dtype: torch.dtype | None = None) -> Tensor:
     """factors x, as `dtype`."""
-    factors = factors if isinstance(factors, Tensor) else _ones(x) * factors
+    factors, dtype = _for_each(factors, x), dtype or x.dtype
     _check(x, factors=factors)
     expect(x, x.shape, x.new_empty(0, dtype=dtype), any_precision=True)
-    if needs_gradient(x, factors):
-        return _Scale.apply(factors, x).to(dtype or x.dtype)
-    return backend_for(x).scale(x, factors, dtype or x.dtype)
+    if not transforms.tracked(factors):
+        return differentiable(
+            lambda x: backend_for(x).scale(x, factors, dtype), lambda _, g: (scale(g, factors),), (), (x,)
+        )
+    pullback = partial(_of_term, factors=factors, x=x)
+    return differentiable(lambda f, x: backend_for(x).scale(x, f, dtype), pullback, (factors, x))
 
 
 def concatenate(first: Tensor, second: Tensor) -> Tensor:
     """The sites of one and then of the other."""
     expect(second, (len(second), *first.shape[1:]), first)
-    return (
-        torch.cat([first, second]) if needs_gradient(first, second) else backend_for(first).concatenate(first, second)
-    )
+    return (reference if transforms.tracked(first, second) else backend_for(first)).concatenate(first, second)
 
 
 def energy(operator: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    """(x, D x) for a constant Hermitian D, and D x outside autograd."""
-    image = operator(x.detach())
-    return _Energy.apply(x, image) if needs_gradient(x) else dot(x, image), image
+    """(x, D x) for a constant Hermitian D, and D x outside autograd. The gradient takes no further product."""
+    with torch.no_grad():
+        image = operator(x)
+
+    def compute(x: Tensor) -> Tensor:
+        return dot(x, operator(x) if transforms.active() else image)
+
+    return differentiable(compute, lambda _, gradient: (scale(image, 2 * gradient),), (x,)), image
 
 
 def add(x: Tensor, y: Tensor) -> Tensor:
-    return combine(x, _ones(x), y)
+    return combine(x, 1.0, y)
 
 
 def subtract(x: Tensor, y: Tensor) -> Tensor:
-    return combine(x, -_ones(x), y)
+    return combine(x, -1.0, y)
 
 
 def quotient(numerators: Tensor, denominators: Tensor, sizes: Tensor, goals: Tensor, *, sign: int = 1) -> Tensor:
@@ -100,7 +116,7 @@ def quotient(numerators: Tensor, denominators: Tensor, sizes: Tensor, goals: Ten
 
 def ratio(numerators: Tensor, denominators: Tensor, *, sign: int = 1) -> Tensor:
     """sign numerators / denominators, or 0 where the denominator is not positive."""
-    if needs_gradient(numerators, denominators):
+    if transforms.active() or transforms.tracked(numerators, denominators):
         return sign * numerators / denominators.where(denominators > 0, torch.inf)
     return quotient(numerators, denominators, denominators, torch.zeros_like(denominators), sign=sign)
 
@@ -119,19 +135,27 @@ def advance(
 def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
     """factors x, as `dtype`, with the sites in another order: row i is site `permutation.columns[i]` of x."""
     dtype = dtype or x.dtype
-    factors = _ones(x) if factors is None else factors
+    factors = _for_each(1.0 if factors is None else factors, x)
     expect(x, (permutation.entries, *x.shape[1:]), x.new_empty(0, dtype=dtype), any_precision=True)
     _check(x, factors=factors)
-    if needs_gradient(x):
-        return _Permute.apply(x, permutation, factors, dtype)
-    return backend_for(x).gather(permutation, x, factors, dtype)
+
+    def pullback(_: tuple, gradient: Tensor) -> tuple:
+        return (permute(permutation.transposition[0], gradient, factors),)
+
+    return differentiable(lambda x: backend_for(x).gather(permutation, x, factors, dtype), pullback, (), (x,))
+
+
+def fingerprint(tensor: Tensor) -> int:
+    """A 64-bit hash of a dense tensor's memory, by which changes are noticed that PyTorch does not count."""
+    data = tensor.detach().resolve_conj().resolve_neg().contiguous().view(-1)
+    return backend_for(tensor).fingerprint(data.view(torch.uint8)) if len(data) and not tensor.is_meta else 0
 
 
 def replayed(function: Callable[[], T], like: Tensor) -> Callable[[], T]:
     """`function` without its Python overhead, like a CUDA graph: for one thread, and outside autograd.
 
-    It must read and write the same tensors in each call, and only through this package's primitives, apart from what is
-    `unrecorded` or declared `off_the_tape`. Each result is valid until the next call.
+    It must read and write the same tensors in each call, and only through this package's primitives, apart from what runs
+    `eagerly` or is declared `off_the_tape`. Each result is valid until the next call.
     """
     return backend_for(like).replayed(function)
 
@@ -146,8 +170,15 @@ def _check_complex(vectors: Tensor) -> None:
         raise ValueError("expected complex vectors")
 
 
-def _ones(vectors: Tensor) -> Tensor:
-    return torch.ones(vectors.shape[2], dtype=torch.float64, device=vectors.device)
+def _for_each(factors: Tensor | float, vectors: Tensor) -> Tensor:
+    """A factor for each batch member. A single factor must be the same in every replay, since torch repeats it."""
+    if not isinstance(factors, Tensor):
+        return torch.full(vectors.shape[2:], factors, dtype=torch.float64, device=vectors.device)
+    return factors if factors.ndim else factors.double().repeat(vectors.shape[2])
+
+
+def _of_term(needed: tuple, gradient: Tensor, factors: Tensor, x: Tensor) -> tuple:
+    return dot(gradient, x) if needed[0] else None, scale(gradient, factors) if needed[1] else None
 
 
 def _check(first: Tensor, *others: Tensor, factors: Tensor | None = None) -> None:
@@ -161,68 +192,3 @@ def _check_output(output: Tensor, like: Tensor) -> None:
     _check(like, output)
     if not output.is_contiguous() or output.is_conj() or output.is_neg():
         raise ValueError("a vector that is written in place must be contiguous")
-
-
-class _Dot(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
-        ctx.save_for_backward(a, b)
-        return dot(a, b)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        pairs = zip(reversed(ctx.saved_tensors), ctx.needs_input_grad, strict=True)
-        return tuple(scale(other, gradient) if needed else None for other, needed in pairs)
-
-
-class _Energy(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, image: Tensor) -> Tensor:
-        ctx.save_for_backward(image)
-        return dot(x, image)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        return scale(ctx.saved_tensors[0], 2 * gradient), None
-
-
-class _Combine(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, factors: Tensor, y: Tensor) -> Tensor:
-        ctx.save_for_backward(factors, y)
-        return combine(x, factors, y)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        return gradient, *_of_term(gradient, ctx.saved_tensors, ctx.needs_input_grad[1:])
-
-
-class _Scale(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, factors: Tensor, x: Tensor) -> Tensor:
-        ctx.save_for_backward(factors, x)
-        return scale(x, factors)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        return _of_term(gradient, ctx.saved_tensors, ctx.needs_input_grad)
-
-
-def _of_term(gradient: Tensor, saved: tuple[Tensor, Tensor], needed: tuple[bool, ...]) -> tuple:
-    factors, x = saved
-    return dot(gradient, x) if needed[0] else None, scale(gradient, factors) if needed[1] else None
-
-
-class _Permute(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, permutation: Pattern, factors: Tensor, dtype: torch.dtype) -> Tensor:
-        ctx.inverse, ctx.factors, ctx.dtype = permutation.transposition[0], factors, x.dtype
-        return permute(permutation, x, factors, dtype)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        return permute(ctx.inverse, gradient, ctx.factors, ctx.dtype), None, None, None

@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +16,7 @@ from torchmg.inputs import InputError
 from torchmg.storage import files
 
 CHECKPOINT_KEY = "torchmg"
+Migration = Callable[[Any, dict[str, Tensor]], None]
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Archive:
     @classmethod
     def in_checkpoint(cls, contents: Any, path: Path) -> "Archive":
         saved = contents.get(CHECKPOINT_KEY) if isinstance(contents, dict) else None
+        if saved is None and isinstance(contents, dict) and CHECKPOINT_KEY in contents:
+            raise InputError(
+                f"{path} is the checkpoint of a network that torchmg cannot rebuild. Build it again, and pass it to "
+                "MultigridModule.load_from_checkpoint as network=, or load the checkpoint's state_dict"
+            )
         if not isinstance(saved, dict) or not all(isinstance(saved.get(key), dict) for key in ("metadata", "tensors")):
             raise InputError(f"{path} is not a checkpoint of a MultigridModule")
         return cls(saved["metadata"], saved["tensors"])
@@ -58,18 +64,26 @@ class Archive:
             file.write(safetensors.torch.save(self.tensors, self.metadata))
 
     @contextmanager
-    def opened(self, kind: str, version: int) -> Iterator[tuple[Any, dict[str, Tensor]]]:
-        """The verified settings and copies of the tensors. Whatever goes wrong with them is the file's fault."""
+    def opened(
+        self, kind: str, version: int, migrations: Sequence[Migration] = ()
+    ) -> Iterator[tuple[Any, dict[str, Tensor]]]:
+        """The verified settings and copies of the tensors. Whatever goes wrong with them is the file's fault.
+
+        `migrations[n - 1]` turns the contents of version n into those of the next, in place.
+        """
         if self.kind != kind:
             raise InputError(f"this is not a saved torchmg {kind}" + f", but a {self.kind}" * bool(self.kind))
-        if (found := self.metadata.get("version")) != str(version):
+        if (found := self.metadata.get("version")) not in map(str, range(1, version + 1)):
             raise InputError(f"format version {found} is unknown here (up to {version}); upgrade torchmg")
         try:
             if checksum(self.metadata["settings"], self.tensors) != self.metadata["crc32"]:
                 raise InputError("wrong checksum: the file is damaged")
             for name, tensor in self.tensors.items():
                 inputs.check_finite(tensor, name)
-            yield json.loads(self.metadata["settings"]), {name: t.clone() for name, t in self.tensors.items()}
+            contents = json.loads(self.metadata["settings"]), {name: t.clone() for name, t in self.tensors.items()}
+            for old in range(int(found or 0), version):
+                migrations[old - 1](*contents)
+            yield contents
         except InputError:
             raise
         except (LookupError, TypeError, ValueError, AttributeError, RuntimeError, ArithmeticError) as error:

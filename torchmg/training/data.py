@@ -8,12 +8,16 @@ from torch import Tensor
 
 from torchmg import inputs
 from torchmg.coarsening import SetUp, bootstrap, builder_for, learned
+from torchmg.derived import constants
 from torchmg.inputs import InputError
-from torchmg.module import outside_inference, with_precision
-from torchmg.nn import Learner
+from torchmg.module import detached, with_precision
+from torchmg.nn import Learner, Preconditioner
 from torchmg.nn.architecture import Architecture
-from torchmg.operators import Operator
+from torchmg.operators import Operator, as_native
 from torchmg.training.options import RESIDENT, VISITS
+
+HELD_OUT = 4
+"""Batches in a validation or a test."""
 
 Ensemble = Sequence[Operator] | Callable[[int], Operator]
 
@@ -21,8 +25,11 @@ Ensemble = Sequence[Operator] | Callable[[int], Operator]
 class Example:
     """An operator as a learner sees it. This is no dataclass, because Lightning would take one apart."""
 
-    def __init__(self, evidence: learned.Evidence) -> None:
-        self.evidence = evidence
+    def __init__(self, trial: learned.Trial) -> None:
+        self.trial = trial
+
+    def written(self, learner: Learner) -> Preconditioner:
+        return Preconditioner.built(self.trial.written(learner))
 
 
 class _Endless(pl.LightningDataModule):
@@ -35,7 +42,7 @@ class _Endless(pl.LightningDataModule):
         self._drawn = 0
 
     def train_dataloader(self) -> "_Loader":
-        return _Loader(self._next, self._length)
+        return _Loader(lambda _: self._next(), self._length)
 
     def state_dict(self) -> dict[str, int]:
         return {"drawn": self._drawn}
@@ -56,18 +63,18 @@ class _Endless(pl.LightningDataModule):
 
 
 class _Loader:
-    def __init__(self, draw: Callable[[], tuple], length: int) -> None:
+    def __init__(self, draw: Callable[[int], tuple], length: int) -> None:
         self.draw, self.length = draw, length
 
     def __len__(self) -> int:
         return self.length
 
     def __iter__(self) -> Iterator[tuple]:
-        return (self.draw() for _ in range(self.length))
+        return map(self.draw, range(self.length))
 
 
 class NoiseDataModule(_Endless):
-    """Pairs (ξ, 0) of white-noise fields for an operator.
+    """Pairs (ξ, 0) of white-noise fields for an operator, for training, validation and testing.
 
     Args:
         operator: Gives the fields' shape and number type.
@@ -78,13 +85,23 @@ class NoiseDataModule(_Endless):
 
     def __init__(self, operator: Operator, *, batch_size: int = 1, steps_per_epoch: int = 60, seed: int = 0) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
-        Operator.given(operator, "NoiseDataModule")
+        as_native(operator, "NoiseDataModule")
         self._shape, self._dtype = operator.field_shape, with_precision(operator.dtype, torch.float32)
 
     def _batch(self, step: int, rank: int, ranks: int, generator: torch.Generator) -> tuple:
         return _pair(
             torch.randn((self._batch_size, *self._shape), dtype=self._dtype, generator=generator, device="cpu")
         )
+
+    def val_dataloader(self) -> "_Loader":
+        return self._held_out(1)
+
+    def test_dataloader(self) -> "_Loader":
+        return self._held_out(2)
+
+    def _held_out(self, key: int) -> "_Loader":
+        """The same fields every time, and none that training sees."""
+        return _Loader(lambda index: self._batch(0, 0, 1, self._generator(index, 0, key)), HELD_OUT)
 
 
 class EnsembleDataModule(_Endless):
@@ -115,7 +132,7 @@ class EnsembleDataModule(_Endless):
         ):
             raise InputError("an ensemble is a list of at least one operator, or a function that gives the i-th")
         for member in ensemble if isinstance(ensemble, list | tuple) else ():
-            Operator.given(member, "an ensemble")
+            as_native(member, "an ensemble")
         self._ensemble = ensemble
         self._resident, self._visits = inputs.integer(resident, "resident", 1), inputs.integer(visits, "visits", 1)
         self._examples: dict[int, tuple[int, Example]] = {}
@@ -126,26 +143,29 @@ class EnsembleDataModule(_Endless):
         held = dict(self._examples.values())
         example = held.get(index) or self._prepared(index)
         self._examples[slot] = index, example
-        plain = example.evidence.network
-        return *_pair(plain.as_fields(learned.scale_free_noise(plain, self._batch_size, generator))), example
+        plain = example.trial.plain
+        return *_pair(
+            plain.operator.layout.unpack(learned.scale_free_noise(plain, self._batch_size, generator))
+        ), example
 
-    @torch.no_grad()
-    @outside_inference()
+    @constants()
     def _prepared(self, index: int) -> Example:
         operator = self._ensemble(index) if callable(self._ensemble) else self._ensemble[index]
-        Operator.given(operator, f"member {index} of the ensemble")
-        operator, generator = operator.constant(), self._generator(index, 0, 1)
+        operator, generator = (
+            detached(as_native(operator, f"member {index} of the ensemble").twin()),
+            self._generator(index, 0, 1),
+        )
         if self.trainer is not None and operator.device != self.trainer.strategy.root_device:
             operator.to(self.trainer.strategy.root_device)
         builder = builder_for(operator, SetUp())
         learner = None if self.trainer is None else self.trainer.lightning_module.network
         architecture = Architecture(learner.method) if isinstance(learner, Learner) else Architecture()
-        plain = builder.layers(bootstrap.smooth_field(builder, generator), architecture)
-        if not plain.supports:
+        plain = builder.layers(bootstrap.low_modes(builder, generator), architecture)
+        if not plain.steps:
             raise InputError(
                 f"member {index} of the ensemble has no coarse layer, so there is nothing to learn from it"
             )
-        return Example(learned.Evidence.of(plain, generator))
+        return Example(learned.Trial.of(plain, generator))
 
 
 def _pair(noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,15 +1,13 @@
 """Cost functionals. The network's output for ξ is O = ξ + network(-D ξ), the error after one pass; its target is 0."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
 from torchmg.krylov.problem import Map
-from torchmg.nn import Network
-from torchmg.nn.fermions import FermionNetwork, WilsonNetwork
+from torchmg.nn import Preconditioner
 
 SWEEPS, PASSES = 3, 2
 
@@ -68,13 +66,14 @@ class ResidualLoss(EnergyLoss):
         return self.size(errors), self.after_pass(errors)
 
 
-def loss_of(network: Network) -> EnergyLoss:
-    """For the weights as they are now, on the vectors of `network.system()`."""
-    if isinstance(network, FermionNetwork):
-        kind = ResidualLoss if isinstance(network, WilsonNetwork) else EnergyLoss
-        return kind(network.cycle(), network.operator.even_odd(network.dtype).schur)
-    matrix = network.operator.matrix(network.dtype)
-    return EnergyLoss(network.cycle(), partial(sparse.multiply, matrix), sparse.Splitting.of(matrix))
+def loss_of(pair: Preconditioner, *, sweeps: bool = True) -> EnergyLoss:
+    """For the weights as they are now, on the vectors of the operator that is iterated on."""
+    operator = pair.iterated
+    with torch.no_grad():
+        times, hermitian = operator.action(pair.dtype).times, operator.is_hermitian()
+        matrix = operator.matrix(pair.dtype) if sweeps and hermitian and operator.has_entries else None
+    splitting = sparse.Splitting.of(matrix) if matrix and matrix.pattern.colours else None
+    return (EnergyLoss if hermitian else ResidualLoss)(pair.cycle(), times, splitting)
 
 
 def _normalised(vectors: Tensor, sizes: Tensor) -> Tensor:

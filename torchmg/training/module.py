@@ -1,88 +1,129 @@
 """The LightningModule."""
 
 import math
-from dataclasses import asdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import TensorBoardLogger
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmg import inputs
 from torchmg.analysis import pictures
-from torchmg.analysis.convergence import convergence
+from torchmg.analysis.convergence import Convergence, convergence_of
+from torchmg.derived import entry_point
 from torchmg.inputs import InputError
 from torchmg.io import solver_file
-from torchmg.nn import Learner, Network
+from torchmg.nn import Learner, Preconditioner
+from torchmg.operators import Operator
+from torchmg.operators.native import move_along
 from torchmg.storage.archive import CHECKPOINT_KEY, Archive
-from torchmg.training.options import Training
+from torchmg.training.options import MEASURE_EVERY, Training
 from torchmg.training.tasks import ManyOperators, OneOperator
 
 
 class MultigridModule(pl.LightningModule):
     """Trains a network or a learner in place, on batches (ξ, 0).
 
+    It logs "loss", "val_loss" and "test_loss", and "rho" and "tau", all of which callbacks can monitor.
+
     Args:
-        network: A solver's `.network`, with a `NoiseDataModule`; or a `Learner`, with an `EnsembleDataModule`.
-        loss: "slow" or "white", as in `fit`.
+        network: Any module from a residual to a correction, or a solver for its network, with a `NoiseDataModule`; or
+            a `Learner`, with an `EnsembleDataModule`.
+        operator: D, unless the network is made of torchmg's layers, which know it. It is never trained.
+        loss: "slow" or "white", as in `fit`, or a function of (output, target). The output is ξ after one pass on the
+            system whose solution is the target.
         learning_rate: Adam's at the start, relative to the size of each layer's weights. It falls to zero along a
             cosine over the trainer's steps.
-        pool: How many errors the "slow" loss keeps: by default 8, or 4 beyond 128² sites.
-        measure_every: Steps between logs of ρ, τ and pictures, if the trainer has a logger. 0 turns them off.
+        pool: How many errors the "slow" loss keeps: by default 8, or 4 beyond 128² sites, and at least a batch.
+        measure_every: Steps between logs of ρ, τ and pictures. They are measured at the end of each epoch, validation
+            and test too. 0 turns them off.
         seed: Fixes the first pool.
     """
 
     def __init__(
         self,
-        network: Network | Learner,
+        network: nn.Module,
         *,
-        loss: Literal["slow", "white"] = Training.loss,
+        operator: Operator | None = None,
+        loss: Literal["slow", "white"] | Callable[[Tensor, Tensor], Tensor] = "slow",
         learning_rate: float = Training.learning_rate,
         pool: int | None = None,
-        measure_every: int = 20,
+        measure_every: int = MEASURE_EVERY,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(network, Network | Learner):
-            raise InputError(f"network must be a solver's .network or a Learner, not {type(network).__name__}")
-        self.network, self.options = network, Training(loss, learning_rate, pool)
+        if isinstance(network, nn.Module) and hasattr(network, "solve"):
+            network, operator = network.network, network.operator if operator is None else operator  # type: ignore[assignment]
+        self.options = Training(loss, learning_rate, pool)
         self.measure_every, self.seed = inputs.integer(measure_every, "measure_every"), inputs.integer(seed, "seed")
-        self.save_hyperparameters(
-            {**asdict(self.options), "measure_every": self.measure_every, "seed": self.seed}, logger=False
-        )
-        self._task: OneOperator | ManyOperators = (
-            ManyOperators(network, self.options)
-            if isinstance(network, Learner)
-            else OneOperator(network, self.options, self.seed)
-        )
-        # Constants that every rank has. DDP would overwrite them in each step, and void all that is derived.
-        self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers() if ".operator." in name]
+        self._task: OneOperator | ManyOperators
+        if isinstance(network, Learner):
+            self._task = ManyOperators(network, self.options)
+        else:
+            pair = Preconditioner.of(network, operator, "MultigridModule")
+            self._task = OneOperator(network, pair.operator, self.options, self.seed)
+        self.network, self.loss_module = network, loss if isinstance(loss, nn.Module) else None
+        self._set_hparams({**self.options.plain(), "measure_every": self.measure_every, "seed": self.seed})
+        self._hparams_initial, self._log_hyperparams = dict(self.hparams), False
+        self._weights: list[nn.Parameter] = []
+        self._measured: tuple[int, Convergence | None] = (-1, None)
+        # Every rank has these constants. DDP would send them in each step, and wait for their gradients.
+        operators = tuple(f"{name}." for name, part in self.named_modules() if isinstance(part, Operator))
+        tensors = (*self.named_buffers(), *self.named_parameters())
+        self._ddp_params_and_buffers_to_ignore = [name for name, _ in tensors if name.startswith(operators)]
 
     def forward(self, *arguments: Any) -> Any:
         return self.network(*arguments)
 
-    def training_step(self, batch: tuple, batch_idx: int) -> Tensor:
-        loss = self._task.loss(batch, self.global_rank)
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        if isinstance(self._task, OneOperator):
+            move_along(self._task.operator, fn)
+        return self
+
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        return self._step("loss", batch, self.global_rank)
+
+    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return self._step("val_loss", batch, None)
+
+    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return self._step("test_loss", batch, None)
+
+    @entry_point
+    def _step(self, name: str, batch: Any, rank: int | None) -> Tensor:
+        loss = self._task.loss(batch, rank)
         if self._trainer is not None:
-            self.log("loss", loss.detach(), prog_bar=True, batch_size=1, logger=bool(self.loggers))
+            self.log(
+                name, loss.detach(), prog_bar=True, batch_size=1, logger=bool(self.loggers), sync_dist=rank is None
+            )
         return loss
+
+    def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
+        """The operator may follow tensors of the caller's, whose gradients are left alone."""
+        super().backward(loss, *arguments, **{"inputs": self._weights or None, **options})
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         self._task.tame_gradients()
 
     def configure_optimizers(self) -> Any:
+        rate, sizes = self.options.learning_rate, self._task.step_sizes()
+        if not sizes:
+            raise InputError("the network has no parameters to train")
+        self._weights, groups = list(sizes), [{"params": [weight], "lr": rate * size} for weight, size in sizes.items()]
         # Gradients shrink with the volume, since the loss is a mean; Adam's usual ε would hide them.
-        rate = self.options.learning_rate
-        groups = [{"params": [weight], "lr": rate * size} for weight, size in self._task.step_sizes().items()]
-        optimiser = torch.optim.Adam(groups, betas=self._task.BETAS, eps=1e-14, fused=True)
+        optimiser = torch.optim.Adam(
+            groups, betas=self._task.BETAS, eps=1e-14, fused=not any(map(torch.is_complex, sizes))
+        )
         total = self.trainer.estimated_stepping_batches
         cosine = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: (1 + math.cos(math.pi * step / total)) / 2)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
 
     def on_train_start(self) -> None:
-        settings, measured = {**self._task.settings(), **self.hparams}, self._measure()
+        settings, measured = {**self._task.settings(), **self.hparams}, self._measure(again=True)
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
                 logger.log_hyperparams(settings, measured or None, step=self.global_step)
@@ -90,26 +131,40 @@ class MultigridModule(pl.LightningModule):
                 logger.log_hyperparams(settings)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        last = self.global_step == self.trainer.estimated_stepping_batches
-        if self.measure_every and (last or self.global_step % self.measure_every == 0):
+        if self.measure_every and self.global_step % self.measure_every == 0:
             self._measure()
 
-    def _measure(self) -> dict[str, float]:
-        if not (
-            self.measure_every and self.loggers and self.trainer.is_global_zero and (network := self._task.watched())
-        ):
+    def on_train_epoch_end(self) -> None:
+        self._measure()
+
+    def on_validation_epoch_end(self) -> None:
+        if not self.trainer.sanity_checking:
+            self._measure(again=self.trainer.state.fn != "fit")
+
+    def on_test_epoch_end(self) -> None:
+        self._measure(again=True)
+
+    def _measure(self, *, again: bool = False) -> dict[str, float]:
+        """ρ is found once for each step, unless the weights may have changed `again` since."""
+        fresh = again or self._measured[0] != self.global_step
+        pair = self._task.watched() if self.measure_every and fresh else None
+        if pair is not None:
+            self._measured = self.global_step, convergence_of(pair)
+        if (result := self._measured[1]) is None:
             return {}
-        result = convergence(network)
         metrics = {"rho": result.rho, "tau": result.tau}
-        for logger in self.loggers:
+        # Loggers get them directly, so that they stand at this step whatever `log_every_n_steps` is.
+        self.log_dict(metrics, logger=False, batch_size=1, sync_dist=True)
+        for logger in self.loggers if pair is not None and self.trainer.is_global_zero else ():
             logger.log_metrics(metrics, step=self.global_step)
             if isinstance(logger, TensorBoardLogger):
-                for name, figure in pictures.of_training(network, result.slowest).items():
+                for name, figure in pictures.of_training(pair, result.slowest).items():  # type: ignore[arg-type]
                     logger.experiment.add_image(name, pictures.pixels(figure), self.global_step, dataformats="HWC")
         return metrics
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY], checkpoint["pool"] = vars(self._task.archive()), self._task.state
+        archive, checkpoint["pool"] = self._task.archive(), self._task.state
+        checkpoint[CHECKPOINT_KEY] = None if archive is None else vars(archive)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # The pool is the first rank's. The others start new ones, or all ranks would compute the same gradient.
@@ -118,7 +173,7 @@ class MultigridModule(pl.LightningModule):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Any:
-        """As Lightning's, with the network or learner rebuilt from the checkpoint."""
+        """As Lightning's. The network or learner is rebuilt from the checkpoint, unless it is a user's: pass `network=`."""
         if "network" not in options:
             of_learner = Archive.read(Path(checkpoint_path)).kind == "learner"
             options["network"] = (Learner.load if of_learner else solver_file.load)(checkpoint_path)

@@ -1,12 +1,14 @@
 """How a network is trained."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from torchmg import inputs
 
 DEFAULT_STEPS, FERMION_STEPS = 120, 40
 SMALL_LATTICE = 128**2
+MEASURE_EVERY = 20
 LEARNER_STEPS, LEARNER_RATE, RESIDENT, VISITS = 1000, 0.2, 12, 30
 
 
@@ -14,15 +16,21 @@ LEARNER_STEPS, LEARNER_RATE, RESIDENT, VISITS = 1000, 0.2, 12, 30
 class Training:
     """The arguments of `fit` that make the learning rule."""
 
-    loss: Literal["slow", "white"] = "slow"
+    loss: Literal["slow", "white"] | Callable[[Any, Any], Any] = "slow"
     learning_rate: float = 0.1
     pool: int | None = None
 
     def __post_init__(self) -> None:
-        inputs.choice(self.loss, ("slow", "white"), "loss")
+        if not callable(self.loss):
+            inputs.choice(self.loss, ("slow", "white"), "loss, unless it is a function,")
         object.__setattr__(self, "learning_rate", inputs.number(self.learning_rate, "learning_rate", positive=True))
         if self.pool is not None:
             object.__setattr__(self, "pool", inputs.integer(self.pool, "pool", 1))
+
+    def plain(self) -> dict[str, Any]:
+        """As a checkpoint holds them: a function goes by its name."""
+        name = self.loss if isinstance(self.loss, str) else getattr(self.loss, "__name__", type(self.loss).__name__)
+        return {**vars(self), "loss": name}
 
     def pool_for(self, sites: int) -> int:
         """On a small lattice a step's time is overhead, so more errors cost nothing."""

@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +17,16 @@ from pytorch_lightning.plugins import TorchCheckpointIO
 from pytorch_lightning.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from torchmg.analysis.convergence import convergence
-from torchmg.inputs import InputError
+from torchmg.analysis.convergence import convergence_of
+from torchmg.inputs import FallbackWarning, InputError
 from torchmg.io import solver_file
-from torchmg.nn import Learner, Network
-from torchmg.operators import Dirac
+from torchmg.nn import Learner, Network, Preconditioner, saved
 from torchmg.ranks import Ranks
 from torchmg.storage import files
-from torchmg.storage.archive import Archive
+from torchmg.storage.archive import CHECKPOINT_KEY, Archive
 from torchmg.training.data import EnsembleDataModule, NoiseDataModule
 from torchmg.training.module import MultigridModule
-from torchmg.training.options import Training
+from torchmg.training.options import MEASURE_EVERY, Training
 
 CHECKPOINT_EVERY = 20
 PROBE_LIMIT = 60
@@ -42,14 +41,17 @@ class Run:
     log_dir: Path | None
     checkpoint: Path | None
     progress: Callable[[int, int], None] | None
+    callbacks: tuple[pl.Callback, ...] = ()
 
     def saved(self) -> Archive | None:
-        """What an existing checkpoint holds. It must be of this run, since it will be overwritten."""
+        """The network or learner in an existing checkpoint. That must be of this run, since it will be overwritten."""
         if self.checkpoint is None or not self.checkpoint.exists():
             return None
         contents = files.read_torch(self.checkpoint)
-        archive, rule = Archive.in_checkpoint(contents, self.checkpoint), contents.get("hyper_parameters", {})
-        self.refuse_unless(all(rule.get(name) == value for name, value in asdict(self.options).items()))
+        of_a_users_network = isinstance(contents, dict) and contents.get(CHECKPOINT_KEY, ...) is None
+        archive = None if of_a_users_network else Archive.in_checkpoint(contents, self.checkpoint)
+        rule = contents.get("hyper_parameters", {})
+        self.refuse_unless(all(rule.get(name) == value for name, value in self.options.plain().items()))
         return archive
 
     def refuse_unless(self, same: bool) -> None:
@@ -58,9 +60,14 @@ class Run:
 
     def fit(self, network: Network | Learner, data: pl.LightningDataModule, device: torch.device, ranks: Ranks) -> None:
         resume = self.checkpoint if self.checkpoint is not None and self.checkpoint.exists() else None
+        every = min(max(MEASURE_EVERY, self.steps // 20), self.steps)
         module = MultigridModule(
-            network, **asdict(self.options), seed=self.seed, measure_every=max(20, self.steps // 20)
+            network, **vars(self.options), seed=self.seed, measure_every=every * bool(self.log_dir or self.callbacks)
         )
+
+        def has(kind: type) -> bool:
+            return any(isinstance(callback, kind) for callback in self.callbacks)
+
         with quiet(), _interruptible(), torch.enable_grad():
             trainer = pl.Trainer(
                 accelerator=device.type,
@@ -70,14 +77,18 @@ class Run:
                 max_steps=self.steps,
                 logger=_Logger(self.log_dir, name="", default_hp_metric=False) if self.log_dir else False,
                 log_every_n_steps=1,
-                callbacks=[_AfterEachStep(self.checkpoint, self.progress)],
+                callbacks=[_AfterEachStep(self.checkpoint, self.progress), *self.callbacks],
+                # The run is one epoch, so callbacks that act between epochs get validations to act at.
+                limit_val_batches=None if self.callbacks else 0,
+                val_check_interval=every if self.callbacks else None,
+                num_sanity_val_steps=0,
                 # Named, or Lightning would take any SLURM job for a distributed run.
                 plugins=[
                     _AtomicCheckpoints(),
                     TorchElasticEnvironment() if ranks.count > 1 else LightningEnvironment(),
                 ],
-                enable_checkpointing=False,
-                enable_progress_bar=False,
+                enable_checkpointing=has(pl.callbacks.Checkpoint),
+                enable_progress_bar=has(pl.callbacks.ProgressBar),
                 enable_model_summary=False,
             )
             trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
@@ -86,8 +97,10 @@ class Run:
 
 def train_learner(start: Learner, data: EnsembleDataModule, run: Run, device: torch.device) -> Learner:
     """A trained copy. Under `torchrun` all ranks train it together."""
-    if (archive := run.saved()) is not None:
-        run.refuse_unless(archive.metadata.get("settings") == start.archive().metadata["settings"])
+    if (archive := run.saved()) is not None or (run.checkpoint is not None and run.checkpoint.exists()):
+        run.refuse_unless(
+            archive is not None and archive.metadata.get("settings") == start.archive().metadata["settings"]
+        )
     learner = Learner.restore(*start.describe())
     run.fit(learner, data, device, Ranks.here())
     return learner
@@ -96,25 +109,39 @@ def train_learner(start: Learner, data: EnsembleDataModule, run: Run, device: to
 def train(start: Network, run: Run) -> Network:
     """A trained copy of the network, or the network itself if training made ρ or the count of Krylov steps worse."""
     operator, archive = start.operator, run.saved()
-    if archive is None:
-        network = start.on(operator)
-    else:
-        run.refuse_unless(archive.kind == solver_file.KIND)
+    network = start.on(operator.twin())
+    if archive is not None:
+        run.refuse_unless(archive.kind == solver_file.KIND and not saved.obstacle(start))
         with files.reading(run.checkpoint or Path()):
             network = solver_file.restore(archive).to(operator.device)
-        run.refuse_unless(network.operator.mass_above(operator) == 0 and network.describe()[0] == start.describe()[0])
-    batch_size = run.options.pool_for(operator.order.height) if run.options.loss == "white" else 1
+        same = type(network.operator) is type(operator) and network.operator.mass_above(operator) == 0  # type: ignore[operator]
+        run.refuse_unless(same and saved.describe(network)[0] == saved.describe(start)[0])
+        network.set_up_options, network.architecture = start.set_up_options, start.architecture
+    elif run.checkpoint is not None and run.checkpoint.exists():
+        state = files.read_torch(run.checkpoint)["state_dict"]
+        mine = {f"network.operator.{name}": tensor.cpu() for name, tensor in operator.state_dict().items()}
+        run.refuse_unless(
+            bool(saved.obstacle(start)) and all(key in state and torch.equal(t, state[key]) for key, t in mine.items())
+        )
+    batch_size = 1 if run.options.loss == "slow" else run.options.pool_for(operator.layout.sites)
     data = NoiseDataModule(operator, batch_size=batch_size, steps_per_epoch=ONE_EPOCH, seed=run.seed)
     run.fit(network, data, operator.device, Ranks())
-    network.to(operator.device)  # Lightning hands modules back on the CPU
-    finite = all(weight.isfinite().all() for weight in network.parameters())
-    # For fermions the bare iteration need not converge, and its ρ says little.
-    fermions = isinstance(start.operator, Dirac)
-    better, limit = (
-        finite and (fermions or convergence(network).rho <= convergence(start).rho),
-        PROBE_LIMIT * (1 + fermions),
-    )
-    return network if better and network.probe(limit) <= start.probe(limit) else start
+    network.to(operator.device)  # Lightning hands modules back on the CPU.
+    if (flaw := _flaw(Preconditioner(network, network.operator), Preconditioner(start, operator))) is None:
+        return network
+    start.fallbacks += (f"the training was discarded, because {flaw}; the network is the untrained one",)
+    warnings.warn(f"{start.fallbacks[-1]}. Try a lower learning_rate or more steps", FallbackWarning, stacklevel=4)
+    return start
+
+
+def _flaw(trained: Preconditioner, start: Preconditioner) -> str | None:
+    if not all(weight.isfinite().all() for weight in trained.network.parameters()):
+        return "its weights are not finite"
+    fermion = start.operator.fermion  # Their bare iteration need not converge, and its ρ says little.
+    if not fermion and not (after := convergence_of(trained).rho) <= (before := convergence_of(start).rho):
+        return f"it raised ρ from {before:.3g} to {after:.3g}"
+    limit = PROBE_LIMIT * (1 + fermion)
+    return None if trained.probe(limit) <= start.probe(limit) else "it raised the number of iterations"
 
 
 class _AfterEachStep(pl.Callback):

@@ -1,59 +1,80 @@
 """The two things that can be trained: the weights of one operator's network, and a learner for many operators."""
 
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, sparse
+from torchmg import inputs
+from torchmg.derived import constants
 from torchmg.inputs import InputError
 from torchmg.io import solver_file
-from torchmg.nn import Learner, Network
+from torchmg.nn import Learner, Network, Preconditioner, fusion, saved
+from torchmg.operators import NativeOperator
 from torchmg.storage.archive import Archive
 from torchmg.training import losses
 from torchmg.training.data import Example
 from torchmg.training.options import Training
+from torchmg.training.step_sizes import step_sizes
 
 
 class OneOperator:
     BETAS = (0.7, 0.9)
     """Adam with a short memory: the slowest errors move as soon as they are mended."""
 
-    def __init__(self, network: Network, options: Training, seed: int) -> None:
-        self.network, self.options, self.seed = network, options, seed
+    def __init__(self, network: nn.Module, operator: NativeOperator, options: Training, seed: int) -> None:
+        self.network, self.operator, self.options, self.seed = network, operator, options, seed
         self.state: dict[str, Any] = {"errors": None, "oldest": 0}
 
-    def loss(self, batch: tuple, rank: int) -> Tensor:
-        network, state = self.network, self.state
-        noise, rule = _vectors(network, batch[0]), losses.loss_of(network)
+    def loss(self, batch: Any, rank: int | None) -> Tensor:
+        """Without a `rank` this is a validation, which depends on the batch alone and leaves the pool as it is."""
+        pair, state, (fields, target) = self.watched(), self.state, _pair_in(batch, self.options)
+        if callable(self.options.loss):
+            return self.options.loss(*self._output_and_target(pair, fields, target))
+        noise, rule = pair.vectors(fields, "a training batch"), losses.loss_of(pair)
         if self.options.loss == "white":
             return rule.white(noise)
+        if rank is None:
+            return rule.slow(rule.aged(noise))[0]
         if state["errors"] is None:
-            pool = self.options.pool_for(network.operator.order.height)
-            state["errors"] = rule.aged(network.noise(pool, inputs.generator(self.seed + 1 + rank), network.dtype))
-        loss, state["errors"] = rule.slow(state["errors"].to(noise))
-        for vector in rule.aged(noise).unbind(dim=2):
-            state["errors"][..., state["oldest"]] = vector
-            state["oldest"] = (state["oldest"] + 1) % state["errors"].shape[2]
+            pool = self.options.pool_for(self.operator.layout.sites)
+            state["errors"] = rule.aged(pair.noise(pool, inputs.generator(self.seed + 1 + rank)))
+        errors, count = state["errors"].to(noise), noise.shape[2]
+        if count >= errors.shape[2]:  # The pool grows, so that no field of the batch goes unused.
+            errors, state["oldest"] = rule.aged(noise), 0
+        else:
+            errors[..., (state["oldest"] + torch.arange(count)) % errors.shape[2]] = rule.aged(noise)
+            state["oldest"] = (state["oldest"] + count) % errors.shape[2]
+        loss, state["errors"] = rule.slow(errors)
         return loss
 
+    def _output_and_target(self, pair: Preconditioner, fields: Any, target: Any) -> tuple[Tensor, Tensor]:
+        """What one pass makes of ξ on the system whose solution is the target."""
+        fields = self.operator.as_field(fields, "a training batch")
+        target = torch.zeros_like(fields) if target is None else self.operator.as_field(target, "the target")
+        dtype, layout = torch.promote_types(pair.dtype, fields.dtype), self.operator.layout
+        network, times = fusion.on_vectors(self.network, layout, dtype), self.operator.action(dtype).times
+        output = fields + layout.on_fields(lambda error: network(times(error)), target - fields, dtype)
+        return output, target.to(output.dtype).expand_as(output)
+
     def step_sizes(self) -> dict[nn.Parameter, float]:
-        return self.network.step_sizes()
+        return step_sizes(self.watched())
 
     def tame_gradients(self) -> None:
         pass
 
     def settings(self) -> dict[str, Any]:
-        plain = {key: value for key, value in self.network.describe()[0].items() if not isinstance(value, list)}
-        return {**plain, "operator": self.network.operator.extra_repr()}
+        described = {} if saved.obstacle(self.network) else saved.describe(self.network)[0]  # type: ignore[arg-type]
+        plain = {key: value for key, value in described.items() if not isinstance(value, list)}
+        return {**plain, "operator": self.operator.extra_repr()}
 
-    def watched(self) -> Network | None:
+    def watched(self) -> Preconditioner:
         """The network whose convergence is logged."""
-        return self.network
+        return Preconditioner(self.network, self.operator)
 
-    def archive(self) -> Archive:
-        return solver_file.describe(self.network)
+    def archive(self) -> Archive | None:
+        ours = isinstance(self.network, Network) and self.network.operator is self.operator
+        return solver_file.describe(self.network) if ours and not saved.obstacle(self.network) else None
 
 
 class ManyOperators:
@@ -63,19 +84,21 @@ class ManyOperators:
     PASSES, STEP_SIZE = 3, 0.1
 
     def __init__(self, learner: Learner, options: Training) -> None:
+        if callable(options.loss):
+            raise InputError("a Learner's loss must be 'slow' or 'white'")
         self.learner, self.options = learner, options
         self.state: dict[str, Any] = {}
         self._first: Example | None = None
 
-    def loss(self, batch: tuple, rank: int) -> Tensor:
+    def loss(self, batch: Any, rank: int | None) -> Tensor:
         """A logarithm, so that easy operators count as much as hard ones."""
-        if not isinstance(example := batch[-1], Example):
+        if not isinstance(batch, tuple | list) or not isinstance(example := batch[-1], Example):
             raise InputError("a Learner is trained on the batches of an EnsembleDataModule")
-        self._first = self._first or example
-        layers = example.evidence.written(self.learner)
-        network = example.evidence.network
-        cycle, matrix = network.cycle_through(layers.coarsenings, layers.formed), layers.operator.matrix(layers.dtype)
-        rule, noise = losses.EnergyLoss(cycle, partial(sparse.multiply, matrix)), _vectors(network, batch[0])
+        self._first, pair = self._first or example, example.written(self.learner)
+        rule, noise = (
+            losses.loss_of(pair, sweeps=False),
+            pair.vectors(_pair_in(batch[:-1], self.options)[0], "a training batch"),
+        )
         loss = rule.white(noise) if self.options.loss == "white" else rule.slow(rule.aged(noise, self.PASSES))[0]
         return (loss + 1e-3).log()
 
@@ -90,15 +113,24 @@ class ManyOperators:
     def settings(self) -> dict[str, Any]:
         return self.learner.describe()[0]
 
-    @torch.no_grad()
-    def watched(self) -> Network | None:
-        return None if self._first is None else self._first.evidence.written(self.learner).network()
+    @constants()
+    def watched(self) -> Preconditioner | None:
+        return None if self._first is None else self._first.written(self.learner)
 
     def archive(self) -> Archive:
         return self.learner.archive()
 
 
-def _vectors(network: Network, batch: Any) -> Tensor:
-    operator = network.operator
-    pieces = operator.batches(operator.as_field(batch, "a training batch"))
-    return torch.cat([operator.pack(piece, network.dtype) for piece in pieces], dim=2)[: network.system_sites]
+def _pair_in(batch: Any, options: Training) -> tuple[Any, Any]:
+    """ξ, and the target or None."""
+    fields, *rest = batch if isinstance(batch, tuple | list) and batch else (batch,)
+    if len(rest) > 1:
+        raise InputError(f"a training batch is a tensor of fields ξ or a pair (ξ, target), not {len(batch)} things")
+    if rest and not callable(options.loss):
+        target = inputs.as_tensor(rest[0], "the target")
+        if target.any():
+            raise InputError(
+                f"the {options.loss!r} loss is for pairs (ξ, 0), and this target is not zero; pass ξ - target, or a "
+                "function as loss"
+            )
+    return fields, rest[0] if rest else None

@@ -12,7 +12,7 @@ import torch
 
 import torchmg as mg
 from torchmg.api import sources
-from torchmg.api.solving import plain_cg
+from torchmg.api.solving import plain_krylov
 from torchmg.cli.options import GaugeOptions, OperatorOptions
 from torchmg.cli.report import Lines, stage
 from torchmg.storage import files
@@ -51,7 +51,7 @@ def run(options: Options) -> dict[str, Any]:
     solver, f = mg.load(saved), sources.make(operator, "noise", None, None, options.seed)
     with stage("solve"):
         runs = {
-            "plain_CG": _timed(partial(plain_cg, operator, f)),
+            "plain_CG": _timed(partial(plain_krylov, operator, f)),
             "untrained": _timed(partial(untrained.solve, f, throw=False)),
             "trained": _timed(partial(solver.solve, f, throw=False)),
         }

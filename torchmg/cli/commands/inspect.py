@@ -7,7 +7,8 @@ from torchmg.cli.report import Lines, stage
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file, solver_file
 from torchmg.lattice.gauge import link_trace
-from torchmg.operators import Dirac, Operator
+from torchmg.nn import Preconditioner
+from torchmg.operators import NativeOperator
 from torchmg.storage.archive import Archive
 
 
@@ -47,11 +48,11 @@ def run(options: Options) -> dict[str, Any]:
         }
 
 
-def _of_matrix(operator: Operator) -> dict[str, Any]:
+def _of_matrix(operator: NativeOperator) -> dict[str, Any]:
     null_space = operator.null_space()
     return {
         "matrix": operator.extra_repr(),
-        "hermitian": operator.matrix(operator.dtype).hermitian,
+        "hermitian": operator.is_hermitian(),
         "graph_zero_modes": 0 if null_space is None else len(null_space.pins),
     }
 
@@ -66,8 +67,8 @@ def _of_solver(solver: mg.Solver, criteria: bool) -> dict[str, Any]:
             "tau": rate.tau,
             "epsilon0": solver.operator.epsilon0,
             "smoothness_of_kernels": [float(mg.smoothness(solver.operator, network.kernel(j))) for j in layers],
-            "E": asdict(mg.trace_norm(network)) if criteria and network.linear else None,
-            "E1": asdict(mg.two_grid(network).e1())
-            if criteria and layers and not isinstance(solver.operator, Dirac)
+            "E": asdict(mg.trace_norm(network))
+            if criteria and Preconditioner(network, network.operator).is_linear()
             else None,
+            "E1": asdict(mg.two_grid(network).e1()) if criteria and layers and not solver.operator.fermion else None,
         }

@@ -13,7 +13,7 @@ from torchmg.cli import ensemble, report
 from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output, pick
 from torchmg.coarsening.learned import FEWEST_SOLVES
 from torchmg.io import matrix_file, records, solver_file
-from torchmg.operators import Dirac, Operator
+from torchmg.operators import Dirac, NativeOperator
 from torchmg.storage import files
 
 
@@ -56,7 +56,7 @@ def run(options: Options) -> dict[str, Any]:
     return ensemble.run(options, partial(_solve, previous=[]), settings)
 
 
-def _solve(options: Options, previous: list[Operator]) -> dict[str, Any]:
+def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
     """The `previous` operator is kept until the next exists, which then shares the index work of its lattice."""
     check_output(options.output, options.input, options.source, options.checkpoint, options.long_links)
     check_output(options.plot, options.input, options.source, options.checkpoint, options.long_links, options.output)
@@ -78,14 +78,14 @@ def _solve(options: Options, previous: list[Operator]) -> dict[str, Any]:
         solution = solver.solve(f, **pick(options, "rtol", "max_iterations"), krylov=krylov, throw=False)
     summary = report.outcome(solution, solution.x, options.output, solving.seconds, options.input)
     summary |= {**pick(solution, "residual", "history"), "columns": solution.residuals.numel()}
-    summary["learner"] = solver.network.written_by
-    if solution.converged and isinstance(solver.operator, Dirac):
+    summary |= {"learner": solver.network.written_by, "fallbacks": [*solver.fallbacks, *solution.fallbacks] or None}
+    if solution.converged and solver.operator.fermion:
         summary |= _pion(options, solver.operator, solution.x)
     return summary
 
 
-def _source(options: Options, operator: Operator, given: Any) -> Tensor:
-    if not isinstance(operator, Dirac):
+def _source(options: Options, operator: NativeOperator, given: Any) -> Tensor:
+    if not operator.fermion:
         options.refuse("anything but fermions", "plot")
     return sources.make(operator, options.source, given, options.site, options.seed)
 

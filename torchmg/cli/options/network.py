@@ -23,13 +23,13 @@ class NetworkOptions:
         method: The network.
         cycle: How vcycle visits coarse layers: by default V, or K for fermions.
         tied: Restriction follows from interpolation; false gives feedforward free weights.
-        constrained: Interpolation keeps reproducing the smooth field during training.
+        constrained: Interpolation keeps reproducing the near-null vectors during training.
         coarsening: auto is geometric on a lattice with bonds of similar strength, else algebraic.
-        start: The untrained kernels: the best known, blind to the disorder, or by the paper's cheap unigrid rule.
+        start: The untrained weights: the best known, blind to the disorder, or by the paper's cheap unigrid rule.
         precision: Of the network.
         test_vectors: For fermions, the near-null vectors of each chirality on a coarse site.
         box: For fermions, the side of the boxes that become the first coarse sites.
-        learner: A learner's file, or su2-2d, u1-2d, su3-4d or scalar, to write the kernels. auto takes one where it
+        learner: A learner's file, or su2-2d, u1-2d, su3-4d or scalar, to write the weights. auto takes one where it
             is known to pay, and none never does.
         loss: slow: the energy of errors that are fed back. white: the paper's loss on white noise.
         learning_rate: Adam's at the start, relative to the size of each layer's weights.
@@ -48,7 +48,7 @@ class NetworkOptions:
     test_vectors: int | None = None
     box: int | None = None
     learner: str = "auto"
-    loss: Literal["slow", "white"] = Training.loss
+    loss: Literal["slow", "white"] = "slow"
     learning_rate: float = Training.learning_rate
     pool: int | None = None
     log_dir: str | None = None

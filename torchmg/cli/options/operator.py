@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 import torchmg as mg
-from torchmg import inputs
-from torchmg.api.fermions import wilson_mass
+from torchmg.api.fermions import with_fermion_mass
 from torchmg.api.operators import with_mass
 from torchmg.cli.options.checks import checked_device, pick
 from torchmg.cli.report import stage
@@ -18,7 +17,7 @@ from torchmg.coarsening import memory
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file
 from torchmg.lattice import geometry, groups
-from torchmg.operators import Dirac, Operator
+from torchmg.operators import CoupledOperator
 
 Model = Literal["gauge", "wilson", "staggered", "anderson", "conductance", "percolation", "pm_glass", "gaussian_glass"]
 FERMION_OPTIONS = ("mass", "kappa", "csw", "long_links", "phases")
@@ -84,7 +83,7 @@ class OperatorOptions(GaugeOptions):
     boundary: str | None = None
     device: str = "cpu"
 
-    def operator(self, *, needs_mass: bool = True) -> Operator:
+    def operator(self, *, needs_mass: bool = True) -> CoupledOperator:
         if self.input is None and self.shape is None:
             raise InputError("give a file, or the --shape of a field to generate")
         device = checked_device(self.device)
@@ -97,7 +96,7 @@ class OperatorOptions(GaugeOptions):
         if from_matrix:
             self.refuse("a matrix", "shape", "boundary", "model", "disorder")
             vectors = None if self.near_null is None else matrix_file.read_fields(self.near_null)[0]
-            operator: Operator = mg.load_matrix(self.input or "", block_size=self.block_size, near_null=vectors)
+            operator: CoupledOperator = mg.load_matrix(self.input or "", block_size=self.block_size, near_null=vectors)
         elif self.input is None and self.model != "gauge":
             self.refuse("a random medium", "block_size", "near_null", "group", "beta", "sweeps")
             operator = self._medium()
@@ -124,13 +123,15 @@ class OperatorOptions(GaugeOptions):
         self.refuse("a saved solver", *(field.name for field in fields(OperatorOptions) if field.name not in free))
         with stage("load"):
             solver = mg.load(self.input or "", device=checked_device(self.device))
-        old, fermion = solver.operator, isinstance(solver.operator, Dirac)
+        old, fermion = solver.operator, solver.operator.fermion
         self.refuse(f"a saved solver for {old!r}", *(("mass2", "delta_m2") if fermion else ("mass", "kappa")))
         if all(value is None for value in (self.mass2, self.delta_m2, self.mass, self.kappa)):
             return solver
         with stage("update"):
-            moved = with_mass(old, self._mass(old.kind, old.grid) if fermion else self.mass2, self.delta_m2)
-            return solver.update(moved)
+            self.refuse("a staggered fermion", *["kappa"] * (old.kind == "staggered"))
+            return solver.update(
+                with_fermion_mass(old, self.mass, self.kappa) if fermion else with_mass(old, self.mass2, self.delta_m2)
+            )
 
     def refuse(self, subject: str, *names: str) -> None:
         """Options that would have no effect are mistakes."""
@@ -141,13 +142,7 @@ class OperatorOptions(GaugeOptions):
     def _links(self) -> Tensor:
         return self.generate() if self.input is None else mg.load_gauge(self.input, shape=self.shape)
 
-    def _mass(self, kind: str, grid: Any) -> float:
-        if kind == "wilson":
-            return wilson_mass(self.mass, self.kappa, len(grid.shape))
-        self.refuse("a staggered fermion", "kappa")
-        return inputs.number(self.mass, "--mass")
-
-    def _fermion(self) -> Operator:
+    def _fermion(self) -> CoupledOperator:
         self.refuse("a fermion, which takes --mass", "mass2", "delta_m2", "block_size", "near_null", "disorder")
         if (self.mass is None) == (self.kappa is None):
             raise InputError("give exactly one of --mass and, for Wilson fermions, --kappa")
@@ -159,7 +154,7 @@ class OperatorOptions(GaugeOptions):
         long_links = None if self.long_links is None else mg.load_gauge(self.long_links, shape=self.shape)
         return mg.staggered(self._links(), **pick(self, "mass", "phases"), long_links=long_links, **options)
 
-    def _medium(self) -> Operator:
+    def _medium(self) -> CoupledOperator:
         options: dict[str, Any] = {"seed": self.seed, "boundary": self.boundaries()}
         if self.model.endswith("_glass"):
             self.refuse("a spin glass", "disorder")

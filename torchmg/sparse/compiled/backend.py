@@ -17,6 +17,7 @@ from torchmg.sparse.hopping import Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
 from torchmg.sparse.recording import Recording, off_the_tape, recording_to
+from torchmg.sparse.reference import MIXERS
 
 T = TypeVar("T")
 
@@ -84,17 +85,17 @@ def hop(
 
 def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
     if _is_wide(rhs):
-        xs, remainders = zip(*(sweep_down(splitting, part) for part in rhs.split(BATCH, dim=2)), strict=True)
-        return torch.cat(xs, dim=2), torch.cat(remainders, dim=2)
+        xs, lefts = zip(*(sweep_down(splitting, part) for part in rhs.split(BATCH, dim=2)), strict=True)
+        return torch.cat(xs, dim=2), torch.cat(lefts, dim=2)
     matrix, at, x = splitting.matrix, _pointers(splitting.matrix.pattern), empty_like(rhs)
     _sweep(splitting, list(pairwise(matrix.pattern.colours or ())), rhs, x, None, x)
     # Each row was solved with the rows before it, so only those after it remain, and the matrix is read once in all.
-    remainder = empty((splitting.open_rows, *rhs.shape[1:]), rhs.dtype)
+    left = empty((splitting.open_rows, *rhs.shape[1:]), rhs.dtype)
     launch(
         kernels.multiply, matrix.quaternion, [(0, splitting.open_rows)], _work(matrix, rhs) // 2,
-        at.above, at.ends, at.columns, _plain(matrix.blocks), x, remainder, remainder, False, True,
+        at.above, at.ends, at.columns, _plain(matrix.blocks), x, left, left, False, True,
     )  # fmt: skip
-    return x, remainder
+    return x, left
 
 
 def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor:
@@ -105,26 +106,28 @@ def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor:
     return x
 
 
-def sample(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base: Tensor | None, sign: int) -> Tensor:
+def sampled_product(
+    pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base: Tensor | None, sign: int
+) -> Tensor:
     if _is_wide(left):
         for lefts, rights in zip(left.split(BATCH, dim=2), right.split(BATCH, dim=2), strict=True):
-            base = blocks = sample(pattern, lefts, rights, quaternion, base, sign)
+            base = blocks = sampled_product(pattern, lefts, rights, quaternion, base, sign)
         return blocks
     at, blocks = _pointers(pattern), _new_blocks(pattern, left, right, quaternion)
-    _sample(at, at.offsets, at.ends, left, right, quaternion, base, sign, blocks)
+    _sampled_product(at, at.offsets, at.ends, left, right, quaternion, base, sign, blocks)
     return blocks
 
 
-def sample_halves(
+def sampled_triangles(
     pattern: Pattern, lower: tuple[Tensor, Tensor], upper: tuple[Tensor, Tensor], quaternion: bool, up: bool
 ) -> Tensor:
     if _is_wide(lower[0]):
         parts = zip(*(vectors.split(BATCH, dim=2) for vectors in (*lower, *upper)), strict=True)
-        return torch.stack([sample_halves(pattern, p[:2], p[2:], quaternion, up) for p in parts]).sum(dim=0)
+        return torch.stack([sampled_triangles(pattern, p[:2], p[2:], quaternion, up) for p in parts]).sum(dim=0)
     at, blocks = _pointers(pattern), _new_blocks(pattern, *lower, quaternion)
     middle = at.diagonal if up else at.above
-    _sample(at, at.offsets, middle, *lower, quaternion, None, -1, blocks)
-    _sample(at, middle, at.ends, *upper, quaternion, None, -1, blocks)
+    _sampled_product(at, at.offsets, middle, *lower, quaternion, None, -1, blocks)
+    _sampled_product(at, middle, at.ends, *upper, quaternion, None, -1, blocks)
     return blocks
 
 
@@ -208,6 +211,14 @@ def advance(
     _added_up(sums, squares)
 
 
+def fingerprint(data: Tensor) -> int:
+    raw, sums = data.numpy(), np.zeros(threads(), np.int64)
+    words = raw[: len(raw) // 8 * 8].view(np.int64)
+    with recording_to(None):
+        launch(kernels.fingerprint, False, [(0, len(words))], len(words), Pointer(words), *MIXERS, Pointer(sums))
+    return hash((sum(sums.tolist()) % 2**64, raw[8 * len(words) :].tobytes()))
+
+
 def empty_like(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return empty(tensor.shape, dtype or tensor.dtype)
 
@@ -219,6 +230,9 @@ def replayed(function: Callable[[], T]) -> Callable[[], T]:
 
     def call() -> T:
         if results and tape.complete:
+            for program, then in tape.earlier:
+                run(np.frombuffer(program, np.int64), count)
+                then()
             run(np.frombuffer(tape.program, np.int64), count)
             return results[0]
         with recording_to(tape if tape.complete else None):
@@ -292,12 +306,12 @@ def _new_blocks(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool)
     return empty((pattern.entries, left.shape[1], 1 if quaternion else right.shape[1]), left.dtype)
 
 
-def _sample(
+def _sampled_product(
     at: Pointers, starts: Pointer, stops: Pointer, left: Tensor, right: Tensor, quaternion: bool,
     base: Tensor | None, sign: int, blocks: Tensor,
 ) -> None:  # fmt: skip
     launch(
-        kernels.sample, quaternion, [(0, left.shape[0])], blocks.numel() * left.shape[2] * 2,
+        kernels.sampled_product, quaternion, [(0, left.shape[0])], blocks.numel() * left.shape[2] * 2,
         starts, stops, at.columns, _plain(left), _plain(right), blocks if base is None else _plain(base), blocks,
         base is not None, sign < 0,
     )  # fmt: skip

@@ -82,7 +82,7 @@ def sweep(
         x[row] = times_hermitian(inverses, row, rhs[row] - finish(total))
 
 
-def sample(
+def sampled_product(
     first: int, last: int, thread: int,
     starts: Pointer, stops: Pointer, columns: Pointer, left: Pointer, right: Pointer, base: Pointer, blocks: Pointer,
     has_base: int, negate: int,
@@ -197,3 +197,13 @@ def quotient(
     for lane in range(first, last):
         wanted = denominators[lane] > 0 and sizes[lane] > goals[lane]
         result[lane] = sign * numerators[lane] / denominators[lane] if wanted else 0.0
+
+
+def fingerprint(first: int, last: int, thread: int, words: Pointer, stride: int, mixer: int, sums: Pointer) -> None:
+    """Each word is scrambled with its position in a way that can be undone, so a change to one always shows."""
+    total = 0
+    for index in range(first, last):
+        word = words[index] + index * stride
+        word = (word ^ (word >> 32 & 0xFFFFFFFF)) * mixer
+        total += word ^ (word >> 32 & 0xFFFFFFFF)
+    sums[thread] += total

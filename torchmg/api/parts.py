@@ -1,0 +1,106 @@
+"""The set-up one step at a time, for networks that are composed by hand."""
+
+import copy
+from typing import Any
+
+from torchmg import inputs, sparse
+from torchmg.coarsening import Coarsening, SetUp, hierarchy_for
+from torchmg.coarsening.spectrum import Precision
+from torchmg.derived import constants
+from torchmg.inputs import InputError
+from torchmg.module import detached
+from torchmg.nn import Interpolation
+from torchmg.nn.architecture import Architecture
+from torchmg.nn.hierarchy import coarse_operator
+from torchmg.nn.transfer import EvenInterpolation
+from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.operators.coarse import Galerkin, MatrixFreeGalerkin, ReorderedGalerkin
+from torchmg.operators.even_odd import Schur
+from torchmg.operators.native import Grounded
+
+
+@constants()
+def coarsen(
+    operator: Operator,
+    *,
+    seed: int = 0,
+    coarsening: Coarsening = "auto",
+    precision: Precision = "auto",
+    test_vectors: int | None = None,
+    box: int | None = None,
+) -> Interpolation | None:
+    """The interpolation from the next coarser layer, as `fit` would set it up, or None if this layer is the last.
+
+    Near-null vectors are found with the help of all coarser layers. So the first call does the whole search, and calls
+    on the operators that `galerkin` then gives take the further steps from it, unless they are given other keywords.
+
+    Args:
+        operator: D, with entries. For fermions it is `D.reduced()`, or a Wilson operator itself.
+        seed: Fixes the result.
+        coarsening: As for `fit`.
+        precision: As for `fit`.
+        test_vectors: As for `fit`.
+        box: As for `fit`.
+    """
+    given: Any = as_native(operator, "coarsen")
+    given = given.parent if isinstance(given, Grounded) else given
+    whole = given.parent if isinstance(given, Schur) else given
+    if whole is given and whole.fermion and whole.reduced().has_entries:
+        raise InputError("Galerkin's operators of a staggered D have spurious small eigenvalues; coarsen D.reduced()")
+    asked = seed, SetUp(coarsening, "auto", precision, test_vectors, box, None)
+    earlier = (
+        whole.interpolation.further if type(whole) is not ReorderedGalerkin and isinstance(whole, Galerkin) else None
+    )
+    if earlier is not None and whole.has_entries and asked in (earlier[0], (0, SetUp(learner=None))):
+        asked, steps = earlier[0], earlier[1:]
+    elif whole.fermion and isinstance(whole, Galerkin):
+        raise InputError("a fermion's coarse layers are found together; start from coarsen(D), with the keywords there")
+    elif not (whole.has_entries or whole.fermion):
+        raise whole._no_entries()
+    else:
+        architecture = Architecture(cycle="K" if whole.fermion else "V")
+        steps = hierarchy_for(detached(whole), architecture, asked[1], inputs.generator(seed)).steps
+    if not steps:
+        return None
+    interpolation = copy.deepcopy(steps[0]).interpolation(given).to(given.device)
+    interpolation.further = [asked, *steps[1:]]
+    return interpolation
+
+
+def galerkin(operator: Operator, interpolation: Interpolation) -> Operator:
+    """The coarse operator A† D A, on fields `(*batch, m)`. It follows the weights and D, and carries their derivatives.
+
+    For the Schur complement of a Wilson operator it is the coarse operator of the whole D.
+    """
+    native = as_native(operator, "galerkin")
+    native = native.parent if isinstance(native, Grounded) else native
+    if not isinstance(interpolation, Interpolation):
+        raise InputError(f"galerkin needs an Interpolation, not {type(interpolation).__name__}")
+    if interpolation.fine.size != native.layout.size:
+        sizes = f"{interpolation.fine.size} numbers, and the operator's have {native.layout.size}"
+        raise InputError(f"the interpolation is for fields of {sizes}")
+    if interpolation.dtype.is_complex and not native.dtype.is_complex:
+        raise InputError("the interpolation is complex, so the operator must be too")
+    if _was_made_for(native, interpolation):
+        return coarse_operator(native, interpolation)
+    if isinstance(interpolation, EvenInterpolation):
+        raise InputError("this interpolation serves only the Schur complement of a Wilson operator")
+    with constants():
+        return (ReorderedGalerkin if native.has_entries else MatrixFreeGalerkin)(native, interpolation)
+
+
+@constants()
+def _was_made_for(operator: NativeOperator, interpolation: Interpolation) -> bool:
+    """Whether its rows are in this operator's order, and its coarse sites of one colour are uncoupled for it."""
+    if interpolation.colours is None or not interpolation.fine.stores_like(operator.layout):
+        return False
+    if interpolation.aggregates is not None and interpolation.aggregates.fine.chiralities > 1:
+        return (operator.parent if isinstance(operator, Schur) else operator).fermion
+    if not operator.has_entries:
+        return False
+    try:
+        pattern = operator.matrix(operator.dtype).pattern
+        sparse.galerkin_patterns(pattern, interpolation.pattern, interpolation.colours)[1].check_colours()
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,123 @@
+"""Values that modules derive from their weights, such as matrices, and keep for as long as they are right.
+
+PyTorch does not count a change made through `.data` or NumPy, so weights are told by a hash of their memory. That is
+read once in each call from outside: a pass, a solve or a training step. Values that carry derivatives last for that
+call alone.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor, nn
+
+from torchmg import sparse, transforms
+
+T = TypeVar("T")
+
+_call: ContextVar[WeakKeyDictionary | None] = ContextVar("call", default=None)
+
+
+@contextmanager
+def one_call() -> Iterator[None]:
+    """Within this block and thread, weights are taken not to change, and autocast is off."""
+    if _call.get() is not None:
+        yield
+        return
+    token = _call.set(WeakKeyDictionary())
+    try:
+        with transforms.without_autocast():
+            yield
+    finally:
+        _call.reset(token)
+
+
+def entry_point(function: transforms.F) -> transforms.F:
+    """Marks what a user's model may call."""
+    return transforms.uncompiled(one_call()(function))
+
+
+def once_per_call(module: nn.Module, key: Hashable, compute: Callable[[], T]) -> T:
+    if (known := _call.get()) is None:
+        with one_call():
+            return once_per_call(module, key, compute)
+    values = known.setdefault(module, {})
+    if key not in values:
+        values[key] = compute()
+    return values[key]
+
+
+def derived(method: Callable[..., T]) -> Callable[..., T]:
+    """Marks a method that computes something from its arguments and the tensors of its module and of linked ones."""
+
+    @wraps(method)
+    def remembered(self: Any, *arguments: Any) -> T:
+        if _call.get() is None:
+            with one_call():
+                return remembered(self, *arguments)
+        key, (values, differentiable) = (method.__name__, *arguments), _values(self)
+        if key not in values:
+            with sparse.recording_to(None), torch.enable_grad() if differentiable else constants():
+                values[key] = method(self, *arguments)
+        return values[key]
+
+    return remembered
+
+
+@contextmanager
+def constants() -> Iterator[None]:
+    """For work whose results have no derivative."""
+    with torch.no_grad(), transforms.outside(), one_call():
+        yield
+
+
+def own_tensors(module: nn.Module) -> list[Tensor]:
+    return [tensor for tensor in (*module._parameters.values(), *module._buffers.values()) if tensor is not None]
+
+
+def linked(module: nn.Module) -> list[nn.Module]:
+    """Its children, and the modules that it uses without owning them."""
+    return [value for value in (*module._modules.values(), *vars(module).values()) if isinstance(value, nn.Module)]
+
+
+def is_tracked(module: nn.Module) -> bool:
+    """Whether what is derived from this module now has to be differentiable."""
+
+    def look() -> bool:
+        return transforms.tracked(*own_tensors(module)) or any(map(is_tracked, _sources(module)))
+
+    return any((mode := transforms.mode())[:2]) and once_per_call(module, ("tracked", mode), look)
+
+
+def _sources(module: Any) -> list[nn.Module]:
+    return module._derives_from() if hasattr(module, "_derives_from") else linked(module)
+
+
+def _values(module: Any) -> tuple[dict, bool]:
+    def find() -> tuple[dict, bool]:
+        if is_tracked(module):
+            return {}, True
+        with constants():
+            stamp, kept = _stamp(module), module._kept
+        if kept[0] != stamp:
+            kept = module.__dict__["_kept"] = (stamp, {})
+        return kept[1], False
+
+    return once_per_call(module, transforms.mode(), find)
+
+
+def _stamp(module: Any) -> tuple:
+    def read() -> tuple:
+        tensors = [(t.dtype, t.device, t.shape, sparse.fingerprint(_numbers(t))) for t in own_tensors(module)]
+        return tensors, module._settings() if hasattr(module, "_settings") else None, [*map(_stamp, _sources(module))]
+
+    return once_per_call(module, "stamp", read)
+
+
+def _numbers(tensor: Tensor) -> Tensor:
+    tensor = transforms.values_of(tensor) if transforms.carries_derivative(tensor) else tensor
+    return tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce().values()

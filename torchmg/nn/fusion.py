@@ -1,0 +1,116 @@
+"""The one place where a finished network is made fast.
+
+Layers are written on fields. Where a module is one of ours and has no hooks, what it does is known, so it runs on
+sorted vectors, fused with its neighbours and without a call to Python. Any other module is called as usual, on fields,
+and the rest stays fast around it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchmg import sparse
+from torchmg.derived import own_tensors
+from torchmg.krylov.problem import Map
+from torchmg.module import is_plain, reachable, with_precision
+from torchmg.nn.layer import Layer
+from torchmg.nn.smoothers import GaussSeidel
+from torchmg.nn.transfer import Interpolation, Restriction
+from torchmg.operators import Operator
+from torchmg.operators.layout import Layout
+
+
+def on_vectors(module: nn.Module, layout: Layout, dtype: torch.dtype) -> Callable[..., Tensor]:
+    """Any module on fields, as it is now, as a function of the layout's vectors."""
+    if isinstance(module, Layer) and is_plain(module):
+        return module.operator.layout.seen_from(layout, module.bind(dtype))
+    return layout.on_vectors(module, _precision_for(module, dtype))
+
+
+def all_plain(layer: Any) -> bool:
+    """Whether nothing that this layer calls has to be called as usual."""
+    parts = reachable(layer, lambda part: not isinstance(part, Operator))
+    return all(is_plain(getattr(part, "public", part)) for part in parts if part is not layer)
+
+
+def cycle(level: Any, dtype: torch.dtype) -> Map:
+    """`Level.forward` on vectors."""
+    layout, restriction, interpolation = level.operator.layout, level.restriction, level.interpolation
+    if not (isinstance(restriction, Restriction) and isinstance(interpolation, Interpolation)):
+        return layout.on_vectors(level, dtype)
+    splitting = _fused_sweep(level, dtype)
+    sites = splitting.open_rows if splitting else layout.sites
+    down, up = (
+        _restriction(restriction, layout, interpolation.coarse, sites, dtype),
+        _interpolation(interpolation, layout, sites, dtype),
+    )
+    coarser = on_vectors(level.coarser, interpolation.coarse, dtype)
+
+    def swept(residual: Tensor) -> Tensor:
+        """The sweep leaves no residual on the last colour and the reverse sweep overwrites it, so it is left out."""
+        correction, left = sparse.sweep_down(splitting, residual)  # type: ignore[arg-type]
+        return sparse.sweep_up(splitting, residual, up(coarser(down(left)), correction[:sites]))  # type: ignore[arg-type]
+
+    if splitting:
+        return swept
+    smooth: Any = None if level.smoother is None else on_vectors(level.smoother, layout, dtype)
+    less, (before, after) = level.operator.action(dtype).residual, level.sweep_counts()
+
+    def general(residual: Tensor) -> Tensor:
+        correction = None
+        for _ in range(before):
+            correction = smooth(residual, start=correction, reverse=False)
+        left = residual if correction is None or level.smoothing == "beside" else less(correction, residual)
+        correction = up(coarser(down(left)), correction)
+        for _ in range(after):
+            correction = smooth(residual, start=correction, reverse=True)
+        return correction
+
+    return general
+
+
+def _fused_sweep(level: Any, dtype: torch.dtype) -> sparse.Splitting | None:
+    """The splitting, if a sweep down can give the residual too, from the half of the matrix that it has not read."""
+    smoother, operator = level.smoother, level.operator
+    if type(smoother) is not GaussSeidel or smoother.backward or level.sweep_counts() != (1, 1):
+        return None
+    wanted = smoother.operator.grounded()
+    same = type(operator) is type(wanted) and (
+        operator is wanted or (wanted is not smoother.operator and operator.parent is wanted.parent)
+    )
+    if not (same and is_plain(smoother) and is_plain(operator) and is_plain(smoother.operator.public)):
+        return None
+    splitting = smoother.splitting(dtype)
+    return splitting if splitting and splitting.open_rows else None
+
+
+def _restriction(restriction: Restriction, fine: Layout, coarse: Layout, sites: int, dtype: torch.dtype) -> Map:
+    """Of a residual of which only the first `sites` are given, the others being zero."""
+    stored_alike = restriction.fine.stores_like(fine) and restriction.coarse.stores_like(coarse)
+    if is_plain(restriction) and stored_alike and (restriction.free is None or sites == fine.sites):
+        return restriction.bind(dtype, sites)
+    call = fine.on_vectors(restriction, dtype, coarse)
+    return lambda x: sparse.eagerly(lambda: call(fine.padded(x)))
+
+
+def _interpolation(interpolation: Interpolation, fine: Layout, sites: int, dtype: torch.dtype) -> Callable:
+    """(x, add) ↦ add + A x on the first `sites`."""
+    if is_plain(interpolation) and interpolation.fine.stores_like(fine):
+        return interpolation.bind(dtype, sites)
+    call = interpolation.coarse.on_vectors(interpolation, dtype, fine)
+    return lambda x, add: call(x) if add is None else sparse.add(add, call(x)[:sites])
+
+
+def _precision_for(module: nn.Module, dtype: torch.dtype) -> torch.dtype:
+    """Most of torch's layers refuse a precision other than that of their weights, so a user's module is given its own."""
+    parts = reachable(module, lambda part: not isinstance(part, Operator))
+    own = (
+        t
+        for p in parts
+        if not (type(p).__module__.startswith("torchmg.") or isinstance(p, Operator | Layer))
+        for t in own_tensors(p)
+    )
+    kinds = {tensor.dtype.to_real() for tensor in own if tensor.ndim and tensor.dtype in sparse.checks.PRECISIONS}
+    return with_precision(dtype, max(kinds, key=lambda kind: kind.itemsize)) if kinds else dtype

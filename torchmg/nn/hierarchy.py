@@ -1,0 +1,78 @@
+"""What every set-up arrives at: an interpolation and a coarse operator for each step down."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchmg import sparse
+from torchmg.nn.aggregates import Aggregates
+from torchmg.nn.architecture import Architecture
+from torchmg.nn.constraint import NearNull
+from torchmg.nn.transfer import EvenInterpolation, Interpolation
+from torchmg.operators import NativeOperator
+from torchmg.operators.coarse import CoarseDirac, Galerkin
+from torchmg.operators.even_odd import Schur
+
+
+@dataclass(frozen=True)
+class Coarsening:
+    """One step down: the interpolation's weights, and the colours of the coarse sites."""
+
+    weights: sparse.BlockMatrix
+    colours: tuple[int, ...]
+    near_null: NearNull | None = None
+    aggregates: Aggregates | None = None
+    omega: Tensor | None = None
+    """The damping of a feed-forward network on the finer layer, if a learner has written one."""
+
+    def interpolation(self, operator: NativeOperator, constrained: bool = True) -> Interpolation:
+        """The layer with these weights, for the operator's fields."""
+        even = isinstance(operator, Schur) and not operator.has_entries
+        result = (EvenInterpolation if even else Interpolation)(self.weights)
+        if even:
+            result.link(schur=operator)
+        result.fine, result.colours, result.aggregates = operator.layout, self.colours, self.aggregates
+        result.near_null, result.constrained = self.near_null, constrained
+        return result
+
+
+def coarse_operator(operator: Any, interpolation: Interpolation) -> Galerkin:
+    """For an interpolation that a set-up has made for this operator."""
+    if interpolation.aggregates is None or interpolation.aggregates.fine.chiralities == 1:
+        return Galerkin(operator, interpolation)
+    return CoarseDirac(operator.parent if isinstance(operator, Schur) else operator, interpolation)
+
+
+@dataclass
+class Hierarchy:
+    """`interpolations[j]` leads from `coarse[j]` up to `relaxed[j]`, the operator that is smoothed there."""
+
+    operator: NativeOperator
+    architecture: Architecture
+    dtype: torch.dtype
+    steps: list[Coarsening] = field(default_factory=list)
+    relaxed: list[NativeOperator] = field(default_factory=list)
+    interpolations: list[Interpolation] = field(default_factory=list)
+    coarse: list[Galerkin] = field(default_factory=list)
+    smoothers: Callable[[NativeOperator, int], nn.Module] | None = None
+    """Makes the smoother for an operator and the index of its layer, where the set-up has chosen them."""
+    visit_steps: int = 2
+    """Krylov steps in each of a K-cycle's visits."""
+    written_by: str | None = None
+    """The name of the learner that wrote the weights, if one did."""
+    fallbacks: list[str] = field(default_factory=list)
+
+    @property
+    def coarsest(self) -> NativeOperator:
+        return self.coarse[-1] if self.coarse else self.operator
+
+    def add(self, *steps: Coarsening) -> "Hierarchy":
+        for step in steps:
+            self.steps.append(step)
+            self.relaxed.append((self.operator if self.architecture.method == "unigrid" else self.coarsest).reduced())
+            self.interpolations.append(step.interpolation(self.relaxed[-1], self.architecture.constrained))
+            self.coarse.append(coarse_operator(self.relaxed[-1], self.interpolations[-1]))
+        return self

@@ -1,0 +1,219 @@
+"""Any network together with its operator, as Krylov methods and training see them."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchmg import inputs, sparse
+from torchmg.derived import constants
+from torchmg.inputs import InputError
+from torchmg.krylov.cg import conjugate_gradients
+from torchmg.krylov.gcr import gcr
+from torchmg.krylov.problem import Iteration, Map, Pass, System
+from torchmg.module import detached, is_plain, reachable, with_precision
+from torchmg.nn import fusion
+from torchmg.nn.hierarchy import Hierarchy
+from torchmg.nn.layer import Layer, checked_part, is_hermitian
+from torchmg.nn.levels import EvenOdd, KrylovSteps
+from torchmg.nn.network import Network, build
+from torchmg.nn.transfer import Interpolation
+from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.operators.even_odd import Schur
+from torchmg.operators.native import Grounded
+
+DIRECTIONS = 20
+"""What CG remembers for a network that is not Hermitian. With one direction, a single slow mode would stall it."""
+NOT_LINEAR = 1e-3
+"""A network that misses additivity by this share is not linear. Rounding in single precision stays below it."""
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """It remembers what it finds out, so it serves one call."""
+
+    network: nn.Module
+    operator: NativeOperator
+
+    @classmethod
+    def of(cls, network: Any, operator: Any, user: str) -> "Preconditioner":
+        """From the arguments that a caller passed to `user`."""
+        if (
+            not isinstance(network, nn.Module)
+            or hasattr(network, "solve")
+            or (operator is None and not isinstance(network, Layer))
+        ):
+            if isinstance(network, nn.Module) and not hasattr(network, "solve"):
+                raise InputError(
+                    f"{user} needs operator= too, since a {type(network).__name__} does not tell its operator"
+                )
+            remedy = "pass its .network" if hasattr(network, "network") else "fit(D) makes a solver, which has one"
+            raise InputError(f"{user} needs a network, not {type(network).__name__}; {remedy}")
+        native = network.operator if operator is None else as_native(operator, user)
+        native = native.parent if isinstance(native, Grounded) else native
+        return cls(checked_part(network, "the network", native.field_shape), native)
+
+    @classmethod
+    def built(cls, hierarchy: Hierarchy) -> "Preconditioner":
+        """For the set-up's own use, and so with the usual smoothers."""
+        usual = replace(hierarchy.architecture, smoother=None, sweeps=1)
+        return cls(build(replace(hierarchy, architecture=usual)), hierarchy.operator)
+
+    def constant(self) -> "Preconditioner":
+        """Both as they are now, without derivatives."""
+        both = detached(nn.ModuleList([self.network, self.operator]))
+        return Preconditioner(both[0], both[1])  # type: ignore[arg-type]
+
+    def adjoint(self) -> "Preconditioner":
+        """For D†, where no symmetry gives it from D."""
+        return Preconditioner(_Transposed(self), as_native(self.operator.public.H, "solve"))
+
+    @cached_property
+    def dtype(self) -> torch.dtype:
+        """The number type in which the network runs: that of its interpolations, or else double precision."""
+        if isinstance(self.network, Network):
+            return with_precision(self.operator.dtype, self.network.dtype)
+        kinds = (part.dtype.to_real() for part in self._parts if isinstance(part, Interpolation))
+        return with_precision(self.operator.dtype, max(kinds, key=lambda kind: kind.itemsize, default=torch.float64))
+
+    @cached_property
+    def _parts(self) -> list[nn.Module]:
+        return list(reachable(self.network, lambda part: not isinstance(part, Operator)))
+
+    @cached_property
+    def _even_odd(self) -> EvenOdd | None:
+        root = self.network.root if isinstance(self.network, Network) else self.network
+        fits = isinstance(root, EvenOdd) and type(root.operator) is type(self.operator)
+        return root if fits and root.operator.layout.stores_like(self.operator.layout) else None  # type: ignore[return-value,union-attr]
+
+    @cached_property
+    def iterated(self) -> NativeOperator:
+        """The operator that iterations work on: the Schur complement if the network is an `EvenOdd`."""
+        return self.operator.grounded() if self._even_odd is None else self.operator.reduced()
+
+    @cached_property
+    def iteration(self) -> Iteration:
+        return conjugate_gradients if self.iterated.is_hermitian() else gcr
+
+    @property
+    def hermitian(self) -> bool:
+        return is_hermitian(self._even_odd.inner if self._even_odd else self.network) and self.iterated.is_hermitian()
+
+    @constants()
+    def is_linear(self) -> bool:
+        """Our own layers are, apart from `KrylovSteps`. Anything else is tried on two fields and their sum."""
+        if any(isinstance(part, KrylovSteps) for part in self._parts):
+            return False
+        if all(map(is_plain, self._parts)):
+            return True
+        cycle, (a, b) = self.cycle(self.operator.exact_dtype), self.noise(2, inputs.generator(0)).split(1, dim=2)
+        first, second, mixed = (cycle(sparse.copy(x, self.operator.exact_dtype)) for x in (a, b, a - 2 * b))
+        return bool((first - 2 * second - mixed).norm() <= NOT_LINEAR * (first.norm() + second.norm()))
+
+    def cycle(self, dtype: torch.dtype | None = None) -> Map:
+        """The network as it is now, on the vectors of the `iterated` operator."""
+        dtype, wrapper = dtype or self.dtype, self._even_odd
+        if wrapper is not None and is_plain(wrapper) and is_plain(self.network):
+            return fusion.on_vectors(wrapper.inner, wrapper.schur.layout, dtype)
+        whole = fusion.on_vectors(self.network, self.operator.layout, dtype)
+        if wrapper is None:
+            return whole
+        # The wrapper has to be called. For a residual on the even sites alone it gives d⁻¹ times the inner correction.
+        reduction, pad = wrapper.operator.reduction(dtype), self.operator.layout.padded
+        return lambda x: reduction.diagonal(whole(sparse.eagerly(lambda: pad(x)))[: len(x)])
+
+    def system(self, dtype: torch.dtype | None = None, *, fast: bool = True) -> System:
+        """The `iterated` operator in double precision, preconditioned by the network, in its own precision if `fast`."""
+        dtype = dtype or self.operator.exact_dtype
+        precision = with_precision(dtype, self.dtype) if fast else dtype
+        flexible = self.hermitian or any(isinstance(part, KrylovSteps) for part in self._parts)
+        return system_of(self.iterated, dtype, self.cycle(precision), precision, 1 if flexible else DIRECTIONS)
+
+    @constants()
+    def probe(self, limit: int) -> float:
+        """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""
+        noise = self.noise(1, inputs.generator(0), self.operator.exact_dtype)
+        done = self.iteration(self.system(), noise, 1e-8 * sparse.dot(noise, noise).sqrt(), limit)
+        return len(done.norms) if done.status == "converged" else math.inf
+
+    def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype | None = None) -> Tensor:
+        """Gaussian vectors of the `iterated` operator."""
+        return self.operator.noise(batch, generator, dtype or self.dtype)[: self.iterated.layout.sites]
+
+    def near_null_vectors(self) -> Tensor:
+        """Vectors near the lowest modes as far as the network knows them, or else noise."""
+        found = self.network.near_null_vectors() if isinstance(self.network, Network) else None
+        for part in () if isinstance(self.network, Network) else self._parts:
+            if isinstance(part, Interpolation) and part.near_null and part.fine.stores_like(self.iterated.layout):
+                found = part.near_null.vectors()[0]
+        usable = found is not None and found.shape[:2] == (self.iterated.layout.sites, self.iterated.layout.components)
+        return found if usable else self.noise(1, inputs.generator(0))  # type: ignore[return-value]
+
+    def vectors(self, fields: Any, name: str, dtype: torch.dtype | None = None) -> Tensor:
+        """The part of these fields that the `iterated` operator works on."""
+        field = self.operator.as_field(fields, name)
+        if not field.numel() or (field.is_complex() and not self.dtype.is_complex):
+            raise InputError(f"{name} must hold at least one field, which is real if the operator is")
+        pieces = [
+            self.operator.layout.pack(piece, dtype or self.dtype) for piece in self.operator.layout.batches(field)
+        ]
+        return torch.cat(pieces, dim=2)[: self.iterated.layout.sites]
+
+    def fields(self, vectors: Tensor) -> Tensor:
+        return self.operator.layout.unpack(self.operator.layout.padded(vectors))
+
+
+class _Transposed(nn.Module):
+    """The adjoint of a network, which is the derivative that autograd passes back through it."""
+
+    def __init__(self, pair: Preconditioner) -> None:
+        super().__init__()
+        self.pair = pair
+
+    @torch.enable_grad()
+    def forward(self, residual: Tensor) -> Tensor:
+        layout, point = self.pair.operator.layout, residual.detach().requires_grad_()
+        correction = layout.on_fields(
+            fusion.on_vectors(self.pair.constant().network, layout, point.dtype), point, point.dtype
+        )
+        return torch.autograd.grad(correction, point, residual)[0] if correction.requires_grad else residual
+
+
+def system_of(
+    operator: NativeOperator, dtype: torch.dtype, cycle: Map | None = None, precision: Any = None, memory: int = 1
+) -> System:
+    # A Hermitian operator is of second order, and single precision cannot iterate at its condition number.
+    cheap = precision not in (None, dtype) and not operator.is_hermitian()
+    return System(
+        *operator.action(dtype),
+        cycle,
+        precision,
+        memory,
+        rough_operator=operator.action(precision).times if cheap else None,
+    )
+
+
+def whole_system(operator: NativeOperator, iterated: NativeOperator, system: System, dtype: torch.dtype) -> System:
+    """D x = f itself, by which a solution is judged, with the steps taken on `system`, that of the `iterated` operator."""
+    if iterated is operator:
+        return system
+    if not isinstance(iterated, Schur):  # A grounded operator has the same solutions, of which the shortest is wanted.
+        null_space = operator.null_space()
+        return replace(
+            system,
+            residual=operator.action(dtype).residual,
+            consistent=null_space.remove if null_space else system.consistent,
+        )
+    reduction = iterated.parent.reduction(dtype)
+
+    def run(iteration: Iteration, residual: Tensor, targets: Tensor, limit: int) -> Pass:
+        rhs = reduction.reduce(residual)
+        if (sparse.dot(rhs, rhs) <= targets.square()).all() and limit:  # The odd sites' own equations are all there is.
+            return Pass(reduction.expand(sparse.zeros_like(rhs), residual), "converged", [[0.0] * len(targets)])
+        done = iteration(system, rhs, targets, limit)
+        return replace(done, x=reduction.expand(done.x, residual))
+
+    return System(*operator.action(dtype), delegate=run)

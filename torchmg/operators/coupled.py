@@ -1,0 +1,288 @@
+"""Operators that hold their couplings and a mass."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor
+
+from torchmg import inputs, sparse, transforms
+from torchmg.derived import constants, derived, is_tracked
+from torchmg.inputs import StateError
+from torchmg.module import rebuilt, restored, stored
+from torchmg.operators import mass as masses
+from torchmg.operators.base import Operator
+from torchmg.operators.native import NativeOperator
+from torchmg.operators.null_space import NullSpace, find_null_space
+
+FIXED = ("mass", "mass2", "kappa", "epsilon0", "csw", "boundary", "gammas", "phases", "links", "block_size")
+"""Setting these is refused: solvers made from the operator, and what it has derived, would not learn of it."""
+
+
+class CoupledOperator(NativeOperator):
+    """Couplings that require a gradient are *followed*: the caller's tensor is read in each call. Others are copied.
+
+    A subclass stores them with `_hold`, reads them with `_held`, and gives the methods that are not implemented here.
+    """
+
+    masses: Tensor
+    """The shift of the diagonal, and ε₀ or infinity. It is a tensor so that a solver's twin of this operator shares it."""
+    followed_mass: Tensor | None
+    precision: Tensor
+    _mass_rule: Literal["shift", "kappa", "gap"] = "shift"
+    _owned = False
+    """Whether this is a solver's own twin, which `load_state_dict` may replace."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self._complex, self._followed = like.is_complex(), {}  # type: ignore[var-annotated]
+        with transforms.outside():
+            self.masses = torch.tensor([0, math.inf], dtype=torch.float64, device="cpu")
+            self.register_buffer("precision", torch.empty(0, dtype=like.dtype.to_real(), device=like.device), False)
+        self.register_buffer("followed_mass", None, False)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in FIXED or name in self.__dict__.get("_buffers", ()):
+            remedy = "with_mass gives an operator with another mass" if "mass" in name else "make a new operator"
+            raise AttributeError(f"{name} cannot be set; {remedy}, and solver.update a solver for that")
+        super().__setattr__(name, value)
+
+    @property
+    def dtype(self) -> torch.dtype:  # type: ignore[override]
+        return self.precision.dtype.to_complex() if self._complex else self.precision.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.precision.device
+
+    @property
+    def H(self) -> Operator:
+        return self if not self._followed and self.is_hermitian() else super().H
+
+    @property
+    def follows_couplings(self) -> bool:
+        return bool(self._followed)
+
+    @property
+    def block_count(self) -> int:
+        raise NotImplementedError
+
+    def assemble(self) -> sparse.BlockMatrix:
+        """A new matrix without the mass."""
+        raise NotImplementedError
+
+    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Plain values and tensors from which `restore_couplings` builds this operator again, without its mass."""
+        raise NotImplementedError
+
+    @classmethod
+    def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        raise NotImplementedError
+
+    def _hold(self, name: str, given: Any, convert: Callable[[Any], Tensor] = torch.as_tensor) -> None:
+        """`convert` checks and shapes what the caller gave. Buffers named `..._parts` hold pairs of reals."""
+        if isinstance(given, Tensor) and transforms.carries_derivative(given):
+            self._followed[name] = convert
+            self._buffers[name] = given
+            inputs.check_finite(self._held(name), name.removesuffix("_parts"))
+        else:
+            with transforms.outside():
+                self._buffers[name] = self._as_stored(name, convert(given)).clone(memory_format=torch.contiguous_format)
+
+    def _held(self, name: str) -> Tensor:
+        tensor = transforms.readable(self._buffers[name])  # type: ignore[arg-type]
+        if name in self._followed:
+            return self._followed[name](tensor).to(self.device, self.dtype)
+        return restored(tensor) if name.endswith("_parts") else tensor
+
+    def _as_stored(self, name: str, values: Tensor) -> Tensor:
+        values = values.to(self.device, torch.bool if values.dtype == torch.bool else self.dtype)
+        return stored(values) if name.endswith("_parts") else values
+
+    def _couplings(self) -> dict[str, Tensor]:
+        """Their present values, as they are stored."""
+        names = (
+            name for name, t in self._buffers.items() if t is not None and name not in self._non_persistent_buffers_set
+        )
+        return {name: self._as_stored(name, self._held(name)).detach() for name in names}
+
+    @derived
+    def shift(self) -> Tensor | float:
+        """What is added to the diagonal: a tensor if it has a derivative."""
+        given = (
+            float(self.masses[0])
+            if self.followed_mass is None
+            else transforms.readable(self.followed_mass).to(self.device).double().sum()
+        )
+        if self._mass_rule == "kappa":
+            given = 0.5 / given - len(self.field_shape[:-2])
+        elif self._mass_rule == "gap":
+            given = given - self._lowest()
+        return given if transforms.tracked(given) else float(given)
+
+    @derived
+    def _lowest(self) -> Tensor | float:
+        if not self._followed:
+            return float(self.masses[1])
+        massless = self.with_mass(0.0)
+        if is_tracked(massless):
+            return masses.differentiable_lowest(massless)
+        return masses.settled_lowest(massless, masses.FOLLOWED_GAP)
+
+    @property
+    def mass2(self) -> float:
+        """m², or for a fermion m."""
+        with constants():
+            return float(self.shift())
+
+    @property
+    def epsilon0(self) -> float | None:
+        """The lowest eigenvalue without the mass, if the mass was set from it."""
+        with constants():
+            lowest = float(self._lowest() if self._mass_rule == "gap" else self.masses[1])
+        return None if math.isinf(lowest) else lowest
+
+    def with_mass(self, mass2: Any, epsilon0: float | None = None) -> Self:
+        """A twin with another mass, which shares this operator's couplings but not its later casts."""
+        return self.with_rule("shift", mass2, "mass2", epsilon0)
+
+    def with_rule(self, rule: Any, given: Any, name: str, epsilon0: float | None = None) -> Self:
+        """A twin whose mass follows from `given` by a rule. A tensor that requires a gradient is followed."""
+        follow = isinstance(given, Tensor) and transforms.carries_derivative(given)
+        value = inputs.number(inputs.constant(given), name, positive=rule != "shift")
+        twin = rebuilt(self, {})
+        twin._buffers["followed_mass"], twin._mass_rule, twin._owned = given if follow else None, rule, False
+        with transforms.outside():
+            lowest = math.inf if epsilon0 is None else inputs.number(epsilon0, "epsilon0")
+            twin.masses = torch.tensor([value, lowest], dtype=torch.float64, device="cpu")
+        return twin
+
+    def twin(self) -> Self:
+        """For a solver: it follows this operator's values and hooks, while casts and loads leave this one alone."""
+        twin = rebuilt(self, {})
+        twin._owned = True
+        return twin
+
+    def _settings(self) -> Hashable:
+        return self._mass_rule, float(self.masses[0])
+
+    def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
+        return self._matrix(dtype, grounded and self.null_space() is not None)
+
+    @derived
+    def _matrix(self, dtype: torch.dtype, grounded: bool) -> sparse.BlockMatrix:
+        if dtype != self.dtype:
+            matrix = self._matrix(self.dtype, grounded)
+            return matrix.with_blocks(matrix.blocks.to(dtype))
+        if grounded:
+            return self.null_space().grounded(self._matrix(dtype, False))  # type: ignore[union-attr]
+        return self.assemble().shifted(self.shift())
+
+    @derived
+    def null_space(self) -> NullSpace | None:
+        if self.fermion or self.layout.components > 1 or self.mass2:
+            return None
+        with constants():
+            matrix = self._matrix(self.exact_dtype, False)
+            return find_null_space(matrix, self.near_null_vectors(), torch.finfo(self.dtype).eps)
+
+    def mass_above(self, other: CoupledOperator) -> float | None:
+        """m if this operator is `other` + m, else None."""
+        (settings, mine), (other_settings, theirs) = self.describe_couplings(), other.describe_couplings()
+        same = settings == other_settings and mine.keys() == theirs.keys()
+        return self.mass2 - other.mass2 if same and all(torch.equal(mine[key], theirs[key]) for key in mine) else None
+
+    def has_pattern_of(self, other: CoupledOperator) -> bool:
+        return self.layout.stores_like(other.layout) and self._structure()["pattern"] == other._structure()["pattern"]
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        settings, tensors = self.describe_couplings()
+        return {**settings, "mass2": self.mass2, "epsilon0": self.epsilon0}, tensors
+
+    @classmethod
+    def restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        return cls.restore_couplings(settings, tensors).with_mass(settings["mass2"], settings["epsilon0"]).twin()
+
+    def extra_repr(self) -> str:
+        return self._mass_repr()
+
+    def _mass_repr(self) -> str:
+        return f"m²={self.mass2:.6g}" if self.epsilon0 is None else f"δm²={self.mass2 + self.epsilon0:.3g}"
+
+    def _callers_tensors(self) -> dict[str, Tensor]:
+        return {name: t for name in (*self._followed, "followed_mass") if (t := self._buffers[name]) is not None}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Followed tensors stay the caller's. They are cast to `precision` when they are read."""
+        followed = self._callers_tensors()
+        self._buffers.update(dict.fromkeys(followed))
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self._buffers.update(followed)
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        for tensor in self._callers_tensors().values():
+            if not tensor.is_leaf or tensor.layout != torch.strided:  # which torch refuses to copy
+                memo.setdefault(id(tensor), tensor.detach().clone().requires_grad_())
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    def _state(self) -> dict[str, Tensor]:
+        lowest = math.inf if self.epsilon0 is None else self.epsilon0
+        return {**self._couplings(), "masses": torch.tensor([self.mass2, lowest], dtype=torch.float64)}
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: tensor for name, tensor in self._state().items()})
+
+    def _holds(self, state: dict[str, Tensor]) -> bool:
+        """Whether the state is this operator's own, as far as the lower of their precisions tells."""
+
+        def same(mine: Tensor, theirs: Tensor) -> bool:
+            dtype = min(mine.dtype, theirs.dtype, key=lambda dtype: dtype.itemsize)
+            return torch.equal(mine.to(dtype), theirs.to(mine.device, dtype))
+
+        return all(same(tensor, state[name]) for name, tensor in self._state().items() if name in state)
+
+    def _check_state(self, state: dict[str, Tensor], nested: bool) -> None:
+        if self._holds(state):
+            return
+        if missing := self._couplings().keys() - state.keys():
+            raise StateError(f"the state_dict holds only part of another operator: {', '.join(missing)} is missing")
+        if self._callers_tensors() or (nested and not self._owned):
+            raise StateError(
+                "the state_dict is of another operator, and loading it would rewrite yours. Load your own tensors "
+                "first, or leave the operator's keys out and pass strict=False"
+            )
+        if "masses" not in state and self.epsilon0 is not None:
+            raise StateError(
+                "the state_dict has other couplings and does not record its mass; give mass2, not delta_m2"
+            )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict, *others: Any) -> None:
+        own = {name: state.pop(prefix + name) for name in self._state() if prefix + name in state}
+        if own and metadata.get("structures", {}).get("", self._structure()) != self._structure():
+            raise StateError(f"the state_dict is of another operator: {metadata['structures']['']} is not this one")
+        if any(tensor.shape != self._state()[name].shape for name, tensor in own.items()):
+            raise StateError("size mismatch: the state_dict is of an operator of another shape")
+        self._check_state(own, nested=False)
+        missing, unexpected = others[1:3]
+        missing += [prefix + name for name in self._couplings() if name not in own]
+        unexpected += [key for key in state if key.startswith(prefix)]
+        if self._holds(own):
+            return
+        if "masses" not in own:
+            warnings.warn("the state_dict has other couplings and no mass, so this operator's is kept", stacklevel=2)
+        tensors: Any = {**self._buffers, "masses": self.masses}
+        for name, values in own.items():
+            # A solver's twin shares memory with the caller's operator, so it takes new tensors instead.
+            tensor = tensors[name].detach().clone() if self._owned else tensors[name]
+            tensor.detach().copy_(values)
+            (self.__dict__ if name == "masses" else self._buffers)[name] = tensor

@@ -1,0 +1,212 @@
+"""Operators that users write: subclasses of `Operator`, and functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchmg import inputs, sparse, transforms
+from torchmg.derived import constants, once_per_call
+from torchmg.inputs import InputError
+from torchmg.module import detached, with_precision
+from torchmg.operators.base import Operator
+from torchmg.operators.layout import Layout
+from torchmg.operators.native import Action, NativeOperator, move_along
+from torchmg.operators.null_space import NullSpace
+
+HERMITIAN_ROUNDINGS = 100
+"""(u, D v) and (D u, v) may differ by so many roundings of the largest term for D to count as Hermitian."""
+
+
+def as_native(value: Any, user: str) -> NativeOperator:
+    """`value`, which a caller passed to `user` as the operator, in the form that the library works with."""
+    if isinstance(value, NativeOperator):
+        return value
+    if not isinstance(value, Operator):
+        makers = "covariant_laplacian makes one of links, as_operator of a matrix"
+        remedy = "pass its .operator" if hasattr(value, "operator") else makers
+        raise InputError(f"{user} needs an operator, not {type(value).__name__}; {remedy}")
+    if "_adapter" not in vars(value) or vars(value)["_adapter"].public is not value:
+        vars(value)["_adapter"] = Adapter(value)
+    return vars(value)["_adapter"]
+
+
+class Adapter(NativeOperator):
+    """Stands in for a user's subclass. Products call that; smoothers and coarse operators read its `entries`."""
+
+    kind = "custom"
+    original: Operator
+
+    def __init__(self, original: Operator) -> None:
+        super().__init__()
+        self.link(original=original)
+        shape, name = getattr(original, "field_shape", None), type(original).__name__
+        if not isinstance(shape, tuple | list) or not shape or original.dtype not in sparse.checks.PRECISIONS:
+            raise InputError(
+                f"{name} must set field_shape, a tuple, and dtype, a real or complex type of 32 or 64 bits"
+            )
+        self.layout = Layout(tuple(inputs.integer(extent, "each extent of field_shape", 1) for extent in shape), 1)
+        with constants():
+            explicit = original.entries()
+        self.has_entries = explicit is not None
+        if explicit is not None:
+            if not (
+                isinstance(explicit, NativeOperator)
+                and explicit.has_entries
+                and explicit.layout.size == self.layout.size
+            ):
+                raise InputError(f"{name}.entries() must return stencil(...) or as_operator(matrix) of the same size")
+            self.layout = Layout(self.field_shape, explicit.layout.components, explicit.layout.order)
+            self.grid, self.geometric, self._first = explicit.grid, explicit.geometric, [explicit]
+
+    @property
+    def dtype(self) -> torch.dtype:  # type: ignore[override]
+        return self.original.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.original.device
+
+    @property
+    def public(self) -> Operator:
+        return self.original
+
+    def explicit(self) -> Any:
+        """The entries as they are now. Only their values tell whether the operator has changed."""
+
+        def build() -> Any:
+            if not self.has_entries:
+                raise self._no_entries()
+            explicit: Any = self.original.entries()
+            if not explicit.has_pattern_of(self._first[0]):
+                raise InputError(
+                    f"the pattern of {type(self.original).__name__}.entries() has changed; make a new operator"
+                )
+            return explicit
+
+        return once_per_call(self, ("entries", transforms.mode()), build)
+
+    def _derives_from(self) -> list[nn.Module]:
+        return [self.explicit()] if self.has_entries else [self.original]
+
+    def _settings(self) -> Any:
+        return None if self.has_entries else object()  # Nothing tells when a function has changed.
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        move_along(self.original, fn)
+        return self
+
+    def _action(self, dtype: torch.dtype) -> Action:
+        own = with_precision(dtype, self.dtype)
+        return Action.of(self.layout.on_vectors(self.original if own == self.dtype else self._on_complex, own), dtype)
+
+    def _on_complex(self, field: Tensor) -> Tensor:
+        return torch.complex(self.original(field.real.contiguous()), self.original(field.imag.contiguous()))
+
+    def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
+        return self.explicit().matrix(dtype, grounded=grounded)
+
+    def null_space(self) -> NullSpace | None:
+        return self.explicit().null_space() if self.has_entries else None
+
+    def near_null_vectors(self) -> Tensor | None:
+        return self.explicit().near_null_vectors()
+
+    def contrast(self) -> float:
+        return self.explicit().contrast()
+
+    def is_hermitian(self) -> bool:
+        """Without entries, two random fields tell."""
+
+        def probe() -> bool:
+            with constants():
+                operator = detached(self)
+                if self.has_entries:
+                    return operator.explicit().is_hermitian()
+                fields = self.noise(2, inputs.generator(0), self.exact_dtype)
+                (u, v), (left, right) = (
+                    x.flatten(0, 1).T for x in (fields, operator.action(fields.dtype).times(fields))
+                )
+                rounding = torch.finfo(self.dtype).eps * (left.norm() + right.norm())
+                return bool((torch.vdot(u, right) - torch.vdot(left, v)).abs() <= HERMITIAN_ROUNDINGS * rounding)
+
+        return once_per_call(self, "hermitian", probe)
+
+    def extra_repr(self) -> str:
+        return repr(self.original)
+
+
+class MatrixFree(Operator):
+    """A function of fields `(batch, *field_shape)`. If it is a module, that is this operator's child."""
+
+    def __init__(self, function: Callable, field_shape: tuple[int, ...], dtype: torch.dtype) -> None:
+        super().__init__()
+        self.function, self.field_shape, self.dtype = function, field_shape, dtype
+        if isinstance(owner := getattr(function, "__self__", None), nn.Module):
+            self.function = _Method(owner, function.__name__)
+
+    @transforms.uncompiled
+    def forward(self, field: Any) -> Tensor:
+        field = Layout(self.field_shape, 1).as_field(field, "field", getattr(field, "device", self.device))
+        flat = field.reshape(-1, *self.field_shape).to(
+            with_precision(torch.promote_types(field.dtype, self.dtype), self.dtype)
+        )
+        if flat.dtype != self.dtype:
+            return torch.complex(self.forward(field.real), self.forward(field.imag))
+        result = self.function(flat)
+        if not isinstance(result, Tensor) or result.shape != flat.shape:
+            found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise InputError(f"the operator's function must return fields of shape {tuple(flat.shape)}, not {found}")
+        return result.reshape(field.shape)
+
+    def extra_repr(self) -> str:
+        return f"fields {self.field_shape}, {self.dtype}"
+
+
+class _Method(nn.Module):
+    """A module's method as a module, so that the parameters behind it are found."""
+
+    def __init__(self, owner: nn.Module, name: str) -> None:
+        super().__init__()
+        self.owner, self.name = owner, name
+
+    def forward(self, field: Tensor) -> Tensor:
+        return getattr(self.owner, self.name)(field)
+
+
+class OnHost(torch.autograd.Function):
+    """SciPy's `LinearOperator` times each of a batch of fields."""
+
+    @staticmethod
+    def forward(operator: Any, fields: Tensor) -> Tensor:
+        columns = fields.numpy(force=True).reshape(-1, operator.shape[1]).T
+        try:
+            images = np.stack([operator.matvec(column.copy()) for column in columns.T]) if columns.size else columns
+        except NotImplementedError:
+            raise NotImplementedError("torchmg needs the LinearOperator's rmatvec for gradients and D.H") from None
+        return torch.as_tensor(images, device=fields.device).view(fields.shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, arguments: tuple, _: Tensor) -> None:
+        ctx.operator = arguments[0]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        return None, OnHost.apply(ctx.operator.H, gradient)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, tangent: Tensor) -> Tensor:
+        with transforms.forward_mode(True):
+            return OnHost.apply(ctx.operator, tangent)
+
+    @staticmethod
+    def vmap(_: Any, axes: tuple, operator: Any, fields: Tensor) -> tuple:
+        return OnHost.apply(operator, fields.movedim(axes[1], 0)), 0
+
+
+def on_host(operator: Any, fields: Tensor) -> Tensor:
+    return OnHost.apply(operator, fields)

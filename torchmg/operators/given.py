@@ -1,0 +1,90 @@
+"""Matrices in the forms in which users give them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmg import inputs, sparse, transforms
+from torchmg.inputs import InputError
+
+
+class Coordinates(NamedTuple):
+    """`read(source)` gives the number at each row and column. It is called anew if the source is followed."""
+
+    shape: tuple[int, ...]
+    rows: NDArray
+    columns: NDArray
+    source: Any
+    read: Callable[[Any], Tensor]
+
+
+def coordinates(matrix: Any) -> Coordinates:
+    import scipy.sparse
+
+    if not (isinstance(matrix, Tensor) or scipy.sparse.issparse(matrix)):
+        matrix = inputs.as_tensor(matrix, "the matrix")
+    if len(shape := tuple(matrix.shape)) != 2:
+        raise InputError(f"the matrix is not square: its shape is {shape}")
+    if not isinstance(matrix, Tensor):
+        entries = checked(matrix).tocoo()
+        return Coordinates(shape, entries.row, entries.col, entries.data, _numbers)
+    if matrix.layout == torch.strided and transforms.carries_derivative(matrix):
+        # A zero has a derivative like any other entry, and an optimiser may fill it in.
+        return Coordinates(shape, *np.indices(shape, np.int32).reshape(2, -1), matrix, _flat)
+    with transforms.outside():
+        values = transforms.values_of(matrix)
+        if values.layout == torch.strided:
+            where = values.nonzero(as_tuple=True)
+            return Coordinates(shape, *(index.numpy(force=True) for index in where), values[where], _numbers)
+        _check_indices(values)
+        indices = values.to_sparse_coo().coalesce().indices().clone()
+        return Coordinates(shape, *indices.numpy(force=True), matrix, partial(_stored_values, indices))
+
+
+def _numbers(values: Any) -> Tensor:
+    return inputs.as_tensor(values, "the matrix")
+
+
+def _flat(matrix: Tensor) -> Tensor:
+    return _numbers(matrix).flatten()
+
+
+def _stored_values(indices: Tensor, matrix: Tensor) -> Tensor:
+    entries = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
+    if not torch.equal(entries.indices(), indices.to(matrix.device)):
+        raise InputError("the pattern of the sparse matrix has changed since as_operator; make a new operator")
+    return _numbers(entries.values())
+
+
+def checked(matrix: Any) -> Any:
+    """A SciPy matrix whose indices its own compiled routines can follow."""
+    if hasattr(matrix, "check_format"):
+        try:
+            matrix = matrix.copy()
+            matrix.check_format(full_check=True)
+        except ValueError as error:
+            raise InputError(f"the sparse matrix is inconsistent: {error}") from None
+    return matrix
+
+
+def _check_indices(matrix: Tensor) -> None:
+    """torch builds sparse tensors unchecked, and its conversions follow whatever indices they hold."""
+    try:
+        if matrix.is_sparse:
+            torch.sparse_coo_tensor(matrix._indices(), matrix._values(), matrix.shape, check_invariants=True)
+        else:
+            by_rows = matrix.layout in (torch.sparse_csr, torch.sparse_bsr)
+            parts = (matrix.crow_indices, matrix.col_indices) if by_rows else (matrix.ccol_indices, matrix.row_indices)
+            offsets, indices = (part().numpy(force=True) for part in parts)
+            sides = matrix.values().shape[1:] or (1, 1)
+            lines, width = (matrix.shape[axis] // sides[axis] for axis in ((0, 1) if by_rows else (1, 0)))
+            sparse.Pattern.check_bounds(offsets, indices, width)
+            if (len(offsets), len(indices)) != (lines + 1, len(matrix.values())):
+                raise ValueError("its indices and values differ in number")
+    except (RuntimeError, ValueError) as error:
+        raise InputError(f"the sparse matrix is inconsistent: {error}") from None

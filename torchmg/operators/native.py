@@ -1,0 +1,249 @@
+"""What the library asks of an operator. Each answers for itself, on the vectors of its `layout`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmg import limits, sparse
+from torchmg.derived import derived, entry_point
+from torchmg.inputs import InputError
+from torchmg.krylov.problem import Map
+from torchmg.lattice.geometry import Grid
+from torchmg.module import Module, is_plain, with_precision
+from torchmg.operators.base import Operator
+from torchmg.operators.layout import Layout
+from torchmg.operators.null_space import NullSpace
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+
+class Action(NamedTuple):
+    """An operator as it is now. `times` also takes vectors of lower precision."""
+
+    times: Map
+    residual: Callable[[Tensor, Tensor], Tensor]
+    """(x, rhs) ↦ rhs - D x"""
+
+    @classmethod
+    def of(cls, times: Map, dtype: torch.dtype, residual: Callable | None = None) -> Action:
+        def widened(x: Tensor) -> Tensor:
+            return times(x if x.dtype == dtype else sparse.scale(x, 1.0, dtype))
+
+        return cls(widened, residual or (lambda x, rhs: sparse.subtract(rhs, widened(x))))
+
+
+class NativeOperator(Module, Operator):
+    """A subclass sets `layout`, and gives `dtype` and either `matrix` or, if it has no stored entries, `_action`."""
+
+    layout: Layout
+    grid: Grid | None = None
+    kind: ClassVar[str] = "derived"
+    """Its name in files, and in the tables of set-ups."""
+    fermion: ClassVar[bool] = False
+    has_entries = True
+    geometric = False
+    """Whether it couples only sites that touch on its `grid`, as coarsening by geometry requires."""
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.layout.field_shape
+
+    @property
+    def exact_dtype(self) -> torch.dtype:
+        """The double-precision type in which residuals are computed."""
+        return with_precision(self.dtype, torch.float64)
+
+    @property
+    def public(self) -> Operator:
+        """The operator that the user knows, for which this one may be standing in."""
+        return self
+
+    @entry_point
+    def forward(self, field: Any) -> Tensor:
+        field = self.as_field(field, "field")
+        dtype = torch.promote_types(self.dtype, field.dtype)
+        return self.layout.on_fields(self._action(dtype).times, field, dtype)
+
+    def action(self, dtype: torch.dtype) -> Action:
+        """Calling this module, on vectors."""
+        return self._action(dtype) if is_plain(self) else Action.of(self.layout.on_vectors(self, dtype), dtype)
+
+    def _action(self, dtype: torch.dtype) -> Action:
+        return action_of(self.matrix(dtype, grounded=False))
+
+    def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
+        """D, with rows in the layout's order. Networks work with it `grounded`, which matters only if it is singular."""
+        raise self._no_entries()
+
+    def _no_entries(self) -> InputError:
+        remedy = "Chebyshev needs none, and a subclass of Operator can define entries()"
+        return InputError(
+            f"this needs the entries of the operator, and {type(self.public).__name__} has none; {remedy}"
+        )
+
+    def null_space(self) -> NullSpace | None:
+        """The zero modes, if this is a graph Laplacian."""
+        return None
+
+    def is_singular(self) -> bool:
+        return self.null_space() is not None
+
+    def grounded(self) -> NativeOperator:
+        """What networks work on."""
+        return Grounded(self) if self.is_singular() else self
+
+    def twin(self) -> NativeOperator:
+        """What a solver holds, so that casting the solver leaves the caller's operator alone."""
+        return self
+
+    def reduced(self) -> NativeOperator:
+        """The smaller operator that iterations should work on: for fermions, the Schur complement."""
+        return self
+
+    def is_hermitian(self) -> bool:
+        with torch.no_grad():
+            return self.matrix(self.dtype).hermitian
+
+    def check_hermitian(self) -> None:
+        """Refuse a non-Hermitian operator by name."""
+        if not self.is_hermitian():
+            raise InputError(f"{type(self.public).__name__} is not Hermitian, and this method needs one that is")
+
+    def gamma5(self, field: Tensor) -> Tensor | None:
+        """Γ times a field, if D† = Γ D Γ for a known Γ: γ₅ for fermions, and 1 for a Hermitian operator."""
+        return field if self.is_hermitian() else None
+
+    @entry_point
+    def diagonal(self) -> Tensor:
+        """The diagonal elements, as a field."""
+        elements = self.matrix(self.dtype, grounded=False).expanded().diagonal().diagonal(dim1=1, dim2=2)
+        return self.layout.unpack(elements[..., None])[0]
+
+    def has_diagonal(self) -> bool:
+        return self.has_entries
+
+    def inverse_diagonal(self, dtype: torch.dtype) -> Map:
+        """d⁻¹, where d is the part of D within sites."""
+        return partial(sparse.multiply, self._inverse_diagonal(dtype))
+
+    @derived
+    def _inverse_diagonal(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        matrix = self.matrix(dtype)
+        if matrix.hermitian:
+            return sparse.block_diagonal(sparse.blocks.safe_inverse(matrix.diagonal()), matrix.quaternion)
+        return sparse.block_diagonal(torch.linalg.inv_ex(matrix.expanded().diagonal()).inverse.contiguous(), False)
+
+    def colours(self) -> NDArray:
+        """The colour of each row of a vector. Sites of one colour are not coupled."""
+        with torch.no_grad():
+            pattern = self.matrix(self.dtype).pattern
+        rows = np.arange(pattern.height)
+        order, bounds = (
+            (rows, pattern.colours) if pattern.colours else sparse.graphs.colour_order(pattern.to_scipy(), rows)
+        )
+        return colour_of_rows(bounds)[np.argsort(order)]
+
+    def mass_dependence(self) -> tuple[Tensor | float, float]:
+        """(a, b) such that a bound t, which holds at any mass, bounds this operator's spectrum by a t + b."""
+        return 1.0, 0.0
+
+    def near_null_vectors(self) -> Tensor | None:
+        """Vectors of low energy that came with the operator."""
+        return None
+
+    def contrast(self) -> float:
+        """On a lattice, the strongest bond over the weakest."""
+        return float("inf")
+
+    @torch.no_grad()
+    def norm_bound(self) -> float:
+        """Gershgorin's bound on ‖D‖."""
+        matrix = self.matrix(self.exact_dtype, grounded=False)
+        sizes = matrix.expanded().blocks.abs().sum(dim=2, keepdim=True)
+        ones = sizes.new_ones((matrix.pattern.width, 1, 1))
+        return float(sparse.multiply(sparse.BlockMatrix(matrix.pattern, sizes), ones).max())
+
+    def require_memory(self, fields: int, what: str) -> None:
+        """For so many fields in double precision."""
+        limits.require(fields * self.layout.size * self.exact_dtype.itemsize, what, self.device)
+
+    def as_field(self, values: Any, name: str) -> Tensor:
+        return self.layout.as_field(values, name, self.device)
+
+    def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
+        """Gaussian vectors. They are drawn on the host in single precision, so a seed means the same everywhere."""
+        shape = (self.layout.sites, self.layout.components, batch)
+        values = torch.randn(shape, dtype=with_precision(dtype, torch.float32), generator=generator, device="cpu")
+        return values.to(self.device, dtype)
+
+    @torch.no_grad()
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        if not self.has_entries:
+            return super().to_scipy()
+        rows = np.argsort(self.layout.places())
+        result = self.matrix(self.dtype, grounded=False).to_scipy()[rows][:, rows]
+        result.eliminate_zeros()
+        result.sort_indices()
+        return result
+
+
+class Dependent(NativeOperator):
+    """An operator that is computed from a `parent`, which it follows and does not own."""
+
+    parent: NativeOperator
+
+    def __init__(self, parent: NativeOperator, layout: Layout) -> None:
+        super().__init__()
+        self.link(parent=parent)
+        self.layout = layout
+
+    @property
+    def dtype(self) -> torch.dtype:  # type: ignore[override]
+        return self.parent.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.parent.device
+
+    def is_hermitian(self) -> bool:
+        return self.parent.is_hermitian()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        move_along(self.parent, fn)
+        return self
+
+    def extra_repr(self) -> str:
+        return f"fields {self.field_shape}"
+
+
+class Grounded(Dependent):
+    """A singular graph Laplacian with one site of each component tied to the ground, which makes it definite."""
+
+    def __init__(self, parent: NativeOperator) -> None:
+        super().__init__(parent, parent.layout)
+        self.grid, self.geometric = parent.grid, parent.geometric
+
+    def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
+        return self.parent.matrix(dtype)
+
+
+def action_of(matrix: sparse.BlockMatrix) -> Action:
+    return Action(partial(sparse.multiply, matrix), partial(sparse.residual, matrix))
+
+
+def colour_of_rows(bounds: Any) -> NDArray:
+    return np.arange(len(bounds) - 1).repeat(np.diff(bounds))
+
+
+def move_along(operator: Operator, fn: Callable[[Tensor], Tensor]) -> None:
+    """An operator that is used but not owned goes with its user to another device, but is never cast."""
+    if (device := fn(torch.empty(0, device=operator.device)).device) != operator.device:
+        operator.to(device)

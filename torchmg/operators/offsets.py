@@ -1,0 +1,135 @@
+"""A user's own lattice operator, given by a block for each offset."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+from weakref import WeakValueDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmg import inputs, limits
+from torchmg.inputs import InputError
+from torchmg.lattice import geometry
+from torchmg.module import restored
+from torchmg.operators.coupled import CoupledOperator
+from torchmg.operators.layout import Layout
+from torchmg.operators.matrix import Entries, MatrixOperator
+from torchmg.operators.stencil import contrast_of
+
+_alive: WeakValueDictionary[tuple, Entries] = WeakValueDictionary()
+
+
+class StencilOperator(MatrixOperator):
+    """(D ψ)(z) = Σ_offset blocks[offset][z] ψ(z + offset), on fields `(*lattice, N)`."""
+
+    kind = "stencil"
+    grid: geometry.Grid
+    boundary: tuple[str, ...]
+
+    def __init__(self, blocks: Mapping, boundary: str | Sequence[str], shape: Any, near_null: Any) -> None:
+        if not isinstance(blocks, Mapping) or not blocks:
+            raise InputError("a stencil is a dictionary from offsets, such as (0, 1), to blocks")
+        offsets = tuple(map(_offset, blocks))
+        tensors = [inputs.as_tensor(values, f"the blocks at {offset}") for offset, values in blocks.items()]
+        full = _common_shape(offsets, tensors, shape)
+        typed = [tensor for tensor, given in zip(tensors, blocks.values(), strict=True) if hasattr(given, "dtype")]
+        like = max(typed or tensors, key=lambda tensor: tensor.dtype.to_real().itemsize)
+        dtype = like.dtype.to_complex() if any(tensor.is_complex() for tensor in tensors) else like.dtype
+        CoupledOperator.__init__(self, like.new_empty(0, dtype=dtype))
+        lattice, key = full[:-2], (full, offsets)
+        self.__dict__.update(boundary=geometry.parse_boundary(boundary, len(lattice)), offsets=offsets)
+        self.grid = geometry.Grid(lattice, tuple(name != "dirichlet" for name in self.boundary))
+        self.geometric = max(abs(step) for offset in offsets for step in offset) <= 1
+        self._entries = _alive.get(key := (*key, self.grid.wraps)) or _alive.setdefault(
+            key, self._new_entries(full[-1])
+        )
+        self.layout = Layout(full[:-1], full[-1], self._entries.order)
+        for index, (offset, given) in enumerate(blocks.items()):
+            inputs.check_finite(tensors[index], f"the stencil at {offset}")
+            self._hold(f"block_{index}_parts", given, partial(_as_blocks, full))
+        self._hold_near_null(near_null)
+
+    offsets: tuple[tuple[int, ...], ...]
+
+    def _targets(self, offset: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The site z + offset for each z, and the sign that the boundary gives that coupling."""
+        shape = np.array(self.grid.shape)[:, None]
+        turns, places = np.divmod(
+            np.indices(self.grid.shape).reshape(len(shape), -1) + np.array(offset)[:, None], shape
+        )
+        signs = np.array([geometry.BOUNDARY_SIGNS[name] for name in self.boundary])[:, None] ** np.abs(turns)
+        return np.ravel_multi_index(tuple(places), self.grid.shape), signs.prod(axis=0).astype(np.int8)
+
+    def _new_entries(self, size: int) -> Entries:
+        sites = np.arange(self.grid.sites)
+        limits.require(50 * len(self.offsets) * len(sites) * size**2, f"a stencil on {self.grid.shape} sites")
+        # A coupling that the boundary cuts is kept as a zero on the diagonal, so that it joins no sites.
+        targets = np.stack([np.where(signs, target, sites) for target, signs in map(self._targets, self.offsets)])
+        within = np.arange(size)
+        rows, columns = np.broadcast_arrays(
+            sites[:, None, None] * size + within[:, None], targets[..., None, None] * size + within
+        )
+        return Entries(len(sites) * size, rows.ravel(), columns.ravel(), size)
+
+    def _numbers(self) -> Tensor:
+        blocks = torch.stack([self._held(f"block_{index}_parts") for index in range(len(self.offsets))])
+        signs = self._entries.pattern.derived(
+            self.boundary, lambda: np.stack([self._targets(o)[1] for o in self.offsets])
+        )
+        return (blocks * torch.as_tensor(signs, device=self.device).view(*blocks.shape[:-2], 1, 1)).flatten()
+
+    def contrast(self) -> float:
+        axes = [tuple(row) for row in np.eye(len(self.grid.shape), dtype=int).tolist()]
+        if not self.geometric or not set(axes) <= set(self.offsets):
+            return math.inf
+        return contrast_of([self._held(f"block_{self.offsets.index(axis)}_parts").norm(dim=(-2, -1)) for axis in axes])
+
+    def _structure(self) -> dict[str, Any]:
+        return {**super()._structure(), "boundary": list(self.boundary)}
+
+    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        tensors = {name.removesuffix("_parts"): tensor for name, tensor in self._couplings().items()}
+        return {"boundary": list(self.boundary), "offsets": [list(offset) for offset in self.offsets]}, tensors
+
+    @classmethod
+    def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        blocks = {tuple(offset): restored(tensors[f"block_{i}"]) for i, offset in enumerate(settings["offsets"])}
+        shape = next(iter(blocks.values())).shape[:-1]
+        near_null = restored(tensors["near_null"]).view(-1, *shape) if "near_null" in tensors else None
+        return cls(blocks, settings["boundary"], None, near_null)
+
+    def extra_repr(self) -> str:
+        lattice, boundary = "×".join(map(str, self.grid.shape)), "/".join(dict.fromkeys(self.boundary))
+        return f"{lattice}, N={self.block_size}, {len(self.offsets)} offsets, {self._mass_repr()}, {boundary}"
+
+
+def _offset(offset: Any) -> tuple[int, ...]:
+    steps = offset if isinstance(offset, tuple) else (offset,)
+    return tuple(inputs.integer(step, "each step of an offset", -(2**20), 2**20) for step in steps)
+
+
+def _common_shape(offsets: tuple, tensors: list[Tensor], shape: Any) -> tuple[int, ...]:
+    """`(*lattice, N, N)`"""
+    dimensions = len(offsets[0])
+    if any(len(offset) != dimensions for offset in offsets) or len(set(offsets)) < len(offsets):
+        raise InputError("a stencil's offsets must differ, and each have one step for each axis")
+    given = (1,) * dimensions if shape is None else geometry.parse_shape(shape)
+    try:
+        full = np.broadcast_shapes((*given, 1, 1), *(tensor.shape for tensor in tensors))
+    except ValueError:
+        full = ()
+    if len(full) != dimensions + 2 or len(given) != dimensions or full[-1] != full[-2]:
+        found = ", ".join(str(tuple(tensor.shape)) for tensor in tensors)
+        raise InputError(f"a stencil's blocks must broadcast to (*lattice, N, N) with {dimensions} axes, not {found}")
+    if shape is None and all(tensor.ndim < len(full) for tensor in tensors):
+        raise InputError("these blocks do not tell the size of the lattice; give shape=")
+    if full[-1] > 1 and any(not tensor.ndim for tensor in tensors):
+        raise InputError(f"a number would fill a whole block of the stencil; multiply it by torch.eye({full[-1]})")
+    return (*geometry.parse_shape(full[:-2]), *full[-2:])
+
+
+def _as_blocks(shape: tuple[int, ...], values: Any) -> Tensor:
+    return inputs.as_tensor(values, "blocks").expand(shape)

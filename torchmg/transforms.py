@@ -1,0 +1,174 @@
+"""Working beside PyTorch's transforms: autograd in both modes, `torch.func` and `torch.compile`.
+
+Compiled kernels read raw memory, which a transform cannot see through. Code here tells when one is watching, so that
+torch formulas can be used instead, and steps outside it for work that has no derivative. PyTorch offers no public way
+to ask these questions, so every use of its private interface is kept in this file.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.autograd import forward_ad
+
+F = TypeVar("F", bound=Callable)
+
+HOOKS = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
+
+is_legacy_batch = _functorch.is_legacy_batchedtensor
+"""Whether a tensor is a batch of gradients, as `torch.autograd.functional.jacobian(vectorize=True)` makes them."""
+forward_mode = forward_ad._set_fwd_grad_enabled
+
+
+def active() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is watching."""
+    return torch._C._are_functorch_transforms_active() or (
+        forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
+    )
+
+
+def mode() -> tuple:
+    """Equal for two calls that are differentiated in the same way."""
+    return torch.is_grad_enabled(), active(), _functorch.maybe_current_level()
+
+
+def carries_derivative(tensor: Tensor) -> bool:
+    """Whether anything could follow this tensor, even if autograd is switched off at the moment."""
+    return tensor.requires_grad or _functorch.is_functorch_wrapped_tensor(tensor) or _has_tangent(tensor)
+
+
+def tracked(*tensors: Any) -> bool:
+    """Whether what is computed from these tensors now has to be differentiable. Other values are passed over."""
+    if active():
+        return any(isinstance(tensor, Tensor) and carries_derivative(tensor) for tensor in tensors)
+    return torch.is_grad_enabled() and any(isinstance(tensor, Tensor) and tensor.requires_grad for tensor in tensors)
+
+
+def values_of(tensor: Tensor, *, any_batch: bool = False) -> Tensor:
+    """The numbers in a tensor, which share its memory and have no derivative. `vmap`'s axes need `any_batch`."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor) and not any_batch:
+            raise NotImplementedError(
+                "torchmg cannot vmap a set-up or a solve over an operator's couplings or a network's weights; "
+                "vmap over the right-hand side, and loop over the operators"
+            )
+        tensor = _functorch.get_unwrapped(tensor)
+    with outside():
+        return tensor.detach()
+
+
+def readable(tensor: Tensor) -> Tensor:
+    """A tensor of a transform that we have stepped `outside` of, as its numbers. Any other tensor as it is."""
+    return values_of(tensor) if _functorch.is_functorch_wrapped_tensor(tensor) and not active() else tensor
+
+
+@contextmanager
+def outside() -> Iterator[None]:
+    """Tensors made here are ordinary ones: they can be kept, reach a kernel, and enter autograd later."""
+    gradients = torch.is_grad_enabled()
+    with (
+        temporarily_clear_interpreter_stack(),
+        torch.inference_mode(False),
+        forward_mode(False),
+        torch.set_grad_enabled(gradients),
+        without_autocast(),
+    ):
+        yield
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    enabled = [device for device in ("cpu", "cuda") if torch.is_autocast_enabled(device)]
+    for device in enabled:
+        torch.set_autocast_enabled(device, False)
+    try:
+        yield
+    finally:
+        for device in enabled:
+            torch.set_autocast_enabled(device, True)
+
+
+def uncompiled(function: F) -> F:
+    """`torch.compile` calls this function as it is, between two graphs. The compiler is slow to import, so it waits."""
+    disabled: list[Callable] = []
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if "torch._dynamo" not in sys.modules:
+            return function(*arguments, **options)
+        if not disabled:
+            reason = "torchmg runs its own kernels between two graphs, so compile without fullgraph=True"
+            disabled.append(torch.compiler.disable(function, reason=reason))
+        return disabled[0](*arguments, **options)
+
+    return cast(F, call)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether calling the module does more than its class's `forward`."""
+    own, everyones = vars(module), vars(nn.modules.module)
+    return "forward" in own or any(own[f"_{name}"] or everyones[f"_global_{name}"] for name in HOOKS)
+
+
+def first_order_only(tensor: Tensor, what: str) -> Tensor:
+    """The same tensor, for one whose own second derivative would be wrong: asking for that raises."""
+    return _FirstOrder.apply(tensor, what)
+
+
+def no_derivative(tensor: Tensor, what: str) -> Tensor:
+    """A zero that depends on the tensor, and raises if it is differentiated."""
+    return _Refusal.apply(tensor, what)
+
+
+class _Refusal(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor, what: str) -> Tensor:
+        return tensor.new_zeros((), dtype=tensor.dtype.to_real())
+
+    @staticmethod
+    def setup_context(ctx: Any, arguments: tuple, _: Tensor) -> None:
+        ctx.what = arguments[1]
+        ctx.save_for_backward(arguments[0])
+        ctx.save_for_forward(arguments[0])
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        raise NotImplementedError(f"torchmg has no {ctx.what}")
+
+    jvp = backward
+
+
+class _FirstOrder(_Refusal):
+    @staticmethod
+    def forward(tensor: Tensor, what: str) -> Tensor:
+        return tensor.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple:  # type: ignore[override]
+        return gradient + no_derivative(ctx.saved_tensors[0], ctx.what), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:  # type: ignore[override]
+        with forward_mode(True):  # PyTorch switches it off here, which would hide an outer derivative.
+            return tangent + no_derivative(forward_ad.unpack_dual(ctx.saved_tensors[0]).primal, ctx.what)
+
+
+def varies(tensor: Tensor) -> bool:
+    """Whether any transform, or autograd below them all, has a derivative of this tensor."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if tensor.requires_grad or (_functorch.is_gradtrackingtensor(tensor) and _has_tangent(tensor)):
+            return True
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor.requires_grad or _has_tangent(tensor)
+
+
+def _has_tangent(tensor: Tensor) -> bool:
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
