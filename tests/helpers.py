@@ -69,3 +69,24 @@ def distance(a, b):
 
 def same_weights(a, b):
     return all(torch.equal(x, y) for x, y in zip(a.parameters(), b.parameters(), strict=True))
+
+
+def v_cycle(operator, smoother=mg.GaussSeidel, **options):
+    """As the manual composes it."""
+    interpolation = mg.coarsen(operator, **options)
+    if interpolation is None:
+        return mg.GaussSeidel(operator)
+    coarser = v_cycle(mg.galerkin(operator, interpolation), smoother)
+    return mg.Level(operator, smoother(operator), interpolation, coarser)
+
+
+class Richardson(torch.nn.Module):
+    """A user's smoother, in plain torch."""
+
+    def __init__(self, operator):
+        super().__init__()
+        self.operator, self.omega = operator, torch.nn.Parameter(torch.tensor(0.6))
+
+    def forward(self, rhs, start=None, reverse=False):
+        left = rhs if start is None else rhs - self.operator(start)
+        return (0 if start is None else start) + self.omega * left / self.operator.diagonal()

@@ -148,7 +148,9 @@ def test_fit_is_reproducible_and_quiet_in_any_mode(family, method, tmp_path, mon
         second = fit(make(family), method, **options)
         assert second.solve(noise(second.operator)).converged
     assert same_weights(first, second) and torch.equal(state, torch.get_rng_state())
-    assert capfd.readouterr() == ("", "") and not list(recwarn) and not list(tmp_path.iterdir())
+    assert capfd.readouterr() == ("", "") and not list(tmp_path.iterdir())
+    discarded = any("training was discarded" in fallback for fallback in first.fallbacks)
+    assert [warning.category for warning in recwarn] == [mg.FallbackWarning] * 2 * discarded
 
 
 @every_case

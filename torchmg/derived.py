@@ -94,15 +94,14 @@ def is_tracked(module: nn.Module) -> bool:
 
 
 def _sources(module: Any) -> list[nn.Module]:
-    return module._derives_from() if hasattr(module, "_derives_from") else linked(module)
+    return module._derives_from() if hasattr(type(module), "_derives_from") else linked(module)
 
 
 def _values(module: Any) -> tuple[dict, bool]:
     def find() -> tuple[dict, bool]:
         if is_tracked(module):
             return {}, True
-        with constants():
-            stamp, kept = _stamp(module), module._kept
+        stamp, kept = _stamp(module), module._kept
         if kept[0] != stamp:
             kept = module.__dict__["_kept"] = (stamp, {})
         return kept[1], False
@@ -113,11 +112,15 @@ def _values(module: Any) -> tuple[dict, bool]:
 def _stamp(module: Any) -> tuple:
     def read() -> tuple:
         tensors = [(t.dtype, t.device, t.shape, sparse.fingerprint(_numbers(t))) for t in own_tensors(module)]
-        return tensors, module._settings() if hasattr(module, "_settings") else None, [*map(_stamp, _sources(module))]
+        return (
+            tensors,
+            module._settings() if hasattr(type(module), "_settings") else None,
+            [*map(_stamp, _sources(module))],
+        )
 
-    return once_per_call(module, "stamp", read)
+    return once_per_call(module, "stamp", constants()(read) if any(transforms.mode()[:2]) else read)
 
 
 def _numbers(tensor: Tensor) -> Tensor:
-    tensor = transforms.values_of(tensor) if transforms.carries_derivative(tensor) else tensor
+    tensor = transforms.readable(tensor)
     return tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce().values()

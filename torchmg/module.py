@@ -30,7 +30,7 @@ class Module(nn.Module):
 
     def _settings(self) -> Hashable:
         """What else `derived` values depend on. They may be views, so here that is where the weights are."""
-        return tuple(transforms.values_of(tensor).data_ptr() for tensor in own_tensors(self))
+        return tuple(transforms.readable(tensor).data_ptr() for tensor in own_tensors(self))
 
     def _structure(self) -> Any:
         """Plain values that must agree for a `state_dict`'s tensors to mean the same here as where it was made."""
@@ -106,18 +106,14 @@ def tensors_in(module: nn.Module) -> list[Tensor]:
     return list({id(value): value for value in values if isinstance(value, Tensor)}.values())
 
 
-def rebuilt(module: M, replacements: dict[int, Any]) -> M:
+def rebuilt(module: Any, replacements: dict[int, Any]) -> Any:
     """New modules in the same arrangement, with the same hooks and tensors, except for those replaced by their id."""
-
-    def copied(value: Any) -> Any:
-        if isinstance(value, nn.Module) and id(value) not in replacements:
-            twin = replacements[id(value)] = object.__new__(type(value))
-            twin.__dict__.update({name: copied(item) for name, item in vars(value).items()})
-            for table in ("_parameters", "_buffers", "_modules"):
-                twin.__dict__[table] = {name: copied(item) for name, item in vars(value)[table].items()}
-        return replacements.get(id(value), value)
-
-    return copied(module)
+    if isinstance(module, nn.Module) and id(module) not in replacements:
+        twin = replacements[id(module)] = object.__new__(type(module))
+        twin.__dict__.update({name: rebuilt(item, replacements) for name, item in vars(module).items()})
+        for table in ("_parameters", "_buffers", "_modules"):
+            twin.__dict__[table] = {name: rebuilt(item, replacements) for name, item in vars(module)[table].items()}
+    return replacements.get(id(module), module)
 
 
 def detached(module: M) -> M:
@@ -141,13 +137,13 @@ def stored(blocks: Tensor) -> Tensor:
 
 def restored(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """The inverse of `stored`."""
-    blocks = torch.view_as_complex(_pairable(tensor)) if tensor.shape[-1] == 2 else tensor.squeeze(-1)
+    if tensor.shape[-1] == 1:
+        blocks = tensor.squeeze(-1)
+    elif transforms.active() or tensor.storage_offset() % 2:  # `vector_to_parameters` leaves weights at any offset.
+        blocks = torch.complex(*tensor.unbind(-1))
+    else:
+        blocks = torch.view_as_complex(tensor.contiguous())
     return blocks if dtype is None else blocks.to(dtype)
-
-
-def _pairable(tensor: Tensor) -> Tensor:
-    """`vector_to_parameters` leaves weights at any offset of one vector, and complex numbers need an even one."""
-    return tensor.clone() if not transforms.active() and tensor.storage_offset() % 2 else tensor.contiguous()
 
 
 def with_precision(dtype: torch.dtype, precision: torch.dtype) -> torch.dtype:

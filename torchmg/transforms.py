@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch._C import _functorch
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
+from torch.utils._pytree import tree_leaves
 
 F = TypeVar("F", bound=Callable)
 
@@ -59,6 +60,8 @@ def values_of(tensor: Tensor, *, any_batch: bool = False) -> Tensor:
                 "vmap over the right-hand side, and loop over the operators"
             )
         tensor = _functorch.get_unwrapped(tensor)
+    if not active():
+        return tensor.detach()
     with outside():
         return tensor.detach()
 
@@ -71,15 +74,13 @@ def readable(tensor: Tensor) -> Tensor:
 @contextmanager
 def outside() -> Iterator[None]:
     """Tensors made here are ordinary ones: they can be kept, reach a kernel, and enter autograd later."""
-    gradients = torch.is_grad_enabled()
-    with (
-        temporarily_clear_interpreter_stack(),
-        torch.inference_mode(False),
-        forward_mode(False),
-        torch.set_grad_enabled(gradients),
-        without_autocast(),
-    ):
+    if not (active() or torch.is_inference_mode_enabled() or torch._C._is_any_autocast_enabled()):
         yield
+        return
+    gradients = torch.is_grad_enabled()
+    with temporarily_clear_interpreter_stack(), torch.inference_mode(False), without_autocast():  # noqa: SIM117
+        with forward_mode(False), torch.set_grad_enabled(gradients):
+            yield
 
 
 @contextmanager
@@ -161,14 +162,24 @@ class _FirstOrder(_Refusal):
             return tangent + no_derivative(forward_ad.unpack_dual(ctx.saved_tensors[0]).primal, ctx.what)
 
 
-def varies(tensor: Tensor) -> bool:
-    """Whether any transform, or autograd below them all, has a derivative of this tensor."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        if tensor.requires_grad or (_functorch.is_gradtrackingtensor(tensor) and _has_tangent(tensor)):
-            return True
-        tensor = _functorch.get_unwrapped(tensor)
-    return tensor.requires_grad or _has_tangent(tensor)
+def reads_derivatives(function: Callable[[], Any]) -> bool:
+    """Whether the function, which is run, reads any tensor that carries a derivative."""
+    found = []
+
+    class Watch(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, operation: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
+            found.extend(
+                x for x in tree_leaves((arguments, options)) if isinstance(x, Tensor) and carries_derivative(x)
+            )
+            return operation(*arguments, **options or {})
+
+    with torch.no_grad(), outside(), Watch():
+        function()
+    return bool(found)
 
 
 def _has_tangent(tensor: Tensor) -> bool:
-    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+    if forward_ad._current_level < 0 or tensor.layout != torch.strided:
+        return False
+    with temporarily_clear_interpreter_stack(), forward_mode(True):  # Either would hide it.
+        return forward_ad.unpack_dual(tensor).tangent is not None

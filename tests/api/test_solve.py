@@ -119,7 +119,17 @@ def test_single_precision_is_judged_on_the_rounded_solution():
 def test_divergence_is_a_breakdown():
     wild = mg.fit(laplacian(), steps=0, method="feedforward")
     wild.network.levels[0].smoother.omega.detach().fill_(5)
-    assert wild.solve(noise(laplacian()), krylov=None, throw=False).status == "breakdown"
+    passes = []
+    wild.network.register_forward_hook(lambda *_: passes.append(0))
+    with pytest.warns(mg.FallbackWarning, match="double precision"):
+        solution = wild.solve(noise(laplacian()), krylov=None, throw=False)
+    assert solution.status == "breakdown" and "double precision" in solution.fallbacks[0]
+    assert solution.iterations == len(passes) == len(solution.history) - 1
+    with pytest.warns(mg.FallbackWarning):
+        assert (
+            wild.solve(noise(laplacian()), krylov=None, throw=False, max_iterations=len(passes) - 1).status
+            == "step_limit"
+        )
 
 
 @pytest.mark.parametrize("depth", [1e-7, 1e-2, 2.0, 10.0])

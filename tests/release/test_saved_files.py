@@ -9,8 +9,9 @@ import torch
 
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise, residuals
-from tests.release import fixtures
+from tests.release import fixtures, state_fixtures
 from tests.release.fixtures import VERSION_1
+from tests.release.state_fixtures import MORE_SOLVERS, VERSION_1_STATE
 from torchmg.cli import main
 
 EXPECTED = dict(np.load(VERSION_1 / "expected.npz"))
@@ -22,6 +23,42 @@ def test_solvers(name):
     (operator, network), f = fixtures.images(solver), fixtures.probe(solver.operator)
     assert distance(operator, EXPECTED[name][0]) < 1e-12 and distance(network, EXPECTED[name][1]) < 1e-4
     assert residuals(solver.operator, solver.solve(f).x, f) <= 1e-8
+
+
+STATES = torch.load(VERSION_1_STATE / "state_dicts.pt", weights_only=True)
+OF_STATES = dict(np.load(VERSION_1_STATE / "expected.npz"))
+
+
+@pytest.mark.parametrize("name", [*fixtures.SOLVERS, *MORE_SOLVERS, "tracked"])
+def test_state_dicts(name):
+    solver = state_fixtures.tracked_solver() if name == "tracked" else mg.load(state_fixtures.solver_file(name))
+    if name in MORE_SOLVERS:
+        assert distance(fixtures.images(solver)[1], OF_STATES[f"{name}.safetensors"][1]) < 1e-4
+    assert distance(fixtures.images(solver)[1], OF_STATES[name][1]) > 2e-4
+    solver.load_state_dict(STATES[name])
+    operator, network = fixtures.images(solver)
+    assert distance(operator, OF_STATES[name][0]) < 1e-12 and distance(network, OF_STATES[name][1]) < 2e-5
+
+
+def test_state_dicts_of_parts():
+    for key, wrap in (("network", lambda network: network), ("module", mg.MultigridModule)):
+        solver = mg.load(VERSION_1 / "vcycle.safetensors")
+        wrap(solver.network).load_state_dict(STATES[key])
+        assert distance(fixtures.images(solver)[1], OF_STATES["vcycle"][1]) < 2e-5
+    learner = mg.Learner()
+    learner.load_state_dict(STATES["learner"])
+    assert distance(torch.nn.utils.parameters_to_vector(learner.parameters()), EXPECTED["weights"]) == 0
+
+
+def test_other_couplings_without_their_mass_are_not_taken_in_silence():
+    operator = mg.wilson(
+        fixtures.links(7), mass=-0.3, csw=1.0, gammas=mg.load(VERSION_1 / "wilson.safetensors").operator.gammas
+    )
+    with pytest.warns(UserWarning, match="no mass"):
+        operator.load_state_dict(STATES["operator"])
+    assert distance(operator(fixtures.probe(operator)), OF_STATES["wilson"][0]) < 1e-12
+    with pytest.raises(mg.InputError, match="does not record its mass"):
+        mg.fit(laplacian((6, 5)), steps=0).load_state_dict(STATES["vcycle"])
 
 
 @pytest.mark.parametrize("name", ["learner.safetensors", "learner.ckpt"])

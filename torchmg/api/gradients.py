@@ -6,6 +6,7 @@ second term is zero, but it has all of x's derivatives. Each derivative of Dâ»Â
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -34,7 +35,13 @@ def solution_of(pair: Preconditioner, solve: Solve, rhs: Tensor, start: Tensor |
     operator = pair.operator
     couplings = [tensor for tensor in tensors_in(operator) if transforms.tracked(tensor)]
     # Later solves need the operator as it is now, even if `functional_call` has put other tensors back by then.
-    job = _Job(pair.constant() if couplings or transforms.active() else pair, solve, operator, couplings, found=[])
+    job = _Job(
+        pair.constant() if couplings or transforms.active() else pair,
+        solve,
+        rebuilt(operator, {}) if couplings else operator,
+        couplings,
+        found=[],
+    )
     x, residuals = (
         _Inverse.apply(job, rhs.detach(), None if start is None else start.detach())
         if transforms.active()
@@ -43,18 +50,17 @@ def solution_of(pair: Preconditioner, solve: Solve, rhs: Tensor, start: Tensor |
     solution = replace(job.found[0], x=x, residuals=residuals)  # type: ignore[index]
     if throw and not solution.converged:
         raise ConvergenceError(solution)
-    hidden = operator.public is not operator and any(transforms.mode()[:2]) and _has_hidden_inputs(job, x)
+    hidden = operator.public is not operator and any(transforms.mode()[:2]) and _has_hidden_inputs(operator)
     if not (couplings or hidden or transforms.tracked(rhs)):
         return solution
     residual = rhs - operator(x) if couplings or hidden else rhs.to(x.dtype)
     return replace(solution, x=x + _inverse(replace(job, found=None, of_zero=True, hidden=hidden), residual, couplings))
 
 
-def _has_hidden_inputs(job: "_Job", x: Tensor) -> bool:
+def _has_hidden_inputs(operator: NativeOperator) -> bool:
     """Whether a user's operator depends on tensors with derivatives that none of its modules holds."""
-    return transforms.varies(
-        detached(job.operator)(torch.zeros(job.operator.field_shape, dtype=x.dtype, device=x.device))
-    )
+    field = transforms.values_of(torch.zeros((1, *operator.field_shape), dtype=operator.dtype, device=operator.device))
+    return transforms.reads_derivatives(partial(detached(operator).public, field))
 
 
 @dataclass(frozen=True, eq=False)

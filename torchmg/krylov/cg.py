@@ -5,11 +5,16 @@ from collections import deque
 from functools import partial
 from itertools import compress
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmg import sparse
 from torchmg.krylov.problem import Pass, System, rounded_copy
+
+FORGET = 1e-4
+"""An earlier direction is dropped once the residual has fallen by this factor. Rounding leaves an error along it, which
+directions that are conjugate to it could never remove."""
 
 
 def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
@@ -21,7 +26,8 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
     """
     x, rounded = sparse.zeros_like(residual), rounded_copy(system, residual)
     squares, goals, plain = sparse.dot(residual, residual), targets.square(), system.preconditioner is None
-    direction, ones = sparse.copy(system.precondition(rounded)), torch.ones_like(squares)
+    precondition = sparse.replayed(partial(system.precondition, rounded), x)
+    direction, ones = sparse.copy(precondition()), torch.ones_like(squares)
     ratio = partial(sparse.quotient, sizes=squares, goals=goals)
     image = curvature = slope = squares
     earlier: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=system.memory - 1)
@@ -36,7 +42,7 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
 
     def next_direction() -> None:
         """z = M r, β = -(z, D p) / (p, D p), p = z + β p."""
-        z = system.precondition(rounded)
+        z = precondition()
         beta = ratio(squares, slope) if plain else ratio(sparse.dot(z, image), curvature, sign=-1)
         if system.memory > 1:
             z = sparse.eagerly(partial(conjugate_to_earlier, z))
@@ -46,7 +52,7 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
         for old, old_image, old_curvature in earlier:
             z = sparse.combine(z, ratio(sparse.dot(z, old_image), old_curvature, sign=-1), old)
         earlier.append((sparse.copy(direction), sparse.copy(image), curvature.clone()))
-        return z
+        return sparse.copy(z)
 
     step, turn, norms = sparse.replayed(take_step, x), sparse.replayed(next_direction, x), []
     bounds, active = goals.tolist(), (squares > goals).tolist()
@@ -62,4 +68,6 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
         active = [square > bound for square, bound in zip(reached, bounds, strict=True)]
         if not any(active):
             return Pass(x, "converged", norms)
+        while earlier and (np.array(norms[-1]) < FORGET * np.array(norms[-1 - len(earlier)]))[active].any():
+            earlier.popleft()
     return Pass(x, "step_limit", norms)

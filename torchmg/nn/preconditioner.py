@@ -171,14 +171,12 @@ class _Transposed(nn.Module):
 
     def __init__(self, pair: Preconditioner) -> None:
         super().__init__()
-        self.pair = pair
+        self.pair = pair.constant()
 
     @torch.enable_grad()
     def forward(self, residual: Tensor) -> Tensor:
         layout, point = self.pair.operator.layout, residual.detach().requires_grad_()
-        correction = layout.on_fields(
-            fusion.on_vectors(self.pair.constant().network, layout, point.dtype), point, point.dtype
-        )
+        correction = layout.on_fields(fusion.on_vectors(self.pair.network, layout, point.dtype), point, point.dtype)
         return torch.autograd.grad(correction, point, residual)[0] if correction.requires_grad else residual
 
 

@@ -108,7 +108,7 @@ class GaussSeidel(Smoother):
 
     @property
     def hermitian(self) -> bool:
-        return len(self._masks()) == 1
+        return self.operator.layout.sites == 1 or len(self._masks()) == 1
 
     def options(self) -> dict[str, Any]:
         return {"backward": self.backward}

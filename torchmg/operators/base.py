@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import limits
+from torchmg.inputs import InputError
 from torchmg.module import tensors_in
 
 if TYPE_CHECKING:
@@ -43,6 +44,12 @@ class Operator(nn.Module):
         field = torch.as_tensor(field)
         field = field.to(torch.promote_types(field.dtype, self.dtype))
         return torch.func.vjp(self, torch.zeros_like(field))[1](field)[0]
+
+    def diagonal(self) -> Tensor:
+        """The diagonal elements, as a field."""
+        if (explicit := self.entries()) is None:
+            raise InputError(f"the diagonal needs the operator's entries, and {type(self).__name__} has none")
+        return explicit.diagonal().view(self.field_shape)
 
     def entries(self) -> Operator | None:
         """The same operator from `stencil` or `as_operator`, built from the present weights; None if matrix-free."""

@@ -115,7 +115,7 @@ class CoupledOperator(NativeOperator):
     def shift(self) -> Tensor | float:
         """What is added to the diagonal: a tensor if it has a derivative."""
         given = (
-            float(self.masses[0])
+            self.masses.tolist()[0]
             if self.followed_mass is None
             else transforms.readable(self.followed_mass).to(self.device).double().sum()
         )
@@ -128,7 +128,7 @@ class CoupledOperator(NativeOperator):
     @derived
     def _lowest(self) -> Tensor | float:
         if not self._followed:
-            return float(self.masses[1])
+            return self.masses.tolist()[1]
         massless = self.with_mass(0.0)
         if is_tracked(massless):
             return masses.differentiable_lowest(massless)
@@ -144,7 +144,7 @@ class CoupledOperator(NativeOperator):
     def epsilon0(self) -> float | None:
         """The lowest eigenvalue without the mass, if the mass was set from it."""
         with constants():
-            lowest = float(self._lowest() if self._mass_rule == "gap" else self.masses[1])
+            lowest = float(self._lowest() if self._mass_rule == "gap" else self.masses.tolist()[1])
         return None if math.isinf(lowest) else lowest
 
     def with_mass(self, mass2: Any, epsilon0: float | None = None) -> Self:
@@ -169,7 +169,7 @@ class CoupledOperator(NativeOperator):
         return twin
 
     def _settings(self) -> Hashable:
-        return self._mass_rule, float(self.masses[0])
+        return self._mass_rule, self.masses.tolist()[0]
 
     def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
         return self._matrix(dtype, grounded and self.null_space() is not None)

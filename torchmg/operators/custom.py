@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchmg import inputs, sparse, transforms
 from torchmg.derived import constants, once_per_call
 from torchmg.inputs import InputError
-from torchmg.module import detached, with_precision
+from torchmg.module import detached, restored, with_precision
 from torchmg.operators.base import Operator
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action, NativeOperator, move_along
@@ -127,7 +127,9 @@ class Adapter(NativeOperator):
                 operator = detached(self)
                 if self.has_entries:
                     return operator.explicit().is_hermitian()
-                fields = self.noise(2, inputs.generator(0), self.exact_dtype)
+                # NumPy draws them, because torch refuses to inside a vectorised backward pass.
+                numbers = np.random.default_rng(0).normal(size=(self.layout.size, 1, 2, 1 + self.dtype.is_complex))
+                fields = restored(torch.from_numpy(numbers)).to(self.device)
                 (u, v), (left, right) = (
                     x.flatten(0, 1).T for x in (fields, operator.action(fields.dtype).times(fields))
                 )

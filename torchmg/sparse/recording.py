@@ -18,6 +18,14 @@ class Recording:
     keep_alive: list[Any] = field(default_factory=list)
     complete: bool = True
 
+    def extend(self, inner: "Recording") -> None:
+        """By a function that was recorded on its own."""
+        for program, then in inner.earlier:
+            self.earlier.append((self.program + program, then))
+            self.program = b""
+        self.program, self.complete = self.program + inner.program, self.complete and inner.complete
+        self.keep_alive.append(inner)
+
 
 recording: ContextVar[Recording | None] = ContextVar("recording", default=None)
 

@@ -70,7 +70,7 @@ def hop(
     links = hopping.links[rows.start : rows.stop].flatten(0, 1)
     moved = _times(links, halves.flatten(0, 1).flatten(2).index_select(0, sources)).view(len(rows), *halves.shape[1:])
     y = torch.einsum("mspt,zmcsb->zpctb", factors[0] * projectors.conj(), moved).reshape(len(rows), *x.shape[1:])
-    return y if base is None else y.add(base, alpha=factors[1])
+    return (y if base is None else y.add(base, alpha=factors[1])).contiguous()
 
 
 def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -192,8 +192,9 @@ def advance(
     squares.copy_(dot(residual, residual))
 
 
-def fingerprint(data: Tensor) -> int:
-    """Of bytes: each four are scrambled together with their position, and all are summed."""
+def fingerprint(tensor: Tensor) -> int:
+    """Each four bytes are scrambled together with their position, and all are summed."""
+    data = tensor.detach().resolve_conj().resolve_neg().contiguous().view(-1).view(torch.uint8)
     words = F.pad(data, (0, -len(data) % 4)).view(torch.int32).long()
     words = (words + torch.arange(len(words), device=data.device) * MIXERS[0]) * MIXERS[1]
     return int(((words ^ (words >> 32 & 0xFFFFFFFF)) * MIXERS[0]).sum())
@@ -209,9 +210,9 @@ def replayed(function: Callable) -> Callable:
 
 def _times(a: Tensor, b: Tensor) -> Tensor:
     """Batched products of tiny matrices, for which elementwise operations beat bmm."""
-    total = a[:, :, :1] * b[:, :1]
+    total = a.narrow(2, 0, 1) * b.narrow(1, 0, 1)
     for inner in range(1, a.shape[2]):
-        factors = a[:, :, inner, None], b[:, None, inner]
+        factors = a.narrow(2, inner, 1), b.narrow(1, inner, 1)
         total = total + factors[0] * factors[1] if transforms.active() else total.addcmul_(*factors)
     return total
 

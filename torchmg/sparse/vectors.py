@@ -147,8 +147,7 @@ def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtyp
 
 def fingerprint(tensor: Tensor) -> int:
     """A 64-bit hash of a dense tensor's memory, by which changes are noticed that PyTorch does not count."""
-    data = tensor.detach().resolve_conj().resolve_neg().contiguous().view(-1)
-    return backend_for(tensor).fingerprint(data.view(torch.uint8)) if len(data) and not tensor.is_meta else 0
+    return backend_for(tensor).fingerprint(tensor) if tensor.numel() and not tensor.is_meta else 0
 
 
 def replayed(function: Callable[[], T], like: Tensor) -> Callable[[], T]:

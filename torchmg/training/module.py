@@ -96,10 +96,8 @@ class MultigridModule(pl.LightningModule):
     @entry_point
     def _step(self, name: str, batch: Any, rank: int | None) -> Tensor:
         loss = self._task.loss(batch, rank)
-        if self._trainer is not None:
-            self.log(
-                name, loss.detach(), prog_bar=True, batch_size=1, logger=bool(self.loggers), sync_dist=rank is None
-            )
+        if self._trainer is not None and self.trainer.state.stage is not None:
+            self.log(name, loss.detach(), prog_bar=True, batch_size=1, sync_dist=rank is None)
         return loss
 
     def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
@@ -153,9 +151,10 @@ class MultigridModule(pl.LightningModule):
         if (result := self._measured[1]) is None:
             return {}
         metrics = {"rho": result.rho, "tau": result.tau}
-        # Loggers get them directly, so that they stand at this step whatever `log_every_n_steps` is.
-        self.log_dict(metrics, logger=False, batch_size=1, sync_dist=True)
-        for logger in self.loggers if pair is not None and self.trainer.is_global_zero else ():
+        # In training, loggers get them directly, so that they stand at this step whatever `log_every_n_steps` is.
+        fitting = self.trainer.state.fn == "fit"
+        self.log_dict(metrics, logger=False if fitting else None, batch_size=1, sync_dist=True)
+        for logger in self.loggers if fitting and pair is not None and self.trainer.is_global_zero else ():
             logger.log_metrics(metrics, step=self.global_step)
             if isinstance(logger, TensorBoardLogger):
                 for name, figure in pictures.of_training(pair, result.slowest).items():  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ from torchmg.sparse.compiled.memory import empty
 from torchmg.sparse.hopping import Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
-from torchmg.sparse.recording import Recording, off_the_tape, recording_to
+from torchmg.sparse.recording import Recording, off_the_tape, recording, recording_to
 from torchmg.sparse.reference import MIXERS
 
 T = TypeVar("T")
@@ -25,6 +25,8 @@ BATCH = 4
 """The best number of right-hand sides to solve together: four single-precision doublets fill a 512-bit register."""
 MAX_LANES = 8
 """Wider batches are cut up, since a kernel's registers grow with the width."""
+SMALL_HASH = 2**15
+"""Python hashes this many bytes in less time than a kernel takes to launch."""
 WIDE_BLOCK = 4
 """From this many columns on, one vector is multiplied with SIMD along a block's rows."""
 
@@ -211,9 +213,11 @@ def advance(
     _added_up(sums, squares)
 
 
-def fingerprint(data: Tensor) -> int:
-    raw, sums = data.numpy(), np.zeros(threads(), np.int64)
-    words = raw[: len(raw) // 8 * 8].view(np.int64)
+def fingerprint(tensor: Tensor) -> int:
+    raw = tensor.numpy(force=True).ravel().view(np.uint8)
+    if len(raw) <= SMALL_HASH:
+        return hash(raw.tobytes())
+    words, sums = raw[: len(raw) // 8 * 8].view(np.int64), np.zeros(threads(), np.int64)
     with recording_to(None):
         launch(kernels.fingerprint, False, [(0, len(words))], len(words), Pointer(words), *MIXERS, Pointer(sums))
     return hash((sum(sums.tolist()) % 2**64, raw[8 * len(words) :].tobytes()))
@@ -229,14 +233,17 @@ def replayed(function: Callable[[], T]) -> Callable[[], T]:
     tape, count = Recording(), threads()
 
     def call() -> T:
-        if results and tape.complete:
-            for program, then in tape.earlier:
-                run(np.frombuffer(program, np.int64), count)
-                then()
-            run(np.frombuffer(tape.program, np.int64), count)
-            return results[0]
-        with recording_to(tape if tape.complete else None):
-            results[:] = [function()]
+        outer = recording.get()
+        with recording_to(tape if tape.complete and not results else None):
+            if results and tape.complete:
+                for program, then in tape.earlier:
+                    run(np.frombuffer(program, np.int64), count)
+                    then()
+                run(np.frombuffer(tape.program, np.int64), count)
+            else:
+                results[:] = [function()]
+        if outer is not None:
+            outer.extend(tape)
         return results[0]
 
     return call
