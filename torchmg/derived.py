@@ -22,6 +22,15 @@ T = TypeVar("T")
 _call: ContextVar[WeakKeyDictionary | None] = ContextVar("call", default=None)
 
 
+class Kept:
+    """A module's derived values, after a stamp of their sources. Twins share it, and copies start anew."""
+
+    latest: tuple[Any, dict] = (None, {})
+
+    def __reduce__(self) -> tuple:
+        return Kept, ()
+
+
 @contextmanager
 def one_call() -> Iterator[None]:
     """Within this block and thread, weights are taken not to change, and autocast is off."""
@@ -101,9 +110,9 @@ def _values(module: Any) -> tuple[dict, bool]:
     def find() -> tuple[dict, bool]:
         if is_tracked(module):
             return {}, True
-        stamp, kept = _stamp(module), module._kept
+        stamp, kept = _stamp(module), module._kept.latest
         if kept[0] != stamp:
-            kept = module.__dict__["_kept"] = (stamp, {})
+            kept = module._kept.latest = (stamp, {})
         return kept[1], False
 
     return once_per_call(module, transforms.mode(), find)

@@ -4,7 +4,11 @@ import difflib
 import math
 import numbers
 import re
+import sys
+import traceback
+import warnings
 from collections.abc import Collection
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -28,6 +32,13 @@ class StateError(InputError, RuntimeError):
 
 class FallbackWarning(UserWarning):
     """Something that was asked for did not work, and something else was done. The result's `fallbacks` list it."""
+
+
+def warn(fallback: str) -> None:
+    """At the caller's own line, however many wrappers lie between."""
+    frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    ours = takewhile(lambda module: module.partition(".")[0] in ("torchmg", "torch", "contextlib"), frames)
+    warnings.warn(fallback, FallbackWarning, stacklevel=1 + len([*ours]))
 
 
 def constant(tensor: Any) -> Any:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import transforms
-from torchmg.derived import linked, own_tensors
+from torchmg.derived import Kept, linked, own_tensors
 from torchmg.inputs import StateError, reals
 
 M = TypeVar("M", bound=nn.Module)
@@ -19,8 +19,9 @@ class Module(nn.Module):
     A cast to half precision, which no kernel here supports, leaves the precision as it is.
     """
 
-    _kept: tuple[Any, dict] = (None, {})
-    """The `derived` values, after a stamp of what they were derived from."""
+    def __init__(self) -> None:
+        super().__init__()
+        self._kept = Kept()
 
     def link(self, **modules: nn.Module | None) -> None:
         """Use modules without owning them: they are not among this one's parameters, casts or saved state."""
@@ -48,10 +49,11 @@ class Module(nn.Module):
             usable = tensor.is_floating_point() and precision in (torch.float32, torch.float64)
             return tensor.to(cast.device, precision if usable else tensor.dtype)
 
-        return super()._apply(guarded, recurse)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_kept"}
+        before = own_tensors(self)
+        super()._apply(guarded, recurse)
+        if any(old is not new for old, new in zip(before, own_tensors(self), strict=True)):
+            self._kept = Kept()  # A twin that was not cast keeps the old values.
+        return self
 
     def _structures(self) -> dict[str, Any]:
         parts = ((name, part) for name, part in self.named_modules() if isinstance(part, Module))
@@ -62,32 +64,36 @@ class Module(nn.Module):
         getattr(destination, "_metadata", {}).get(prefix[:-1], {})["structures"] = self._structures()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict, *others: Any) -> None:
+        self._check_parts(state, prefix, metadata)
+        super()._load_from_state_dict(state, prefix, metadata, *others)
+
+    def _check_parts(self, state: dict[str, Any], prefix: str, metadata: dict) -> None:
         """PyTorch loads what fits before it complains of the rest, so all parts are checked before the first is set."""
         for name, part in self.named_modules():
-            path = f"{prefix}{name}." if name else prefix
-            own = {key: value for key, value in state.items() if key.rpartition(".")[0] == path[:-1]}
-            own = {key.removeprefix(path): value for key, value in own.items()}
-            saved = metadata.get("structures", {}).get(name)
-            if own and saved is not None and isinstance(part, Module) and saved != part._structure():
-                raise StateError(f"the state_dict is of another {name or type(self).__name__}: {saved} is not this one")
-            held: dict[str, Any] = {}
+            path, held = f"{prefix}{name}." if name else prefix, dict[str, Any]()
             part._save_to_state_dict(held, "", True)
-            for key in held.keys() & own.keys():
-                if (
-                    isinstance(held[key], Tensor)
-                    and not nn.parameter.is_lazy(held[key])
-                    and held[key].shape != own[key].shape
-                ):
-                    shapes = f"{tuple(own[key].shape)}, and here it has {tuple(held[key].shape)}"
+            own = {key: state[path + key] for key, value in held.items() if path + key in state and _has_shape(value)}
+            for key, tensor in own.items():
+                if tensor.shape != held[key].shape:
+                    shapes = f"{tuple(tensor.shape)}, and here it has {tuple(held[key].shape)}"
                     raise StateError(f"size mismatch: in the state_dict {path}{key} has shape {shapes}")
             if own and isinstance(part, Module):
+                if (saved := metadata.get("structures", {}).get(name)) not in (None, here := part._structure()):
+                    raise StateError(f"{path[:-1] or 'the module'} is {saved} in the state_dict, and {here} here")
                 part._check_state(own, nested=part is not self)
-        super()._load_from_state_dict(state, prefix, metadata, *others)
+
+
+def _has_shape(value: Any) -> bool:
+    return isinstance(value, Tensor) and not nn.parameter.is_lazy(value)
+
+
+def is_ours(module: nn.Module) -> bool:
+    return type(module).__module__.startswith("torchmg.")
 
 
 def is_plain(module: Any) -> bool:
     """Whether this is one of our own classes, without hooks: only then is it known what calling it does."""
-    return type(module).__module__.startswith("torchmg.") and not transforms.has_hooks(module)
+    return is_ours(module) and not transforms.has_hooks(module)
 
 
 def reachable(module: nn.Module, descend: Callable[[nn.Module], bool] = lambda _: True) -> Iterator[nn.Module]:

@@ -101,7 +101,7 @@ def uncompiled(function: F) -> F:
 
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        if "torch._dynamo" not in sys.modules:
+        if not (torch.compiler.is_compiling() or "torch._dynamo" in sys.modules):
             return function(*arguments, **options)
         if not disabled:
             reason = "torchmg runs its own kernels between two graphs, so compile without fullgraph=True"
@@ -153,18 +153,18 @@ class _FirstOrder(_Refusal):
         return tensor.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
         return gradient + no_derivative(ctx.saved_tensors[0], ctx.what), None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
         with forward_mode(True):  # PyTorch switches it off here, which would hide an outer derivative.
             return tangent + no_derivative(forward_ad.unpack_dual(ctx.saved_tensors[0]).primal, ctx.what)
 
 
 def reads_derivatives(function: Callable[[], Any]) -> bool:
     """Whether the function, which is run, reads any tensor that carries a derivative."""
-    found = []
+    found: list[Tensor] = []
 
     class Watch(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, operation: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:

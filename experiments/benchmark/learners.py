@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import torchmg as mg
 from experiments import harness
 from experiments.benchmark.race import Race, Targets
-from torchmg.operators import Operator
+from torchmg.operators import NativeOperator
 
 SOLVES = 12
-MEDIA: dict[str, Callable[..., Operator]] = {
+MEDIA: dict[str, Callable[..., NativeOperator]] = {
     "±J glass": mg.spin_glass,
     "Anderson": mg.anderson,
     "conductances exp(normal)": mg.conductance,
@@ -31,7 +31,7 @@ class Cost(NamedTuple):
 
 def iterations(run: harness.Run) -> None:
     config, targets = run.config.learners, Targets()
-    cases: list[tuple[str, str, Callable[[], Operator]]] = [
+    cases: list[tuple[str, str, Callable[[], NativeOperator]]] = [
         (
             entry["name"],
             f"{harness.lattice_name(shape)}, β = {beta}",
@@ -73,7 +73,7 @@ def iterations(run: harness.Run) -> None:
 
 
 def race(run: harness.Run) -> None:
-    def make() -> Operator:
+    def make() -> NativeOperator:
         return run.laplacian(run.config.learners["race"], seed=1).to(run.config.device)
 
     plain, learned = _costs(run, make, "su2-2d", solves=SOLVES, batched=True)
@@ -92,7 +92,9 @@ def race(run: harness.Run) -> None:
     targets.write(run, "learner-race-targets")
 
 
-def _costs(run: harness.Run, make: Callable[[], Operator], name: str, *, solves: int, batched: bool) -> list[Cost]:
+def _costs(
+    run: harness.Run, make: Callable[[], NativeOperator], name: str, *, solves: int, batched: bool
+) -> list[Cost]:
     """Medians without and with the learner, over alternating runs. The first compiles kernels, and is not counted."""
     f = harness.noise(make().to(run.config.device), solves)
 

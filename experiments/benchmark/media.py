@@ -7,7 +7,7 @@ from typing import Any
 import torchmg as mg
 from experiments import harness
 from experiments.benchmark.race import HEADER, SCIPY, TRAINED, UNTRAINED, Entry, Race, Targets
-from torchmg.operators import Operator
+from torchmg.operators import NativeOperator
 
 Case = tuple[str, Callable[..., Any], tuple[int, ...], int | None]
 """A title, what builds the operator, its lattice, and the most iterations that it should take."""
@@ -54,19 +54,19 @@ def _race(run: harness.Run, table: str, cases: list[Case]) -> None:
     targets.write(run, f"{table}-targets")
 
 
-def _moved(make: Callable[[], Operator], device: str) -> Operator:
+def _moved(make: Callable[[], NativeOperator], device: str) -> NativeOperator:
     return make().to(device)
 
 
-def _cluster(shape: tuple[int, ...]) -> Callable[[], Operator]:
+def _cluster(shape: tuple[int, ...]) -> Callable[[], NativeOperator]:
     lattice = mg.percolation(shape, p=0.5, mass2=1e-8)
     inside = ~lattice.fixed.flatten().numpy()
     return partial(mg.as_operator, lattice.to_scipy()[inside][:, inside])
 
 
-def _conductances(shift: float, shape: tuple[int, ...]) -> Callable[[], Operator]:
+def _conductances(shift: float, shape: tuple[int, ...]) -> Callable[[], NativeOperator]:
     return partial(mg.as_operator, mg.conductance(shape, disorder=3, mass2=shift).to_scipy())
 
 
-def _shifted(model: Callable[..., Operator], shape: tuple[int, ...]) -> Callable[[], Operator]:
+def _shifted(model: Callable[..., NativeOperator], shape: tuple[int, ...]) -> Callable[[], NativeOperator]:
     return partial(model, shape, mass2=model(shape, delta_m2=1e-6).mass2)

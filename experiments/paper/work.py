@@ -10,7 +10,7 @@ import torchmg as mg
 from experiments import harness
 from experiments.paper.common import lowest_mode, relaxation
 from torchmg.nn import Network
-from torchmg.operators import Operator
+from torchmg.operators import NativeOperator
 from torchmg.sparse.compiled import backend, launch
 
 ORDERED, FIRST, SECOND = "MG, ordered", "MG, disordered (i)", "MG, disordered (ii)"
@@ -33,7 +33,7 @@ def storage(network: Network) -> float:
     return float(sum(layer["weights"] + 4 * layer["blocks"] for layer in network.layer_table()))
 
 
-def costs(operator: Operator, **options: Any) -> tuple[float, float, float, mg.Solver]:
+def costs(operator: NativeOperator, **options: Any) -> tuple[float, float, float, mg.Solver]:
     solver, learning = counted(partial(mg.fit, operator, **options))
     solving = counted(partial(solver.solve, harness.noise(operator), krylov=None))[1]
     return learning, solving, storage(solver.network), solver

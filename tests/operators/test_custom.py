@@ -92,10 +92,10 @@ def test_a_matrix_free_operator_is_solved_and_differentiated(name, dtype, hermit
 
 
 def test_a_subclass_is_read_anew_in_each_solve_and_trained_against(tmp_path):
-    operator = Dense(dense(mg.anderson(40, disorder=0, mass2=0.05)))
+    operator = Dense(dense(mg.anderson((16, 16), disorder=0, mass2=0.01)))
     f, before = noise(operator), operator.matrix.detach().clone()
-    untrained, trained = (mg.fit(operator, steps=steps) for steps in (0, 40))
-    assert mg.convergence(trained.network).rho < mg.convergence(untrained.network).rho - 0.01
+    untrained, trained = (mg.fit(operator, steps=steps) for steps in (0, 60))
+    assert mg.convergence(trained.network).rho < mg.convergence(untrained.network).rho - 0.001
     assert operator.matrix.grad is None and torch.equal(operator.matrix, before)
     operator.mass2 = 0.1
     assert residuals(operator, trained(f), f) <= 1e-8

@@ -77,7 +77,8 @@ def fit(
         log_dir: A folder for TensorBoard's logs.
         checkpoint: A file to which training is saved every 20 steps, and from which it resumes if the file exists.
         progress: Called with (done, total) after each training step.
-        callbacks: For Lightning's `Trainer`. They can monitor "rho", "tau" and "val_loss", which are renewed every 20 steps.
+        callbacks: For Lightning's `Trainer`. They can monitor "rho", "tau" and "val_loss", which are renewed every
+            20 steps, or every twentieth of a longer run.
     """
     own = as_native(operator, "fit").twin()
     inputs.callback(progress, "progress")

@@ -35,18 +35,12 @@ def solution_of(pair: Preconditioner, solve: Solve, rhs: Tensor, start: Tensor |
     operator = pair.operator
     couplings = [tensor for tensor in tensors_in(operator) if transforms.tracked(tensor)]
     # Later solves need the operator as it is now, even if `functional_call` has put other tensors back by then.
-    job = _Job(
-        pair.constant() if couplings or transforms.active() else pair,
-        solve,
-        rebuilt(operator, {}) if couplings else operator,
-        couplings,
-        found=[],
-    )
-    x, residuals = (
-        _Inverse.apply(job, rhs.detach(), None if start is None else start.detach())
-        if transforms.active()
-        else job.run(rhs, start)
-    )
+    constant = pair.constant() if couplings or transforms.active() else pair
+    job = _Job(constant, solve, rebuilt(operator, {}) if couplings else operator, couplings, found=[])
+    if transforms.active():  # Under vmap, the rule below turns its axis into a batch.
+        x, residuals = _Inverse.apply(job, rhs.detach(), None if start is None else start.detach())
+    else:
+        x, residuals = job.run(rhs, start)
     solution = replace(job.found[0], x=x, residuals=residuals)  # type: ignore[index]
     if throw and not solution.converged:
         raise ConvergenceError(solution)
@@ -133,7 +127,8 @@ class _Inverse(torch.autograd.Function):
     def jvp(ctx: Any, _: None, change: Tensor, __: None, *tangents: Tensor) -> tuple:
         job = replace(ctx.job, of_zero=False, hidden=False)
         with transforms.forward_mode(True):  # PyTorch switches it off here, which would hide an outer derivative.
-            y, rhs, *couplings = (t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors)
+            primals: list = [t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors]
+            y, rhs, *couplings = primals
 
             def gradients(other: Tensor) -> tuple:
                 return job.pulled_back(tuple(couplings), *((y, other) if job.adjoint else (other, y)))
@@ -150,9 +145,8 @@ class _Inverse(torch.autograd.Function):
         def leading(field: Tensor, axis: int | None) -> Tensor:
             return field.expand(info.batch_size, *field.shape) if axis is None else field.movedim(axis, 0)
 
-        return _Inverse.apply(
-            job, leading(rhs, axes[1]), None if start is None else leading(start, axes[2]), *couplings
-        ), (0, 0)
+        start = None if start is None else leading(start, axes[2])
+        return _Inverse.apply(job, leading(rhs, axes[1]), start, *couplings), (0, 0)
 
 
 def _inverse(job: _Job, rhs: Tensor, couplings: list[Tensor]) -> Tensor:

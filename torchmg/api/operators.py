@@ -95,7 +95,7 @@ def as_operator(
 
     Args:
         matrix: SciPy sparse, torch sparse, or dense. A tensor that requires a gradient is followed, and each entry of
-            a dense one gets a gradient. Or SciPy's `LinearOperator`, or a function or module of `(batch, *field_shape)`.
+            a dense one gets a gradient. Or SciPy's `LinearOperator`, or a function of fields `(batch, *field_shape)`.
         block_size: How many consecutive unknowns belong to one site, such as 3 in elasticity.
         near_null: `(k, n)`: vectors of low energy, such as rigid-body modes. By default they are searched for.
         field_shape: Of a matrix-free operator. A `LinearOperator` has `(n,)` by default.

@@ -12,11 +12,10 @@ from torchmg.module import detached
 from torchmg.nn import Interpolation
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import coarse_operator
-from torchmg.nn.transfer import EvenInterpolation
+from torchmg.nn.transfer import EvenInterpolation, check_size
 from torchmg.operators import NativeOperator, Operator, as_native
-from torchmg.operators.coarse import Galerkin, MatrixFreeGalerkin, ReorderedGalerkin
+from torchmg.operators.coarse import CoarseDirac, Galerkin, MatrixFreeGalerkin, ReorderedGalerkin
 from torchmg.operators.even_odd import Schur
-from torchmg.operators.native import Grounded
 
 
 @constants()
@@ -42,17 +41,14 @@ def coarsen(
         test_vectors: As for `fit`.
         box: As for `fit`.
     """
-    given: Any = as_native(operator, "coarsen")
-    given = given.parent if isinstance(given, Grounded) else given
+    given: Any = as_native(operator, "coarsen").ungrounded()
     whole = given.parent if isinstance(given, Schur) else given
     if whole is given and whole.fermion and whole.reduced().has_entries:
         raise InputError("Galerkin's operators of a staggered D have spurious small eigenvalues; coarsen D.reduced()")
     asked = seed, SetUp(coarsening, "auto", precision, test_vectors, box, None)
-    earlier = (
-        whole.interpolation.further if type(whole) is not ReorderedGalerkin and isinstance(whole, Galerkin) else None
-    )
-    if earlier is not None and whole.has_entries and asked in (earlier[0], (0, SetUp(learner=None))):
-        asked, steps = earlier[0], earlier[1:]
+    earlier = whole.interpolation.further if type(whole) in (Galerkin, CoarseDirac) else None
+    if earlier is not None and asked in (earlier[0], (0, SetUp(learner=None))):
+        asked, *steps = earlier
     elif whole.fermion and isinstance(whole, Galerkin):
         raise InputError("a fermion's coarse layers are found together; start from coarsen(D), with the keywords there")
     elif not (whole.has_entries or whole.fermion):
@@ -72,13 +68,10 @@ def galerkin(operator: Operator, interpolation: Interpolation) -> Operator:
 
     For the Schur complement of a Wilson operator it is the coarse operator of the whole D.
     """
-    native = as_native(operator, "galerkin")
-    native = native.parent if isinstance(native, Grounded) else native
+    native = as_native(operator, "galerkin").ungrounded()
     if not isinstance(interpolation, Interpolation):
         raise InputError(f"galerkin needs an Interpolation, not {type(interpolation).__name__}")
-    if interpolation.fine.size != native.layout.size:
-        sizes = f"{interpolation.fine.size} numbers, and the operator's have {native.layout.size}"
-        raise InputError(f"the interpolation is for fields of {sizes}")
+    check_size(interpolation, native)
     if interpolation.dtype.is_complex and not native.dtype.is_complex:
         raise InputError("the interpolation is complex, so the operator must be too")
     if _was_made_for(native, interpolation):

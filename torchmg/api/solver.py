@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,7 +13,7 @@ from torchmg import inputs
 from torchmg.api import gradients, solving, updating
 from torchmg.api.solution import Solution
 from torchmg.derived import constants, entry_point
-from torchmg.inputs import FallbackWarning, InputError
+from torchmg.inputs import InputError
 from torchmg.io import solver_file
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
@@ -41,16 +40,19 @@ class Solver(Module):
     """
 
     network: Any
-    _given: Operator | None
+    given: Operator | None
+    """The operator, unless the network owns it."""
 
     def __init__(self, network: nn.Module, *, operator: Operator | None = None) -> None:
         super().__init__()
         pair = Preconditioner.of(network, operator, "Solver")
         self.network = network
-        self.link(_given=None if operator is None else pair.operator)
+        self.given = (
+            None if isinstance(network, Network) and pair.operator is network.operator else pair.operator.public
+        )
 
     def _pair(self) -> Preconditioner:
-        return Preconditioner.of(self.network, self._given, "Solver")
+        return Preconditioner.of(self.network, self.given, "Solver")
 
     @property
     def operator(self) -> Any:
@@ -79,7 +81,7 @@ class Solver(Module):
     ) -> Solution:
         """Solve until ‖f - D x‖ ≤ rtol ‖f‖, recomputed from x, holds for each right-hand side.
 
-        x can be differentiated with respect to f and to the operator's couplings and mass, for one more solve each time.
+        x can be differentiated with respect to f, the couplings and the mass, for one more solve each time.
 
         Args:
             f: Fields `(*batch, *field_shape)`, as a tensor or an array.
@@ -91,10 +93,10 @@ class Solver(Module):
         """
         pair, iteration = self._pair(), ITERATIONS.get(inputs.choice(krylov, ("auto", *ITERATIONS), "krylov"))
         rhs, start = pair.operator.as_field(f, "f"), None if x0 is None else pair.operator.as_field(x0, "x0")
-        run = partial(solving.with_network, iteration=iteration, rtol=rtol, limit=max_iterations)
+        run = partial(solving.with_network, iteration, rtol, max_iterations)
         solution = gradients.solution_of(pair, run, rhs, start, throw)
         for fallback in solution.fallbacks:
-            warnings.warn(fallback, FallbackWarning, stacklevel=2)
+            inputs.warn(fallback)
         return solution
 
     @entry_point
@@ -105,7 +107,7 @@ class Solver(Module):
         and replaced by a new set-up, started from their near-null vectors, if that needs fewer iterations. An unrelated
         configuration gets a new set-up at once. Each uses the options and the learner that `fit` was given.
         """
-        if not isinstance(self.network, Network) or self._given is not None:
+        if not isinstance(self.network, Network) or self.given is not None:
             raise InputError(
                 "update needs a solver from fit; Solver(solver.network, operator=D) uses this network for D"
             )
@@ -113,8 +115,7 @@ class Solver(Module):
 
     def save(self, path: files.PathLike) -> None:
         """Write the operator and the network as one safetensors file, atomically. Both must be as `fit` made them."""
-        own = self._given is None or self._given is getattr(self.network, "operator", None)
-        if obstacle := saved.obstacle(self.network) or (not own and "its operator is not the network's"):
+        if obstacle := saved.obstacle(self.network) or (self.given and "its operator is not the network's"):
             raise InputError(
                 f"this solver cannot be saved as a file of its own, because {obstacle}. Use torch.save("
                 "solver.state_dict(), path), and load_state_dict on a solver that is built in the same way"
@@ -144,7 +145,8 @@ class Solver(Module):
         )
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        super()._apply(fn, recurse)
+        """An operator that was given stays the caller's, so it is moved but not cast."""
+        self.network._apply(fn)
         move_along(self._pair().operator, fn)
         return self
 

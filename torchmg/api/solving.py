@@ -30,29 +30,21 @@ Systems = Sequence[Callable[[torch.dtype], System]]
 
 
 def with_network(
-    pair: Preconditioner,
-    f: Tensor,
-    x0: Tensor | None,
-    adjoint: bool,
-    *,
-    iteration: Iteration | None,
-    rtol: float | None,
-    limit: int,
+    iteration: Iteration | None, rtol: float | None, limit: int, pair: Preconditioner, f: Any, x0: Any, adjoint: bool
 ) -> Solution:
     """D x = f, or D† x = f."""
     operator = pair.operator
     if iteration is conjugate_gradients and pair.iteration is not conjugate_gradients:
         operator.check_hermitian()
     if adjoint and operator.gamma5(f) is None:
-        return with_network(pair.adjoint(), f, x0, False, iteration=iteration, rtol=rtol, limit=limit)
+        return with_network(iteration, rtol, limit, pair.adjoint(), f, x0, False)
 
     def system(fast: bool, dtype: torch.dtype) -> System:
         return whole_system(operator, pair.iterated, pair.system(dtype, fast=fast), dtype)
 
     systems = [partial(system, fast) for fast in (True, False)[: 1 + (pair.dtype != operator.exact_dtype)]]
-    solution = solve(
-        operator, systems, iteration or pair.iteration, operator.gamma5(f) if adjoint else f, x0, rtol, limit
-    )
+    f = operator.gamma5(f) if adjoint else f
+    solution = solve(operator, systems, iteration or pair.iteration, f, x0, rtol, limit)
     return replace(solution, x=operator.gamma5(solution.x)) if adjoint else solution  # type: ignore[arg-type]
 
 
@@ -82,15 +74,8 @@ def solve(
     xs, results, makers, fallbacks = [], [], [cache(make) for make in systems], set()
     for piece, size, guess in zip(pieces, sizes, starts, strict=True):
         b, rounding = layout.pack(piece, exact, 1 / size), _rounding(layout, size, dtype)
-        result = refine(
-            iteration,
-            makers[0](exact),
-            b,
-            None if guess is None else layout.pack(guess, exact, 1 / size),
-            rtol,
-            limit,
-            rounding,
-        )
+        x = None if guess is None else layout.pack(guess, exact, 1 / size)
+        result = refine(iteration, makers[0](exact), b, x, rtol, limit, rounding)
         if result.status == "breakdown" and len(makers) > 1 and len(result.history) <= limit:
             spent = result.history
             result = refine(iteration, makers[1](exact), b, result.x, rtol, limit + 1 - len(spent), rounding)
@@ -107,7 +92,7 @@ def plain_krylov(
 ) -> Solution:
     """The usual solver without a network, on the same kernels: the baseline that shows what the network earns.
 
-    That is CG, on the even sites for staggered fermions, or even-odd BiCGStab for Wilson's, in mixed precision if `single`.
+    That is CG, or for Wilson fermions BiCGStab, in mixed precision if `single`. Fermions are solved on the even sites.
     """
     iterated = operator.reduced().grounded()
 
@@ -115,9 +100,8 @@ def plain_krylov(
         precision = torch.complex64 if single and not iterated.is_hermitian() else dtype
         return whole_system(operator, iterated, system_of(iterated, dtype, None, precision), dtype)
 
-    return solve(
-        operator, [system], conjugate_gradients if iterated.is_hermitian() else bicgstab, f, None, rtol, max_iterations
-    )
+    iteration = conjugate_gradients if iterated.is_hermitian() else bicgstab
+    return solve(operator, [system], iteration, f, None, rtol, max_iterations)
 
 
 def _check_consistent(null_space: Any, rhs: Tensor, rtol: float) -> None:

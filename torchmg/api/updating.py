@@ -13,7 +13,7 @@ from torchmg.derived import constants
 from torchmg.inputs import InputError
 from torchmg.module import detached
 from torchmg.nn import Network, Preconditioner
-from torchmg.operators import CoupledOperator, Operator, as_native
+from torchmg.operators import CoupledOperator, as_native
 
 GOOD_ENOUGH = {"wilson": 30, "staggered": 60, "hermitian": 16}
 """Krylov steps that an untrained network would not beat."""
@@ -24,15 +24,12 @@ UNRELATED = 0.02
 
 @constants()
 def updated(network: Network, operator: Any) -> Network:
-    old, new = network.operator, as_native(operator, "update").twin() if isinstance(operator, Operator) else None  # type: ignore[operator]
-    alike = new is not None and _outline(new) == _outline(old)
-    coupled = alike and isinstance(new, CoupledOperator)
-    same_pattern = coupled and new.has_pattern_of(old)  # type: ignore[union-attr]
-    if (
-        new is None
-        or not alike
-        or (coupled and not (same_pattern or any(getattr(d, "from_dense", False) for d in (old, new))))
-    ):
+    old, new = network.operator, as_native(operator, "update").twin()
+    alike = _outline(new) == _outline(old)
+    same_pattern = alike and isinstance(new, CoupledOperator) and new.has_pattern_of(old)  # type: ignore[arg-type]
+    # A dense matrix has no pattern of its own, and a user's operator none that is known.
+    patternless = not isinstance(new, CoupledOperator) or any(getattr(d, "from_dense", False) for d in (old, new))
+    if not (same_pattern or (alike and patternless)):
         raise InputError(
             f"update needs an operator with the lattice or pattern, type and device of {old!r}; use fit for another"
         )
@@ -46,12 +43,12 @@ def updated(network: Network, operator: Any) -> Network:
 
 
 def _carried_over(network: Network, operator: Any, fresh: Callable[..., Network]) -> Network:
-    old, precision = detached(network.operator), network.set_up_options.get("precision", "auto")
-    shift = operator.mass_above(old)
+    old: Any = detached(network.operator)
+    shift, precision = operator.mass_above(old), network.set_up_options["precision"]
     if operator.fermion:
         double = fermions.working_dtype(operator, precision) == operator.exact_dtype
         kept, enough = network.on(operator, torch.float64 if double else None), GOOD_ENOUGH[operator.kind]
-        operator.reduction(kept.dtype)  # which refuses a singular mass
+        operator.reduction(kept.dtype)  # This refuses a singular mass.
         if operator.reduced().is_hermitian() and shift is not None and abs(operator.mass) >= abs(old.mass2):
             return kept
         return _better(kept, _probe(kept, enough), enough, fresh)
@@ -66,9 +63,8 @@ def _carried_over(network: Network, operator: Any, fresh: Callable[..., Network]
         return fresh()
     double = spectrum.working_dtype(operator, precision, low.relative_energy) == operator.exact_dtype
     kept = network.on(operator, torch.float64 if double else None)
-    return _better(
-        kept, _probe(kept, PROBE_LIMIT if shift is not None else 2 * enough), enough, partial(fresh, low.vectors)
-    )
+    steps = _probe(kept, PROBE_LIMIT if shift is not None else 2 * enough)
+    return _better(kept, steps, enough, partial(fresh, low.vectors))
 
 
 def _probe(network: Network, limit: int) -> float:

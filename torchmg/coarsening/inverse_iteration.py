@@ -1,7 +1,7 @@
 """The unigrid's learning rule (the paper's §3 (ii) and §6): layers that have learned teach the next one.
 
-A column of an interpolation is the lowest mode of D on its support, found by inverse iteration from a point. The supports of one colour do
-not touch, so they are solved for together, by cycles over those finer columns that lie inside them.
+A column of an interpolation is the lowest mode of D on its support, found by inverse iteration from a point. The
+supports of one colour do not touch, so they are solved for together, by cycles over the finer columns inside them.
 """
 
 from dataclasses import dataclass, replace

@@ -41,7 +41,7 @@ class StaggeredSearch(Search):
         return vectors
 
     def choose_smoothers(self, hierarchy: Hierarchy) -> None:
-        """The Schur complement has too many colours to sweep, and the coarse operators too wide a spectrum for a polynomial."""
+        """A polynomial needs only the two hops of the Schur complement, where a sweep would need its whole matrix."""
         finest = partial(Chebyshev, degree=self.recipe.degrees[0], top=self.top, jacobi=False)
         hierarchy.smoothers = lambda operator, j: GaussSeidel(operator) if j else finest(operator)
 

@@ -82,7 +82,7 @@ def few_steps(operator: Map, precondition: Map, count: int, hermitian: bool, res
 
 
 def _extend(earlier: list[Direction], direction: Tensor, operator: Map, conjugate: bool = False) -> Direction:
-    """Adds a direction whose image is orthogonal to the earlier images or, if `conjugate`, to the earlier directions."""
+    """Adds a direction whose image is orthogonal to the earlier images, or if `conjugate` to those directions."""
     image = operator(direction)
     for old, old_image, size in earlier:
         factors = sparse.ratio(sparse.dot(old if conjugate else old_image, image), size, sign=-1)

@@ -12,7 +12,7 @@ CHECK_EVERY = 10
 
 
 def lowest_eigenvalue(operator: Map, start: Tensor, tolerance: float, limit: int) -> tuple[float, float]:
-    """The value and its eigen-residual, which bounds the error: Lanczos until that is within `tolerance`, or `limit`."""
+    """The value and its eigen-residual, which bounds the error. Lanczos runs until that is within `tolerance`."""
     return _lowest(operator, start, tolerance, limit)[:2]
 
 

@@ -73,7 +73,7 @@ class Sites:
         return int(np.bincount(self.owners(counts), minlength=math.prod(counts)).min()) * self.width
 
     def coarsened(self, counts: tuple[int, ...], width: int, swept: Pattern | None = None) -> "Aggregates":
-        """Aggregates on a checkerboard, or coloured for Gauss-Seidel if this layer's operator has the pattern `swept`."""
+        """Aggregates on a checkerboard, or coloured for Gauss-Seidel from the pattern `swept` of this layer."""
         if swept is None:
             sites, colours = geometry.sort_by_colour(geometry.site_colours(counts))
         else:
@@ -87,7 +87,7 @@ class Sites:
 
 @dataclass(frozen=True, eq=False)
 class Aggregates:
-    """One step down. A column of the interpolation covers one chirality of one box, which is a "group"."""
+    """One step down. A column of the interpolation covers a "group", which is one chirality of one box."""
 
     fine: Sites
     coarse: Sites

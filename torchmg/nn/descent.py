@@ -1,7 +1,7 @@
 """One learned step on a layer's interpolation: covariant terms, weighted by a perceptron that sees only their traces.
 
-Every term X_zx transforms like the interpolation, g_z X_zx h_x†, so tr X† Y is gauge invariant and any sum of terms with such
-weights is covariant. Nothing here depends on the size, dimension or pattern of the lattice, or on the blocks' shape.
+Every term X_zx transforms like the interpolation, g_z X_zx h_x†, so tr X† Y is gauge invariant and any sum of terms
+with such weights is covariant. Nothing here depends on the lattice's size, dimension or pattern, or the blocks' shape.
 """
 
 from dataclasses import dataclass
@@ -170,7 +170,7 @@ def _ones(pattern: Pattern, like: Tensor) -> BlockMatrix:
 
 
 def _places(operator: Pattern, interpolation: Pattern, layer: int) -> Tensor:
-    """Whether one or two coarse sites reach a site, how late a sweep reaches it, and whether its layer is the 0th or 1st."""
+    """Whether a site has one or two coarse neighbours, how late it is swept, and whether its layer is 0 or 1."""
     counts, sizes = np.diff(interpolation.offsets), np.diff(operator.colours or ())
     places = np.empty((len(counts), 5, 1), np.float32)
     places[:, 0, 0], places[:, 1, 0] = counts == 1, counts == 2

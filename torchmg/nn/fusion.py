@@ -14,12 +14,13 @@ from torch import Tensor, nn
 from torchmg import sparse
 from torchmg.derived import own_tensors
 from torchmg.krylov.problem import Map
-from torchmg.module import is_plain, reachable, with_precision
+from torchmg.module import is_ours, is_plain, reachable, with_precision
 from torchmg.nn.layer import Layer
 from torchmg.nn.smoothers import GaussSeidel
 from torchmg.nn.transfer import Interpolation, Restriction
 from torchmg.operators import Operator
 from torchmg.operators.layout import Layout
+from torchmg.sparse.checks import PRECISIONS
 
 
 def on_vectors(module: nn.Module, layout: Layout, dtype: torch.dtype) -> Callable[..., Tensor]:
@@ -29,29 +30,36 @@ def on_vectors(module: nn.Module, layout: Layout, dtype: torch.dtype) -> Callabl
     return layout.on_vectors(module, _precision_for(module, dtype))
 
 
-def all_plain(layer: Any) -> bool:
-    """Whether nothing that this layer calls has to be called as usual."""
-    parts = reachable(layer, lambda part: not isinstance(part, Operator))
-    return all(is_plain(getattr(part, "public", part)) for part in parts if part is not layer)
+def called_by(module: nn.Module) -> list[nn.Module]:
+    """The module and all that it may call. Operators answer for their own parts."""
+    return list(reachable(module, lambda part: not isinstance(part, Operator)))
+
+
+def is_whole(level: Any) -> bool:
+    """Whether a level's whole cycle can run on vectors."""
+    others = (getattr(part, "public", part) for part in called_by(level) if part is not level)
+    return _has_layouts(level) and all(map(is_plain, others))
+
+
+def _has_layouts(level: Any) -> bool:
+    return isinstance(level.restriction, Restriction) and isinstance(level.interpolation, Interpolation)
 
 
 def cycle(level: Any, dtype: torch.dtype) -> Map:
     """`Level.forward` on vectors."""
-    layout, restriction, interpolation = level.operator.layout, level.restriction, level.interpolation
-    if not (isinstance(restriction, Restriction) and isinstance(interpolation, Interpolation)):
+    layout, interpolation = level.operator.layout, level.interpolation
+    if not _has_layouts(level):
         return layout.on_vectors(level, dtype)
-    splitting = _fused_sweep(level, dtype)
+    splitting: Any = _fused_sweep(level, dtype)
     sites = splitting.open_rows if splitting else layout.sites
-    down, up = (
-        _restriction(restriction, layout, interpolation.coarse, sites, dtype),
-        _interpolation(interpolation, layout, sites, dtype),
-    )
+    down = _restriction(level.restriction, layout, interpolation.coarse, sites, dtype)
+    up = _interpolation(interpolation, layout, sites, dtype)
     coarser = on_vectors(level.coarser, interpolation.coarse, dtype)
 
     def swept(residual: Tensor) -> Tensor:
         """The sweep leaves no residual on the last colour and the reverse sweep overwrites it, so it is left out."""
-        correction, left = sparse.sweep_down(splitting, residual)  # type: ignore[arg-type]
-        return sparse.sweep_up(splitting, residual, up(coarser(down(left)), correction[:sites]))  # type: ignore[arg-type]
+        correction, left = sparse.sweep_down(splitting, residual)
+        return sparse.sweep_up(splitting, residual, up(coarser(down(left)), correction[:sites]))
 
     if splitting:
         return swept
@@ -76,11 +84,8 @@ def _fused_sweep(level: Any, dtype: torch.dtype) -> sparse.Splitting | None:
     smoother, operator = level.smoother, level.operator
     if type(smoother) is not GaussSeidel or smoother.backward or level.sweep_counts() != (1, 1):
         return None
-    wanted = smoother.operator.grounded()
-    same = type(operator) is type(wanted) and (
-        operator is wanted or (wanted is not smoother.operator and operator.parent is wanted.parent)
-    )
-    if not (same and is_plain(smoother) and is_plain(operator) and is_plain(smoother.operator.public)):
+    same = operator.ungrounded() is smoother.operator.ungrounded() and not operator.is_singular()
+    if not (same and is_plain(smoother) and is_plain(operator.public)):
         return None
     splitting = smoother.splitting(dtype)
     return splitting if splitting and splitting.open_rows else None
@@ -104,13 +109,9 @@ def _interpolation(interpolation: Interpolation, fine: Layout, sites: int, dtype
 
 
 def _precision_for(module: nn.Module, dtype: torch.dtype) -> torch.dtype:
-    """Most of torch's layers refuse a precision other than that of their weights, so a user's module is given its own."""
-    parts = reachable(module, lambda part: not isinstance(part, Operator))
-    own = (
-        t
-        for p in parts
-        if not (type(p).__module__.startswith("torchmg.") or isinstance(p, Operator | Layer))
-        for t in own_tensors(p)
-    )
-    kinds = {tensor.dtype.to_real() for tensor in own if tensor.ndim and tensor.dtype in sparse.checks.PRECISIONS}
-    return with_precision(dtype, max(kinds, key=lambda kind: kind.itemsize)) if kinds else dtype
+    """Most of torch's layers refuse another precision than that of their weights, so a user's is given its own."""
+    users = (part for part in called_by(module) if not (is_ours(part) or isinstance(part, Operator | Layer)))
+    sizes = {
+        t.dtype.to_real().itemsize for part in users for t in own_tensors(part) if t.ndim and t.dtype in PRECISIONS
+    }
+    return with_precision(dtype, torch.float64 if 8 in sizes else torch.float32) if sizes else dtype

@@ -53,7 +53,7 @@ class Layer(Module):
         return super()._apply(fn, recurse)
 
 
-def checked_part(module: Any, name: str, field_shape: tuple[int, ...] | None) -> Any:
+def checked_part(module: Any, name: str, field_shape: tuple[int, ...] | None = None) -> Any:
     if not isinstance(module, nn.Module):
         remedy = "; make one from this class first" if isinstance(module, type) else ""
         raise InputError(

@@ -13,7 +13,7 @@ from torchmg.krylov.gcr import few_steps
 from torchmg.krylov.problem import Map
 from torchmg.nn import fusion
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
-from torchmg.nn.transfer import Interpolation, Restriction
+from torchmg.nn.transfer import Interpolation, Restriction, check_size
 from torchmg.operators.even_odd import Schur
 
 Smoothing = Literal["both", "before", "after", "beside"]
@@ -49,23 +49,22 @@ class Level(Layer):
         self.link(operator=self.operator.grounded())
         self.sweeps = inputs.integer(sweeps, "sweeps", 1, MAX_STEPS)
         self.smoothing = inputs.choice(smoothing, get_args(Smoothing), "smoothing")
-        ours = isinstance(checked_part(interpolation, "interpolation", None), Interpolation)
-        if restriction is None and not ours:
+        coarse = interpolation.coarse.field_shape if isinstance(interpolation, Interpolation) else None
+        checked_part(interpolation, "interpolation")
+        if restriction is None and coarse is None:
             raise InputError("an interpolation that is not an Interpolation needs restriction= too")
         self.smoother = None if smoother is None else self._part(smoother, "smoother")
-        self.restriction = (
-            Restriction(interpolation) if restriction is None else checked_part(restriction, "restriction", None)
+        self.restriction = checked_part(
+            Restriction(interpolation) if restriction is None else restriction, "restriction"
         )
-        self.interpolation: Any = interpolation
-        self.coarser = checked_part(coarser, "coarser", self.interpolation.coarse.field_shape if ours else None)
+        self.interpolation, self.coarser = interpolation, checked_part(coarser, "coarser", coarse)
         for part in (self.interpolation, self.restriction):
-            if isinstance(part, Interpolation | Restriction) and part.fine.size != self.operator.layout.size:
-                sizes = f"{part.fine.size} numbers, and the operator's have {self.operator.layout.size}"
-                raise InputError(f"the {type(part).__name__.lower()} is for fields of {sizes}")
+            if isinstance(part, Interpolation | Restriction):
+                check_size(part, self.operator)
 
     @entry_point
     def forward(self, residual: Any) -> Tensor:
-        if fusion.all_plain(self):
+        if fusion.is_whole(self):
             return super().forward(residual)
         residual, correction, (before, after) = self._as_field(residual, "residual"), None, self.sweep_counts()
         for _ in range(before):
@@ -130,7 +129,7 @@ class Sequence(Layer):
 
 
 class KrylovSteps(Layer):
-    """A few steps of flexible CG, or of GCR if D is not Hermitian. Around a level they make the K-cycle, which is not linear.
+    """A few steps of flexible CG, or of GCR if D is not Hermitian. Around a level they make the non-linear K-cycle.
 
     Args:
         operator: D.

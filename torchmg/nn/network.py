@@ -1,7 +1,6 @@
 """The networks that `fit` builds, from the same parts that users have."""
 
 import copy
-import math
 from typing import Any, Self
 
 import torch
@@ -45,9 +44,8 @@ class Network(Layer):
     def __init__(self, hierarchy: Hierarchy, root: nn.Module, levels: list[nn.Module]) -> None:
         Module.__init__(self)
         operator = self.operator = hierarchy.operator
-        self.register_buffer(
-            "precision", torch.empty(0, dtype=hierarchy.dtype.to_real(), device=operator.device), False
-        )
+        precision = torch.empty(0, dtype=hierarchy.dtype.to_real(), device=operator.device)
+        self.register_buffer("precision", precision, persistent=False)  # It follows casts, even without weights.
         self.architecture, self.visit_steps = hierarchy.architecture, hierarchy.visit_steps
         self.set_up_options: dict[str, Any] = {}
         """With which `update` sets up again."""
@@ -146,27 +144,24 @@ class Network(Layer):
 
         A fermion's blocks are counted as if each had a fundamental site's size, so that they measure work.
         """
-        fine, rows = self.operator, []
         holders = self.root.stages if isinstance(self.root, Sequence) else self.levels
-        for operator, holder in zip((fine, *self.coarse_operators), holders, strict=True):
-            row = {"sites": operator.layout.sites, "blocks": 0, "colours": 0}
-            if operator is fine and fine.fermion:
-                row |= {
-                    "blocks": fine.layout.sites * (1 + fine.neighbours),
-                    "colours": 1 + (fine.evens < fine.layout.sites),
-                }  # type: ignore[operator]
-            elif fine.fermion:
-                sites, numbers = operator.interpolation.aggregates.coarse, operator.matrix(self.dtype).blocks.numel()
-                row = {
-                    "sites": math.prod(sites.shape),
-                    "blocks": numbers // fine.layout.components**2,
-                    "colours": len(sites.colours) - 1,
-                }
-            elif operator.has_entries:
-                pattern = operator.matrix(self.dtype).pattern
-                row |= {"blocks": pattern.entries, "colours": len(pattern.colours or ()) - 1}
-            rows.append({**row, "weights": sum(weight.numel() for weight in holder.parameters())})
-        return rows
+        return [
+            dict(zip(("sites", "blocks", "colours"), self._counts(operator), strict=True))
+            | {"weights": sum(weight.numel() for weight in holder.parameters())}
+            for operator, holder in zip((self.operator, *self.coarse_operators), holders, strict=True)
+        ]
+
+    def _counts(self, operator: Any) -> tuple[int, int, int]:
+        sites = operator.layout.sites
+        if self.operator.fermion and operator not in self.coarse_operators:
+            return sites, sites * (1 + operator.neighbours), 1 + (operator.evens < sites)
+        if not operator.has_entries:
+            return sites, 0, 0
+        matrix = operator.matrix(self.dtype)
+        if not self.operator.fermion:
+            return sites, matrix.pattern.entries, len(matrix.pattern.colours or ()) - 1
+        layer, unit = operator.interpolation.aggregates.coarse, self.operator.layout.components**2
+        return len(layer.sites), matrix.blocks.numel() // unit, len(layer.colours) - 1
 
     def extra_repr(self) -> str:
         method, cycle, tied = self.architecture.method, self.architecture.cycle, self.architecture.tied
@@ -181,7 +176,7 @@ def build(hierarchy: Hierarchy) -> Network:
 
     def smoother_for(operator: NativeOperator, j: int) -> nn.Module:
         if architecture.smoother is not None:
-            return checked_part(architecture.smoother(operator.public), "what smoother returns", None)
+            return checked_part(architecture.smoother(operator.public), "what smoother returns")
         if hierarchy.smoothers is not None:
             return hierarchy.smoothers(operator, j).to(hierarchy.dtype.to_real())
         if architecture.method != "feedforward":
@@ -201,15 +196,13 @@ def build(hierarchy: Hierarchy) -> Network:
     coarser = Exact(last) if fine.fermion else GaussSeidel(last) if last.has_entries else smoother_for(last, 0)
     levels = [coarser]
     for j, operator in reversed(list(enumerate(hierarchy.relaxed))):
-        levels.insert(
-            0, _level(architecture, operator, smoother_for(operator, j), hierarchy.interpolations[j], coarser)
-        )
-        coarser = levels[0]
-        if j and architecture.cycle != "V" and (fine.fermion or operator.layout.sites >= REVISITED_SITES):
-            once = architecture.cycle == "K"
-            coarser = (
-                KrylovSteps(operator, coarser, hierarchy.visit_steps) if once else Sequence(operator, coarser, coarser)
-            )
+        coarser = _level(architecture, operator, smoother_for(operator, j), hierarchy.interpolations[j], coarser)
+        levels.insert(0, coarser)
+        cycle = architecture.cycle if j and (fine.fermion or operator.layout.sites >= REVISITED_SITES) else "V"
+        if cycle == "W":
+            coarser = Sequence(operator, coarser, coarser)
+        elif cycle == "K":
+            coarser = KrylovSteps(operator, coarser, hierarchy.visit_steps)
         if isinstance(operator, Schur):
             coarser = EvenOdd(operator.parent, coarser)
     return Network(hierarchy, coarser, levels)

@@ -14,16 +14,15 @@ from torchmg.inputs import InputError
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import Iteration, Map, Pass, System
-from torchmg.module import detached, is_plain, reachable, with_precision
+from torchmg.module import detached, is_plain, with_precision
 from torchmg.nn import fusion
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
 from torchmg.nn.levels import EvenOdd, KrylovSteps
 from torchmg.nn.network import Network, build
 from torchmg.nn.transfer import Interpolation
-from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.operators import NativeOperator, as_native
 from torchmg.operators.even_odd import Schur
-from torchmg.operators.native import Grounded
 
 DIRECTIONS = 20
 """What CG remembers for a network that is not Hermitian. With one direction, a single slow mode would stall it."""
@@ -33,7 +32,7 @@ NOT_LINEAR = 1e-3
 
 @dataclass(frozen=True)
 class Preconditioner:
-    """It remembers what it finds out, so it serves one call."""
+    """It remembers what it finds out about the two, so one is made for each call."""
 
     network: nn.Module
     operator: NativeOperator
@@ -41,19 +40,12 @@ class Preconditioner:
     @classmethod
     def of(cls, network: Any, operator: Any, user: str) -> "Preconditioner":
         """From the arguments that a caller passed to `user`."""
-        if (
-            not isinstance(network, nn.Module)
-            or hasattr(network, "solve")
-            or (operator is None and not isinstance(network, Layer))
-        ):
-            if isinstance(network, nn.Module) and not hasattr(network, "solve"):
-                raise InputError(
-                    f"{user} needs operator= too, since a {type(network).__name__} does not tell its operator"
-                )
+        if not isinstance(network, nn.Module) or is_solver(network):
             remedy = "pass its .network" if hasattr(network, "network") else "fit(D) makes a solver, which has one"
             raise InputError(f"{user} needs a network, not {type(network).__name__}; {remedy}")
-        native = network.operator if operator is None else as_native(operator, user)
-        native = native.parent if isinstance(native, Grounded) else native
+        if operator is None and not isinstance(network, Layer):
+            raise InputError(f"{user} needs operator= too, since a {type(network).__name__} does not tell its operator")
+        native = as_native(network.operator if operator is None else operator, user).ungrounded()
         return cls(checked_part(network, "the network", native.field_shape), native)
 
     @classmethod
@@ -81,13 +73,14 @@ class Preconditioner:
 
     @cached_property
     def _parts(self) -> list[nn.Module]:
-        return list(reachable(self.network, lambda part: not isinstance(part, Operator)))
+        return fusion.called_by(self.network)
 
     @cached_property
     def _even_odd(self) -> EvenOdd | None:
         root = self.network.root if isinstance(self.network, Network) else self.network
-        fits = isinstance(root, EvenOdd) and type(root.operator) is type(self.operator)
-        return root if fits and root.operator.layout.stores_like(self.operator.layout) else None  # type: ignore[return-value,union-attr]
+        if isinstance(root, EvenOdd) and root.operator.kind == self.operator.kind:
+            return root if root.operator.layout.stores_like(self.operator.layout) else None
+        return None
 
     @cached_property
     def iterated(self) -> NativeOperator:
@@ -126,7 +119,7 @@ class Preconditioner:
         return lambda x: reduction.diagonal(whole(sparse.eagerly(lambda: pad(x)))[: len(x)])
 
     def system(self, dtype: torch.dtype | None = None, *, fast: bool = True) -> System:
-        """The `iterated` operator in double precision, preconditioned by the network, in its own precision if `fast`."""
+        """The `iterated` operator in double precision, and the network in its own precision if `fast`."""
         dtype = dtype or self.operator.exact_dtype
         precision = with_precision(dtype, self.dtype) if fast else dtype
         flexible = self.hermitian or any(isinstance(part, KrylovSteps) for part in self._parts)
@@ -145,25 +138,29 @@ class Preconditioner:
 
     def near_null_vectors(self) -> Tensor:
         """Vectors near the lowest modes as far as the network knows them, or else noise."""
-        found = self.network.near_null_vectors() if isinstance(self.network, Network) else None
-        for part in () if isinstance(self.network, Network) else self._parts:
-            if isinstance(part, Interpolation) and part.near_null and part.fine.stores_like(self.iterated.layout):
-                found = part.near_null.vectors()[0]
-        usable = found is not None and found.shape[:2] == (self.iterated.layout.sites, self.iterated.layout.components)
-        return found if usable else self.noise(1, inputs.generator(0))  # type: ignore[return-value]
+        layout = self.iterated.layout
+        known = [self.network.near_null_vectors()] if isinstance(self.network, Network) else []
+        known += [p.near_null.vectors()[0] for p in self._parts if isinstance(p, Interpolation) and p.near_null]
+        usable = [
+            found for found in known if found is not None and found.shape[:2] == (layout.sites, layout.components)
+        ]
+        return usable[0] if usable else self.noise(1, inputs.generator(0))
 
     def vectors(self, fields: Any, name: str, dtype: torch.dtype | None = None) -> Tensor:
         """The part of these fields that the `iterated` operator works on."""
         field = self.operator.as_field(fields, name)
         if not field.numel() or (field.is_complex() and not self.dtype.is_complex):
             raise InputError(f"{name} must hold at least one field, which is real if the operator is")
-        pieces = [
-            self.operator.layout.pack(piece, dtype or self.dtype) for piece in self.operator.layout.batches(field)
-        ]
+        layout = self.operator.layout
+        pieces = [layout.pack(piece, dtype or self.dtype) for piece in layout.batches(field)]
         return torch.cat(pieces, dim=2)[: self.iterated.layout.sites]
 
     def fields(self, vectors: Tensor) -> Tensor:
         return self.operator.layout.unpack(self.operator.layout.padded(vectors))
+
+
+def is_solver(module: nn.Module) -> bool:
+    return hasattr(type(module), "_pair")
 
 
 class _Transposed(nn.Module):
@@ -184,27 +181,17 @@ def system_of(
     operator: NativeOperator, dtype: torch.dtype, cycle: Map | None = None, precision: Any = None, memory: int = 1
 ) -> System:
     # A Hermitian operator is of second order, and single precision cannot iterate at its condition number.
-    cheap = precision not in (None, dtype) and not operator.is_hermitian()
-    return System(
-        *operator.action(dtype),
-        cycle,
-        precision,
-        memory,
-        rough_operator=operator.action(precision).times if cheap else None,
-    )
+    rough = None if precision in (None, dtype) or operator.is_hermitian() else operator.action(precision).times
+    return System(*operator.action(dtype), cycle, precision, memory, rough_operator=rough)
 
 
 def whole_system(operator: NativeOperator, iterated: NativeOperator, system: System, dtype: torch.dtype) -> System:
-    """D x = f itself, by which a solution is judged, with the steps taken on `system`, that of the `iterated` operator."""
+    """D x = f itself, by which a solution is judged, with the steps taken on the `iterated` operator's `system`."""
     if iterated is operator:
         return system
     if not isinstance(iterated, Schur):  # A grounded operator has the same solutions, of which the shortest is wanted.
-        null_space = operator.null_space()
-        return replace(
-            system,
-            residual=operator.action(dtype).residual,
-            consistent=null_space.remove if null_space else system.consistent,
-        )
+        system, null_space = replace(system, residual=operator.action(dtype).residual), operator.null_space()
+        return replace(system, consistent=null_space.remove) if null_space else system
     reduction = iterated.parent.reduction(dtype)
 
     def run(iteration: Iteration, residual: Tensor, targets: Tensor, limit: int) -> Pass:

@@ -32,11 +32,12 @@ def obstacle(network: nn.Module) -> str | None:
     if not isinstance(network.operator, CoupledOperator):
         return f"its operator is a {type(network.operator.public).__name__}"
     for level in _smoothed(network):
+        smoother = level.smoother
         if (
-            type(level.smoother) not in SMOOTHERS.values()
-            or level.smoother.operator.layout is not level.operator.layout
+            type(smoother) not in SMOOTHERS.values()
+            or smoother.operator.ungrounded() is not level.operator.ungrounded()
         ):
-            return f"it has a {type(level.smoother).__name__} as a smoother"
+            return f"it has a {type(smoother).__name__} as a smoother"
     built = type(network) is Network and network.wiring() == network.wiring_as_built
     return None if built else "its network is not as fit built it"
 
@@ -51,9 +52,8 @@ def describe(network: Network) -> tuple[dict[str, Any], dict[str, Tensor]]:
     for j, layer in enumerate(network.interpolations):
         tensors[f"{j}.kernel"] = layer.weight
         if layer.aggregates is not None:
-            settings.setdefault("boxes", []).append(
-                [list(layer.aggregates.coarse.shape), layer.aggregates.coarse.width]
-            )
+            sites = layer.aggregates.coarse
+            settings.setdefault("boxes", []).append([list(sites.shape), sites.width])
             continue
         settings.setdefault("colours", []).append(list(layer.colours or ()))
         tensors |= {f"{j}.{name}": torch.from_numpy(getattr(layer.pattern, name)) for name in ("offsets", "columns")}
@@ -71,9 +71,8 @@ def restore(operator: NativeOperator, settings: dict[str, Any], tensors: dict[st
     def smoother(operator: NativeOperator, j: int) -> nn.Module:
         return makers[j](operator, **{"top": 1.0} if makers[j].func is Chebyshev else {})  # The top is filled in below.
 
-    network = build(
-        Hierarchy(operator, architecture, dtype, smoothers=smoother, visit_steps=settings["visit_steps"]).add(*steps)
-    )
+    hierarchy = Hierarchy(operator, architecture, dtype, smoothers=smoother, visit_steps=settings["visit_steps"])
+    network = build(hierarchy.add(*steps))
     fill(_optional_weights(network), tensors)
     if settings["smoother_given"] and makers:
         network.architecture = replace(architecture, smoother=makers[0])
@@ -83,18 +82,12 @@ def restore(operator: NativeOperator, settings: dict[str, Any], tensors: dict[st
 def fill(weights: dict[str, Tensor], tensors: dict[str, Tensor]) -> None:
     for name, weight in weights.items():
         if tensors[name].shape != weight.shape or tensors[name].dtype not in (torch.float32, torch.float64):
-            raise InputError(
-                f"{name} has shape {tuple(tensors[name].shape)}, not {tuple(weight.shape)}, or is not real"
-            )
+            raise InputError(f"{name} has shape {tuple(tensors[name].shape)}, not {tuple(weight.shape)} of reals")
         weight.data = tensors[name].detach().to(weight.device, copy=True)
 
 
 def _smoothed(network: Network) -> list[Any]:
-    return (
-        []
-        if network.architecture.method == "unigrid"
-        else [level for level in network.levels if isinstance(level, Level)]
-    )
+    return [level for level in network.levels if isinstance(level, Level) and network.architecture.method != "unigrid"]
 
 
 def _optional_weights(network: Network) -> dict[str, Tensor]:
@@ -113,11 +106,8 @@ def _steps(operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], 
     above, rows = operator.matrix(operator.dtype).pattern, operator.layout.components
     for j, bounds in enumerate(settings.get("colours", ())):
         colours = tuple(inputs.integer(bound, "a colour bound") for bound in bounds)
-        offsets, columns, blocks = (
-            tensors[f"{j}.offsets"].numpy(),
-            tensors[f"{j}.columns"].numpy(),
-            restored(tensors[f"{j}.kernel"]),
-        )
+        offsets, columns = tensors[f"{j}.offsets"].numpy(), tensors[f"{j}.columns"].numpy()
+        blocks = restored(tensors[f"{j}.kernel"])
         size = blocks.shape[-1]
         fits = blocks.shape == (len(columns), rows, size) and blocks.dtype == dtype and 0 < size <= sparse.MAX_BLOCK
         if not fits or len(offsets) != above.height + 1 or colours[-1] > len(columns):
@@ -156,9 +146,6 @@ def _fermion_steps(
         blocks = restored(tensors[f"{j}.kernel"], dtype)
         if blocks.shape[1:] != (aggregates.fine.block, aggregates.coarse.block):
             raise InputError("the weights of a layer do not fit its boxes")
-        steps.append(
-            Coarsening(
-                sparse.BlockMatrix(aggregates.pattern, blocks), aggregates.coarse.row_colours, aggregates=aggregates
-            )
-        )
+        weights = sparse.BlockMatrix(aggregates.pattern, blocks)
+        steps.append(Coarsening(weights, aggregates.coarse.row_colours, aggregates=aggregates))
     return steps

@@ -1,4 +1,4 @@
-"""Local relaxation on one layer. Every smoother, a user's too, is called as `smoother(rhs, start=None, reverse=False)`."""
+"""Local relaxation on one layer. Every smoother is called as `smoother(rhs, start=None, reverse=False)`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -219,7 +219,7 @@ class Chebyshev(Smoother):
 
 
 class Polynomial(Smoother):
-    """z ← z + Σ_i c_i K^i r for a Schur complement S = 1 - K. With all `coefficients` 1 it is red-black Gauss-Seidel."""
+    """z ← z + Σ_i c_i K^i r for a Schur complement S = 1 - K. With all c_i = 1 it is red-black Gauss-Seidel."""
 
     def __init__(self, operator: Any, degree: int) -> None:
         super().__init__(operator)

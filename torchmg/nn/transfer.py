@@ -18,7 +18,7 @@ from torchmg.krylov.problem import Map
 from torchmg.module import Module, restored, set_weight, stored, with_precision
 from torchmg.nn.aggregates import Aggregates
 from torchmg.nn.constraint import NearNull
-from torchmg.operators import given
+from torchmg.operators import NativeOperator, given
 from torchmg.operators.even_odd import Schur
 from torchmg.operators.layout import Layout
 
@@ -115,10 +115,8 @@ class Interpolation(SparseWeights):
         """The row and column, in flattened fields, of each number of the blocks when quaternions are written out."""
         if self.fine.mixes_components or self.fine.size % self.pattern.height or type(self) is EvenInterpolation:
             raise InputError("this interpolation is a fermion's, and serves only the operator that it was made for")
-        rows, columns = (
-            self.fine.places().reshape(self.pattern.height, -1),
-            np.arange(self.coarse.size).reshape(self.pattern.width, -1),
-        )
+        rows = self.fine.places().reshape(self.pattern.height, -1)
+        columns = np.arange(self.coarse.size).reshape(self.pattern.width, -1)
         pair = np.broadcast_arrays(rows[self.pattern.rows(), :, None], columns[self.pattern.columns, None])
         return pair[0].ravel(), pair[1].ravel()
 
@@ -173,10 +171,8 @@ class Restriction(Module):
             self.fine, self.coarse = source.fine, source.coarse
         else:
             self.interpolation, self.free = None, SparseWeights(source)
-            self.fine, self.coarse = (
-                _layout(field_shape, self.free.pattern.width),
-                _layout(None, self.free.pattern.height),
-            )
+            self.fine = _layout(field_shape, self.free.pattern.width)
+            self.coarse = _layout(None, self.free.pattern.height)
 
     @derived
     def matrix(self, dtype: torch.dtype, sites: int) -> sparse.BlockMatrix:
@@ -191,16 +187,20 @@ class Restriction(Module):
 
     @entry_point
     def forward(self, residual: Any) -> Tensor:
-        field = inputs.as_tensor(residual, "residual")
+        shape = getattr(residual, "shape", ())
         if len(self.fine.field_shape) == 1:  # A plain matrix does not know the lattice, so a field's axes are merged.
-            axes = (axis for axis in reversed(range(field.ndim)) if math.prod(field.shape[axis:]) == self.fine.size)
-            residual = (
-                field.flatten(next(axes, -1)) if isinstance(residual, Tensor) else field.flatten(next(axes, -1)).numpy()
-            )
+            axes = [axis for axis in range(len(shape)) if math.prod(shape[axis:]) == self.fine.size]
+            residual = residual.reshape(*shape[: axes[-1]], self.fine.size) if axes else residual
         return _transfer(self, self.fine, self.coarse, residual, (self.free or self.interpolation).weight)  # type: ignore[union-attr]
 
     def extra_repr(self) -> str:
         return "tied" if self.free is None else ""
+
+
+def check_size(layer: Interpolation | Restriction, operator: NativeOperator) -> None:
+    if layer.fine.size != operator.layout.size:
+        sizes = f"{layer.fine.size} numbers, and the operator's have {operator.layout.size}"
+        raise InputError(f"the {type(layer).__name__} is for fields of {sizes}")
 
 
 def _transfer(layer: Any, source: Layout, target: Layout, values: Any, weight: Tensor) -> Tensor:
@@ -210,26 +210,20 @@ def _transfer(layer: Any, source: Layout, target: Layout, values: Any, weight: T
 
 
 def _layout(field_shape: Any, size: int, components: int = 1) -> Layout:
-    shape = (
-        (size,)
-        if field_shape is None
-        else tuple(inputs.integer(n, "each extent of field_shape", 1) for n in field_shape)
-    )
+    shape = tuple(inputs.integer(extent, "each extent of field_shape", 1) for extent in field_shape or (size,))
     if math.prod(shape) != size:
         raise InputError(f"field_shape {shape} does not have the matrix's {size} numbers")
     return Layout(shape, components)
 
 
+@constants()
 def _scalar_blocks(matrix: Any) -> sparse.BlockMatrix:
-    with constants():
-        shape, rows, columns, source, read = given.coordinates(
-            transforms.values_of(matrix) if isinstance(matrix, Tensor) else matrix
-        )
-        values = read(source)
-        if not len(values):
-            raise InputError("the matrix has no entries")
-        inputs.check_finite(values, "the matrix")
-        keys, slots = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
-        pattern = sparse.Pattern(np.searchsorted(keys // shape[1], np.arange(shape[0] + 1)), keys % shape[1], shape[1])
-        blocks = values.new_zeros(len(keys)).index_add_(0, torch.from_numpy(slots).to(values.device), values)
-        return sparse.BlockMatrix(pattern, blocks.view(-1, 1, 1))
+    matrix = transforms.values_of(matrix) if isinstance(matrix, Tensor) else matrix
+    (height, width), rows, columns, source, read = given.coordinates(matrix)
+    if not len(values := read(source)):
+        raise InputError("the matrix has no entries")
+    inputs.check_finite(values, "the matrix")
+    keys, slots = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
+    pattern = sparse.Pattern(np.searchsorted(keys // width, np.arange(height + 1)), keys % width, width)
+    blocks = values.new_zeros(len(keys)).index_add_(0, torch.from_numpy(slots).to(values.device), values)
+    return sparse.BlockMatrix(pattern, blocks.view(-1, 1, 1))

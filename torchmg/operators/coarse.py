@@ -20,7 +20,7 @@ from torchmg.sparse import BlockMatrix, Pattern
 
 
 class Galerkin(Dependent):
-    """For an interpolation that was made for this operator: it has its order of rows, and colours for the coarse ones."""
+    """For an interpolation that was made for this operator, with its order of rows and colours for the coarse ones."""
 
     interpolation: Any
 
@@ -101,7 +101,7 @@ class MatrixFreeGalerkin(Galerkin):
 class CoarseDirac(Galerkin):
     """For Wilson fermions. A keeps the chiralities apart, so this is γ₅-hermitian like D. A site is several rows."""
 
-    fermion = True  # type: ignore[misc]
+    fermion = True
 
     @derived
     def _matrix(self, dtype: torch.dtype, grounded: bool) -> BlockMatrix:

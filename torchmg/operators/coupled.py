@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, Literal, Self
 
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmg import inputs, sparse, transforms
-from torchmg.derived import constants, derived, is_tracked
+from torchmg.derived import Kept, constants, derived, is_tracked
 from torchmg.inputs import StateError
 from torchmg.module import rebuilt, restored, stored
 from torchmg.operators import mass as masses
@@ -22,6 +21,7 @@ from torchmg.operators.null_space import NullSpace, find_null_space
 
 FIXED = ("mass", "mass2", "kappa", "epsilon0", "csw", "boundary", "gammas", "phases", "links", "block_size")
 """Setting these is refused: solvers made from the operator, and what it has derived, would not learn of it."""
+NOT_COUPLINGS = ("precision", "followed_mass")
 
 
 class CoupledOperator(NativeOperator):
@@ -31,7 +31,7 @@ class CoupledOperator(NativeOperator):
     """
 
     masses: Tensor
-    """The shift of the diagonal, and ε₀ or infinity. It is a tensor so that a solver's twin of this operator shares it."""
+    """The shift of the diagonal, and ε₀ or infinity. As a tensor, it is shared with a solver's twin."""
     followed_mass: Tensor | None
     precision: Tensor
     _mass_rule: Literal["shift", "kappa", "gap"] = "shift"
@@ -106,19 +106,15 @@ class CoupledOperator(NativeOperator):
 
     def _couplings(self) -> dict[str, Tensor]:
         """Their present values, as they are stored."""
-        names = (
-            name for name, t in self._buffers.items() if t is not None and name not in self._non_persistent_buffers_set
-        )
+        names = [name for name, t in self._buffers.items() if t is not None and name not in NOT_COUPLINGS]
         return {name: self._as_stored(name, self._held(name)).detach() for name in names}
 
     @derived
     def shift(self) -> Tensor | float:
         """What is added to the diagonal: a tensor if it has a derivative."""
-        given = (
-            self.masses.tolist()[0]
-            if self.followed_mass is None
-            else transforms.readable(self.followed_mass).to(self.device).double().sum()
-        )
+        given = self.masses.tolist()[0]
+        if self.followed_mass is not None:
+            given = transforms.readable(self.followed_mass).to(self.device).double().sum()
         if self._mass_rule == "kappa":
             given = 0.5 / given - len(self.field_shape[:-2])
         elif self._mass_rule == "gap":
@@ -155,7 +151,7 @@ class CoupledOperator(NativeOperator):
         """A twin whose mass follows from `given` by a rule. A tensor that requires a gradient is followed."""
         follow = isinstance(given, Tensor) and transforms.carries_derivative(given)
         value = inputs.number(inputs.constant(given), name, positive=rule != "shift")
-        twin = rebuilt(self, {})
+        twin = rebuilt(self, {id(self._kept): Kept()})
         twin._buffers["followed_mass"], twin._mass_rule, twin._owned = given if follow else None, rule, False
         with transforms.outside():
             lowest = math.inf if epsilon0 is None else inputs.number(epsilon0, "epsilon0")
@@ -169,7 +165,7 @@ class CoupledOperator(NativeOperator):
         return twin
 
     def _settings(self) -> Hashable:
-        return self._mass_rule, self.masses.tolist()[0]
+        return self._mass_rule, *self.masses.tolist()
 
     def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
         return self._matrix(dtype, grounded and self.null_space() is not None)
@@ -262,25 +258,20 @@ class CoupledOperator(NativeOperator):
                 "first, or leave the operator's keys out and pass strict=False"
             )
         if "masses" not in state and self.epsilon0 is not None:
-            raise StateError(
-                "the state_dict has other couplings and does not record its mass; give mass2, not delta_m2"
-            )
+            raise StateError("the state_dict has other couplings and does not record its mass; give mass2 instead")
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict, *others: Any) -> None:
+        self._check_parts(state, prefix, metadata)
         own = {name: state.pop(prefix + name) for name in self._state() if prefix + name in state}
-        if own and metadata.get("structures", {}).get("", self._structure()) != self._structure():
-            raise StateError(f"the state_dict is of another operator: {metadata['structures']['']} is not this one")
-        if any(tensor.shape != self._state()[name].shape for name, tensor in own.items()):
-            raise StateError("size mismatch: the state_dict is of an operator of another shape")
-        self._check_state(own, nested=False)
         missing, unexpected = others[1:3]
         missing += [prefix + name for name in self._couplings() if name not in own]
         unexpected += [key for key in state if key.startswith(prefix)]
         if self._holds(own):
             return
         if "masses" not in own:
-            warnings.warn("the state_dict has other couplings and no mass, so this operator's is kept", stacklevel=2)
+            inputs.warn("the state_dict has other couplings and no mass, so this operator's is kept")
         tensors: Any = {**self._buffers, "masses": self.masses}
+        self._kept = Kept()
         for name, values in own.items():
             # A solver's twin shares memory with the caller's operator, so it takes new tensors instead.
             tensor = tensors[name].detach().clone() if self._owned else tensors[name]

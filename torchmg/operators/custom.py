@@ -14,6 +14,7 @@ from torchmg.derived import constants, once_per_call
 from torchmg.inputs import InputError
 from torchmg.module import detached, restored, with_precision
 from torchmg.operators.base import Operator
+from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action, NativeOperator, move_along
 from torchmg.operators.null_space import NullSpace
@@ -46,19 +47,14 @@ class Adapter(NativeOperator):
         self.link(original=original)
         shape, name = getattr(original, "field_shape", None), type(original).__name__
         if not isinstance(shape, tuple | list) or not shape or original.dtype not in sparse.checks.PRECISIONS:
-            raise InputError(
-                f"{name} must set field_shape, a tuple, and dtype, a real or complex type of 32 or 64 bits"
-            )
+            raise InputError(f"{name} must set field_shape, a tuple, and a real or complex dtype of 32 or 64 bits")
         self.layout = Layout(tuple(inputs.integer(extent, "each extent of field_shape", 1) for extent in shape), 1)
         with constants():
-            explicit = original.entries()
+            explicit: Any = original.entries()
         self.has_entries = explicit is not None
         if explicit is not None:
-            if not (
-                isinstance(explicit, NativeOperator)
-                and explicit.has_entries
-                and explicit.layout.size == self.layout.size
-            ):
+            fits = isinstance(explicit, CoupledOperator) and explicit.layout.size == self.layout.size
+            if not (fits and explicit.has_entries):
                 raise InputError(f"{name}.entries() must return stencil(...) or as_operator(matrix) of the same size")
             self.layout = Layout(self.field_shape, explicit.layout.components, explicit.layout.order)
             self.grid, self.geometric, self._first = explicit.grid, explicit.geometric, [explicit]
@@ -83,9 +79,7 @@ class Adapter(NativeOperator):
                 raise self._no_entries()
             explicit: Any = self.original.entries()
             if not explicit.has_pattern_of(self._first[0]):
-                raise InputError(
-                    f"the pattern of {type(self.original).__name__}.entries() has changed; make a new operator"
-                )
+                raise InputError("the pattern of the operator's entries() has changed; make a new operator")
             return explicit
 
         return once_per_call(self, ("entries", transforms.mode()), build)
@@ -121,22 +115,18 @@ class Adapter(NativeOperator):
 
     def is_hermitian(self) -> bool:
         """Without entries, two random fields tell."""
+        return once_per_call(self, "hermitian", lambda: detached(self)._probe())
 
-        def probe() -> bool:
-            with constants():
-                operator = detached(self)
-                if self.has_entries:
-                    return operator.explicit().is_hermitian()
-                # NumPy draws them, because torch refuses to inside a vectorised backward pass.
-                numbers = np.random.default_rng(0).normal(size=(self.layout.size, 1, 2, 1 + self.dtype.is_complex))
-                fields = restored(torch.from_numpy(numbers)).to(self.device)
-                (u, v), (left, right) = (
-                    x.flatten(0, 1).T for x in (fields, operator.action(fields.dtype).times(fields))
-                )
-                rounding = torch.finfo(self.dtype).eps * (left.norm() + right.norm())
-                return bool((torch.vdot(u, right) - torch.vdot(left, v)).abs() <= HERMITIAN_ROUNDINGS * rounding)
-
-        return once_per_call(self, "hermitian", probe)
+    @constants()
+    def _probe(self) -> bool:
+        if self.has_entries:
+            return self.explicit().is_hermitian()
+        # NumPy draws them, because torch refuses to inside a vectorised backward pass.
+        numbers = np.random.default_rng(0).normal(size=(self.layout.size, 1, 2, 1 + self.dtype.is_complex))
+        fields = restored(torch.from_numpy(numbers)).to(self.device)
+        (u, v), (left, right) = fields[:, 0].T, self.action(fields.dtype).times(fields)[:, 0].T
+        rounding = torch.finfo(self.dtype).eps * (left.norm() + right.norm())
+        return bool((torch.vdot(u, right) - torch.vdot(left, v)).abs() <= HERMITIAN_ROUNDINGS * rounding)
 
     def extra_repr(self) -> str:
         return repr(self.original)
@@ -148,17 +138,16 @@ class MatrixFree(Operator):
     def __init__(self, function: Callable, field_shape: tuple[int, ...], dtype: torch.dtype) -> None:
         super().__init__()
         self.function, self.field_shape, self.dtype = function, field_shape, dtype
+        self.register_buffer("place", torch.empty(0, device="cpu"), False)  # By it, `.to` says where the fields are.
         if isinstance(owner := getattr(function, "__self__", None), nn.Module):
             self.function = _Method(owner, function.__name__)
 
     @transforms.uncompiled
     def forward(self, field: Any) -> Tensor:
         field = Layout(self.field_shape, 1).as_field(field, "field", getattr(field, "device", self.device))
-        flat = field.reshape(-1, *self.field_shape).to(
-            with_precision(torch.promote_types(field.dtype, self.dtype), self.dtype)
-        )
-        if flat.dtype != self.dtype:
+        if field.is_complex() and not self.dtype.is_complex:
             return torch.complex(self.forward(field.real), self.forward(field.imag))
+        flat = field.reshape(-1, *self.field_shape).to(self.dtype)
         result = self.function(flat)
         if not isinstance(result, Tensor) or result.shape != flat.shape:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
@@ -180,7 +169,11 @@ class _Method(nn.Module):
         return getattr(self.owner, self.name)(field)
 
 
-class OnHost(torch.autograd.Function):
+def on_host(operator: Any, fields: Tensor) -> Tensor:
+    return _OnHost.apply(operator, fields)
+
+
+class _OnHost(torch.autograd.Function):
     """SciPy's `LinearOperator` times each of a batch of fields."""
 
     @staticmethod
@@ -198,17 +191,13 @@ class OnHost(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple:
-        return None, OnHost.apply(ctx.operator.H, gradient)
+        return None, _OnHost.apply(ctx.operator.H, gradient)
 
     @staticmethod
     def jvp(ctx: Any, _: None, tangent: Tensor) -> Tensor:
         with transforms.forward_mode(True):
-            return OnHost.apply(ctx.operator, tangent)
+            return _OnHost.apply(ctx.operator, tangent)
 
     @staticmethod
     def vmap(_: Any, axes: tuple, operator: Any, fields: Tensor) -> tuple:
-        return OnHost.apply(operator, fields.movedim(axes[1], 0)), 0
-
-
-def on_host(operator: Any, fields: Tensor) -> Tensor:
-    return OnHost.apply(operator, fields)
+        return _OnHost.apply(operator, fields.movedim(axes[1], 0)), 0

@@ -83,7 +83,7 @@ def hop_by(matrix: BlockMatrix, evens: int) -> Hop:
 
 
 class Schur(Dependent):
-    """S, on fields `(even sites, components)`. Its diagonal is taken to be 1: Jacobi on S is red-black Gauss-Seidel on D."""
+    """S, on fields `(even sites, components)`. Its diagonal counts as 1, so Jacobi is red-black Gauss-Seidel on D."""
 
     parent: Any
     has_entries = False

@@ -35,15 +35,17 @@ def coordinates(matrix: Any) -> Coordinates:
         return Coordinates(shape, entries.row, entries.col, entries.data, _numbers)
     if matrix.layout == torch.strided and transforms.carries_derivative(matrix):
         # A zero has a derivative like any other entry, and an optimiser may fill it in.
-        return Coordinates(shape, *np.indices(shape, np.int32).reshape(2, -1), matrix, _flat)
+        rows, columns = np.indices(shape, np.int32).reshape(2, -1)
+        return Coordinates(shape, rows, columns, matrix, _flat)
     with transforms.outside():
         values = transforms.values_of(matrix)
         if values.layout == torch.strided:
             where = values.nonzero(as_tuple=True)
-            return Coordinates(shape, *(index.numpy(force=True) for index in where), values[where], _numbers)
+            return Coordinates(shape, where[0].numpy(force=True), where[1].numpy(force=True), values[where], _numbers)
         _check_indices(values)
         indices = values.to_sparse_coo().coalesce().indices().clone()
-        return Coordinates(shape, *indices.numpy(force=True), matrix, partial(_stored_values, indices))
+        rows, columns = indices.numpy(force=True)
+        return Coordinates(shape, rows, columns, matrix, partial(_stored_values, indices))
 
 
 def _numbers(values: Any) -> Tensor:

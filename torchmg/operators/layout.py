@@ -19,7 +19,7 @@ from torchmg.module import with_precision
 class Layout:
     """Fields are `(*batch, *field_shape)`. Vectors are `(sites, components, batch)`, with the sites sorted by colour.
 
-    Row i of a vector is site `order.columns[i]`, or site i without an `order`. A `basis` acts on each site's components.
+    Row i of a vector is site `order.columns[i]`, or site i without an `order`. A `basis` acts within each site.
     """
 
     field_shape: tuple[int, ...]

@@ -80,7 +80,7 @@ class NativeOperator(Module, Operator):
         return action_of(self.matrix(dtype, grounded=False))
 
     def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
-        """D, with rows in the layout's order. Networks work with it `grounded`, which matters only if it is singular."""
+        """D, with rows in the layout's order. Networks take it `grounded`, which matters only if it is singular."""
         raise self._no_entries()
 
     def _no_entries(self) -> InputError:
@@ -99,6 +99,9 @@ class NativeOperator(Module, Operator):
     def grounded(self) -> NativeOperator:
         """What networks work on."""
         return Grounded(self) if self.is_singular() else self
+
+    def ungrounded(self) -> NativeOperator:
+        return self
 
     def twin(self) -> NativeOperator:
         """What a solver holds, so that casting the solver leaves the caller's operator alone."""
@@ -233,6 +236,9 @@ class Grounded(Dependent):
 
     def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
         return self.parent.matrix(dtype)
+
+    def ungrounded(self) -> NativeOperator:
+        return self.parent
 
 
 def action_of(matrix: sparse.BlockMatrix) -> Action:

@@ -39,11 +39,11 @@ class StencilOperator(MatrixOperator):
         like = max(typed or tensors, key=lambda tensor: tensor.dtype.to_real().itemsize)
         dtype = like.dtype.to_complex() if any(tensor.is_complex() for tensor in tensors) else like.dtype
         CoupledOperator.__init__(self, like.new_empty(0, dtype=dtype))
-        lattice, key = full[:-2], (full, offsets)
+        lattice = full[:-2]
         self.__dict__.update(boundary=geometry.parse_boundary(boundary, len(lattice)), offsets=offsets)
         self.grid = geometry.Grid(lattice, tuple(name != "dirichlet" for name in self.boundary))
         self.geometric = max(abs(step) for offset in offsets for step in offset) <= 1
-        self._entries = _alive.get(key := (*key, self.grid.wraps)) or _alive.setdefault(
+        self._entries = _alive.get(key := (full, offsets, self.grid.wraps)) or _alive.setdefault(
             key, self._new_entries(full[-1])
         )
         self.layout = Layout(full[:-1], full[-1], self._entries.order)

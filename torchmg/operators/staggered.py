@@ -77,7 +77,7 @@ class Staggered(Dirac):
         """F = H / m"""
         if abs(self.mass) < LIGHTEST:
             raise InputError(
-                f"at mass {self.mass:g} the even-odd reduction of staggered fermions is singular; give |m| ≥ {LIGHTEST:g}"
+                f"at mass {self.mass:g} the staggered even-odd reduction is singular; give |m| ≥ {LIGHTEST:g}"
             )
         hops = self.assemble()
         return hops.with_blocks((hops.blocks.to(self.exact_dtype) / self.shift()).to(dtype))
@@ -106,7 +106,7 @@ class Staggered(Dirac):
 
 
 class StaggeredSchur(Schur):
-    """S = D† D / m², which is Hermitian and positive. Products take two hops, which read fewer blocks than its matrix."""
+    """S = D† D / m², which is Hermitian and positive. Two hops read fewer blocks than its matrix has."""
 
     has_entries = True
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -23,30 +23,44 @@ class Backend(Protocol):
     """The primitives, on checked arguments and without derivatives. `reference` says what each computes."""
 
     BATCH: int
-    multiply: Callable[[BlockMatrix, Tensor, Tensor | None, int], Tensor]
-    hop: Callable[[Hopping, int | None, Tensor, Tensor | None, tuple[float, float], int], Tensor]
-    sweep_down: Callable[[Splitting, Tensor], tuple[Tensor, Tensor]]
-    sweep_up: Callable[[Splitting, Tensor, Tensor | None], Tensor]
-    sampled_product: Callable[[Pattern, Tensor, Tensor, bool, Tensor | None, int], Tensor]
-    sampled_triangles: Callable[[Pattern, tuple[Tensor, Tensor], tuple[Tensor, Tensor], bool, bool], Tensor]
-    product: Callable[[BlockMatrix, BlockMatrix, Pattern], Tensor]
-    mirror: Callable[[Pattern, Tensor, bool], Tensor]
-    gather: Callable[[Pattern, Tensor, Tensor, torch.dtype], Tensor]
-    scale: Callable[[Tensor, Tensor, torch.dtype], Tensor]
-    concatenate: Callable[[Tensor, Tensor], Tensor]
-    dot: Callable[[Tensor, Tensor], Tensor]
-    complex_dot: Callable[[Tensor, Tensor], Tensor]
-    combine: Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
-    complex_combine: Callable[[Tensor, Tensor, Tensor, Tensor], object]
-    quotient: Callable[[Tensor, Tensor, int, Tensor, Tensor], Tensor]
-    advance: Callable[[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor], None]
-    fingerprint: Callable[[Tensor], int]
-    empty_like: Callable[[Tensor, torch.dtype | None], Tensor]
-    replayed: Callable[[Callable], Callable]
+
+    def multiply(self, matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor: ...
+    def hop(self, hopping: Hopping, parity: int | None, x: Tensor, base: Any, factors: Any, sign: int) -> Tensor: ...
+    def sweep_down(self, splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]: ...
+    def sweep_up(self, splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor: ...
+    def sampled_product(
+        self, pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base: Tensor | None, sign: int
+    ) -> Tensor: ...
+    def sampled_triangles(self, pattern: Pattern, lower: Any, upper: Any, quaternion: bool, up: bool) -> Tensor: ...
+    def product(self, left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor: ...
+    def mirror(self, pattern: Pattern, blocks: Tensor, quaternion: bool) -> Tensor: ...
+    def gather(self, pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor: ...
+    def scale(self, x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor: ...
+    def concatenate(self, first: Tensor, second: Tensor) -> Tensor: ...
+    def dot(self, a: Tensor, b: Tensor) -> Tensor: ...
+    def complex_dot(self, a: Tensor, b: Tensor) -> Tensor: ...
+    def combine(self, x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor: ...
+    def complex_combine(self, x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> object: ...
+    def quotient(self, numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor, goals: Tensor) -> Tensor: ...
+    def advance(
+        self,
+        steps: Tensor,
+        direction: Tensor,
+        image: Tensor,
+        x: Tensor,
+        residual: Tensor,
+        rounded: Tensor,
+        squares: Tensor,
+    ) -> None: ...
+    def fingerprint(self, tensor: Tensor) -> int: ...
+    def empty_like(self, tensor: Tensor, dtype: torch.dtype | None) -> Tensor: ...
+    def replayed(self, function: Callable) -> Callable: ...
 
 
 def backend_for(tensor: Tensor) -> Backend:
-    return _compiled() if is_compiled(tensor) else reference
+    if is_compiled(tensor):
+        return _compiled()
+    return reference
 
 
 def is_compiled(tensor: Tensor) -> bool:

@@ -55,7 +55,7 @@ def lifted(blocks: Tensor, power: float = 1) -> Tensor:
 def safe_inverse(blocks: Tensor) -> Tensor:
     """Inverses of positive semidefinite blocks, which do not amplify rounding to order one where a block is singular.
 
-    An interpolation that covers too few sites leaves such a block. The diagonal is lifted, and the inverse corrected to first order.
+    An interpolation on too few sites leaves one. The diagonal is lifted, and the inverse corrected to first order.
     """
     if blocks.shape[-1] == 1:
         return inverse(blocks)

@@ -153,8 +153,8 @@ def fingerprint(tensor: Tensor) -> int:
 def replayed(function: Callable[[], T], like: Tensor) -> Callable[[], T]:
     """`function` without its Python overhead, like a CUDA graph: for one thread, and outside autograd.
 
-    It must read and write the same tensors in each call, and only through this package's primitives, apart from what runs
-    `eagerly` or is declared `off_the_tape`. Each result is valid until the next call.
+    It must read and write the same tensors in each call, and only through this package's primitives, apart from what
+    runs `eagerly` or is declared `off_the_tape`. Each result is valid until the next call.
     """
     return backend_for(like).replayed(function)
 

@@ -73,7 +73,7 @@ class Archive:
         """
         if self.kind != kind:
             raise InputError(f"this is not a saved torchmg {kind}" + f", but a {self.kind}" * bool(self.kind))
-        if (found := self.metadata.get("version")) not in map(str, range(1, version + 1)):
+        if (found := self.metadata.get("version")) not in [str(known) for known in range(1, version + 1)]:
             raise InputError(f"format version {found} is unknown here (up to {version}); upgrade torchmg")
         try:
             if checksum(self.metadata["settings"], self.tensors) != self.metadata["crc32"]:

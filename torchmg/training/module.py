@@ -17,6 +17,7 @@ from torchmg.derived import entry_point
 from torchmg.inputs import InputError
 from torchmg.io import solver_file
 from torchmg.nn import Learner, Preconditioner
+from torchmg.nn.preconditioner import is_solver
 from torchmg.operators import Operator
 from torchmg.operators.native import move_along
 from torchmg.storage.archive import CHECKPOINT_KEY, Archive
@@ -55,7 +56,7 @@ class MultigridModule(pl.LightningModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if isinstance(network, nn.Module) and hasattr(network, "solve"):
+        if is_solver(network):
             network, operator = network.network, network.operator if operator is None else operator  # type: ignore[assignment]
         self.options = Training(loss, learning_rate, pool)
         self.measure_every, self.seed = inputs.integer(measure_every, "measure_every"), inputs.integer(seed, "seed")
@@ -172,7 +173,7 @@ class MultigridModule(pl.LightningModule):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Any:
-        """As Lightning's. The network or learner is rebuilt from the checkpoint, unless it is a user's: pass `network=`."""
+        """As Lightning's. The network or learner is rebuilt from the checkpoint; pass a user's own as `network=`."""
         if "network" not in options:
             of_learner = Archive.read(Path(checkpoint_path)).kind == "learner"
             options["network"] = (Learner.load if of_learner else solver_file.load)(checkpoint_path)

@@ -17,8 +17,9 @@ from pytorch_lightning.plugins import TorchCheckpointIO
 from pytorch_lightning.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
+from torchmg import inputs
 from torchmg.analysis.convergence import convergence_of
-from torchmg.inputs import FallbackWarning, InputError
+from torchmg.inputs import InputError
 from torchmg.io import solver_file
 from torchmg.nn import Learner, Network, Preconditioner, saved
 from torchmg.ranks import Ranks
@@ -130,7 +131,7 @@ def train(start: Network, run: Run) -> Network:
     if (flaw := _flaw(Preconditioner(network, network.operator), Preconditioner(start, operator))) is None:
         return network
     start.fallbacks += (f"the training was discarded, because {flaw}; the network is the untrained one",)
-    warnings.warn(f"{start.fallbacks[-1]}. Try a lower learning_rate or more steps", FallbackWarning, stacklevel=4)
+    inputs.warn(f"{start.fallbacks[-1]}. Try a lower learning_rate or more steps")
     return start
 
 

@@ -47,7 +47,7 @@ def step_sizes(pair: Preconditioner) -> dict[nn.Parameter, float]:
 
 
 def _share_for_fermions(pair: Preconditioner) -> float:
-    """It falls with the lowest eigenvalue of the Schur complement. The factors were tuned in two dimensions and on 8⁴."""
+    """It falls with the lowest eigenvalue of the Schur complement, which inverse iteration estimates."""
     cycle, vector = pair.cycle(), pair.near_null_vectors()
     for _ in range(INVERSE_ITERATIONS):
         vector = cycle(sparse.scale(vector, sparse.dot(vector, vector).rsqrt()))
