@@ -83,6 +83,8 @@ def start(name: str, argv: Sequence[str] | None = None) -> Run:
     if name == "benchmark":
         parser.add_argument("--device", default="cpu", help="of torchmg; the peers run on the CPU")
         parser.add_argument("--only", nargs="+", help="the suites to run")
+    if name == "beside":
+        parser.add_argument("commit", help="the version to compare with")
     options = vars(parser.parse_args(argv))
     if options["quick"] and options["publish"]:
         parser.error("a quick run is not for publishing")

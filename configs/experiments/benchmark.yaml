@@ -9,6 +9,7 @@ two_dimensions:
 four_dimensions:
   - {shape: [16, 16, 16, 16], group: su2, beta: 2.3}
   - {shape: [16, 16, 16, 16], group: su3, beta: 6.0}
+composed: [256, 256]
 heavy: {shape: [128, 128], delta_m2: 1.0}
 media: {flat: 512, small: 256, cube: 64, steps: 30, conductance_shift: 1.0e-6}
 modes: {side: 256, k: 8}
@@ -60,6 +61,7 @@ quick:
     - {shape: [32, 32]}
   four_dimensions:
     - {shape: [4, 4, 4, 4], group: su3, beta: 6.0}
+  composed: [16, 16]
   heavy: {shape: [8, 8], delta_m2: 1.0}
   media: {flat: 32, small: 32, cube: 8, steps: 3, conductance_shift: 1.0e-2}
   modes: {side: 16, k: 3}

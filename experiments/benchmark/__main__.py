@@ -3,11 +3,23 @@ from collections.abc import Sequence
 import torch
 
 from experiments import harness
-from experiments.benchmark import ensemble, fermions, footprint, laplacian, learners, matrices, media, modes, startup
+from experiments.benchmark import (
+    composed,
+    ensemble,
+    fermions,
+    footprint,
+    laplacian,
+    learners,
+    matrices,
+    media,
+    modes,
+    startup,
+)
 from torchmg import inputs
 
 SUITES = {
     "laplacian": laplacian.main,
+    "composed": composed.main,
     "footprint": footprint.main,
     "startup": startup.main,
     "media": media.lattices,

@@ -42,6 +42,12 @@ def test_the_benchmark(quick, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.skipif(not (harness.ROOT / ".git").exists(), reason="needs the history")
+def test_beside_a_commit(tmp_path):
+    rows = import_module("experiments.beside.__main__").main(["HEAD", "--quick", "--output", str(tmp_path)])
+    assert [row[1] for row in rows] == ["iterations", "set-up", "solve"] and 5 < rows[0][2] == rows[0][3] < 30
+
+
 def test_training_finds_linear_interpolation(quick):
     assert quick("paper.one_dimension") < 0.01
 

@@ -9,7 +9,7 @@ import torch
 import torchmg as mg
 from torchmg.cli import main
 
-VERSION_1 = Path(__file__).parent / "version_1"
+VERSION_1, VERSION_2 = Path(__file__).parent / "version_1", Path(__file__).parent / "version_2"
 SPINS = {"model": "o3", "shape": (4, 4), "beta": 1.0, "warm_up": 2}
 
 
@@ -37,6 +37,11 @@ SOLVERS = {
     ),
     "staggered": lambda: mg.fit(mg.staggered(links(), mass=0.1, long_links=links(1) / 24), steps=0),
 }
+NEAREST = {(0, 0): 4.01, (1, 0): -1.0, (-1, 0): -1.0, (0, 1): -1j, (0, -1): 1j}
+SINCE_VERSION_2 = {
+    "chebyshev": lambda: mg.fit(laplacian(), smoother=mg.Chebyshev, sweeps=2, steps=10),
+    "stencil": lambda: mg.fit(mg.stencil(NEAREST, shape=(6, 5)), smoother=mg.DampedJacobi, cycle="K", steps=0),
+}
 
 
 def probe(operator):
@@ -51,9 +56,10 @@ def images(solver):
 
 def write(folder):
     folder.mkdir()
-    solvers = {f"{name}.safetensors": make() for name, make in SOLVERS.items()}
+    solvers = {f"{name}.safetensors": make() for name, make in (SOLVERS | SINCE_VERSION_2).items()}
     for name, solver in solvers.items():
         solver.save(folder / name)
+    torch.save({name: solver.state_dict() for name, solver in solvers.items()}, folder / "state_dicts.pt")
     solvers["solver.ckpt"] = mg.fit(laplacian(), steps=20, checkpoint=folder / "solver.ckpt")
     learner = mg.learn([laplacian()], start="su2-2d", steps=20, learning_rate=0.01, checkpoint=folder / "learner.ckpt")
     learner.save(folder / "learner.safetensors")

@@ -1,4 +1,4 @@
-"""What users saved with format version 1 opens, whole, in every release."""
+"""What users saved with any format version opens, whole, in every later release."""
 
 import json
 import shutil
@@ -10,19 +10,36 @@ import torch
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise, residuals
 from tests.release import fixtures, state_fixtures
-from tests.release.fixtures import VERSION_1
+from tests.release.fixtures import VERSION_1, VERSION_2
 from tests.release.state_fixtures import MORE_SOLVERS, VERSION_1_STATE
 from torchmg.cli import main
 
 EXPECTED = dict(np.load(VERSION_1 / "expected.npz"))
+NAMES = {VERSION_1: fixtures.SOLVERS, VERSION_2: fixtures.SOLVERS | fixtures.SINCE_VERSION_2}
+FILES = [folder / f"{name}.safetensors" for folder, names in NAMES.items() for name in names]
 
 
-@pytest.mark.parametrize("name", [*(f"{name}.safetensors" for name in fixtures.SOLVERS), "solver.ckpt"])
-def test_solvers(name):
-    solver = mg.load(VERSION_1 / name)
+def check(solver, path):
+    expected = np.load(path.with_name("expected.npz"))[path.name]
     (operator, network), f = fixtures.images(solver), fixtures.probe(solver.operator)
-    assert distance(operator, EXPECTED[name][0]) < 1e-12 and distance(network, EXPECTED[name][1]) < 1e-4
+    assert distance(operator, expected[0]) < 1e-12 and distance(network, expected[1]) < 1e-4
     assert residuals(solver.operator, solver.solve(f).x, f) <= 1e-8
+
+
+@pytest.mark.parametrize(
+    "path", FILES + [folder / "solver.ckpt" for folder in NAMES], ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+def test_solvers(path):
+    check(mg.load(path), path)
+
+
+@pytest.mark.parametrize("name", [f"{name}.safetensors" for name in NAMES[VERSION_2]])
+def test_state_dicts_of_version_2(name):
+    solver = mg.load(VERSION_2 / name)
+    for weight in solver.parameters():
+        weight.data.zero_()
+    solver.load_state_dict(torch.load(VERSION_2 / "state_dicts.pt", weights_only=True)[name])
+    check(solver, VERSION_2 / name)
 
 
 STATES = torch.load(VERSION_1_STATE / "state_dicts.pt", weights_only=True)
@@ -71,8 +88,9 @@ def test_learners(name):
     assert counts[0] <= 0.85 * counts[1]
 
 
-def test_runs_go_on(tmp_path, capsys):
-    folder, seen = shutil.copytree(VERSION_1, tmp_path / "copy"), []
+@pytest.mark.parametrize("version", NAMES, ids=lambda folder: folder.name)
+def test_runs_go_on(version, tmp_path, capsys):
+    folder, seen = shutil.copytree(version, tmp_path / "copy"), []
     operator, progress = mg.load(folder / "solver.ckpt").operator, {"progress": lambda done, _: seen.append(done)}
     mg.fit(operator, steps=21, checkpoint=folder / "solver.ckpt", **progress)
     mg.learn(
@@ -84,6 +102,6 @@ def test_runs_go_on(tmp_path, capsys):
         **progress,
     )
     energy = mg.sample(**fixtures.SPINS, cycles=4, checkpoint=folder / "samples.pt", **progress).energy
-    assert seen == [21, 21, 6] and distance(energy[:3], EXPECTED["energy"]) == 0
+    assert seen == [21, 21, 6] and distance(energy[:3], np.load(folder / "expected.npz")["energy"]) == 0
     assert main(["solve", f"{folder}/links.npy", "--mass2", "1", "--output", f"{folder}/solutions", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["already_done"] == 1
