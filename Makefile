@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install convergence benchmark paper applications montecarlo
+.PHONY: demo test test-slow lint install convergence benchmark paper applications montecarlo
 
 install: $(VENV)/.installed
 
@@ -20,7 +20,10 @@ demo: install
 
 # Two workers of one thread each; the tests of threading ask for more.
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
+
+test-slow: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 lint: install
 	$(BIN)/ruff check .

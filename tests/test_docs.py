@@ -9,6 +9,8 @@ import pytest
 from torchmg.cli import main, parsing
 from torchmg.cli.commands import COMMANDS
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

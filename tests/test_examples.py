@@ -11,6 +11,8 @@ import torch
 import torchmg as mg
 from tests.helpers import dense, dense_map, distance, noise, residuals
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 
 

@@ -17,6 +17,8 @@ import torchmg as mg
 from tests.helpers import laplacian, noise, same_weights, solver
 from torchmg.cli import main
 
+pytestmark = pytest.mark.slow
+
 resource = pytest.importorskip("resource")
 SPINS = {"model": "o3", "shape": (8, 8), "beta": 1.0, "warm_up": 2}
 WRITERS = {

@@ -11,6 +11,8 @@ from torch.autograd import forward_ad, functional, gradcheck, gradgradcheck
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise, randn, solver, v_cycle
 
+pytestmark = pytest.mark.slow
+
 REAL, Z = torch.float64, torch.complex128
 LINKS = mg.hot((2, 4), group="u1")
 FIXED = torch.eye(3, 4, dtype=torch.bool)
@@ -206,15 +208,23 @@ def test_the_mass_above_the_lowest_level_follows_the_links(group):
             second(loss, links.detach())
 
 
-def test_a_function_that_captures_its_tensors_has_first_derivatives_and_refuses_more():
+@pytest.mark.parametrize("holds_some", [False, True])
+def test_a_function_that_captures_its_tensors_has_first_derivatives_and_refuses_more(holds_some):
     x, f = randn(6, dtype=REAL).exp(), randn(6, dtype=REAL, seed=1)
 
     def ours(bonds):
-        operator = mg.as_operator(lambda v: v @ ring(bonds, 1.0), field_shape=(6,), dtype=REAL)
+        class Product(nn.Module):
+            def forward(self, v):
+                return v @ ring(bonds, self.mass if holds_some else bonds.sum())
+
+        product = Product()
+        if holds_some:
+            product.register_buffer("mass", bonds.sum())
+        operator = mg.as_operator(product, field_shape=(6,), dtype=REAL)
         return mg.Solver(nn.Identity(), operator=operator)(f, rtol=1e-13).sin().sum()
 
     for name in ("grad", "jvp", "forward_ad", "functional.jvp"):
-        expected = TRANSFORMS[name](lambda j: torch.linalg.solve(ring(j, 1.0), f).sin().sum())(x)
+        expected = TRANSFORMS[name](lambda j: torch.linalg.solve(ring(j, j.sum()), f).sin().sum())(x)
         assert distance(TRANSFORMS[name](ours)(x), expected) < 1e-9
     for name in ("hessian", "functional.hessian", "forward over forward", "reverse over forward", "hvp"):
         with pytest.raises(NotImplementedError, match="captures a tensor"):

@@ -18,6 +18,8 @@ from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import System
 from torchmg.lattice import spin
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def links(side=48):

@@ -13,6 +13,7 @@ from torchmg.cli import main, parsing
 from torchmg.cli.commands import COMMANDS
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
+CONFIGS = [path for path in CONFIGS if path.name != "lightning_cli.yaml"]  # test_examples gives that one to Lightning
 
 
 def test_generate_fit_inspect_solve(run):

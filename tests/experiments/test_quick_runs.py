@@ -7,6 +7,8 @@ import pytest
 
 from experiments import harness, montecarlo, paper
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def quick(tmp_path):

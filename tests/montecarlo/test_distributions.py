@@ -12,6 +12,8 @@ import torchmg as mg
 from tests.helpers import dense, laplacian
 from torchmg.montecarlo.model import Random
 
+pytestmark = pytest.mark.slow
+
 DOMINANT = {"sweeps": 0.1}
 SCHEDULES = pytest.mark.parametrize("schedule", [{}, DOMINANT], ids=["usual", "coarse moves dominant"])
 
@@ -83,7 +85,7 @@ def gaussian(solver, **options):
     samples = mg.sample(solver, **{"cycles": 250, "warm_up": 30, "chains": 8, "observe": observe, **options})
     scales = {(i, j): 0.15 * (expected[i, i] * expected[j, j]).sqrt() for i, j in pairs}
     deviations = [deviation(samples, f"{i}{j}", expected[i, j], within=scales[i, j]) for i, j in pairs]
-    per_site = len(matrix) / solver.operator.order.height / (1 if matrix.is_complex() else 2)
+    per_site = len(matrix) / solver.operator.layout.sites / (1 if matrix.is_complex() else 2)
     return max(*deviations, deviation(samples, "energy", per_site, within=0.02)), samples
 
 

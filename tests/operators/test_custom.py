@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import scipy.sparse.linalg
 import torch
 from hypothesis import given
@@ -91,10 +92,13 @@ def test_a_matrix_free_operator_is_solved_and_differentiated(name, dtype, hermit
         assert distance(*(torch.autograd.grad(x.abs().sum(), f)[0] for x in xs)) < tolerance
 
 
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 def test_a_subclass_is_read_anew_in_each_solve_and_trained_against(tmp_path):
     operator = Dense(dense(mg.anderson((16, 16), disorder=0, mass2=0.01)))
     f, before = noise(operator), operator.matrix.detach().clone()
-    untrained, trained = (mg.fit(operator, steps=steps) for steps in (0, 60))
+    untrained, trained = (mg.fit(operator, steps=0) for _ in range(2))
+    trainer = pl.Trainer(max_steps=60, barebones=True)
+    trainer.fit(mg.MultigridModule(trained), mg.NoiseDataModule(operator))
     assert mg.convergence(trained.network).rho < mg.convergence(untrained.network).rho - 0.001
     assert operator.matrix.grad is None and torch.equal(operator.matrix, before)
     operator.mass2 = 0.1

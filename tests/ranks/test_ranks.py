@@ -18,6 +18,7 @@ from tests.helpers import distance, laplacian, residuals
 from tests.ranks import worker
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:::pytorch_lightning"),
     pytest.mark.skipif(sys.platform != "linux", reason="needs named pipes and the interface lo"),
 ]

@@ -48,7 +48,9 @@ def solution_of(pair: Preconditioner, solve: Solve, rhs: Tensor, start: Tensor |
     if not (couplings or hidden or transforms.tracked(rhs)):
         return solution
     residual = rhs - operator(x) if couplings or hidden else rhs.to(x.dtype)
-    return replace(solution, x=x + _inverse(replace(job, found=None, of_zero=True, hidden=hidden), residual, couplings))
+    # The residual gives the first derivatives. The couplings are for higher ones, unless those are refused.
+    job = replace(job, found=None, of_zero=True, hidden=hidden)
+    return replace(solution, x=x + _inverse(job, residual, [] if hidden else couplings))
 
 
 def _has_hidden_inputs(operator: NativeOperator) -> bool:

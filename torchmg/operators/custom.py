@@ -138,7 +138,8 @@ class MatrixFree(Operator):
     def __init__(self, function: Callable, field_shape: tuple[int, ...], dtype: torch.dtype) -> None:
         super().__init__()
         self.function, self.field_shape, self.dtype = function, field_shape, dtype
-        self.register_buffer("place", torch.empty(0, device="cpu"), False)  # By it, `.to` says where the fields are.
+        with transforms.outside():  # By this buffer, `.to` says where the fields are.
+            self.register_buffer("place", torch.empty(0, device="cpu"), False)
         if isinstance(owner := getattr(function, "__self__", None), nn.Module):
             self.function = _Method(owner, function.__name__)
 

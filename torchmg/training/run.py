@@ -140,7 +140,7 @@ def _flaw(trained: Preconditioner, start: Preconditioner) -> str | None:
         return "its weights are not finite"
     fermion = start.operator.fermion  # Their bare iteration need not converge, and its ρ says little.
     if not fermion and not (after := convergence_of(trained).rho) <= (before := convergence_of(start).rho):
-        return f"it raised ρ from {before:.3g} to {after:.3g}"
+        return f"it raised ρ from {before:.5g} to {after:.5g}"
     limit = PROBE_LIMIT * (1 + fermion)
     return None if trained.probe(limit) <= start.probe(limit) else "it raised the number of iterations"
 
