@@ -8,7 +8,7 @@ from torchmg.coarsening import Coarsening, SetUp, hierarchy_for
 from torchmg.coarsening.spectrum import Precision
 from torchmg.derived import constants
 from torchmg.inputs import InputError
-from torchmg.module import detached
+from torchmg.module import detached, with_precision
 from torchmg.nn import Interpolation
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import coarse_operator
@@ -92,7 +92,7 @@ def _was_made_for(operator: NativeOperator, interpolation: Interpolation) -> boo
     if not operator.has_entries:
         return False
     try:
-        pattern = operator.matrix(operator.dtype).pattern
+        pattern = operator.matrix(with_precision(operator.dtype, interpolation.dtype)).pattern  # A pass will reuse it.
         sparse.galerkin_patterns(pattern, interpolation.pattern, interpolation.colours)[1].check_colours()
     except ValueError:
         return False
