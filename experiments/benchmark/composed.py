@@ -13,6 +13,8 @@ from experiments import harness
 class TorchJacobi(nn.Module):
     """Damped Jacobi, as a user would write it."""
 
+    damping: Tensor
+
     def __init__(self, operator: mg.Operator) -> None:
         super().__init__()
         self.operator = operator
