@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from torchmg import sparse, transforms
+from torchmg import devices, sparse, transforms
 
 T = TypeVar("T")
 
@@ -33,13 +33,13 @@ class Kept:
 
 @contextmanager
 def one_call() -> Iterator[None]:
-    """Within this block and thread, weights are taken not to change, and autocast is off."""
+    """Within this block and thread, weights are taken not to change, and autocast and TF32 are off."""
     if _call.get() is not None:
         yield
         return
     token = _call.set(WeakKeyDictionary())
     try:
-        with transforms.without_autocast():
+        with transforms.without_autocast(), devices.full_precision():
             yield
     finally:
         _call.reset(token)

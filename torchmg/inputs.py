@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import transforms
+from torchmg import devices, transforms
 
 
 class InputError(ValueError):
@@ -119,8 +119,9 @@ def device(name: Any) -> torch.device:
         found = torch.device(name)
     except (RuntimeError, TypeError):
         found = None
-    gpus = torch.cuda.device_count()
-    if found is None or not (found.type == "cpu" or (found.type == "cuda" and (found.index or 0) < gpus)):
+    is_gpu = found is not None and devices.is_gpu(found)
+    gpus = devices.runtime(found if found and is_gpu else torch.device("cuda")).device_count()
+    if found is None or not (found.type == "cpu" or (is_gpu and (found.index or 0) < gpus)):
         raise InputError(f"there is no device {name!r} here; the CPU and {gpus} CUDA devices are")
     return found
 

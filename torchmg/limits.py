@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 
+from torchmg import devices
 from torchmg.inputs import InputError
 
 ALWAYS_FITS = 2**26
@@ -12,9 +13,13 @@ CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 
 def require(size: int, what: str, device: torch.device | None = None) -> None:
-    """`size` is a low estimate of the further bytes needed. A GPU's allocator speaks for itself."""
-    if size > ALWAYS_FITS and (device is None or device.type == "cpu") and size > (free := available()):
-        raise InputError(f"{what} needs at least {in_units(size)} of memory, and {in_units(free)} is available")
+    """`size` is a low estimate of the further bytes needed on the device, by default the host."""
+    gpu = device if device is not None and devices.is_gpu(device) else None
+    if size <= ALWAYS_FITS or not (gpu or device is None or device.type == "cpu"):
+        return
+    if size > (free := available() if gpu is None else devices.free_memory(gpu)):
+        where = f" on {gpu}" * bool(gpu)
+        raise InputError(f"{what} needs at least {in_units(size)} of memory{where}, and {in_units(free)} is available")
 
 
 def available() -> int:

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchmg import devices
 from torchmg.inputs import InputError
 
 PATIENCE = timedelta(days=20)
@@ -30,8 +31,9 @@ class Ranks:
 
     def device(self, device: torch.device) -> torch.device:
         """Where several ranks ask for "cuda", each gets a GPU of its own."""
-        shared = device.type == "cuda" and device.index is None and self.count > 1
-        return torch.device("cuda", self.on_machine % torch.cuda.device_count()) if shared else device
+        if not (devices.is_gpu(device) and device.index is None and self.count > 1):
+            return device
+        return torch.device(device.type, self.on_machine % devices.runtime(device).device_count())
 
     def map(self, work: Callable[[int], Any], names: Sequence[str]) -> list[Any]:
         """`work(i)` for each name, as plain values, on every rank. Each is done once, by the first rank to be free."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs
+from torchmg import inputs, sparse
 from torchmg.api import gradients, solving, updating
 from torchmg.api.solution import Solution
 from torchmg.derived import constants, entry_point
@@ -60,8 +61,9 @@ class Solver(Module):
 
     @property
     def fallbacks(self) -> tuple[str, ...]:
-        """What `fit` tried and did not keep, such as discarded training."""
-        return self.network.fallbacks if isinstance(self.network, Network) else ()
+        """What `fit` tried and did not keep, such as discarded training, and why the device has a slower back end."""
+        own = self.network.fallbacks if isinstance(self.network, Network) else ()
+        return own + sparse.fallbacks_on(self.operator.device)
 
     @entry_point
     def forward(self, f: Any, **options: Any) -> Tensor:
@@ -97,7 +99,8 @@ class Solver(Module):
         solution = gradients.solution_of(pair, run, rhs, start, throw)
         for fallback in solution.fallbacks:
             inputs.warn(fallback)
-        return solution
+        # A back end's failure has had its warning, and holds for every later solve.
+        return replace(solution, fallbacks=solution.fallbacks + sparse.fallbacks_on(rhs.device))
 
     @entry_point
     def update(self, operator: Operator) -> Solver:

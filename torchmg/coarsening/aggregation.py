@@ -7,6 +7,9 @@ from torch import Tensor
 from torchmg.nn.aggregates import Aggregates
 from torchmg.sparse import BlockMatrix
 
+EIGH_BATCH = 8192
+"""Matrices in one call of `eigh`. cuSOLVER is reported to fail near 32,000."""
+
 
 def box_counts(shape: tuple[int, ...], side: int) -> tuple[int, ...]:
     """Boxes of about this side. Their number is even or 1 along each axis, so that the coarse lattice is bipartite."""
@@ -29,7 +32,8 @@ def orthonormal_weights(aggregates: Aggregates, vectors: Tensor) -> BlockMatrix:
     stacked = rows.new_zeros((len(sizes) * sizes.max(), *rows.shape[1:])).index_copy_(0, where, rows)
     stacked = stacked.view(len(sizes), -1, rows.shape[2])
     for _ in range(3):  # through the Gram matrix, which is many times faster than QR, but squares the rounding
-        values, directions = torch.linalg.eigh((stacked.mH @ stacked).to(torch.complex128))
+        grams = (stacked.mH @ stacked).to(torch.complex128).split(EIGH_BATCH)
+        values, directions = map(torch.cat, zip(*map(torch.linalg.eigh, grams), strict=True))
         values, directions = values.flip(1)[:, : coarse.width], directions.flip(2)[..., : coarse.width]
         stacked = stacked @ (directions * values.maximum(1e-7 * values[:, :1]).rsqrt()[:, None]).to(rows.dtype)
         if (values[:, -1] > 1e-4 * values[:, 0]).all():

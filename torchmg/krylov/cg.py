@@ -25,19 +25,21 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
     with exactly the one that was stored.
     """
     x, rounded = sparse.zeros_like(residual), rounded_copy(system, residual)
-    squares, goals, plain = sparse.dot(residual, residual), targets.square(), system.preconditioner is None
+    goals, plain = targets.square(), system.preconditioner is None
+    numbers = sparse.dot(residual, residual).repeat(3, 1)  # They lie together, so that one copy fetches them.
+    curvature, slope, squares = numbers
     precondition = sparse.replayed(partial(system.precondition, rounded), x)
     direction, ones = sparse.copy(precondition()), torch.ones_like(squares)
     ratio = partial(sparse.quotient, sizes=squares, goals=goals)
-    image = curvature = slope = squares
+    image = direction
     earlier: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=system.memory - 1)
 
     def take_step() -> None:
         """α = (p, r) / (p, D p), x += α p, r -= α D p."""
-        nonlocal image, curvature, slope
+        nonlocal image, slope
         image = system.operator(direction)
-        curvature = sparse.dot(direction, image)
-        slope = ratio(squares, ones) if plain else sparse.dot(direction, rounded)
+        sparse.dots(direction, (image,) if plain else (image, rounded), out=numbers[: 1 if plain else 2])
+        slope = ratio(squares, ones) if plain else slope
         sparse.advance(ratio(slope, curvature), direction, image, x, residual, rounded, squares)
 
     def next_direction() -> None:
@@ -54,13 +56,15 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
         earlier.append((sparse.copy(direction), sparse.copy(image), curvature.clone()))
         return sparse.copy(z)
 
-    step, turn, norms = sparse.replayed(take_step, x), sparse.replayed(next_direction, x), []
+    def turn_and_step() -> None:
+        next_direction()
+        first_step()
+
+    first_step, later_step, norms = sparse.replayed(take_step, x), sparse.replayed(turn_and_step, x), []
     bounds, active = goals.tolist(), (squares > goals).tolist()
     for count in range(limit):
-        if count:
-            turn()
-        step()
-        curvatures, reached = torch.stack([curvature, squares]).tolist()
+        later_step() if count else first_step()
+        curvatures, _, reached = numbers.tolist()
         norms.append([square**0.5 for square in reached])
         curvatures = list(compress(curvatures, active))
         if not all(value > 0 for value in curvatures) or not all(map(math.isfinite, reached)):

@@ -30,29 +30,44 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
     operator, dtype = system.rough(residual.dtype)
     rhs, x, running = residual, sparse.zeros_like(residual), sparse.copy(residual, dtype)
     source = sparse.copy(running, system.preconditioner_dtype)
-    precondition = sparse.replayed(lambda: system.precondition(source), source)
     first = before = sparse.dot(rhs, rhs)
     goals, ones = targets.square(), torch.ones_like(first)
+    update, squares, aims = sparse.zeros_like(running), first.clone(), goals.clone()
+    earlier, products = sparse.directions_like(running, RESTART), first.new_zeros((2, len(first)))
+
+    def take_step() -> tuple[Tensor, Tensor]:
+        """The image of the new direction, and the step along it."""
+        direction = system.precondition(source)
+        direction = (
+            sparse.scale(direction, ones, dtype) if direction is source or direction.dtype != dtype else direction
+        )
+        image = operator(direction)
+        sparse.orthogonalise(earlier, direction, image)
+        sparse.dots(image, (image, running), out=products)
+        steps = sparse.quotient(products[1], products[0], squares, aims)
+        sparse.advance(steps, direction, image, update, running, source, squares)
+        return image, steps
+
+    step = sparse.replayed(take_step, source)
     norms: list[list[float]] = []
     while len(norms) < limit:
-        aims = goals if dtype == rhs.dtype else torch.maximum(goals, before * SINGLE_REACH**2)
-        update, squares, bounds = sparse.zeros_like(running), before.clone(), aims.tolist()
-        earlier: list[Direction] = []
-        source.copy_(running)
+        aims.copy_(goals if dtype == rhs.dtype else torch.maximum(goals, before * SINGLE_REACH**2))
+        bounds, reached = torch.stack([aims, squares.copy_(before)]).tolist()
         for _ in range(min(RESTART, limit - len(norms))):
-            direction, image, size = _extend(earlier, sparse.copy(precondition(), dtype), operator)
-            previous = squares.clone()
-            steps = sparse.quotient(sparse.dot(image, running), size, squares, aims)
-            sparse.advance(steps, direction, image, update, running, running, squares)
-            reached = squares.tolist()
+            earlier.open_slot()
+            image, steps = step()
+            previous, reached = reached, squares.tolist()
             norms.append([square**0.5 for square in reached])
             if not all(map(math.isfinite, reached)):
                 return Pass(x, "breakdown", norms)
             if all(square <= bound for square, bound in zip(reached, bounds, strict=True)):
                 break
-            turn = (-100 * torch.copysign((squares / size).sqrt(), steps)).where(squares > STALLED * previous, 0)
-            sparse.combine(running, turn.nan_to_num(0, 0, 0), image, out=source)
-        del earlier
+            stalled = [
+                now > max(STALLED * then, bound) for now, then, bound in zip(reached, previous, bounds, strict=True)
+            ]
+            if any(stalled):
+                turn = -100 * torch.copysign((squares / products[0]).sqrt(), steps) * ones.new_tensor(stalled)
+                sparse.combine(running, turn.nan_to_num(0, 0, 0), image, out=source)
         residual = system.residual(sparse.combine(x, ones, update, out=x), rhs)
         after = sparse.dot(residual, residual)
         pending, stuck = after > goals, ~(after < 0.98 * before)
@@ -60,7 +75,9 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
             return Pass(x, "breakdown", norms)
         if not pending.any() or (len(norms) < limit and not (pending & ~stuck).any()):
             return Pass(x, "converged", norms)
-        running.copy_(residual)
+        source.copy_(running.copy_(residual))
+        update.zero_()
+        earlier.clear()
         before = after
     return Pass(x, "step_limit", norms)
 

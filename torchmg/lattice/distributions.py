@@ -44,8 +44,8 @@ def su2_element(strength: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _uniform(count: int, like: Tensor, generator: torch.Generator) -> Tensor:
-    """In (0, 1], so that logarithms are finite."""
-    return 1 - torch.rand((count, len(like)), dtype=like.dtype, generator=generator)
+    """In (0, 1], so that logarithms are finite. They are drawn on the host, where a seed means the same everywhere."""
+    return 1 - torch.rand((count, len(like)), dtype=like.dtype, generator=generator, device="cpu").to(like.device)
 
 
 def _until_accepted(propose: Callable[[Tensor], tuple[Tensor, Tensor]], strength: Tensor) -> Tensor:

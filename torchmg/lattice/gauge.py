@@ -23,33 +23,38 @@ def as_links(links: Any) -> Tensor:
     return links
 
 
-def require_memory(extents: tuple[int, ...], colours: int, copies: int) -> None:
+def require_memory(extents: tuple[int, ...], colours: int, copies: int, device: torch.device | None = None) -> None:
     size = 16 * len(extents) * math.prod(extents) * colours**2
-    limits.require(copies * size, f"a gauge field on {'×'.join(map(str, extents))} sites")
+    limits.require(copies * size, f"a gauge field on {'×'.join(map(str, extents))} sites", device)
 
 
-def cold(shape: Any, *, group: str = "su2") -> Tensor:
+def cold(shape: Any, *, group: str = "su2", device: torch.device | str = "cpu") -> Tensor:
     """The free field: every link is 1."""
-    extents = parse_shape(shape)
-    require_memory(extents, groups.colours_of(group), 1)
-    return torch.eye(groups.colours_of(group), dtype=torch.complex128).repeat(len(extents), *extents, 1, 1)
+    extents, device = parse_shape(shape), inputs.device(device)
+    require_memory(extents, groups.colours_of(group), 1, device)
+    return torch.eye(groups.colours_of(group), dtype=torch.complex128, device=device).repeat(
+        len(extents), *extents, 1, 1
+    )
 
 
-def hot(shape: Any, *, group: str = "su2", seed: int = 0) -> Tensor:
-    """Independent, uniformly distributed links: β = 0."""
-    extents = parse_shape(shape)
+def hot(shape: Any, *, group: str = "su2", seed: int = 0, device: torch.device | str = "cpu") -> Tensor:
+    """Independent, uniformly distributed links: β = 0. A seed gives the same ones on every device."""
+    extents, device = parse_shape(shape), inputs.device(device)
     require_memory(extents, groups.colours_of(group), 2)
-    return groups.haar((len(extents), *extents), groups.colours_of(group), inputs.generator(seed))
+    require_memory(extents, groups.colours_of(group), 1, device)
+    return groups.haar((len(extents), *extents), groups.colours_of(group), inputs.generator(seed)).to(device)
 
 
 def gauge_transform(links: Any, rotation: Any) -> Tensor:
     """g(z) U_μ(z) g(z + μ)†, for `rotation` g of shape `(*lattice, N, N)`. Fields go to g(z) ψ(z)."""
-    links, rotation = as_links(links), inputs.as_tensor(rotation, "rotation")
+    links, given, rotation = as_links(links), rotation, inputs.as_tensor(rotation, "rotation")
+    if isinstance(given, Tensor) and rotation.device != links.device:
+        raise InputError(f"rotation is on {rotation.device} but the links are on {links.device}; move one with .to()")
     if rotation.shape != links.shape[1:]:
         raise InputError(f"rotation must have shape {tuple(links.shape[1:])}, not {tuple(rotation.shape)}")
     inputs.check_finite(rotation, "rotation")
     dtype = torch.promote_types(links.dtype, rotation.dtype)
-    links, rotation = links.to(dtype), rotation.to(dtype)
+    links, rotation = links.to(dtype), rotation.to(links.device, dtype)
     return torch.stack([rotation @ link @ rotation.roll(-1, mu).mH for mu, link in enumerate(links)])
 
 

@@ -36,7 +36,9 @@ def reunitarise(matrices: Tensor) -> Tensor:
 
 def haar(shape: tuple[int, ...], colours: int, generator: torch.Generator) -> Tensor:
     """Uniformly distributed elements, `(*shape, N, N)`."""
-    return reunitarise(torch.randn((*shape, colours, colours), dtype=torch.complex128, generator=generator))
+    return reunitarise(
+        torch.randn((*shape, colours, colours), dtype=torch.complex128, generator=generator, device="cpu")
+    )
 
 
 def quaternion_part(matrices: Tensor) -> Tensor:

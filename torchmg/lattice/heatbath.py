@@ -25,6 +25,7 @@ def heatbath(
     sweeps: int = 50,
     overrelaxation: int = 2,
     start: Any = "cold",
+    device: torch.device | str = "cpu",
     progress: Callable[[int, int], None] | None = None,
 ) -> Tensor:
     """Links `(d, *shape, N, N)` in complex128, after heat-bath sweeps with the Wilson action.
@@ -37,26 +38,28 @@ def heatbath(
         sweeps: Heat-bath sweeps. The default equilibrates the plaquette, but not the topology at weak coupling.
         overrelaxation: Sweeps at constant action after each of them, which decorrelate large scales.
         start: "cold", "hot", or links to continue from (with a new seed).
+        device: Where the sweeps run, and the links end up. The random numbers come from the host.
         progress: Called with (done, total) after each sweep.
     """
     extents, colours, generator = geometry.parse_shape(shape), groups.colours_of(group), inputs.generator(seed)
     inputs.integer(sweeps, "sweeps")
     inputs.integer(overrelaxation, "overrelaxation")
     inputs.callback(progress, "progress")
+    device = inputs.device(device)
     if beta == math.inf:
-        return gauge.cold(extents, group=group)
+        return gauge.cold(extents, group=group, device=device)
     if not 0 <= inputs.number(beta, "beta") <= MAX_BETA:
         raise InputError(f"beta must lie between 0 and {MAX_BETA:g}, or be infinite, not {beta}")
-    gauge.require_memory(extents, colours, 3)
+    gauge.require_memory(extents, colours, 3, device)
     independent = sweeps > 0 and (beta == 0 or len(extents) == 1)
     if not isinstance(start, str):
-        links = _continued(start, (len(extents), *extents, colours, colours))
+        links = _continued(start, (len(extents), *extents, colours, colours), device)
     elif inputs.choice(start, ("cold", "hot"), "start") == "cold":
-        links = gauge.cold(extents, group=group)
+        links = gauge.cold(extents, group=group, device=device)
     else:
-        links = groups.haar((len(extents), *extents), colours, generator)
+        links = groups.haar((len(extents), *extents), colours, generator).to(device)
     if independent:
-        return groups.haar((len(extents), *extents), colours, generator)
+        return groups.haar((len(extents), *extents), colours, generator).to(device)
     chain = _Chain(links, float(beta), generator)
     for done in range(1, sweeps + 1):
         chain.sweep(reflect=False)
@@ -67,8 +70,8 @@ def heatbath(
     return chain.links()
 
 
-def _continued(start: Any, shape: tuple[int, ...]) -> Tensor:
-    given = gauge.as_links(start).to("cpu", torch.complex128)
+def _continued(start: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    given = gauge.as_links(start).to(device, torch.complex128)
     if given.shape != shape:
         raise InputError(f"start must have shape {shape}, not {tuple(given.shape)}")
     links = groups.reunitarise(given)
@@ -87,7 +90,9 @@ class _Chain:
         order, bounds = geometry.sort_by_colour(geometry.site_colours(self.shape))
         self.rows, self.spans = geometry.inverse_order(order), [slice(*span) for span in pairwise(bounds)]
         self.hops = {
-            (axis, step): torch.from_numpy(self.rows[geometry.neighbours(self.shape, axis, step)[order]])
+            (axis, step): torch.from_numpy(self.rows[geometry.neighbours(self.shape, axis, step)[order]]).to(
+                links.device
+            )
             for axis in range(len(self.shape))
             for step in (1, -1)
         }
@@ -117,7 +122,7 @@ class _Chain:
     def _rotation(self, loops: Tensor, reflect: bool) -> Tensor:
         """The phase or quaternion that turns a link, from the part `loops` of U × staples that it couples to."""
         size = torch.view_as_real(loops).square().sum(dim=(1, 2, 3)).sqrt()
-        quaternion, one = self.colours > 1, torch.eye(loops.shape[1], 1, dtype=loops.dtype)
+        quaternion, one = self.colours > 1, torch.eye(loops.shape[1], 1, dtype=loops.dtype, device=loops.device)
         back = torch.where(size[:, None, None] > 0, loops * size.reciprocal()[:, None, None], one)
         back = sparse.blocks.adjoint(back, quaternion)
         if reflect:
@@ -143,14 +148,14 @@ class _Chain:
         thin = [nu for nu, extent in enumerate(self.shape) if extent == 1 and nu != mu]
         if not thin:
             return new
-        gain = torch.zeros(len(old), dtype=torch.float64)
+        gain = torch.zeros(len(old), dtype=torch.float64, device=old.device)
         for nu in thin:
             here, there = self.field[nu, span], self.field[nu][self.hops[mu, 1][span]]
             for sign, both in ((1, new), (-1, old)):
                 link = both[..., : here.shape[2]]
                 gain += sign * (self._times(link, there) * self._times(here, link).conj()).real.sum(dim=(1, 2))
         odds = (gain * self.coupling * (2 if self.quaternion else 1)).exp()
-        accept = torch.rand(len(old), dtype=torch.float64, generator=self.generator) < odds
+        accept = torch.rand(len(old), dtype=torch.float64, generator=self.generator, device="cpu").to(old.device) < odds
         return torch.where(accept[:, None, None], new, old)
 
     def _times(self, a: Tensor, b: Tensor) -> Tensor:

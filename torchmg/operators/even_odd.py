@@ -37,11 +37,15 @@ class Reduction:
     """A, on the even sites."""
     inverse_diagonal: Map
     """A⁻¹, on all sites."""
+    both_hops: Callable[[Tensor, Tensor | None, int], Tensor] | None = None
+    """`hop_squared` on a bipartite lattice, where there is a quicker way than one `hop` after the other."""
 
     def hop_squared(self, z: Tensor, add: Tensor | None = None, sign: int = 1) -> Tensor:
         """add + sign K z"""
         if not self.bipartite:
             return self.hop(z, None, add, -sign)
+        if self.both_hops is not None:
+            return self.both_hops(z, add, sign)
         return self.hop(self.hop(z, ODD, None, 1), EVEN, add, sign)
 
     def schur(self, z: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torchmg.inputs import InputError
 from torchmg.lattice import spin
 from torchmg.module import restored
 from torchmg.operators.dirac import Dirac
-from torchmg.operators.even_odd import Reduction
+from torchmg.operators.even_odd import EVEN, ODD, Reduction
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action
 from torchmg.sparse import BlockMatrix, Pattern
@@ -56,11 +56,11 @@ class Wilson(Dirac):
 
     def _action(self, dtype: torch.dtype) -> Action:
         hopping, scalar = self._hopping(dtype), self._scalar_site_term()
-        site_term = self._site_term(dtype) if scalar is None else None
+        clover, local = (sparse.Clover(self._site_term(dtype)), 1.0) if scalar is None else (None, scalar)
 
         def apply(x: Tensor, rhs: Tensor | None = None) -> Tensor:
-            sign, local = 1 if rhs is None else -1, x if site_term is None else _on_halves(site_term, x)
-            image = sparse.hop(hopping, x, -sign / 2, add=local, add_factor=sign * (1.0 if scalar is None else scalar))
+            sign = 1 if rhs is None else -1
+            image = sparse.hop(hopping, x, -sign / 2, add=x, add_factor=sign * local, clover=clover)
             return image if rhs is None else sparse.add(rhs, image)
 
         return Action.of(apply, dtype, apply)
@@ -181,15 +181,23 @@ class Wilson(Dirac):
                 self.evens, bipartite, plain, *(partial(sparse.scale, factors=a) for a in (scalar, 1 / scalar))
             )
         cut, inverses = 2 * self.evens, inverses.expand(2 * self.grid.sites, -1, -1).contiguous()
-        pieces = {None: inverses, 0: inverses[cut:], 1: inverses[:cut]}
+        pieces = {None: inverses, EVEN: inverses[cut:], ODD: inverses[:cut]}
         before = {parity: sparse.block_diagonal(blocks, False) for parity, blocks in pieces.items()}
 
         def hop(z: Tensor, parity: int | None, base: Tensor | None, sign: int) -> Tensor:
             return sparse.hop(hopping, _on_halves(before[parity], z), -sign / 2, parity=parity, add=base)
 
+        def twice(z: Tensor, base: Tensor | None, sign: int) -> Tensor:
+            """The hop onto the odd sites applies their A⁻¹ as it goes."""
+            odd = sparse.hop(
+                hopping, _on_halves(before[ODD], z), -0.5, parity=ODD, clover=sparse.Clover(before[EVEN], True)
+            )
+            return sparse.hop(hopping, odd, -sign / 2, parity=EVEN, add=base)
+
         diagonal = sparse.block_diagonal(self._site_term(dtype).blocks[:cut], False)
-        return Reduction(self.evens, bipartite, hop, partial(_on_halves, diagonal), partial(_on_halves, before[None]))
+        return Reduction(
+            self.evens, bipartite, hop, partial(_on_halves, diagonal), partial(_on_halves, before[None]), twice
+        )
 
 
-def _on_halves(matrix: BlockMatrix, x: Tensor) -> Tensor:
-    return sparse.multiply(matrix, x.reshape(2 * len(x), -1, x.shape[2])).view(x.shape)
+_on_halves = partial(sparse.on_halves, sparse.multiply)

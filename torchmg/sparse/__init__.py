@@ -1,8 +1,8 @@
-"""One block-sparse matrix type and its primitives, on a torch and a Numba back end."""
+"""One block-sparse matrix type and its primitives, on a torch, a Numba and a Triton back end."""
 
 from torchmg.sparse import blocks, graphs, parts
-from torchmg.sparse.backends import is_compiled, torch_backend
-from torchmg.sparse.hopping import SIGMAS, Hopping
+from torchmg.sparse.backends import fallbacks_on, is_compiled, torch_backend, using
+from torchmg.sparse.hopping import SIGMAS, Clover, Hopping, on_halves
 from torchmg.sparse.matrix import MAX_BLOCK, BlockMatrix, Splitting, uploaded
 from torchmg.sparse.pattern import Pattern, diagonal_pattern, renumbered
 from torchmg.sparse.products import (
@@ -28,9 +28,12 @@ from torchmg.sparse.vectors import (
     complex_dot,
     concatenate,
     copy,
+    directions_like,
     dot,
+    dots,
     energy,
     fingerprint,
+    orthogonalise,
     permute,
     quotient,
     ratio,

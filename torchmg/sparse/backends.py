@@ -1,22 +1,28 @@
 """What a back end is, and the choice of one: the tensor's device decides."""
 
-import gc
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import torch
 from torch import Tensor
 
-from torchmg import transforms
-from torchmg.sparse import reference
-from torchmg.sparse.hopping import Hopping
+from torchmg import devices, inputs, transforms
+from torchmg.sparse import health, reference
+from torchmg.sparse.directions import Directions
+from torchmg.sparse.hopping import Clover, Hopping
+from torchmg.sparse.lazy import without_collection
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
 
-_torch_only: ContextVar[bool] = ContextVar("torch_only", default=False)
+Name = Literal["torch", "numba", "triton"]
+VARIABLE = "TORCHMG_BACKEND"
+"""With this environment variable set to "torch", no compiled kernel serves a primitive."""
+
+_chosen: ContextVar[Name | None] = ContextVar("back end", default=None)
 
 
 class Backend(Protocol):
@@ -25,7 +31,16 @@ class Backend(Protocol):
     BATCH: int
 
     def multiply(self, matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor: ...
-    def hop(self, hopping: Hopping, parity: int | None, x: Tensor, base: Any, factors: Any, sign: int) -> Tensor: ...
+    def hop(
+        self,
+        hopping: Hopping,
+        parity: int | None,
+        x: Tensor,
+        base: Any,
+        factors: Any,
+        sign: int,
+        clover: Clover | None = None,
+    ) -> Tensor: ...
     def sweep_down(self, splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]: ...
     def sweep_up(self, splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor: ...
     def sampled_product(
@@ -38,6 +53,7 @@ class Backend(Protocol):
     def scale(self, x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor: ...
     def concatenate(self, first: Tensor, second: Tensor) -> Tensor: ...
     def dot(self, a: Tensor, b: Tensor) -> Tensor: ...
+    def dots(self, a: Tensor, others: tuple[Tensor, ...], out: Tensor) -> Tensor: ...
     def complex_dot(self, a: Tensor, b: Tensor) -> Tensor: ...
     def combine(self, x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor: ...
     def complex_combine(self, x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> object: ...
@@ -52,45 +68,72 @@ class Backend(Protocol):
         rounded: Tensor,
         squares: Tensor,
     ) -> None: ...
+    def orthogonalise(self, directions: Directions, direction: Tensor, image: Tensor) -> None: ...
     def fingerprint(self, tensor: Tensor) -> int: ...
     def empty_like(self, tensor: Tensor, dtype: torch.dtype | None) -> Tensor: ...
-    def replayed(self, function: Callable) -> Callable: ...
+    def replayed(self, function: Callable, device: torch.device) -> Callable: ...
 
 
 def backend_for(tensor: Tensor) -> Backend:
-    if is_compiled(tensor):
-        return _compiled()
-    return reference
+    name = name_for(tensor.device)
+    if name != "triton":
+        return _compiled() if name == "numba" else reference
+    if isinstance(backend := _triton(), str):
+        health.give_up(tensor.device, backend)
+        return reference
+    return backend
+
+
+def name_for(device: torch.device) -> Name:
+    chosen = _chosen.get() or _from_environment()
+    if chosen == "torch" or transforms.active() or device in health.failures:
+        return "torch"
+    if device.type == "cpu":
+        return chosen or "numba"
+    return "triton" if devices.is_gpu(device) else "torch"
 
 
 def is_compiled(tensor: Tensor) -> bool:
-    return tensor.is_cpu and not (_torch_only.get() or transforms.active())
+    """Whether Numba's kernels serve this tensor."""
+    return name_for(tensor.device) == "numba"
+
+
+def fallbacks_on(device: torch.device) -> tuple[str, ...]:
+    return tuple(filter(None, [health.failure(device)]))
 
 
 @contextmanager
-def torch_backend() -> Iterator[None]:
-    """Run CPU tensors through the code that CUDA tensors take, in this thread."""
-    token = _torch_only.set(True)
+def using(name: Name) -> Iterator[None]:
+    """Another back end than the device's usual one, in this thread. On the CPU, Triton needs its interpreter."""
+    token = _chosen.set(name)
     try:
         yield
     finally:
-        _torch_only.reset(token)
+        _chosen.reset(token)
 
 
-@contextmanager
-def without_collection() -> Iterator[None]:
-    """Numba makes so many objects as it starts that the garbage collector would take a fifth of the time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+def torch_backend() -> AbstractContextManager[None]:
+    return using("torch")
+
+
+@cache
+def _from_environment() -> Name | None:
+    name = os.environ.get(VARIABLE, "").strip().lower() or "auto"
+    return "torch" if inputs.choice(name, ("auto", "torch"), VARIABLE) == "torch" else None
 
 
 @cache
 def _compiled() -> Backend:
     with without_collection():  # Importing Numba takes a while, so it waits until it is needed.
         from torchmg.sparse.compiled import backend
+    return backend
+
+
+@cache
+def _triton() -> Backend | str:
+    """Or why it cannot be had."""
+    try:
+        from torchmg.sparse.gpu import backend
+    except Exception as error:
+        return f"Triton cannot be imported ({health.summary(error)})"
     return backend

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg.sparse.backends import without_collection
+from torchmg.sparse.lazy import without_collection
 from torchmg.sparse.pattern import Indices, Pattern
 
 

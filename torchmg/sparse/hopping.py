@@ -4,6 +4,7 @@ Spinors are in the chiral basis γ_μ = [[0, σ_μ], [σ_μ†, 0]], with a site
 spin). Then (1 ∓ γ_μ) ψ = (h, ∓σ_μ† h) with h = ψ₊ ∓ σ_μ ψ₋, and the link multiplies h alone.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Indices
 
 SIGMAS: dict[int, NDArray] = {
@@ -50,3 +52,25 @@ class Hopping:
             raise ValueError("the lattice has no even and odd sites")
         halves = range(self.evens), range(self.evens, sites)
         return halves[parity], halves[1 - parity]
+
+
+@dataclass(frozen=True, eq=False)
+class Clover:
+    """A block for each chirality of each site that a hop leads to. It multiplies what the hop is added to, or if
+    `of_hop` the hop itself, to which nothing is then added."""
+
+    matrix: BlockMatrix
+    of_hop: bool = False
+
+    def around(
+        self, hop: Callable[[Any], Tensor], multiply: Callable[[BlockMatrix, Tensor], Tensor], base: Any
+    ) -> Tensor:
+        """In two passes, from the plain hop as a function of its base."""
+        return (
+            on_halves(multiply, self.matrix, hop(None)) if self.of_hop else hop(on_halves(multiply, self.matrix, base))
+        )
+
+
+def on_halves(multiply: Callable[[BlockMatrix, Tensor], Tensor], matrix: BlockMatrix, x: Tensor) -> Tensor:
+    """The product with a matrix that has a row for each chirality."""
+    return multiply(matrix, x.reshape(2 * len(x), -1, x.shape[2])).view(x.shape)

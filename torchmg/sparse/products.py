@@ -7,7 +7,7 @@ from torchmg.sparse import reference
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect
 from torchmg.sparse.derivatives import differentiable
-from torchmg.sparse.hopping import Hopping
+from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
 
@@ -151,15 +151,23 @@ def hop(
     parity: int | None = None,
     add: Tensor | None = None,
     add_factor: float = 1.0,
+    clover: Clover | None = None,
 ) -> Tensor:
     """add_factor add + factor H x. With a `parity`, x is on the other sites and the result on those."""
     (rows, columns), factors = hopping.spans(parity), (factor, add_factor)
     expect(x, (len(columns), hopping.components, x.shape[-1]), hopping.links)
     if add is not None:
         expect(add, (len(rows), *x.shape[1:]), x)
-    if transforms.tracked(
-        hopping.links
-    ):  # No interpolation gives the links' gradient, so autograd follows the formula.
+    if clover is not None:
+        expect(clover.matrix.blocks, (2 * len(rows), hopping.components // 2, hopping.components // 2), x)
+        if (add is None) != clover.of_hop:
+            raise ValueError("a clover term multiplies either the hop alone or what it is added to")
+        if not (transforms.active() or transforms.tracked(hopping.links, clover.matrix.blocks, x, add)):
+            return backend_for(x).hop(hopping, parity, x, add, factors, 1, clover)
+        return clover.around(
+            lambda add: hop(hopping, x, factor, parity=parity, add=add, add_factor=add_factor), multiply, add
+        )
+    if transforms.tracked(hopping.links):  # No kernel gives the links' gradient, so autograd follows the formula.
         return reference.hop(hopping, parity, x, add, factors, 1)
 
     def pullback(needed: tuple, gradient: Tensor) -> tuple:

@@ -1,30 +1,73 @@
-"""A tape of kernel launches, from which `replayed` runs a whole Krylov step in one call."""
+"""A tape of kernel launches, from which a whole Krylov step runs in one call: a loop on the CPU, a graph on a GPU."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
+T = TypeVar("T")
 
-@dataclass
+
 class Recording:
-    """`program` holds the latest launches. Each of the `earlier` programs is followed by a call back into Python."""
+    """`program` holds the latest launches. Each of the `earlier` programs is followed by a call back into Python.
 
-    program: bytes = b""
-    earlier: list[tuple[bytes, Callable[[], Any]]] = field(default_factory=list)
-    keep_alive: list[Any] = field(default_factory=list)
-    complete: bool = True
+    A back end's subclass chooses the kind of sequence that a program is, and plays one.
+    """
+
+    def __init__(self, empty: Any) -> None:
+        self.program = empty
+        self.earlier: list[tuple[Any, Callable[[], Any]]] = []
+        self.keep_alive: list[Any] = []
+        self.complete = True
+
+    def play(self, program: Any, nested: bool) -> None:
+        """It is `nested` while a function that calls this one is being recorded."""
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """The function has returned."""
+
+    def playable(self) -> bool:
+        return self.complete
+
+    def call_back(self, then: Callable[[], Any]) -> None:
+        self.earlier.append((self.program, then))
+        self.program = self.program[:0]
 
     def extend(self, inner: "Recording") -> None:
         """By a function that was recorded on its own."""
-        for program, then in inner.earlier:
-            self.earlier.append((self.program + program, then))
-            self.program = b""
-        self.program, self.complete = self.program + inner.program, self.complete and inner.complete
         self.keep_alive.append(inner)
+        if not inner.playable() or type(inner) is not type(self):
+            self.complete = False
+            return
+        for program, then in inner.earlier:
+            self.program = self.program + program
+            self.call_back(then)
+        self.program = self.program + inner.program
+
+    def replayed(self, function: Callable[[], T]) -> Callable[[], T]:
+        """Records the kernels that the first call launches, and plays them from then on."""
+        results: list[T] = []
+
+        def call() -> T:
+            outer, first = recording.get(), not results
+            with recording_to(self if first else None):
+                if first or not self.playable():
+                    results[:] = [function()]
+                else:
+                    for program, then in self.earlier:
+                        self.play(program, outer is not None)
+                        then()
+                    self.play(self.program, outer is not None)
+            if first:
+                self.finish()
+            if outer is not None:
+                outer.extend(self)
+            return results[0]
+
+        return call
 
 
 recording: ContextVar[Recording | None] = ContextVar("recording", default=None)
@@ -51,6 +94,13 @@ def eagerly(function: Callable[[], Tensor]) -> Tensor:
         return function()
     with recording_to(None):
         result = function()
-    tape.earlier.append((tape.program, lambda: result.copy_(function())))
-    tape.program = b""
+    tape.call_back(lambda: result.copy_(function()))
     return result
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """The tensor as kernels take it: with its values in memory as they read, in C order."""
+    if tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg()):
+        return tensor
+    off_the_tape()
+    return tensor.resolve_conj().resolve_neg().contiguous()

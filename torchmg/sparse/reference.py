@@ -1,4 +1,4 @@
-"""The primitives in plain torch operations: the back end of CUDA tensors, and the reference for the compiled one.
+"""The primitives in plain torch operations: the reference for the compiled back ends, and what stands in for them.
 
 Products with vectors are scalar CSR products, which torch hands to cuSPARSE (MKL on the CPU). Index work is done once
 on the host and uploaded, so nothing here waits for the device.
@@ -6,6 +6,7 @@ on the host and uploaded, so nothing here waits for the device.
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +16,8 @@ from torch import Tensor
 
 from torchmg import transforms
 from torchmg.sparse import blocks as algebra
-from torchmg.sparse.hopping import SIGMAS, Hopping
+from torchmg.sparse.directions import Directions
+from torchmg.sparse.hopping import SIGMAS, Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting, to_device, uploaded
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
 
@@ -40,7 +42,7 @@ def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> 
         else torch.addmm(base.flatten(0, 1), matrix.prepared["csr"], flat, alpha=sign)
     )
     y = y.neg_() if base is None and sign < 0 else y
-    return y.view(matrix.pattern.height, matrix.blocks.shape[1], x.shape[2])
+    return y.contiguous().view(matrix.pattern.height, matrix.blocks.shape[1], x.shape[2])
 
 
 def multiply_by_entries(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
@@ -52,9 +54,18 @@ def multiply_by_entries(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sig
 
 
 def hop(
-    hopping: Hopping, parity: int | None, x: Tensor, base: Tensor | None, factors: tuple[float, float], sign: int
+    hopping: Hopping,
+    parity: int | None,
+    x: Tensor,
+    base: Tensor | None,
+    factors: tuple[float, float],
+    sign: int,
+    clover: Clover | None = None,
 ) -> Tensor:
     """factors[0] H x + factors[1] base, all directions at once. A negative sign gives H†."""
+    if clover is not None:
+        plain_hop = partial(hop, hopping, parity, x, factors=factors, sign=sign)
+        return clover.around(plain_hop, partial(multiply, base=None, sign=1), base)
     (rows, columns), colours = hopping.spans(parity), hopping.links.shape[-1]
     if ("torch", parity, sign) not in hopping.prepared:
         sigmas = sign * np.concatenate([-SIGMAS[hopping.dimensions], SIGMAS[hopping.dimensions]])
@@ -157,6 +168,11 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return _inner(a, b).real.double().contiguous()
 
 
+def dots(a: Tensor, others: tuple[Tensor, ...], out: Tensor) -> Tensor:
+    """`dot` with each of the others, into a row of `out`."""
+    return torch.stack([dot(a, b) for b in others], out=out)
+
+
 def complex_dot(a: Tensor, b: Tensor) -> Tensor:
     return _inner(a, b).to(torch.complex128)
 
@@ -192,11 +208,23 @@ def advance(
     squares.copy_(dot(residual, residual))
 
 
+def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> None:
+    """Takes from the image its parts along the kept images, and the same from the direction. Then keeps both."""
+    directions.one_by_one(dot, combine, direction, image)
+
+
+def as_words(tensor: Tensor) -> Tensor:
+    data = (
+        tensor.detach().resolve_conj().resolve_neg().contiguous().as_strided((tensor.numel(),), (1,)).view(torch.uint8)
+    )
+    aligned = len(data) % 4 == data.storage_offset() % 4 == 0
+    return (data if aligned else F.pad(data, (0, -len(data) % 4))).view(torch.int32)
+
+
 def fingerprint(tensor: Tensor) -> int:
     """Each four bytes are scrambled together with their position, and all are summed."""
-    data = tensor.detach().resolve_conj().resolve_neg().contiguous().view(-1).view(torch.uint8)
-    words = F.pad(data, (0, -len(data) % 4)).view(torch.int32).long()
-    words = (words + torch.arange(len(words), device=data.device) * MIXERS[0]) * MIXERS[1]
+    words = as_words(tensor).long()
+    words = (words + torch.arange(len(words), device=words.device) * MIXERS[0]) * MIXERS[1]
     return int(((words ^ (words >> 32 & 0xFFFFFFFF)) * MIXERS[0]).sum())
 
 
@@ -204,7 +232,7 @@ def empty_like(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return tensor.new_empty(tensor.shape, dtype=dtype)
 
 
-def replayed(function: Callable) -> Callable:
+def replayed(function: Callable, device: torch.device) -> Callable:
     return function
 
 

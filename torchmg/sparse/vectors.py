@@ -12,6 +12,7 @@ from torchmg.sparse import reference
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect
 from torchmg.sparse.derivatives import differentiable
+from torchmg.sparse.directions import Directions
 from torchmg.sparse.pattern import Pattern
 
 T = TypeVar("T")
@@ -38,6 +39,15 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
         return scale(b, gradient) if needed[0] else None, scale(a, gradient) if needed[1] else None
 
     return differentiable(lambda a, b: backend_for(a).dot(a, b), pullback, (a, b))
+
+
+def dots(a: Tensor, others: tuple[Tensor, ...], *, out: Tensor) -> None:
+    """`dot` with one or two others in one pass, into the rows of `out`. Not differentiable."""
+    _check(a, *others)
+    if not 1 <= len(others) == len(out) <= 2 or not out.is_contiguous():
+        raise ValueError("expected one or two other vectors, and a row for each")
+    _check_numbers(a.shape[2], *out)
+    backend_for(a).dots(a, others, out)
 
 
 def combine(x: Tensor, factors: Tensor | float, y: Tensor, *, out: Tensor | None = None) -> Tensor:
@@ -132,6 +142,18 @@ def advance(
     backend_for(x).advance(steps, direction, image, x, residual, rounded, squares)
 
 
+def directions_like(like: Tensor, capacity: int) -> Directions:
+    return Directions(like, capacity, backend_for(like).empty_like)
+
+
+def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> None:
+    """In place: the image loses its parts along the kept images, and the direction likewise. Both are then kept."""
+    for vectors in (direction, image):
+        expect(vectors, directions.slot(0).shape[1:], directions.slot(0))
+        _check_output(vectors, image)
+    backend_for(image).orthogonalise(directions, direction, image)
+
+
 def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
     """factors x, as `dtype`, with the sites in another order: row i is site `permutation.columns[i]` of x."""
     dtype = dtype or x.dtype
@@ -151,12 +173,12 @@ def fingerprint(tensor: Tensor) -> int:
 
 
 def replayed(function: Callable[[], T], like: Tensor) -> Callable[[], T]:
-    """`function` without its Python overhead, like a CUDA graph: for one thread, and outside autograd.
+    """`function` without its Python overhead, and on a GPU as a CUDA graph: for one thread, and outside autograd.
 
     It must read and write the same tensors in each call, and only through this package's primitives, apart from what
     runs `eagerly` or is declared `off_the_tape`. Each result is valid until the next call.
     """
-    return backend_for(like).replayed(function)
+    return backend_for(like).replayed(function, like.device)
 
 
 def _check_numbers(batch: int, *tensors: Tensor) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import pytorch_lightning as pl
 import torch
@@ -28,7 +28,8 @@ from torchmg.training.tasks import ManyOperators, OneOperator
 class MultigridModule(pl.LightningModule):
     """Trains a network or a learner in place, on batches (ξ, 0).
 
-    It logs "loss", "val_loss" and "test_loss", and "rho" and "tau", all of which callbacks can monitor.
+    It logs "loss", "val_loss" and "test_loss", and "rho" and "tau", all of which callbacks can monitor. After a run
+    the network and its operator are on the device where they were before it.
 
     Args:
         network: Any module from a residual to a correction, or a solver for its network, with a `NoiseDataModule`; or
@@ -69,6 +70,7 @@ class MultigridModule(pl.LightningModule):
         self.network, self.loss_module = network, loss if isinstance(loss, nn.Module) else None
         self._set_hparams({**self.options.plain(), "measure_every": self.measure_every, "seed": self.seed})
         self._hparams_initial, self._log_hyperparams = dict(self.hparams), False
+        self._home: torch.device | None = None
         self._weights: list[nn.Parameter] = []
         self._measured: tuple[int, Convergence | None] = (-1, None)
         # Every rank has these constants. DDP would send them in each step, and wait for their gradients.
@@ -84,6 +86,16 @@ class MultigridModule(pl.LightningModule):
         if isinstance(self._task, OneOperator):
             move_along(self._task.operator, fn)
         return self
+
+    def setup(self, stage: str) -> None:
+        self._home = (
+            self._task.operator.device if isinstance(self._task, OneOperator) else next(self.parameters()).device
+        )
+
+    def cpu(self) -> Self:
+        """Lightning ends every run with this call, which would take the caller's operator off its GPU."""
+        home, self._home = self._home, None
+        return super().cpu() if home is None else self.to(home)
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         return self._step("loss", batch, self.global_rank)

@@ -15,9 +15,10 @@ import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins import TorchCheckpointIO
 from pytorch_lightning.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from torchmg import inputs
+from torchmg import devices, inputs
 from torchmg.analysis.convergence import convergence_of
 from torchmg.inputs import InputError
 from torchmg.io import solver_file
@@ -72,8 +73,8 @@ class Run:
         with quiet(), _interruptible(), torch.enable_grad():
             trainer = pl.Trainer(
                 accelerator=device.type,
-                strategy="ddp" if ranks.count > 1 else "auto",
-                devices=ranks.per_machine if device.index is None else [device.index],
+                strategy=_strategy(ranks.device(device), ranks),
+                devices=1,
                 num_nodes=ranks.count // ranks.per_machine,
                 max_steps=self.steps,
                 logger=_Logger(self.log_dir, name="", default_hp_metric=False) if self.log_dir else False,
@@ -94,6 +95,13 @@ class Run:
             )
             trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
         network.zero_grad()
+
+
+def _strategy(device: torch.device, ranks: Ranks) -> Strategy:
+    """Lightning wants a device for each rank of this machine, and uses only this rank's. Ranks may see different GPUs."""
+    if ranks.count > 1:
+        return DDPStrategy(parallel_devices=[device] * ranks.per_machine)
+    return SingleDeviceStrategy(devices.numbered(device))
 
 
 def train_learner(start: Learner, data: EnsembleDataModule, run: Run, device: torch.device) -> Learner:
@@ -127,7 +135,6 @@ def train(start: Network, run: Run) -> Network:
     batch_size = 1 if run.options.loss == "slow" else run.options.pool_for(operator.layout.sites)
     data = NoiseDataModule(operator, batch_size=batch_size, steps_per_epoch=ONE_EPOCH, seed=run.seed)
     run.fit(network, data, operator.device, Ranks())
-    network.to(operator.device)  # Lightning hands modules back on the CPU.
     if (flaw := _flaw(Preconditioner(network, network.operator), Preconditioner(start, operator))) is None:
         return network
     start.fallbacks += (f"the training was discarded, because {flaw}; the network is the untrained one",)

@@ -78,7 +78,10 @@ def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
         solution = solver.solve(f, **pick(options, "rtol", "max_iterations"), krylov=krylov, throw=False)
     summary = report.outcome(solution, solution.x, options.output, solving.seconds, options.input)
     summary |= {**pick(solution, "residual", "history"), "columns": solution.residuals.numel()}
-    summary |= {"learner": solver.network.written_by, "fallbacks": [*solver.fallbacks, *solution.fallbacks] or None}
+    summary |= {
+        "learner": solver.network.written_by,
+        "fallbacks": [*dict.fromkeys(solver.fallbacks + solution.fallbacks)] or None,
+    }
     if solution.converged and solver.operator.fermion:
         summary |= _pion(options, solver.operator, solution.x)
     return summary

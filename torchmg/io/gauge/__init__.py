@@ -16,20 +16,22 @@ from torchmg.storage import files
 SUFFIXES = {".npy": "npy", ".pt": "pt", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
 
 
-def load_gauge(path: files.PathLike, *, shape: Any = None) -> Tensor:
+def load_gauge(path: files.PathLike, *, shape: Any = None, device: torch.device | str = "cpu") -> Tensor:
     """Links `(d, *lattice, N, N)` from a NERSC, ILDG, SciDAC, MILC, openQCD, `.npy` or `.pt` file.
 
     Every checksum and plaquette that the file states is verified. Lattice formats give complex128; `.npy` and `.pt`
     keep their type. `shape`, the extents in x, y, z, t, is needed only for a LIME file that does not state them.
     """
     path, extents = Path(path), None if shape is None else parse_shape(shape)
-    start = files.head(path, 64)
+    device, start = inputs.device(device), files.head(path, 64)
     array = files.read_tensor(path) if start.startswith((files.NPY_MAGIC, files.ZIP_MAGIC)) else None
     with files.reading(path):
         links = as_links(_read_lattice_format(path, start, extents) if array is None else array)
         if extents is not None and links.shape[1:-2] != extents:
             raise InputError(f"the lattice is {tuple(links.shape[1:-2])}, not {extents}")
-        return links
+    if device.type != "cpu":
+        limits.require(links.nbytes, "this gauge field", device)
+    return links.to(device)
 
 
 def save_gauge(links: Any, path: files.PathLike, *, format: str | None = None) -> None:

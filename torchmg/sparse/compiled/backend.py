@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -13,10 +13,11 @@ from torch import Tensor
 from torchmg.sparse.compiled import kernels
 from torchmg.sparse.compiled.launch import Pointer, launch, run, threads
 from torchmg.sparse.compiled.memory import empty
-from torchmg.sparse.hopping import Hopping
+from torchmg.sparse.directions import Directions
+from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
-from torchmg.sparse.recording import Recording, off_the_tape, recording, recording_to
+from torchmg.sparse.recording import Recording, eagerly, off_the_tape, plain, recording_to
 from torchmg.sparse.reference import MIXERS
 
 T = TypeVar("T")
@@ -54,9 +55,9 @@ class Pointers:
 def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
     if _is_wide(x):
         return torch.cat([multiply(matrix, part, bases, sign) for part, bases in _narrowed(x, base)], dim=2)
-    at, blocks = _pointers(matrix.pattern), _plain(matrix.blocks)
+    at, blocks = _pointers(matrix.pattern), plain(matrix.blocks)
     y = empty((matrix.pattern.height, blocks.shape[1], x.shape[2]), blocks.dtype)
-    kernel, vectors = kernels.multiply, [_plain(x), y if base is None else _plain(base), y]
+    kernel, vectors = kernels.multiply, [plain(x), y if base is None else plain(base), y]
     if x.shape[2] == 1 and blocks.shape[2] >= WIDE_BLOCK:
         kernel, vectors = kernels.multiply_one, [vector.mT for vector in vectors]
     launch(
@@ -67,8 +68,17 @@ def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> 
 
 
 def hop(
-    hopping: Hopping, parity: int | None, x: Tensor, base: Tensor | None, factors: tuple[float, float], sign: int
+    hopping: Hopping,
+    parity: int | None,
+    x: Tensor,
+    base: Tensor | None,
+    factors: tuple[float, float],
+    sign: int,
+    clover: Clover | None = None,
 ) -> Tensor:
+    if clover is not None:
+        plain_hop = partial(hop, hopping, parity, x, factors=factors, sign=sign)
+        return clover.around(plain_hop, partial(multiply, base=None, sign=1), base)
     if x.shape[2] > BATCH:
         off_the_tape()
         return torch.cat([hop(hopping, parity, *pair, factors, sign) for pair in _narrowed(x, base)], dim=2)
@@ -76,7 +86,7 @@ def hop(
     if "compiled" not in hopping.prepared:
         hopping.prepared["compiled"] = Pointer(hopping.neighbours), hopping.links.detach().contiguous().flatten(1, 2)
     y = empty((len(rows), *x.shape[1:]), x.dtype)
-    spinors = [v.view(len(v), 2 * colours, -1) for v in (_plain(x), y if base is None else _plain(base), y)]
+    spinors = [v.view(len(v), 2 * colours, -1) for v in (plain(x), y if base is None else plain(base), y)]
     launch(
         kernels.hop, False, [(0, len(rows))], y.numel() * 2 * hopping.dimensions * colours,
         *hopping.prepared["compiled"], *spinors, torch.tensor(factors, dtype=x.dtype, device="cpu").view(2, 1, 1),
@@ -95,7 +105,7 @@ def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
     left = empty((splitting.open_rows, *rhs.shape[1:]), rhs.dtype)
     launch(
         kernels.multiply, matrix.quaternion, [(0, splitting.open_rows)], _work(matrix, rhs) // 2,
-        at.above, at.ends, at.columns, _plain(matrix.blocks), x, left, left, False, True,
+        at.above, at.ends, at.columns, plain(matrix.blocks), x, left, left, False, True,
     )  # fmt: skip
     return x, left
 
@@ -104,7 +114,7 @@ def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor:
     if _is_wide(rhs):
         return torch.cat([sweep_up(splitting, *pair) for pair in _narrowed(rhs, start)], dim=2)
     x, spans = empty_like(rhs), list(pairwise(splitting.matrix.pattern.colours or ()))
-    _sweep(splitting, spans[::-1], rhs, None if start is None else _plain(start), x, x)
+    _sweep(splitting, spans[::-1], rhs, None if start is None else plain(start), x, x)
     return x
 
 
@@ -140,7 +150,7 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
     a, b, c = _pointers(left.pattern), _pointers(right.pattern), _pointers(pattern)
     launch(
         kernels.product, left.quaternion, c.rows, work,
-        a.offsets, a.columns, _plain(left.blocks), b.offsets, b.columns, _plain(right.blocks),
+        a.offsets, a.columns, plain(left.blocks), b.offsets, b.columns, plain(right.blocks),
         c.offsets, c.columns, blocks, slots, pattern.width,
     )  # fmt: skip
     return blocks
@@ -149,7 +159,7 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
 def mirror(pattern: Pattern, blocks: Tensor, quaternion: bool) -> Tensor:
     count, rows, columns = blocks.shape
     result = empty(blocks.shape if quaternion else (count, columns, rows), blocks.dtype)
-    launch(kernels.mirror, quaternion, [(0, count)], blocks.numel(), _pointers(pattern).mirror, _plain(blocks), result)
+    launch(kernels.mirror, quaternion, [(0, count)], blocks.numel(), _pointers(pattern).mirror, plain(blocks), result)
     return result
 
 
@@ -158,14 +168,14 @@ def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> 
         parts = zip(x.split(BATCH, dim=2), factors.split(BATCH), strict=True)
         return torch.cat([gather(pattern, *part, dtype) for part in parts], dim=2)
     y = empty((pattern.height, *x.shape[1:]), dtype)
-    arguments = x.shape[2], _pointers(pattern).columns, _plain(x), _numbers(factors), y
+    arguments = x.shape[2], _pointers(pattern).columns, plain(x), _numbers(factors), y
     launch(kernels.gather, False, [(0, len(y))], y.numel(), *arguments)
     return y
 
 
 def scale(x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
     y = empty(x.shape, dtype)
-    _over_sites(kernels.scale, x, _plain(x), _numbers(factors), y)
+    _over_sites(kernels.scale, x, plain(x), _numbers(factors), y)
     return y
 
 
@@ -173,24 +183,28 @@ def concatenate(first: Tensor, second: Tensor) -> Tensor:
     y = empty((len(first) + len(second), *first.shape[1:]), first.dtype)
     ones = torch.ones(y.shape[2], dtype=torch.float64, device="cpu")
     for part, place in ((first, y[: len(first)]), (second, y[len(first) :])):
-        _over_sites(kernels.scale, part, _plain(part), ones, place)
+        _over_sites(kernels.scale, part, plain(part), ones, place)
     return y
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    sums = _sums(a)
-    _over_sites(kernels.dot, a, _plain(a), _plain(b), sums)
-    return _added_up(sums, sums.new_empty(sums.shape[1]))
+    return _dot_into(a, b, a.new_empty(a.shape[2], dtype=torch.float64))
+
+
+def dots(a: Tensor, others: tuple[Tensor, ...], out: Tensor) -> Tensor:
+    for b, row in zip(others, out, strict=True):
+        _dot_into(a, b, row)
+    return out
 
 
 def complex_dot(a: Tensor, b: Tensor) -> Tensor:
     sums = torch.zeros((threads(), 2 * a.shape[2]), dtype=torch.float64, device="cpu")
-    _over_sites(kernels.complex_dot, a, _plain(a), _plain(b), sums)
+    _over_sites(kernels.complex_dot, a, plain(a), plain(b), sums)
     return torch.view_as_complex(_added_up(sums, sums.new_empty(sums.shape[1])).view(-1, 2))
 
 
 def complex_combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> None:
-    _over_sites(kernels.complex_combine, x, _plain(x), torch.view_as_real(factors), _plain(y), out)
+    _over_sites(kernels.complex_combine, x, plain(x), torch.view_as_real(factors), plain(y), out)
 
 
 def quotient(numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor, goals: Tensor) -> Tensor:
@@ -201,7 +215,7 @@ def quotient(numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor,
 
 def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor:
     out = empty(x.shape, x.dtype) if out is None else out
-    _over_sites(kernels.combine, x, _plain(x), _numbers(factors), _plain(y), out)
+    _over_sites(kernels.combine, x, plain(x), _numbers(factors), plain(y), out)
     return out
 
 
@@ -209,8 +223,12 @@ def advance(
     steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor, squares: Tensor
 ) -> None:
     sums = _sums(x)
-    _over_sites(kernels.advance, x, _numbers(steps), _plain(direction), _plain(image), x, residual, rounded, sums)
+    _over_sites(kernels.advance, x, _numbers(steps), plain(direction), plain(image), x, residual, rounded, sums)
     _added_up(sums, squares)
+
+
+def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> None:
+    eagerly(partial(directions.one_by_one, dot, combine, direction, image))
 
 
 def fingerprint(tensor: Tensor) -> int:
@@ -227,42 +245,33 @@ def empty_like(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return empty(tensor.shape, dtype or tensor.dtype)
 
 
-def replayed(function: Callable[[], T]) -> Callable[[], T]:
-    """Records the kernels that the first call launches, and runs them all in one call from then on."""
-    results: list[T] = []
-    tape, count = Recording(), threads()
+class _Tape(Recording):
+    """A program is a table of launches, which one compiled loop runs through."""
 
-    def call() -> T:
-        outer = recording.get()
-        with recording_to(tape if tape.complete and not results else None):
-            if results and tape.complete:
-                for program, then in tape.earlier:
-                    run(np.frombuffer(program, np.int64), count)
-                    then()
-                run(np.frombuffer(tape.program, np.int64), count)
-            else:
-                results[:] = [function()]
-        if outer is not None:
-            outer.extend(tape)
-        return results[0]
+    def __init__(self) -> None:
+        super().__init__(b"")
+        self.threads = threads()
 
-    return call
+    def play(self, program: bytes, nested: bool) -> None:
+        run(np.frombuffer(program, np.int64), self.threads)
 
 
-def _plain(tensor: Tensor) -> Tensor:
-    """The tensor with its values in memory as they read, in C order."""
-    if tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg()):
-        return tensor
-    off_the_tape()
-    return tensor.resolve_conj().resolve_neg().contiguous()
+def replayed(function: Callable[[], T], device: torch.device) -> Callable[[], T]:
+    return _Tape().replayed(function)
 
 
 def _numbers(tensor: Tensor) -> Tensor:
-    return _plain(tensor.to(torch.float64))
+    return plain(tensor.to(torch.float64))
 
 
 def _sums(vectors: Tensor) -> Tensor:
     return torch.zeros((threads(), vectors.shape[2]), dtype=torch.float64, device="cpu")
+
+
+def _dot_into(a: Tensor, b: Tensor, result: Tensor) -> Tensor:
+    sums = _sums(a)
+    _over_sites(kernels.dot, a, plain(a), plain(b), sums)
+    return _added_up(sums, result)
 
 
 def _added_up(sums: Tensor, result: Tensor) -> Tensor:
@@ -304,7 +313,7 @@ def _sweep(
     matrix, at = splitting.matrix, _pointers(splitting.matrix.pattern)
     launch(
         kernels.sweep, matrix.quaternion, spans, _work(matrix, rhs),
-        at.offsets, at.diagonal, at.columns, _plain(matrix.blocks), splitting.inverses, _plain(rhs),
+        at.offsets, at.diagonal, at.columns, plain(matrix.blocks), splitting.inverses, plain(rhs),
         x if lower is None else lower, x if upper is None else upper, x, lower is not None, upper is not None,
     )  # fmt: skip
 
@@ -319,6 +328,6 @@ def _sampled_product(
 ) -> None:  # fmt: skip
     launch(
         kernels.sampled_product, quaternion, [(0, left.shape[0])], blocks.numel() * left.shape[2] * 2,
-        starts, stops, at.columns, _plain(left), _plain(right), blocks if base is None else _plain(base), blocks,
+        starts, stops, at.columns, plain(left), plain(right), blocks if base is None else plain(base), blocks,
         base is not None, sign < 0,
     )  # fmt: skip

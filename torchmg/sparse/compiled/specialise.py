@@ -13,8 +13,8 @@ import torch
 from numba import types
 
 from torchmg.sparse import hopping
-from torchmg.sparse.backends import without_collection
 from torchmg.sparse.compiled.tiles import Indices, Shape, Tiles
+from torchmg.sparse.lazy import without_collection
 
 Kind = tuple[torch.dtype, int, int] | str
 """Of an argument: (dtype, rows, columns) for a stack of blocks or vectors, or a key of `PLAIN`."""

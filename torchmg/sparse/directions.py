@@ -1,0 +1,50 @@
+"""The directions that GCR keeps, at addresses that a replayed step can find."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+GROUP = 4
+"""Room is made for so many at a time, so that a solve of few steps takes little memory."""
+
+
+class Directions:
+    """Up to `capacity` directions, each in a slot with its image. Call `open_slot` before each `orthogonalise`."""
+
+    def __init__(self, like: Tensor, capacity: int, empty_like: Callable[[Tensor, None], Tensor]) -> None:
+        self.capacity, self.opened = capacity, 0
+        self._allocate = lambda: empty_like(like.expand(2 * GROUP, *like.shape), None).view(GROUP, 2, *like.shape)
+        self.groups: list[Tensor] = []
+        self.squares: list[Tensor] = []
+        # A graph cannot ask Python, so the device has the address of each group, and counts the slots itself.
+        self.table = torch.zeros(-(-capacity // GROUP), dtype=torch.int64, device=like.device)
+        self.used = torch.zeros(1, dtype=torch.int32, device=like.device)
+
+    def clear(self) -> None:
+        self.opened, self.squares = 0, []
+        self.used.zero_()
+
+    def open_slot(self) -> None:
+        if self.opened == self.capacity:
+            raise ValueError(f"there is room for {self.capacity} directions")
+        if self.opened == GROUP * len(self.groups):
+            self.groups.append(self._allocate())
+            self.table[len(self.groups) - 1].fill_(self.groups[-1].data_ptr())
+        self.opened += 1
+
+    def slot(self, index: int) -> Tensor:
+        return self.groups[index // GROUP][index % GROUP]
+
+    def one_by_one(self, dot: Callable, combine: Callable, direction: Tensor, image: Tensor) -> Tensor:
+        """`orthogonalise` by a back end's dot and combine: modified Gram-Schmidt."""
+        for index in range(self.opened - 1):
+            old, old_image = self.slot(index)
+            if index == len(self.squares):
+                self.squares.append(dot(old_image, old_image))
+            factors = (-dot(old_image, image) / self.squares[index]).where(self.squares[index] > 0, 0)
+            combine(direction, factors, old, direction)
+            combine(image, factors, old_image, image)
+        for kept, new in zip(self.slot(self.opened - 1), (direction, image), strict=True):
+            kept.copy_(new)
+        return image

@@ -1,0 +1,152 @@
+"""The forms in which a primitive is compiled for a GPU. A form says all that the compiler is told, and no size."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmg.sparse.directions import Directions
+from torchmg.sparse.hopping import Clover, Hopping
+from torchmg.sparse.matrix import BlockMatrix, Splitting
+from torchmg.sparse.pattern import Pattern
+
+SECTOR = 4
+"""So many columns of a batch in complex64 fill the 32 bytes in which a GPU's memory is read."""
+WARP = 32
+SMALL_SWEEP = 2048
+"""A layer with at most so many unknowns is swept in one launch, since a colour would not fill one multiprocessor."""
+
+
+class Form(NamedTuple):
+    primitive: str
+    dtypes: tuple[torch.dtype, ...]
+    """Of the primitive's blocks and vectors, in the order of its arguments."""
+    block: tuple[int, ...] = ()
+    """Rows and columns; for a product rows, inner size and columns; for a hop dimensions and colours."""
+    quaternion: bool = False
+    lanes: int = 1
+    """How many threads share one sum."""
+    width: int = 1
+    """How many columns of a batch lie side by side in a tile."""
+    variant: str = ""
+
+    def __str__(self) -> str:
+        types = "/".join(dict.fromkeys(str(dtype).removeprefix("torch.") for dtype in self.dtypes))
+        shape = "×".join(map(str, self.block))
+        if self.primitive == "hop":
+            shape = f"{self.block[0]}D, N={self.block[1]}"
+        parts = self.variant, "quaternion" if self.quaternion else shape, types, "batch" * (self.width > 1)
+        return f"{self.primitive} ({', '.join(filter(None, parts))})".removesuffix(" ()")
+
+
+def padded(size: int) -> int:
+    """The next power of two."""
+    return 1 << (max(size, 1) - 1).bit_length()
+
+
+def multiply(matrix: BlockMatrix, x: Tensor, *_: object) -> Form:
+    return _of_rows("multiply", matrix, x, matrix.pattern.entries)
+
+
+def sweep_down(splitting: Splitting, rhs: Tensor, *_: object) -> Form:
+    form = _of_rows("sweep_down", splitting.matrix, rhs, splitting.matrix.pattern.entries - len(rhs))
+    return form._replace(variant="small" if rhs.shape[0] * rhs.shape[1] <= SMALL_SWEEP else "")
+
+
+def sweep_up(splitting: Splitting, rhs: Tensor, *_: object) -> Form:
+    return sweep_down(splitting, rhs)._replace(primitive="sweep_up")
+
+
+def hop(
+    hopping: Hopping,
+    parity: int | None,
+    x: Tensor,
+    base: object,
+    factors: object,
+    sign: int,
+    clover: Clover | None = None,
+) -> Form:
+    variant = "" if clover is None else "then clover" if clover.of_hop else "plus clover"
+    return Form("hop", (x.dtype,), (hopping.dimensions, hopping.links.shape[-1]), width=_divisor(x), variant=variant)
+
+
+def sampled_product(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, *_: object) -> Form:
+    block = left.shape[1], right.shape[1]
+    return Form("sampled_product", (left.dtype,), block, quaternion, SECTOR if left.shape[2] > 2 else 1)
+
+
+def sampled_triangles(pattern: Pattern, lower: tuple, upper: tuple, quaternion: bool, up: bool) -> Form:
+    return sampled_product(pattern, lower[0], lower[1], quaternion)._replace(primitive="sampled_triangles")
+
+
+def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Form:
+    block, long = (*left.block_shape, right.blocks.shape[2]), left.pattern.entries > 4 * left.pattern.height
+    return Form("product", (left.blocks.dtype, right.blocks.dtype), block, left.quaternion, 4 if long else 1)
+
+
+def mirror(pattern: Pattern, blocks: Tensor, quaternion: bool) -> Form:
+    return Form("mirror", (blocks.dtype,), (2, 2) if quaternion else tuple(blocks.shape[1:]), quaternion)
+
+
+def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> Form:
+    return Form("gather", (x.dtype, dtype))
+
+
+def scale(x: Tensor, factors: Tensor, dtype: torch.dtype) -> Form:
+    return Form("scale", (x.dtype, dtype))
+
+
+def concatenate(first: Tensor, second: Tensor) -> Form:
+    return Form("concatenate", (first.dtype,))
+
+
+def dot(a: Tensor, b: Tensor) -> Form:
+    return _of_sums("dot", a, b)
+
+
+def dots(a: Tensor, others: tuple[Tensor, ...], out: Tensor) -> Form:
+    return _of_sums("dots", a, *others)
+
+
+def complex_dot(a: Tensor, b: Tensor) -> Form:
+    return _of_sums("complex_dot", a, b)
+
+
+def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Form:
+    return Form("combine", (x.dtype, y.dtype, x.dtype if out is None else out.dtype))
+
+
+def complex_combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> Form:
+    return combine(x, factors, y, out)._replace(primitive="complex_combine")
+
+
+def quotient(*_: object) -> Form:
+    return Form("quotient", ())
+
+
+def advance(steps: Tensor, *vectors_and_squares: Tensor) -> Form:
+    return _of_sums("advance", *vectors_and_squares[:-1])
+
+
+def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> Form:
+    return _of_sums("orthogonalise", image)
+
+
+def fingerprint(tensor: Tensor) -> Form:
+    return Form("fingerprint", ())
+
+
+def _of_rows(primitive: str, matrix: BlockMatrix, x: Tensor, entries: int) -> Form:
+    """Few numbers of lanes are used, since each has to be compiled."""
+    length, width = entries * matrix.block_shape[1] / max(matrix.pattern.height, 1), _divisor(x)
+    lanes = WARP if length >= 4 * WARP and width == 1 else 8 if length > 5 else 2
+    return Form(primitive, (matrix.blocks.dtype, x.dtype), matrix.block_shape, matrix.quaternion, lanes, width)
+
+
+def _of_sums(primitive: str, *vectors: Tensor) -> Form:
+    batch = vectors[0].shape[2]
+    return Form(primitive, tuple(v.dtype for v in vectors), width=1 if batch == 1 else SECTOR if batch <= 8 else 16)
+
+
+def _divisor(vectors: Tensor) -> int:
+    return 1 if vectors.shape[2] % SECTOR else SECTOR

@@ -1,0 +1,64 @@
+"""Starts kernels, and puts them on the tape that is being recorded."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from torchmg import devices
+from torchmg.sparse.forms import padded
+from torchmg.sparse.gpu.tape import Launch, Tape
+from torchmg.sparse.recording import off_the_tape, plain, recording
+
+THREADS = 256
+"""Of a program. Eight such programs fill a multiprocessor."""
+INTERPRETED_TILE = 2**19 if triton.knobs.runtime.interpret else 0
+"""The interpreter takes as long for a small tile as for a large one, so there tiles grow up to this many elements."""
+
+
+def tile(wanted: int, each: int, elements: int = THREADS) -> int:
+    """How many of the `wanted` things a program takes, if `each` has so many of its tile's elements."""
+    return max(1, elements // each, min(padded(wanted), INTERPRETED_TILE // each))
+
+
+def programs(wanted: int, size: int) -> int:
+    return -(-wanted // size)
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """For a result, which kernels then fill without reading it first."""
+    result = torch.empty(shape, dtype=dtype, device=device)
+    if isinstance(tape := recording.get(), Tape):
+        tape.allocated(result)
+    return result
+
+
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, writes: Sequence[Tensor], **constants: Any) -> None:
+    """`writes` are the arguments that the kernel changes. The first argument is a tensor."""
+    if 0 in grid:
+        return
+    written = tuple(index for index, argument in enumerate(arguments) if any(argument is t for t in writes))
+    values = tuple(_as_array(argument) if isinstance(argument, Tensor) else int(argument) for argument in arguments)
+    started = Launch(kernel, grid, values, {"num_warps": THREADS // 32, **constants}, written)
+    with _current(arguments[0].device):
+        started.run()
+    if isinstance(tape := recording.get(), Tape):
+        tape.add(started)
+    else:
+        off_the_tape()
+
+
+def _current(device: torch.device) -> AbstractContextManager:
+    """Triton launches on the current device, whichever holds the arguments."""
+    return devices.runtime(device).device(device) if devices.is_gpu(device) else nullcontext()
+
+
+def _as_array(tensor: Tensor) -> Tensor:
+    """Flat, and of the type by which `numbers.load` reads it."""
+    flat = plain(tensor).detach().as_strided((tensor.numel(),), (1,))
+    return (
+        flat.view(torch.int64 if flat.dtype == torch.complex64 else flat.dtype.to_real()) if flat.is_complex() else flat
+    )

@@ -1,0 +1,147 @@
+"""Kernels that sum over a vector, in double precision and in an order that depends on the sizes alone.
+
+A tile's axes are (number of one vector, column of the batch). Each program takes every so many tiles and leaves one
+part of each sum, `(sums, batch, parts)`. A second launch adds the parts up. Nothing is atomic.
+"""
+
+import triton
+import triton.language as tl
+from triton.language import constexpr
+
+from torchmg.sparse.gpu.numbers import Tile, kernel, load, positions, store
+
+
+@kernel
+def dots(
+    a: Tile, b: Tile, c: Tile, parts: Tile, length: Tile, batch: Tile,
+    SECOND: constexpr, COMPLEX: constexpr, WIDTH: constexpr, SIZE: constexpr,
+) -> None:  # fmt: skip
+    """Re (a, b), and as a `SECOND` sum Re (a, c) if that is "other", or Im (a, b) if it is "imaginary"."""
+    member = _members(WIDTH)
+    first = tl.full((SIZE, WIDTH), 0, tl.float64)
+    second = first
+    for turn in range(_turns(length, SIZE)):
+        index, live = _elements(turn, member, length, batch, SIZE)
+        a_re, a_im = load(a, index, live, COMPLEX)
+        b_re, b_im = load(b, index, live, COMPLEX)
+        first += _overlap(a_re, a_im, b_re, b_im, COMPLEX)
+        if SECOND == "imaginary":
+            second += _overlap(-a_im, a_re, b_re, b_im, COMPLEX)
+        elif SECOND == "other":
+            c_re, c_im = load(c, index, live, COMPLEX)
+            second += _overlap(a_re, a_im, c_re, c_im, COMPLEX)
+    if SECOND == "imaginary":  # The two sums of a column are neighbours, as in a complex number.
+        _leave(parts, 2 * member, first, member < batch)
+        _leave(parts, 2 * member + 1, second, member < batch)
+    else:
+        _leave(parts, member, first, member < batch)
+        if SECOND == "other":
+            _leave(parts, batch + member, second, member < batch)
+
+
+@kernel
+def advance(
+    steps: Tile, direction: Tile, image: Tile, x: Tile, residual: Tile, rounded: Tile, parts: Tile,
+    length: Tile, batch: Tile, has_rounded: Tile, COMPLEX: constexpr, REAL: constexpr, WIDTH: constexpr, SIZE: constexpr,
+) -> None:  # fmt: skip
+    member = _members(WIDTH)
+    step = tl.load(steps + member, member < batch, 0.0).to(REAL)
+    square = tl.full((SIZE, WIDTH), 0, tl.float64)
+    for turn in range(_turns(length, SIZE)):
+        index, live = _elements(turn, member, length, batch, SIZE)
+        x_re, x_im = load(x, index, live, COMPLEX)
+        direction_re, direction_im = load(direction, index, live, COMPLEX)
+        real, imaginary = load(residual, index, live, COMPLEX)
+        image_re, image_im = load(image, index, live, COMPLEX)
+        real, imaginary = real - step * image_re, imaginary - step * image_im
+        store(x, index, x_re + step * direction_re, x_im + step * direction_im, live, COMPLEX)
+        store(residual, index, real, imaginary, live, COMPLEX)
+        if has_rounded:
+            store(rounded, index, real, imaginary, live, COMPLEX)
+        square += tl.where(live, _overlap(real, imaginary, real, imaginary, COMPLEX), 0.0)
+    _leave(parts, member, square, member < batch)
+
+
+@kernel
+def overlaps_with_earlier(
+    table: Tile, used: Tile, image: Tile, parts: Tile, length: Tile, batch: Tile,
+    GROUP: constexpr, COMPLEX: constexpr, WIDTH: constexpr, SIZE: constexpr,
+) -> None:  # fmt: skip
+    """For each image that is kept, its overlap with the new one and its square."""
+    member, count = _members(WIDTH), length.to(tl.int64) * batch
+    for slot in range(tl.load(used)):
+        kept = tl.load(table + slot // GROUP).to(image.dtype)
+        overlap = tl.full((SIZE, WIDTH), 0, tl.float64)
+        square = overlap
+        for turn in range(_turns(length, SIZE)):
+            index, live = _elements(turn, member, length, batch, SIZE)
+            old_re, old_im = load(kept, index + count * (slot % GROUP * 2 + 1), live, COMPLEX)
+            new_re, new_im = load(image, index, live, COMPLEX)
+            overlap += _overlap(old_re, old_im, new_re, new_im, COMPLEX)
+            square += _overlap(old_re, old_im, old_re, old_im, COMPLEX)
+        _leave(parts, 2 * (slot * batch + member), overlap, member < batch)
+        _leave(parts, 2 * (slot * batch + member) + 1, square, member < batch)
+
+
+@kernel
+def factors_of_earlier(
+    parts: Tile, factors: Tile, used: Tile, counted: Tile, batch: Tile, per_sum: Tile, PARTS: constexpr, SIZE: constexpr
+) -> None:
+    """-overlap / square. The new count of slots goes to `counted`, since other programs are still reading `used`."""
+    index, earlier = positions(SIZE), tl.load(used)
+    live = index < earlier * batch
+    overlap, square = _total(parts, 2 * index, per_sum, live, PARTS), _total(parts, 2 * index + 1, per_sum, live, PARTS)
+    tl.store(factors + index, tl.where(square > 0, -overlap / tl.where(square > 0, square, 1.0), 0.0), live)
+    tl.store(counted, earlier + 1, tl.program_id(0) == 0)
+
+
+@kernel
+def add_up(parts: Tile, sums: Tile, count: Tile, per_sum: Tile, PARTS: constexpr, SIZE: constexpr) -> None:
+    index = positions(SIZE)
+    tl.store(sums + index, _total(parts, index, per_sum, index < count, PARTS), index < count)
+
+
+@kernel
+def fingerprint(words: Tile, parts: Tile, length: Tile, STRIDE: constexpr, MIXER: constexpr, SIZE: constexpr) -> None:
+    member, total = _members(1), tl.full((SIZE, 1), 0, tl.int64)
+    for turn in range(_turns(length, SIZE)):
+        index, live = _elements(turn, member, length, 1, SIZE)
+        word = (tl.load(words + index, live, 0).to(tl.int64) + index * STRIDE) * MIXER
+        total += tl.where(live, (word ^ (word.to(tl.uint64) >> 32).to(tl.int64)) * STRIDE, 0)
+    _leave(parts, member, total, member < 1)
+
+
+@triton.jit
+def _members(WIDTH: constexpr) -> Tile:
+    return tl.program_id(1) * WIDTH + tl.arange(0, WIDTH)[None, :]
+
+
+@triton.jit
+def _turns(length: Tile, SIZE: constexpr) -> Tile:
+    return (length - 1) // (tl.num_programs(0) * SIZE) + 1
+
+
+@triton.jit
+def _elements(turn: Tile, member: Tile, length: Tile, batch: Tile, SIZE: constexpr) -> tuple:
+    number = positions(SIZE)[:, None] + tl.num_programs(0).to(tl.int64) * SIZE * turn
+    return number * batch + member, (number < length) & (member < batch)
+
+
+@triton.jit
+def _overlap(a_re: Tile, a_im: Tile, b_re: Tile, b_im: Tile, COMPLEX: constexpr) -> Tile:
+    total = a_re.to(tl.float64) * b_re.to(tl.float64)
+    if COMPLEX:
+        total += a_im.to(tl.float64) * b_im.to(tl.float64)
+    return total
+
+
+@triton.jit
+def _leave(parts: Tile, index: Tile, terms: Tile, mask: Tile) -> None:
+    place = index.to(tl.int64) * tl.num_programs(0) + tl.program_id(0)
+    tl.store(parts + place, tl.sum(terms, 0, keep_dims=True), mask)
+
+
+@triton.jit
+def _total(parts: Tile, index: Tile, per_sum: Tile, live: Tile, PARTS: constexpr) -> Tile:
+    part = tl.arange(0, PARTS)[None, :]
+    return tl.sum(tl.load(parts + index[:, None] * per_sum + part, live[:, None] & (part < per_sum), 0), 1)
