@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint install convergence benchmark paper applications montecarlo
+.PHONY: demo test test-slow test-device lint install convergence benchmark paper applications montecarlo device
 
 install: $(VENV)/.installed
 
@@ -13,6 +13,10 @@ $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(TORCH)
 	$(BIN)/pip install --quiet --editable ".[test,benchmark]"
+	touch $@
+
+$(VENV)/.triton: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable ".[triton]"
 	touch $@
 
 demo: install
@@ -24,6 +28,10 @@ test: install
 
 test-slow: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+
+# The simulated GPU and Triton's interpreter change the whole process, so these tests have a run of their own.
+test-device: $(VENV)/.triton
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal --device-suite tests/device
 
 lint: install
 	$(BIN)/ruff check .
@@ -38,6 +46,9 @@ convergence: install
 benchmark: install
 	-$(BIN)/pip install --quiet --editable ".[cholmod]"  # needs SuiteSparse and a fast BLAS; SuperLU stands in otherwise
 	$(BIN)/python -m experiments.benchmark $(ARGS)
+
+device: $(VENV)/.triton
+	$(BIN)/python -m experiments.device $(ARGS)
 
 paper applications montecarlo: install
 	$(BIN)/python -m experiments.$@ $(ARGS)

@@ -20,6 +20,15 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device-suite", action="store_true", help="run tests/device, which needs a process of its own")
+    parser.addoption("--all-interpreted", action="store_true", help="there, run every scenario through Triton too")
+
+
+def pytest_ignore_collect(collection_path, config):
+    return (collection_path == Path(__file__).with_name("device") and not config.getoption("--device-suite")) or None
+
+
 def pytest_collection_finish():
     gc.freeze()  # collections would otherwise walk all of torch and Lightning each time
 

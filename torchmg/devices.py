@@ -34,6 +34,10 @@ def free_memory(device: torch.device) -> int:
     return gpu.mem_get_info(device)[0] + gpu.memory_reserved(device) - gpu.memory_allocated(device)
 
 
+def total_memory(device: torch.device) -> int:
+    return runtime(device).mem_get_info(numbered(device))[1]
+
+
 def synchronise(device: torch.device) -> None:
     if is_gpu(device):
         runtime(device).synchronize(device)

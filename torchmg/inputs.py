@@ -37,7 +37,7 @@ class FallbackWarning(UserWarning):
 def warn(fallback: str) -> None:
     """At the caller's own line, however many wrappers lie between."""
     frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
-    ours = takewhile(lambda module: module.partition(".")[0] in ("torchmg", "torch", "contextlib"), frames)
+    ours = takewhile(lambda module: module.partition(".")[0] in ("torchmg", "torch", "contextlib", "functools"), frames)
     warnings.warn(fallback, FallbackWarning, stacklevel=1 + len([*ours]))
 
 

@@ -9,6 +9,10 @@ from torchmg import devices
 from torchmg.inputs import InputError
 
 ALWAYS_FITS = 2**26
+SOLVE_VECTORS = 16
+"""About the most that a solve holds for each right-hand side, counted in vectors of double precision."""
+SMALLEST_BATCH = 4
+"""With fewer right-hand sides a GPU would read its memory in pieces that are partly unused."""
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -20,6 +24,17 @@ def require(size: int, what: str, device: torch.device | None = None) -> None:
     if size > (free := available() if gpu is None else devices.free_memory(gpu)):
         where = f" on {gpu}" * bool(gpu)
         raise InputError(f"{what} needs at least {in_units(size)} of memory{where}, and {in_units(free)} is available")
+
+
+def affordable_batch(wanted: int, size: int, device: torch.device) -> int:
+    """So many vectors of `size` bytes, or fewer if solving for them could take more than half of a GPU's memory.
+
+    That is judged by all its memory and not by what is free, so that the same call gives the same bits each time.
+    """
+    if wanted <= SMALLEST_BATCH or not devices.is_gpu(device):
+        return wanted
+    fitting = devices.total_memory(device) // 2 // (SOLVE_VECTORS * size)
+    return wanted if wanted <= fitting else max(fitting // SMALLEST_BATCH, 1) * SMALLEST_BATCH
 
 
 def available() -> int:

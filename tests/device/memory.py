@@ -97,3 +97,21 @@ def _rebuilt(sparse, move):
     return torch.sparse_compressed_tensor(
         *parts, sparse.shape, layout=sparse.layout, device=parts[0].device, check_invariants=move is to_host
     )
+
+
+def register():
+    """Copies and files reach storages directly, and would ask for an allocator, which Python cannot give."""
+    clone = torch.UntypedStorage.clone
+
+    def cloned(storage):
+        return storage_over(clone(storage.host)) if storage.device.type == DEVICE_TYPE else clone(storage)
+
+    def on_cpu(storage):
+        return clone(storage.host) if storage.device.type == DEVICE_TYPE else to_cpu(storage)
+
+    to_cpu, torch.UntypedStorage.cpu, torch.UntypedStorage.clone = torch.UntypedStorage.cpu, on_cpu, cloned
+    torch.serialization.register_package(
+        5,
+        lambda storage: str(storage.device) if storage.device.type == DEVICE_TYPE else None,
+        lambda storage, place: storage_over(storage) if place.startswith(DEVICE_TYPE) else None,
+    )

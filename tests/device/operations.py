@@ -28,8 +28,8 @@ WAITING = {
     "_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "unique_dim", "unique_consecutive", "bincount",
     "repeat_interleave", "_linalg_eigh", "_linalg_svd", "linalg_eig", "_linalg_eigvals",
 }  # fmt: skip
-WITHOUT_KERNEL = {"empty", "empty_strided", "resize_", "_local_scalar_dense", "_efficientzerotensor"}
-METADATA = {"set_", "is_set_to", "_reshape_alias"}
+WITHOUT_KERNEL = {"empty", "empty_strided", "resize_", "_local_scalar_dense"}
+METADATA = {"set_", "is_set_to", "_reshape_alias", "_efficientzerotensor"}
 SPARSE_METADATA = {
     "sparse_dim", "dense_dim", "_dimI", "_dimV", "_nnz", "is_coalesced", "_coalesced_", "_indices", "_values", "indices",
     "values", "crow_indices", "col_indices", "ccol_indices", "row_indices", "_sparse_coo_tensor_with_dims",

@@ -111,7 +111,7 @@ def counting():
 def _interpret_triton():
     assert "triton" not in sys.modules or os.environ.get("TRITON_INTERPRET") == "1", "Triton was imported too early"
     os.environ["TRITON_INTERPRET"] = "1"
-    from triton.runtime.interpreter import InterpretedFunction
+    from triton.runtime.interpreter import InterpretedFunction, InterpreterOptions, interpreter_builder
 
     from tests.device import traffic
 
@@ -143,6 +143,7 @@ def _interpret_triton():
         operations.launched(f"triton.{kernel.__name__}")
         return start()
 
+    interpreter_builder.options = InterpreterOptions(sanitize_overflow=False)  # It reports only in debug mode.
     InterpretedFunction.run = run
     InterpretedFunction.__call__ = call_helper
 
@@ -169,6 +170,7 @@ def register_with_lightning():
 _setup_privateuseone_for_python_backend(DEVICE_TYPE, Runtime())
 DEVICE = torch.device(DEVICE_TYPE, 0)
 torch.autograd.set_multithreading_enabled(False)  # The spare device type has no threads for autograd.
+memory.register()
 operations.register()
 devices.GPU_TYPES.append(DEVICE_TYPE)
 _interpret_triton()

@@ -96,3 +96,29 @@ def test_each_file_is_solved_once_despite_a_killed_rank_and_a_corrupt_file(torch
     for name, field in links.items():
         operator = mg.covariant_laplacian(field, mass2=0.01)
         assert residuals(operator, np.load(f"out/{name}.npy"), mg.source(operator)).max() <= 1e-8
+
+
+@pytest.mark.parametrize(("visible", "asked", "expected"), [(2, "cuda", 1), (1, "cuda", 0), (4, "cuda:3", 3)])
+def test_each_rank_trains_on_a_gpu_of_its_own(monkeypatch, tmp_path, visible, asked, expected):
+    """As the second of two ranks, up to where Lightning would touch the device."""
+    import pytorch_lightning as pl
+
+    from torchmg.cli import main
+
+    place = {
+        "RANK": 1,
+        "LOCAL_RANK": 1,
+        "WORLD_SIZE": 2,
+        "LOCAL_WORLD_SIZE": 2,
+        "GROUP_RANK": 0,
+        "TORCHELASTIC_RUN_ID": 0,
+    }
+    for name, value in place.items():
+        monkeypatch.setenv(name, str(value))
+    started = []
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
+    monkeypatch.setattr(pl.Trainer, "fit", lambda trainer, *_, **__: started.append(trainer))
+    monkeypatch.setattr("pytorch_lightning.utilities.rank_zero_only.rank", 0)  # Lightning sets it for the process.
+    mg.learn([mg.covariant_laplacian(mg.hot((8, 8)), mass2=0.1)], steps=1, device=asked)
+    assert main(f"learn --shape 8x8 --delta_m2 1e-2 --device {asked} --output {tmp_path / 'learner'}".split()) == 0
+    assert [(t.strategy.root_device, t.world_size) for t in started] == [(torch.device("cuda", expected), 2)] * 2

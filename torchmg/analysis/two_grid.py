@@ -90,13 +90,14 @@ class TwoGrid(Network):
         """C r, `(*batch, coarse unknowns)`."""
         field = self.operator.as_field(field, "field")
         vectors = Preconditioner(self, self.operator).vectors(field, "field")
-        coarse = torch.from_numpy(self._coarse()[2](self._restriction @ _columns(vectors)))
+        coarse = torch.from_numpy(self._coarse()[2](self._restriction @ _columns(vectors))).to(field.device)
         return coarse.T.reshape(*field.shape[: -len(self.operator.field_shape)], -1)
 
     def coarse_operator(self) -> Tensor:
         """D₁ = C D A, dense."""
         coarse, _, normalise = self._coarse()
-        return torch.from_numpy(normalise(coarse.toarray() if hasattr(coarse, "toarray") else coarse.copy()))
+        dense = normalise(coarse.toarray() if hasattr(coarse, "toarray") else coarse.copy())
+        return torch.from_numpy(dense).to(self.operator.device)
 
     def gamma(self, field: Any) -> Tensor:
         """Γ f, where Γ = D⁻¹ - A D₁⁻¹ C is the fluctuation propagator."""

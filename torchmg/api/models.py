@@ -42,7 +42,7 @@ def percolation(shape: Any, *, p: float = 0.5, largest: bool = True, seed: int =
     bonds = (_draw(torch.rand, shape, seed) < p).double()
     if largest:
         plain = medium(bonds, fixed=options.get("fixed"), boundary=options.get("boundary", "periodic"))
-        options["fixed"] = plain.fixed | ~_largest_cluster(plain)
+        options["fixed"] = plain.fixed | ~_largest_cluster(plain).to(plain.device)
     return medium(bonds, **options)
 
 
@@ -57,4 +57,7 @@ def _draw(distribution: Any, shape: Any, seed: int) -> Tensor:
     """A number for each bond."""
     extents = geometry.parse_shape(shape)
     limits.require(100 * len(extents) * math.prod(extents), f"a medium on {extents} sites")
-    return distribution((len(extents), *extents), dtype=torch.float64, generator=inputs.generator(seed))
+    numbers = distribution(
+        (len(extents), *extents), dtype=torch.float64, generator=inputs.generator(seed), device="cpu"
+    )
+    return numbers.to(torch.get_default_device())

@@ -63,7 +63,7 @@ def solve(
             raise InputError(f"x0 must be shaped like f, {tuple(rhs.shape)}, and real if the system is")
         inputs.check_finite(start, "x0")
     count = rhs.numel() // layout.size
-    operator.require_memory(count + 4 * min(count, sparse.batch_size(rhs)), f"solving for {count} right-hand sides")
+    operator.require_memory(count + 4 * layout.batch_size(rhs), f"solving for {count} right-hand sides")
     pieces = layout.batches(rhs)
     sizes = [_sizes(piece) for piece in pieces]
     null_space = operator.null_space()

@@ -33,14 +33,18 @@ def source(
     operator = as_native(operator, "source")
     where = coordinates(operator, site)
     lattice, inner = operator.field_shape[: len(where)], operator.field_shape[len(where) :]
-    profile = torch.zeros(lattice, dtype=operator.dtype)
+    profile = torch.zeros(lattice, dtype=operator.dtype, device="cpu")
     if inputs.choice(kind, KINDS, "kind") == "point":
         profile[where] = 1
     elif operator.grid is None:
         raise InputError(f"a {kind} source needs an operator on a lattice")
     else:
-        roots = torch.tensor([1, -1, 1j, -1j] if operator.dtype.is_complex else [1, -1], dtype=operator.dtype)
-        picks = torch.randint(len(roots) if kind == "noise" else 1, lattice[:-1], generator=inputs.generator(seed))
+        roots = torch.tensor(
+            [1, -1, 1j, -1j] if operator.dtype.is_complex else [1, -1], dtype=operator.dtype, device="cpu"
+        )
+        picks = torch.randint(
+            len(roots) if kind == "noise" else 1, lattice[:-1], generator=inputs.generator(seed), device="cpu"
+        )
         profile[..., where[-1]] = roots[picks] / math.prod(lattice[:-1]) ** 0.5
     units = torch.eye(math.prod(inner), device=operator.device).view(-1, *[1] * len(lattice), *inner)
     return units * profile.to(operator.device).view(*lattice, *[1] * len(inner))
@@ -61,7 +65,7 @@ def make(operator: NativeOperator, kind: str, given: tuple[Tensor, bool] | None,
     if site is not None:
         raise InputError("site applies to point and wall sources, and to the noise of fermions")
     if given is None:
-        noise = torch.randn(operator.field_shape, dtype=operator.dtype, generator=inputs.generator(seed))
+        noise = torch.randn(operator.field_shape, dtype=operator.dtype, generator=inputs.generator(seed), device="cpu")
         return noise.to(operator.device)
     (fields, flat), unknowns = given, math.prod(operator.field_shape)
     inputs.check_finite(fields, kind)

@@ -30,4 +30,5 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         report.complain(message)
         return BAD_INPUT
-    return BAD_INPUT if result.get("failed") else DONE if result.get("converged", True) else NOT_CONVERGED
+    good = result.get("converged", True) and result.get("agree", True)
+    return BAD_INPUT if result.get("failed") else DONE if good else NOT_CONVERGED

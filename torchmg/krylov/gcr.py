@@ -18,6 +18,8 @@ SINGLE_REACH = 3e-5
 STALLED = 0.8
 """If a step leaves this share of the squared residual, the next starts from its image, as in GMRES. Starting from the
 same residual again would give the same direction, for ever."""
+PROGRESS = 0.98
+"""A cycle that leaves this share of the squared residual has failed."""
 FLOOR = 1e-9
 """A cycle that fails after this much reduction has met rounding; one that fails earlier has broken down."""
 
@@ -70,12 +72,15 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
                 sparse.combine(running, turn.nan_to_num(0, 0, 0), image, out=source)
         residual = system.residual(sparse.combine(x, ones, update, out=x), rhs)
         after = sparse.dot(residual, residual)
-        pending, stuck = after > goals, ~(after < 0.98 * before)
-        if len(norms) < limit and (pending & stuck & (after > FLOOR**2 * first)).any():
+        source.copy_(running.copy_(residual))
+        del residual
+        pending, stuck, early = torch.stack(
+            [after > goals, ~(after < PROGRESS * before), after > FLOOR**2 * first]
+        ).cpu()
+        if len(norms) < limit and (pending & stuck & early).any():
             return Pass(x, "breakdown", norms)
         if not pending.any() or (len(norms) < limit and not (pending & ~stuck).any()):
             return Pass(x, "converged", norms)
-        source.copy_(running.copy_(residual))
         update.zero_()
         earlier.clear()
         before = after

@@ -36,6 +36,7 @@ class WeakCoupling(model.Model):
             raise InputError("a constant kernel has no meaning in a gauge field; use smooth or local")
         self.shape, self.beta, self.kernels, self.device = shape, beta, kernels, device
         limits.require(500 * len(shape) * math.prod(shape), f"a gauge field on {shape} sites")
+        limits.require(200 * len(shape) * math.prod(shape), f"a gauge field on {shape} sites", device)
         self.layers = supports.layer_count((min(shape),), kernels)
         self.stencil = Stencil(shape, (1,))
         self.sites, self.rows = self.stencil.order.columns, geometry.inverse_order(self.stencil.order.columns)

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, sparse
+from torchmg import inputs, limits, sparse
 from torchmg.inputs import InputError
 from torchmg.module import with_precision
 
@@ -70,7 +70,12 @@ class Layout:
     def batches(self, field: Tensor) -> tuple[Tensor, ...]:
         """The field in pieces `(batch, sites, components)` of the size that suits its device."""
         flat = field.reshape(-1, self.sites, self.components)
-        return flat.split(sparse.batch_size(flat)) if len(flat) else ()
+        return flat.split(self.batch_size(flat)) if len(flat) else ()
+
+    def batch_size(self, fields: Tensor) -> int:
+        """How many of these fields are worked on together."""
+        wanted = min(sparse.batch_size(fields), fields.numel() // self.size)
+        return limits.affordable_batch(wanted, self.size * (16 if fields.is_complex() else 8), fields.device)
 
     def pack(self, fields: Tensor, dtype: torch.dtype, factors: Tensor | None = None) -> Tensor:
         """Fields as new vectors, each times its factor."""

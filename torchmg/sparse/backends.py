@@ -56,7 +56,7 @@ class Backend(Protocol):
     def dots(self, a: Tensor, others: tuple[Tensor, ...], out: Tensor) -> Tensor: ...
     def complex_dot(self, a: Tensor, b: Tensor) -> Tensor: ...
     def combine(self, x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor: ...
-    def complex_combine(self, x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> object: ...
+    def complex_combine(self, x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> Tensor: ...
     def quotient(self, numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor, goals: Tensor) -> Tensor: ...
     def advance(
         self,
@@ -76,12 +76,13 @@ class Backend(Protocol):
 
 def backend_for(tensor: Tensor) -> Backend:
     name = name_for(tensor.device)
-    if name != "triton":
-        return _compiled() if name == "numba" else reference
-    if isinstance(backend := _triton(), str):
-        health.give_up(tensor.device, backend)
+    try:
+        return named(name)
+    except ImportError as error:
+        if name != "triton":
+            raise
+        health.give_up(tensor.device, str(error))
         return reference
-    return backend
 
 
 def name_for(device: torch.device) -> Name:
@@ -123,17 +124,16 @@ def _from_environment() -> Name | None:
 
 
 @cache
-def _compiled() -> Backend:
-    with without_collection():  # Importing Numba takes a while, so it waits until it is needed.
-        from torchmg.sparse.compiled import backend
-    return backend
-
-
-@cache
-def _triton() -> Backend | str:
-    """Or why it cannot be had."""
+def named(name: Name) -> Backend:
+    """Importing a compiler takes a while, so it waits until it is needed."""
+    if name == "torch":
+        return reference
+    if name == "numba":
+        with without_collection():
+            from torchmg.sparse.compiled import backend as compiled
+        return compiled
     try:
-        from torchmg.sparse.gpu import backend
+        from torchmg.sparse.gpu import backend as gpu
     except Exception as error:
-        return f"Triton cannot be imported ({health.summary(error)})"
-    return backend
+        raise ImportError(f"the Triton back end cannot be imported ({health.summary(error)})") from error
+    return gpu

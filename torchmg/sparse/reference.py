@@ -268,7 +268,7 @@ def _csr(pattern: Pattern, blocks: Tensor) -> Tensor:
 def _sparse_tensor(offsets: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant checks)")
-        return torch.sparse_csr_tensor(offsets, indices, values, shape, check_invariants=False)
+        return torch.sparse_csr_tensor(offsets, indices, values, shape, device=values.device, check_invariants=False)
 
 
 def _is_beyond(pattern: Pattern, upper: bool) -> np.ndarray:

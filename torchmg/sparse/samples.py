@@ -26,10 +26,10 @@ class Samples:
     By default they are small and irregular. With `sites` they are like a lattice's, and only the first is of use.
     """
 
-    def __init__(self, form: Form, device: torch.device, sites: int | None = None) -> None:
+    def __init__(self, form: Form, device: torch.device, sites: int | None = None, batch: int = 12) -> None:
         self.form, self.device, self.regular = form, device, sites is not None
         self.sites, self.length = sites or SITES, sites or LONGER * SITES
-        self.batch = 12 if form.width > 1 else 1 if self.regular else 3
+        self.batch = batch if form.width > 1 else 1 if self.regular else 3
         self._random = np.random.default_rng(0)
 
     def calls(self) -> Iterator[tuple]:
@@ -54,7 +54,7 @@ class Samples:
         nearby = self._near(np.arange(2 * half) % half, 2 * dimensions, half)
         neighbours = (nearby + half * (np.arange(2 * half) < half)[:, None]).astype(np.int32)
         hopping = Hopping(neighbours, self._numbers(2 * half, 2 * dimensions, colours, colours), half)
-        for parity, has_base, sign in ((0, False, 1), (1, True, -1), (None, True, 1)):
+        for parity, has_base, sign in ((None, True, 1), (0, False, 1), (1, True, -1)):
             sites, side = len(hopping.spans(parity)[0]), hopping.components // 2
             x, base = (self._vectors(sites, 2 * side) for _ in range(2))
             blocks = BlockMatrix(diagonal_pattern(2 * sites), self._numbers(2 * sites, side, side)) if variant else None

@@ -8,12 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-
 import torchmg as mg
 from torchmg.api import sources
 from torchmg.api.solving import plain_krylov
-from torchmg.cli.options import GaugeOptions, OperatorOptions
+from torchmg.cli.options import GaugeOptions, OperatorOptions, checked_device
 from torchmg.cli.report import Lines, stage
 from torchmg.storage import files
 from torchmg.training.options import DEFAULT_STEPS
@@ -38,8 +36,9 @@ class Options(GaugeOptions):
 def run(options: Options) -> dict[str, Any]:
     from torchmg.analysis import pictures
 
-    OperatorOptions(shape=options.shape, group=options.group).require_memory(torch.device("cpu"))
-    links, folder = options.generate(), Path(options.output)
+    device = checked_device(options.device)
+    OperatorOptions(shape=options.shape, group=options.group).require_memory(device)
+    links, folder = options.generate().to(device), Path(options.output)
     with stage("operator"):
         operator = mg.covariant_laplacian(links, delta_m2=options.delta_m2)
     with stage("set-up"):
@@ -48,7 +47,7 @@ def run(options: Options) -> dict[str, Any]:
     saved, plot, logs = folder / "solver.safetensors", folder / "convergence.png", folder / "tensorboard"
     with stage("training") as progress:
         mg.fit(operator, steps=options.steps, seed=options.seed, log_dir=logs, progress=progress).save(saved)
-    solver, f = mg.load(saved), sources.make(operator, "noise", None, None, options.seed)
+    solver, f = mg.load(saved, device=device), sources.make(operator, "noise", None, None, options.seed)
     with stage("solve"):
         runs = {
             "plain_CG": _timed(partial(plain_krylov, operator, f)),

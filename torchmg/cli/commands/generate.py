@@ -3,7 +3,7 @@ from pathlib import Path
 from typing import Any
 
 import torchmg as mg
-from torchmg.cli.options import GaugeOptions, check_output
+from torchmg.cli.options import GaugeOptions, check_output, checked_device
 from torchmg.inputs import InputError
 from torchmg.io import gauge
 from torchmg.lattice import geometry, groups
@@ -26,7 +26,7 @@ def run(options: Options) -> dict[str, Any]:
     check_output(options.output)
     shape = geometry.parse_shape(options.shape)
     gauge.format_of(Path(options.output), None, len(shape), groups.colours_of(options.group))
-    links = options.generate()
+    links = options.generate(checked_device(options.device))
     mg.save_gauge(links, options.output)
     plaquette = mg.plaquette(links) if len(shape) > 1 else None
     return {"shape": list(shape), "colours": links.shape[-1], "plaquette": plaquette, "output": options.output}

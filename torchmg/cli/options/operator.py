@@ -33,6 +33,7 @@ class GaugeOptions:
         beta: The coupling of the Wilson action; inf is the free field.
         sweeps: Heat-bath sweeps.
         seed: Fixes the field, the set-up, the training and noise sources.
+        device: Where to compute, such as cpu or cuda.
     """
 
     shape: str | None = None
@@ -40,10 +41,14 @@ class GaugeOptions:
     beta: float = 1.0
     sweeps: int = 50
     seed: int = 0
+    device: str = "cpu"
 
-    def generate(self) -> Tensor:
+    def generate(self, device: torch.device | str = "cpu") -> Tensor:
+        """A field that is to be solved on is generated on the CPU, so that a seed means one field on every device."""
         with stage("heat bath") as progress:
-            return mg.heatbath(self.shape, **pick(self, "group", "beta", "sweeps", "seed"), progress=progress)
+            return mg.heatbath(
+                self.shape, **pick(self, "group", "beta", "sweeps", "seed"), device=device, progress=progress
+            )
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,6 @@ class OperatorOptions(GaugeOptions):
         phases: false takes staggered links with the phases and the boundary's signs folded in.
         boundary: periodic, antiperiodic (in time; the default for fermions) or dirichlet, or one for each axis with
             commas between.
-        device: Where to compute, such as cpu or cuda.
     """
 
     input: str | None = None
@@ -81,7 +85,6 @@ class OperatorOptions(GaugeOptions):
     long_links: str | None = None
     phases: bool = True
     boundary: str | None = None
-    device: str = "cpu"
 
     def operator(self, *, needs_mass: bool = True) -> CoupledOperator:
         if self.input is None and self.shape is None:

@@ -203,8 +203,9 @@ def complex_dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.view_as_complex(_added_up(sums, sums.new_empty(sums.shape[1])).view(-1, 2))
 
 
-def complex_combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> None:
+def complex_combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> Tensor:
     _over_sites(kernels.complex_combine, x, plain(x), torch.view_as_real(factors), plain(y), out)
+    return out
 
 
 def quotient(numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor, goals: Tensor) -> Tensor:

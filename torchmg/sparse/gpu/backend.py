@@ -28,6 +28,7 @@ def _checked(name: str) -> Callable[..., Any]:
         off_the_tape()
         return getattr(reference, name)(*arguments)
 
+    primitive.unchecked = getattr(primitives, name)  # type: ignore[attr-defined]
     return primitive
 
 
@@ -40,6 +41,8 @@ def _tensors_in(arguments: tuple) -> Iterator[Tensor]:
 
 
 def _passes(form: forms.Form, device: torch.device) -> bool:
+    if health.failure(device):
+        return False
     with recording_to(None), torch.no_grad(), transforms.outside():
         flaw = trials.run(form, partial(getattr(primitives, form.primitive), form), device).flaw
     if flaw is None:

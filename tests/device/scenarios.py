@@ -1,0 +1,378 @@
+"""The public interface as users call it. Each scenario takes a device, and gives results that no device may change.
+
+Tensors that are returned must lie on the device, unless they went through `.cpu()` or `.tolist()`.
+"""
+
+import copy
+import pickle
+from functools import partial
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import scipy.io
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import nn
+
+import torchmg as mg
+from tests import helpers
+
+SCENARIOS = {}
+
+
+def scenario(*variants, interpreted=()):
+    """The `interpreted` variants are quick enough to run through Triton's kernels in every run of the tests."""
+
+    def register(function):
+        for variant in variants or [None]:
+            name = function.__name__ + ("" if variant is None else f"-{variant}")
+            bound = function if variant is None else partial(function, kind=variant)
+            SCENARIOS[name] = bound, interpreted is True or variant in interpreted
+        return function
+
+    return register
+
+
+def noise(operator, *batch):
+    return helpers.noise(operator, *batch).to(operator.device)
+
+
+def poisson(side):
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return scipy.sparse.kronsum(line, line, "csr")
+
+
+def torch_sparse(matrix, device):
+    return torch.from_numpy(matrix.toarray()).to_sparse_csr().to(device)
+
+
+def links(device, shape=(8, 8), group="su2", seed=0):
+    return mg.heatbath(shape, group=group, beta=4.0, sweeps=2, seed=seed).to(device)
+
+
+class Chain(mg.Operator):
+    """A user's operator, without entries."""
+
+    field_shape = (12,)
+
+    def __init__(self):
+        super().__init__()
+        self.potential = nn.Parameter(torch.linspace(2.1, 3, 12, dtype=torch.float64))
+
+    def forward(self, field):
+        return self.potential * field - field.roll(1, -1) - field.roll(-1, -1)
+
+
+def own_stencil(device):
+    weights = {(0, 0): 4.1, (0, 1): -1.0, (0, -1): -1.0, (1, 0): -1.0, (-1, 0): -1.0}
+    blocks = {
+        offset: torch.full((8, 6, 1, 1), value, dtype=torch.float64, device=device) for offset, value in weights.items()
+    }
+    return mg.stencil(blocks, boundary="dirichlet")
+
+
+OPERATORS = {
+    "su2": lambda on: mg.covariant_laplacian(links(on), delta_m2=1e-3),
+    "su3": lambda on: mg.covariant_laplacian(links(on, (5, 4, 3), "su3"), mass2=0.01, boundary="dirichlet"),
+    "single": lambda on: mg.covariant_laplacian(links(on, group="u1").to(torch.complex64), mass2=0.1),
+    "matrix": lambda on: mg.as_operator(poisson(6)).to(on),
+    "csr": lambda on: mg.as_operator(torch_sparse(poisson(6), on), block_size=2),
+    "coo": lambda on: mg.as_operator(torch_sparse(poisson(5), on).to_sparse_coo()),
+    "dense": lambda on: mg.as_operator(torch.from_numpy(poisson(4).toarray()).to(on), near_null=np.ones((1, 16))),
+    "anderson": lambda on: mg.anderson((8, 8), delta_m2=1e-2).to(on),
+    "conductance": lambda on: mg.conductance((9, 7), disorder=2.0, boundary="dirichlet").to(on),
+    "percolation": lambda on: mg.percolation((8, 8), p=0.7, mass2=1e-2).to(on),
+    "glass": lambda on: mg.spin_glass((8, 8), delta_m2=1e-2).to(on),
+    "stencil": own_stencil,
+    "wilson": lambda on: mg.wilson(links(on, group="u1"), mass=0.05),
+    "odd-wilson": lambda on: mg.wilson(links(on, (5, 6)), kappa=0.22, gammas=[[[0, 1], [1, 0]], [[1, 0], [0, -1]]]),
+    "clover": lambda on: mg.wilson(links(on, (4, 2, 2, 4), "su3"), mass=0.3, csw=1.0),
+    "staggered": lambda on: mg.staggered(links(on, group="u1"), mass=0.2),
+    "long-staggered": lambda on: mg.staggered(
+        links(on, (4, 4, 4, 4), "su3"), long_links=links(on, (4, 4, 4, 4), "su3", 1) / 24, mass=0.5
+    ),
+}
+
+
+@scenario(*OPERATORS, interpreted=("su2", "matrix", "wilson", "staggered"))
+def fit_solve_save_and_load(device, kind):
+    D = OPERATORS[kind](device)
+    solver, f = mg.fit(D, steps=0), noise(D, 2)
+    solution: mg.Solution = solver.solve(f)
+    assert solution.x.dtype == D.dtype
+    assert solution.fallbacks == solver.fallbacks == () and repr(solver) and solution.explain()
+    assert helpers.residuals(D, solution.x, f).max() < (2e-5 if kind == "single" else 2e-8)
+    solver.save("solver")
+    loaded = mg.load("solver", device=device)
+    return solution, loaded.network(f), mg.load("solver").network(f.cpu()).tolist(), D(f), D.H(f)
+
+
+@scenario("clover", "long-staggered", interpreted=True)
+def fermions_in_four_dimensions(device, kind):
+    D = OPERATORS[kind](device)
+    return mg.fit(D, steps=0, test_vectors=4).solve(noise(D), rtol=1e-5)
+
+
+FITS = {
+    "W": {"cycle": "W"},
+    "K": {"cycle": "K"},
+    "feedforward": {"method": "feedforward"},
+    "free": {"method": "feedforward", "tied": False, "loss": "white"},
+    "unigrid": {"method": "unigrid"},
+    "paper": {"method": "unigrid", "start": "paper"},
+    "blind": {"start": "blind", "precision": "double", "constrained": False},
+    "algebraic": {"coarsening": "algebraic"},
+    "chebyshev": {"smoother": mg.Chebyshev, "sweeps": 2},
+    "own": {"smoother": helpers.Richardson, "loss": lambda output, target: (output - target).abs().square().mean()},
+}
+
+
+@scenario(*FITS)
+def fit_with_options(device, kind):
+    D = mg.covariant_laplacian(links(device, (16, 16) if kind in "WK" else (8, 8)), mass2=0.05)
+    solver = mg.fit(D, steps=2, learning_rate=1e-3, **FITS[kind])
+    return solver.solve(noise(D)), solver.solve(noise(D), krylov="gcr"), solver(noise(D), x0=noise(D), rtol=1e-9)
+
+
+@scenario("su2", "matrix", "wilson", "staggered", "own")
+def train_and_resume(device, kind):
+    D = Chain().to(device) if kind == "own" else OPERATORS[kind](device)
+    options = {"checkpoint": "run.ckpt", "learning_rate": 0.01, "log_dir": None if kind == "own" else "logs"}
+    mg.fit(D, steps=2, **options)
+    solver = mg.fit(D, steps=4, **options)
+    assert D.device.type == solver.operator.device.type == device
+    return solver.solve(noise(D)), [*solver.parameters()]
+
+
+@scenario()
+def lightning_of_ones_own(device):
+    D = OPERATORS["su2"](device)
+    module, data = mg.MultigridModule(mg.fit(D, steps=0)), mg.NoiseDataModule(D, steps_per_epoch=2)
+    strategy = pl.strategies.SingleDeviceStrategy(D.device)
+    trainer = pl.Trainer(accelerator=device, strategy=strategy, max_epochs=1, logger=False, enable_progress_bar=False)
+    trainer.fit(module, data)
+    tested = trainer.test(module, data, verbose=False)[0]
+    trainer.save_checkpoint("own.ckpt")
+    again = mg.MultigridModule.load_from_checkpoint("own.ckpt", map_location="cpu").to(device)
+    return D(noise(D)), module(noise(D)), again(noise(D)), tested["test_loss"]
+
+
+@scenario("su2", "wilson", interpreted=("su2",))
+def gradients_of_a_network(device, kind):
+    D = OPERATORS[kind]("cpu").with_mass(0.3)
+    network = mg.fit(D, steps=0).to(device).network
+    f = noise(network.operator, 4).requires_grad_()
+    network(f.to(torch.complex64)).abs().square().sum().backward()
+    return f.grad, torch.cat([weight.grad.flatten() for weight in network.parameters()])
+
+
+@scenario("laplacian", "wilson", "staggered", "medium", "matrix")
+def derivatives_of_a_solve(device, kind):
+    U, mass = (
+        links(device, (4, 4)).requires_grad_(),
+        torch.tensor(0.3, dtype=torch.float64, device=device).requires_grad_(),
+    )
+    bonds = torch.linspace(1, 2, 32, dtype=torch.float64, device=device).view(2, 4, 4).requires_grad_()
+    entries = torch.from_numpy(poisson(3).toarray()).to(device).requires_grad_()
+    D, leaves = {
+        "laplacian": lambda: (mg.covariant_laplacian(U, delta_m2=mass), (U, mass)),
+        "wilson": lambda: (mg.wilson(U, mass=mass, csw=1.0), (U, mass)),
+        "staggered": lambda: (mg.staggered(U, mass=mass), (U, mass)),
+        "medium": lambda: (mg.medium(bonds, mass2=mass), (bonds, mass)),
+        "matrix": lambda: (mg.as_operator(entries), (entries,)),
+    }[kind]()
+    solver, f = mg.fit(D, steps=0), noise(D).requires_grad_()
+    first = torch.autograd.grad(solver(f).abs().square().sum(), (f, *leaves), create_graph=True)
+    second = torch.autograd.grad(first[0].abs().square().sum(), f)
+    tangent = torch.func.jvp(solver, (f.detach(),), (f.detach().flip(0),))[1]
+    return first, second, tangent, torch.func.vmap(solver)(noise(D, 2))
+
+
+@scenario("su2", "wilson")
+def update(device, kind):
+    make = partial(mg.wilson, mass=0.1) if kind == "wilson" else partial(mg.covariant_laplacian, mass2=0.1)
+    D = make(links(device))
+    solver, f = mg.fit(D, steps=0), noise(D)
+    return [solver.update(new).solve(f) for new in (D.with_mass(0.5), D.with_mass(0.01), make(links(device, seed=1)))]
+
+
+@scenario()
+def moving_and_copying(device):
+    D = OPERATORS["su2"]("cpu").with_mass(0.3)
+    solver = mg.fit(D, steps=0).to(device)
+    f, other = noise(solver.operator), mg.fit(D, steps=0, seed=1).to(device)
+    torch.save(solver.state_dict(), "state.pt")
+    other.load_state_dict(torch.load("state.pt", map_location="cpu"))
+    copies = copy.deepcopy(solver).double(), pickle.loads(pickle.dumps(copy.deepcopy(solver).cpu())).to(device), other
+    before = solver.network(f)
+    next(solver.parameters()).data[::2] += 0.5
+    assert D.device.type == "cpu" and helpers.distance(solver.network(f), before) > 1e-3
+    return [one.solve(f) for one in copies], other.solve(f.numpy(force=True))
+
+
+@scenario()
+def zero_modes_and_fixed_sites(device):
+    bonds = torch.linspace(1, 2, 72, dtype=torch.float64, device=device).view(2, 6, 6)
+    free, fixed = mg.medium(bonds), bonds[0] > 1.45
+    f, held = noise(free), mg.medium(bonds, potential=bonds[1], fixed=fixed)
+    return mg.fit(free, steps=0).solve(f - f.mean()), mg.fit(held, steps=0).solve(held.source(noise(held)))
+
+
+@scenario()
+def failures(device):
+    D = OPERATORS["su2"](device)
+    with pytest.raises(mg.ConvergenceError) as caught:
+        mg.fit(D, steps=0).solve(noise(D), max_iterations=2, krylov=None)
+    with pytest.raises(mg.IndefiniteError):
+        mg.fit(D.with_mass(-3.0), steps=0)
+    with pytest.raises(mg.InputError, match="NaN"):
+        mg.covariant_laplacian(D.links * torch.nan, mass2=1)
+    with pytest.warns(mg.FallbackWarning, match="discarded"):
+        mg.fit(D, steps=2, learning_rate=100.0)
+    return caught.value.solution.x
+
+
+@scenario("su2", "conductance", "wilson", "staggered")
+def as_the_default_device(device, kind):
+    f = noise(OPERATORS[kind](device))
+    with torch.device(device):
+        D = OPERATORS[kind](device)
+        solver = mg.fit(D, steps=1, learning_rate=1e-3)
+        return (
+            solver.solve(f),
+            mg.source(D, "wall"),
+            mg.source(D, "noise"),
+            mg.percolation((4, 4), mass2=1.0).diagonal(),
+        )
+
+
+@scenario()
+def with_arguments_from_the_host(device):
+    """Arrays go where the operator is, and so do single numbers."""
+    U, mass = links(device, (4, 4)), torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    ones, hop = np.ones((4, 4)), -torch.ones((4, 4, 1, 1), dtype=torch.float64, device=device)
+    operators = [
+        mg.wilson(U, mass=mass),
+        mg.staggered(U, mass=0.5, long_links=U.numpy(force=True) / 10),
+        mg.medium(U[..., 0, 0].abs() + 1, potential=ones, fixed=np.eye(4, dtype=bool)),
+        mg.stencil({(0, 0): 3 * ones[..., None, None], (0, 1): hop, (0, -1): hop}, near_null=ones[None, ..., None]),
+    ]
+    solutions = [mg.fit(D, steps=0).solve(noise(D).numpy(force=True), x0=np.ones(D.field_shape)) for D in operators]
+    solutions[0].x.abs().sum().backward()
+    return (
+        solutions,
+        mass.grad.item(),
+        operators[2].source(ones[..., None]),
+        mg.pion_correlator(operators[1], np.ones((2, 4, 4, 2))),
+    )
+
+
+@scenario()
+def with_scipy(device):
+    scipy.io.mmwrite("poisson.mtx", matrix := poisson(6))
+    solver = mg.fit(mg.load_matrix("poisson.mtx").to(device), steps=0)
+    x, failed = scipy.sparse.linalg.cg(matrix, np.ones(36), M=solver.as_scipy(), rtol=1e-10, maxiter=15)
+    assert not failed
+    return x.tolist()
+
+
+@scenario("anderson", "su2", "solver")
+def modes(device, kind):
+    D = OPERATORS["matrix" if kind == "solver" else kind](device)
+    options = {"method": "inverse", "x0": noise(D, 1)} if kind == "solver" else {}
+    found: mg.Modes = mg.lowest_modes(mg.fit(D, steps=0) if kind == "solver" else D, 2, **options)
+    assert found.explain() and found.vectors.device == D.device
+    return found.values
+
+
+@scenario()
+def composed_networks(device):
+    D = OPERATORS["su2"](device)
+    up, f = mg.coarsen(D), noise(D, 2)
+    coarse = mg.galerkin(D, up)
+    inner = mg.KrylovSteps(coarse, mg.DampedJacobi(coarse), 3)
+    level = mg.Level(D, mg.Chebyshev(D), up, mg.Sequence(coarse, inner, mg.GaussSeidel(coarse)))
+    given = mg.Interpolation(torch_sparse(up.to_scipy(), device), field_shape=D.field_shape)
+    free = mg.Restriction(up.to_scipy().conj().T).to(device)
+    exact = mg.Level(D, helpers.Richardson(D).to(device), given, mg.Exact(mg.galerkin(D, given)), restriction=free)
+    hooked = helpers.v_cycle(D)
+    hooked.smoother.register_forward_hook(lambda module, arguments, output: output.clone())
+    return [mg.Solver(network).solve(f) for network in (level, exact, hooked)], level(f), D.diagonal()
+
+
+@scenario()
+def composed_for_fermions(device):
+    D = OPERATORS["wilson"](device)
+    even, up = D.reduced(), mg.coarsen(D.reduced())
+    level = mg.Level(even, mg.DampedJacobi(even), up, mg.Exact(mg.galerkin(even, up)))
+    return mg.Solver(mg.EvenOdd(D, level)).solve(noise(D)), mg.GaussSeidel(D)(noise(D))
+
+
+@scenario()
+def without_entries(device):
+    D = Chain().to(device)
+    wrapped = mg.as_operator(D.forward, field_shape=(12,), dtype=torch.float64).to(device)
+    mg.fit(D, steps=0)(noise(D)).sum().backward()
+    return D.potential.grad, mg.fit(wrapped, steps=0).solve(noise(D)), D.adjoint(noise(D)), D.to_scipy().data.tolist()
+
+
+@scenario()
+def learners(device):
+    ensemble = [mg.covariant_laplacian(links("cpu", seed=seed), mass2=0.01) for seed in range(2)]
+    options = {"resident": 2, "visits": 1, "device": device, "checkpoint": "learner.ckpt", "log_dir": "logs"}
+    mg.learn(ensemble, steps=1, **options)
+    mg.learn(ensemble, steps=2, **options).save("learner")
+    D = OPERATORS["su2"](device)
+    chosen = mg.Learner.load("learner"), mg.Learner.pretrained("su2-2d").to(device), "su2-2d"
+    batch = next(iter(mg.EnsembleDataModule([D]).train_dataloader()))
+    loss = mg.MultigridModule(mg.Learner().to(device)).training_step(batch)
+    return [mg.fit(D, steps=0, learner=learner).solve(noise(D)) for learner in chosen], loss
+
+
+@scenario("o2", "o3", "cp2", "su2", "su3", "su2-gauge", "gaussian", "quartic")
+def sampling(device, kind):
+    options = {"warm_up": 2, "chains": 2, "checkpoint": "chain", "log_dir": "logs"}
+    if kind in ("gaussian", "quartic"):
+        solver = mg.fit(OPERATORS["su2"]("cpu"), steps=0).to(device)
+        run = partial(mg.sample, solver, quartic=0.1 * (kind == "quartic"), **options)
+    else:
+        run = partial(mg.sample, kind, (4, 4), beta=2.0, device=device, **options)
+    run(cycles=1)
+    samples: mg.Samples = run(cycles=3)
+    assert samples.averages and str(samples)
+    return samples.fields, samples.energy.tolist(), samples.susceptibility.tolist() if "gauge" not in kind else 0
+
+
+@scenario("u1", "su2", "su3", interpreted=("su2",))
+def gauge_fields(device, kind):
+    shape, options = (2, 2, 1, 3) if kind != "su2" else (4, 3), {"group": kind, "device": device}
+    hot = mg.hot(shape, **options)
+    warm = mg.heatbath(shape, beta=2.0, sweeps=1, overrelaxation=1, start=hot, **options)
+    others = [
+        mg.heatbath(shape, beta=beta, sweeps=sweeps, start="hot", **options)
+        for beta, sweeps in ((0, 1), (1, 0), (np.inf, 1))
+    ]
+    mg.save_gauge(warm, name := "links.nersc" if kind == "su3" else "links.npy")
+    moved = mg.gauge_transform(warm, hot[0]), mg.gauge_transform(warm, hot[0].numpy(force=True))
+    return mg.cold(shape, **options), warm, others, mg.load_gauge(name, device=device), moved, mg.plaquette(warm)
+
+
+@scenario()
+def propagators(device):
+    D = OPERATORS["wilson"](device)
+    solver, sources = mg.fit(D, steps=0), [mg.source(D, kind, site=(1, 2)) for kind in ("point", "wall", "noise")]
+    correlator = mg.pion_correlator(D, solver(sources[0]), time=2)
+    return sources, correlator, mg.effective_mass(correlator).nan_to_num()
+
+
+@scenario()
+def analysis(device):
+    D = OPERATORS["su2"](device)
+    network, f = mg.fit(D, steps=0, precision="double").network, noise(D)
+    rate, pair = mg.convergence(network), mg.two_grid(network)
+    ideal = mg.ideal_two_grid(mg.fit(mg.covariant_laplacian(links(device, (6, 6)), mass2=0.1), steps=0).network)
+    numbers = rate.rho, rate.tau, mg.trace_norm(network, samples=2).value, mg.epsilon0(D.links)
+    criteria = pair.e1(samples=2).value, ideal.e1(samples=2).value, pair.coarse_operator().abs().sum()
+    return numbers, criteria, mg.smoothness(D, network.kernel(1)), pair.gamma(f), pair.restrict(f)
