@@ -4,7 +4,9 @@ import pytest
 import torch
 
 import torchmg as mg
+from tests.device import scenarios
 from tests.helpers import distance, laplacian, noise, residuals
+from torchmg.cli import main
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -32,3 +34,18 @@ def test_fermions_on_the_gpu(make):
 def test_the_gpu_makes_the_same_chain(model):
     runs = [mg.sample(model, (8, 8), beta=2.0, cycles=3, warm_up=2, device=device) for device in ("cpu", "cuda")]
     assert runs[1].fields.is_cuda and distance(runs[1].fields.cpu(), runs[0].fields) < 1e-9
+
+
+def test_every_kernel_on_the_gpu():
+    assert main(["check", "--device", "cuda"]) == 0
+
+
+@pytest.mark.filterwarnings("error:.*torch back end")
+@pytest.mark.parametrize("name", scenarios.SCENARIOS)
+def test_a_scenario_on_the_gpu(name, tmp_path, monkeypatch):
+    results = []
+    for device in ("cuda", "cpu"):
+        (tmp_path / device).mkdir()
+        monkeypatch.chdir(tmp_path / device)
+        results.append(scenarios.SCENARIOS[name][0](device))
+    scenarios.compare(*results, "cuda")

@@ -220,3 +220,12 @@ def test_solve_takes_a_learner_only_for_enough_columns(run, columns, learner):
     np.save("f.npy", np.random.default_rng(0).normal(size=(columns, 256, 256, 2)))
     status, result = run("solve --shape 256x256 --sweeps 2 --delta_m2 1e-6 --source f.npy")[:2]
     assert (status, result["learner"]) == (0, learner)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_check_on_the_cpu(run, monkeypatch, backend):
+    monkeypatch.setattr("torchmg.sparse.survey.CPU_BYTES", 1)
+    monkeypatch.setattr("torchmg.sparse.survey.SECONDS", 1e-9)
+    status, result, _ = run(f"check --device cpu --backend {backend}")
+    assert status == 0 and set(result["kernels"]["result"]) == {"ok"} and result["kernels"]["bandwidth_GB/s"][0] > 0

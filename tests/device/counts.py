@@ -15,7 +15,7 @@ from torchmg.operators.even_odd import EVEN
 
 
 def of_a_hop(operator, batch, dtype=torch.complex64):
-    """One hop onto the even sites, added to a vector as in the Schur complement: launches, and bytes a site and column."""
+    """A hop onto the even sites, added to a vector: launches, and bytes and sectors for each site and column."""
     reduction = operator.to(simulated.DEVICE).reduction(dtype)
     x, base = (randn(operator.evens, operator.layout.components, batch, dtype=dtype).to(simulated.DEVICE) for _ in "xy")
     return _of_a_call(lambda: reduction.hop(x, EVEN, base, -1), operator.evens * batch)

@@ -25,14 +25,14 @@ EIGH_LIMIT = 30_000
 INDEXING = {"index", "index_put_", "_index_put_impl_", "index_put"}
 PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm", "baddbmm_"}
 WAITING = {
-    "_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "unique_dim", "unique_consecutive", "bincount",
-    "repeat_interleave", "_linalg_eigh", "_linalg_svd", "linalg_eig", "_linalg_eigvals",
+    "_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "unique_dim", "unique_consecutive",
+    "bincount", "repeat_interleave", "_linalg_eigh", "_linalg_svd", "linalg_eig", "_linalg_eigvals",
 }  # fmt: skip
 WITHOUT_KERNEL = {"empty", "empty_strided", "resize_", "_local_scalar_dense"}
 METADATA = {"set_", "is_set_to", "_reshape_alias", "_efficientzerotensor"}
 SPARSE_METADATA = {
-    "sparse_dim", "dense_dim", "_dimI", "_dimV", "_nnz", "is_coalesced", "_coalesced_", "_indices", "_values", "indices",
-    "values", "crow_indices", "col_indices", "ccol_indices", "row_indices", "_sparse_coo_tensor_with_dims",
+    "sparse_dim", "dense_dim", "_dimI", "_dimV", "_nnz", "is_coalesced", "_coalesced_", "_indices", "_values",
+    "indices", "values", "crow_indices", "col_indices", "ccol_indices", "row_indices", "_sparse_coo_tensor_with_dims",
     "_sparse_coo_tensor_with_dims_and_tensors", "empty", "empty_like", "resize_", "resize_as_sparse_", "clone", "copy_",
     "sparse_resize_", "sparse_resize_and_clear_", "copy_sparse_to_sparse_",
 }  # fmt: skip

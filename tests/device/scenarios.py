@@ -35,6 +35,23 @@ def scenario(*variants, interpreted=()):
     return register
 
 
+def compare(found, expected, device):
+    """Networks are in single precision, so results that have not been iterated to convergence agree only so far."""
+    if isinstance(expected, mg.Solution):
+        assert abs(found.iterations - expected.iterations) <= 1 and found.residuals.device.type == device
+        compare(found.x, expected.x, device)
+    elif isinstance(expected, torch.Tensor):
+        assert found.device.type == device and found.dtype == expected.dtype
+        assert helpers.distance(found.cpu(), expected) < 2e-3
+    elif isinstance(expected, tuple) or (
+        isinstance(expected, list) and isinstance(expected[0], torch.Tensor | mg.Solution)
+    ):
+        for pair in zip(found, expected, strict=True):
+            compare(*pair, device)
+    else:
+        assert found == expected or helpers.distance(torch.tensor(found), torch.tensor(expected)) < 2e-3
+
+
 def noise(operator, *batch):
     return helpers.noise(operator, *batch).to(operator.device)
 

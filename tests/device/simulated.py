@@ -111,22 +111,10 @@ def counting():
 def _interpret_triton():
     assert "triton" not in sys.modules or os.environ.get("TRITON_INTERPRET") == "1", "Triton was imported too early"
     os.environ["TRITON_INTERPRET"] = "1"
-    from triton.runtime.interpreter import InterpretedFunction, InterpreterOptions, interpreter_builder
+    from triton.runtime.interpreter import InterpretedFunction
 
     from tests.device import traffic
-
-    original, patch_and_call, patched = InterpretedFunction.run, InterpretedFunction.__call__, set()
-
-    def interpret(kernel, *arguments, **options):
-        patched.clear()
-        return original(kernel, *arguments, **options)
-
-    def call_helper(helper, *arguments, **options):
-        """Triton patches its language again for each call, which takes most of the time. Once a launch is enough."""
-        if helper.fn.__module__ in patched or helper.fn.__module__.startswith("torchmg"):
-            return helper.rewrite()(*arguments, **options)
-        patched.add(helper.fn.__module__)
-        return patch_and_call(helper, *arguments, **options)
+    from tests.device.interpreter import interpret
 
     def run(kernel, *arguments, **options):
         tensors = [argument for argument in arguments if isinstance(argument, torch.Tensor)]
@@ -143,9 +131,7 @@ def _interpret_triton():
         operations.launched(f"triton.{kernel.__name__}")
         return start()
 
-    interpreter_builder.options = InterpreterOptions(sanitize_overflow=False)  # It reports only in debug mode.
     InterpretedFunction.run = run
-    InterpretedFunction.__call__ = call_helper
 
 
 def register_with_lightning():

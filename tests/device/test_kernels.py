@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from triton.runtime.interpreter import InterpreterBuilder
 
+import torchmg as mg
 from tests.device import simulated, traffic
-from tests.helpers import randn
+from tests.helpers import noise, randn
 from tests.sparse import test_primitives as dense
 from torchmg import sparse
 from torchmg.sparse import survey, trials
@@ -126,3 +127,12 @@ def test_no_sites_and_no_columns():
     for shape in ((0, 2, 3), (5, 2, 0)):
         nothing = torch.zeros(shape, dtype=torch.complex64, device="sim")
         assert sparse.scale(nothing, 2.0).shape == shape and sparse.dot(nothing, nothing).tolist() == [0] * shape[2]
+
+
+def test_a_replayed_solve_on_ordinary_memory():
+    """The tape tells by weak references which results are still held, and the simulated storages are not torch's own."""
+    D = mg.covariant_laplacian(mg.hot((4, 4), group="u1"), mass2=0.1)
+    solver, f = mg.fit(D, steps=0), noise(D)
+    with sparse.using("triton"):
+        found = solver.solve(f, rtol=1e-5)
+    assert found.history == pytest.approx(solver.solve(f, rtol=1e-5).history, rel=1e-2)

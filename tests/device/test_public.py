@@ -7,12 +7,10 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
-import torch
 
 import torchmg as mg
 from tests.device import scenarios, simulated
 from tests.device.operations import seen
-from tests.helpers import distance
 from tests.release.test_interface import MEMBERS
 from torchmg import sparse
 from torchmg.cli import main
@@ -26,23 +24,6 @@ def in_own_folder(monkeypatch, folder):
     monkeypatch.chdir(folder)
 
 
-def compare(found, expected):
-    """Networks are in single precision, so results that have not been iterated to convergence agree only so far."""
-    if isinstance(expected, mg.Solution):
-        assert abs(found.iterations - expected.iterations) <= 1 and found.residuals.device == simulated.DEVICE
-        compare(found.x, expected.x)
-    elif isinstance(expected, torch.Tensor):
-        assert found.device == simulated.DEVICE and found.dtype == expected.dtype
-        assert distance(found.cpu(), expected) < 2e-3
-    elif isinstance(expected, tuple) or (
-        isinstance(expected, list) and isinstance(expected[0], torch.Tensor | mg.Solution)
-    ):
-        for pair in zip(found, expected, strict=True):
-            compare(*pair)
-    else:
-        assert found == expected or distance(torch.tensor(found), torch.tensor(expected)) < 2e-3
-
-
 @pytest.mark.parametrize("backend", ["torch", "triton"])
 @pytest.mark.parametrize("name", scenarios.SCENARIOS)
 def test_a_scenario(name, backend, request, tmp_path, monkeypatch):
@@ -54,7 +35,7 @@ def test_a_scenario(name, backend, request, tmp_path, monkeypatch):
     in_own_folder(monkeypatch, tmp_path / "sim")
     seen.clear()
     with sparse.torch_backend() if backend == "torch" else nullcontext():
-        compare(scenario("sim"), expected)
+        scenarios.compare(scenario("sim"), expected, "sim")
     assert any(name.startswith("triton.") for name in seen) == (backend == "triton") or "sampling" in name
 
 

@@ -1,4 +1,4 @@
-"""What the CUDA path must do, checked without a GPU by watching the operations that the torch back end dispatches."""
+"""The torch back end, which a GPU falls back on, launches little and never waits within a cycle."""
 
 import copy
 from collections import Counter

@@ -64,7 +64,10 @@ class Samples:
 
     def sampled_product(self) -> Iterator[tuple]:
         self.batch = self.form.lanes if self.regular else self.form.lanes + 1
-        matrix, vectors = self._matrix(*self.form.block), [self._vectors(self.sites, n) for n in self.form.block]
+        matrix, vectors = (
+            self._matrix(self.form.block[0], self.form.block[1]),
+            [self._vectors(self.sites, n) for n in self.form.block],
+        )
         yield matrix.pattern, *vectors, matrix.quaternion, None, 1
         yield matrix.pattern, *vectors, matrix.quaternion, matrix.blocks, -1
 
@@ -80,7 +83,7 @@ class Samples:
         yield self._matrix(rows, inner, dtypes[0]), self._matrix(inner, columns, dtypes[1]), self._pattern(9)
 
     def mirror(self) -> Iterator[tuple]:
-        matrix = self._matrix(*self.form.block)
+        matrix = self._matrix(self.form.block[0], self.form.block[1])
         yield matrix.pattern, matrix.blocks, matrix.quaternion
 
     def gather(self) -> Iterator[tuple]:

@@ -92,8 +92,8 @@ def _replay(backend: backends.Backend, device: torch.device) -> Row:
 
     for replayed in (False, True):
         matrix, x, *_ = next(Samples(form, device).calls())
-        zeros, take = x.new_zeros(x.shape[2], dtype=torch.float64), partial(step, matrix, x)
-        take = backend.replayed(take, device) if replayed else take
+        zeros, once = x.new_zeros(x.shape[2], dtype=torch.float64), partial(step, matrix, x)
+        take = backend.replayed(once, device) if replayed else once
         for _ in range(3):
             take()
         results.append(x)

@@ -98,7 +98,7 @@ class Run:
 
 
 def _strategy(device: torch.device, ranks: Ranks) -> Strategy:
-    """Lightning wants a device for each rank of this machine, and uses only this rank's. Ranks may see different GPUs."""
+    """Lightning wants a device for each rank of this machine, and uses this rank's. Ranks may see different GPUs."""
     if ranks.count > 1:
         return DDPStrategy(parallel_devices=[device] * ranks.per_machine)
     return SingleDeviceStrategy(devices.numbered(device))

@@ -48,7 +48,8 @@ def product(
 def sampled_product(
     rows: Tile, columns: Tile, left: Tile, right: Tile, upper_left: Tile, upper_right: Tile, base: Tile, blocks: Tile,
     entries: Tile, batch: Tile, has_base: Tile, sign: Tile, upper_from: Tile, upper_rows: Tile, lower_columns: Tile,
-    ROWS: constexpr, COLUMNS: constexpr, QUATERNION: constexpr, COMPLEX: constexpr, REAL: constexpr, LANES: constexpr, SIZE: constexpr,
+    ROWS: constexpr, COLUMNS: constexpr, QUATERNION: constexpr, COMPLEX: constexpr, REAL: constexpr,
+    LANES: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
     """blocks = base + sign left right†, on the pattern. The lanes divide the batch among them.
 

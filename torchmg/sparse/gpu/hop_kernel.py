@@ -16,10 +16,11 @@ from torchmg.sparse.gpu.numbers import Tile, kernel, load, positions, store, tim
 def hop(
     neighbours: Tile, links: Tile, x: Tile, base: Tile, clover: Tile, y: Tile, factors: Tile,
     first_row: Tile, first_column: Tile, height: Tile, batch: Tile, has_base: Tile, sign: Tile,
-    STEPS: constexpr, COLOURS: constexpr, PADDED: constexpr, SPINS: constexpr, SWAPS: constexpr, TURNS: constexpr, NEGATIVE: constexpr,
+    STEPS: constexpr, COLOURS: constexpr, PADDED: constexpr, SPINS: constexpr,
+    SWAPS: constexpr, TURNS: constexpr, NEGATIVE: constexpr,
     CLOVER: constexpr, REAL: constexpr, WIDTH: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
-    """y = factors[0] H x + factors[1] base, or H† for a negative sign. `CLOVER` names the term that `clover` multiplies.
+    """y = factors[0] H x + factors[1] base, or H† for a negative sign. `clover` multiplies the term `CLOVER`.
 
     Each row of ∓σ_μ holds one power of i. A step's bit in `SWAPS` says that it is off the diagonal, and in `TURNS`
     that it is imaginary. `NEGATIVE` has a bit for each step and row.

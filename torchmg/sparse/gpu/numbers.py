@@ -6,13 +6,13 @@ each number one load. Real arrays give a pair too, whose second half the compile
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
 from triton.language import constexpr
 
-Tile = tl.tensor
+Tile: TypeAlias = tl.tensor
 """A value that is known when the kernel runs: an address, an integer, or a tile of them or of numbers."""
 
 

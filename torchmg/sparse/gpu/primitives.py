@@ -169,7 +169,8 @@ def orthogonalise(form: Form, directions: Directions, direction: Tensor, image: 
     counted, each = empty((1,), torch.int32, device), tile(sums, MAX_PARTS)
     launch(
         sum_kernels.overlaps_with_earlier, (count, programs(batch, form.width)), directions.table, directions.used,
-        image, parts, length, batch, writes=[parts], GROUP=GROUP, COMPLEX=image.is_complex(), WIDTH=form.width, SIZE=size,
+        image, parts, length, batch, writes=[parts],
+        GROUP=GROUP, COMPLEX=image.is_complex(), WIDTH=form.width, SIZE=size,
     )  # fmt: skip
     launch(
         sum_kernels.factors_of_earlier, (programs(sums, each),), parts, factors, directions.used, counted, batch, count,
@@ -249,9 +250,9 @@ def _sweep(form: Form, splitting: Splitting, rhs: Tensor, lower: Tensor | None, 
     if form.variant:
         constants = _of_rows(form, max(last - first for first, last in spans), 2 * SMALL_SWEEP_THREADS)
         launch(
-            row_kernels.sweep_whole, (batch // form.width,), *arrays, _or(left, x), _indices(matrix.pattern, "bounds", x),
-            len(spans), 0 if left is None else len(left), batch, lower is not None, up, writes=[x, _or(left, x)],
-            num_warps=SMALL_SWEEP_THREADS // 32, **constants,
+            row_kernels.sweep_whole, (batch // form.width,), *arrays, _or(left, x),
+            _indices(matrix.pattern, "bounds", x), len(spans), 0 if left is None else len(left), batch,
+            lower is not None, up, writes=[x, _or(left, x)], num_warps=SMALL_SWEEP_THREADS // 32, **constants,
         )  # fmt: skip
         return
     for first, last in spans[:: -1 if up else 1]:

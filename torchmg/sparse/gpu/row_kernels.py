@@ -104,7 +104,8 @@ def _multiply(
 def _relax(
     offsets: Tile, above: Tile, columns: Tile, blocks: Tile, inverses: Tile, rhs: Tile, lower: Tile, x: Tile,
     row: Tile, live: Tile, member: Tile, batch: Tile, has_lower: Tile, has_upper: Tile,
-    ROWS: constexpr, PADDED: constexpr, QUATERNION: constexpr, COMPLEX: constexpr, REAL: constexpr, LANES: constexpr, WIDTH: constexpr, SIZE: constexpr,
+    ROWS: constexpr, PADDED: constexpr, QUATERNION: constexpr, COMPLEX: constexpr, REAL: constexpr,
+    LANES: constexpr, WIDTH: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
     """`above` is the entry that follows each row's diagonal."""
     component = tl.arange(0, PADDED)[None, :, None, None]

@@ -42,7 +42,8 @@ def dots(
 @kernel
 def advance(
     steps: Tile, direction: Tile, image: Tile, x: Tile, residual: Tile, rounded: Tile, parts: Tile,
-    length: Tile, batch: Tile, has_rounded: Tile, COMPLEX: constexpr, REAL: constexpr, WIDTH: constexpr, SIZE: constexpr,
+    length: Tile, batch: Tile, has_rounded: Tile,
+    COMPLEX: constexpr, REAL: constexpr, WIDTH: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
     member = _members(WIDTH)
     step = tl.load(steps + member, member < batch, 0.0).to(REAL)

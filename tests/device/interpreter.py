@@ -1,0 +1,41 @@
+"""Triton's interpreter without its repeated work. What it computes, and how it checks types, stay as they are."""
+
+from triton.language import core
+from triton.runtime.interpreter import InterpretedFunction, InterpreterOptions, interpreter_builder
+
+_run, _patch_and_call, _patched = InterpretedFunction.run, InterpretedFunction.__call__, set()
+_new_type, _new_tensor, _types, _tensors = core.block_type.__init__, core.tensor.__init__, {}, {}
+
+
+def interpret(kernel, *arguments, **options):
+    _patched.clear()
+    return _run(kernel, *arguments, **options)
+
+
+def _call_helper(helper, *arguments, **options):
+    """Triton patches its language again for each call of a helper. Once in a launch is enough."""
+    if helper.fn.__module__ in _patched or helper.fn.__module__.startswith("torchmg"):
+        return helper.rewrite()(*arguments, **options)
+    _patched.add(helper.fn.__module__)
+    return _patch_and_call(helper, *arguments, **options)
+
+
+def _remembered_type(block, element_ty, shape):
+    """Every operation builds and validates the types of its tiles anew."""
+    key = element_ty.name, *shape
+    if key not in _types:
+        _new_type(block, element_ty, shape)
+        _types[key] = vars(block).copy()
+    vars(block).update(_types[key], element_ty=element_ty)
+
+
+def _remembered_tensor(tensor, handle, type):
+    if type.name not in _tensors:
+        _new_tensor(tensor, handle, type)
+        _tensors[type.name] = {"shape": tensor.shape, "numel": tensor.numel}
+    vars(tensor).update(_tensors[type.name], handle=handle, type=type, dtype=type.scalar)
+
+
+InterpretedFunction.__call__ = _call_helper
+core.block_type.__init__, core.tensor.__init__ = _remembered_type, _remembered_tensor
+interpreter_builder.options = InterpreterOptions(sanitize_overflow=False)  # It would report only in debug mode.
