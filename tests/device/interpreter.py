@@ -1,6 +1,7 @@
 """Triton's interpreter without its repeated work. What it computes, and how it checks types, stay as they are."""
 
 from triton.language import core
+from triton.runtime import interpreter
 from triton.runtime.interpreter import InterpretedFunction, InterpreterOptions, interpreter_builder
 
 _run, _patch_and_call, _patched = InterpretedFunction.run, InterpretedFunction.__call__, set()
@@ -36,6 +37,11 @@ def _remembered_tensor(tensor, handle, type):
     vars(tensor).update(_tensors[type.name], handle=handle, type=type, dtype=type.scalar)
 
 
+def _remembered_dtype(kind, find=interpreter._get_np_dtype, known={}):  # noqa: B006
+    return known[kind.name] if kind.name in known else known.setdefault(kind.name, find(kind))
+
+
+interpreter._get_np_dtype = _remembered_dtype
 InterpretedFunction.__call__ = _call_helper
 core.block_type.__init__, core.tensor.__init__ = _remembered_type, _remembered_tensor
 interpreter_builder.options = InterpreterOptions(sanitize_overflow=False)  # It would report only in debug mode.

@@ -130,7 +130,7 @@ def test_no_sites_and_no_columns():
 
 
 def test_a_replayed_solve_on_ordinary_memory():
-    """The tape tells by weak references which results are still held, and the simulated storages are not torch's own."""
+    """The tape tells by weak references which results are held, and the simulated storages are not torch's own."""
     D = mg.covariant_laplacian(mg.hot((4, 4), group="u1"), mass2=0.1)
     solver, f = mg.fit(D, steps=0), noise(D)
     with sparse.using("triton"):
