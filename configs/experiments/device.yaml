@@ -9,7 +9,7 @@ agreement: {shape: [16, 16], beta: 6.0, sweeps: 20}
 compiled: null
 quick:
   hop: {shape: [2, 2, 2, 2], batches: [1]}
-  iteration: {shape: [4, 4], beta: 6.0, sweeps: 1}
+  iteration: {shape: [8, 8], beta: 6.0, sweeps: 1}
   memory: {shape: [2, 2, 2, 2], beta: 6.0, sweeps: 1, mass: 2.0, capacities: [null]}
   agreement: {shape: [2, 2], beta: 6.0, sweeps: 1}
   compiled: []

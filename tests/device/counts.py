@@ -1,7 +1,6 @@
 """What work on a GPU costs, counted on the simulated one. The tests bound these counts, and the manual prints them."""
 
 from collections import Counter
-from itertools import pairwise
 from unittest import mock
 
 import torch
@@ -12,6 +11,12 @@ from tests.device.operations import counts
 from tests.helpers import randn
 from torchmg import sparse
 from torchmg.operators.even_odd import EVEN
+
+KINDS = ("kernels", "launches", "graphs", "waits", "uploads")
+
+
+class _Counted(BaseException):
+    """Ends a solve."""
 
 
 def of_a_hop(operator, batch, dtype=torch.complex64):
@@ -36,13 +41,15 @@ def _of_a_call(call, results):
     return counted["launches"], (moved["loaded"] + moved["stored"]) / results, moved["sectors"] / results
 
 
-def of_an_iteration(solver, f, iterations=4):
-    """The most that one of the replayed iterations takes, with the "bytes" of the last."""
+def of_an_iteration(solver, f):
+    """From the second replay of a solve's graph to the third. The first is the one that is checked."""
     replay, marks, watching = simulated.Graph.replay, [], sparse.Directions.__init__
     kept, moved = [], Counter()
 
     def marked(graph):
         marks.append(counts.copy())
+        if len(marks) == 3:
+            raise _Counted
         with traffic.watched(lambda: [group for directions in kept for group in directions.groups]) as now:
             replay(graph)
         moved["bytes"] = now["loaded"] + now["stored"]
@@ -52,12 +59,11 @@ def of_an_iteration(solver, f, iterations=4):
         watching(directions, *arguments)
 
     with mock.patch.object(simulated.Graph, "replay", marked), mock.patch.object(sparse.Directions, "__init__", noted):
-        solver.to(simulated.DEVICE).solve(f.to(simulated.DEVICE), max_iterations=iterations, throw=False)
-    # The first replay is the one that is checked.
-    steps = [after - before for before, after in pairwise(marks[1:])]
-    return {
-        name: max(step[name] for step in steps) for name in ("kernels", "launches", "graphs", "waits", "uploads")
-    } | moved
+        try:
+            solver.to(simulated.DEVICE).solve(f.to(simulated.DEVICE))
+        except _Counted:
+            return {name: marks[2][name] - marks[1][name] for name in KINDS} | moved
+    raise AssertionError("the solve ended before its graph was replayed three times")
 
 
 @stand_ins.for_wilson_fermions()

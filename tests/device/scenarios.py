@@ -160,7 +160,8 @@ def train_and_resume(device, kind):
     mg.fit(D, steps=2, **options)
     solver = mg.fit(D, steps=4, **options)
     assert D.device.type == solver.operator.device.type == device
-    return solver.solve(noise(D)), [*solver.parameters()]
+    assert all(weight.device == D.device for weight in solver.parameters()) and "discarded" not in repr(solver)
+    return solver.solve(noise(D))
 
 
 @scenario()

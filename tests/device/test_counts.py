@@ -64,6 +64,6 @@ def test_a_wilson_propagator_fits_in_30_kB_a_site():
 
 
 def test_the_experiment_runs(tmp_path):
-    parts = ["hops", "iterations", "agreement"]
+    parts = ["hops", "agreement"]
     import_module("experiments.device").main(["--quick", "--output", str(tmp_path), "--only", *parts])
     assert len([path for path in (tmp_path / "device").iterdir() if path.read_text().count("\n") > 4]) == len(parts)

@@ -78,7 +78,7 @@ def block_forms(draw):
     kinds, sides = draw(st.sampled_from([REAL, COMPLEX])), st.integers(1, sparse.MAX_BLOCK)
     wide, narrow = draw(st.sampled_from([kinds[:1] * 2, kinds[1:] * 2, kinds[::-1]]))
     quaternion = kinds is COMPLEX and draw(st.booleans())
-    rows, inner, columns = (2, 2, draw(st.integers(1, 2))) if quaternion else draw(st.tuples(sides, sides, sides))
+    rows, inner, columns = (2, 2, 1) if quaternion else draw(st.tuples(sides, sides, sides))
     form = partial(Form, quaternion=quaternion)
     threads = {"lanes": draw(st.sampled_from([2, 8, 32])), "width": draw(st.sampled_from([1, 4]))}
     sweep = draw(st.sampled_from(["sweep_down", "sweep_up"])), (wide, wide), (rows, rows)

@@ -37,7 +37,7 @@ class Staggered(Dirac):
         self.__dict__["phases"] = phases
         if long_links is not None:
             checked = gauge.as_links(long_links)
-            if checked.shape != self.links.shape or checked.device != self.device:
+            if checked.shape != self.links.shape or (isinstance(long_links, Tensor) and checked.device != self.device):
                 raise InputError(f"long_links must have the shape and device of links, not {tuple(checked.shape)}")
             self._hold("long_link_parts", long_links, partial(inputs.as_tensor, name="long_links"))
 

@@ -15,6 +15,8 @@ from torchmg.sparse.recording import off_the_tape, plain, recording
 
 THREADS = 256
 """Of a program. Eight such programs fill a multiprocessor."""
+REGISTERS = 128
+"""The most for a thread. Without this, the assembler spills a few to stay at 32, which lets most threads run at once."""
 INTERPRETED_TILE = 2**19 if triton.knobs.runtime.interpret else 0
 """The interpreter takes as long for a small tile as for a large one, so there tiles grow up to this many elements."""
 
@@ -42,7 +44,7 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, writes: Sequence
         return
     written = tuple(index for index, argument in enumerate(arguments) if any(argument is t for t in writes))
     values = tuple(_as_array(argument) if isinstance(argument, Tensor) else int(argument) for argument in arguments)
-    started = Launch(kernel, grid, values, {"num_warps": THREADS // 32, **constants}, written)
+    started = Launch(kernel, grid, values, {"num_warps": THREADS // 32, "maxnreg": REGISTERS, **constants}, written)
     with _current(arguments[0].device):
         started.run()
     if isinstance(tape := recording.get(), Tape):
