@@ -11,6 +11,7 @@ from tests.device.operations import counts
 from tests.helpers import randn
 from torchmg import sparse
 from torchmg.operators.even_odd import EVEN
+from torchmg.sparse.gpu import launch
 
 KINDS = ("kernels", "launches", "graphs", "waits", "uploads")
 
@@ -34,8 +35,10 @@ def of_a_product(operator, batch, dtype=torch.complex64):
 
 
 @torch.no_grad()
+@mock.patch.object(launch, "INTERPRETED_TILE", 0)  # A program shares loads, so it must be as small as on a GPU.
 def _of_a_call(call, results):
-    call()  # The first call checks the kernel and uploads the indices.
+    with mock.patch.object(launch, "INTERPRETED_TILE", 2**19):
+        call()  # The first call checks the kernel and uploads the indices.
     with simulated.counting() as counted, traffic.watched() as moved:
         call()
     return counted["launches"], (moved["loaded"] + moved["stored"]) / results, moved["sectors"] / results
@@ -50,7 +53,9 @@ def of_an_iteration(solver, f):
         marks.append(counts.copy())
         if len(marks) == 3:
             raise _Counted
-        with traffic.watched(lambda: [group for directions in kept for group in directions.groups]) as now:
+        with traffic.watched(
+            lambda: [group for directions in kept for group in directions.groups], by_site=True
+        ) as now:
             replay(graph)
         moved["bytes"] = now["loaded"] + now["stored"]
 

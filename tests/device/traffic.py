@@ -39,11 +39,11 @@ def run(interpret, kernel, arguments, options):
 
 
 @contextmanager
-def watched(further=list):
+def watched(further=list, by_site=False):
     """Counts "loaded" and "stored" bytes, and those of the "sectors" that hold them.
 
-    An instruction counts an address once, however many of its threads use it, and no cache between instructions is
-    assumed. An access outside the kernel's arguments and the `further()` tensors fails.
+    An instruction of one program counts an address once, however many of its threads use it, or `by_site` once for each
+    site that uses it. No cache between instructions is assumed. An access outside the kernel's arguments and the `further()` tensors fails.
     """
     traffic = Counter()
     load, store = InterpreterBuilder.create_masked_load, InterpreterBuilder.create_masked_store
@@ -53,7 +53,11 @@ def watched(further=list):
         extents = _extents + [(t.data_ptr(), t.data_ptr() + t.nbytes) for t in further()]
         inside = sum((addresses >= first) & (addresses + size <= last) for first, last in extents)
         assert np.all(inside), f"a kernel has {kind} outside its arguments"
-        traffic.update({kind: size * len(addresses), "sectors": SECTOR * len(np.unique(addresses // SECTOR))})
+        count = len(addresses)
+        if by_site and pointers.data.ndim > 1:
+            rows = np.sort(np.where(mask.data, pointers.data, 0).reshape(len(pointers.data), -1), axis=1)
+            count = int(np.count_nonzero(np.diff(rows, axis=1, prepend=np.uint64(0))))
+        traffic.update({kind: size * count, "sectors": SECTOR * len(np.unique(addresses // SECTOR))})
 
     def loading(builder, pointers, mask, *rest):
         note("loaded", pointers, mask)
