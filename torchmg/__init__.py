@@ -12,6 +12,7 @@ from torchmg.api.fitting import fit
 from torchmg.api.learning import learn
 from torchmg.api.models import anderson, conductance, percolation, spin_glass
 from torchmg.api.modes import Modes, lowest_modes
+from torchmg.api.one_call import solve
 from torchmg.api.operators import as_operator, covariant_laplacian, epsilon0, load_matrix, medium, stencil
 from torchmg.api.parts import coarsen, galerkin
 from torchmg.api.sampling import Samples, sample
@@ -94,6 +95,7 @@ __all__ = [
     "sample",
     "save_gauge",
     "smoothness",
+    "solve",
     "source",
     "spin_glass",
     "staggered",

@@ -7,14 +7,16 @@ from typing import Any, Literal
 from torch import Tensor, nn
 
 from torchmg import inputs, transforms
+from torchmg.api.operators import operator_for
 from torchmg.api.solver import Solver
 from torchmg.coarsening import Coarsening, SetUp, Start, set_up
+from torchmg.coarsening.lifting import definite_set_up
 from torchmg.coarsening.spectrum import Precision
 from torchmg.inputs import InputError
 from torchmg.module import detached
 from torchmg.nn import Learner
 from torchmg.nn.architecture import Architecture, Cycle, Method
-from torchmg.operators import Operator, as_native
+from torchmg.operators import as_native
 from torchmg.storage import files
 from torchmg.training.options import DEFAULT_STEPS, FERMION_STEPS, Training
 
@@ -22,7 +24,7 @@ from torchmg.training.options import DEFAULT_STEPS, FERMION_STEPS, Training
 @transforms.uncompiled
 @transforms.outside()
 def fit(
-    operator: Operator,
+    operator: Any,
     *,
     method: Method = "vcycle",
     steps: int | None = None,
@@ -46,12 +48,12 @@ def fit(
     progress: Callable[[int, int], None] | None = None,
     callbacks: Any = (),
 ) -> Solver:
-    """Set up a network for a Hermitian positive definite or a fermion operator, and train it with Lightning.
+    """Set up a network for a definite or semidefinite Hermitian operator or a fermion, and train it with Lightning.
 
     If training raises ρ or the number of iterations, the untrained network is returned, with a `FallbackWarning`.
 
     Args:
-        operator: D. If it is matrix-free, the network is a smoother alone.
+        operator: D, or a matrix that `as_operator` takes. If it is matrix-free, the network is a smoother alone.
         method: "vcycle", or one of the paper's networks: "feedforward" (§5) or "unigrid" (§6).
         steps: Training steps: by default 120, 40 for fermions, or 0 for the unigrid, which learns by its own rule.
             0 is the set-up alone, which does not import Lightning.
@@ -80,7 +82,7 @@ def fit(
         callbacks: For Lightning's `Trainer`. They can monitor "rho", "tau" and "val_loss", which are renewed every
             20 steps, or every twentieth of a longer run.
     """
-    own = as_native(operator, "fit").twin()
+    own = as_native(operator_for(operator, "fit"), "fit").twin()
     inputs.callback(progress, "progress")
     cycle = ("K" if own.fermion and method == "vcycle" else "V") if cycle is None else cycle
     architecture, training = (
@@ -96,10 +98,10 @@ def fit(
         raise InputError("callbacks must be instances of Lightning's Callback; progress takes a plain function")
     if steps:
         own.require_memory(10 * training.pool_for(own.layout.sites), "training")
-    network = set_up(detached(own), architecture, options, generator, to_train=steps > 0)
+    network = definite_set_up(detached(own), lambda D: set_up(D, architecture, options, generator, to_train=steps > 0))
     if steps and any(weight.requires_grad for weight in network.parameters()):
         from torchmg.training.run import Run, train
 
         logs = None if log_dir is None else Path(log_dir)
         network = train(network, Run(steps, training, int(seed), logs, checkpoint, progress, callbacks))
-    return Solver(network.on(own, shared=True))
+    return Solver(network.on(own.stand_in(network.operator.lift), shared=True))

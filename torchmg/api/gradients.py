@@ -16,13 +16,11 @@ from torch.autograd import forward_ad
 
 from torchmg import transforms
 from torchmg.api.solution import ConvergenceError, Solution
+from torchmg.api.solving import Request, with_network
 from torchmg.derived import constants
 from torchmg.module import detached, rebuilt, tensors_in
 from torchmg.nn import Preconditioner
 from torchmg.operators import NativeOperator
-
-Solve = Callable[[Preconditioner, Tensor, Tensor | None, bool], Solution]
-"""(network and operator, f, x0, whether for D†) ↦ the solution"""
 
 HIDDEN = (
     "second derivatives of a solve whose operator's function captures a tensor that requires a gradient; hold the "
@@ -30,26 +28,24 @@ HIDDEN = (
 )
 
 
-def solution_of(pair: Preconditioner, solve: Solve, rhs: Tensor, start: Tensor | None, throw: bool) -> Solution:
+def solution_of(pair: Preconditioner, request: Request, rhs: Tensor, start: Tensor | None) -> Solution:
     """The solution, with x attached to all that it depends on."""
     operator = pair.operator
     couplings = [tensor for tensor in tensors_in(operator) if transforms.tracked(tensor)]
     # Later solves need the operator as it is now, even if `functional_call` has put other tensors back by then.
     constant = pair.constant() if couplings or transforms.active() else pair
-    job = _Job(constant, solve, rebuilt(operator, {}) if couplings else operator, couplings, found=[])
+    job = _Job(constant, request, rebuilt(operator, {}) if couplings else operator, couplings, found=[])
     if transforms.active():  # Under vmap, the rule below turns its axis into a batch.
         x, residuals = _Inverse.apply(job, rhs.detach(), None if start is None else start.detach())
     else:
         x, residuals = job.run(rhs, start)
     solution = replace(job.found[0], x=x, residuals=residuals)  # type: ignore[index]
-    if throw and not solution.converged:
-        raise ConvergenceError(solution)
     hidden = operator.public is not operator and any(transforms.mode()[:2]) and _has_hidden_inputs(operator)
     if not (couplings or hidden or transforms.tracked(rhs)):
         return solution
     residual = rhs - operator(x) if couplings or hidden else rhs.to(x.dtype)
     # The residual gives the first derivatives. The couplings are for higher ones, unless those are refused.
-    job = replace(job, found=None, of_zero=True, hidden=hidden)
+    job = replace(job, request=request.for_derivatives(), found=None, of_zero=True, hidden=hidden)
     return replace(solution, x=x + _inverse(job, residual, [] if hidden else couplings))
 
 
@@ -64,7 +60,7 @@ class _Job:
     """One solve. `operator` holds the `couplings`, and `pair` has their values."""
 
     pair: Preconditioner
-    solve: Solve
+    request: Request
     operator: NativeOperator
     couplings: list[Tensor] = field(repr=False)
     found: list[Solution] | None = None
@@ -79,10 +75,10 @@ class _Job:
         operator = self.pair.operator
         if self.of_zero:
             return torch.zeros_like(rhs), rhs.new_zeros(rhs.shape[: -len(operator.field_shape)], dtype=torch.float64)
-        if self.found is None and (null_space := operator.null_space()) is not None:
+        if self.found is None and (null_space := self.pair.definite.null_space()) is not None:
             for _ in range(2):  # If all of it is null, what one projection leaves is rounding noise of any direction.
                 rhs = operator.layout.on_fields(null_space.remove, rhs, rhs.dtype)
-        solution = self.solve(self.pair, rhs, start, self.adjoint)
+        solution = with_network(self.request, self.pair, rhs, start, self.adjoint)
         if self.found is not None:
             self.found.append(solution)
         elif not solution.converged:

@@ -1,7 +1,7 @@
 """The lowest modes of an operator."""
 
-import contextlib
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -9,21 +9,31 @@ from torch import Tensor
 
 from torchmg import inputs, limits, sparse, transforms
 from torchmg.api.fitting import fit
+from torchmg.api.operators import operator_for
 from torchmg.api.solution import ConvergenceError
 from torchmg.api.solver import Solver
+from torchmg.coarsening import SetUp, set_up
 from torchmg.derived import constants, is_tracked
 from torchmg.inputs import IndefiniteError, InputError
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.columns import Columns, KramersPairs, with_partners
-from torchmg.krylov.lobpcg import block_iteration
+from torchmg.krylov.lanczos import lowest_eigenvalue
+from torchmg.krylov.lobpcg import block_iteration, polished
 from torchmg.krylov.problem import Status
 from torchmg.module import detached
 from torchmg.nn import Preconditioner
-from torchmg.operators import CoupledOperator, NativeOperator, Operator, as_native
-from torchmg.operators.mass import lowest_level
+from torchmg.nn.architecture import Architecture
+from torchmg.operators import CoupledOperator, NativeOperator, as_native
+from torchmg.operators.definite import ASSEMBLY_ROUNDING, elements, magnitudes, off_diagonal, row_sums
 
 FLOOR = 1e-13
-"""The smallest eigen-residual asked for, against ‖D‖: rounding leaves little less."""
+"""The smallest eigen-residual asked for, against the size of a usual row: rounding leaves little less."""
+ROUNDINGS, USEFUL = 20, 1e-4
+"""Where a mode lies on large rows, so many ε of |D| |v| are allowed, up to this share of the eigenvalues looked at."""
+WALL = 1e3
+"""A diagonal element that exceeds its row's couplings by so many usual rows is a wall, which low modes do not enter."""
+SEMIDEFINITE = 1e-13
+"""The shift, against a usual row, that makes a singular operator definite. Levels below it count as one."""
 SHIFT_STEPS = 300
 
 
@@ -44,8 +54,39 @@ class Modes:
         return f"converged: {reached}" if self.converged else f"not converged ({self.status}), {reached}. {remedy}"
 
 
+@dataclass(frozen=True)
+class Scales:
+    """What is known of the sizes of an operator's entries. None of it grows with a few large ones."""
+
+    sizes: sparse.BlockMatrix
+    usual: float
+    """The median row's sum of couplings, twice, with what all rows have on their diagonal beyond that."""
+    without_walls: sparse.BlockMatrix
+    """The matrix with its walls lowered to `WALL`. Its eigenvalues are below those of D, and the low ones near them."""
+    has_walls: bool
+
+    @classmethod
+    def of(cls, matrix: sparse.BlockMatrix) -> "Scales":
+        couplings, diagonal = row_sums(off_diagonal(matrix))[..., 0], elements(matrix).real
+        coupled = couplings[couplings > 0]
+        usual = 2 * float(coupled.median()) if len(coupled) else 0.0
+        usual = usual + abs(float((diagonal - couplings).min().clamp(min=-usual))) or 1.0
+        excess = (diagonal - couplings - WALL * usual).clamp(min=0)
+        if not excess.any():
+            return cls(magnitudes(matrix), usual, matrix, False)
+        full = matrix.expanded()
+        blocks, entries = (
+            full.blocks.clone(),
+            sparse.uploaded(full.pattern, "diagonal", full.pattern.diagonal, diagonal),
+        )
+        blocks.diagonal(dim1=1, dim2=2)[entries] = diagonal.where(excess == 0, couplings + WALL * usual).to(
+            blocks.dtype
+        )
+        return cls(magnitudes(matrix), usual, full.with_blocks(blocks), True)
+
+
 def lowest_modes(
-    operator: Operator | Solver,
+    operator: Any,
     k: int,
     *,
     rtol: float = 1e-8,
@@ -58,10 +99,10 @@ def lowest_modes(
     """The k lowest eigenpairs of a Hermitian operator, in double precision.
 
     Args:
-        operator: D, which may be indefinite: a network is set up for D shifted to just below its spectrum. Or a solver,
-            whose network is then used as it is.
+        operator: D, or a matrix. It may be indefinite: a network is set up for D shifted to just below its spectrum.
+            Or a solver, whose network is then used as it is.
         k: How many.
-        rtol: Stop when each ‖D v - λ v‖ ≤ max(rtol |λ|, 1e-13 ‖D‖).
+        rtol: Stop when each ‖D v - λ v‖ ≤ max(rtol |λ|, the floor of rounding). The floor is 1e-13 of a usual row.
         method: "lobpcg", or "inverse", the paper's inverse iteration, on a block.
         x0: Up to k fields to start from.
         max_iterations: The most steps of the block.
@@ -69,7 +110,7 @@ def lowest_modes(
         throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the modes as they are.
     """
     pair = operator._pair() if isinstance(operator, Solver) else None
-    target = as_native(operator, "lowest_modes") if pair is None else pair.operator
+    target = as_native(operator_for(operator, "lowest_modes"), "lowest_modes") if pair is None else pair.operator
     if transforms.active() and is_tracked(target):
         raise NotImplementedError(
             "torchmg has no derivatives of lowest_modes; differentiate (v, D v) for a mode v instead"
@@ -91,16 +132,19 @@ def _search(
     max_iterations: int,
     seed: int,
 ) -> Modes:
-    target.check_hermitian()
+    if not _is_nearly_hermitian(target):
+        target.check_hermitian()
     inputs.choice(method, ("lobpcg", "inverse"), "method")
     rtol, limit = inputs.number(rtol, "rtol", positive=True), inputs.integer(max_iterations, "max_iterations")
     start = _start(target, inputs.integer(k, "k", 1), x0, seed)
-    matrix, sites, norm = target.matrix(start.dtype, grounded=False), target.layout.sites, target.norm_bound()
+    matrix, sites = target.matrix(start.dtype, grounded=False), target.layout.sites
     # SU(2) levels come in pairs, of which one vector each is enough. A guess may hold both, so it needs the full block.
     paired = matrix.quaternion and x0 is None and start.shape[2] < 2 * sites
     algebra = KramersPairs() if paired else Columns()
     wanted_levels, start = -(-k // algebra.span), start[..., : -(-start.shape[2] // algebra.span)]
-    network, shift = (pair, 0.0) if pair else _shifted_network(target, seed)
+    scales = Scales.of(matrix)
+    usable = pair and (not pair.definite.is_stand_in or pair.definite.reformulation().changes_nothing)  # type: ignore[operator]
+    network, shift = (pair, 0.0) if pair and usable else _shifted_network(target, scales, seed)
     system = network.system()
 
     def apply(columns: Tensor) -> Tensor:
@@ -116,16 +160,34 @@ def _search(
         pieces = columns.unflatten(0, (sites, -1)).split(sparse.batch_size(columns), dim=2)
         return torch.cat([invert(piece.contiguous()) for piece in pieces], dim=2).flatten(0, 1)
 
-    def tolerances(values: Tensor) -> Tensor:
+    def tolerances(values: Tensor, vectors: Tensor) -> Tensor:
         # The extra vectors speed up the last wanted one. They must settle roughly, or a lower mode could still emerge.
         wanted = torch.cat([rtol * values[:wanted_levels].abs(), 0.05 * (values[wanted_levels:] - shift)])
-        return wanted.clamp(min=max(FLOOR * norm, 1e-300))
+        floor = torch.full_like(values, max(FLOOR * scales.usual, 1e-300))
+        if large_rows:
+            terms = sparse.multiply(scales.sizes, vectors.abs().unflatten(0, (sites, -1))).flatten(0, 1)
+            rounding = ROUNDINGS * torch.finfo(values.dtype).eps * torch.linalg.vector_norm(terms, dim=0)
+            floor = floor.maximum(rounding.minimum(USEFUL * values.abs().max()))
+        return wanted.maximum(floor)
 
+    large_rows = float(row_sums(scales.sizes).max()) > 10 * scales.usual
+    if scales.has_walls:  # Rounding of the wall's energy would drown the low levels, so the start must keep out too.
+        start = start * (scales.usual / elements(matrix).abs().clamp(min=scales.usual))[..., None]
     found = block_iteration(apply, improve, start.flatten(0, 1), tolerances, limit, algebra, memory=method == "lobpcg")
+    if found.status == "stagnation":
+        found = polished(found, apply, improve, tolerances, limit, algebra)
     columns = (with_partners(found.vectors) if paired else found.vectors)[:, :k]
     vectors = target.layout.unpack(columns.unflatten(0, (sites, -1))).contiguous()
     values, residuals = (part.repeat_interleave(algebra.span)[:k] for part in (found.values, found.residuals))
     return Modes(values, vectors, residuals, found.iterations, found.status == "converged", found.status)
+
+
+def _is_nearly_hermitian(operator: Any) -> bool:
+    """Up to the rounding of an assembly, which then also bounds the residuals that can be reached."""
+    if not getattr(operator, "has_stand_ins", False) or operator.is_hermitian():
+        return False
+    form = operator.reformulation()
+    return form.kept is None and form.asymmetry.size <= ASSEMBLY_ROUNDING
 
 
 def affordable_block(k: int, unknowns: int, dtype: torch.dtype, device: torch.device) -> int:
@@ -155,16 +217,27 @@ def _start(operator: NativeOperator, k: int, x0: Any, seed: int) -> Tensor:
     return start
 
 
-def _shifted_network(operator: Any, seed: int) -> tuple[Preconditioner, float]:
+def _shifted_network(operator: Any, scales: Scales, seed: int) -> tuple[Preconditioner, float]:
     """An untrained network for D - σ, with σ as close below the lowest eigenvalue as a short Lanczos run can tell."""
     if not isinstance(operator, CoupledOperator):  # It has no mass to shift.
         return fit(operator, steps=0, seed=seed)._pair(), 0.0
-    norm = operator.norm_bound() or 1.0
-    lowest, error = lowest_level(operator, 1e-5 * norm, SHIFT_STEPS)
-    margin = 2 * error + 1e-5 * norm
-    # Lanczos cannot resolve the bottom of an ill-conditioned positive operator, but that needs no shift.
-    shifts = [0.0] * (-1e-12 * norm < lowest < margin) + [lowest - margin * 8**power for power in range(7)]
-    for shift in shifts[:-1]:
-        with contextlib.suppress(IndefiniteError):
-            return fit(operator.with_mass(operator.mass2 - shift), steps=0, seed=seed)._pair(), shift
-    return fit(operator.with_mass(operator.mass2 - shifts[-1]), steps=0, seed=seed)._pair(), shifts[-1]
+    start = operator.noise(1, inputs.generator(0), operator.exact_dtype)
+    lowest, error = lowest_eigenvalue(
+        partial(sparse.multiply, scales.without_walls), start, 1e-5 * scales.usual, SHIFT_STEPS
+    )
+    margin = 2 * error + 1e-5 * scales.usual
+    # Lanczos cannot resolve the bottom of an ill-conditioned positive operator, but that needs next to no shift.
+    nearly_none = [-SEMIDEFINITE * scales.usual * operator.is_singular(), -SEMIDEFINITE * scales.usual]
+    shifts = nearly_none * (-1e-12 * scales.usual < lowest < margin) + [
+        lowest - margin * 8**power for power in range(7)
+    ]
+    for shift in dict.fromkeys(shifts):
+        shifted = operator.with_mass(operator.mass2 - shift)
+        shifted = shifted if shifted.is_hermitian() else shifted.stand_in(0.0)
+        try:
+            if shifted.is_stand_in and not shifted.reformulation().changes_nothing:
+                raise IndefiniteError("no shift makes the matrix positive definite")
+            return Preconditioner(set_up(shifted, Architecture(), SetUp(), inputs.generator(seed)), shifted), shift
+        except IndefiniteError as error:
+            refusal = error
+    raise refusal

@@ -97,7 +97,7 @@ def as_operator(
         matrix: SciPy sparse, torch sparse, or dense. A tensor that requires a gradient is followed, and each entry of
             a dense one gets a gradient. Or SciPy's `LinearOperator`, or a function of fields `(batch, *field_shape)`.
         block_size: How many consecutive unknowns belong to one site, such as 3 in elasticity.
-        near_null: `(k, n)`: vectors of low energy, such as rigid-body modes. By default they are searched for.
+        near_null: `(k, n)` or `(n, k)`: vectors of low energy, such as rigid-body modes. By default they are sought.
         field_shape: Of a matrix-free operator. A `LinearOperator` has `(n,)` by default.
         dtype: Of a matrix-free operator's fields: by default a `LinearOperator`'s own, or else float64.
     """
@@ -115,6 +115,20 @@ def as_operator(
     operator = MatrixOperator(Entries(shape[0], rows, columns, block_size), source, read, near_null)
     operator.from_dense = getattr(matrix, "layout", None) == torch.strided or isinstance(matrix, np.ndarray)
     return operator
+
+
+def operator_for(value: Any, user: str, block_size: int = 1, near_null: Any = None) -> Any:
+    """`value`, which a caller passed to `user`, as an operator if it is a matrix."""
+    if (
+        hasattr(value, "matvec")
+        or (not callable(value) and getattr(value, "ndim", None) == 2)
+        or isinstance(value, list)
+    ):
+        return as_operator(value, block_size=block_size, near_null=near_null)
+    as_native(value, user)
+    if block_size != 1 or near_null is not None:
+        raise InputError("block_size and near_null apply to a matrix, not to an operator")
+    return value
 
 
 def _matrix_free(function: Any, field_shape: Any, dtype: Any) -> Operator:

@@ -9,10 +9,11 @@ from torchmg.krylov.problem import Status
 
 REMEDIES = {
     "step_limit": "the step limit was reached. Raise max_iterations, go on from x0=solution.x, or train for more steps",
-    "stagnation": "the residual stagnates at the floor that rounding sets. Raise rtol, or give f in double precision",
+    "stagnation": "the residual stagnates at the floor that rounding sets, or f is not in the range of a singular "
+    "operator. Raise rtol, or give f in double precision",
     "breakdown": "the iteration broke down (it diverged, overflowed or made no step). Keep the default krylov, rescale "
     "f, or fit again",
-    "indefinite": "the operator is indefinite (a field has negative energy). Raise the mass",
+    "indefinite": "the operator is indefinite (a field has negative energy). If it has a mass, raise that",
 }
 
 
@@ -24,11 +25,12 @@ class Solution:
         x: The solution, shaped like f; after a failure, the checked iterate with the smallest residual.
         iterations: Passes of the network in all attempts, for the slowest right-hand side.
         residual: The largest of `residuals`.
-        converged: Whether every one of `residuals` is at most rtol.
+        converged: Whether every one of `residuals` is within the tolerance.
         history: The largest relative residual before the first step and after each. The last is recomputed from x.
         residuals: ‖f - D x‖ / ‖f‖, recomputed from x, for each right-hand side: shape `batch`.
         status: "converged", "step_limit", "stagnation", "breakdown" or "indefinite".
         fallbacks: What was done instead of something that failed, such as a second attempt in double precision.
+        rtol: The relative tolerance that was given; or else the default, raised to what rounding x allows.
     """
 
     x: Tensor = field(repr=False)
@@ -39,14 +41,20 @@ class Solution:
     residuals: Tensor = field(repr=False)
     status: Status
     fallbacks: tuple[str, ...] = ()
+    rtol: float | None = None
 
     def __deepcopy__(self, memo: dict) -> "Solution":
         """A copy cannot share x's derivatives, which torch would take as a reason to refuse."""
-        return replace(self, x=self.x.detach().clone(), history=[*self.history], residuals=self.residuals.clone())
+        x, residuals = (a.detach().clone() if isinstance(a, Tensor) else a.copy() for a in (self.x, self.residuals))
+        return replace(self, x=x, history=[*self.history], residuals=residuals)
 
     def explain(self) -> str:
         reached = f"residual {self.residual:.2g} after {self.iterations} iterations"
-        return f"converged: {reached}" if self.converged else f"not converged, {reached}: {REMEDIES[self.status]}"
+        if self.converged:
+            return f"converged: {reached}"
+        if self.residual <= (self.rtol or 0):
+            reached += ", which rows of much larger scale make look small"
+        return f"not converged, {reached}: {REMEDIES[self.status]}"
 
 
 class ConvergenceError(RuntimeError):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from torchmg import inputs, sparse
 from torchmg.api import gradients, solving, updating
-from torchmg.api.solution import Solution
+from torchmg.api.accuracy import Tolerance
+from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.derived import constants, entry_point
 from torchmg.inputs import InputError
 from torchmg.io import solver_file
@@ -48,12 +49,12 @@ class Solver(Module):
         super().__init__()
         pair = Preconditioner.of(network, operator, "Solver")
         self.network = network
-        self.given = (
-            None if isinstance(network, Network) and pair.operator is network.operator else pair.operator.public
-        )
+        owned = isinstance(network, Network) and pair.operator is network.operator
+        self.given = None if owned else pair.operator.public
 
     def _pair(self) -> Preconditioner:
-        return Preconditioner.of(self.network, self.given, "Solver")
+        pair = Preconditioner.of(self.network, self.given, "Solver")
+        return pair if self.given is not None else Preconditioner(self.network, pair.operator.stands_for())
 
     @property
     def operator(self) -> Any:
@@ -76,27 +77,41 @@ class Solver(Module):
         f: Any,
         *,
         rtol: float | None = None,
+        atol: float = 0.0,
         x0: Any = None,
         max_iterations: int = 1000,
         krylov: Literal["auto", "cg", "gcr"] | None = "auto",
+        callback: Callable[[Tensor], object] | None = None,
         throw: bool = True,
     ) -> Solution:
-        """Solve until ‖f - D x‖ ≤ rtol ‖f‖, recomputed from x, holds for each right-hand side.
+        """Solve until ‖f - D x‖ ≤ max(rtol ‖f‖, atol), recomputed from x, holds for each right-hand side.
 
+        Where the diagonal varies more than tenfold, it must hold with each row divided by its diagonal element too.
         x can be differentiated with respect to f, the couplings and the mass, for one more solve each time.
 
         Args:
-            f: Fields `(*batch, *field_shape)`, as a tensor or an array.
-            rtol: By default 1e-8, or 1e-5 if both D and f, and therefore x, are single precision.
+            f: Fields `(*batch, *field_shape)`, as a tensor or an array. A matrix also takes one column, `(n, 1)`.
+            rtol: By default 1e-8, or 1e-5 if both D and f, and therefore x, are single precision; or what rounding
+                allows, if that is more. The solution's `rtol` tells.
+            atol: An absolute tolerance.
             x0: Where to start, shaped like f.
             max_iterations: The most passes of the network.
             krylov: "cg" or "gcr" (both flexible), None to iterate the bare network, or "auto", the method that suits D.
+            callback: Called with the present x after each iteration.
             throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the best solution instead.
         """
         pair, iteration = self._pair(), ITERATIONS.get(inputs.choice(krylov, ("auto", *ITERATIONS), "krylov"))
+        inputs.callback(callback, "callback")
+        column = (*pair.operator.field_shape, 1)
+        is_column = len(column) == 2 and getattr(f, "shape", None) == column != (1, 1)
+        f, x0 = (given.T if is_column and getattr(given, "shape", None) == column else given for given in (f, x0))
         rhs, start = pair.operator.as_field(f, "f"), None if x0 is None else pair.operator.as_field(x0, "x0")
-        run = partial(solving.with_network, iteration, rtol, max_iterations)
-        solution = gradients.solution_of(pair, run, rhs, start, throw)
+        observe = (lambda x: callback(x.T)) if callback and is_column else callback
+        request = solving.Request(iteration, Tolerance.checked(rtol, atol), max_iterations, observe)
+        solution = gradients.solution_of(pair, request, rhs, start)
+        solution = replace(solution, x=solution.x.mT) if is_column else solution
+        if throw and not solution.converged:
+            raise ConvergenceError(solution)
         for fallback in solution.fallbacks:
             inputs.warn(fallback)
         # A back end's failure has had its warning, and holds for every later solve.
@@ -140,12 +155,14 @@ class Solver(Module):
         layout, rows = operator.layout, np.asarray(columns).reshape(operator.layout.size, -1).T
         fields = operator.as_field(rows.reshape(-1, *layout.field_shape), "the vector")
         dtype = torch.promote_types(fields.dtype, operator.exact_dtype)
-        return (
-            layout.on_fields(fusion.on_vectors(self.network, layout, dtype), fields, dtype)
-            .numpy(force=True)
-            .reshape(rows.shape)
-            .T
-        )
+        network, definite = fusion.on_vectors(self.network, layout, dtype), self._pair().definite
+
+        def through_stand_in(residual: Tensor) -> Tensor:
+            form = definite.reformulation()  # type: ignore[operator]
+            return network(form.eliminated(residual)) * form.signs
+
+        result = layout.on_fields(through_stand_in if definite.is_stand_in else network, fields, dtype)
+        return result.numpy(force=True).reshape(rows.shape).T
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """An operator that was given stays the caller's, so it is moved but not cast."""

@@ -1,7 +1,7 @@
 """From users' fields to a checked solution, for any operator and preconditioner."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchmg import inputs, sparse
+from torchmg.api import accuracy
+from torchmg.api.accuracy import Tolerance
 from torchmg.api.solution import Solution
 from torchmg.derived import constants
 from torchmg.inputs import InputError
@@ -18,73 +20,74 @@ from torchmg.krylov.problem import Iteration, Status, System
 from torchmg.krylov.refine import Refined, refine
 from torchmg.module import with_precision
 from torchmg.nn import Preconditioner
-from torchmg.nn.preconditioner import system_of, whole_system
+from torchmg.nn.systems import system_of, whole_system
 from torchmg.operators import NativeOperator
 from torchmg.operators.layout import Layout, join
+from torchmg.operators.null_space import NullSpace
 
 SEVERITY: Sequence[Status] = ("converged", "stagnation", "step_limit", "breakdown", "indefinite")
-SECOND_ATTEMPT = "the iteration broke down with the network in single precision, and went on in double precision"
+IN_DOUBLE = "the iteration broke down with the network in single precision, and went on in double precision"
+NOT_SHORTEST = (
+    "rounding would spoil the solution of least norm, since weakly coupled unknowns are huge; this one differs from it "
+    "by a zero mode"
+)
+AT_THE_FLOOR = "the default tolerance is below what rounding allows for this system; solution.rtol is what was reached"
 
-Systems = Sequence[Callable[[torch.dtype], System]]
-"""What makes the system to iterate on for a number type, and then what to fall back on after a breakdown."""
+
+@dataclass(frozen=True)
+class Request:
+    iteration: Iteration | None = None
+    """By default the one that suits the operator."""
+    tolerance: Tolerance = field(default_factory=Tolerance)
+    limit: int = 1000
+    callback: Callable[[Tensor], object] | None = None
+
+    def for_derivatives(self) -> "Request":
+        return replace(self, tolerance=self.tolerance.for_derivatives(), callback=None)
 
 
-def with_network(
-    iteration: Iteration | None, rtol: float | None, limit: int, pair: Preconditioner, f: Any, x0: Any, adjoint: bool
-) -> Solution:
+@dataclass(frozen=True)
+class Attempt:
+    system: Callable[[torch.dtype], System]
+    after: Status | None = None
+    """How the attempt before must have ended for this one to be made."""
+    fallback: str = ""
+
+
+@dataclass(frozen=True)
+class Method:
+    """How one operator's systems are solved."""
+
+    operator: NativeOperator
+    iteration: Iteration
+    attempts: Sequence[Attempt]
+    null_space: NullSpace | None
+    equilibrated: bool = True
+    adjoint: bool = False
+
+
+def with_network(request: Request, pair: Preconditioner, f: Any, x0: Any, adjoint: bool) -> Solution:
     """D x = f, or D† x = f."""
-    operator = pair.operator
-    if iteration is conjugate_gradients and pair.iteration is not conjugate_gradients:
+    operator, by_stand_in = pair.operator, adjoint and pair.definite.is_stand_in
+    if request.iteration is conjugate_gradients and pair.iteration is not conjugate_gradients:
         operator.check_hermitian()
-    if adjoint and operator.gamma5(f) is None:
-        return with_network(iteration, rtol, limit, pair.adjoint(), f, x0, False)
+    if adjoint and not by_stand_in:
+        if operator.gamma5(f) is None:
+            return with_network(request, pair.adjoint(), f, x0, False)
+        solution = with_network(request, pair, operator.gamma5(f), x0, False)
+        return replace(solution, x=operator.gamma5(solution.x))  # type: ignore[arg-type]
 
-    def system(fast: bool, dtype: torch.dtype) -> System:
-        return whole_system(operator, pair.iterated, pair.system(dtype, fast=fast), dtype)
+    def system(fast: bool, null_space: NullSpace | None, dtype: torch.dtype) -> System:
+        return whole_system(operator, pair.iterated, pair.system(dtype, fast=fast), dtype, null_space, adjoint)
 
-    systems = [partial(system, fast) for fast in (True, False)[: 1 + (pair.dtype != operator.exact_dtype)]]
-    f = operator.gamma5(f) if adjoint else f
-    solution = solve(operator, systems, iteration or pair.iteration, f, x0, rtol, limit)
-    return replace(solution, x=operator.gamma5(solution.x)) if adjoint else solution  # type: ignore[arg-type]
-
-
-@constants()
-def solve(
-    operator: NativeOperator, systems: Systems, iteration: Iteration, f: Any, x0: Any, rtol: float | None, limit: int
-) -> Solution:
-    rhs, layout = operator.as_field(f, "f"), operator.layout
-    start = None if x0 is None else operator.as_field(x0, "x0")
-    dtype = torch.promote_types(operator.dtype, rhs.dtype)
-    exact = with_precision(dtype, torch.float64)
-    rtol = (1e-8 if dtype == exact else 1e-5) if rtol is None else inputs.number(rtol, "rtol", positive=True)
-    limit = inputs.integer(limit, "max_iterations")
-    if start is not None:
-        if start.shape != rhs.shape or (start.is_complex() and not dtype.is_complex):
-            raise InputError(f"x0 must be shaped like f, {tuple(rhs.shape)}, and real if the system is")
-        inputs.check_finite(start, "x0")
-    count = rhs.numel() // layout.size
-    operator.require_memory(count + 4 * layout.batch_size(rhs), f"solving for {count} right-hand sides")
-    pieces = layout.batches(rhs)
-    sizes = [_sizes(piece) for piece in pieces]
-    null_space = operator.null_space()
-    for piece, size in zip(pieces, sizes, strict=True) if null_space else ():
-        _check_consistent(null_space, layout.pack(piece, exact, 1 / size), rtol)
-    starts = [None] * len(pieces) if start is None else layout.batches(start)
-
-    xs, results, makers, fallbacks = [], [], [cache(make) for make in systems], set()
-    for piece, size, guess in zip(pieces, sizes, starts, strict=True):
-        b, rounding = layout.pack(piece, exact, 1 / size), _rounding(layout, size, dtype)
-        x = None if guess is None else layout.pack(guess, exact, 1 / size)
-        result = refine(iteration, makers[0](exact), b, x, rtol, limit, rounding)
-        if result.status == "breakdown" and len(makers) > 1 and len(result.history) <= limit:
-            spent = result.history
-            result = refine(iteration, makers[1](exact), b, result.x, rtol, limit + 1 - len(spent), rounding)
-            result = replace(result, history=spent + result.history[1:])
-            fallbacks.add(SECOND_ATTEMPT)
-        xs.append(layout.unpack(result.x, dtype, size))
-        results.append(replace(result, x=rhs.new_empty(0)))
-    solution = _solution(join(xs, rhs, dtype, rhs.shape), results, rhs.shape[: rhs.ndim - len(operator.field_shape)])
-    return replace(solution, fallbacks=tuple(fallbacks))
+    null_space = pair.definite.null_space()
+    attempts = [Attempt(partial(system, True, null_space))]
+    if pair.dtype != operator.exact_dtype:
+        attempts.append(Attempt(partial(system, False, null_space), "breakdown", IN_DOUBLE))
+    if null_space is not None and null_space.weakly_joined:
+        attempts.append(Attempt(partial(system, False, null_space.weighted()), "stagnation", NOT_SHORTEST))
+    method = Method(operator, request.iteration or pair.iteration, attempts, null_space, adjoint=adjoint)
+    return solve(method, request, f, x0)
 
 
 def plain_krylov(
@@ -93,24 +96,107 @@ def plain_krylov(
     """The usual solver without a network, on the same kernels: the baseline that shows what the network earns.
 
     That is CG, or for Wilson fermions BiCGStab, in mixed precision if `single`. Fermions are solved on the even sites.
+    Like other programs it judges the plain residual alone.
     """
-    iterated = operator.reduced().grounded()
+    iterated, null_space = operator.reduced().grounded(), operator.null_space()
 
     def system(dtype: torch.dtype) -> System:
         precision = torch.complex64 if single and not iterated.is_hermitian() else dtype
-        return whole_system(operator, iterated, system_of(iterated, dtype, None, precision), dtype)
+        return whole_system(operator, iterated, system_of(iterated, dtype, None, precision), dtype, null_space)
 
     iteration = conjugate_gradients if iterated.is_hermitian() else bicgstab
-    return solve(operator, [system], iteration, f, None, rtol, max_iterations)
+    method = Method(operator, iteration, [Attempt(system)], null_space, equilibrated=False)
+    return solve(method, Request(None, Tolerance.checked(rtol, 0), max_iterations), f, None)
 
 
-def _check_consistent(null_space: Any, rhs: Tensor, rtol: float) -> None:
+@constants()
+def solve(method: Method, request: Request, f: Any, x0: Any) -> Solution:
+    operator, layout, tolerance = method.operator, method.operator.layout, request.tolerance
+    rhs, start = operator.as_field(f, "f"), None if x0 is None else operator.as_field(x0, "x0")
+    dtype = torch.promote_types(operator.dtype, rhs.dtype)
+    exact = with_precision(dtype, torch.float64)
+    inputs.integer(request.limit, "max_iterations")
+    if start is not None:
+        if start.shape != rhs.shape or (start.is_complex() and not dtype.is_complex):
+            raise InputError(f"x0 must be shaped like f, {tuple(rhs.shape)}, and real if the system is")
+        inputs.check_finite(start, "x0")
+    count = rhs.numel() // layout.size
+    operator.require_memory(count + 4 * layout.batch_size(rhs), f"solving for {count} right-hand sides")
+    pieces = layout.batches(rhs)
+    sizes = [_sizes(piece) for piece in pieces]
+    for piece, size in zip(pieces, sizes, strict=True) if method.null_space else ():
+        b = layout.pack(piece, exact, 1 / size)
+        _check_consistent(method.null_space, b, tolerance.for_columns(dtype, b, size))
+    starts = [None] * len(pieces) if start is None else layout.batches(start)
+    method = replace(method, attempts=[replace(one, system=cache(one.system)) for one in method.attempts])
+    xs: list[Tensor] = []
+
+    def observe(size: Tensor, x: Tensor) -> None:
+        """Batches are solved in turn. The earlier ones are done, and the later ones at their start."""
+        later = [torch.zeros_like(p) if s is None else s for p, s in zip(pieces, starts, strict=True)][len(xs) + 1 :]
+        fields = [*xs, layout.unpack(x, dtype, size), *(p.view(-1, *layout.field_shape).to(dtype) for p in later)]
+        request.callback(join(fields, rhs, dtype, rhs.shape))  # type: ignore[misc]
+
+    results, fallbacks = [], list[str]()
+    for piece, size, guess in zip(pieces, sizes, starts, strict=True):
+        b, x = (None if given is None else layout.pack(given, exact, 1 / size) for given in (piece, guess))
+        result = _solve_batch(
+            method, request, b, x, size, dtype, request.callback and partial(observe, size), fallbacks
+        )
+        xs.append(layout.unpack(result.x, dtype, size))
+        results.append(replace(result, x=rhs.new_empty(0)))
+    solution = _solution(join(xs, rhs, dtype, rhs.shape), results, rhs.shape[: rhs.ndim - len(operator.field_shape)])
+    relative = tolerance.relative(dtype)
+    if tolerance.rtol is None and not tolerance.atol and solution.converged:
+        relative = max(relative, solution.residual)
+    return replace(solution, fallbacks=tuple(dict.fromkeys(fallbacks)), rtol=relative)
+
+
+def _solve_batch(
+    method: Method, request: Request, rhs: Any, x: Tensor | None, sizes: Tensor, dtype: torch.dtype, observe: Any,
+    fallbacks: list[str],
+) -> Refined:  # fmt: skip
+    """Without a user's tolerance, x is found in double precision and rounded at the end, whatever that leaves."""
+    operator, rtol, rounding = (
+        method.operator,
+        request.tolerance.for_columns(dtype, rhs, sizes),
+        _rounding(method.operator.layout, sizes, dtype),
+    )
+    unasked = request.tolerance == Tolerance()
+    later = unasked and dtype != rhs.dtype
+    equilibration = (
+        accuracy.equilibration_for(operator, rhs, rhs.dtype if later else dtype, method.adjoint)
+        if method.equilibrated
+        else None
+    )
+    run = partial(
+        refine,
+        method.iteration,
+        equilibration=equilibration,
+        observe=observe,
+        representable=(lambda x: x) if later else rounding,
+    )
+    first, *others = method.attempts
+    result = run(first.system(rhs.dtype), rhs, x, rtol, request.limit)
+    for attempt in others:
+        if result.status == attempt.after and len(spent := result.history) <= request.limit:
+            again = run(attempt.system(rhs.dtype), rhs, result.x, rtol, request.limit + 1 - len(spent))
+            result = replace(again, history=spent + again.history[1:])
+            fallbacks.append(attempt.fallback)
+    if unasked and accuracy.at_the_floor(operator, result, rhs, rtol, method.adjoint):
+        result = replace(result, status="converged")
+        fallbacks.append(AT_THE_FLOOR)
+    return accuracy.rounded(result, first.system(rhs.dtype), rhs, rounding, dtype) if later else result
+
+
+def _check_consistent(null_space: Any, rhs: Tensor, rtol: Tensor | float) -> None:
     outside = null_space.part(rhs)
-    share = float((sparse.dot(outside, outside) / sparse.dot(rhs, rhs)).nan_to_num().max().sqrt())
-    if share > max(rtol, 1e-13):
+    shares = (sparse.dot(outside, outside) / sparse.dot(rhs, rhs)).nan_to_num().sqrt()
+    if (shares > rtol).logical_and(shares > 1e-13).any():
         raise InputError(
-            f"f is inconsistent: the operator is a singular graph Laplacian, and {share:.1e} of f lies in its null "
-            "space. Make f sum to zero on each connected component, add a mass, or fix a site"
+            f"f is inconsistent: the operator is singular, and {float(shares.max()):.1e} of f lies in its null space. "
+            "Make f orthogonal to the zero modes (for a graph Laplacian, make it sum to zero on each connected "
+            "component), or fix some of the unknowns"
         )
 
 

@@ -9,8 +9,9 @@ import torch
 
 from torchmg import inputs
 from torchmg.coarsening import SetUp, fermions, set_up, spectrum
+from torchmg.coarsening.lifting import definite_set_up, first_candidate
 from torchmg.derived import constants
-from torchmg.inputs import InputError
+from torchmg.inputs import IndefiniteError, InputError
 from torchmg.module import detached
 from torchmg.nn import Network, Preconditioner
 from torchmg.operators import CoupledOperator, as_native
@@ -24,7 +25,7 @@ UNRELATED = 0.02
 
 @constants()
 def updated(network: Network, operator: Any) -> Network:
-    old, new = network.operator, as_native(operator, "update").twin()
+    old, new = network.operator, as_native(operator, "update").stands_for().twin()
     alike = _outline(new) == _outline(old)
     same_pattern = alike and isinstance(new, CoupledOperator) and new.has_pattern_of(old)  # type: ignore[arg-type]
     # A dense matrix has no pattern of its own, and a user's operator none that is known.
@@ -36,10 +37,20 @@ def updated(network: Network, operator: Any) -> Network:
     values = detached(new)
 
     def fresh(guess: torch.Tensor | None = None) -> Network:
-        return set_up(values, network.architecture, SetUp(**network.set_up_options), inputs.generator(0), guess)
+        options, generator = SetUp(**network.set_up_options), inputs.generator(0)
+        return definite_set_up(values, lambda D: set_up(D, network.architecture, options, generator, guess))
 
-    result = _carried_over(network, values, fresh) if same_pattern else fresh()
-    return result.on(new, shared=True)
+    result = None
+    if same_pattern:
+        candidate = first_candidate(values)
+        try:
+            result = _carried_over(network, values.stand_in(old.lift or candidate.lift), fresh)
+        except (
+            IndefiniteError
+        ):  # The old near-null vectors show it. A new set-up may lift it, or else names the remedy.
+            result = None
+    result = result or fresh()
+    return result.on(new.stand_in(result.operator.lift), shared=True)
 
 
 def _carried_over(network: Network, operator: Any, fresh: Callable[..., Network]) -> Network:
@@ -55,7 +66,7 @@ def _carried_over(network: Network, operator: Any, fresh: Callable[..., Network]
     operator.check_hermitian()
     if operator.matrix(operator.dtype).quaternion != old.matrix(old.dtype).quaternion:
         return fresh()
-    if shift is not None and shift >= 0:
+    if shift is not None and shift >= 0 and not (old.is_stand_in or operator.is_stand_in):
         return network.on(operator)
     vectors = Preconditioner(network, old).near_null_vectors()
     low, enough = spectrum.ritz(operator, vectors), GOOD_ENOUGH["hermitian"]

@@ -11,7 +11,7 @@ from torchmg.coarsening import bootstrap, fermions, geometric, inverse_iteration
 from torchmg.coarsening.builder import Builder
 from torchmg.coarsening.energy import disorder_blind
 from torchmg.derived import constants
-from torchmg.inputs import InputError
+from torchmg.inputs import IndefiniteError, InputError
 from torchmg.nn import Chebyshev, Learner, Network
 from torchmg.nn.aggregates import MAX_WIDTH
 from torchmg.nn.architecture import Architecture
@@ -88,6 +88,19 @@ def hierarchy_for(
     options: SetUp,
     generator: torch.Generator,
     guess: Tensor | None = None,
+) -> Hierarchy:
+    try:
+        return _hierarchy_for(operator, architecture, options, generator, guess)
+    except IndefiniteError as error:
+        raise IndefiniteError(f"{error}. {operator.indefinite_remedy}") from None
+
+
+def _hierarchy_for(
+    operator: NativeOperator,
+    architecture: Architecture,
+    options: SetUp,
+    generator: torch.Generator,
+    guess: Tensor | None,
 ) -> Hierarchy:
     memory.require(operator)
     unigrid = architecture.method == "unigrid"

@@ -67,6 +67,4 @@ def diagonal_range(operator: NativeOperator) -> tuple[float, float]:
 
 def refuse_unless(positive: bool, evidence: str) -> None:
     if not positive:
-        raise IndefiniteError(
-            f"the operator is indefinite or singular: {evidence}. Raise the mass, or give delta_m2 instead of mass2"
-        )
+        raise IndefiniteError(f"the operator is indefinite or singular: {evidence}")

@@ -14,7 +14,7 @@ from torchmg.nn import Learner, Network, saved
 from torchmg.storage import files
 from torchmg.storage.archive import Archive
 
-KIND, VERSION = "solver", 2
+KIND, VERSION = "solver", 3
 
 
 @constants()
@@ -38,7 +38,7 @@ def describe(network: Any) -> Archive:
 
 @constants()
 def restore(archive: Archive) -> Network:
-    with archive.opened(KIND, VERSION, [_from_version_1]) as (settings, tensors):
+    with archive.opened(KIND, VERSION, [_from_version_1, _from_version_2]) as (settings, tensors):
         parts: dict[str, dict[str, Tensor]] = {"operator": {}, "network": {}, "learner": {}}
         for key, tensor in tensors.items():
             part, name = key.split(".", 1)
@@ -69,6 +69,11 @@ def _from_version_1(settings: dict[str, Any], tensors: dict[str, Tensor]) -> Non
         usual | network | {"smoothers": smoothers, "quaternion": settings["operator"].get("quaternion")}
     )
     settings["fallbacks"] = []
+
+
+def _from_version_2(settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Until version 2 a network always worked on the operator itself."""
+    settings["operator"]["lift"] = None
 
 
 def load(path: files.PathLike) -> Network:

@@ -66,10 +66,16 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
         later_step() if count else first_step()
         curvatures, _, reached = numbers.tolist()
         norms.append([square**0.5 for square in reached])
+        system.report(x)
         curvatures = list(compress(curvatures, active))
         if not all(value > 0 for value in curvatures) or not all(map(math.isfinite, reached)):
             return Pass(x, "indefinite" if any(value < 0 for value in curvatures) else "breakdown", norms)
-        active = [square > bound for square, bound in zip(reached, bounds, strict=True)]
+        moved, active = active, [square > bound for square, bound in zip(reached, bounds, strict=True)]
+        if not any(active) and system.shortfall is not None:
+            excess = system.shortfall(residual)
+            curvature.mul_(curvature.new_tensor(moved))  # A column that stood still starts again without a direction.
+            bounds = goals.copy_((squares / (2 * excess).square()).where(excess > 1, goals)).tolist()
+            active = [square > bound for square, bound in zip(reached, bounds, strict=True)]
         if not any(active):
             return Pass(x, "converged", norms)
         while earlier and (np.array(norms[-1]) < FORGET * np.array(norms[-1 - len(earlier)]))[active].any():

@@ -60,6 +60,8 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
             image, steps = step()
             previous, reached = reached, squares.tolist()
             norms.append([square**0.5 for square in reached])
+            if system.observe is not None:
+                system.report(x + update)
             if not all(map(math.isfinite, reached)):
                 return Pass(x, "breakdown", norms)
             if all(square <= bound for square, bound in zip(reached, bounds, strict=True)):

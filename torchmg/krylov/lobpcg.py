@@ -1,7 +1,7 @@
 """The lowest eigenpairs of a Hermitian operator, by a preconditioned block iteration on columns `(n, block)`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -26,13 +26,13 @@ def block_iteration(
     operator: Map,
     improve: Map,
     start: Tensor,
-    tolerances: Callable[[Tensor], Tensor],
+    tolerances: Callable[[Tensor, Tensor], Tensor],
     limit: int,
     algebra: Columns,
     *,
     memory: bool,
 ) -> Eigenpairs:
-    """Rayleigh-Ritz on X and improve(D X - X λ), until each true residual is within `tolerances(λ)`.
+    """Rayleigh-Ritz on X and improve(D X - X λ), until each true residual is within `tolerances(λ, X)`.
 
     With `memory` the previous step joins them, which makes this LOBPCG. All three parts are kept orthonormal, so that
     degenerate levels and vectors that have converged cannot make the small eigenproblem ill-conditioned.
@@ -47,7 +47,7 @@ def block_iteration(
         vectors, levels = basis[:, : size // span].contiguous(), values[:size:span]
         residuals = operator(vectors).addcmul_(vectors, levels.to(vectors.dtype), value=-1)
         norms = _lengths(residuals)
-        excess = norms / tolerances(levels)
+        excess = norms / tolerances(levels, vectors)
         active = excess > 1
         if (worst := float(excess.clamp(min=1).log().sum())) < best:
             best, best_step = worst, step
@@ -69,6 +69,26 @@ def block_iteration(
         basis = algebra.times(fresh, keep[len(projected) :], add=algebra.times(basis, keep[: len(projected)]))
         projected = keep.mH @ joint @ keep
     return Eigenpairs(levels, vectors, norms, step, status)
+
+
+def polished(
+    found: Eigenpairs, operator: Map, improve: Map, tolerances: Callable, limit: int, algebra: Columns
+) -> Eigenpairs:
+    """Plain steps X ← X - improve(D X - X λ), with Rayleigh-Ritz within X alone.
+
+    Rayleigh-Ritz sees the squares of residuals. Where more vectors than the block holds lie within rounding of one
+    level, it cannot tell the accurate ones, and `block_iteration` stagnates.
+    """
+    latest = found
+    for step in range(found.iterations + 1, min(found.iterations + PATIENCE, limit) + 1):
+        vectors = latest.vectors
+        change = improve(operator(vectors) - vectors * latest.values)
+        latest = block_iteration(operator, improve, vectors - change, tolerances, 0, algebra, memory=False)
+        if latest.vectors.shape != vectors.shape or latest.status == "breakdown":
+            break
+        if latest.status == "converged":
+            return replace(latest, iterations=step)
+    return found
 
 
 def _orthonormal(algebra: Columns, vectors: Tensor, basis: Tensor) -> Tensor:

@@ -29,11 +29,21 @@ class System:
     memory: int = 1
     """How many directions CG keeps. One is enough if the preconditioner is (nearly) Hermitian."""
     consistent: Map = lambda vectors: vectors
-    """Removes the zero modes, if `residual` is that of a singular D."""
+    """Brings a residual into the range of a singular D."""
+    solution: Map = lambda vectors: vectors
+    """Chooses among the solutions of a singular D."""
     rough_operator: Map | None = None
     """D in the preconditioner's precision."""
-    delegate: Callable[["Iteration", Tensor, Tensor, int], "Pass"] | None = None
+    delegate: Callable[["System", "Iteration", Tensor, Tensor, int], "Pass"] | None = None
     """Runs an iteration on an equivalent system instead."""
+    shortfall: Map | None = None
+    """From residuals to the factors by which they are too large in a second norm, which CG looks at in the end."""
+    observe: Callable[[Tensor], object] | None = None
+
+    def report(self, x: Tensor) -> None:
+        """An iteration's x after a step."""
+        if self.observe is not None:
+            self.observe(x)
 
     def rough(self, exact: torch.dtype) -> tuple[Map, torch.dtype]:
         """The operator in the lowest precision at hand, and that precision."""
@@ -44,7 +54,7 @@ class System:
     def iterate(self, iteration: "Iteration", residual: Tensor, targets: Tensor, limit: int) -> "Pass":
         if self.delegate is None:
             return iteration(self, residual, targets, limit)
-        return self.delegate(iteration, residual, targets, limit)
+        return self.delegate(self, iteration, residual, targets, limit)
 
     def precondition(self, residual: Tensor) -> Tensor:
         return residual if self.preconditioner is None else self.preconditioner(residual)

@@ -1,6 +1,7 @@
 """The one place that decides whether a system is solved: from the residual of the solution itself."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,6 +23,18 @@ class Refined:
     residuals: Tensor
     status: Status
     history: list[float]
+    judged: Tensor
+    """What the tolerance is compared with: the residuals, or those of the equilibrated system where they are larger."""
+
+
+@dataclass(frozen=True)
+class Equilibration:
+    """A second measure of residuals, in which large rows cannot hide the error in the others."""
+
+    norms: Map
+    """From residuals to their relative norms, with each row divided by its diagonal element."""
+    floor: Map
+    """From x to what its rounding leaves of those norms."""
 
 
 def refine(
@@ -29,43 +42,59 @@ def refine(
     system: System,
     rhs: Tensor,
     start: Tensor | None,
-    rtol: float,
+    rtol: Tensor | float,
     limit: int,
     representable: Map = lambda x: x,
+    equilibration: Equilibration | None = None,
+    observe: Callable[[Tensor], object] | None = None,
 ) -> Refined:
     """Iterate and restart until rhs - D x is small enough in every column.
 
-    `representable` rounds x to what the caller will be able to return.
+    `representable` rounds x to what the caller will be able to return. `observe` is given x after each step.
     """
     scales = _norms(rhs)
-    if start is None:
-        x, residual = None, sparse.copy(rhs)
-    else:
-        x = representable(start * (scales > 0))  # the answer to a zero column is zero, wherever it starts
-        residual = system.residual(x, rhs)
-    scales = scales.where(scales > 0, 1)
-    divisors, errors = scales.tolist(), _norms(residual) / scales
-    history = [float(errors.max())]
-    pending = ~(errors <= rtol)
+    x = None if start is None else representable(start * (scales > 0))  # The answer to a zero column is zero.
+    scales, rtol = scales.where(scales > 0, 1), torch.as_tensor(rtol, dtype=torch.float64, device=rhs.device)
+
+    def judge(x: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        residual = sparse.copy(rhs) if x is None else system.residual(x, rhs)
+        plain = _norms(residual) / scales
+        if equilibration is None:
+            return residual, plain, plain
+        scaled = equilibration.norms(residual)
+        if x is not None and ((plain <= rtol) & (scaled > rtol)).any():
+            scaled = scaled.where(~(scaled <= equilibration.floor(x)), 0)
+        return residual, plain, torch.maximum(plain, scaled)
+
+    def shortfall(residual: Tensor) -> Tensor:
+        return (equilibration.norms(residual) / aims).where(pending, 0)  # type: ignore[union-attr]
+
+    def seen(change: Tensor) -> None:
+        observe(system.solution(sparse.copy(change) if x is None else change + x))  # type: ignore[misc]
+
+    stepping = replace(system, shortfall=equilibration and shortfall, observe=observe and seen)
+    residual, residuals, errors = judge(x)
+    divisors, history, pending = scales.tolist(), [float(residuals.max())], ~(errors <= rtol)
     status: Status = "converged"
     margin = 1.0
     while status == "converged" and pending.any():
-        targets = (errors * DEEPEST).clamp(min=rtol * margin).where(pending, torch.inf) * scales
-        done = system.iterate(iteration, system.consistent(residual), targets, limit - (len(history) - 1))
+        aims = torch.maximum(errors * DEEPEST, rtol * margin)
+        targets = aims if equilibration is None else aims * (residuals / errors).clamp(max=1)
+        targets = targets.where(pending, torch.inf) * scales
+        done = stepping.iterate(iteration, system.consistent(residual), targets, limit - (len(history) - 1))
         history += [max(norm / scale for norm, scale in zip(row, divisors, strict=True)) for row in done.norms]
-        candidate = representable(system.consistent(done.x if x is None else done.x.add_(x)))
-        residual = system.residual(candidate, rhs)
-        reached = _norms(residual) / scales
+        candidate = representable(system.solution(done.x if x is None else done.x.add_(x)))
+        residual, plain, reached = judge(candidate)
         keep = reached <= errors
         x = candidate if keep.all() else candidate.where(keep, 0 if x is None else x)
-        pending &= ~(reached <= rtol) & (reached < PROGRESS * errors)
-        errors, status, margin = reached.where(keep, errors), done.status, PROGRESS / 4
-        history[-1] = float(errors.max())
+        pending = pending & ~(reached <= rtol) & (reached < PROGRESS * errors)
+        errors, residuals = reached.where(keep, errors), plain.where(keep, residuals)
+        status, margin, history[-1] = done.status, PROGRESS / 4, float(residuals.max())
     if (errors <= rtol).all():
         status = "converged"
     elif status == "converged":
         status = "stagnation"
-    return Refined(torch.zeros_like(rhs) if x is None else x, errors, status, history)
+    return Refined(torch.zeros_like(rhs) if x is None else x, residuals, status, history, errors)
 
 
 def _norms(vectors: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ def stationary(system: System, residual: Tensor, targets: Tensor, limit: int) ->
         do_step()
         reached, bounded, unfinished = torch.stack([squares.sqrt(), squares <= ceilings, squares > goals]).tolist()
         norms.append(reached)
+        system.report(x)
         if not all(bounded):
             return Pass(x, "breakdown", norms)
         if not any(unfinished):

@@ -43,6 +43,8 @@ class Gaussian(model.Model):
     def __init__(self, network: Network, kernels: model.Kernels) -> None:
         self.operator, self.kernels = detached(network.operator), kernels
         self.operator.check_hermitian()
+        if self.operator.is_stand_in:
+            raise InputError("exp(-φ† D φ) is a distribution only for a positive definite Hermitian D")
         if self.operator.null_space() is not None:
             raise InputError("the operator is singular, so exp(-φ† D φ) is no distribution; add a mass or fix a site")
         if kernels == "constant":

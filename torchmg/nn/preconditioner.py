@@ -13,16 +13,16 @@ from torchmg.derived import constants
 from torchmg.inputs import InputError
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
-from torchmg.krylov.problem import Iteration, Map, Pass, System
-from torchmg.module import detached, is_plain, with_precision
+from torchmg.krylov.problem import Iteration, Map, System
+from torchmg.module import detached, is_plain, tensors_in, with_precision
 from torchmg.nn import fusion
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
 from torchmg.nn.levels import EvenOdd, KrylovSteps
 from torchmg.nn.network import Network, build
+from torchmg.nn.systems import system_of
 from torchmg.nn.transfer import Interpolation
 from torchmg.operators import NativeOperator, as_native
-from torchmg.operators.even_odd import Schur
 
 DIRECTIONS = 20
 """What CG remembers for a network that is not Hermitian. With one direction, a single slow mode would stall it."""
@@ -83,9 +83,18 @@ class Preconditioner:
         return None
 
     @cached_property
+    def definite(self) -> NativeOperator:
+        """The operator, or its stand-in if the network was set up for one."""
+        own = self.network.operator if isinstance(self.network, Network) else self.operator
+        if self.operator.is_stand_in or not own.is_stand_in:
+            return self.operator
+        mine, theirs = ([*map(id, tensors_in(operator))] for operator in (own, self.operator))
+        return own if mine == theirs else self.operator.stand_in(own.lift)
+
+    @cached_property
     def iterated(self) -> NativeOperator:
         """The operator that iterations work on: the Schur complement if the network is an `EvenOdd`."""
-        return self.operator.grounded() if self._even_odd is None else self.operator.reduced()
+        return self.definite.grounded() if self._even_odd is None else self.operator.reduced()
 
     @cached_property
     def iteration(self) -> Iteration:
@@ -175,30 +184,3 @@ class _Transposed(nn.Module):
         layout, point = self.pair.operator.layout, residual.detach().requires_grad_()
         correction = layout.on_fields(fusion.on_vectors(self.pair.network, layout, point.dtype), point, point.dtype)
         return torch.autograd.grad(correction, point, residual)[0] if correction.requires_grad else residual
-
-
-def system_of(
-    operator: NativeOperator, dtype: torch.dtype, cycle: Map | None = None, precision: Any = None, memory: int = 1
-) -> System:
-    # A Hermitian operator is of second order, and single precision cannot iterate at its condition number.
-    rough = None if precision in (None, dtype) or operator.is_hermitian() else operator.action(precision).times
-    return System(*operator.action(dtype), cycle, precision, memory, rough_operator=rough)
-
-
-def whole_system(operator: NativeOperator, iterated: NativeOperator, system: System, dtype: torch.dtype) -> System:
-    """D x = f itself, by which a solution is judged, with the steps taken on the `iterated` operator's `system`."""
-    if iterated is operator:
-        return system
-    if not isinstance(iterated, Schur):  # A grounded operator has the same solutions, of which the shortest is wanted.
-        system, null_space = replace(system, residual=operator.action(dtype).residual), operator.null_space()
-        return replace(system, consistent=null_space.remove) if null_space else system
-    reduction = iterated.parent.reduction(dtype)
-
-    def run(iteration: Iteration, residual: Tensor, targets: Tensor, limit: int) -> Pass:
-        rhs = reduction.reduce(residual)
-        if (sparse.dot(rhs, rhs) <= targets.square()).all() and limit:  # The odd sites' own equations are all there is.
-            return Pass(reduction.expand(sparse.zeros_like(rhs), residual), "converged", [[0.0] * len(targets)])
-        done = iteration(system, rhs, targets, limit)
-        return replace(done, x=reduction.expand(done.x, residual))
-
-    return System(*operator.action(dtype), delegate=run)

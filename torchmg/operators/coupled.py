@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from torchmg import inputs, sparse, transforms
-from torchmg.derived import Kept, constants, derived, is_tracked
+from torchmg.derived import Kept, constants, derived, is_tracked, once_per_call
 from torchmg.inputs import StateError
 from torchmg.module import rebuilt, restored, stored
 from torchmg.operators import mass as masses
 from torchmg.operators.base import Operator
+from torchmg.operators.definite import Reformulation, reformulate
 from torchmg.operators.native import NativeOperator
-from torchmg.operators.null_space import NullSpace, find_null_space
+from torchmg.operators.null_space import NullSpace, find_null_space, lifted
 
 FIXED = ("mass", "mass2", "kappa", "epsilon0", "csw", "boundary", "gammas", "phases", "links", "block_size")
 """Setting these is refused: solvers made from the operator, and what it has derived, would not learn of it."""
@@ -35,6 +36,9 @@ class CoupledOperator(NativeOperator):
     followed_mass: Tensor | None
     precision: Tensor
     _mass_rule: Literal["shift", "kappa", "gap"] = "shift"
+    has_stand_ins = False
+    """Whether it is any matrix of the user's, which may be negative definite, say, and still be meant to be solved."""
+    _original_kept: Kept
     _owned = False
     """Whether this is a solver's own twin, which `load_state_dict` may replace."""
 
@@ -151,7 +155,8 @@ class CoupledOperator(NativeOperator):
         """A twin whose mass follows from `given` by a rule. A tensor that requires a gradient is followed."""
         follow = isinstance(given, Tensor) and transforms.carries_derivative(given)
         value = inputs.number(inputs.constant(given), name, positive=rule != "shift")
-        twin = rebuilt(self, {id(self._kept): Kept()})
+        original = self.stands_for()
+        twin = rebuilt(original, {id(original._kept): Kept()})
         twin._buffers["followed_mass"], twin._mass_rule, twin._owned = given if follow else None, rule, False
         with transforms.outside():
             lowest = math.inf if epsilon0 is None else inputs.number(epsilon0, "epsilon0")
@@ -165,27 +170,67 @@ class CoupledOperator(NativeOperator):
         return twin
 
     def _settings(self) -> Hashable:
-        return self._mass_rule, *self.masses.tolist()
+        return self._mass_rule, self.lift, *self.masses.tolist()
 
     def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
-        return self._matrix(dtype, grounded and self.null_space() is not None)
+        return self._matrix(dtype, grounded and self.is_singular())
 
     @derived
     def _matrix(self, dtype: torch.dtype, grounded: bool) -> sparse.BlockMatrix:
-        if dtype != self.dtype:
-            matrix = self._matrix(self.dtype, grounded)
+        source = self.exact_dtype if grounded or self.is_stand_in else self.dtype
+        if dtype != source:
+            matrix = self._matrix(source, grounded)
             return matrix.with_blocks(matrix.blocks.to(dtype))
         if grounded:
-            return self.null_space().grounded(self._matrix(dtype, False))  # type: ignore[union-attr]
+            matrix, null_space = self._matrix(dtype, False), self.null_space()
+            matrix = matrix if null_space is None else null_space.grounded(matrix)
+            return lifted(matrix, self.lift) if self.lift else matrix
+        if self.is_stand_in:
+            original = self.stands_for()
+            return original.reformulation().definite(original.matrix(dtype, grounded=False))
         return self.assemble().shifted(self.shift())
+
+    def is_singular(self) -> bool:
+        return bool(self.lift) or super().is_singular()
 
     @derived
     def null_space(self) -> NullSpace | None:
-        if self.fermion or self.layout.components > 1 or self.mass2:
+        if self.fermion or self.mass2 or not (self.has_stand_ins or self.layout.components == 1):
             return None
         with constants():
             matrix = self._matrix(self.exact_dtype, False)
-            return find_null_space(matrix, self.near_null_vectors(), torch.finfo(self.dtype).eps)
+            return find_null_space(matrix, self._candidate_zero_modes(), torch.finfo(self.dtype).eps)
+
+    def _candidate_zero_modes(self) -> Tensor | None:
+        """The near-null vectors as they were given, so that their rounding can be told."""
+        return None
+
+    def stand_in(self, lift: float | None) -> Self:
+        """A twin that is the G of `operators.definite`, and is grounded with this `lift`; for None, one that is not."""
+        original = self.stands_for()
+        if lift is None:
+            return original
+        twin = rebuilt(original, {id(original._kept): Kept()})
+        twin.lift, twin._original_kept = lift, original._kept
+        return twin
+
+    def stands_for(self) -> Self:
+        def original() -> Self:
+            twin = rebuilt(self, {id(self._kept): self._original_kept})
+            twin.lift = None
+            return twin
+
+        return once_per_call(self, "original", original) if self.is_stand_in else self
+
+    @derived
+    def reformulation(self) -> Reformulation:
+        if self.is_stand_in:
+            return self.stands_for().reformulation()
+        with constants():
+            return reformulate(self._matrix(self.exact_dtype, False))
+
+    def check_reformulation(self) -> None:
+        """Refuse an operator that has no stand-in."""
 
     def mass_above(self, other: CoupledOperator) -> float | None:
         """m if this operator is `other` + m, else None."""
@@ -198,11 +243,14 @@ class CoupledOperator(NativeOperator):
 
     def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         settings, tensors = self.describe_couplings()
-        return {**settings, "mass2": self.mass2, "epsilon0": self.epsilon0}, tensors
+        return {**settings, "lift": self.lift, "mass2": self.mass2, "epsilon0": self.epsilon0}, tensors
 
     @classmethod
     def restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
-        return cls.restore_couplings(settings, tensors).with_mass(settings["mass2"], settings["epsilon0"]).twin()
+        operator = cls.restore_couplings(settings, tensors).with_mass(settings["mass2"], settings["epsilon0"]).twin()
+        if (lift := settings["lift"]) is not None and not (operator.has_stand_ins and 0 <= lift < 1):
+            raise inputs.InputError(f"this operator cannot have the lift {lift!r}")
+        return operator.stand_in(lift)
 
     def extra_repr(self) -> str:
         return self._mass_repr()

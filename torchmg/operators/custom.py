@@ -40,6 +40,7 @@ class Adapter(NativeOperator):
     """Stands in for a user's subclass. Products call that; smoothers and coarse operators read its `entries`."""
 
     kind = "custom"
+    indefinite_remedy = "An operator of your own must be positive definite; negate it and f if it is negative definite"
     original: Operator
 
     def __init__(self, original: Operator) -> None:

@@ -60,7 +60,9 @@ class Layout:
         field = inputs.as_tensor(values, name)
         if field.shape[-len(self.field_shape) :] != self.field_shape:
             wanted = ", ".join(map(str, self.field_shape))
-            raise InputError(f"{name} must have shape (*batch, {wanted}), not {tuple(field.shape)}")
+            columns = field.ndim == 2 and field.shape[:1] == self.field_shape
+            hint = "; each field is a row here, so pass the transpose (.T), or use torchmg.solve for columns" * columns
+            raise InputError(f"{name} must have shape (*batch, {wanted}), not {tuple(field.shape)}{hint}")
         if not isinstance(values, Tensor):
             return field.to(device)
         if field.device != device:

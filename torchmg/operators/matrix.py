@@ -18,6 +18,7 @@ from torchmg.inputs import InputError
 from torchmg.lattice.geometry import inverse_order
 from torchmg.module import restored
 from torchmg.operators.coupled import CoupledOperator
+from torchmg.operators.definite import ASSEMBLY_ROUNDING, Asymmetry, asymmetry_of
 from torchmg.operators.layout import Layout
 from torchmg.sparse.pattern import MAX_ENTRIES
 
@@ -66,6 +67,8 @@ class MatrixOperator(CoupledOperator):
     """The matrix whose numbers are `read(values)` at the `entries`, repeats added. Fields are `(n,)`."""
 
     kind = "matrix"
+    has_stand_ins = True
+    indefinite_remedy = "torchmg solves definite and semidefinite matrices; for others use MINRES or a direct solver"
     from_dense = False
     """Whether it was given as a dense array, so that its pattern is no more than where that had numbers."""
 
@@ -111,13 +114,35 @@ class MatrixOperator(CoupledOperator):
         )
 
     def is_hermitian(self) -> bool:
-        return self._asymmetry() is None
+        asymmetry = None if self.is_stand_in else self._asymmetry()
+        return asymmetry is None or asymmetry.size <= 1e-13 + 8 * torch.finfo(self.dtype).eps
 
     def check_hermitian(self) -> None:
-        if (asymmetry := self._asymmetry()) is not None:
-            raise InputError(f"the {self.kind} is not Hermitian (not symmetric, if real): {asymmetry}")
+        if not self.is_hermitian():
+            raise InputError(self._not_hermitian(self._asymmetry()) + ", and this method needs one that is")
 
+    def check_reformulation(self) -> None:
+        asymmetry = self.reformulation().asymmetry
+        if asymmetry is not None and asymmetry.size > ASSEMBLY_ROUNDING:
+            raise InputError(
+                f"{self._not_hermitian(asymmetry)}. Up to {ASSEMBLY_ROUNDING:g} counts as rounding. Use GMRES, "
+                "BiCGStab or a direct solver, as in SciPy; if the asymmetry is a mistake, pass (A + A†) / 2"
+            )
+
+    def _not_hermitian(self, asymmetry: Any) -> str:
+        row, column = self.layout.places()[list(asymmetry.entry)].tolist()
+        return (
+            f"the {self.kind} is not Hermitian (not symmetric, if real): entry ({row}, {column}), counted from 0, "
+            f"differs from the conjugate of ({column}, {row}) by {asymmetry.size:.1e} relative to the diagonal"
+        )
+
+    @derived
     def near_null_vectors(self) -> Tensor | None:
+        if self._buffers["near_null_parts"] is None:
+            return None
+        return self.layout.pack(_well_apart(self._held("near_null_parts").to(self.exact_dtype)), self.exact_dtype)
+
+    def _candidate_zero_modes(self) -> Tensor | None:
         given = self._buffers["near_null_parts"] is not None
         return self.layout.pack(self._held("near_null_parts"), self.exact_dtype) if given else None
 
@@ -156,31 +181,39 @@ class MatrixOperator(CoupledOperator):
             return
         with constants():
             vectors, shape = transforms.values_of(inputs.as_tensor(near_null, "near_null")), self.field_shape
+            if len(shape) == 1 and vectors.ndim == 2 and vectors.shape[1] != shape[0] == len(vectors):
+                vectors = vectors.T  # as columns, the way of SciPy and PyAMG
             if vectors.ndim - len(shape) not in (0, 1) or vectors.shape[-len(shape) :] != shape or not vectors.numel():
-                wanted = ", ".join(map(str, shape))
-                raise InputError(f"near_null must have shape (k, {wanted}), not {tuple(vectors.shape)}")
+                wanted = f"(k, {', '.join(map(str, shape))})" + f" or ({shape[0]}, k)" * (len(shape) == 1)
+                raise InputError(f"near_null must have shape {wanted}, not {tuple(vectors.shape)}")
             vectors = vectors.reshape(-1, self.layout.size)
             inputs.check_finite(vectors, "near_null")
             if vectors.is_complex() and not self.dtype.is_complex:
-                raise InputError("near_null must be real for a real matrix")
-            if len(vectors) > sparse.MAX_BLOCK or torch.linalg.matrix_rank(vectors) < len(vectors):
+                if vectors.imag.any():
+                    raise InputError("near_null must be real for a real matrix")
+                vectors = vectors.real
+            if len(vectors) > sparse.MAX_BLOCK:
                 raise InputError(f"near_null must be at most {sparse.MAX_BLOCK} linearly independent vectors")
-            self._hold("near_null_parts", vectors)
+            apart = _well_apart(vectors)
+            # Rounding vectors that are nearly dependent to the matrix's precision would lose what tells them apart.
+            rounded = vectors.dtype.to_real().itemsize > self.dtype.to_real().itemsize
+            self._hold("near_null_parts", apart if rounded else vectors)
 
     @derived
-    def _asymmetry(self) -> str | None:
-        """Where the matrix differs from its adjoint by more than rounding, if anywhere."""
+    def _asymmetry(self) -> Asymmetry | None:
         with constants():
-            matrix, size = self._blocks(), self.block_size
-            difference = matrix.blocks - sparse.adjoint(matrix.uncached()).blocks
-            if matrix.blocks.is_meta or not difference.any():
-                return None
-            rows, columns = matrix.pattern.rows(), matrix.pattern.columns
-            roots = matrix.diagonal().diagonal(dim1=1, dim2=2).abs().sqrt()
-            scale = torch.maximum(matrix.blocks.abs(), roots[rows][:, :, None] * roots[columns][:, None, :])
-            excess = difference.abs() - (1e-13 + 8 * torch.finfo(self.dtype).eps) * scale
-            if excess.max() <= 0:
-                return None
-            entry, i, j = np.unravel_index(int(excess.argmax()), excess.shape)
-        row, column = (int(self._entries.order.columns[s[entry]] * size + k) for s, k in ((rows, i), (columns, j)))
-        return f"entry ({row}, {column}), counted from 0, is not the conjugate of ({column}, {row})"
+            return asymmetry_of(self._blocks())
+
+
+def _well_apart(vectors: Tensor) -> Tensor:
+    """Rows with the same span that are far from dependent, whatever the units and the origin of the coordinates."""
+    exact = vectors.to(torch.promote_types(vectors.dtype, torch.float64))
+    sizes = exact.abs().amax(dim=1, keepdim=True)
+    unit = exact / sizes.clamp(min=1e-300)
+    unit = unit / torch.linalg.vector_norm(unit, dim=1, keepdim=True).clamp(min=1e-300)
+    basis, triangle = torch.linalg.qr(unit.T)
+    new = triangle.diagonal().abs()  # What each adds to those before it, against a rounding of about ε / 2.
+    if len(new) < len(vectors) or not (new > 2 * torch.finfo(vectors.dtype).eps + 1e-14).all():
+        raise InputError("near_null must be linearly independent vectors, and one is a combination of the others")
+    usual = new.min() > 0.1 and sizes.min() > 1e-3 and sizes.max() < 1e3
+    return vectors if usual else basis.T * len(basis) ** 0.5

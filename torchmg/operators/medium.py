@@ -22,6 +22,7 @@ class Medium(LatticeOperator):
     """
 
     kind = "medium"
+    has_stand_ins = True
     bonds: Tensor
     potential: Tensor
     fixed: Tensor

@@ -12,17 +12,21 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import limits, sparse
-from torchmg.derived import derived, entry_point
+from torchmg.derived import constants, derived, entry_point
 from torchmg.inputs import InputError
 from torchmg.krylov.problem import Map
 from torchmg.lattice.geometry import Grid
 from torchmg.module import Module, is_plain, with_precision
 from torchmg.operators.base import Operator
+from torchmg.operators.definite import elements
 from torchmg.operators.layout import Layout
 from torchmg.operators.null_space import NullSpace
 
 if TYPE_CHECKING:
     import scipy.sparse
+
+SIMILAR_ROWS = 10
+"""If the diagonal varies by less, so does the residual when its rows are divided by it, and that is not looked at."""
 
 
 class Action(NamedTuple):
@@ -49,6 +53,9 @@ class NativeOperator(Module, Operator):
     """Its name in files, and in the tables of set-ups."""
     fermion: ClassVar[bool] = False
     has_entries = True
+    lift: float | None = None
+    """None, unless this operator stands in for the user's: then the share by which grounding raises its diagonal."""
+    indefinite_remedy = "Raise the mass, or give delta_m2 instead of mass2"
     geometric = False
     """Whether it couples only sites that touch on its `grid`, as coarsening by geometry requires."""
 
@@ -90,8 +97,19 @@ class NativeOperator(Module, Operator):
         )
 
     def null_space(self) -> NullSpace | None:
-        """The zero modes, if this is a graph Laplacian."""
+        """The zero modes, as far as they can be told."""
         return None
+
+    @property
+    def is_stand_in(self) -> bool:
+        return self.lift is not None
+
+    def stands_for(self) -> NativeOperator:
+        """The user's operator, if this is the definite one on which a network works in its place."""
+        return self
+
+    def stand_in(self, lift: float | None) -> NativeOperator:
+        return self
 
     def is_singular(self) -> bool:
         return self.null_space() is not None
@@ -174,6 +192,19 @@ class NativeOperator(Module, Operator):
         ones = sizes.new_ones((matrix.pattern.width, 1, 1))
         return float(sparse.multiply(sparse.BlockMatrix(matrix.pattern, sizes), ones).max())
 
+    def row_weights(self) -> Tensor | None:
+        """What brings each diagonal element to the usual size, `(sites, components, 1)`; None if all are near it."""
+        return self._row_weights() if self.has_entries and not self.fermion else None
+
+    @derived
+    def _row_weights(self) -> Tensor | None:
+        with constants():
+            sizes = elements(self.matrix(self.exact_dtype, grounded=False)).abs()[..., None]
+            smallest, largest = sizes.where(sizes > 0, sizes.max()).aminmax()
+            if largest <= SIMILAR_ROWS * smallest:
+                return None
+            return (sizes[sizes > 0].median() / sizes).clamp(max=1e300).where(sizes > 0, 1)
+
     def require_memory(self, fields: int, what: str) -> None:
         """For so many fields in double precision."""
         limits.require(fields * self.layout.size * self.exact_dtype.itemsize, what, self.device)
@@ -206,7 +237,7 @@ class Dependent(NativeOperator):
     def __init__(self, parent: NativeOperator, layout: Layout) -> None:
         super().__init__()
         self.link(parent=parent)
-        self.layout = layout
+        self.layout, self.indefinite_remedy = layout, parent.indefinite_remedy
 
     @property
     def dtype(self) -> torch.dtype:  # type: ignore[override]
@@ -228,7 +259,7 @@ class Dependent(NativeOperator):
 
 
 class Grounded(Dependent):
-    """A singular graph Laplacian with one site of each component tied to the ground, which makes it definite."""
+    """A singular operator that is tied to the ground, at some sites or weakly at all, which makes it definite."""
 
     def __init__(self, parent: NativeOperator) -> None:
         super().__init__(parent, parent.layout)

@@ -1,6 +1,7 @@
-"""The exact zero modes of a graph Laplacian: one for each connected component that nothing grounds."""
+"""The zero modes that can be told from a matrix: on each connected component, among constants and near-null vectors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,52 +9,186 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.operators.definite import magnitudes, row_sums
+from torchmg.sparse import BlockMatrix
+
+PRINTED_ROUNDING = 1e-9
+"""What ten digits leave of a row sum that was zero, against the sum of the row's magnitudes."""
+LIFT = 1e-12
+"""The share by which the diagonal is raised where pins do not do. It is well above rounding, and below any mode that a
+solve can resolve."""
+WEAK = 1e-8
+"""A coupling below this share of a diagonal element may be all that joins two parts, which are then nearly free."""
 
 
 @dataclass(frozen=True)
 class NullSpace:
-    """Orthonormal zero modes as the columns of `basis`, and for each a row at which it is large."""
+    """Orthonormal zero modes Z as the columns of `basis`."""
 
-    basis: sparse.BlockMatrix
-    pins: NDArray
+    basis: BlockMatrix
+    dual: BlockMatrix
+    """Y with Z† Y = 1, which is as small as the diagonal in rows where that is small."""
+    pins: NDArray | None
+    """For each mode a row at which it is large, if a component has one mode at most."""
+    weakly_joined: bool
+    """Whether some parts hang on so weakly that they may be nearly free themselves."""
+    exact: bool
+    """Whether the modes are zero modes to the rounding of double precision."""
+    shortest: bool = True
+    """Whether a solution is to be the one of least norm, or else the one with Y† x = 0."""
+
+    @property
+    def count(self) -> int:
+        return self.basis.pattern.width
 
     def part(self, vectors: Tensor) -> Tensor:
-        basis = (
-            self.basis
-            if vectors.dtype == self.basis.blocks.dtype
-            else self.basis.with_blocks(self.basis.blocks.to(vectors.dtype))
-        )
-        return sparse.multiply(basis, sparse.multiply(sparse.adjoint(basis), vectors))
+        return _through(self.basis, self.basis, vectors)
 
     def remove(self, vectors: Tensor) -> Tensor:
         return sparse.subtract(vectors, self.part(vectors))
 
-    def grounded(self, matrix: sparse.BlockMatrix) -> sparse.BlockMatrix:
-        """The matrix with a site of each component grounded: definite, and exact for consistent systems."""
+    def in_range(self, residual: Tensor) -> Tensor:
+        """Without its null part. Spreading that evenly would swamp the rows that are tiny."""
+        return sparse.subtract(residual, _through(self.dual, self.basis, residual))
+
+    def chosen(self, solution: Tensor) -> Tensor:
+        return sparse.subtract(solution, _through(self.basis, self.basis if self.shortest else self.dual, solution))
+
+    def weighted(self) -> "NullSpace":
+        return replace(self, shortest=False)
+
+    def grounded(self, matrix: BlockMatrix) -> BlockMatrix:
+        """A definite matrix. With a site of each component tied to the ground, it has the same solutions."""
+        if self.pins is None:
+            return lifted(matrix, LIFT)
+        matrix = lifted(matrix, LIFT) if self.weakly_joined else matrix
         entries = torch.as_tensor(matrix.pattern.diagonal[self.pins], device=matrix.blocks.device)
         old = matrix.blocks[entries]
         return matrix.with_blocks(matrix.blocks.index_put((entries,), (2 * old).where(old != 0, 1)))
 
 
-def find_null_space(matrix: sparse.BlockMatrix, candidate: Tensor | None, rounding: float) -> NullSpace | None:
-    """The components on which the matrix of scalars annihilates the candidate, by default a constant."""
-    from scipy.sparse.csgraph import connected_components
+def lifted(matrix: BlockMatrix, share: float) -> BlockMatrix:
+    """With the diagonal raised by this share. A row of zeros gets a 1."""
+    entries, blocks = (
+        sparse.uploaded(matrix.pattern, "diagonal", matrix.pattern.diagonal, matrix.blocks),
+        matrix.diagonal(),
+    )
+    elements = blocks.diagonal(dim1=1, dim2=2)
+    raised = blocks + torch.diag_embed((share * elements + torch.finfo(blocks.dtype).tiny).where(elements != 0, 1))
+    return matrix.with_blocks(matrix.blocks.index_put((entries,), raised))
 
-    values = matrix.pattern.to_scipy(matrix.blocks.flatten().numpy(force=True))
-    vector = np.ones(values.shape[0]) if candidate is None else candidate[:, 0, 0].numpy(force=True)
-    unbalanced = np.abs(values @ vector) > (2 * rounding + 1e-14) * (abs(values) @ np.abs(vector))
-    if unbalanced.all():
-        return None
-    count, labels = connected_components(values != 0, directed=False)
-    squares = np.bincount(labels, np.abs(vector) ** 2, count)
-    singular = (np.bincount(labels, unbalanced, count) == 0) & (squares > 0)
-    if not singular.any():
-        return None
-    rows = np.flatnonzero(singular[labels])
-    columns = (np.cumsum(singular) - 1)[labels[rows]]
-    pattern = sparse.Pattern(np.append(0, np.cumsum(singular[labels])), columns, int(singular.sum()))
-    entries = torch.from_numpy(vector[rows] / np.sqrt(squares[labels[rows]])).to(matrix.blocks)
-    by_weight = np.argsort(np.abs(values.diagonal() * vector**2)[rows], kind="stable")
-    pins = np.empty(pattern.width, dtype=np.int64)
-    pins[columns[by_weight]] = rows[by_weight]  # the last, and heaviest, stays
-    return NullSpace(sparse.BlockMatrix(pattern, entries.view(-1, 1, 1)), pins)
+
+def _through(left: BlockMatrix, right: BlockMatrix, vectors: Tensor) -> Tensor:
+    """left right† vectors"""
+    left, right = (
+        m if m.blocks.dtype == vectors.dtype else m.with_blocks(m.blocks.to(vectors.dtype)) for m in (left, right)
+    )
+    return sparse.multiply(left, sparse.multiply(sparse.adjoint(right), vectors))
+
+
+def find_null_space(matrix: BlockMatrix, near_null: Tensor | None, rounding: float) -> NullSpace | None:
+    """For a Hermitian matrix whose numbers, like those of `near_null`, have this relative rounding."""
+    side, like = matrix.block_shape[0], matrix.blocks
+    units = torch.eye(side, dtype=like.dtype, device=like.device).repeat(matrix.pattern.height, 1, 1)
+    strict, options = 2 * rounding + 1e-14, [units] if near_null is None else [near_null, units]
+    rough = max(strict, PRINTED_ROUNDING)
+    if near_null is None and side == 1 and (row_sums(matrix).abs() > rough * row_sums(magnitudes(matrix))).all():
+        return None  # No row is balanced, which is told without leaving the device.
+    search = _Search(matrix.to_scipy(), strict)
+    for candidates in options:
+        search.look_among(candidates.flatten(0, 1).numpy(force=True))
+    return search.result(like) if search.found.any() else None
+
+
+class _Search:
+    """All components are treated at once, each with small dense matrices of its own."""
+
+    def __init__(self, matrix: Any, strict: float) -> None:
+        import scipy.sparse
+        from scipy.sparse.csgraph import connected_components
+
+        matrix.eliminate_zeros()
+        self.matrix, self.sizes, self.strict, rows = matrix, abs(matrix), strict, matrix.shape[0]
+        count, self.labels = connected_components(self.sizes, directed=False)
+        self.members = scipy.sparse.csr_array((np.ones(rows), (self.labels, np.arange(rows))), (count, rows))
+        self.diagonal = np.abs(matrix.diagonal())
+        means = (self.members @ self.diagonal / self.members.sum(axis=1))[self.labels]
+        self.weights = np.minimum(np.divide(self.diagonal, means, out=np.ones(rows), where=means > 0), 1)
+        self.scales = np.where(means > 0, means, 1)[:, None]
+        self.modes, self.found = np.zeros((rows, 0), matrix.dtype), np.zeros((count, 0), bool)
+        self.exact = True
+
+    def look_among(self, candidates: NDArray) -> None:
+        """A component keeps the modes of the first candidates that give it as many as any."""
+        candidates = candidates / np.abs(candidates).max(axis=0)
+        vectors, errors, present = self._orthonormal(candidates, np.abs(candidates))
+        energies = self._gram(vectors, self.matrix @ vectors / self.scales)
+        rotation = np.linalg.eigh(energies + 4 * self.matrix.shape[0] * ~present[:, None] * np.eye(present.shape[1]))[1]
+        vectors, errors = self._times(vectors, rotation), self._times(errors, np.abs(rotation))
+        # A mode may vanish at a site, while the rounding of the combination that gives it does not.
+        errors = errors + np.abs(vectors).max(axis=1, keepdims=True)
+        images, bounds = self.matrix @ vectors, self.sizes @ errors / 2
+        terms = (vectors.conj() * images).real / self.scales
+        balanced, printed = (
+            self.members @ (np.abs(images) > share * bounds) == 0 for share in (self.strict, PRINTED_ROUNDING)
+        )
+        # Unlike a small mass or a weak tie to the ground, rounding gives some rows a negative sum.
+        negative = self.members @ ((terms < 0) & (np.abs(images) > self.strict * bounds)) > 0
+        noise = self.members @ terms <= 4 * np.sqrt(self.members @ terms**2)
+        found = (balanced | (printed & negative & noise)) & (self.members @ np.abs(vectors) ** 2 > 0.5)
+        better = found.sum(axis=1) > self.found.sum(axis=1)
+        if better.any():
+            rough = (
+                self.members @ (np.abs(images) > 1e-14 * self.sizes @ np.abs(vectors).max(axis=1, keepdims=True)) > 0
+            )
+            self.exact &= not (rough & found)[better].any()
+            self.found = np.c_[self.found & ~better[:, None], found & better[:, None]]
+            self.modes = np.c_[self.modes, vectors] * self.found[self.labels]
+
+    def result(self, like: Tensor) -> NullSpace:
+        modes, found, side = self.modes, self.found, like.shape[1]
+        weighted = modes * self.weights[:, None]
+        duals = self._times(
+            weighted, np.linalg.inv(self._gram(modes, weighted) + ~found[:, None] * np.eye(found.shape[1]))
+        )
+        rows, which = np.nonzero(found[self.labels])
+        columns, count = (np.cumsum(found) - 1).reshape(found.shape)[self.labels[rows], which], int(found.sum())
+        keys, slots = np.unique(rows // side * count + columns, return_inverse=True)
+        pattern = sparse.Pattern(np.searchsorted(keys // count, np.arange(len(modes) // side + 1)), keys % count, count)
+
+        def stored(vectors: NDArray) -> BlockMatrix:
+            blocks = np.zeros((len(keys), side, 1), vectors.dtype)
+            blocks[slots, rows % side, 0] = vectors[rows, which]
+            return BlockMatrix(pattern, torch.from_numpy(blocks).to(like))
+
+        pins, weak = None, bool((self.sizes.data < WEAK * self.diagonal[self.sizes.indices]).any())
+        if side == 1 and found.sum(axis=1).max() == 1:
+            by_weight = np.argsort(self.diagonal[rows] * np.abs(modes[rows, which]) ** 2, kind="stable")
+            pins = np.empty(count, dtype=np.int64)
+            pins[columns[by_weight]] = rows[by_weight]  # The last, and heaviest, stays.
+        return NullSpace(stored(modes), stored(duals), pins, weak, self.exact)
+
+    def _orthonormal(self, vectors: NDArray, errors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """By Gram-Schmidt on each component. `errors` bounds what cancels in each, and dependent ones become zero."""
+        vectors, errors, present = (
+            vectors.copy(),
+            errors.copy(),
+            np.zeros((self.members.shape[0], vectors.shape[1]), bool),
+        )
+        for index, (vector, error) in enumerate(zip(vectors.T, errors.T, strict=True)):
+            for _ in range(2 * bool(index)):
+                overlaps = (self.members @ (vectors[:, :index].conj() * vector[:, None]))[self.labels]
+                vector -= (vectors[:, :index] * overlaps).sum(axis=1)
+                error += (errors[:, :index] * np.abs(overlaps)).sum(axis=1)
+            length, uncertain = (np.sqrt(self.members @ np.abs(part) ** 2) for part in (vector, error))
+            present[:, index] = length > 2 * self.strict * uncertain
+            factors = np.divide(1, length, out=np.zeros_like(length), where=present[:, index])[self.labels]
+            vector *= factors
+            error *= factors
+        return vectors, errors, present
+
+    def _gram(self, left: NDArray, right: NDArray) -> NDArray:
+        return np.stack([self.members @ (column.conj()[:, None] * right) for column in left.T], axis=1)
+
+    def _times(self, vectors: NDArray, small: NDArray) -> NDArray:
+        return sum(column[:, None] * small[self.labels, index] for index, column in enumerate(vectors.T))  # type: ignore[return-value]

@@ -53,7 +53,7 @@ class OneOperator:
         fields = self.operator.as_field(fields, "a training batch")
         target = torch.zeros_like(fields) if target is None else self.operator.as_field(target, "the target")
         dtype, layout = torch.promote_types(pair.dtype, fields.dtype), self.operator.layout
-        network, times = fusion.on_vectors(self.network, layout, dtype), self.operator.action(dtype).times
+        network, times = fusion.on_vectors(self.network, layout, dtype), pair.definite.action(dtype).times
         output = fields + layout.on_fields(lambda error: network(times(error)), target - fields, dtype)
         return output, target.to(output.dtype).expand_as(output)
 

@@ -57,7 +57,7 @@ def _of_matrix(operator: NativeOperator) -> dict[str, Any]:
     return {
         "matrix": operator.extra_repr(),
         "hermitian": operator.is_hermitian(),
-        "graph_zero_modes": 0 if null_space is None else len(null_space.pins),
+        "graph_zero_modes": 0 if null_space is None else null_space.count,
     }
 
 

@@ -1,0 +1,94 @@
+"""`solve`: a set-up and a solve in one call, with matrices and right-hand sides as SciPy takes them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from torchmg import inputs, transforms
+from torchmg.api.fitting import fit
+from torchmg.api.operators import operator_for
+from torchmg.api.solution import ConvergenceError, Solution
+from torchmg.inputs import InputError
+from torchmg.operators import Operator
+
+
+@transforms.uncompiled
+def solve(
+    A: Any,
+    f: Any,
+    *,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    x0: Any = None,
+    max_iterations: int = 1000,
+    callback: Callable[[Any], object] | None = None,
+    block_size: int = 1,
+    near_null: Any = None,
+    seed: int = 0,
+    throw: bool = True,
+) -> Solution:
+    """Set up a network and solve A x = f, until ‖f - A x‖ ≤ max(rtol ‖f‖, atol) holds for each right-hand side.
+
+    To solve again with the same A, keep the solver of `fit(A, steps=0)` instead.
+
+    Args:
+        A: A matrix that `as_operator` takes, SciPy's `LinearOperator`, or an operator.
+        f: For a matrix, `(n,)` or `(n, k)` with a column for each right-hand side; for an operator, its fields. x is a
+            NumPy array unless f is a tensor or x has derivatives.
+        rtol: As for `Solver.solve`.
+        atol: An absolute tolerance.
+        x0: Where to start, shaped like f.
+        max_iterations: The most passes of the network.
+        callback: Called with the present x, shaped like f, after each iteration.
+        block_size: As for `as_operator`.
+        near_null: As for `as_operator`.
+        seed: Fixes the set-up.
+        throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the best solution instead.
+    """
+    inputs.callback(callback, "callback")
+    operator, in_columns = operator_for(A, "solve", block_size, near_null), not isinstance(A, Operator)
+    f, x0 = (given.toarray() if hasattr(given, "toarray") else given for given in (f, x0))
+    if in_columns and isinstance(f, Tensor) and not isinstance(A, Tensor):
+        operator = operator.to(f.device)
+    rhs, start = (_as_fields(operator, given, name, in_columns) for given, name in ((f, "f"), (x0, "x0")))
+
+    def as_given(x: Tensor) -> Any:
+        x = x.mT.contiguous() if in_columns and x.ndim == 2 else x
+        return x if isinstance(f, Tensor) or transforms.carries_derivative(x) else x.numpy(force=True)
+
+    solver, observe = (
+        fit(operator, steps=0, seed=seed, learner=_learner(operator)),
+        callback and (lambda x: callback(as_given(x))),
+    )
+    solution = solver.solve(
+        rhs, rtol=rtol, atol=atol, x0=start, max_iterations=max_iterations, callback=observe, throw=False
+    )
+    x, fallbacks = as_given(solution.x), tuple(dict.fromkeys(solver.fallbacks + solution.fallbacks))
+    residuals: Any = solution.residuals if isinstance(x, Tensor) else solution.residuals.numpy(force=True)
+    solution = replace(solution, x=x, residuals=residuals, fallbacks=fallbacks)
+    if throw and not solution.converged:
+        raise ConvergenceError(solution)
+    return solution
+
+
+def _learner(operator: Any) -> str | None:
+    """None repays itself in one call. A matrix-free operator takes only the default, which is none there."""
+    return None if getattr(operator, "has_entries", False) else "auto"
+
+
+def _as_fields(operator: Any, values: Any, name: str, in_columns: bool) -> Any:
+    """They are checked before the set-up is paid for."""
+    if values is None and name == "x0":
+        return None
+    tensor = inputs.as_tensor(values, name)
+    inputs.check_finite(tensor, name)
+    tensor = tensor if isinstance(values, Tensor) else tensor.to(operator.device)
+    if not in_columns:
+        return tensor
+    (size,) = operator.field_shape
+    if tensor.ndim not in (1, 2) or len(tensor) != size:
+        hint = f"; its right-hand sides are rows, so pass its transpose {name}.T" * (tensor.shape[1:] == (size,))
+        raise InputError(f"{name} must have shape ({size},) or ({size}, k), not {tuple(tensor.shape)}{hint}")
+    return tensor.mT if tensor.ndim == 2 else tensor

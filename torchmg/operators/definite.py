@@ -1,0 +1,116 @@
+"""The Hermitian positive definite matrix G that stands in for a matrix A which is nearly one.
+
+A row of A is *bare* if it holds nothing but its diagonal, as where a Dirichlet value is imposed. Let C be the other
+entries in the columns of bare rows, and d the diagonal. Then G = (A - C) s, made exactly Hermitian, where the diagonal
+s holds signs. So A x = f is G y = f - C d⁻¹ f with x = s y, apart from A's asymmetry, which
+refinement against A itself removes.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse, transforms
+from torchmg.sparse import BlockMatrix
+
+ASSEMBLY_ROUNDING = 2e-5
+"""The asymmetry that counts as rounding: summing in single precision or printing six digits stays below it."""
+
+
+@dataclass(frozen=True)
+class Asymmetry:
+    size: float
+    """|A_ij - A_ji*| at most, relative to the entry or to the geometric mean of the two diagonal elements."""
+    entry: tuple[int, int]
+    """Where it is, counted in the rows of a vector."""
+
+
+@dataclass(frozen=True)
+class Reformulation:
+    signs: Tensor
+    """s, `(sites, components, 1)`."""
+    kept: Tensor | None
+    """Which numbers of the blocks are not in C, if any are."""
+    elimination: BlockMatrix | None
+    """C d⁻¹"""
+    asymmetry: Asymmetry | None
+    """Of A - C."""
+
+    @property
+    def changes_nothing(self) -> bool:
+        return self.kept is None and bool((self.signs == 1).all())
+
+    def definite(self, matrix: BlockMatrix) -> BlockMatrix:
+        """G"""
+        blocks = matrix.blocks * _of_columns(matrix, self.signs)
+        blocks = blocks if self.kept is None else blocks * self.kept
+        if self.asymmetry is not None or transforms.tracked(blocks):
+            blocks = blocks / 2 + sparse.adjoint(BlockMatrix(matrix.pattern, blocks)).blocks / 2
+        return BlockMatrix(matrix.pattern, blocks, hermitian=True)
+
+    def eliminated(self, vectors: Tensor, adjoint: bool = False) -> Tensor:
+        """(1 - C d⁻¹) v, or the same with the adjoint. It is a new tensor, or v itself."""
+        if self.elimination is None:
+            return vectors
+        matrix = self.elimination.with_blocks(self.elimination.blocks.to(vectors.dtype))
+        return sparse.residual(sparse.adjoint(matrix) if adjoint else matrix, vectors, vectors)
+
+
+def reformulate(matrix: BlockMatrix) -> Reformulation:
+    """For a matrix with a symmetric pattern. Only values count, not which zeros are stored or how they are blocked."""
+    diagonal = elements(matrix).real[..., None]
+    outside = off_diagonal(matrix)
+    bare = (row_sums(outside) == 0) & (diagonal != 0)
+    removed = (outside.blocks != 0) & _of_columns(matrix, bare)
+    kept, elimination = None, None
+    if removed.any():
+        kept, divisors = ~removed, _of_columns(matrix, diagonal.where(bare, 1))
+        elimination = BlockMatrix(matrix.pattern, matrix.blocks * removed / divisors)
+    coupled = diagonal[~bare]
+    negative = bool((coupled < 0).any() and not (coupled > 0).any())
+    # A bare row that nothing else refers to is an eigenvalue, whose sign is as harmless as a Dirichlet row's.
+    signs = torch.where(bare, diagonal.sign(), -1.0 if negative else 1.0).to(diagonal.dtype)
+    rest = matrix if kept is None else BlockMatrix(matrix.pattern, matrix.blocks * kept)
+    return Reformulation(signs, kept, elimination, asymmetry_of(rest))
+
+
+def asymmetry_of(matrix: BlockMatrix) -> Asymmetry | None:
+    """None if the matrix is exactly Hermitian."""
+    blocks = matrix.blocks
+    difference = blocks - sparse.adjoint(BlockMatrix(matrix.pattern, blocks)).blocks
+    if blocks.is_meta or not difference.any():
+        return None
+    roots, rows, side = elements(matrix).abs().sqrt(), matrix.pattern.rows(), blocks.shape[1]
+    means = roots[rows][:, :, None] * roots[matrix.pattern.columns][:, None, :]
+    shares = (difference.abs() / torch.maximum(blocks.abs(), means)).nan_to_num(0, 0)
+    entry, within = divmod(int(shares.argmax()), side**2)
+    row, column = int(rows[entry]) * side + within // side, int(matrix.pattern.columns[entry]) * side + within % side
+    return Asymmetry(float(shares.max()), (row, column))
+
+
+def elements(matrix: BlockMatrix) -> Tensor:
+    """The diagonal elements, `(sites, components)`."""
+    return sparse.blocks.full(matrix.diagonal(), matrix.quaternion).diagonal(dim1=1, dim2=2)
+
+
+def magnitudes(matrix: BlockMatrix) -> BlockMatrix:
+    return BlockMatrix(matrix.pattern, matrix.expanded().blocks.abs())
+
+
+def off_diagonal(matrix: BlockMatrix) -> BlockMatrix:
+    """The magnitudes of the entries, with zeros on the diagonal."""
+    sizes = magnitudes(matrix)
+    entries = sparse.uploaded(matrix.pattern, "diagonal", matrix.pattern.diagonal, sizes.blocks)
+    sizes.blocks.diagonal(dim1=1, dim2=2)[entries] = 0
+    return sizes
+
+
+def row_sums(matrix: BlockMatrix) -> Tensor:
+    """`(sites, components, 1)`"""
+    return sparse.multiply(matrix, matrix.blocks.new_ones((matrix.pattern.width, matrix.block_shape[1], 1)))
+
+
+def _of_columns(matrix: BlockMatrix, values: Tensor) -> Tensor:
+    """A value for each unknown, at each number of its column."""
+    return values.index_select(0, sparse.uploaded(matrix.pattern, "columns", matrix.pattern.columns, values)).mT
