@@ -1,12 +1,13 @@
 """What differs on a GPU: which devices are one, their free memory, and the precision of their matrix products."""
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import torch
+
+from torchmg import forks
 
 GPU_TYPES = ["cuda"]
 """Device types whose module, such as `torch.cuda`, has CUDA's streams and graphs, and for which Triton compiles."""
@@ -43,7 +44,7 @@ def synchronise(device: torch.device) -> None:
         runtime(device).synchronize(device)
 
 
-_lock = threading.Lock()
+_lock = forks.lock()
 _users = 0
 _undo: list[Callable[[], Any]] = []
 

@@ -35,7 +35,10 @@ learners:
   race: [256, 256]
 chain: {shape: [256, 256], length: 6, angles: [0.002, 0.05]}
 ranks: {shape: [256, 256], files: 160}
+estimates: {flat: 1024, cube: 100, qcd: 16}
+warm_up: {flat: 16, cube: 6, qcd: 4}
 quick:
+  estimates: {flat: 16, cube: 6, qcd: 4}
   learners:
     gauge:
       - {name: su2-2d, group: su2, betas: [1], shapes: [[16, 16]]}

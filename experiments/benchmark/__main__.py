@@ -6,6 +6,7 @@ from experiments import harness
 from experiments.benchmark import (
     composed,
     ensemble,
+    estimates,
     fermions,
     footprint,
     laplacian,
@@ -21,6 +22,7 @@ SUITES = {
     "laplacian": laplacian.main,
     "composed": composed.main,
     "footprint": footprint.main,
+    "estimates": estimates.main,
     "startup": startup.main,
     "media": media.lattices,
     "networks": media.networks,

@@ -23,6 +23,9 @@ class Gauge:
     def peak(self) -> float:
         return _status("VmHWM") - self.before
 
+    def now(self) -> float:
+        return _status("VmRSS") - self.before
+
     def held(self) -> float:
         return _settled() - self.before
 

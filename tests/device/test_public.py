@@ -57,7 +57,7 @@ LINES = [
     "solve u.nersc --mass2 0.1 --source noise --output solutions/",
     "modes --model anderson --shape 8x8 --k 2 --output modes.npy",
     "learn --shape 8x8 --sweeps 1 --delta_m2 1e-2 --steps 2 --resident 1 --output learner",
-    "sample --model o3 --shape 4x4 --beta 0.5 --cycles 3 --warm_up 2 --output series.npz",
+    "sample --model o3 --shape 4x4 --beta 0.5 --cycles 3 --warm_up 2 --output series.npy",
     "sample s --cycles 3 --warm_up 2",
     "demo --shape 8x8 --sweeps 2 --steps 2 --delta_m2 1e-2",
 ]

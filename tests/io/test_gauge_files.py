@@ -1,4 +1,5 @@
 import json
+import re
 import struct
 
 import numpy as np
@@ -106,7 +107,7 @@ def test_openqcd_axes(tmp_path):
 def test_a_wrong_header_plaquette_is_refused(tmp_path):
     links, path = mg.heatbath((2,) * 4, beta=2.0, sweeps=2), tmp_path / "a.nersc"
     mg.save_gauge(links, path)
-    path.write_bytes(path.read_bytes().replace(f"{mg.plaquette(links):.12f}".encode(), b"0.123456"))
+    path.write_bytes(re.sub(rb"PLAQUETTE = \S+", b"PLAQUETTE = 0.123456", path.read_bytes(), count=1))
     with pytest.raises(mg.InputError, match="wrong plaquette"):
         mg.load_gauge(path)
 

@@ -69,6 +69,11 @@ def make(operator: NativeOperator, kind: str, given: tuple[Tensor, bool] | None,
         return noise.to(operator.device)
     (fields, flat), unknowns = given, math.prod(operator.field_shape)
     inputs.check_finite(fields, kind)
+    if flat and fields.shape[1] == unknowns + 1 and fields[:, 0].tolist() == list(range(len(fields))):
+        fields = fields[:, 1:]  # pandas numbers the columns in a first line.
+    as_columns = fields.ndim == 2 and (flat or len(operator.field_shape) == 1)
+    if as_columns and fields.shape[1] != unknowns == len(fields):  # Only the other orientation fits.
+        fields = fields.T
     if flat and fields.shape[1] != unknowns:
         raise InputError(f"{kind} must have {unknowns} rows, one per unknown, not {fields.shape[1]}")
     fields = fields.reshape(-1, *operator.field_shape).squeeze(0) if flat else fields

@@ -12,6 +12,7 @@ from torchmg import inputs
 from torchmg.cli import report
 from torchmg.cli.options import files_in
 from torchmg.inputs import InputError
+from torchmg.io import results as result_files
 from torchmg.io.records import Record, fingerprint
 from torchmg.ranks import Ranks
 from torchmg.storage import files
@@ -32,6 +33,8 @@ def run(options: Any, solve: Callable[[Any], dict[str, Any]], settings: dict[str
         [path for name in (options.input, *options.more_inputs) for path in files_in(name)],
         Path(options.output),
     )
+    if folder.suffix.lower() in result_files.SUFFIXES and not (folder.is_dir() or options.output.endswith(os.sep)):
+        raise InputError(f"several operators need a folder for their solutions, and {folder} is the name of a file")
     names, ranks = [path.name for path in paths], Ranks.here()
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"two files are named {repeated[0]}, and so would their solutions be")

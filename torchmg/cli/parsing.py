@@ -14,10 +14,14 @@ from jsonargparse import ArgumentParser
 
 import torchmg
 from torchmg import inputs
+from torchmg.cli.help import help_for
 from torchmg.cli.report import Lines
 from torchmg.inputs import InputError
 
 MAX_CONFIG_BYTES = 2**20
+SHORT = {"-h": "--help", "-o": "--output"}
+SEVERAL = ("shape", "site", "betas")
+"""Their numbers may be words of their own, as in --shape 16 16."""
 
 
 @dataclass(frozen=True)
@@ -55,18 +59,12 @@ def parse(argv: list[str], commands: Mapping[str, Command]) -> tuple[str, Any, b
     name = inputs.choice(argv[0], commands, "the command")
     types = {field.name: field.type for field in fields(commands[name].options)}
     several = types.pop("more_inputs", None) is not None
-    parser = _Parser(prog=f"torchmg {name}", description=commands[name].summary)
-    if "input" in types:
-        parser.add_argument(
-            "file", nargs="*", default=[], help="The same as --input." + " Several make an ensemble." * several
-        )
-    parser.add_argument("--config", help="A YAML file with any of the options below.")
-    parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
+    parser = _Parser(prog=f"torchmg {name}")
     parser.add_class_arguments(commands[name].options, as_group=False, skip={"more_inputs"} if several else None)
-
     typed, names = _typed(argv[1:], [*types, "config", "json", "help"])
     if "help" in typed:
-        parser.parse_args(["--help"])
+        print(help_for(name, commands[name].options))
+        raise SystemExit(0)
     as_json, config = "json" in typed, typed.pop("config", None)
     typed.pop("json", None)
     typed = ({} if config is None else _typed_in(Path(config), list(types))) | typed
@@ -77,23 +75,28 @@ def parse(argv: list[str], commands: Mapping[str, Command]) -> tuple[str, Any, b
     given = parser.parse_args([f"--{key}={_spelt(typed[key], types[key])}" for key in typed.keys() - texts.keys()])
     if names:
         texts |= {"input": names[0]} | ({"more_inputs": tuple(names[1:])} if several else {})
-    return name, commands[name].options(**{key: given[key] for key in types} | texts), as_json
+    return name, commands[name].options(**{key: given[key] for key in typed} | texts), as_json
 
 
 def _typed(words: list[str], keys: list[str]) -> tuple[dict[str, str], list[str]]:
     """The text after each flag, which may be like -1e-3, and the other words."""
     names: list[str] = []
-    typed, rest = {}, iter(words)
+    typed: dict[str, str] = {}
+    key, rest = "", iter(words)
     for word in rest:
-        if word == "--":
+        word = SHORT.get(word, word)
+        if key in SEVERAL and re.fullmatch(r"[\d\s,.x×]+", typed[key] + word) and not Path(word).exists():
+            typed[key] += f" {word}"
+        elif word == "--":
             names += rest
-        elif word.startswith("--") or word == "-h":
+        elif word.startswith("--"):
             flag, equals, value = word[2:].partition("=")
-            key = _known(flag or "help", keys, "option")
+            key = _known(flag, keys, "option")
             typed[key] = value if equals or key in ("json", "help") else next(rest, "--")
             if typed[key].startswith("--") and not equals:
                 raise InputError(f"--{key} needs a value")
         else:
+            key = ""
             names.append(word)
     return typed, names
 

@@ -15,8 +15,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from torch import Tensor
 
 from torchmg.inputs import InputError
+from torchmg.io import results
 from torchmg.ranks import Ranks
-from torchmg.storage import files
 
 _within_stage = ContextVar("within_stage", default=False)
 
@@ -85,12 +85,14 @@ def show(result: dict[str, Any], as_json: bool) -> None:
             print(f"{key.replace('_', ' '):{width}}  {_text(value)}")
 
 
-def outcome(result: Any, fields: Tensor, output: str | None, seconds: float, subject: str | None) -> dict[str, Any]:
+def outcome(
+    result: Any, fields: Tensor, unknowns: int, output: str | None, seconds: float, subject: str | None
+) -> dict[str, Any]:
     """Writes the fields of a `Solution` or `Modes` that converged, or else says why it did not."""
     if not result.converged:
         complain(f"{subject}: " * bool(subject) + result.explain())
     elif output is not None:
-        files.write_tensor(fields, output)
+        results.write(fields, output, unknowns)
     summary = {name: getattr(result, name) for name in ("converged", "status", "iterations")}
     return {**summary, "seconds": seconds, "output": output if result.converged else None}
 
@@ -98,6 +100,11 @@ def outcome(result: Any, fields: Tensor, output: str | None, seconds: float, sub
 def complain(message: str) -> None:
     lines = message if isinstance(message, Lines) else _text(message)
     print(f"torchmg: {lines}\n", end="", file=sys.stderr)  # in one piece, since ranks share the stream
+
+
+def note(message: str) -> None:
+    """What a user may want to know, although nothing is wrong."""
+    print(message, file=sys.stderr)
 
 
 def cause(error: Exception) -> str | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmg import inputs, limits
 from torchmg.inputs import InputError
-from torchmg.io import matrix_market, text
+from torchmg.io import matrix_market, tables, text
 from torchmg.storage import files
 
 
@@ -17,6 +17,22 @@ def holds_matrix(path: Path) -> bool:
         return b".npy" in files.head(path, 64)  # the name of the first member
     with files.reading(path):
         return text.read_text(path, 256).lstrip().startswith("%")
+
+
+def holds_fields(path: Path) -> bool:
+    """Whether the file could be right-hand sides and cannot be an operator."""
+    start = files.head(path, 64)
+    try:
+        if start.startswith((files.NPY_MAGIC, files.ZIP_MAGIC)):
+            shape = files.read_tensor(path).shape
+            return not (len(shape) > 3 and shape[0] == len(shape) - 3 and shape[-1] == shape[-2])
+        content = text.read_text(path, 2**16)
+    except InputError:
+        return False
+    if banner := matrix_market.BANNER.match(content):
+        sizes = matrix_market.SIZES.search(content, banner.end())
+        return sizes is not None and len(set(sizes[1].split()[:2])) == 2
+    return "\0" not in content and not content.startswith("BEGIN_HEADER") and any(map(str.isdecimal, content))
 
 
 def read(path: Path) -> Any:
@@ -55,7 +71,7 @@ def read_fields(path: files.PathLike) -> tuple[Tensor, bool]:
             limits.require(8 * matrix.shape[0] * matrix.shape[1], "its dense form")
             columns = matrix.toarray()
         else:
-            columns = text.table(content)
+            columns = tables.parse(content)
         if not columns.size:
             raise InputError("the file holds no numbers")
         return inputs.as_tensor(columns.T, "the right-hand side"), True

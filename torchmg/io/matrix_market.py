@@ -12,7 +12,7 @@ from torchmg.io import text
 
 BANNER = re.compile(r"\s*%+\s*MatrixMarket\b(.*)", re.IGNORECASE)
 SIZES = re.compile(r"^[ \t]*([^%#\s].*)", re.MULTILINE)
-NUMBERS_PER_VALUE = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
+NUMBERS_PER_VALUE = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 MIRRORS = {"general": None, "symmetric": np.positive, "hermitian": np.conj, "skew-symmetric": np.negative}
 EMPTY_ROWS = 10**6
 """How many more rows than entries a file may claim, since rows cost memory that no data vouches for."""

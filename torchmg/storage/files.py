@@ -142,14 +142,6 @@ def read_tensor(path: PathLike) -> Tensor:
         return inputs.as_tensor(np.load(file, allow_pickle=False), "the array")
 
 
-def write_tensor(tensor: Tensor, path: PathLike) -> None:
-    """As `.pt` if the name says so, else as `.npy`."""
-    if Path(path).suffix.lower() == ".pt":
-        write_torch(tensor.detach().cpu().clone(), Path(path))
-    else:
-        write_npy(tensor, path)
-
-
 def write_npy(tensor: Tensor, path: PathLike) -> None:
     with atomic(path) as file:
         np.save(file, tensor.numpy(force=True))

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torchmg as mg
-from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output
+from torchmg.cli.options import NetworkOptions, OperatorOptions, check_weights
 from torchmg.cli.report import Lines
 from torchmg.inputs import InputError
 
@@ -23,7 +23,7 @@ class Options(NetworkOptions, OperatorOptions):
 def run(options: Options) -> dict[str, Any]:
     if options.output is None:
         raise InputError("fit needs --output, the file for the solver")
-    check_output(options.output, options.input, options.checkpoint)
+    check_weights(options.output, options.input, options.checkpoint)
     solver, seconds = options.fit(options.operator(), options.steps, options.seed)
     solver.save(options.output)
     rate = mg.convergence(solver.network)

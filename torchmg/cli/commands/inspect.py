@@ -3,7 +3,7 @@ from pathlib import Path
 from typing import Any
 
 import torchmg as mg
-from torchmg.cli.options import checked_device
+from torchmg.cli.options import check_recognised, checked_device
 from torchmg.cli.report import Lines, stage
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file, solver_file
@@ -20,12 +20,14 @@ class Options:
     Args:
         input: The file.
         shape: The extents of a LIME file that does not state them.
+        index: Which configuration, from 0, of a LIME file that holds several.
         criteria: For a solver, also the trace norm E and the two-grid criterion E1, which take many solves.
         device: Where to compute, such as cpu or cuda.
     """
 
     input: str | None = None
     shape: str | None = None
+    index: int | None = None
     criteria: bool = False
     device: str = "cpu"
 
@@ -34,6 +36,7 @@ def run(options: Options) -> dict[str, Any]:
     if options.input is None:
         raise InputError("inspect needs a file")
     device = checked_device(options.device)
+    check_recognised(options.input)
     if matrix_file.holds_matrix(Path(options.input)):
         return _of_matrix(mg.load_matrix(options.input).to(device))
     if solver_file.holds_archive(Path(options.input)):
@@ -41,7 +44,7 @@ def run(options: Options) -> dict[str, Any]:
             return _of_solver(mg.load(options.input, device=device), options.criteria)
         learner = mg.Learner.load(options.input)
         return {"learner": learner.extra_repr(), "weights": sum(weight.numel() for weight in learner.parameters())}
-    links = mg.load_gauge(options.input, shape=options.shape, device=device)
+    links = mg.load_gauge(options.input, shape=options.shape, index=options.index, device=device)
     with stage("lowest eigenvalue"):
         return {
             "shape": list(links.shape[1:-2]),

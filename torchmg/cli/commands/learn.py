@@ -7,7 +7,15 @@ from typing import Any, Literal, get_args
 import torchmg as mg
 from torchmg import inputs
 from torchmg.cli import report
-from torchmg.cli.options import OperatorOptions, check_output, checked_device, files_in, learner_named, pick
+from torchmg.cli.options import (
+    OperatorOptions,
+    check_output,
+    check_weights,
+    checked_device,
+    files_in,
+    learner_named,
+    pick,
+)
 from torchmg.cli.options.operator import Model
 from torchmg.inputs import InputError
 from torchmg.operators import Operator
@@ -58,7 +66,7 @@ class Options(OperatorOptions):
 def run(options: Options) -> dict[str, Any]:
     if options.output is None:
         raise InputError("learn needs --output, the file for the learner")
-    check_output(options.output, options.checkpoint)
+    check_weights(options.output, options.checkpoint)
     if (start := learner_named(options.learner)) is None:
         start = mg.Learner(**pick(options, *SIZES, "seed"))
     else:

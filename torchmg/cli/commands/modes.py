@@ -8,7 +8,7 @@ import torch
 import torchmg as mg
 from torchmg.api.modes import affordable_block
 from torchmg.cli import report
-from torchmg.cli.options import OperatorOptions, check_output, checked_device, pick
+from torchmg.cli.options import OperatorOptions, check_result, checked_device, pick
 from torchmg.io import solver_file
 from torchmg.lattice.geometry import parse_shape
 
@@ -22,7 +22,7 @@ class Options(OperatorOptions):
         rtol: The eigen-residual to reach, relative to each eigenvalue.
         method: lobpcg, or inverse, the paper's inverse iteration.
         max_iterations: The most steps.
-        output: A .npy or .pt file for the modes. It is written only if they converged.
+        output: A .npy, .pt, .mtx, .txt or .csv file for the modes. It is written only if they converged.
     """
 
     k: int = 4
@@ -33,7 +33,7 @@ class Options(OperatorOptions):
 
 
 def run(options: Options) -> dict[str, Any]:
-    check_output(options.output, options.input)
+    check_result(options.output, options.input)
     if options.input is None and options.shape is not None:  # before the field is generated
         affordable_block(
             options.k, math.prod(parse_shape(options.shape)), torch.float64, checked_device(options.device)
@@ -42,5 +42,7 @@ def run(options: Options) -> dict[str, Any]:
     problem = options.saved_solver() if saved else options.operator(needs_mass=False)
     with report.stage("modes") as finding:
         modes = mg.lowest_modes(problem, **pick(options, "k", "rtol", "method", "max_iterations", "seed"), throw=False)
-    summary = report.outcome(modes, modes.vectors, options.output, finding.seconds, options.input)
+    summary = report.outcome(
+        modes, modes.vectors, modes.vectors[0].numel(), options.output, finding.seconds, options.input
+    )
     return {**summary, "values": modes.values.tolist(), "residuals": modes.residuals.tolist()}

@@ -5,10 +5,10 @@ import torch
 
 import torchmg as mg
 from torchmg.cli import report
-from torchmg.cli.options import check_output, checked_device, pick
+from torchmg.cli.options import check_result, checked_device, pick
 from torchmg.inputs import InputError
+from torchmg.io import results
 from torchmg.montecarlo.model import Kernels
-from torchmg.storage import files
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Options:
         device: Where to compute, such as cpu or cuda.
         log_dir: A folder for TensorBoard's traces.
         checkpoint: A file to which the run is saved, and from which it goes on if the file exists.
-        output: A .npy or .pt file for the series, (observables, chains, cycles), in the printed order.
+        output: A .npy, .pt, .mtx, .txt or .csv file for the series, (observables, chains, cycles), as printed.
     """
 
     input: str | None = None
@@ -57,14 +57,14 @@ class Options:
 def run(options: Options) -> dict[str, Any]:
     if (options.input is None) == (options.model is None):
         raise InputError("give either a saved solver or a --model")
-    check_output(options.output, options.input, options.checkpoint)
+    check_result(options.output, options.input, options.checkpoint)
     device = checked_device(options.device)
     model: Any = options.model or mg.load(options.input or "", device=device)
     names = [name for name in asdict(options) if name not in ("input", "model", "device", "output")]
     with report.stage("sample") as progress:
         samples = mg.sample(model, **pick(options, *names), device=device if options.model else None, progress=progress)
     if options.output is not None:
-        files.write_tensor(torch.stack(list(samples.series.values())), options.output)
+        results.write(torch.stack(list(samples.series.values())), options.output, options.cycles)
     warnings = {average.warning for average in samples.averages.values()} - {None}
     for warning in warnings:
         report.complain(f"no error bar: {warning}")

@@ -10,34 +10,47 @@ import torchmg as mg
 from torchmg import inputs
 from torchmg.api import sources
 from torchmg.cli import ensemble, report
-from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output, pick
+from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output, check_result, pick
 from torchmg.coarsening.learned import FEWEST_SOLVES
+from torchmg.inputs import InputError
 from torchmg.io import matrix_file, records, solver_file
 from torchmg.operators import Dirac, NativeOperator
+from torchmg.ranks import Ranks
 from torchmg.storage import files
+
+
+class _Default(str):
+    """It is told from the same word as the user typed it."""
+
+
+ASSUMED = _Default("point")
 
 
 @dataclass(frozen=True)
 class Options(NetworkOptions, OperatorOptions):
     """Solve with a saved solver, or straight from a gauge field or a matrix, or from many.
 
+    A second file of right-hand sides, as in `torchmg solve A.mtx b.txt`, is the source.
+
     Args:
         steps: Training steps, unless the input is a saved solver. Training pays only for hundreds of solves.
         source: point or wall (a column for each spin and colour: the propagator), noise, a .npy or .pt file of fields,
-            or a text or Matrix Market file with a column for each.
+            or a text, CSV or Matrix Market file with a column for each.
         site: Where the source is, such as 0,0,0,4. A wall, or a fermion's noise, covers its time slice.
-        rtol: The relative residual to reach. By default 1e-8, or 1e-5 in single precision.
+        rtol: The relative residual to reach. By default 1e-8, or 1e-5 in single precision, or what rounding allows.
+        atol: An absolute residual that is enough.
         max_iterations: The most passes of the network.
         krylov: none iterates the bare network, as the paper does.
-        output: A .npy or .pt file for the solution. It is written only if the solve converged. For several
-            files, or a folder of them, it is a folder; the same command then does only what is missing there.
+        output: A .npy, .pt, .mtx, .txt or .csv file for the solution. It is written only if the solve converged. For
+            several files, or a folder of them, it is a folder; the same command then does only what is missing there.
         plot: For fermions, a picture file for the pion correlator and its effective mass.
     """
 
     steps: int = 0
-    source: str = "point"
+    source: str = ASSUMED
     site: str | None = None
     rtol: float | None = None
+    atol: float = 0.0
     max_iterations: int = 1000
     krylov: Literal["auto", "cg", "gcr", "none"] = "auto"
     output: str | None = None
@@ -46,19 +59,35 @@ class Options(NetworkOptions, OperatorOptions):
 
 
 def run(options: Options) -> dict[str, Any]:
+    if len(options.more_inputs) == 1 and _are_operator_and_source(options.input or "", options.more_inputs[0]):
+        if options.source is not ASSUMED:
+            raise InputError(f"{options.more_inputs[0]} holds right-hand sides, and --source gives others")
+        options = replace(options, source=options.more_inputs[0], more_inputs=())
+    elif (
+        (kind := options.source.strip().lower()) in sources.KINDS
+        and kind != options.source
+        and not Path(options.source).exists()
+    ):
+        options = replace(options, source=kind)
+    if options.source is ASSUMED and options.site is None and Ranks.here().index == 0:
+        report.note("No right-hand side was given, so a point source at the origin is assumed; --source gives another.")
     if not ensemble.is_meant(options):
         return _solve(options, [])
     options.refuse("an ensemble", "plot", "checkpoint", "long_links")
-    names = {field.name for field in fields(OperatorOptions)} - {"input", "device"} | {"source", "site", "rtol"}
+    names = {field.name for field in fields(OperatorOptions)} - {"input", "device"} | {"source", "site", "rtol", "atol"}
     settings = {name: value for name, value in pick(options, *sorted(names)).items() if value != getattr(Options, name)}
     if options.source not in sources.KINDS:
         settings["source"] = records.fingerprint(Path(options.source))
     return ensemble.run(options, partial(_solve, previous=[]), settings)
 
 
+def _are_operator_and_source(first: str, second: str) -> bool:
+    return Path(first).is_file() and Path(second).is_file() and matrix_file.holds_fields(Path(second))
+
+
 def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
     """The `previous` operator is kept until the next exists, which then shares the index work of its lattice."""
-    check_output(options.output, options.input, options.source, options.checkpoint, options.long_links)
+    check_result(options.output, options.input, options.source, options.checkpoint, options.long_links)
     check_output(options.plot, options.input, options.source, options.checkpoint, options.long_links, options.output)
     if options.plot is not None:
         inputs.choice(Path(options.plot).suffix.lower(), (".png", ".pdf", ".svg"), "the suffix of --plot")
@@ -75,9 +104,12 @@ def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
         solver, _ = options.fit(operator, options.steps, options.seed)
     krylov = None if options.krylov == "none" else options.krylov
     with report.stage("solve") as solving:
-        solution = solver.solve(f, **pick(options, "rtol", "max_iterations"), krylov=krylov, throw=False)
-    summary = report.outcome(solution, solution.x, options.output, solving.seconds, options.input)
-    summary |= {**pick(solution, "residual", "history"), "columns": solution.residuals.numel()}
+        solution = solver.solve(f, **pick(options, "rtol", "atol", "max_iterations"), krylov=krylov, throw=False)
+    summary = report.outcome(
+        solution, solution.x, math.prod(solver.operator.field_shape), options.output, solving.seconds, options.input
+    )
+    summary |= {**pick(solution, "residual", "rtol", "history"), "columns": solution.residuals.numel()}
+    summary["source"] = options.source + " (assumed)" * (options.source is ASSUMED and options.site is None)
     summary |= {
         "learner": solver.network.written_by,
         "fallbacks": [*dict.fromkeys(solver.fallbacks + solution.fallbacks)] or None,

@@ -1,6 +1,14 @@
 """Groups of options that several commands take, and the steps that they stand for."""
 
-from torchmg.cli.options.checks import check_output, checked_device, files_in, pick
+from torchmg.cli.options.checks import (
+    check_output,
+    check_recognised,
+    check_result,
+    check_weights,
+    checked_device,
+    files_in,
+    pick,
+)
 from torchmg.cli.options.network import NetworkOptions, learner_named
 from torchmg.cli.options.operator import GaugeOptions, OperatorOptions
 
@@ -9,6 +17,9 @@ __all__ = [
     "NetworkOptions",
     "OperatorOptions",
     "check_output",
+    "check_recognised",
+    "check_result",
+    "check_weights",
     "checked_device",
     "files_in",
     "learner_named",

@@ -7,6 +7,7 @@ import torch
 
 from torchmg import inputs
 from torchmg.inputs import InputError
+from torchmg.io import gauge, matrix_file, results, solver_file
 from torchmg.ranks import Ranks
 from torchmg.storage import files
 
@@ -25,6 +26,30 @@ def check_output(output: str | None, *sources: str | None) -> None:
         Path(name).resolve() for name in sources if name
     ]:
         raise InputError(f"the output {output} would replace an input")
+
+
+def check_result(output: str | None, *sources: str | None) -> None:
+    """The same for an array, whose format is that of its suffix."""
+    check_output(output, *sources)
+    if output is not None:
+        results.check_name(output)
+
+
+def check_weights(output: str, *sources: str | None) -> None:
+    """The same for a solver or a learner."""
+    check_output(output, *sources)
+    if Path(output).suffix.lower() in results.SUFFIXES:
+        raise InputError(f"cannot write {output}: it would be a safetensors file, which its suffix denies")
+
+
+def check_recognised(name: str) -> None:
+    path = Path(name)
+    if not (gauge.is_recognised(path) or matrix_file.holds_matrix(path) or solver_file.holds_archive(path)):
+        kinds = "a gauge field, a Matrix Market or .npz matrix, or a saved solver"
+        hint = "; right-hand sides come after the operator, or with --source" * matrix_file.holds_fields(path)
+        raise InputError(
+            f"{path}: the file is {f'unrecognised: it is not {kinds}{hint}' if path.stat().st_size else 'empty'}"
+        )
 
 
 def files_in(name: str) -> list[Path]:

@@ -17,7 +17,7 @@ from torchmg.training.options import Training
 
 @dataclass(frozen=True)
 class NetworkOptions:
-    """A network and its training.
+    """The network and its training.
 
     Args:
         method: The network.

@@ -11,7 +11,7 @@ from torch import Tensor
 import torchmg as mg
 from torchmg.api.fermions import with_fermion_mass
 from torchmg.api.operators import with_mass
-from torchmg.cli.options.checks import checked_device, pick
+from torchmg.cli.options.checks import check_recognised, checked_device, pick
 from torchmg.cli.report import stage
 from torchmg.coarsening import memory
 from torchmg.inputs import InputError
@@ -53,10 +53,11 @@ class GaugeOptions:
 
 @dataclass(frozen=True)
 class OperatorOptions(GaugeOptions):
-    """An operator.
+    """The operator.
 
     Args:
         input: A gauge field, a matrix or a saved solver. Without one, a --model of --shape is generated.
+        index: Which configuration, from 0, of a LIME file that holds several.
         model: In a gauge field, gauge (the Laplacian), wilson or staggered; or a random medium to generate.
         disorder: For anderson, the potential's bound; for conductance, the logarithms' spread; for percolation, p.
         block_size: How many consecutive unknowns of a matrix belong to one site.
@@ -73,6 +74,7 @@ class OperatorOptions(GaugeOptions):
     """
 
     input: str | None = None
+    index: int | None = None
     model: Model = "gauge"
     disorder: float | None = None
     block_size: int = 1
@@ -92,12 +94,15 @@ class OperatorOptions(GaugeOptions):
         device = checked_device(self.device)
         if self.input is None:
             self.require_memory(device)
+            self.refuse("a field that is generated", "index")
+        else:
+            check_recognised(self.input)
         from_matrix = self.input is not None and matrix_file.holds_matrix(Path(self.input))
         if self.model in ("wilson", "staggered") and not from_matrix:
             return self._fermion().to(device)
         self.refuse("anything but --model wilson or staggered", *FERMION_OPTIONS)
         if from_matrix:
-            self.refuse("a matrix", "shape", "boundary", "model", "disorder")
+            self.refuse("a matrix", "index", "shape", "boundary", "model", "disorder")
             vectors = None if self.near_null is None else matrix_file.read_fields(self.near_null)[0]
             operator: CoupledOperator = mg.load_matrix(self.input or "", block_size=self.block_size, near_null=vectors)
         elif self.input is None and self.model != "gauge":
@@ -143,7 +148,7 @@ class OperatorOptions(GaugeOptions):
                 raise InputError(f"--{name} does not apply to {subject}")
 
     def _links(self) -> Tensor:
-        return self.generate() if self.input is None else mg.load_gauge(self.input, shape=self.shape)
+        return self.generate() if self.input is None else mg.load_gauge(self.input, **pick(self, "shape", "index"))
 
     def _fermion(self) -> CoupledOperator:
         self.refuse("a fermion, which takes --mass", "mass2", "delta_m2", "block_size", "near_null", "disorder")

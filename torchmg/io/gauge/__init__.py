@@ -16,22 +16,35 @@ from torchmg.storage import files
 SUFFIXES = {".npy": "npy", ".pt": "pt", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
 
 
-def load_gauge(path: files.PathLike, *, shape: Any = None, device: torch.device | str = "cpu") -> Tensor:
-    """Links `(d, *lattice, N, N)` from a NERSC, ILDG, SciDAC, MILC, openQCD, `.npy` or `.pt` file.
+def load_gauge(
+    path: files.PathLike, *, shape: Any = None, index: int | None = None, device: torch.device | str = "cpu"
+) -> Tensor:
+    """Links `(d, *lattice, N, N)` from a NERSC, ILDG, SciDAC, MILC, openQCD, DDalphaAMG, `.npy` or `.pt` file.
 
     Every checksum and plaquette that the file states is verified. Lattice formats give complex128; `.npy` and `.pt`
     keep their type. `shape`, the extents in x, y, z, t, is needed only for a LIME file that does not state them.
+    `index`, from 0, is needed only for one that holds several configurations.
     """
     path, extents = Path(path), None if shape is None else parse_shape(shape)
     device, start = inputs.device(device), files.head(path, 64)
     array = files.read_tensor(path) if start.startswith((files.NPY_MAGIC, files.ZIP_MAGIC)) else None
     with files.reading(path):
-        links = as_links(_read_lattice_format(path, start, extents) if array is None else array)
+        if not start.startswith(lime.MAGIC):
+            layout.chosen(index, 1)
+        links = as_links(_read_lattice_format(path, start, extents, index) if array is None else array)
         if extents is not None and links.shape[1:-2] != extents:
             raise InputError(f"the lattice is {tuple(links.shape[1:-2])}, not {extents}")
     if device.type != "cpu":
         limits.require(links.nbytes, "this gauge field", device)
     return links.to(device)
+
+
+def is_recognised(path: Path) -> bool:
+    """Whether the file starts like one of the formats."""
+    start = files.head(path, 64)
+    return start.startswith(
+        (files.NPY_MAGIC, files.ZIP_MAGIC, nersc.MAGIC, lime.MAGIC, *milc.BYTE_ORDERS)
+    ) or openqcd.has_header(start)
 
 
 def save_gauge(links: Any, path: files.PathLike, *, format: str | None = None) -> None:
@@ -60,19 +73,19 @@ def format_of(path: Path, format: str | None, dimensions: int, colours: int) -> 
     return format
 
 
-def _read_lattice_format(path: Path, start: bytes, extents: tuple[int, ...] | None) -> Tensor:
+def _read_lattice_format(path: Path, start: bytes, extents: tuple[int, ...] | None, index: int | None) -> Tensor:
     limits.require(3 * path.stat().st_size, "reading it")
     if start.startswith(nersc.MAGIC):
         links = nersc.read(path.read_bytes())
     elif start.startswith(lime.MAGIC):
-        links = lime.read(path.read_bytes(), extents)
+        links = lime.read(path.read_bytes(), extents, index)
     elif start[:4] in milc.BYTE_ORDERS:
         links = milc.read(path.read_bytes())
     elif openqcd.has_header(start):
         links = openqcd.read(path.read_bytes())
     else:
         raise InputError(
-            "this is not a NERSC, ILDG, SciDAC, MILC, openQCD, .npy or .pt gauge field"
+            "this is not a NERSC, ILDG, SciDAC, MILC, openQCD, DDalphaAMG, .npy or .pt gauge field"
             if start
             else "the file is empty"
         )

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmg import inputs
 from torchmg.inputs import InputError
 from torchmg.storage import files
 
@@ -43,6 +44,13 @@ def rotated_sums(words: NDArray[np.uint32]) -> tuple[int, ...]:
             total ^= (word << shift | word >> (32 - shift)) & 0xFFFFFFFF
         sums.append(total)
     return tuple(sums)
+
+
+def chosen(index: int | None, count: int) -> int:
+    """Which of a file's configurations is meant."""
+    if index is None and count > 1:
+        raise InputError(f"the file holds {count} configurations; give index, from 0 to {count - 1}")
+    return inputs.integer(0 if index is None else index, "index", 0, count - 1)
 
 
 def check_sums(computed: Sequence[int], stated: Sequence[int]) -> None:

@@ -67,8 +67,11 @@ def write(links: Tensor, file: IO[bytes]) -> None:
         "STORAGE_FORMAT": "1.0",
         **{f"DIMENSION_{axis}": links.shape[axis] for axis in (1, 2, 3, 4)},
         **{f"BOUNDARY_{axis}": "PERIODIC" for axis in (1, 2, 3, 4)},
-        **{key: f"{mean(links):.12f}" for key, mean in MEANS.items()},
+        **{key: f"{mean(links):.16e}" for key, mean in MEANS.items()},
         "CHECKSUM": f"{_checksum(reals):08x}",
+        "ENSEMBLE_ID": "torchmg",
+        "ENSEMBLE_LABEL": "torchmg",
+        "SEQUENCE_NUMBER": 1,  # Grid needs one, and GLU one above zero.
         "CREATOR": "torchmg",
         "FLOATING_POINT": "IEEE64BIG",
     }

@@ -6,6 +6,7 @@ compiled once, runs a program: a table with a kernel's address, its rows and its
 
 import struct
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
@@ -19,7 +20,8 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from torchmg.sparse.compiled import specialise
+from torchmg import forks
+from torchmg.sparse.compiled import crowding, specialise
 from torchmg.sparse.recording import recording
 
 ADDRESS, FIRST, LAST, WORK, ARITY, ARGUMENTS = range(6)
@@ -70,18 +72,23 @@ def launch(kernel: Callable, quaternion: bool, spans: Sequence[tuple[int, int]],
 
 
 def run(program: NDArray[np.int64], count: int) -> None:
+    """The rows are divided into `count` parts, which fixes the order of sums, whether or not each gets a thread."""
     runner, guard = _runner()
-    if count > 1 and getattr(_team, "size", None) != count:
+    if count == 1 or _inherited:
+        return runner(program, count, False)
+    if getattr(_team, "size", None) != count:
         numba.set_num_threads(count)
         _team.size = count
     with guard:
-        runner(program, count)
+        started, used = time.perf_counter(), time.thread_time()
+        runner(program, count, True)
+        _watch.record(time.perf_counter() - started, time.thread_time() - used)
 
 
 @cache
 def _runner() -> tuple[Callable, AbstractContextManager]:
     before = torch.get_num_threads()
-    signature = types.void(types.Array(types.int64, 1, "C", readonly=True), types.int64)
+    signature = types.void(types.Array(types.int64, 1, "C", readonly=True), types.int64, types.boolean)
     runner = specialise.cached(numba.njit, _run, signature, parallel=True, nogil=True)
     numba.get_num_threads()  # starts Numba's threads, which resets the count of the OpenMP it shares with torch
     torch.set_num_threads(before)
@@ -89,21 +96,39 @@ def _runner() -> tuple[Callable, AbstractContextManager]:
     return runner, _one_at_a_time if numba.threading_layer() == "workqueue" else nullcontext()
 
 
-_one_at_a_time = threading.Lock()
+def _start_team() -> None:
+    """A parallel loop over no rows. The team of a thread that has not chosen its size has a thread for each core."""
+    if numba.threading_layer() == "omp":
+        _runner()[0](np.frombuffer(LINE.pack(0, 0, 0, THREADED_WORK, *[0] * (1 + MAX_ARITY)), np.int64), 2**10, True)
+
+
+def _note_fork() -> None:
+    """Numba ends a process that uses threads which its parent started."""
+    global _inherited
+    _inherited = _inherited or _runner.cache_info().currsize > 0
+
+
+_one_at_a_time = forks.lock()
 _team = threading.local()
+_watch = crowding.Watch(_start_team)
+_inherited = False
+forks.in_each_child(_note_fork)
 
 
-def _run(program: NDArray[np.int64], count: int) -> None:
+def _run(program: NDArray[np.int64], count: int, threaded: bool) -> None:
+    chunks = count * CHUNKS
     for step in range(0, len(program), WORDS):
         first, size = program[step + FIRST], program[step + LAST] - program[step + FIRST]
         line = program.ctypes.data + 8 * step
         if count == 1 or program[step + WORK] < THREADED_WORK:
             _call(line, first, first + size, 0)
-        else:
-            chunks = count * CHUNKS
+        elif threaded:
             for thread in numba.prange(count):
                 for chunk in range(np.int64(thread), chunks, count):
                     _call(line, first + size * chunk // chunks, first + size * (chunk + 1) // chunks, thread)
+        else:
+            for chunk in range(chunks):
+                _call(line, first + size * chunk // chunks, first + size * (chunk + 1) // chunks, chunk % count)
 
 
 @intrinsic

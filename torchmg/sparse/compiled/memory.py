@@ -5,7 +5,6 @@ fills them. Freed buffers wait here instead, up to `RETAINED` bytes. They come f
 """
 
 import math
-import threading
 import weakref
 from collections.abc import Sequence
 
@@ -14,13 +13,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmg import forks
+
 RETAINED = 256 * 2**20
 SMALL = 128 * 2**10
 CACHE_LINE = 64
 DTYPES = {torch.float32: "f4", torch.float64: "f8", torch.complex64: "c8", torch.complex128: "c16"}
 
 _free: list[NDArray[np.uint8]] = []
-_lock = threading.Lock()
+_lock = forks.lock()
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:

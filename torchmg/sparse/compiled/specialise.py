@@ -1,7 +1,6 @@
 """Compiles a kernel for the shapes and precisions of its arguments, and keeps the result on disk."""
 
 import hashlib
-import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -11,7 +10,9 @@ from typing import Any
 import numba
 import torch
 from numba import types
+from numba.core.registry import cpu_target
 
+from torchmg import forks
 from torchmg.sparse import hopping
 from torchmg.sparse.compiled.tiles import Indices, Shape, Tiles
 from torchmg.sparse.lazy import without_collection
@@ -27,7 +28,7 @@ PLAIN = {
 }
 
 _compiled: dict[tuple, Any] = {}
-_lock = threading.Lock()
+_lock = forks.lock()
 
 
 def address(kernel: Callable, quaternion: bool, kinds: tuple[Kind, ...]) -> int:
@@ -46,10 +47,11 @@ def cached(compiler: Callable, function: Any, signature: Any, **options: Any) ->
     """`function` compiled under a name of its own.
 
     Numba notices changes to the function's file only, and two processes that add to one function's cache can overwrite
-    each other's code. A name made from the signature and all the generator's sources avoids both.
+    each other's code, even with code for another processor if machines share the folder. A name made from the
+    signature, all the generator's sources and the processor avoids both.
     """
     twin = FunctionType(function.__code__, function.__globals__)
-    digest = hashlib.sha256(f"{_sources()}{signature}".encode()).hexdigest()[:20]
+    digest = hashlib.sha256(f"{_sources()}{_processor()}{signature}".encode()).hexdigest()[:20]
     twin.__name__ = twin.__qualname__ = f"{function.__name__}_{digest}"
     try:
         return compiler(signature, cache=True, **options)(twin)
@@ -60,6 +62,12 @@ def cached(compiler: Callable, function: Any, signature: Any, **options: Any) ->
 def sequential(function: Callable, signature: str) -> Callable:
     """An ordinary Numba function on arrays."""
     return cached(numba.njit, function, signature, nogil=True, error_model="numpy")
+
+
+@cache
+def _processor() -> str:
+    """The model and the instruction sets that code is generated for, and the compiler."""
+    return f"{cpu_target.target_context.codegen().magic_tuple()}{numba.__version__}"
 
 
 @cache
