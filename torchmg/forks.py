@@ -15,7 +15,7 @@ def in_each_child(action: Callable[[], object]) -> None:
 def lock() -> threading.Lock:
     """A lock that is free in the child, where the thread that held it does not exist."""
     made = threading.Lock()
-    in_each_child(lambda: made.locked() and made.release())
+    in_each_child(lambda: made.release() if made.locked() else None)
     return made
 
 

@@ -34,11 +34,11 @@ class FallbackWarning(UserWarning):
     """Something that was asked for did not work, and something else was done. The result's `fallbacks` list it."""
 
 
-def warn(fallback: str) -> None:
+def warn(message: str, category: type[Warning] = FallbackWarning) -> None:
     """At the caller's own line, however many wrappers lie between."""
     frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
     ours = takewhile(lambda module: module.partition(".")[0] in ("torchmg", "torch", "contextlib", "functools"), frames)
-    warnings.warn(fallback, FallbackWarning, stacklevel=1 + len([*ours]))
+    warnings.warn(message, category, stacklevel=1 + len([*ours]))
 
 
 def constant(tensor: Any) -> Any:

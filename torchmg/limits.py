@@ -5,10 +5,12 @@ from pathlib import Path
 
 import torch
 
-from torchmg import devices
+from torchmg import devices, inputs
 from torchmg.inputs import InputError
 
 ALWAYS_FITS = 2**26
+DOUBT = 20
+"""The percentage of the true peak by which an estimate may miss it. The benchmark's `estimates` measures them."""
 SOLVE_VECTORS = 16
 """About the most that a solve holds for each right-hand side, counted in vectors of double precision."""
 SMALLEST_BATCH = 4
@@ -17,13 +19,20 @@ CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 
 def require(size: int, what: str, device: torch.device | None = None) -> None:
-    """`size` is a low estimate of the further bytes needed on the device, by default the host."""
+    """`size` estimates the further bytes needed on the device, by default the host. If they may not fit, it warns."""
     gpu = device if device is not None and devices.is_gpu(device) else None
     if size <= ALWAYS_FITS or not (gpu or device is None or device.type == "cpu"):
         return
-    if size > (free := available() if gpu is None else devices.free_memory(gpu)):
-        where = f" on {gpu}" * bool(gpu)
-        raise InputError(f"{what} needs at least {in_units(size)} of memory{where}, and {in_units(free)} is available")
+    free, where = available() if gpu is None else devices.free_memory(gpu), f" on {gpu}" * bool(gpu)
+    least, most = size * 100 // (100 + DOUBT), size * 100 // (100 - DOUBT)
+    if least > free:
+        raise InputError(f"{what} needs at least {in_units(least)} of memory{where}, and {in_units(free)} is available")
+    if most > free:
+        inputs.warn(
+            f"{what} needs {in_units(least)} to {in_units(most)} of memory{where}, and {in_units(free)} is available, "
+            "so it may run out",
+            RuntimeWarning,
+        )
 
 
 def affordable_batch(wanted: int, size: int, device: torch.device) -> int:

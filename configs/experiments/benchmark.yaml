@@ -35,9 +35,11 @@ learners:
   race: [256, 256]
 chain: {shape: [256, 256], length: 6, angles: [0.002, 0.05]}
 ranks: {shape: [256, 256], files: 160}
+sharing: {shape: [256, 256], seconds: 5}
 estimates: {flat: 1024, cube: 100, qcd: 16}
 warm_up: {flat: 16, cube: 6, qcd: 4}
 quick:
+  sharing: {shape: [16, 16], seconds: 0.1}
   estimates: {flat: 16, cube: 6, qcd: 4}
   learners:
     gauge:

@@ -14,6 +14,7 @@ from experiments.benchmark import (
     matrices,
     media,
     modes,
+    sharing,
     startup,
 )
 from torchmg import inputs
@@ -24,6 +25,7 @@ SUITES = {
     "footprint": footprint.main,
     "estimates": estimates.main,
     "startup": startup.main,
+    "sharing": sharing.main,
     "media": media.lattices,
     "networks": media.networks,
     "matrices": matrices.main,

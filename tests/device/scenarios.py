@@ -17,7 +17,7 @@ import torch
 from torch import nn
 
 import torchmg as mg
-from tests import helpers
+from tests import helpers, matrices
 
 SCENARIOS = {}
 
@@ -236,6 +236,22 @@ def zero_modes_and_fixed_sites(device):
     free, fixed = mg.medium(bonds), bonds[0] > 1.45
     f, held = noise(free), mg.medium(bonds, potential=bonds[1], fixed=fixed)
     return mg.fit(free, steps=0).solve(f - f.mean()), mg.fit(held, steps=0).solve(held.source(noise(held)))
+
+
+@scenario("penalty", "rows", "negative", "body", "single", interpreted=("rows",))
+def matrices_as_people_bring_them(device, kind):
+    matrix, modes = matrices.truss(4)
+    options = {"block_size": 2, "near_null": modes} if kind == "body" else {}
+    if kind != "body":
+        matrix = matrices.dirichlet(
+            6, "penalty" if kind == "penalty" else "rows", size=1e12 if kind == "penalty" else 1
+        )
+    matrix = (-matrix if kind == "negative" else matrix).astype(np.float32 if kind == "single" else float)
+    f = torch.from_numpy(matrix @ np.sin(np.arange(2 * matrix.shape[0], dtype=matrix.dtype)).reshape(-1, 2)).to(device)
+    seen = []
+    solution = mg.solve(torch_sparse(matrix, device), f, callback=seen.append, **options)
+    assert len(seen) == solution.iterations and solution.residual <= solution.rtol
+    return solution, mg.solve(matrix, f[:, 0], atol=1e-4, x0=seen[-1][:, 0], **options)
 
 
 @scenario()

@@ -43,7 +43,9 @@ def watched(further=list, by_site=False):
     """Counts "loaded" and "stored" bytes, and those of the "sectors" that hold them.
 
     An instruction of one program counts an address once, however many of its threads use it, or `by_site` once for each
-    site that uses it. No cache between instructions is assumed. An access outside the kernel's arguments and the `further()` tensors fails.
+    site that uses it. No cache between instructions is assumed.
+
+    An access outside the kernel's arguments and the `further()` tensors fails.
     """
     traffic = Counter()
     load, store = InterpreterBuilder.create_masked_load, InterpreterBuilder.create_masked_store

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 import torchmg as mg
+from tests import matrices
 from torchmg.cli import main
 
-VERSION_1, VERSION_2 = Path(__file__).parent / "version_1", Path(__file__).parent / "version_2"
+VERSION_1, VERSION_2, VERSION_3 = (Path(__file__).with_name(f"version_{number}") for number in (1, 2, 3))
 SPINS = {"model": "o3", "shape": (4, 4), "beta": 1.0, "warm_up": 2}
 
 
@@ -42,6 +43,7 @@ SINCE_VERSION_2 = {
     "chebyshev": lambda: mg.fit(laplacian(), smoother=mg.Chebyshev, sweeps=2, steps=10),
     "stencil": lambda: mg.fit(mg.stencil(NEAREST, shape=(6, 5)), smoother=mg.DampedJacobi, cycle="K", steps=0),
 }
+SINCE_VERSION_3 = {"stand_in": lambda: mg.fit(-matrices.dirichlet(6, "rows"), steps=0)}
 
 
 def probe(operator):
@@ -56,7 +58,7 @@ def images(solver):
 
 def write(folder):
     folder.mkdir()
-    solvers = {f"{name}.safetensors": make() for name, make in (SOLVERS | SINCE_VERSION_2).items()}
+    solvers = {f"{name}.safetensors": make() for name, make in (SOLVERS | SINCE_VERSION_2 | SINCE_VERSION_3).items()}
     for name, solver in solvers.items():
         solver.save(folder / name)
     torch.save({name: solver.state_dict() for name, solver in solvers.items()}, folder / "state_dicts.pt")

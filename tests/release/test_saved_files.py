@@ -10,12 +10,13 @@ import torch
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise, residuals
 from tests.release import fixtures, state_fixtures
-from tests.release.fixtures import VERSION_1, VERSION_2
+from tests.release.fixtures import VERSION_1, VERSION_2, VERSION_3
 from tests.release.state_fixtures import MORE_SOLVERS, VERSION_1_STATE
 from torchmg.cli import main
 
 EXPECTED = dict(np.load(VERSION_1 / "expected.npz"))
 NAMES = {VERSION_1: fixtures.SOLVERS, VERSION_2: fixtures.SOLVERS | fixtures.SINCE_VERSION_2}
+NAMES[VERSION_3] = NAMES[VERSION_2] | fixtures.SINCE_VERSION_3
 FILES = [folder / f"{name}.safetensors" for folder, names in NAMES.items() for name in names]
 
 
@@ -33,13 +34,15 @@ def test_solvers(path):
     check(mg.load(path), path)
 
 
-@pytest.mark.parametrize("name", [f"{name}.safetensors" for name in NAMES[VERSION_2]])
-def test_state_dicts_of_version_2(name):
-    solver = mg.load(VERSION_2 / name)
+@pytest.mark.parametrize(
+    "path", [path for path in FILES if path.parent != VERSION_1], ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+def test_state_dicts_since_version_2(path):
+    solver = mg.load(path)
     for weight in solver.parameters():
         weight.data.zero_()
-    solver.load_state_dict(torch.load(VERSION_2 / "state_dicts.pt", weights_only=True)[name])
-    check(solver, VERSION_2 / name)
+    solver.load_state_dict(torch.load(path.with_name("state_dicts.pt"), weights_only=True)[path.name])
+    check(solver, path)
 
 
 STATES = torch.load(VERSION_1_STATE / "state_dicts.pt", weights_only=True)

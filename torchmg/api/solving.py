@@ -139,7 +139,7 @@ def solve(method: Method, request: Request, f: Any, x0: Any) -> Solution:
 
     results, fallbacks = [], list[str]()
     for piece, size, guess in zip(pieces, sizes, starts, strict=True):
-        b, x = (None if given is None else layout.pack(given, exact, 1 / size) for given in (piece, guess))
+        b, x = layout.pack(piece, exact, 1 / size), None if guess is None else layout.pack(guess, exact, 1 / size)
         result = _solve_batch(
             method, request, b, x, size, dtype, request.callback and partial(observe, size), fallbacks
         )

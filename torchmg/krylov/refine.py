@@ -72,7 +72,7 @@ def refine(
     def seen(change: Tensor) -> None:
         observe(system.solution(sparse.copy(change) if x is None else change + x))  # type: ignore[misc]
 
-    stepping = replace(system, shortfall=equilibration and shortfall, observe=observe and seen)
+    stepping = replace(system, shortfall=shortfall if equilibration else None, observe=seen if observe else None)
     residual, residuals, errors = judge(x)
     divisors, history, pending = scales.tolist(), [float(residuals.max())], ~(errors <= rtol)
     status: Status = "converged"

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmg import forks
 from torchmg.montecarlo import kernels
 from torchmg.montecarlo.supports import Moves
 from torchmg.sparse.compiled import specialise
@@ -63,3 +64,6 @@ def _kernel(name: str) -> Callable:
 @cache
 def _pool(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count)
+
+
+forks.in_each_child(_pool.cache_clear)

@@ -215,7 +215,7 @@ class CoupledOperator(NativeOperator):
         return twin
 
     def stands_for(self) -> Self:
-        def original() -> Self:
+        def original() -> Any:
             twin = rebuilt(self, {id(self._kept): self._original_kept})
             twin.lift = None
             return twin

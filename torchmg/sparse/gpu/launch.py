@@ -16,7 +16,7 @@ from torchmg.sparse.recording import off_the_tape, plain, recording
 THREADS = 256
 """Of a program. Eight such programs fill a multiprocessor."""
 REGISTERS = 128
-"""The most for a thread. Without this, the assembler spills a few to stay at 32, which lets most threads run at once."""
+"""The most for a thread. Otherwise the assembler spills a few to stay at 32, where most threads can run at once."""
 INTERPRETED_TILE = 2**19 if triton.knobs.runtime.interpret else 0
 """The interpreter takes as long for a small tile as for a large one, so there tiles grow up to this many elements."""
 

@@ -4,7 +4,6 @@ Only kernels are captured, so a capture allocates nothing and runs none of the s
 after the step share buffers, as they would have shared the allocator's memory.
 """
 
-import threading
 import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, UntypedStorage
 
-from torchmg import devices
+from torchmg import devices, forks
 from torchmg.sparse import health
 from torchmg.sparse.lazy import without_collection
 from torchmg.sparse.recording import Recording
@@ -114,7 +113,7 @@ class Tape(Recording):
         return tensor.set_(argument.result.storage, argument.offset, (argument.length,))
 
 
-_one_capture_at_a_time = threading.Lock()
+_one_capture_at_a_time = forks.lock()
 
 
 def _one_by_one(program: list[Launch]) -> None:
