@@ -13,7 +13,7 @@ REMEDIES = {
     "operator. Raise rtol, or give f in double precision",
     "breakdown": "the iteration broke down (it diverged, overflowed or made no step). Keep the default krylov, rescale "
     "f, or fit again",
-    "indefinite": "the operator is indefinite (a field has negative energy). If it has a mass, raise that",
+    "indefinite": "the operator is indefinite (a field has negative energy). Raise the mass, if it has one",
 }
 
 
