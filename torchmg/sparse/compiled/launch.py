@@ -28,6 +28,7 @@ ADDRESS, FIRST, LAST, WORK, ARITY, ARGUMENTS = range(6)
 MAX_ARITY = 14
 WORDS = ARGUMENTS + MAX_ARITY
 LINE = struct.Struct(f"{WORDS}q")
+KINDS = {"i4": "indices", "i8": "scratch", "f8": "numbers", "f4": "floats", "c16": "complexes", "b1": "flags"}
 CHUNKS = 4  # per thread, dealt in turn, because rows of different colours differ in length
 THREADED_WORK = 20_000  # multiply-adds; below this, waking the threads costs more than they save
 
@@ -44,7 +45,7 @@ class Pointer:
 
     def __init__(self, array: NDArray) -> None:
         self.array, self.address = array, array.ctypes.data
-        self.kind = "indices" if array.dtype == np.int32 else "scratch"
+        self.kind = KINDS[array.dtype.str[1:]]
 
 
 def launch(kernel: Callable, quaternion: bool, spans: Sequence[tuple[int, int]], work: int, *arguments: Any) -> None:

@@ -25,6 +25,9 @@ PLAIN = {
     "indices": Indices(),
     "scratch": types.CPointer(types.int64),
     "numbers": types.CPointer(types.float64),
+    "floats": types.CPointer(types.float32),
+    "complexes": types.CPointer(types.complex128),
+    "flags": types.CPointer(types.uint8),
 }
 
 _compiled: dict[tuple, Any] = {}

@@ -156,6 +156,18 @@ def _index(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return load_index(builder, *arguments)
 
 
+@type_callable(operator.setitem)
+def _type_set_index(context: Any) -> Callable:
+    return lambda indices, index, value: types.none if isinstance(indices, Indices) else None
+
+
+@lower_builtin(operator.setitem, Indices, types.Integer, types.Integer)
+def _set_index(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    pointer, index, value = arguments
+    builder.store(context.cast(builder, value, signature.args[2], types.int32), builder.gep(pointer, [index]))
+    return context.get_dummy_value()
+
+
 def _elementwise(operation: Callable, instruction: str) -> None:
     @type_callable(operation)
     def _type(context: Any) -> Callable:

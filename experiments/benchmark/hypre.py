@@ -1,0 +1,79 @@
+"""hypre's BoomerAMG as a peer. It needs MPI's compiler and hypre's headers, as in Debian's `libhypre-dev`."""
+
+import os
+import shutil
+import statistics
+import subprocess
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from experiments.benchmark import peers
+
+SETTINGS = tuple(product((0.25, 0.5), (0, 1)))
+"""The threshold of strength, and the number of levels of aggressive coarsening. All else is as hypre comes."""
+MOST_ITERATIONS = 1000
+ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+IN_A_CONTAINER = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+
+
+@dataclass(frozen=True)
+class Result:
+    strength: float
+    aggressive: int
+    set_up: float
+    solve: float
+    iterations: int
+    residual: float
+    """Recomputed here, from the solution."""
+
+    @property
+    def total(self) -> float:
+        return self.set_up + self.solve
+
+
+@dataclass(frozen=True)
+class BoomerAMG:
+    folder: Path
+    ranks: int
+
+    @classmethod
+    def compiled(cls, folder: Path, ranks: int) -> "BoomerAMG | None":
+        """None if hypre is not installed. HYPRE_DIR names its prefix, if that is not /usr."""
+        prefix = Path(os.environ.get("HYPRE_DIR", "/usr"))
+        headers = [*prefix.glob("include/HYPRE.h"), *prefix.glob("include/hypre/HYPRE.h")]
+        if not (headers and shutil.which("mpicc") and shutil.which("mpirun")):
+            return None
+        source, flags = Path(__file__).with_name("boomeramg.c"), [f"-I{headers[0].parent}", f"-L{prefix / 'lib'}"]
+        subprocess.run(["mpicc", "-O2", source, *flags, "-lHYPRE", "-lm", "-o", folder / "boomeramg"], check=True)
+        return cls(folder, ranks)
+
+    def results(self, matrix: Any, f: NDArray, block_size: int, runs: int) -> list[Result]:
+        """For each of the settings. Those that are quickest, in all or for the solve, are the median of `runs`."""
+        arrays = {"offsets": (matrix.indptr, "i4"), "columns": (matrix.indices, "i4"), "values": (matrix.data, "f8")}
+        for name, (array, dtype) in (arrays | {"rhs": (f, "f8")}).items():
+            array.astype(dtype).tofile(self.folder / name)
+        found = {setting: [self._run(matrix, f, block_size, *setting)] for setting in SETTINGS}
+        for setting in {min(found, key=lambda s, key=key: getattr(found[s][0], key)) for key in ("total", "solve")}:
+            found[setting] += [self._run(matrix, f, block_size, *setting) for _ in range(runs - 1)]
+        return [_median(results) for results in found.values()]
+
+    def _run(self, matrix: Any, f: NDArray, block_size: int, strength: float, aggressive: int) -> Result:
+        arguments = self.folder, block_size, strength, aggressive, peers.RTOL, MOST_ITERATIONS
+        command = ["mpirun", "-n", self.ranks, self.folder / "boomeramg", *arguments]
+        environment = os.environ | ENVIRONMENT | IN_A_CONTAINER
+        printed = subprocess.run([*map(str, command)], env=environment, check=True, stdout=subprocess.PIPE).stdout
+        set_up, solve, iterations = map(float, printed.split()[-3:])
+        x = np.concatenate([np.fromfile(self.folder / f"x.{rank}") for rank in range(self.ranks)])
+        residual = float(np.linalg.norm(f - matrix @ x) / np.linalg.norm(f))
+        return Result(strength, aggressive, set_up, solve, int(iterations), residual)
+
+
+def _median(results: list[Result]) -> Result:
+    first = results[0]
+    times = (statistics.median(getattr(result, name) for result in results) for name in ("set_up", "solve"))
+    return Result(first.strength, first.aggressive, *times, first.iterations, first.residual)
