@@ -74,7 +74,7 @@ def test_failures_are_told_apart_and_carry_the_best_solution(family, method):
     assert caught.value.solution.x.isfinite().all()
     if family in HERMITIAN:
         negative = mine.operator.with_mass(-2.5)
-        with pytest.raises(mg.IndefiniteError, match="Raise the mass"):
+        with pytest.raises(mg.IndefiniteError, match="MINRES" if family == "matrix" else "Raise the mass"):
             fit(negative, method)
         with pytest.raises(mg.ConvergenceError, match=r"indefinite.*Raise the mass"):
             mg.Solver(mine.network.on(negative)).solve(f)

@@ -93,7 +93,7 @@ def _was_made_for(operator: NativeOperator, interpolation: Interpolation) -> boo
         return False
     try:
         pattern = operator.matrix(with_precision(operator.dtype, interpolation.dtype)).pattern  # A pass will reuse it.
-        sparse.galerkin_patterns(pattern, interpolation.pattern, interpolation.colours)[1].check_colours()
+        sparse.galerkin_pattern(pattern, interpolation.pattern, interpolation.colours).check_colours()
     except ValueError:
         return False
     return True

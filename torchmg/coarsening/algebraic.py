@@ -1,75 +1,94 @@
 """Coarse points and supports from the strength of connections, for operators without a usable geometry."""
 
-import numpy as np
-import torch
+from functools import cache, partial
+from typing import NamedTuple
+
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import sparse
+from torchmg import inputs, sparse
 from torchmg.coarsening.supports import Supports
 from torchmg.lattice.geometry import inverse_order
-from torchmg.sparse import BlockMatrix, Pattern, graphs
+from torchmg.sparse import BlockMatrix, Pattern, structure
+from torchmg.sparse.graphs import Shares, Strong
 
-STRONG = 0.25
-"""A connection is strong if it has this share of the strongest in its row."""
+STRONG = 0.3
+"""A connection is strong if it has this share of the strongest in its row. From 0.25 to 0.35 little changes."""
 OPPOSED = 0.1
 """The weight of a connection that the near-null vectors frustrate."""
-PARENTS, SMALLEST_SHARE = 4, 0.15
-"""A site follows at most so many coarse points, each with at least this much of the largest share."""
+ALLOWANCE, SPEND = 2.0, 0.6
+"""The coarse operators together may hold so many times the blocks of the fine one, and each this share of the rest."""
+FREE_BLOCKS = 20_000
+"""An operator of so few blocks costs less than the calls around it."""
+UNIFORM, UNIFORM_DEGREE = 0.9, 3.5
+"""Where this share of all connections is strong, and a row has so many, aggressive coarsening adds about half to the
+iterations and halves the cost of each, and of the set-up. Elsewhere it more than doubles the iterations."""
 
 
-def strong_supports(matrix: BlockMatrix, near_null: Tensor, positions: NDArray) -> Supports | None:
-    """The next layer, or None if no site is coupled to another.
+class Rule(NamedTuple):
+    aggressive: bool
+    parents: int
+    """The most coarse points that a site follows."""
+    smallest_share: float
+    """Of a parent, against the site's largest."""
+    smoothed: bool
 
-    `positions` orders the rows so that neighbours are close, which the coarse rows inherit within each colour.
+
+RULES = (Rule(False, 4, 0.3, True), Rule(True, 4, 0.15, True), Rule(True, 2, 0.3, False), Rule(True, 1, 0.0, False))
+"""From the best interpolation to the sparsest. The last is plain aggregation, which never adds a coupling."""
+
+
+class Chooser:
+    """For one layer after the other, it takes the first of the `RULES` whose coarse operator is within the allowance.
+
+    `visit` lists the rows so that neighbours are close, which the coarse rows inherit within each colour.
     """
-    pattern = matrix.pattern
-    weights = _strengths(matrix, near_null)
-    strong = graphs.strong_entries(pattern, weights, STRONG)
-    if not strong.any():
-        return None
-    coarse = graphs.split(pattern, strong, np.argsort(positions, kind="stable"))
-    supports, fractions = graphs.interpolation_weights(pattern, weights, strong, coarse, PARENTS, SMALLEST_SHARE)
-    centres = np.flatnonzero(coarse)
-    if near_null.shape[2] > max(matrix.block_shape[0], 2):  # coarse sites with many more components must be fewer
-        supports, fractions, centres = _coarsened_again(pattern, weights, supports, fractions, centres)
-    # The colours come from the coarse operator's pattern, and all three patterns are then renumbered by them.
-    half = pattern.to_scipy() @ supports.to_scipy()
-    couplings = supports.transposition[0].to_scipy() @ half
-    order, colours = graphs.colour_order(couplings, np.argsort(positions[centres], kind="stable"))
-    places = inverse_order(order)
-    interpolation = sparse.renumbered(supports.to_scipy(fractions), places)
-    result = Supports(Pattern.of(interpolation), colours, centres[order], interpolation.data)
-    known = (
-        Pattern.of(sparse.renumbered(half, places)),
-        Pattern.of(sparse.renumbered(couplings[order], places), colours),
-    )
-    sparse.galerkin_patterns(pattern, result.pattern, colours, known)
-    return result
+
+    def __init__(self, matrix: BlockMatrix, visit: NDArray) -> None:
+        self.finest, self.visit, self.allowance = matrix.pattern, visit, ALLOWANCE * matrix.pattern.entries
+
+    def __call__(self, matrix: BlockMatrix, near_null: Tensor) -> Supports | None:
+        """The next layer, or None if no site is coupled to another."""
+        pattern, graph = matrix.pattern, Strong.of(matrix.pattern, *_couplings(matrix, near_null), STRONG, OPPOSED)
+        if not (count := graph.count()):
+            return None
+        vectors = near_null.shape[2]
+        uniform = count >= max(UNIFORM * (pattern.entries - pattern.height), UNIFORM_DEGREE * pattern.height)
+        uniform = uniform and pattern is self.finest and pattern.entries > FREE_BLOCKS and vectors == 1
+        wider = vectors > max(matrix.block_shape[0], 2)  # Coarse sites with many more components must be fewer.
+        split = cache(partial(graph.split, self.visit))
+        for rule in RULES[uniform or wider :]:
+            shares = None
+            if uniform:  # The first colour is as good a start as a splitting, if all rows can reach what is left of it.
+                centres = graph.thinned(graph.coupled(self.visit[self.visit < (pattern.colours or ())[1]]))
+                shares = Shares(graph, centres, rule.parents, rule.smallest_share)
+            if shares is None or not shares.complete:
+                centres = graph.thinned(split()) if rule.aggressive else split()
+                shares = Shares(graph, centres, rule.parents, rule.smallest_share)
+            if rule.smoothed:
+                shares.smooth(in_series=not rule.aggressive)
+            supports = shares.unsorted()
+            factors = supports.transposed(), pattern, supports
+            if structure.estimated_entries(*factors) <= max(SPEND * self.allowance, FREE_BLOCKS):
+                break
+        couplings = structure.product(*factors)
+        order, colours = couplings.colour_order(by_length=True)
+        self.visit = places = inverse_order(order)
+        coarse = Pattern(*couplings.sorted(order, places), len(order), colours)
+        supports, weights = shares.packed(places)
+        sparse.galerkin_pattern(pattern, supports, colours, coarse)
+        self.allowance -= coarse.entries
+        # For one vector the shares are as good as it gets. Several have to be fitted to each other.
+        return Supports(supports, colours, centres[order], weights, descents=0 if vectors == 1 else 1)
 
 
-def _strengths(matrix: BlockMatrix, near_null: Tensor) -> NDArray:
-    """-Re tr v_i† D_ij v_j: in terms of fields u v, D is a graph Laplacian for u with these weights."""
-    pattern = matrix.pattern
-    overlaps = sparse.sampled_product(pattern, near_null, near_null, matrix.quaternion)
-    weights = -(matrix.blocks * overlaps.conj()).real.sum(dim=(1, 2)).double()
-    result = torch.maximum(weights, -OPPOSED * weights).numpy(force=True)
-    result[pattern.diagonal] = 0
-    return result
-
-
-def _coarsened_again(
-    pattern: Pattern, weights: NDArray, supports: Pattern, fractions: NDArray, centres: NDArray
-) -> tuple[Pattern, NDArray, NDArray]:
-    """Two steps in one. The second works on the graph that the first one's fractions induce."""
-    first = supports.to_scipy(fractions)
-    graph = (first.T @ pattern.to_scipy(weights) @ first).tocsr()
-    middle = Pattern.of(graph)
-    links = np.where(middle.rows() == middle.columns, 0, graph.data)
-    strong = graphs.strong_entries(middle, links, STRONG)
-    coarse = graphs.split(middle, strong, np.arange(middle.height)) | (
-        np.bincount(middle.rows(), strong, middle.height) == 0
-    )
-    second, more = graphs.interpolation_weights(middle, links, strong, coarse, PARENTS, SMALLEST_SHARE)
-    both = (first @ second.to_scipy(more)).tocsr()
-    return Pattern.of(both), both.data, centres[coarse]
+def _couplings(matrix: BlockMatrix, near_null: Tensor) -> tuple[NDArray, NDArray]:
+    """Real a and u with u_i a_ij u_j = Re tr v_i† D_ij v_j. For fields w v, these make D a graph Laplacian of w."""
+    if matrix.blocks.shape[1:] == near_null.shape[1:] == (1, 1) and not near_null.is_complex():
+        values, vector = matrix.blocks, near_null
+    else:
+        overlaps = sparse.sampled_product(matrix.pattern, near_null, near_null, matrix.quaternion)
+        left, right = (inputs.reals(blocks).flatten(1) for blocks in (overlaps, matrix.blocks))
+        values = left.mul_(right) @ right.new_ones(right.shape[1])
+        vector = values.new_ones(len(near_null))
+    return values.contiguous().numpy(force=True), vector.contiguous().numpy(force=True)

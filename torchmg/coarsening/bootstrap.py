@@ -1,6 +1,7 @@
 """The search for near-null vectors: they give a network, and the network gives better ones."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -17,6 +18,13 @@ from torchmg.sparse import blocks
 
 PLAIN = Architecture(constrained=False)
 SWEEPS = 20
+QUICK_SITES = 4096
+"""On fewer sites the search is over too soon to be worth avoiding."""
+BALANCED = 1e-5
+"""A row counts as summing to zero within this share of its diagonal, which covers entries in single precision."""
+SECOND_ORDER_SWEEPS, SECOND_ORDER = 5, 0.25
+"""After so many sweeps, noise has a third or more of the energy that the negative couplings alone give it if the matrix
+is of second order. It has an eighth or less for plates, beams and elasticity, which have further low modes."""
 ROUND_STEPS = (6, 16, 16, 16, 16)
 """Step limits of the inverse iterations. The first network is too poor to be worth more; two rounds usually suffice."""
 
@@ -29,8 +37,8 @@ def low_modes(builder: Builder, generator: torch.Generator, start: Tensor | None
     known, width = operator.near_null_vectors(), matrix.blocks.shape[2]
     positive = matrix.block_shape == (1, 1) and has_positive_lowest_mode(matrix)
     if known is not None and known.shape[2] >= width:
-        return spectrum.ritz(operator, _relaxed(matrix, known.to(matrix.blocks.dtype), 4))
-    if positive and _is_dominant(operator):
+        return replace(spectrum.ritz(operator, spectrum.relaxed(matrix, known.to(matrix.blocks.dtype), 2)), guessed=True)
+    if (positive and _is_dominant(operator)) or _constants_will_do(operator, generator):
         return _from_constants(operator)
     dtype = spectrum.working_dtype(operator, builder.precision, 1.0)
     vectors = operator.noise(
@@ -43,16 +51,16 @@ def low_modes(builder: Builder, generator: torch.Generator, start: Tensor | None
         vectors[..., : known.shape[2]] = known
     elif positive:
         vectors = torch.ones_like(vectors)
-    low = spectrum.ritz(operator, _relaxed(operator.matrix(dtype), vectors, SWEEPS))
+    low = spectrum.ritz(operator, spectrum.relaxed(operator.matrix(dtype), vectors, SWEEPS))
     return _bootstrapped(builder, low, first_round=int(positive or warm))
 
 
 def _from_constants(operator: NativeOperator) -> LowModes:
     """Constants are near-null, so no search is needed. They overstate the lowest energy, which is estimated instead."""
     matrix = operator.matrix(operator.exact_dtype)
-    low = spectrum.ritz(operator, _relaxed(matrix, torch.ones_like(matrix.diagonal()), 4))
+    low = spectrum.ritz(operator, spectrum.relaxed(matrix, _ones(matrix), 2))
     smallest, largest = spectrum.diagonal_range(operator)
-    return LowModes(low.vectors, min(low.relative_energy, smallest / largest / matrix.pattern.height))
+    return LowModes(low.vectors, min(low.relative_energy, smallest / largest / matrix.pattern.height), True)
 
 
 def _bootstrapped(builder: Builder, low: LowModes, first_round: int) -> LowModes:
@@ -85,8 +93,27 @@ def has_positive_lowest_mode(matrix: sparse.BlockMatrix) -> bool:
 def _is_dominant(operator: NativeOperator) -> bool:
     """Whether no row of a matrix of scalars has a negative sum."""
     matrix = operator.matrix(operator.exact_dtype)
-    sums = sparse.multiply(matrix, torch.ones_like(matrix.diagonal())).real
+    sums = sparse.multiply(matrix, _ones(matrix)).real
     return bool((sums >= -16 * torch.finfo(operator.dtype).eps * spectrum.diagonal(operator)).all())
+
+
+def _constants_will_do(operator: NativeOperator, generator: torch.Generator) -> bool:
+    """Whether a large real matrix is like a Laplacian although it has positive couplings, as finite elements give."""
+    matrix = operator.matrix(operator.exact_dtype)
+    if matrix.block_shape != (1, 1) or matrix.blocks.is_complex() or matrix.pattern.height < QUICK_SITES:
+        return False
+    ones = _ones(matrix)
+    shares = sparse.multiply(matrix, ones) / spectrum.diagonal(operator)
+    if (shares.abs() <= BALANCED).double().mean() < 0.5 or (shares < -BALANCED).double().mean() > 0.1:
+        return False
+    noise = spectrum.relaxed(matrix, operator.noise(1, generator, operator.exact_dtype), SECOND_ORDER_SWEEPS)
+    negative = matrix.with_blocks(sparse.copy(matrix.blocks).clamp_(max=0))
+    image = sparse.multiply(negative, noise).sub_(sparse.multiply(negative, ones).mul_(noise))
+    return bool(sparse.dot(noise, sparse.multiply(matrix, noise)) > SECOND_ORDER * sparse.dot(noise, image))
+
+
+def _ones(matrix: sparse.BlockMatrix) -> Tensor:
+    return matrix.blocks.new_ones((matrix.pattern.height, 1, 1))
 
 
 def _has_nodes(operator: NativeOperator, by_geometry: bool) -> bool:
@@ -96,21 +123,6 @@ def _has_nodes(operator: NativeOperator, by_geometry: bool) -> bool:
         return False
     extents = operator.grid.shape if by_geometry and operator.grid else ()
     return sum(extent >= 8 for extent in extents) > 1 if by_geometry else sites >= 64
-
-
-def _relaxed(matrix: sparse.BlockMatrix, start: Tensor, sweeps: int) -> Tensor:
-    """Sweeps on D v = 0. Where couplings are weak they leave nothing, so a trace of the start stays."""
-    splitting, zero, vectors = sparse.Splitting.of(matrix), sparse.zeros_like(start), start
-    for _ in range(sweeps // 4):
-        swept = vectors
-        for _ in range(4):
-            swept = sparse.sweep_up(splitting, zero, swept)
-        growth = sparse.dot(swept, swept) / sparse.dot(vectors, vectors)
-        refuse_unless(bool(growth.isfinite().all()), "relaxation diverges")
-        if growth.min() < 1e-8:
-            break
-        vectors = sparse.scale(swept, growth.rsqrt())
-    return vectors.add(start, alpha=1e-6)
 
 
 def _unit_blocks(vectors: Tensor, quaternion: bool) -> Tensor:

@@ -1,9 +1,10 @@
 """From near-null vectors to the interpolations and operators of every layer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from numpy.typing import NDArray
+from torch import Tensor
 
 from torchmg.coarsening import algebraic, geometric, spectrum
 from torchmg.coarsening.energy import minimum_energy
@@ -13,7 +14,7 @@ from torchmg.inputs import InputError
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.operators import NativeOperator
-from torchmg.sparse import blocks
+from torchmg.sparse import BlockMatrix, blocks
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,13 @@ class Builder:
     operator: NativeOperator
     by_geometry: bool
     precision: Precision
+
+    def chooser(self, matrix: BlockMatrix) -> Callable[[BlockMatrix, Tensor], Supports | None]:
+        """It is called with each layer's operator and near-null vectors in turn, until it gives None."""
+        if not self.by_geometry:
+            return algebraic.Chooser(matrix, self.operator.neighbourly_order())
+        halvings = iter(geometric.halvings(self.operator))
+        return lambda *_: next(halvings, None)
 
     @torch.no_grad()
     def layers(self, low: LowModes, architecture: Architecture, chosen: list[Supports] | None = None) -> Hierarchy:
@@ -32,14 +40,13 @@ class Builder:
             low.vectors.to(dtype),
             operator.matrix(dtype),
         )
-        positions: NDArray = operator.layout.site_order
-        halvings = iter(geometric.halvings(operator)) if self.by_geometry else None
+        choose = self.chooser(matrix)
         chosen.clear()
-        while supports := next(halvings, None) if halvings else algebraic.strong_supports(matrix, vectors, positions):
+        while supports := choose(matrix, vectors):
             step = minimum_energy(matrix, supports, vectors)
             chosen.append(supports)
             matrix = result.add(step).coarsest.matrix(dtype)
-            vectors, positions = step.near_null.vectors()[1], positions[supports.centres]  # type: ignore[union-attr]
+            vectors = step.near_null.vectors()[1]  # type: ignore[union-attr]
             diagonal = matrix.diagonal()
             if not (blocks.are_positive(blocks.lifted(diagonal)) and blocks.are_positive(diagonal[:, :1, :1])):
                 refuse_unless(dtype != operator.exact_dtype, "a coarse operator is not positive")
@@ -50,4 +57,6 @@ class Builder:
                 result = replace(self, precision="double").layers(low, architecture, chosen)
                 result.fallbacks.append(spectrum.SET_UP_AGAIN)
                 break
+            if low.guessed and not self.by_geometry:  # This lets them fall off towards a Dirichlet boundary.
+                vectors = spectrum.relaxed(matrix, vectors, 1)
         return result

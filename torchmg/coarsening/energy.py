@@ -1,34 +1,30 @@
 """Starting weights: the interpolation of least energy that reproduces the near-null vectors."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmg import sparse
 from torchmg.coarsening.supports import Supports
+from torchmg.inputs import reals
 from torchmg.nn.constraint import Constraint, NearNull
 from torchmg.nn.hierarchy import Coarsening
 from torchmg.sparse import BlockMatrix, blocks
-
-STEPS = 2
-"""Each coarse site's problem is local and well conditioned; more steps do not improve the cycle."""
 
 
 @torch.no_grad()
 def minimum_energy(operator: BlockMatrix, supports: Supports, near_null: Tensor) -> Coarsening:
     """Split v into pieces B_x, one per support, that minimise Σ_x tr B_x† D B_x; normalised, they are the weights."""
     pattern, quaternion = supports.pattern, operator.quaternion
-    size = near_null.shape[2]
-    constraint = Constraint.of(
-        pattern, quaternion, near_null, _units(pattern.width, (2 if quaternion else size, size), near_null)
-    )
     if supports.weights is None:
-        start = constraint.nearest(near_null.new_zeros((pattern.entries, *near_null.shape[1:])))
+        pieces = near_null.new_zeros((pattern.entries, *near_null.shape[1:]))
     else:
-        rows, fractions = (
-            torch.as_tensor(array, device=near_null.device) for array in (pattern.rows(), supports.weights)
-        )
-        start = near_null.index_select(0, rows) * fractions.to(near_null.dtype.to_real())[:, None, None]
-    pieces = _descend(operator, constraint, start)
+        rows, shares = (torch.as_tensor(array, device=near_null.device) for array in (pattern.rows(), supports.weights))
+        pieces = sparse.selected(near_null, rows).mul_(shares.to(near_null.dtype.to_real())[:, None, None])
+    if supports.descents:
+        constraint = _summing_to(near_null, pattern, quaternion)
+        start = constraint.nearest(pieces) if supports.weights is None else pieces
+        pieces = descend(operator, constraint, start, supports.descents)
     weights, norms = normalised(BlockMatrix(pattern, pieces, quaternion))
     return Coarsening(weights, supports.colours, NearNull(weights, near_null, norms))
 
@@ -36,7 +32,7 @@ def minimum_energy(operator: BlockMatrix, supports: Supports, near_null: Tensor)
 def disorder_blind(operator: BlockMatrix, supports: Supports) -> Coarsening:
     """Linear interpolation of each component, which is right for the free field and knows of no other."""
     pattern, like = supports.pattern, operator.blocks
-    fine, coarse = (_units(sites, like.shape[1:], like) for sites in (pattern.height, pattern.width))
+    fine, coarse = (units(sites, like.shape[1:], like) for sites in (pattern.height, pattern.width))
     weights = Constraint.of(pattern, operator.quaternion, fine, coarse).nearest(
         like.new_zeros((pattern.entries, *like.shape[1:]))
     )
@@ -46,6 +42,19 @@ def disorder_blind(operator: BlockMatrix, supports: Supports) -> Coarsening:
 
 def normalised(pieces: BlockMatrix) -> tuple[BlockMatrix, Tensor]:
     """Weights A_x with orthonormal columns, and the blocks c_x with A_x c_x = B_x."""
+    if pieces.blocks.shape[2] == 1:  # Numbers and quaternions have real norms.
+        pattern, parts = pieces.pattern, reals(pieces.blocks).flatten(1)
+        squares = BlockMatrix(pattern, (parts.square() @ parts.new_ones(parts.shape[1]))[:, None, None])
+        lengths = sparse.multiply(sparse.adjoint(squares), parts.new_ones((pattern.height, 1, 1)))
+        lengths = blocks.lifted(lengths).sqrt_()
+        columns = sparse.uploaded(pattern, "columns", pattern.columns, parts)
+        weights = (parts * lengths.reciprocal().view(-1).index_select(0, columns)[:, None]).view(pieces.blocks.dtype)
+        ones = units(pattern.width, (2 if pieces.quaternion else 1, 1), pieces.blocks)
+        return pieces.with_blocks(weights.view_as(pieces.blocks)), ones * lengths
+    return normalised_blocks(pieces)
+
+
+def normalised_blocks(pieces: BlockMatrix) -> tuple[BlockMatrix, Tensor]:
     gram = sparse.product(sparse.adjoint(pieces), pieces, sparse.diagonal_pattern(pieces.pattern.width))
     norms = blocks.root(blocks.lifted(gram.blocks))
     return sparse.product(
@@ -53,11 +62,19 @@ def normalised(pieces: BlockMatrix) -> tuple[BlockMatrix, Tensor]:
     ), norms
 
 
-def _units(count: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
+def _summing_to(near_null: Tensor, pattern: sparse.Pattern, quaternion: bool) -> Constraint:
+    """The constraint whose coarse vectors are all one, so that its Gram matrices only count."""
+    shape = 2 if quaternion else near_null.shape[2], near_null.shape[2]
+    counts = torch.as_tensor(np.diff(pattern.offsets), device=near_null.device).clamp(min=1)
+    inverses = units(1, shape, near_null) * counts.to(near_null.dtype.to_real()).reciprocal()[:, None, None]
+    return Constraint(pattern, quaternion, near_null, units(pattern.width, shape, near_null), inverses)
+
+
+def units(count: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
     return torch.eye(*shape, dtype=like.dtype, device=like.device).repeat(count, 1, 1)
 
 
-def _descend(operator: BlockMatrix, constraint: Constraint, pieces: Tensor) -> Tensor:
+def descend(operator: BlockMatrix, constraint: Constraint, pieces: Tensor, steps: int) -> Tensor:
     """Jacobi-preconditioned CG on the energy, within the pattern and the constraint."""
     pattern, quaternion = constraint.pattern, operator.quaternion
     jacobi = sparse.block_diagonal(sparse.Splitting.of(operator).inverses, quaternion)
@@ -70,7 +87,7 @@ def _descend(operator: BlockMatrix, constraint: Constraint, pieces: Tensor) -> T
     # Below this the gradient is the rounding noise of the projection, as it is when the start is already optimal.
     noise = 1e3 * torch.finfo(pieces.dtype).eps ** 2 * float(sparse.dot(pieces, image).sum().abs())
     direction, previous = None, 1.0
-    for _ in range(STEPS):
+    for _ in range(steps):
         guess = times(jacobi, gradient)
         slope = float(sparse.dot(gradient, guess).sum())
         direction = guess if direction is None else guess.add_(direction, alpha=slope / previous)

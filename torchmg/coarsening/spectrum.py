@@ -25,6 +25,8 @@ class LowModes:
 
     vectors: Tensor
     relative_energy: float
+    guessed: bool = False
+    """Whether they were given or taken to be constant, and not searched for."""
 
 
 def ritz(operator: NativeOperator, vectors: Tensor) -> LowModes:
@@ -42,6 +44,21 @@ def ritz(operator: NativeOperator, vectors: Tensor) -> LowModes:
     relative = lowest * sites / float(sparse.dot(first, first * diagonal(operator)))
     refuse_unless(relative > SINGULAR, f"a field ξ has (ξ, D ξ) = {lowest:.2g} (ξ, ξ)")
     return LowModes(vectors, relative)
+
+
+def relaxed(matrix: sparse.BlockMatrix, start: Tensor, sweeps: int) -> Tensor:
+    """Sweeps on D v = 0. Where couplings are weak they leave nothing, so a trace of the start stays."""
+    splitting, zero, vectors = sparse.Splitting.of(matrix), sparse.zeros_like(start), start
+    for done in range(0, sweeps, 4):
+        swept = vectors
+        for _ in range(min(4, sweeps - done)):
+            swept = sparse.sweep_up(splitting, zero, swept)
+        growth = sparse.dot(swept, swept) / sparse.dot(vectors, vectors)
+        refuse_unless(bool(growth.isfinite().all()), "relaxation diverges")
+        if growth.min() < 1e-8:
+            break
+        vectors = sparse.scale(swept, growth.rsqrt())
+    return sparse.combine(vectors, 1e-6, start)
 
 
 def working_dtype(operator: NativeOperator, precision: Precision, relative_energy: float) -> torch.dtype:

@@ -18,3 +18,5 @@ class Supports:
     colours: tuple[int, ...]
     centres: NDArray
     weights: NDArray | None = None
+    descents: int = 2
+    """Steps that lower the weights' energy. Each site's problem is local, and more do not improve the cycle."""

@@ -80,8 +80,7 @@ class Sites:
             owners = np.empty(self.rows, np.int32)
             owners[self.row_table] = self.owners(counts)[:, None]
             members = Pattern(np.arange(self.rows + 1), owners, math.prod(counts))
-            graph = members.transposition[0].times(swept.times(members))
-            sites, colours = sparse.graphs.colour_order(graph.to_scipy(), np.arange(graph.height))
+            sites, colours = members.transposition[0].times(swept, members).colour_order()
         return Aggregates(self, Sites(counts, sites, self.chiralities, width, colours, swept is not None))
 
 
@@ -133,5 +132,5 @@ def stacked_aggregates(operator: Any, plan: Callable[[Sites], tuple[tuple[int, .
     while choice := plan(layer):
         steps.append(layer.coarsened(*choice, swept=pattern))
         layer = steps[-1].coarse
-        pattern = pattern and sparse.galerkin_patterns(pattern, steps[-1].pattern, layer.row_colours)[1]
+        pattern = pattern and sparse.galerkin_pattern(pattern, steps[-1].pattern, layer.row_colours)
     return steps

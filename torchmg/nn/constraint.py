@@ -25,7 +25,7 @@ class Constraint:
     @classmethod
     def of(cls, pattern: sparse.Pattern, quaternion: bool, fine: Tensor, coarse: Tensor) -> "Constraint":
         columns = sparse.uploaded(pattern, "columns", pattern.columns, coarse)
-        daggers = sparse.blocks.adjoint(coarse, quaternion).index_select(0, columns)
+        daggers = sparse.selected(sparse.blocks.adjoint(coarse, quaternion), columns)
         gram = sparse.multiply(sparse.BlockMatrix(pattern, daggers, quaternion), coarse)
         return cls(pattern, quaternion, fine, coarse, sparse.blocks.inverse(sparse.blocks.lifted(gram)))
 

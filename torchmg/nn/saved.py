@@ -113,7 +113,7 @@ def _steps(operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], 
         if not fits or len(offsets) != above.height + 1 or colours[-1] > len(columns):
             raise InputError(f"the weights of layer {j} do not fit the layer above")
         weights = sparse.BlockMatrix(sparse.Pattern.checked(offsets, columns, colours[-1]), blocks, quaternion)
-        pattern, near_null = sparse.galerkin_patterns(above, weights.pattern, colours)[1], None
+        pattern, near_null = sparse.galerkin_pattern(above, weights.pattern, colours), None
         pattern.check_colours()
         if not unigrid:
             fine, coarse = restored(tensors[f"{j}.smooth"]), restored(tensors[f"{j}.coarse"])

@@ -66,7 +66,7 @@ class ReorderedGalerkin(Galerkin):
             )
         with torch.no_grad():
             graph = support.T @ parent.matrix(parent.dtype).pattern.to_scipy() @ support
-        order, self.bounds = sparse.graphs.colour_order((graph + graph.T).tocsr(), np.arange(shape[1]))
+        order, self.bounds = Pattern.of((graph + graph.T).tocsr()).colour_order()
         self.layout = Layout(interpolation.coarse.field_shape, 1, Pattern.permutation(order))
         self._pattern = Pattern.of(sparse.renumbered(support, inverse_order(order)))
         keys = rows.astype(np.int64) // size * shape[1] + inverse_order(order)[columns]

@@ -16,7 +16,7 @@ from torchmg.inputs import StateError
 from torchmg.module import rebuilt, restored, stored
 from torchmg.operators import mass as masses
 from torchmg.operators.base import Operator
-from torchmg.operators.definite import Reformulation, reformulate
+from torchmg.operators.definite import Asymmetry, Reformulation, reformulate
 from torchmg.operators.native import NativeOperator
 from torchmg.operators.null_space import NullSpace, find_null_space, lifted
 
@@ -188,7 +188,8 @@ class CoupledOperator(NativeOperator):
         if self.is_stand_in:
             original = self.stands_for()
             return original.reformulation().definite(original.matrix(dtype, grounded=False))
-        return self.assemble().shifted(self.shift())
+        shift = self.shift()
+        return self.assemble().shifted(shift) if isinstance(shift, Tensor) or shift else self.assemble()
 
     def is_singular(self) -> bool:
         return bool(self.lift) or super().is_singular()
@@ -227,7 +228,11 @@ class CoupledOperator(NativeOperator):
         if self.is_stand_in:
             return self.stands_for().reformulation()
         with constants():
-            return reformulate(self._matrix(self.exact_dtype, False))
+            matrix = self._matrix(self.exact_dtype, False)
+            return reformulate(matrix, self._asymmetry())
+
+    def _asymmetry(self) -> Asymmetry | None:
+        return None
 
     def check_reformulation(self) -> None:
         """Refuse an operator that has no stand-in."""

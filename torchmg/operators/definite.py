@@ -16,6 +16,8 @@ from torchmg.sparse import BlockMatrix
 
 ASSEMBLY_ROUNDING = 2e-5
 """The asymmetry that counts as rounding: summing in single precision or printing six digits stays below it."""
+HARMLESS = 1e-13
+"""Less than this is not located, and the matrix counts as Hermitian."""
 
 
 @dataclass(frozen=True)
@@ -57,12 +59,13 @@ class Reformulation:
         return sparse.residual(sparse.adjoint(matrix) if adjoint else matrix, vectors, vectors)
 
 
-def reformulate(matrix: BlockMatrix) -> Reformulation:
+def reformulate(matrix: BlockMatrix, asymmetry: Asymmetry | None) -> Reformulation:
     """For a matrix with a symmetric pattern. Only values count, not which zeros are stored or how they are blocked."""
     diagonal = elements(matrix).real[..., None]
-    outside = off_diagonal(matrix)
-    bare = (row_sums(outside) == 0) & (diagonal != 0)
-    removed = (outside.blocks != 0) & _of_columns(matrix, bare)
+    if (diagonal > 0).all() and (asymmetry is None or coupling_sums(matrix).all()):  # C is then empty.
+        return Reformulation(torch.ones_like(diagonal), None, None, asymmetry)
+    bare = (coupling_sums(matrix) == 0) & (diagonal != 0)
+    removed = (off_diagonal(matrix).blocks != 0) & _of_columns(matrix, bare)
     kept, elimination = None, None
     if removed.any():
         kept, divisors = ~removed, _of_columns(matrix, diagonal.where(bare, 1))
@@ -78,24 +81,31 @@ def reformulate(matrix: BlockMatrix) -> Reformulation:
 def asymmetry_of(matrix: BlockMatrix) -> Asymmetry | None:
     """None if the matrix is exactly Hermitian."""
     blocks = matrix.blocks
-    difference = blocks - sparse.adjoint(BlockMatrix(matrix.pattern, blocks)).blocks
-    if blocks.is_meta or not difference.any():
+    if blocks.is_meta or torch.equal(blocks, mirrored := sparse.adjoint(BlockMatrix(matrix.pattern, blocks)).blocks):
         return None
-    roots, rows, side = elements(matrix).abs().sqrt(), matrix.pattern.rows(), blocks.shape[1]
+    difference, roots = mirrored.sub_(blocks), elements(matrix).abs().sqrt()
+    sizes = BlockMatrix(matrix.pattern, difference.abs() if difference.is_complex() else difference.abs_())
+    if (bound := float((sparse.multiply(sizes, 1 / roots[..., None]) / roots[..., None]).max())) <= HARMLESS:
+        return Asymmetry(bound, (0, 0))
+    rows, side = matrix.pattern.rows(), blocks.shape[1]
     means = roots[rows][:, :, None] * roots[matrix.pattern.columns][:, None, :]
-    shares = (difference.abs() / torch.maximum(blocks.abs(), means)).nan_to_num(0, 0)
+    shares = (sizes.blocks / torch.maximum(blocks.abs(), means)).nan_to_num(0, 0)
     entry, within = divmod(int(shares.argmax()), side**2)
     row, column = int(rows[entry]) * side + within // side, int(matrix.pattern.columns[entry]) * side + within % side
     return Asymmetry(float(shares.max()), (row, column))
 
 
 def elements(matrix: BlockMatrix) -> Tensor:
-    """The diagonal elements, `(sites, components)`."""
-    return sparse.blocks.full(matrix.diagonal(), matrix.quaternion).diagonal(dim1=1, dim2=2)
+    """The diagonal elements, `(sites, components)`, without derivatives. The matrix remembers them."""
+    if "diagonal elements" not in matrix.prepared:
+        diagonal = sparse.blocks.full(matrix.diagonal().detach(), matrix.quaternion)
+        matrix.prepared["diagonal elements"] = diagonal.diagonal(dim1=1, dim2=2).contiguous()
+    return matrix.prepared["diagonal elements"]
 
 
 def magnitudes(matrix: BlockMatrix) -> BlockMatrix:
-    return BlockMatrix(matrix.pattern, matrix.expanded().blocks.abs())
+    blocks = matrix.expanded().blocks
+    return BlockMatrix(matrix.pattern, blocks.abs() if blocks.is_complex() else sparse.copy(blocks).abs_())
 
 
 def off_diagonal(matrix: BlockMatrix) -> BlockMatrix:
@@ -104,6 +114,13 @@ def off_diagonal(matrix: BlockMatrix) -> BlockMatrix:
     entries = sparse.uploaded(matrix.pattern, "diagonal", matrix.pattern.diagonal, sizes.blocks)
     sizes.blocks.diagonal(dim1=1, dim2=2)[entries] = 0
     return sizes
+
+
+def coupling_sums(matrix: BlockMatrix) -> Tensor:
+    """The row sums of `off_diagonal`, which the matrix remembers."""
+    if "coupling sums" not in matrix.prepared:
+        matrix.prepared["coupling sums"] = row_sums(off_diagonal(matrix))
+    return matrix.prepared["coupling sums"]
 
 
 def row_sums(matrix: BlockMatrix) -> Tensor:

@@ -1,5 +1,6 @@
 """Matrices in the forms in which users give them."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ def coordinates(matrix: Any) -> Coordinates:
     if len(shape := tuple(matrix.shape)) != 2:
         raise InputError(f"the matrix is not square: its shape is {shape}")
     if not isinstance(matrix, Tensor):
-        entries = checked(matrix).tocoo()
+        entries = checked(matrix).tocoo(copy=False)
         return Coordinates(shape, entries.row, entries.col, entries.data, _numbers)
     if matrix.layout == torch.strided and transforms.carries_derivative(matrix):
         # A zero has a derivative like any other entry, and an optimiser may fill it in.
@@ -67,7 +68,7 @@ def checked(matrix: Any) -> Any:
     """A SciPy matrix whose indices its own compiled routines can follow."""
     if hasattr(matrix, "check_format"):
         try:
-            matrix = matrix.copy()
+            matrix = copy.copy(matrix)  # The check may replace its arrays, but does not write to them.
             matrix.check_format(full_check=True)
         except ValueError as error:
             raise InputError(f"the sparse matrix is inconsistent: {error}") from None

@@ -12,55 +12,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, limits, sparse, transforms
-from torchmg.derived import constants, derived, entry_point
+from torchmg import inputs, sparse, transforms
+from torchmg.derived import Kept, constants, derived, entry_point
 from torchmg.inputs import InputError
-from torchmg.lattice.geometry import inverse_order
-from torchmg.module import restored
+from torchmg.module import rebuilt, restored
 from torchmg.operators.coupled import CoupledOperator
-from torchmg.operators.definite import ASSEMBLY_ROUNDING, Asymmetry, asymmetry_of
+from torchmg.operators.definite import ASSEMBLY_ROUNDING, HARMLESS, Asymmetry, asymmetry_of
+from torchmg.operators.entries import Entries
 from torchmg.operators.layout import Layout
-from torchmg.sparse.pattern import MAX_ENTRIES
-
-
-class Entries:
-    """Where a matrix's numbers are, and where each goes among the blocks. `block_size` unknowns make a site.
-
-    `sorting` is the order of the sites and the bounds of their colours; by default a greedy colouring gives them.
-    """
-
-    def __init__(
-        self, size: int, rows: NDArray, columns: NDArray, block_size: int, sorting: tuple[NDArray, tuple] | None = None
-    ) -> None:
-        import scipy.sparse
-
-        size, block_size = inputs.integer(size, "the matrix's size", 1), inputs.integer(block_size, "block_size", 1)
-        if size % block_size or block_size > sparse.MAX_BLOCK:
-            raise InputError(
-                f"block_size must divide the size {size} and be at most {sparse.MAX_BLOCK}, not {block_size}"
-            )
-        if rows.shape != columns.shape or rows.ndim != 1 or size > MAX_ENTRIES:
-            raise InputError("a sparse matrix needs one row, column and number for each entry, and under 2³¹ rows")
-        if len(rows) and not 0 <= min(rows.min(), columns.min()) <= max(rows.max(), columns.max()) < size:
-            raise InputError(f"an index of the matrix lies outside 0 to {size - 1}")
-        limits.require(40 * (size + len(rows)), f"a matrix of {size} rows and {len(rows)} entries")
-        self.size, self.block_size, sites = size, block_size, size // block_size
-        self.rows, self.columns = rows.astype(np.int32), columns.astype(np.int32)
-        row_sites, column_sites = self.rows // block_size, self.columns // block_size
-        graph = scipy.sparse.csr_array((np.ones(len(rows), bool), (row_sites, column_sites)), (sites, sites))
-        graph = graph + graph.T + scipy.sparse.eye_array(sites, dtype=bool)
-        order, colours = sorting or sparse.graphs.colour_order(graph, np.arange(sites))
-        place = inverse_order(order)
-        self.order = sparse.Pattern.permutation(order)
-        self.pattern = sparse.Pattern.of(sparse.renumbered(graph[order], place), colours)
-        if sorting:
-            self.pattern.check_colours()
-        numbered = self.pattern.to_scipy(np.arange(self.pattern.entries))
-        entries = numbered[place[row_sites], place[column_sites]] if len(rows) else row_sites
-        self.slots = (entries * block_size + self.rows % block_size) * block_size + self.columns % block_size
-
-    def __deepcopy__(self, memo: dict) -> Entries:
-        return self
 
 
 class MatrixOperator(CoupledOperator):
@@ -90,19 +49,43 @@ class MatrixOperator(CoupledOperator):
     def block_count(self) -> int:
         return self._entries.pattern.entries
 
+    def neighbourly_order(self) -> NDArray:
+        return super().neighbourly_order() if self._entries.visit is None else self._entries.visit
+
+    def ordered_like(self, other: Any) -> Self:
+        alike = isinstance(other, MatrixOperator) and other.layout.sites == self.layout.sites
+        if not alike or other.layout.stores_like(self.layout):
+            return self
+        return self.in_order((other.layout.site_order, other._entries.pattern.colours))
+
+    def in_order(self, sorting: tuple[NDArray, Any] | None) -> Self:
+        """A twin with this order of sites and bounds of colours, if they fit. None follows the given numbering."""
+        old, original = self._entries, self.stands_for()
+        try:
+            entries = Entries(old.size, old.rows, old.columns, old.block_size, sorting, reorder=False)
+        except ValueError:
+            return self
+        twin = rebuilt(original, {id(original._kept): Kept()})
+        twin._entries, twin.layout = entries, Layout((old.size,), old.block_size, entries.order)
+        return twin.stand_in(self.lift)
+
     def _numbers(self) -> Tensor:
         return self._held("value_parts")
 
     def _blocks(self) -> sparse.BlockMatrix:
         numbers, pattern, size = self._numbers(), self._entries.pattern, self.block_size
         slots = sparse.uploaded(pattern, "slots", self._entries.slots, numbers)
-        flat = numbers.new_zeros(pattern.entries * size**2).index_put((slots,), numbers, accumulate=True)
+        if transforms.active() or transforms.tracked(numbers):
+            flat = numbers.new_zeros(pattern.entries * size**2).index_put((slots,), numbers, accumulate=True)
+        else:
+            flat = sparse.zeros_like(numbers.new_empty(1).expand(pattern.entries * size**2))
+            flat.index_put_((slots,), numbers, accumulate=not self._entries.distinct)
         return sparse.BlockMatrix(pattern, flat.view(-1, size, size))
 
     def assemble(self) -> sparse.BlockMatrix:
         # Each entry has a derivative of its own, so a matrix whose entries are varied does not count as Hermitian.
         matrix = self._blocks()
-        hermitian = not transforms.tracked(*map(self._buffers.get, self._couplings())) and self.is_hermitian()
+        hermitian = not transforms.tracked(*map(self._buffers.get, self._couplings())) and self._within_rounding(matrix)
         return sparse.BlockMatrix(matrix.pattern, matrix.blocks, hermitian=hermitian)
 
     @entry_point
@@ -114,8 +97,11 @@ class MatrixOperator(CoupledOperator):
         )
 
     def is_hermitian(self) -> bool:
-        asymmetry = None if self.is_stand_in else self._asymmetry()
-        return asymmetry is None or asymmetry.size <= 1e-13 + 8 * torch.finfo(self.dtype).eps
+        return self._within_rounding(None)
+
+    def _within_rounding(self, matrix: sparse.BlockMatrix | None) -> bool:
+        asymmetry = None if self.is_stand_in else self._asymmetry(matrix)
+        return asymmetry is None or asymmetry.size <= HARMLESS + 8 * torch.finfo(self.dtype).eps
 
     def check_hermitian(self) -> None:
         if not self.is_hermitian():
@@ -199,10 +185,16 @@ class MatrixOperator(CoupledOperator):
             rounded = vectors.dtype.to_real().itemsize > self.dtype.to_real().itemsize
             self._hold("near_null_parts", apart if rounded else vectors)
 
-    @derived
-    def _asymmetry(self) -> Asymmetry | None:
+    def _asymmetry(self, matrix: sparse.BlockMatrix | None = None) -> Asymmetry | None:
+        """The first caller may pass the blocks, which saves assembling them twice."""
         with constants():
-            return asymmetry_of(self._blocks())
+            if not (found := self._asymmetry_found()):
+                found.append(asymmetry_of(matrix or self._blocks()))
+        return found[0]
+
+    @derived
+    def _asymmetry_found(self) -> list[Asymmetry | None]:
+        return []
 
 
 def _well_apart(vectors: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torchmg import limits, sparse
 from torchmg.derived import constants, derived, entry_point
 from torchmg.inputs import InputError
 from torchmg.krylov.problem import Map
-from torchmg.lattice.geometry import Grid
+from torchmg.lattice.geometry import Grid, inverse_order
 from torchmg.module import Module, is_plain, with_precision
 from torchmg.operators.base import Operator
 from torchmg.operators.definite import elements
@@ -166,11 +166,16 @@ class NativeOperator(Module, Operator):
         """The colour of each row of a vector. Sites of one colour are not coupled."""
         with torch.no_grad():
             pattern = self.matrix(self.dtype).pattern
-        rows = np.arange(pattern.height)
-        order, bounds = (
-            (rows, pattern.colours) if pattern.colours else sparse.graphs.colour_order(pattern.to_scipy(), rows)
-        )
+        order, bounds = (np.arange(pattern.height), pattern.colours) if pattern.colours else pattern.colour_order()
         return colour_of_rows(bounds)[np.argsort(order)]
+
+    def neighbourly_order(self) -> NDArray:
+        """The rows of a vector, listed so that those of neighbouring sites are close."""
+        return inverse_order(self.layout.site_order)
+
+    def ordered_like(self, other: NativeOperator) -> NativeOperator:
+        """This operator, or a twin whose vectors have the other's order, so that the other's network can serve it."""
+        return self
 
     def mass_dependence(self) -> tuple[Tensor | float, float]:
         """(a, b) such that a bound t, which holds at any mass, bounds this operator's spectrum by a t + b."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.operators.definite import magnitudes, row_sums
+from torchmg.operators.definite import coupling_sums, elements
 from torchmg.sparse import BlockMatrix
 
 PRINTED_ROUNDING = 1e-9
@@ -17,6 +17,8 @@ PRINTED_ROUNDING = 1e-9
 LIFT = 1e-12
 """The share by which the diagonal is raised where pins do not do. It is well above rounding, and below any mode that a
 solve can resolve."""
+FAR_FROM_NULL = 1000
+"""Candidates whose images are so many times what rounding could leave are not looked at any further."""
 WEAK = 1e-8
 """A coupling below this share of a diagonal element may be all that joins two parts, which are then nearly free."""
 
@@ -92,24 +94,38 @@ def find_null_space(matrix: BlockMatrix, near_null: Tensor | None, rounding: flo
     units = torch.eye(side, dtype=like.dtype, device=like.device).repeat(matrix.pattern.height, 1, 1)
     strict, options = 2 * rounding + 1e-14, [units] if near_null is None else [near_null, units]
     rough = max(strict, PRINTED_ROUNDING)
-    if near_null is None and side == 1 and (row_sums(matrix).abs() > rough * row_sums(magnitudes(matrix))).all():
+    sizes = coupling_sums(matrix) + elements(matrix).abs()[..., None]
+    images = [sparse.multiply(matrix, vectors / vectors.abs().amax(dim=(0, 1))) / sizes for vectors in options]
+    plain = near_null is None and side == 1
+    if plain and (images[0].abs() > rough).all():
         return None  # No row is balanced, which is told without leaving the device.
-    search = _Search(matrix.to_scipy(), strict)
+    count, labels = sparse.graphs.components(matrix.pattern, like.numpy(force=True))
+    if plain and np.bincount(labels[(images[0].abs() > 2 * rough).numpy(force=True).ravel()], minlength=count).all():
+        return None
+    if count == 1 and all(_least_gain(image) > FAR_FROM_NULL * rough * len(labels) ** 0.5 for image in images):
+        return None
+    search = _Search(matrix.to_scipy(), count, labels, strict)
     for candidates in options:
         search.look_among(candidates.flatten(0, 1).numpy(force=True))
     return search.result(like) if search.found.any() else None
 
 
+def _least_gain(vectors: Tensor) -> float:
+    """A lower bound on the length of any combination of the columns whose coefficients have length one."""
+    columns = vectors.flatten(0, 1).nan_to_num(0, 0, 0)
+    values = torch.linalg.eigvalsh(columns.mH @ columns)
+    return float((values[0] - 1e-12 * values[-1]).clamp(min=0).sqrt())
+
+
 class _Search:
     """All components are treated at once, each with small dense matrices of its own."""
 
-    def __init__(self, matrix: Any, strict: float) -> None:
+    def __init__(self, matrix: Any, count: int, labels: NDArray, strict: float) -> None:
         import scipy.sparse
-        from scipy.sparse.csgraph import connected_components
 
         matrix.eliminate_zeros()
         self.matrix, self.sizes, self.strict, rows = matrix, abs(matrix), strict, matrix.shape[0]
-        count, self.labels = connected_components(self.sizes, directed=False)
+        self.labels = labels
         self.members = scipy.sparse.csr_array((np.ones(rows), (self.labels, np.arange(rows))), (count, rows))
         self.diagonal = np.abs(matrix.diagonal())
         means = (self.members @ self.diagonal / self.members.sum(axis=1))[self.labels]

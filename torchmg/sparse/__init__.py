@@ -1,17 +1,17 @@
 """One block-sparse matrix type and its primitives, on a torch, a Numba and a Triton back end."""
 
-from torchmg.sparse import blocks, graphs, parts
+from torchmg.sparse import blocks, graphs, parts, structure
 from torchmg.sparse.backends import fallbacks_on, is_compiled, torch_backend, using
 from torchmg.sparse.directions import Directions
 from torchmg.sparse.hopping import SIGMAS, Clover, Hopping, on_halves
-from torchmg.sparse.matrix import MAX_BLOCK, BlockMatrix, Splitting, uploaded
+from torchmg.sparse.matrix import MAX_BLOCK, BlockMatrix, Splitting, selected, uploaded
 from torchmg.sparse.pattern import Pattern, diagonal_pattern, renumbered
 from torchmg.sparse.products import (
     adjoint,
     block_diagonal,
     blockwise,
     galerkin,
-    galerkin_patterns,
+    galerkin_pattern,
     hop,
     multiply,
     product,

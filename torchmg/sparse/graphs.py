@@ -1,5 +1,6 @@
-"""Sequential graph algorithms on patterns. They run on the host, compiled, whatever device holds the values."""
+"""Coarse points and their shares in the others, from the strong connections of a graph. All of it runs on the host."""
 
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -7,45 +8,131 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmg.sparse.lazy import without_collection
-from torchmg.sparse.pattern import Indices, Pattern
+from torchmg.sparse.pattern import Pattern
+from torchmg.sparse.structure import Indices, Unsorted, run, threads
 
 
-def colour_order(graph: Any, visit: NDArray) -> tuple[Indices, tuple[int, ...]]:
-    """The rows of a symmetric SciPy graph, sorted by a greedy colouring and then as in `visit`, and the bounds."""
-    colours = _compiled("colour")(
-        *(np.asarray(part, np.int32) for part in (graph.indptr, graph.indices)), visit.astype(np.int64)
-    )
-    order = visit[np.argsort(colours[visit], kind="stable")].astype(np.int32)
-    return order, (0, *np.bincount(colours).cumsum().tolist())
+@dataclass(frozen=True)
+class Strong:
+    """Row i depends strongly on `needs[starts[i]:need_ends[i]]`, with `weights`. It `serves` those that depend on it."""
+
+    starts: Indices
+    needs: Indices
+    need_ends: Indices
+    serves: Indices
+    serve_ends: Indices
+    weights: NDArray
+    largest: NDArray
+
+    @classmethod
+    def of(cls, pattern: Pattern, values: NDArray, vector: NDArray, threshold: float, opposed: float) -> "Strong":
+        """For symmetric real values a, a connection weighs -v_i a_ij v_j, or `opposed` times its negative.
+
+        It is strong if it has the share `threshold` of the heaviest in its row.
+        """
+        size, entries = pattern.height, pattern.entries
+        given = pattern.offsets, pattern.columns, values, vector, np.array([opposed, threshold]), np.empty(size)
+        needs, need_ends, serves, serve_ends = (np.empty(count, np.int32) for count in (entries, size) * 2)
+        weights = np.empty(entries, np.float32)
+        run(_kernels().strongest, size, 2 * entries, *given)
+        run(_kernels().strong, size, 4 * entries, *given, needs, need_ends, weights, serves, serve_ends)
+        return cls(pattern.offsets[:-1], needs, need_ends, serves, serve_ends, weights, given[-1])
+
+    def count(self) -> int:
+        return int((self.need_ends - self.starts).sum())
+
+    def coupled(self, visit: Indices) -> Indices:
+        """Those of these rows that depend on any."""
+        return visit[(self.need_ends > self.starts)[visit]]
+
+    def split(self, visit: Indices) -> Indices:
+        """Coarse points, in the order of `visit`, such that each other row that needs any needs one of them.
+
+        This is Ruge and Stüben's first pass: the point on which most others depend is taken next.
+        """
+        kernels, priority, needed = _kernels(), self.serve_ends - self.starts, self.need_ends - self.starts
+        state = np.where((priority > 0) | (needed > 0), np.uint8(kernels.UNDECIDED), np.uint8(kernels.FINE))
+        highest, queue = 2 * int(priority.max()), np.empty(2 * (len(visit) + int(needed.sum())), np.int32)
+        lists = self.starts, self.needs, self.need_ends, self.serves, self.serve_ends
+        heads, tails = np.full((2, highest + 1), -1, np.int32)
+        run(kernels.split, len(visit), 0, *lists, visit, state, priority, highest, heads, tails, queue)
+        return visit[state[visit] == kernels.COARSE]
+
+    def thinned(self, centres: Indices) -> Indices:
+        """Without those that are within two strong steps of an earlier one: aggressive coarsening."""
+        covered, kept = np.zeros(len(self.starts), np.uint8), np.empty(len(centres), bool)
+        run(_kernels().thin, len(centres), 0, self.starts, self.serves, self.serve_ends, centres, covered, kept)
+        return centres[kept]
 
 
-def strong_entries(pattern: Pattern, weights: NDArray, threshold: float) -> NDArray[np.bool_]:
-    """The entries whose weight is positive and at least `threshold` times the largest of their row."""
-    return _compiled("strong")(pattern.offsets, weights, threshold)
+class Shares:
+    """How each row divides between at most `most` coarse points, each with at least `smallest` of the largest share.
 
-
-def split(pattern: Pattern, strong: NDArray, visit: NDArray) -> NDArray[np.bool_]:
-    """Coarse points such that every other row with strong entries has a strong one to a coarse point.
-
-    This is Ruge and Stüben's first pass: the point on which most others depend is taken next. The pattern is symmetric.
+    Shares spread outwards from the `centres`: a row takes the weighted mean over its strong neighbours that have any.
     """
-    depends = strong[pattern.transposition[1]]
-    return _compiled("split")(pattern.offsets, pattern.columns, strong, depends, visit.astype(np.int64))
+
+    def __init__(self, graph: Strong, centres: Indices, most: int, smallest: float) -> None:
+        size, self.width, self.graph, self.most, self.smallest = len(graph.starts), len(centres), graph, most, smallest
+        self.parents, self.shares = np.full((size, most), self.width, np.int32), np.zeros((size, most), np.float32)
+        self.counts, self.resistances = np.zeros(size, np.int32), np.zeros(size)
+        self.parents[centres, 0], self.shares[centres, 0], self.counts[centres] = np.arange(self.width), 1, 1
+        self.fine = waiting = np.flatnonzero((self.counts == 0) & (graph.need_ends > graph.starts)).astype(np.int32)
+        while len(waiting):
+            self._average(waiting)
+            before, waiting = len(waiting), waiting[self.counts[waiting] == 0]
+            if len(waiting) == before:
+                break
+        self.complete = not len(waiting)
+
+    def smooth(self, in_series: bool) -> None:
+        """Each row that is not coarse looks at all its strong neighbours once more.
+
+        `in_series`, a neighbour counts the less, the more weakly it hangs on its own coarse points. Two rows that are
+        tightly bound then get the shares of one, as in extended+i interpolation.
+        """
+        if not in_series:
+            self.resistances[:] = 0
+        self._average(self.fine)
+
+    def _average(self, rows: Indices) -> None:
+        """All of these rows at once, which is a step of Jacobi's iteration."""
+        graph, kernels, work = self.graph, _kernels(), 40 * len(rows)
+        shape = len(rows), self.most
+        new = np.empty(shape, np.int32), np.empty(shape, np.float32), np.empty(len(rows))
+        both = rows, self.most, self.parents, self.shares, self.resistances, *new
+        scratch = (np.zeros(threads() * (self.width + 1), dtype) for dtype in (np.float64, np.int32))
+        run(
+            kernels.average, len(rows), work, graph.starts, graph.needs, graph.need_ends, graph.weights, graph.largest,
+            *both, round(100 * self.smallest), self.width, *scratch,
+        )  # fmt: skip
+        run(kernels.put, len(rows), work, *both, self.width, self.counts)
+
+    def unsorted(self) -> Unsorted:
+        return Unsorted(self._offsets(), self.parents[self.parents < self.width], self.width)
+
+    def packed(self, places: Indices) -> tuple[Pattern, NDArray]:
+        """The pattern and its shares, with coarse point j as column `places[j]`."""
+        offsets, places = self._offsets(), np.append(places, np.int32(self.width))
+        columns, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1], np.float32)
+        arguments = self.most, self.parents, self.shares, places, offsets, columns, values
+        run(_kernels().pack, len(self.counts), 4 * len(columns), *arguments)
+        return Pattern(offsets, columns, self.width), values
+
+    def _offsets(self) -> Indices:
+        offsets = np.zeros(len(self.counts) + 1, np.int32)
+        np.cumsum(self.counts, out=offsets[1:])
+        return offsets
 
 
-def interpolation_weights(
-    pattern: Pattern, weights: NDArray, strong: NDArray, coarse: NDArray, most: int, smallest: float
-) -> tuple[Pattern, NDArray]:
-    """How each row divides between the coarse points within two strong steps ("extended+i" interpolation)."""
-    offsets, columns, values = _compiled("shares")(
-        pattern.offsets, pattern.columns, weights, strong, coarse, most, smallest
-    )
-    return Pattern(offsets, columns, int(coarse.sum())), values
+def components(pattern: Pattern, blocks: NDArray) -> tuple[int, Indices]:
+    """How many sets of unknowns the non-zero numbers of a symmetric matrix join, and the set of each unknown."""
+    labels, joined = np.arange(pattern.height * blocks.shape[1], dtype=np.int32), np.ascontiguousarray(blocks != 0)
+    run(_kernels().components, pattern.height, 0, pattern.offsets, pattern.columns, joined, blocks.shape[1], labels)
+    return int(labels.max()) + 1, labels
 
 
 @cache
-def _compiled(name: str) -> Any:
+def _kernels() -> Any:
     with without_collection():
-        from torchmg.sparse.compiled import graph_kernels, specialise
-
-        return specialise.sequential(getattr(graph_kernels, name), graph_kernels.SIGNATURES[name])
+        from torchmg.sparse.compiled import graph_kernels
+    return graph_kernels

@@ -69,7 +69,7 @@ class BlockMatrix:
 
     def diagonal(self) -> Tensor:
         """The diagonal blocks."""
-        return self.blocks.index_select(0, uploaded(self.pattern, "diagonal", self.pattern.diagonal, self.blocks))
+        return selected(self.blocks, uploaded(self.pattern, "diagonal", self.pattern.diagonal, self.blocks))
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         import scipy.sparse
@@ -105,6 +105,13 @@ class Splitting:
         """Sweeps that leave zero wherever this mask is False. Their residuals mean nothing there."""
         mask = to_device(rows, self.inverses.device)[:, None, None]
         return Splitting(self.matrix.uncached(), self.inverses * mask, self.open_rows)
+
+
+def selected(blocks: Tensor, indices: Tensor) -> Tensor:
+    """blocks[indices]. Torch selects from a flat tensor several times faster."""
+    if blocks.shape[1:] != (1, 1):
+        return blocks.index_select(0, indices)
+    return blocks.reshape(-1).index_select(0, indices).view(-1, 1, 1)
 
 
 def uploaded(pattern: Pattern, name: str, indices: Indices, like: Tensor) -> Tensor:

@@ -11,13 +11,14 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmg.sparse import structure
+from torchmg.sparse.structure import MAX_ENTRIES
+
 if TYPE_CHECKING:
     import scipy.sparse
 
 Indices = NDArray[np.int32]
 T = TypeVar("T")
-
-MAX_ENTRIES = 2**31 - 1
 
 
 class Pattern:
@@ -107,21 +108,30 @@ class Pattern:
     @cached_property
     def diagonal(self) -> Indices:
         """The entry that holds each row's diagonal block."""
-        found = np.flatnonzero(self.rows() == self.columns).astype(np.int32)
-        if not len(found) == self.height == self.width:
+        found = structure.diagonal(self.offsets, self.columns)
+        if self.height != self.width or found.min(initial=0) < 0:
             raise ValueError("the matrix must be square, with every diagonal block stored")
         return found
 
     @cached_property
     def transposition(self) -> tuple[Pattern, Indices]:
         """The transposed pattern, and for each of its entries the entry here that it mirrors."""
-        flipped = self.to_scipy(np.arange(self.entries, dtype=np.int32)).tocsc()
-        symmetric = (
-            self.height == self.width
-            and np.array_equal(flipped.indptr, self.offsets)
-            and np.array_equal(flipped.indices, self.columns)
-        )
-        return self if symmetric else Pattern(flipped.indptr, flipped.indices, self.height), flipped.data
+        if self.entries != self.height and self.mirrors is not None:  # A permutation would be searched in vain.
+            return self, self.mirrors
+        flipped, sources = structure.transposed(self, sources=True)
+        return Pattern(*flipped), sources
+
+    @cached_property
+    def mirrors(self) -> Indices | None:
+        """For each entry (i, j) the entry (j, i), or None if the pattern is not symmetric."""
+        if self.height != self.width:
+            return None
+        found = structure.mirrors(self.offsets, self.columns)
+        return found if found.min(initial=0) >= 0 else None
+
+    def colour_order(self) -> tuple[Indices, tuple[int, ...]]:
+        """The rows of a symmetric pattern, sorted by a greedy colouring, and the bounds of the colours."""
+        return structure.Rows.of(self.offsets, self.columns).colour_order()
 
     def head(self, rows: int) -> Pattern:
         """The first rows."""
@@ -130,9 +140,10 @@ class Pattern:
         offsets = self.offsets[: rows + 1]
         return self.derived(("head", rows), lambda: Pattern(offsets, self.columns[: offsets[-1]], self.width))
 
-    def times(self, other: Pattern, colours: tuple[int, ...] | None = None) -> Pattern:
-        """The pattern of a product."""
-        return Pattern.of(self.to_scipy() @ other.to_scipy(), colours)
+    def times(self, *others: Pattern, colours: tuple[int, ...] | None = None) -> Pattern:
+        """The pattern of the product with one or two others."""
+        width = others[-1].width
+        return Pattern(*structure.product(self, *others).sorted(None, np.arange(width, dtype=np.int32)), width, colours)
 
     def check_colours(self) -> None:
         """Refuse a colouring under which two threads could relax coupled rows at once."""

@@ -1,10 +1,12 @@
 """Products of matrices with vectors and with each other, and their gradients."""
 
+from typing import Any, cast
+
 from torch import Tensor
 
 from torchmg import transforms
 from torchmg.sparse import reference
-from torchmg.sparse.backends import backend_for
+from torchmg.sparse.backends import backend_for, is_compiled
 from torchmg.sparse.checks import expect
 from torchmg.sparse.derivatives import differentiable
 from torchmg.sparse.hopping import Clover, Hopping
@@ -103,23 +105,29 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMat
     return BlockMatrix(pattern, differentiable(compute, pullback, (left.blocks, right.blocks)), left.quaternion)
 
 
-def galerkin_patterns(
-    fine: Pattern, interpolation: Pattern, colours: tuple[int, ...], known: tuple[Pattern, Pattern] | None = None
-) -> tuple[Pattern, Pattern]:
-    """The patterns of D A and of A† D A, whose rows have these colours. They are remembered, also if `known`."""
-
-    def compute() -> tuple[Pattern, Pattern]:
-        half = fine.times(interpolation)
-        return half, interpolation.transposition[0].times(half, colours)
-
-    return interpolation.derived(("galerkin", fine, colours), lambda: known or compute())
+def galerkin_pattern(
+    fine: Pattern, interpolation: Pattern, colours: tuple[int, ...], known: Pattern | None = None
+) -> Pattern:
+    """The pattern of A† D A, whose rows have these colours. It is remembered, also if it is `known`."""
+    return interpolation.derived(
+        ("galerkin", fine, colours),
+        lambda: known or interpolation.transposition[0].times(fine, interpolation, colours=colours),
+    )
 
 
 def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[int, ...]) -> BlockMatrix:
     """The coarse operator A† D A, in the precision of A."""
     if operator.quaternion != interpolation.quaternion:
         operator, interpolation = operator.expanded(), interpolation.expanded()
-    half, coarse = galerkin_patterns(operator.pattern, interpolation.pattern, colours)
+    coarse, factors = galerkin_pattern(operator.pattern, interpolation.pattern, colours), (operator, interpolation)
+    scalars = all(factor.block_shape == (1, 1) for factor in factors)
+    if scalars and is_compiled(operator.blocks) and not transforms.tracked(operator.blocks, interpolation.blocks):
+        expect(interpolation.blocks, interpolation.blocks.shape, operator.blocks, any_precision=True)
+        restriction, compiled = _constant_adjoint(interpolation.uncached()), cast(Any, backend_for(operator.blocks))
+        return BlockMatrix(coarse, compiled.triple_product(restriction, *factors, coarse), False, operator.hermitian)
+    half = interpolation.pattern.derived(
+        ("half", operator.pattern), lambda: operator.pattern.times(interpolation.pattern)
+    )
     images = []
 
     def compute(fine: Tensor, weights: Tensor) -> Tensor:
@@ -138,8 +146,8 @@ def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[i
             of_weights = product(images[0], both, interpolation.pattern).blocks
         return of_fine, of_weights
 
-    factors = operator.blocks, interpolation.blocks
-    blocks = differentiable(compute, pullback, factors) if operator.hermitian else compute(*factors)
+    values = operator.blocks, interpolation.blocks
+    blocks = differentiable(compute, pullback, values) if operator.hermitian else compute(*values)
     return BlockMatrix(coarse, blocks, operator.quaternion, operator.hermitian)
 
 

@@ -59,17 +59,20 @@ def accumulate(typing: Any, total: Sum, blocks: Tiles, entry: Any, tile: Tile) -
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums = split(builder, arguments[0])
-        for inner, vector in enumerate(split(builder, arguments[3])):
-            vector = resized(builder, vector, total.vector.count)
-            for index, before in enumerate(sums):
-                row, unit = divmod(index, shape.parts)
-                scalar = load_scalar(builder, blocks, arguments[1:3], row, inner, unit)
-                weight = broadcast(builder, scalar, total.vector.count)
-                sums[index] = builder.fadd(before, builder.fmul(weight, vector, flags=FUSE), flags=FUSE)
-        return join(builder, sums)
+        return add_product(builder, total, arguments[0], blocks, arguments[1:3], split(builder, arguments[3]))
 
     return total(total, blocks, entry, tile), generate
+
+
+def add_product(builder: Any, kind: Sum, total: Any, blocks: Tiles, where: Any, rows: list) -> Any:
+    sums = split(builder, total)
+    for inner, vector in enumerate(rows):
+        vector = resized(builder, vector, kind.vector.count)
+        for index, before in enumerate(sums):
+            row, unit = divmod(index, kind.shape.parts)
+            weight = broadcast(builder, load_scalar(builder, blocks, where, row, inner, unit), kind.vector.count)
+            sums[index] = builder.fadd(before, builder.fmul(weight, vector, flags=FUSE), flags=FUSE)
+    return join(builder, sums)
 
 
 @intrinsic

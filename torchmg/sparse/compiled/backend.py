@@ -156,6 +156,19 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
     return blocks
 
 
+def triple_product(left: BlockMatrix, middle: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
+    """For 1×1 blocks, with sums in the precision of `middle`. This back end alone has it."""
+    blocks, inner = empty((pattern.entries, 1, 1), right.blocks.dtype), middle.pattern.width + 1
+    span, factors = inner + pattern.width, [(_pointers(m.pattern), plain(m.blocks)) for m in (left, middle, right)]
+    sums = empty((threads() * span, 1, 1), middle.blocks.dtype).zero_()
+    launch(
+        kernels.triple_product, False, [(0, pattern.height)], 8 * middle.pattern.entries,
+        *(part for at, values in (*factors, (_pointers(pattern), blocks)) for part in (at.offsets, at.columns, values)),
+        inner, span, sums, Pointer(np.zeros(len(sums), np.int32)), Pointer(np.empty(len(sums), np.int32)),
+    )  # fmt: skip
+    return blocks
+
+
 def mirror(pattern: Pattern, blocks: Tensor, quaternion: bool) -> Tensor:
     count, rows, columns = blocks.shape
     result = empty(blocks.shape if quaternion else (count, columns, rows), blocks.dtype)

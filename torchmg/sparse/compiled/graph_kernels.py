@@ -1,145 +1,210 @@
-"""The loops behind `sparse.graphs`."""
+"""The loops behind `sparse.graphs`, in the form that `kernels` describes."""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numba.extending import register_jitable
 
-SIGNATURES = {
-    "colour": "(i4[::1], i4[::1], i8[::1])",
-    "strong": "(i4[::1], f8[::1], f8)",
-    "split": "(i4[::1], i4[::1], b1[::1], b1[::1], i8[::1])",
-    "shares": "(i4[::1], i4[::1], f8[::1], b1[::1], b1[::1], i8, f8)",
-}
+Pointer = Any
+
+UNDECIDED, COARSE, FINE = 0, 1, 2
 
 
-def colour(offsets: NDArray, columns: NDArray, visit: NDArray) -> NDArray:
-    size = len(visit)
-    colours, taken_for = np.full(size, size, np.int32), np.full(size + 1, -1, np.int32)
-    for row in visit:
+@register_jitable
+def _strength(value: float, left: float, right: float, opposed: float) -> float:
+    weight = -(np.float64(left) * np.float64(right)) * value
+    return max(weight, -opposed * weight)
+
+
+def strongest(
+    first: int, last: int, thread: int,
+    offsets: Pointer, columns: Pointer, values: Pointer, vector: Pointer, shares: Pointer, largest: Pointer,
+) -> None:  # fmt: skip
+    """`shares` are the weight of an opposed connection, and the threshold of strength."""
+    for row in range(first, last):
+        top = 0.0
         for entry in range(offsets[row], offsets[row + 1]):
-            taken_for[colours[columns[entry]]] = row
-        free = 0
-        while taken_for[free] == row:
-            free += 1
-        colours[row] = free
-    return colours
+            other = columns[entry]
+            top = max(top, (other != row) * _strength(values[entry], vector[row], vector[other], shares[0]))
+        largest[row] = top
 
 
-def strong(offsets: NDArray, weights: NDArray, threshold: float) -> NDArray:
-    result = np.zeros(len(weights), np.bool_)
-    for row in range(len(offsets) - 1):
-        largest = 0.0
+def strong(
+    first: int, last: int, thread: int,
+    offsets: Pointer, columns: Pointer, values: Pointer, vector: Pointer, shares: Pointer, largest: Pointer,
+    needs: Pointer, need_ends: Pointer, weights: Pointer, serves: Pointer, serve_ends: Pointer,
+) -> None:  # fmt: skip
+    """Each row's strong columns with their weights, and the rows for which it is strong, at the start of its room."""
+    for row in range(first, last):
+        need = serve = offsets[row]
+        scale = 1 / max(largest[row], 1e-305)
         for entry in range(offsets[row], offsets[row + 1]):
-            largest = max(largest, weights[entry])
-        for entry in range(offsets[row], offsets[row + 1]):
-            result[entry] = weights[entry] > 0 and weights[entry] >= threshold * largest
-    return result
+            other = columns[entry]
+            weight = (other != row) * _strength(values[entry], vector[row], vector[other], shares[0])
+            needs[need], weights[need], serves[serve] = other, weight * scale, other
+            need += (weight > 0) & (weight >= shares[1] * largest[row])
+            serve += (weight > 0) & (weight >= shares[1] * largest[other])
+        need_ends[row], serve_ends[row] = need, serve
 
 
-def split(offsets: NDArray, columns: NDArray, strong: NDArray, depends: NDArray, visit: NDArray) -> NDArray:
-    """`depends[entry]` says that the entry's column depends strongly on its row.
+def split(
+    first: int, last: int, thread: int,
+    starts: Pointer, needs: Pointer, need_ends: Pointer, serves: Pointer, serve_ends: Pointer, visit: Pointer,
+    state: Pointer, priority: Pointer, highest: int, heads: Pointer, tails: Pointer, queue: Pointer,
+) -> None:  # fmt: skip
+    """On one thread. Each priority up to `highest` has a queue, a linked list of (row, next place) that starts empty.
 
-    Each priority has a queue of rows, as a linked list. A row whose priority changes is queued again, and its older
-    place is passed over.
+    A row whose priority changes is queued again, and its older place is passed over.
     """
-    size = len(visit)
-    priority, undecided, coarse = np.zeros(size, np.int32), np.zeros(size, np.bool_), np.zeros(size, np.bool_)
-    top = 0
-    for row in range(size):
-        for entry in range(offsets[row], offsets[row + 1]):
-            priority[row] += depends[entry]
-            undecided[row] |= strong[entry] or depends[entry]
-        top = max(top, priority[row])
-    heads, tails = np.full(2 * top + 1, -1, np.int64), np.full(2 * top + 1, -1, np.int64)
-    rows, following = np.empty(size + len(columns), np.int32), np.empty(size + len(columns), np.int64)
-
-    def enqueue(row: int, place: int) -> int:
-        level = priority[row]
-        rows[place], following[place] = row, -1
-        if heads[level] < 0:
-            heads[level] = place
-        else:
-            following[tails[level]] = place
-        tails[level] = place
-        return place + 1
-
-    places = 0
-    for row in visit:
-        places = enqueue(row, places)
+    places, top = 0, highest
+    for index in range(first, last):
+        row = visit[index]
+        places = _enqueue(row, priority[row], heads, tails, queue, places)
     while top >= 0:
         if heads[top] < 0:
             top -= 1
             continue
-        row, heads[top] = rows[heads[top]], following[heads[top]]
-        if not undecided[row] or priority[row] != top:
+        row, heads[top] = queue[2 * heads[top]], queue[2 * heads[top] + 1]
+        if state[row] != UNDECIDED or priority[row] != top:
             continue
-        coarse[row], undecided[row] = True, False
-        for entry in range(offsets[row], offsets[row + 1]):
-            other = columns[entry]
-            if depends[entry] and undecided[other]:
-                undecided[other] = False
-                for further in range(offsets[other], offsets[other + 1]):
-                    wanted = columns[further]
-                    if strong[further] and undecided[wanted]:
-                        priority[wanted] += 1
-                        places, top = enqueue(wanted, places), max(top, priority[wanted])
-        for entry in range(offsets[row], offsets[row + 1]):
-            if strong[entry] and undecided[columns[entry]]:
-                priority[columns[entry]] -= 1
-                places = enqueue(columns[entry], places)
-    return coarse
+        state[row] = COARSE
+        for entry in range(starts[row], serve_ends[row]):
+            other = serves[entry]
+            if state[other] == UNDECIDED:
+                state[other] = FINE
+                for further in range(starts[other], need_ends[other]):
+                    wanted = needs[further]
+                    if state[wanted] == UNDECIDED:
+                        priority[wanted] = level = min(priority[wanted] + 1, highest)
+                        places, top = _enqueue(wanted, level, heads, tails, queue, places), max(top, level)
+        for entry in range(starts[row], need_ends[row]):
+            other = needs[entry]
+            if state[other] == UNDECIDED:
+                priority[other] = level = max(priority[other] - 1, 0)
+                places = _enqueue(other, level, heads, tails, queue, places)
 
 
-def shares(
-    offsets: NDArray, columns: NDArray, weights: NDArray, strong: NDArray, coarse: NDArray, most: int, smallest: float
-) -> Any:
-    size = len(coarse)
-    number = np.cumsum(coarse) - 1
-    seen_by, amount, found = np.full(size, -1, np.int32), np.zeros(size), np.empty(size, np.int32)
-    starts, parents, values = np.zeros(size + 1, np.int32), np.empty(size * most, np.int32), np.empty(size * most)
+@register_jitable
+def _enqueue(row: int, level: int, heads: Pointer, tails: Pointer, queue: Pointer, place: int) -> int:
+    queue[2 * place], queue[2 * place + 1] = row, -1
+    if heads[level] < 0:
+        heads[level] = place
+    else:
+        queue[2 * tails[level] + 1] = place
+    tails[level] = place
+    return place + 1
 
-    def consider(row: int, point: int, count: int) -> int:
-        if not coarse[point] or seen_by[point] == row:
-            return count
-        seen_by[point], amount[point], found[count] = row, 0.0, point
-        return count + 1
 
-    for row in range(size):
-        count = consider(row, row, 0)
-        amount[row] = 1.0
-        entries = range(offsets[row], offsets[row] if coarse[row] else offsets[row + 1])
-        for entry in entries:
-            other = columns[entry]
-            if strong[entry]:
-                count = consider(row, other, count)
-                for further in range(offsets[other], offsets[other] if coarse[other] else offsets[other + 1]):
-                    if strong[further]:
-                        count = consider(row, columns[further], count)
-        for entry in entries:
-            other = columns[entry]
-            if seen_by[other] == row:
-                amount[other] += weights[entry]
-            elif strong[entry]:  # a fine neighbour passes its weight on, to the coarse points found and back to the row
-                total = 0.0
-                for further in range(offsets[other], offsets[other + 1]):
-                    if seen_by[columns[further]] == row or columns[further] == row:
-                        total += weights[further]
-                for further in range(offsets[other], offsets[other + 1]):
-                    if seen_by[columns[further]] == row and total > 0:
-                        amount[columns[further]] += weights[entry] * (weights[further] / total)
-        kept, total = 0, 0.0
-        while kept < min(most, count):
-            for index in range(kept + 1, count):
-                if amount[found[index]] > amount[found[kept]]:
-                    found[index], found[kept] = found[kept], found[index]
-            if amount[found[kept]] <= smallest * amount[found[0]]:
-                break
-            kept, total = kept + 1, total + amount[found[kept]]
-        for index in range(kept):
-            place = starts[row]
-            for rival in range(kept):
-                place += found[rival] < found[index]
-            parents[place], values[place] = number[found[index]], amount[found[index]] / total
-        starts[row + 1] = starts[row] + kept
-    return starts, parents[: starts[size]], values[: starts[size]]
+def thin(
+    first: int, last: int, thread: int,
+    starts: Pointer, serves: Pointer, serve_ends: Pointer, candidates: Pointer, covered: Pointer, kept: Pointer,
+) -> None:  # fmt: skip
+    """On one thread. `covered` is 1 two strong steps from a kept point, and 2 one step from it."""
+    for index in range(first, last):
+        row = candidates[index]
+        kept[index] = not covered[row]
+        for entry in range(starts[row], starts[row] if covered[row] else serve_ends[row]):
+            other = serves[entry]
+            for further in range(starts[other], starts[other] if covered[other] > 1 else serve_ends[other]):
+                covered[serves[further]] |= 1
+            covered[other] = 2
+
+
+def average(
+    first: int, last: int, thread: int,
+    starts: Pointer, needs: Pointer, need_ends: Pointer, weights: Pointer, largest: Pointer, rows: Pointer, room: int,
+    parents: Pointer, shares: Pointer, resistances: Pointer, new_parents: Pointer, new_shares: Pointer,
+    new_resistances: Pointer, percent: int, width: int, sums: Pointer, lists: Pointer,
+) -> None:  # fmt: skip
+    """For each of the `rows`, the weighted mean of the shares of its strong neighbours, cut down to the largest.
+
+    A connection counts as a conductance in series with the neighbour's resistance to the coarse points.
+    A row has `room` for parents, and fills what it does not use with `width`, the number of coarse points.
+    """
+    mine = thread * (width + 1)
+    for index in range(first, last):
+        row, end, conductance = rows[index], mine, 1e-30
+        for entry in range(starts[row], need_ends[row]):
+            place = needs[entry] * room
+            if parents[place] == width:
+                continue
+            weight = weights[entry] / (1 + weights[entry] * largest[row] * resistances[needs[entry]])
+            conductance, stop = conductance + weight, place + room
+            while place < stop and parents[place] != width:
+                lists[end] = parent = parents[place]
+                end += sums[mine + parent] == 0
+                sums[mine + parent], place = sums[mine + parent] + (weight * shares[place] + 1e-30), place + 1
+        new_resistances[index] = min(1 / (conductance * largest[row]), 1e305)
+        kept, total, floor, at = 0, 0.0, 0.0, index * room
+        for place in range(mine, end):
+            floor = max(floor, sums[mine + lists[place]] * (0.01 * percent))
+        for place in range(mine, end):
+            lists[mine + kept] = parent = lists[place]
+            large = sums[mine + parent] > floor
+            kept, sums[mine + parent] = kept + large, sums[mine + parent] * large
+        while kept > room:
+            least, bottom = mine, np.inf
+            for place in range(mine, mine + kept):
+                value = sums[mine + lists[place]]
+                least, bottom = place if value <= bottom else least, min(value, bottom)
+            kept, sums[mine + lists[least]] = kept - 1, 0
+            lists[least] = lists[mine + kept]
+        for place in range(mine, mine + kept):
+            total += sums[mine + lists[place]]
+        for place in range(room):
+            parent = lists[mine + place] if place < kept else width
+            new_parents[at + place], new_shares[at + place] = parent, sums[mine + parent] / max(total, 1e-300)
+            sums[mine + parent] = 0
+
+
+def put(
+    first: int, last: int, thread: int,
+    rows: Pointer, room: int, parents: Pointer, shares: Pointer, resistances: Pointer,
+    new_parents: Pointer, new_shares: Pointer, new_resistances: Pointer, unused: int, counts: Pointer,
+) -> None:  # fmt: skip
+    for index in range(first, last):
+        row, count = rows[index], 0
+        for place in range(room):
+            parents[row * room + place] = parent = new_parents[index * room + place]
+            shares[row * room + place], count = new_shares[index * room + place], count + (parent != unused)
+        counts[row], resistances[row] = count, new_resistances[index]
+
+
+def pack(
+    first: int, last: int, thread: int,
+    room: int, parents: Pointer, shares: Pointer, places: Pointer, offsets: Pointer, columns: Pointer, values: Pointer,
+) -> None:  # fmt: skip
+    """As compressed rows, with each parent moved to its place. The unused one's place is beyond the others."""
+    for row in range(first, last):
+        for place in range(row * room, row * room + offsets[row + 1] - offsets[row]):
+            column, entry = places[parents[place]], offsets[row]
+            for rival in range(row * room, (row + 1) * room):
+                entry += places[parents[rival]] < column
+            columns[entry], values[entry] = column, shares[place]
+
+
+def components(
+    first: int, last: int, thread: int, offsets: Pointer, columns: Pointer, joined: Pointer, side: int, labels: Pointer
+) -> None:
+    """On one thread, by union and find. Each unknown starts as its own label, and always points to an earlier one."""
+    for row in range(first, last):
+        entry = offsets[row]
+        while entry < offsets[row + 1] and columns[entry] <= row:
+            for i in range(side):
+                for j in range(side):
+                    if joined[(entry * side + i) * side + j]:
+                        a, b = _root(labels, row * side + i), _root(labels, columns[entry] * side + j)
+                        labels[max(a, b)] = min(a, b)
+            entry += 1
+    count = 0
+    for unknown in range(last * side):
+        root = labels[unknown] == unknown
+        labels[unknown], count = count if root else labels[labels[unknown]], count + root
+
+
+@register_jitable
+def _root(labels: Pointer, unknown: int) -> int:
+    while labels[unknown] != unknown:
+        labels[unknown] = labels[labels[unknown]]
+        unknown = labels[unknown]
+    return unknown

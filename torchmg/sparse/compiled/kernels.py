@@ -7,7 +7,6 @@ off is never read, and any tensor of its type stands in for it.
 from typing import Any
 
 from torchmg.sparse.compiled.arithmetic import (
-    accumulate,
     accumulate_along,
     adjoint,
     collect,
@@ -21,6 +20,7 @@ from torchmg.sparse.compiled.arithmetic import (
     times_i,
     zero,
 )
+from torchmg.sparse.compiled.rows import add_row
 from torchmg.sparse.compiled.spin import hops, scaled
 
 Pointer = Any
@@ -33,9 +33,7 @@ def multiply(
 ) -> None:  # fmt: skip
     """y = base ± A x over the entries `starts[row]` to `stops[row]`."""
     for row in range(first, last):
-        total = empty_sum(y)
-        for entry in range(starts[row], stops[row]):
-            total = accumulate(total, blocks, entry, x[columns[entry]])
+        total = add_row(empty_sum(y), blocks, columns, starts[row], stops[row], x)
         tile = base[row] if has_base else zero(y)
         y[row] = tile - finish(total) if negate else tile + finish(total)
 
@@ -74,11 +72,9 @@ def sweep(
     for row in range(first, last):
         total, middle = empty_sum(x), diagonal[row]
         if has_lower:
-            for entry in range(offsets[row], middle):
-                total = accumulate(total, blocks, entry, lower[columns[entry]])
+            total = add_row(total, blocks, columns, offsets[row], middle, lower)
         if has_upper:
-            for entry in range(middle + 1, offsets[row + 1]):
-                total = accumulate(total, blocks, entry, upper[columns[entry]])
+            total = add_row(total, blocks, columns, middle + 1, offsets[row + 1], upper)
         x[row] = times_hermitian(inverses, row, rhs[row] - finish(total))
 
 
@@ -114,6 +110,34 @@ def product(
                 entry = slots[mine + right_columns[b]]
                 if entry >= begin:  # a thread's rows ascend, so marks left by earlier rows are smaller
                     blocks[entry] = multiply_add(block, right[b], blocks[entry])
+
+
+def triple_product(
+    first: int, last: int, thread: int,
+    a_offsets: Pointer, a_columns: Pointer, a: Pointer, b_offsets: Pointer, b_columns: Pointer, b: Pointer,
+    c_offsets: Pointer, c_columns: Pointer, c: Pointer, offsets: Pointer, columns: Pointer, blocks: Pointer,
+    inner: int, span: int, sums: Pointer, marks: Pointer, lists: Pointer,
+) -> None:  # fmt: skip
+    """blocks = a b c for numbers, on the product's whole pattern. No more than one row of a b is ever held.
+
+    A thread has `span` sums, which start and end at zero: the first `inner` for a row of a b, and then the result's.
+    """
+    mine, theirs = thread * span, thread * span + inner
+    for row in range(first, last):
+        end = mine
+        for entry in range(a_offsets[row], a_offsets[row + 1]):
+            factor = a[entry]
+            for other in range(b_offsets[a_columns[entry]], b_offsets[a_columns[entry] + 1]):
+                lists[end] = column = b_columns[other]
+                end += marks[mine + column] != row + 1
+                marks[mine + column], sums[mine + column] = row + 1, multiply_add(factor, b[other], sums[mine + column])
+        for place in range(mine, end):
+            column = lists[place]
+            factor, sums[mine + column] = sums[mine + column], zero(sums)
+            for other in range(c_offsets[column], c_offsets[column + 1]):
+                sums[theirs + c_columns[other]] = multiply_add(factor, c[other], sums[theirs + c_columns[other]])
+        for entry in range(offsets[row], offsets[row + 1]):
+            blocks[entry], sums[theirs + columns[entry]] = sums[theirs + columns[entry]], zero(sums)
 
 
 def mirror(first: int, last: int, thread: int, sources: Pointer, blocks: Pointer, result: Pointer) -> None:

@@ -25,10 +25,11 @@ from torchmg.sparse.compiled import crowding, specialise
 from torchmg.sparse.recording import recording
 
 ADDRESS, FIRST, LAST, WORK, ARITY, ARGUMENTS = range(6)
-MAX_ARITY = 14
+MAX_ARITY = 17
 WORDS = ARGUMENTS + MAX_ARITY
 LINE = struct.Struct(f"{WORDS}q")
-KINDS = {"i4": "indices", "i8": "scratch", "f8": "numbers", "f4": "floats", "c16": "complexes", "b1": "flags"}
+KINDS = {"l": "scratch", "q": "scratch", "d": "numbers", "f": "floats", "D": "complexes"}
+KINDS |= {"?": "flags", "B": "flags"}
 CHUNKS = 4  # per thread, dealt in turn, because rows of different colours differ in length
 THREADED_WORK = 20_000  # multiply-adds; below this, waking the threads costs more than they save
 
@@ -45,7 +46,7 @@ class Pointer:
 
     def __init__(self, array: NDArray) -> None:
         self.array, self.address = array, array.ctypes.data
-        self.kind = KINDS[array.dtype.str[1:]]
+        self.kind = "indices" if array.dtype == np.int32 else KINDS[array.dtype.char]
 
 
 def launch(kernel: Callable, quaternion: bool, spans: Sequence[tuple[int, int]], work: int, *arguments: Any) -> None:

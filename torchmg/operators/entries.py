@@ -1,0 +1,93 @@
+"""From the rows and columns of a user's numbers to a pattern of blocks that is sorted by colour."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmg import inputs, limits, sparse
+from torchmg.inputs import InputError
+from torchmg.lattice.geometry import inverse_order
+from torchmg.sparse import Pattern, structure
+from torchmg.sparse.structure import MAX_ENTRIES, Rows, Unsorted
+
+CACHED_SITES = 10_000
+"""Vectors of fewer sites stay in the processor's cache in any order."""
+SCATTERED = 1 / 16
+"""Sites are renumbered if neighbours are on average this share of all sites apart. In a random order they are a third."""
+
+
+class Entries:
+    """Where a matrix's numbers are, and where each goes among the blocks. `block_size` unknowns make a site.
+
+    `sorting` is the order of the sites and the bounds of their colours. By default a greedy colouring gives them, which
+    goes through the sites as they are numbered, or breadth first if they are scattered and it may `reorder`.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        rows: NDArray,
+        columns: NDArray,
+        block_size: int,
+        sorting: tuple[NDArray, tuple] | None = None,
+        reorder: bool = True,
+    ) -> None:
+        size, block_size = inputs.integer(size, "the matrix's size", 1), inputs.integer(block_size, "block_size", 1)
+        if size % block_size or block_size > sparse.MAX_BLOCK:
+            raise InputError(
+                f"block_size must divide the size {size} and be at most {sparse.MAX_BLOCK}, not {block_size}"
+            )
+        if rows.shape != columns.shape or rows.ndim != 1 or max(size, len(rows)) > MAX_ENTRIES:
+            raise InputError("a sparse matrix needs one row, column and number for each entry, and under 2³¹ of them")
+        if len(rows) and not 0 <= min(rows.min(), columns.min()) <= max(rows.max(), columns.max()) < size:
+            raise InputError(f"an index of the matrix lies outside 0 to {size - 1}")
+        limits.require(40 * (size + len(rows)), f"a matrix of {size} rows and {len(rows)} entries")
+        self.size, self.block_size = size, block_size
+        self.rows, self.columns = rows.astype(np.int32), columns.astype(np.int32)
+        reorder = reorder and not sorting and size > CACHED_SITES * block_size
+        if not (self._ascend() and self._sort(self._graph(), sorting, reorder)):
+            self._sort(self._symmetric_graph(), sorting, reorder)
+        if sorting:
+            self.pattern.check_colours()
+        self.slots, self.distinct = self._targets, True
+        if not len(self.slots):
+            sites = inverse_order(order := self.order.columns).repeat(block_size)
+            self.slots, self.distinct = structure.slots(self.pattern, self.rows, self.columns, order, sites)
+
+    def _is_scattered(self) -> bool:
+        sample = slice(None, None, structure.SAMPLE_STRIDE)
+        distances = np.abs(self.rows[sample] - self.columns[sample])
+        return bool(distances.sum() > SCATTERED * self.size * len(distances))
+
+    def _ascend(self) -> bool:
+        return bool((self.rows[1:] >= self.rows[:-1]).all())
+
+    def _graph(self) -> Rows:
+        """Of the sites, if the rows ascend."""
+        size, step = self.size, self.block_size
+        numbers = Unsorted(structure.offsets(self.rows, size)[::step].copy(), self.columns, size)
+        if step == 1 and ((self.columns[1:] > self.columns[:-1]) | (self.rows[1:] > self.rows[:-1])).all():
+            return Rows.of(numbers.offsets, numbers.columns)
+        return structure.product(numbers, Pattern(np.arange(size + 1), np.arange(size) // step, size // step))
+
+    def _symmetric_graph(self) -> Rows:
+        import scipy.sparse
+
+        sites, ends = self.size // self.block_size, (self.rows // self.block_size, self.columns // self.block_size)
+        graph = scipy.sparse.csr_array((np.ones(len(self.rows), bool), ends), (sites, sites))
+        graph = graph + graph.T + scipy.sparse.eye_array(sites, dtype=bool)
+        return Rows.of(graph.indptr, graph.indices)
+
+    def _sort(self, graph: Rows, sorting: tuple[NDArray, tuple] | None, reorder: bool) -> bool:
+        """Tells whether the graph was symmetric, with a whole diagonal."""
+        visit = graph.breadth_first() if reorder and self._is_scattered() else None
+        order, colours = sorting or graph.colour_order(visit, by_length=reorder)
+        self.order, places = Pattern.permutation(order), inverse_order(order)
+        self.visit = None if visit is None else places[visit]
+        own = graph.columns is self.columns  # Each number is then an entry, and sorting tells its slot.
+        self._targets = np.empty(len(self.rows) * own, np.int64)
+        sorted_rows = graph.sorted(self.order.columns, places, self._targets if own else None)
+        self.pattern = pattern = Pattern(*sorted_rows, len(order), colours)
+        return pattern.mirrors is not None and structure.diagonal(pattern.offsets, pattern.columns).min() >= 0
+
+    def __deepcopy__(self, memo: dict) -> "Entries":
+        return self

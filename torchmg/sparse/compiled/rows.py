@@ -1,0 +1,57 @@
+"""The generator of code for the sum along a row of a matrix."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from torchmg.sparse.compiled.arithmetic import add_product
+from torchmg.sparse.compiled.tiles import Sum, Tiles, load_index, load_rows
+from torchmg.sparse.compiled.vector_ir import INT
+
+AHEAD = 2048
+"""So many bytes beyond what is read are fetched, since the processor's own prefetching stops at the end of a page."""
+
+
+@intrinsic
+def add_row(typing: Any, total: Sum, blocks: Tiles, columns: Any, begin: Any, end: Any, x: Tiles) -> Any:
+    """total + Σ blocks[entry] @ x[columns[entry]] over the entries from `begin` to `end`."""
+    shape = total.shape
+    if (blocks.shape.rows, blocks.shape.lanes, x.shape.lanes) != (shape.rows, x.shape.rows, shape.lanes):
+        return None
+    reals = blocks.shape.rows * blocks.shape.width
+    size = reals * blocks.stored.bits // 8
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start, values, indices, first, last, vectors = arguments
+        place = cgutils.alloca_once_value(builder, start)
+        if size <= 8:
+            prefetch(builder, builder.gep(values, [builder.mul(first, first.type(reals))]), 1)
+            prefetch(builder, builder.gep(indices, [first]), 1)
+        with cgutils.for_range(builder, last, start=first) as loop:
+            if size > 8:
+                prefetch(builder, builder.gep(values, [builder.mul(loop.index, first.type(reals))]), size)
+            rows = load_rows(builder, x, vectors, load_index(builder, indices, loop.index))
+            builder.store(add_product(builder, total, builder.load(place), blocks, (values, loop.index), rows), place)
+            body = builder.block
+        body.terminator.set_metadata("llvm.loop", _not_unrolled(builder.module))
+        return builder.load(place)
+
+    return total(total, blocks, columns, begin, end, x), generate
+
+
+def prefetch(builder: Any, address: Any, size: int) -> None:
+    """Of `size` bytes, `AHEAD` of the address. It cannot fault."""
+    bytes_ = builder.bitcast(address, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT, INT, INT])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for offset in range(AHEAD, AHEAD + size, 64):
+        builder.call(function, [builder.gep(bytes_, [INT(offset)]), INT(0), INT(3), INT(1)])
+
+
+def _not_unrolled(module: Any) -> Any:
+    """An unrolled loop has two exits to mispredict, and rows are short. A loop's metadata must begin with itself."""
+    node = ir.MDValue(module, [], name=str(len(module.metadata)))
+    node.operands = node, module.add_metadata(["llvm.loop.unroll.disable"])
+    return node
