@@ -36,22 +36,17 @@ class Chain:
         """Update every link: U(1) at once, SU(N) by each of its SU(2) subgroups (Cabibbo and Marinari)."""
         for mu in range(len(self.shape)):
             for span in self.spans:
-                link = self._turned(mu, span, reflect)
-                if not reflect:
-                    link = groups.reunitarise(sparse.blocks.full(link, self.quaternion))[..., : link.shape[2]]
-                self._store(mu, span, link)
+                self._update(mu, span, reflect)
 
-    def _store(self, mu: int, span: slice, link: Tensor) -> None:
-        self.field[mu, span] = link
-
-    def _turned(self, mu: int, span: slice, reflect: bool) -> Tensor:
+    def _update(self, mu: int, span: slice, reflect: bool) -> None:
         both, width = torch.cat([self.field[mu, span], self._loops(mu, span)], dim=2), self.field.shape[3]
         for rows in self.subgroups:
             moved, part = both.clone(), both[:, rows]
             loops = part[..., width:] if self.colours < 3 else groups.quaternion_part(part[..., 3:][..., rows])
             moved[:, rows] = sparse.blockwise(self._rotation(loops, reflect), part, self.colours > 1)
             both = self._filtered(mu, span, both, moved)
-        return both[..., :width]
+        link = both[..., :width]
+        self.field[mu, span] = (link if reflect else groups.reunitarise(sparse.blocks.full(link, self.quaternion)))[..., :width]
 
     def _rotation(self, loops: Tensor, reflect: bool) -> Tensor:
         """The phase or quaternion that turns a link, from the part `loops` of U × staples that it couples to."""

@@ -1,10 +1,12 @@
 """The heat bath's staples, and its turns of SU(3) links, for CPU tensors. It draws the same random numbers."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import sparse
 from torchmg.lattice import distributions, kernels
 from torchmg.lattice.chain import Chain
 from torchmg.sparse.compiled.launch import Pointer, launch
@@ -27,18 +29,22 @@ class CompiledChain(Chain):
         )  # fmt: skip
         return result
 
-    def _turned(self, mu: int, span: slice, reflect: bool) -> Tensor:
+    def _update(self, mu: int, span: slice, reflect: bool) -> None:
         if self.colours != 3 or 1 in self.shape:
-            return super()._turned(mu, span, reflect)
-        link, loops = self.field[mu, span], Pointer(self._loops(mu, span).numpy())
-        sizes, rows, work = link.new_empty(len(link), dtype=torch.float64), [(0, len(link))], 5 * link.numel()
-        for pair in self.subgroups:
-            launch(kernels.subgroup_sizes, False, rows, work, loops, *pair, sizes)
-            draws = link if reflect else distributions.su2_element(sizes * (2 * self.coupling), self.generator)
-            arguments = Pointer(link.numpy()), loops, *pair, sizes, Pointer(draws.numpy()), reflect
-            launch(kernels.turn_subgroup, False, rows, work, *arguments)
-        return link
+            super()._update(mu, span, reflect)
+            self.daggers[mu, span] = self._dagger(self.field[mu, span])
+            return
+        matrices = self.field[mu, span], self._loops(mu, span), self.daggers[mu, span]
+        links, loops, daggers = (Pointer(part.numpy()) for part in matrices)
+        sizes = torch.empty(len(matrices[0]), dtype=torch.float64, device="cpu")
 
-    def _store(self, mu: int, span: slice, link: Tensor) -> None:
-        super()._store(mu, span, link)
-        self.daggers[mu, span] = sparse.adjoint(sparse.block_diagonal(self.field[mu, span], self.quaternion)).blocks
+        def run(kernel: Callable, *arguments: Any) -> None:
+            launch(kernel, False, [(0, len(sizes))], 50 * len(sizes), *arguments)
+
+        if reflect:
+            return run(kernels.reflect, links, loops, daggers)
+        for pair in self.subgroups:
+            run(kernels.sizes, loops, *pair, sizes)
+            draws = distributions.su2_element(sizes * (2 * self.coupling), self.generator)
+            run(kernels.heat, links, loops, *pair, Pointer(draws.numpy()))
+        run(kernels.reunitarise, links, daggers)

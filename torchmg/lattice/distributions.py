@@ -30,6 +30,8 @@ def su2_element(strength: Tensor, generator: torch.Generator) -> Tensor:
         # Kennedy and Pendleton's proposal fails at weak fields, and Creutz's at strong ones.
         strong = alpha > 2
         gamma = -(first.log() + second.log() * torch.cos(2 * math.pi * third).square()) / alpha
+        if strong.all():
+            return 1 - gamma, test.square() <= 1 - gamma / 2
         weak = alpha.clamp(min=1e-100)
         exponential = -torch.log1p(first * torch.expm1(-2 * weak)) / weak
         gap = torch.where(strong, gamma, exponential)
@@ -38,9 +40,9 @@ def su2_element(strength: Tensor, generator: torch.Generator) -> Tensor:
     scalar = _until_accepted(propose, strength)
     height, turn = _uniform(2, strength, generator)
     radius, height = (1 - scalar.square()).clamp(min=0).sqrt(), 2 * height - 1
-    a = torch.complex(scalar, radius * height)
-    b = torch.polar(radius * (1 - height.square()).sqrt(), 2 * math.pi * turn)
-    return torch.stack([a, b], dim=1)[..., None]
+    across, angle = radius * (1 - height.square()).sqrt(), 2 * math.pi * turn
+    parts = torch.stack([scalar, radius * height, across * angle.cos(), across * angle.sin()], dim=1)
+    return torch.view_as_complex(parts.view(-1, 2, 1, 2))
 
 
 def _uniform(count: int, like: Tensor, generator: torch.Generator) -> Tensor:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from numba.extending import register_jitable
+
 from torchmg.sparse.compiled.arithmetic import accumulate, empty_sum, finish
 
 Pointer = Any
@@ -29,28 +31,77 @@ def loops(
         result[row] = finish(accumulate(empty_sum(result), links, mu + site, finish(total)))
 
 
-def subgroup_sizes(first: int, last: int, thread: int, loops: Pointer, i: int, j: int, sizes: Pointer) -> None:
-    """The length of the quaternion part of rows and columns i and j of each 3×3 matrix."""
-    for row in range(first, last):
-        a = loops[9 * row + 4 * i] + loops[9 * row + 4 * j].conjugate()
-        b = loops[9 * row + 3 * j + i] - loops[9 * row + 3 * i + j].conjugate()
-        sizes[row] = math.sqrt(a.real**2 + a.imag**2 + b.real**2 + b.imag**2) / 2
+def reflect(first: int, last: int, thread: int, links: Pointer, loops: Pointer, daggers: Pointer) -> None:
+    """Over-relaxation of SU(3) links, by each of the three subgroups."""
+    for at in range(9 * first, 9 * last, 9):
+        for i, j in ((0, 1), (0, 2), (1, 2)):
+            a, b = _undoing(loops, at, i, j)
+            _turn(links, loops, at, i, j, a * a - b.conjugate() * b, 2 * a.real * b)
+        _mirror(links, daggers, at)
 
 
-def turn_subgroup(
-    first: int, last: int, thread: int,
-    links: Pointer, loops: Pointer, i: int, j: int, sizes: Pointer, draws: Pointer, reflect: int,
-) -> None:  # fmt: skip
-    """Multiplies rows i and j of both by q q if `reflect`, or else by draws q, where q undoes that quaternion part."""
+def sizes(first: int, last: int, thread: int, loops: Pointer, i: int, j: int, result: Pointer) -> None:
+    """The length of the quaternion part of rows and columns i and j."""
     for row in range(first, last):
-        a, b, at = 1 + 0j, 0j, 9 * row
-        if sizes[row] > 0:
-            a = (loops[at + 4 * i].conjugate() + loops[at + 4 * j]) * (0.5 / sizes[row])
-            b = (loops[at + 3 * i + j].conjugate() - loops[at + 3 * j + i]) * (0.5 / sizes[row])
-        c, d = (a, b) if reflect else (draws[2 * row], draws[2 * row + 1])
-        a, b = c * a - d.conjugate() * b, d * a + c.conjugate() * b
-        for matrix in (links, loops):
-            for column in range(3):
-                upper, lower = matrix[at + 3 * i + column], matrix[at + 3 * j + column]
-                matrix[at + 3 * i + column] = a * upper - b.conjugate() * lower
-                matrix[at + 3 * j + column] = b * upper + a.conjugate() * lower
+        result[row] = _part(loops, 9 * row, i, j)[2] / 2
+
+
+def heat(first: int, last: int, thread: int, links: Pointer, loops: Pointer, i: int, j: int, draws: Pointer) -> None:
+    for row in range(first, last):
+        (a, b), c, d = _undoing(loops, 9 * row, i, j), draws[2 * row], draws[2 * row + 1]
+        _turn(links, loops, 9 * row, i, j, c * a - d.conjugate() * b, d * a + c.conjugate() * b)
+
+
+def reunitarise(first: int, last: int, thread: int, links: Pointer, daggers: Pointer) -> None:
+    """By Gram-Schmidt on two rows, whose cross product is the third."""
+    for at in range(9 * first, 9 * last, 9):
+        _normalise(links, at)
+        overlap = 0j
+        for place in range(at, at + 3):
+            overlap += links[place].conjugate() * links[place + 3]
+        for place in range(at, at + 3):
+            links[place + 3] -= overlap * links[place]
+        _normalise(links, at + 3)
+        for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            links[at + 6 + k] = (links[at + i] * links[at + 3 + j] - links[at + j] * links[at + 3 + i]).conjugate()
+        _mirror(links, daggers, at)
+
+
+@register_jitable
+def _part(loops: Pointer, at: int, i: int, j: int) -> tuple[complex, complex, float]:
+    """Twice the adjoint of the quaternion part of rows and columns i and j, as its first column, and its length."""
+    a = loops[at + 4 * i].conjugate() + loops[at + 4 * j]
+    b = loops[at + 3 * i + j].conjugate() - loops[at + 3 * j + i]
+    return a, b, math.sqrt(a.real**2 + a.imag**2 + b.real**2 + b.imag**2)
+
+
+@register_jitable
+def _undoing(loops: Pointer, at: int, i: int, j: int) -> tuple[complex, complex]:
+    a, b, size = _part(loops, at, i, j)
+    return (a * (1 / size), b * (1 / size)) if size > 0 else (1 + 0j, 0j)
+
+
+@register_jitable(fastmath={"contract"})
+def _turn(links: Pointer, loops: Pointer, at: int, i: int, j: int, a: complex, b: complex) -> None:
+    """Multiplies rows i and j of both by the quaternion with the first column (a, b)."""
+    for matrix in (links, loops):
+        for place in range(at, at + 3):
+            upper, lower = matrix[place + 3 * i], matrix[place + 3 * j]
+            matrix[place + 3 * i] = a * upper - b.conjugate() * lower
+            matrix[place + 3 * j] = b * upper + a.conjugate() * lower
+
+
+@register_jitable
+def _normalise(links: Pointer, at: int) -> None:
+    square = 0.0
+    for place in range(at, at + 3):
+        square += links[place].real ** 2 + links[place].imag ** 2
+    for place in range(at, at + 3):
+        links[place] *= 1 / math.sqrt(square)
+
+
+@register_jitable
+def _mirror(links: Pointer, daggers: Pointer, at: int) -> None:
+    for i in range(3):
+        for j in range(3):
+            daggers[at + 3 * i + j] = links[at + 3 * j + i].conjugate()
