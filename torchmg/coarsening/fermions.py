@@ -3,13 +3,11 @@
 import contextlib
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmg import sparse
 from torchmg.coarsening.aggregation import box_counts, orthonormal_weights
 from torchmg.coarsening.search import Recipe, Search, SingularError, in_batches, orthonormal
 from torchmg.coarsening.spectrum import SET_UP_AGAIN, Precision
@@ -63,27 +61,28 @@ def set_up(
 
 def _bootstrap(search: Search, aggregates: list[Aggregates], architecture: Architecture) -> Hierarchy:
     operator = search.operator
-    noise = operator.noise(max(step.coarse.width for step in aggregates), search.generator, search.dtype)[
-        : operator.evens
-    ]
+    count = max(step.coarse.width for step in aggregates)
+    noise = operator.noise(count, search.generator, search.dtype, operator.evens)
 
     def build(vectors: Tensor) -> Hierarchy:
         # A trace of the noise keeps the vectors independent in every box.
-        extended = in_batches(search.extended, vectors.add_(noise, alpha=1e-6))
+        vectors = in_batches(search.extended, vectors.add_(noise, alpha=1e-6))
         hierarchy = Hierarchy(operator, architecture, search.dtype, visit_steps=search.recipe.visit_steps)
-        for step, weights in zip(aggregates, _weights(aggregates, extended), strict=True):
+        for step in aggregates:
+            weights, vectors = orthonormal_weights(step, vectors)
             hierarchy.add(Coarsening(weights, step.coarse.row_colours, aggregates=step))
         search.choose_smoothers(hierarchy)
         return hierarchy
 
     vectors = search.filtered(noise)
-    for passes in search.recipe.rounds:
-        improve = partial(search.improved, Preconditioner.built(build(vectors)).cycle())
-        for _ in range(passes):
-            vectors = orthonormal(in_batches(improve, vectors))
-        del improve
     result = build(vectors)
-    search.check(result, vectors)
+    for passes in search.recipe.rounds:
+        improve = partial(search.improved, Preconditioner.built(result).cycle())
+        for _ in range(passes):
+            vectors = orthonormal(in_batches(improve, vectors, vectors))
+        del improve, result
+        if search.is_good(result := build(vectors), vectors):
+            break
     return result
 
 
@@ -103,12 +102,3 @@ def _aggregates(operator: Dirac, recipe: Recipe, width: int | None, side: int | 
         return counts, min(widths[coarse], layer.smallest_box(counts), MAX_WIDTH)
 
     return stacked_aggregates(operator, plan)
-
-
-def _weights(aggregates: list[Aggregates], vectors: Tensor) -> list[sparse.BlockMatrix]:
-    weights = [orthonormal_weights(aggregates[0], vectors)]
-    for above, step in pairwise(aggregates):
-        restrict = partial(sparse.multiply, sparse.adjoint(weights[-1].uncached()))
-        vectors = in_batches(restrict, vectors.view(above.fine.rows, above.fine.block, -1))
-        weights.append(orthonormal_weights(step, vectors))
-    return weights

@@ -1,6 +1,5 @@
 """What the searches for near-null vectors of both kinds of fermion share."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -56,12 +55,20 @@ class Search:
         """An inverse iteration. It may overwrite its argument."""
         return unit(cycle(vectors))
 
-    def check(self, hierarchy: Hierarchy, vectors: Tensor) -> None:
-        """Refuse a singular operator."""
+    def is_good(self, hierarchy: Hierarchy, vectors: Tensor) -> bool:
+        """Whether a further round would not be repaid. It refuses a singular operator."""
+        return False
 
 
-def in_batches(function: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
-    return torch.cat([function(sparse.copy(part)) for part in vectors.split(sparse.batch_size(vectors), dim=2)], dim=2)
+def in_batches(function: Map, vectors: Tensor, out: Tensor | None = None, size: int = 0) -> Tensor:
+    """Into `out`, which may be `vectors`. The function may overwrite its argument."""
+    size = size or sparse.batch_size(vectors)
+    for first in range(0, vectors.shape[2], size):
+        result = function(sparse.copy(vectors[..., first : first + size]))
+        out = sparse.empty_like(result[..., :1].expand(-1, -1, vectors.shape[2])) if out is None else out
+        out[..., first : first + size] = result
+    assert out is not None
+    return out
 
 
 def unit(vectors: Tensor) -> Tensor:
@@ -72,7 +79,9 @@ def unit(vectors: Tensor) -> Tensor:
 
 def overlaps(a: Tensor, b: Tensor) -> Tensor:
     """Their mean products, in double precision."""
-    result = (a.flatten(0, 1).mH @ b.flatten(0, 1)).to(torch.complex128) / a[..., 0].numel()
+    left, right = (torch.view_as_real(vectors).reshape(-1, 2 * vectors.shape[2]) for vectors in (a, b))
+    parts = (left.T @ right).double() / len(left)  # Torch would copy all of a to conjugate it.
+    result = torch.complex(parts[::2, ::2] + parts[1::2, 1::2], parts[::2, 1::2] - parts[1::2, ::2])
     if not result.isfinite().all():
         raise SingularError("a coarse operator has no inverse")
     return result
@@ -82,7 +91,8 @@ def orthonormal(vectors: Tensor) -> Tensor:
     """The same span, which would otherwise collapse onto the lowest mode. The dominant direction comes first."""
     for _ in range(2):
         values, directions = torch.linalg.eigh(overlaps(vectors, vectors))
-        vectors = vectors @ (directions * values.clamp(min=1e-6).rsqrt()).flip(1).to(vectors.dtype)
+        rotation = (directions * values.clamp(min=1e-6).rsqrt()).flip(1).to(vectors.dtype)
+        vectors = torch.matmul(vectors, rotation, out=sparse.empty_like(vectors))
         if values[0] > 1e-3:
             break
     return vectors

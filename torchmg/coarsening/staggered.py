@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -9,11 +10,15 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.coarsening.search import Search, in_batches, orthonormal, overlaps, unit
 from torchmg.krylov.lanczos import lowest_eigenvalue
+from torchmg.krylov.problem import Map
 from torchmg.nn import Chebyshev, GaussSeidel
 from torchmg.nn.hierarchy import Hierarchy
+from torchmg.operators.even_odd import EVEN, ODD
 
 DAMPING = 7.0
 """The logarithm of what a filter gains on a zero mode. Much more would leave the other vectors as rounding noise."""
+WIDE_BATCH = 16
+"""Vectors that are filtered together. A link is as large as three of them, so reading it should serve many."""
 
 
 class StaggeredSearch(Search):
@@ -32,9 +37,10 @@ class StaggeredSearch(Search):
     def filtered(self, noise: Tensor) -> Tensor:
         vectors, cut, mass2 = noise, 0.02, self.operator.mass**2
         for _ in range(self.recipe.filters):
-            vectors = orthonormal(in_batches(partial(self._chebyshev, cut), vectors))
-            images = overlaps(vectors, in_batches(self.reduction.hop_squared, vectors))
+            vectors = orthonormal(in_batches(self._chebyshev(cut), vectors, size=WIDE_BATCH))
+            images = overlaps(vectors, in_batches(self.reduction.hop_squared, vectors, size=WIDE_BATCH))
             highest = -float(torch.linalg.eigvalsh(images)[0]) * mass2
+            print('highest',highest,cut)
             if highest < mass2:  # the mass hides the differences between these modes
                 break
             cut = min(max(highest / self.top, (DAMPING / 2 / self.recipe.degree) ** 2), 0.5)
@@ -45,15 +51,20 @@ class StaggeredSearch(Search):
         finest = partial(Chebyshev, degree=self.recipe.degrees[0], top=self.top, jacobi=False)
         hierarchy.smoothers = lambda operator, j: GaussSeidel(operator) if j else finest(operator)
 
-    def _chebyshev(self, cut: float, vectors: Tensor) -> Tensor:
-        """The polynomial that stays within ±1 from `cut` × `top` to `top`, and grows fastest below."""
-        ones = torch.ones(vectors.shape[2], dtype=torch.float64, device=vectors.device)
-        centre, slope = ones * (1 + cut) / (1 - cut), ones * 2 * self.operator.mass**2 / (self.top * (1 - cut))
-        previous, vectors = (
-            vectors,
-            sparse.combine(sparse.scale(vectors, centre), slope, self.reduction.hop_squared(vectors)),
-        )
-        for _ in range(round(DAMPING / math.acosh((1 + cut) / (1 - cut))) - 1):
-            following = sparse.combine(sparse.scale(previous, -ones), 2 * centre, vectors)
-            previous, vectors = vectors, sparse.combine(following, 2 * slope, self.reduction.hop_squared(vectors))
-        return unit(vectors)
+    def _chebyshev(self, cut: float) -> Map:
+        """The polynomial that stays within ±1 from `cut` × `top` to `top`, and grows fastest below, up to its sign."""
+        hops, centre = cast(Any, self.operator).hops(self.dtype), 2 * (1 + cut) / (1 - cut)
+        back = hops[EVEN].with_blocks(hops[EVEN].blocks * (4 * self.operator.mass**2 / (self.top * (1 - cut))))
+
+        def following(previous: Tensor, vectors: Tensor, sign: int) -> Tensor:
+            base = sparse.combine(previous, sign * centre, vectors, out=previous)
+            return sparse.multiply(back, sparse.multiply(hops[ODD], vectors), add=base, sign=sign)
+
+        def polynomial(previous: Tensor) -> Tensor:
+            # With the signs + + - - on the terms, the recurrence adds the one before last and needs no pass to negate it.
+            vectors = sparse.scale(following(sparse.zeros_like(previous), previous, 1), 0.5)
+            for done in range(round(DAMPING / math.acosh(centre / 2)) - 1):
+                previous, vectors = vectors, following(previous, vectors, 1 if done % 2 else -1)
+            return unit(vectors)
+
+        return polynomial

@@ -1,5 +1,7 @@
 """Test vectors for Wilson fermions."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -23,13 +25,17 @@ class WilsonSearch(Search):
     def filtered(self, noise: Tensor) -> Tensor:
         def power(vectors: Tensor) -> Tensor:
             # Powers of K keep all eigenvalues of modulus near 1. A factor 1 + K now and then favours those near +1.
-            for done in range(self.recipe.degree):
-                vectors = (
-                    self.reduction.hop_squared(vectors)
-                    if done % 5
-                    else unit(self.reduction.hop_squared(vectors, vectors))
-                )
-            return unit(vectors)
+            for _ in range(self.recipe.degree // 5):
+                vectors = unit(five_steps(vectors))
+            return vectors
+
+        def five_steps(vectors: Tensor) -> Tensor:
+            if (similar := self.reduction.similar) is None:
+                return reduce(lambda z, _: self.reduction.hop_squared(z), range(4), self.reduction.hop_squared(vectors, vectors))
+            u = similar.into(vectors)
+            for done in range(5):
+                u = similar.twice(u, None if done else u, 1.0, 1.0, done == 4)
+            return u
 
         return orthonormal(in_batches(power, noise).add_(noise, alpha=1e-6))
 
@@ -64,7 +70,7 @@ class WilsonSearch(Search):
         lift = torch.diag(1e-6 * matrix.diagonal() + 1e-9 * matrix[0, 0] + 1e-200)
         weight.add_(torch.linalg.solve(matrix + lift, target - matrix.sum(dim=1)))
 
-    def check(self, hierarchy: Hierarchy, vectors: Tensor) -> None:
+    def is_good(self, hierarchy: Hierarchy, vectors: Tensor) -> bool:
         """Inverse iteration by real solves, after which ‖S w‖ / ‖w‖ is near the least singular value, and above it."""
         pair = Preconditioner.built(hierarchy)
         system, vector = pair.system(), sparse.copy(vectors[..., :1], self.operator.exact_dtype)
@@ -76,7 +82,9 @@ class WilsonSearch(Search):
             if bound < RESOLVED[self.dtype]:
                 raise SingularError(f"a field ξ has ‖D ξ‖ ≈ {bound:.0e} ‖ξ‖")
             if done.status == "converged" and bound > 100 * RESOLVED[self.dtype]:
-                return
+                print('steps', len(done.norms), [round(n[0]/done.norms[0][0],3) for n in done.norms], bound)
+                return True
+        return False
 
 
 def _gamma5(vectors: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class Sites:
     swept: bool = False
     """Whether Gauss-Seidel sweeps the layer. Each of a site's rows is then in a colour of its own."""
 
-    @property
+    @cached_property
     def block(self) -> int:
         return max(side for side in range(1, sparse.MAX_BLOCK + 1) if self.width % side == 0)
 
@@ -99,6 +99,14 @@ class Aggregates:
         chirality = np.arange(fine.chiralities).repeat(fine.width // fine.block)
         groups[fine.row_table] = boxes[:, None] * fine.chiralities + chirality
         return groups
+
+    @cached_property
+    def members(self) -> tuple[NDArray, NDArray]:
+        """The fine rows of each group, filled up with row 0, and how many they are."""
+        sizes = np.bincount(self.groups)
+        table = np.zeros((len(sizes), sizes.max()), np.int64)
+        table[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(self.groups, kind="stable")
+        return table, sizes
 
     @cached_property
     def pattern(self) -> Pattern:

@@ -228,9 +228,15 @@ class Polynomial(Smoother):
     def options(self) -> dict[str, Any]:
         return {"degree": len(self.coefficients) - 1}
 
+    @derived
+    def _constants(self) -> list[float]:
+        return self.coefficients.tolist()
+
     def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
-        constant, *middle, highest = self.coefficients
-        hop_squared = self.operator.parent.reduction(dtype).hop_squared  # type: ignore[union-attr,operator]
+        reduction = self.operator.parent.reduction(dtype)  # type: ignore[union-attr,operator]
+        if reduction.similar is not None and not (transforms.active() or transforms.tracked(self.coefficients)):
+            return self._stepwise(partial(reduction.polynomial, self._constants()), dtype)
+        (constant, *middle, highest), hop_squared = self.coefficients, reduction.hop_squared
 
         def correct(residual: Tensor, start: Tensor | None) -> Tensor:
             total = sparse.scale(residual, highest)

@@ -1,6 +1,7 @@
 """Galerkin's coarse operators A† D A, which follow both D and the interpolation A."""
 
-from typing import Any
+from itertools import product
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -106,21 +107,30 @@ class CoarseDirac(Galerkin):
     @derived
     def _matrix(self, dtype: torch.dtype, grounded: bool) -> BlockMatrix:
         weights, aggregates = self.interpolation.matrix(dtype), self.interpolation.aggregates
-        restriction, pattern = sparse.adjoint(weights.uncached()), aggregates.couplings
+        restriction, pattern, parent = sparse.adjoint(weights.uncached()), aggregates.couplings, cast(Any, self.parent)
 
         def galerkin(term: BlockMatrix) -> Tensor:
-            half = weights.pattern.derived("half", lambda: term.pattern.times(weights.pattern), term.pattern)
-            return sparse.product(restriction, sparse.product(term, weights, half), pattern).blocks
+            half = sparse.product(term, weights, term.pattern.times(weights.pattern))
+            return sparse.product(restriction, half, pattern).blocks
 
-        if self.parent.has_entries:
-            return BlockMatrix(pattern, galerkin(self.parent.matrix(dtype)))
-        forward = BlockMatrix(pattern, sum(map(galerkin, self.parent.forward_terms(dtype))))  # type: ignore[arg-type,operator]
-        half_site = aggregates.coarse.site_rows // 2
-        signs = pattern.derived(
-            "signs", lambda: 1 - 2 * ((pattern.rows() // half_site + pattern.columns // half_site) % 2)
-        )
-        signs = sparse.uploaded(pattern, "signs", signs, forward.blocks)[:, None, None]
-        return forward.with_blocks(forward.blocks + signs * sparse.adjoint(forward).blocks)
+        def with_backward(forward: Tensor) -> Tensor:
+            """T + γ₅ T† γ₅"""
+            half = aggregates.coarse.site_rows // 2
+            signs = pattern.derived("signs", lambda: 1 - 2 * ((pattern.rows() // half + pattern.columns // half) % 2))
+            signs = sparse.uploaded(pattern, "signs", signs, forward)[:, None, None]
+            return forward + signs * sparse.adjoint(BlockMatrix(pattern, forward)).blocks
+
+        if parent.has_entries:
+            return BlockMatrix(pattern, galerkin(parent.matrix(dtype)))
+        # Only the hops through the faces of the boxes are multiplied out. What they leave of the sums along the rows
+        # is the part within boxes, which would take three quarters of the work.
+        sums, size = _row_sums(parent._action(dtype).times, weights, restriction), aggregates.coarse.site_rows
+        forward = sums.new_zeros((pattern.entries, *sums.shape[2:]))
+        forward = sum(map(galerkin, parent.hops_between(aggregates.groups[::2], dtype)), forward)
+        within = sums - with_backward(forward).view(len(sums), -1, *sums.shape[1:]).sum(dim=1)
+        own = (pattern.diagonal - np.arange(len(sums)) % size)[:, None] + np.arange(size)
+        own = sparse.uploaded(pattern, "own sites", own.ravel(), forward)
+        return BlockMatrix(pattern, with_backward(forward.index_put((own,), within.flatten(0, 1) / 2)))
 
     @derived
     def reduction(self, dtype: torch.dtype) -> Reduction:
@@ -139,3 +149,17 @@ class CoarseDirac(Galerkin):
     def colours(self) -> NDArray:
         sites = self.interpolation.aggregates.coarse
         return colour_of_rows(sites.colours).repeat(sites.site_rows)
+
+
+def _row_sums(operator: Map, weights: BlockMatrix, restriction: BlockMatrix) -> Tensor:
+    """A† D A with the blocks of all coarse sites in a row added up: `(rows, rows of a site, side, side)`."""
+    halves, images = weights.blocks.unflatten(0, (weights.pattern.height // 2, 2, -1)), []
+    sites, _, count, components, _ = halves.shape
+    for chirality, row in product(range(2), range(count)):
+        parts = []
+        for columns in halves[:, chirality, row].split(sparse.batch_size(halves), dim=2):
+            x = sparse.zeros_like(columns[:, None].expand(-1, 2, -1, -1))
+            x[:, chirality] = columns
+            parts.append(sparse.multiply(restriction, operator(x.flatten(1, 2)).view(2 * sites, components, -1)))
+        images.append(torch.cat(parts, dim=2))
+    return torch.stack(images, dim=1)

@@ -5,10 +5,10 @@ S z_e = b_e - F b_o on the even sites, with S = 1 - K and K = F F. Its residual 
 that is not bipartite counts as all even, with K = -F.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +26,15 @@ Hop = Callable[[Tensor, int | None, Tensor | None, int], Tensor]
 """(z, the parity to go onto or None for all sites, base, sign) ↦ base + sign F z"""
 
 
+class Similar(NamedTuple):
+    """Wilson's K = B K' B⁻¹, where the kernel of each hop in K' applies the site term too. B is A, or 1."""
+
+    into: Map
+    """B⁻¹"""
+    twice: Callable[[Tensor, Tensor | None, float, float, bool], Tensor]
+    """(u, base, a, b, back) ↦ a base + b K' u, or if `back` a base + b B K' u"""
+
+
 @dataclass(frozen=True)
 class Reduction:
     """The pieces of the reduction, for an operator as it is now."""
@@ -37,16 +46,25 @@ class Reduction:
     """A, on the even sites."""
     inverse_diagonal: Map
     """A⁻¹, on all sites."""
-    both_hops: Callable[[Tensor, Tensor | None, int], Tensor] | None = None
-    """`hop_squared` on a bipartite lattice, where there is a quicker way than one `hop` after the other."""
+    similar: "Similar | None" = None
 
     def hop_squared(self, z: Tensor, add: Tensor | None = None, sign: int = 1) -> Tensor:
         """add + sign K z"""
         if not self.bipartite:
             return self.hop(z, None, add, -sign)
-        if self.both_hops is not None:
-            return self.both_hops(z, add, sign)
+        if self.similar is not None:
+            return self.similar.twice(self.similar.into(z), add, 1.0, sign, True)
         return self.hop(self.hop(z, ODD, None, 1), EVEN, add, sign)
+
+    def polynomial(self, coefficients: Sequence[float], z: Tensor, add: Tensor | None = None) -> Tensor:
+        """add + Σ_i c_i K^i z by Horner's rule, for two or more constants, in one pass over memory for each hop."""
+        assert self.similar is not None
+        (constant, *middle, factor), start = coefficients, self.similar.into(z)
+        total = start
+        for coefficient in reversed(middle):
+            total, factor = self.similar.twice(total, start, coefficient, factor, False), 1.0
+        base = (z, constant) if add is None else (sparse.combine(add, constant, z), 1.0)
+        return self.similar.twice(total, *base, factor, True)
 
     def schur(self, z: Tensor) -> Tensor:
         return self.hop_squared(z, z, -1)
@@ -71,18 +89,19 @@ class Reduction:
         within, hops = parts.within_groups(matrix, size), parts.outside_groups(matrix, size)
         inverse = parts.from_groups(torch.linalg.inv_ex(within).inverse, matrix.block_shape[0])
         diagonal = parts.from_groups(within[: evens // size], matrix.block_shape[0])
-        hop = hop_by(sparse.product(hops, inverse, hops.pattern), evens)
+        hop = hop_by(by_parity(sparse.product(hops, inverse, hops.pattern), evens))
         return cls(
             evens, evens < matrix.pattern.height, hop, *(partial(sparse.multiply, a) for a in (diagonal, inverse))
         )
 
 
-def hop_by(matrix: BlockMatrix, evens: int) -> Hop:
-    """F from its matrix."""
+def by_parity(matrix: BlockMatrix, evens: int) -> dict:
+    """The parts of F that lead onto each parity, or F itself under None if all sites are even."""
     even, odd = range(evens), range(evens, matrix.pattern.height)
-    onto: dict[int | None, BlockMatrix] = {None: matrix}
-    if odd:
-        onto = {EVEN: parts.submatrix(matrix, even, odd), ODD: parts.submatrix(matrix, odd, even)}
+    return {EVEN: parts.submatrix(matrix, even, odd), ODD: parts.submatrix(matrix, odd, even)} if odd else {None: matrix}
+
+
+def hop_by(onto: dict) -> Hop:
     return lambda z, parity, base, sign: sparse.multiply(onto[parity], z, add=base, sign=sign)
 
 

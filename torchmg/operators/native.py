@@ -217,9 +217,9 @@ class NativeOperator(Module, Operator):
     def as_field(self, values: Any, name: str) -> Tensor:
         return self.layout.as_field(values, name, self.device)
 
-    def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
+    def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype, sites: int = 0) -> Tensor:
         """Gaussian vectors. They are drawn on the host in single precision, so a seed means the same everywhere."""
-        shape = (self.layout.sites, self.layout.components, batch)
+        shape = (sites or self.layout.sites, self.layout.components, batch)
         values = torch.randn(shape, dtype=with_precision(dtype, torch.float32), generator=generator, device="cpu")
         return values.to(self.device, dtype)
 

@@ -14,7 +14,7 @@ from torchmg.inputs import InputError
 from torchmg.lattice import gauge
 from torchmg.module import restored
 from torchmg.operators.dirac import Dirac
-from torchmg.operators.even_odd import Reduction, Schur, hop_by
+from torchmg.operators.even_odd import ODD, Reduction, Schur, by_parity, hop_by
 from torchmg.sparse.blocks import adjoint
 
 LIGHTEST = 1e-7
@@ -65,26 +65,29 @@ class Staggered(Dirac):
         if dtype != self.exact_dtype:
             exact = self.schur_matrix(self.exact_dtype)
             return exact.with_blocks(exact.blocks.to(dtype))
-        onto_odd = sparse.parts.submatrix(self._hops(dtype), range(self.evens, self.grid.sites), range(self.evens))
-        back = sparse.adjoint(onto_odd)
+        onto_odd = self.hops(dtype)[ODD]
+        back = sparse.adjoint(onto_odd.uncached())
         pattern = back.pattern.derived("normal", lambda: back.pattern.times(onto_odd.pattern))
         return sparse.BlockMatrix(pattern, sparse.product(back, onto_odd, pattern).blocks, hermitian=True).shifted(1.0)
 
     def gamma5(self, field: Tensor) -> Tensor:
         return field * self._signs(len(self.grid.shape))
 
-    def _hops(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        """F = H / m"""
+    @derived
+    def hops(self, dtype: torch.dtype) -> dict[int, sparse.BlockMatrix]:
+        """F = H / m, onto the even and onto the odd sites."""
+        if dtype != self.exact_dtype:
+            return {key: part.with_blocks(part.blocks.to(dtype)) for key, part in self.hops(self.exact_dtype).items()}
         if abs(self.mass) < LIGHTEST:
             raise InputError(
                 f"at mass {self.mass:g} the staggered even-odd reduction is singular; give |m| ≥ {LIGHTEST:g}"
             )
         hops = self.assemble()
-        return hops.with_blocks((hops.blocks.to(self.exact_dtype) / self.shift()).to(dtype))
+        return by_parity(hops.with_blocks(hops.blocks.to(dtype) / self.shift()), self.evens)
 
     @derived
     def reduction(self, dtype: torch.dtype) -> Reduction:
-        hop = hop_by(self._hops(dtype), self.evens)
+        hop = hop_by(self.hops(dtype))
         return Reduction(self.evens, True, hop, *(partial(sparse.scale, factors=self.shift() ** p) for p in (1, -1)))
 
     def _structure(self) -> dict[str, Any]:

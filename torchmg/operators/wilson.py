@@ -19,7 +19,7 @@ from torchmg.inputs import InputError
 from torchmg.lattice import spin
 from torchmg.module import restored
 from torchmg.operators.dirac import Dirac
-from torchmg.operators.even_odd import EVEN, ODD, Reduction
+from torchmg.operators.even_odd import EVEN, ODD, Reduction, Similar
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action
 from torchmg.sparse import BlockMatrix, Pattern
@@ -75,25 +75,31 @@ class Wilson(Dirac):
         signs = np.repeat([1, -1], len(self.gammas) // 2)
         return torch.as_tensor(self._rotation.conj().T * signs @ self._rotation).to(field) @ field
 
-    def forward_terms(self, dtype: torch.dtype) -> Iterator[BlockMatrix]:
-        """Matrices on halves whose sum T gives D = T + γ₅ T† γ₅. They are made one at a time, to save memory."""
-        hopping, halves, unit = self._hopping(dtype), 2 * self.grid.sites, np.eye(self.field_shape[-1])
-        yield sparse.block_diagonal(self._site_blocks(dtype) / 2, False)
-        for mu, gamma in enumerate(spin.chiral_gammas(hopping.dimensions)):
-            spins = ((gamma - np.eye(len(gamma))) / 2).reshape(2, len(gamma) // 2, 2, -1)
-            spread = np.einsum("ac,bd,hsgt->abhgcsdt", unit, unit, spins).reshape(unit.size, -1)
-            blocks = hopping.links[:, mu].flatten(1) @ torch.as_tensor(spread).to(hopping.links)
-            columns = (2 * hopping.neighbours[:, mu, None] + np.array([0, 1, 0, 1])).ravel()
-            pattern = self._stencil.order.derived(
-                ("forward", mu), partial(Pattern, 2 * np.arange(halves + 1), columns, halves)
-            )
-            yield BlockMatrix(pattern, blocks.reshape(2 * halves, hopping.components // 2, -1))
+    def forward_hops(self, dtype: torch.dtype, mu: int, sites: NDArray | None = None) -> BlockMatrix:
+        """The hops from z + μ onto all sites z or onto these, on halves. With T their sum, D = A + T + γ₅ T† γ₅."""
+        hopping, unit, count = self._hopping(dtype), np.eye(self.field_shape[-1]), self.grid.sites
+        sites, gamma = np.arange(count) if sites is None else sites, spin.chiral_gammas(hopping.dimensions)[mu]
+        spins = ((gamma - np.eye(len(gamma))) / 2).reshape(2, len(gamma) // 2, 2, -1)
+        spread = np.einsum("ac,bd,hsgt->abhgcsdt", unit, unit, spins).reshape(unit.size, -1)
+        links = hopping.links[:, mu].index_select(0, torch.as_tensor(sites, device=self.device))
+        blocks = links.flatten(1) @ torch.as_tensor(spread).to(links)
+        lengths = 2 * np.bincount(sites, minlength=count).repeat(2)
+        columns = (2 * hopping.neighbours[sites, mu, None] + np.array([0, 1, 0, 1])).ravel()
+        pattern = Pattern(np.r_[0, lengths.cumsum()], columns, 2 * count)
+        return BlockMatrix(pattern, blocks.reshape(-1, hopping.components // 2, hopping.components // 2))
+
+    def hops_between(self, owners: NDArray, dtype: torch.dtype) -> Iterator[BlockMatrix]:
+        """The `forward_hops` that join sites with different owners, one direction at a time."""
+        for mu in range(len(self.grid.shape)):
+            if len(sites := np.flatnonzero(owners != owners[self._stencil.neighbours[:, mu]])):
+                yield self.forward_hops(dtype, mu, sites)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         import scipy.sparse
 
         with torch.no_grad():
-            forward = sum(term.to_scipy() for term in self.forward_terms(self.dtype))
+            within = sparse.block_diagonal(self._site_blocks(self.dtype) / 2, False).to_scipy()
+            forward = sum((self.forward_hops(self.dtype, mu).to_scipy() for mu in range(len(self.grid.shape))), within)
         sites, dtype = self.grid.sites, forward.dtype  # type: ignore[union-attr]
         signs = scipy.sparse.diags_array(np.tile(np.repeat([1, -1], len(self._basis) // 2), sites).astype(dtype))
         change = scipy.sparse.kron(
@@ -177,9 +183,13 @@ class Wilson(Dirac):
             def plain(z: Tensor, parity: int | None, base: Tensor | None, sign: int) -> Tensor:
                 return sparse.hop(hopping, z, -0.5 / scalar * sign, parity=parity, add=base)
 
-            return Reduction(
-                self.evens, bipartite, plain, *(partial(sparse.scale, factors=a) for a in (scalar, 1 / scalar))
-            )
+            def plain_twice(u: Tensor, base: Tensor | None, a: float, b: float, _: bool) -> Tensor:
+                odd = plain(u, ODD, None, 1)
+                return sparse.hop(hopping, odd, -0.5 / scalar * b, parity=EVEN, add=base, add_factor=a)
+
+            diagonals = (partial(sparse.scale, factors=a) for a in (scalar, 1 / scalar))
+            similar = Similar(lambda z: z, plain_twice) if bipartite else None
+            return Reduction(self.evens, bipartite, plain, next(diagonals), next(diagonals), similar)
         cut, inverses = 2 * self.evens, inverses.expand(2 * self.grid.sites, -1, -1).contiguous()
         pieces = {None: inverses, EVEN: inverses[cut:], ODD: inverses[:cut]}
         before = {parity: sparse.block_diagonal(blocks, False) for parity, blocks in pieces.items()}
@@ -187,16 +197,16 @@ class Wilson(Dirac):
         def hop(z: Tensor, parity: int | None, base: Tensor | None, sign: int) -> Tensor:
             return sparse.hop(hopping, _on_halves(before[parity], z), -sign / 2, parity=parity, add=base)
 
-        def twice(z: Tensor, base: Tensor | None, sign: int) -> Tensor:
-            """The hop onto the odd sites applies their A⁻¹ as it goes."""
-            odd = sparse.hop(
-                hopping, _on_halves(before[ODD], z), -0.5, parity=ODD, clover=sparse.Clover(before[EVEN], True)
-            )
-            return sparse.hop(hopping, odd, -sign / 2, parity=EVEN, add=base)
+        def twice(u: Tensor, base: Tensor | None, a: float, b: float, back: bool) -> Tensor:
+            """Each hop applies A⁻¹ of the sites that it leads to, as it goes."""
+            odd = sparse.hop(hopping, u, -0.5, parity=ODD, clover=sparse.Clover(before[EVEN], True))
+            clover = None if back else sparse.Clover(before[ODD], True)
+            return sparse.hop(hopping, odd, -b / 2, parity=EVEN, add=base, add_factor=a, clover=clover)
 
         diagonal = sparse.block_diagonal(self._site_term(dtype).blocks[:cut], False)
+        similar = Similar(partial(_on_halves, before[ODD]), twice) if bipartite else None
         return Reduction(
-            self.evens, bipartite, hop, partial(_on_halves, diagonal), partial(_on_halves, before[None]), twice
+            self.evens, bipartite, hop, partial(_on_halves, diagonal), partial(_on_halves, before[None]), similar
         )
 
 

@@ -32,6 +32,7 @@ from torchmg.sparse.vectors import (
     directions_like,
     dot,
     dots,
+    empty_like,
     energy,
     fingerprint,
     orthogonalise,

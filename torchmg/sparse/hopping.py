@@ -57,18 +57,17 @@ class Hopping:
 @dataclass(frozen=True, eq=False)
 class Clover:
     """A block for each chirality of each site that a hop leads to. It multiplies what the hop is added to, or if
-    `of_hop` the hop itself, to which nothing is then added."""
+    `of_hop` the hop itself."""
 
     matrix: BlockMatrix
     of_hop: bool = False
 
-    def around(
-        self, hop: Callable[[Any], Tensor], multiply: Callable[[BlockMatrix, Tensor], Tensor], base: Any
-    ) -> Tensor:
-        """In two passes, from the plain hop as a function of its base."""
-        return (
-            on_halves(multiply, self.matrix, hop(None)) if self.of_hop else hop(on_halves(multiply, self.matrix, base))
-        )
+    def around(self, hop: Callable[[Any], Tensor], multiply: Callable, base: Any, factor: float) -> Tensor:
+        """In several passes, from the plain hop as a function of its base, which it takes with this `factor`."""
+        if not self.of_hop:
+            return hop(on_halves(multiply, self.matrix, base))
+        result = on_halves(multiply, self.matrix, hop(None))
+        return result if base is None else result + factor * base
 
 
 def on_halves(multiply: Callable[[BlockMatrix, Tensor], Tensor], matrix: BlockMatrix, x: Tensor) -> Tensor:

@@ -168,12 +168,12 @@ def hop(
         expect(add, (len(rows), *x.shape[1:]), x)
     if clover is not None:
         expect(clover.matrix.blocks, (2 * len(rows), hopping.components // 2, hopping.components // 2), x)
-        if (add is None) != clover.of_hop:
-            raise ValueError("a clover term multiplies either the hop alone or what it is added to")
+        if add is None and not clover.of_hop:
+            raise ValueError("a clover term multiplies either the hop or what that is added to")
         if not (transforms.active() or transforms.tracked(hopping.links, clover.matrix.blocks, x, add)):
             return backend_for(x).hop(hopping, parity, x, add, factors, 1, clover)
         return clover.around(
-            lambda add: hop(hopping, x, factor, parity=parity, add=add, add_factor=add_factor), multiply, add
+            lambda add: hop(hopping, x, factor, parity=parity, add=add, add_factor=add_factor), multiply, add, add_factor
         )
     if transforms.tracked(hopping.links):  # No kernel gives the links' gradient, so autograd follows the formula.
         return reference.hop(hopping, parity, x, add, factors, 1)

@@ -65,7 +65,7 @@ def hop(
     """factors[0] H x + factors[1] base, all directions at once. A negative sign gives H†."""
     if clover is not None:
         plain_hop = partial(hop, hopping, parity, x, factors=factors, sign=sign)
-        return clover.around(plain_hop, partial(multiply, base=None, sign=1), base)
+        return clover.around(plain_hop, partial(multiply, base=None, sign=1), base, factors[1])
     (rows, columns), colours = hopping.spans(parity), hopping.links.shape[-1]
     if ("torch", parity, sign) not in hopping.prepared:
         sigmas = sign * np.concatenate([-SIGMAS[hopping.dimensions], SIGMAS[hopping.dimensions]])

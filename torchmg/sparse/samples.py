@@ -59,7 +59,7 @@ class Samples:
             x, base = (self._vectors(sites, 2 * side) for _ in range(2))
             blocks = BlockMatrix(diagonal_pattern(2 * sites), self._numbers(2 * sites, side, side)) if variant else None
             clover = blocks and Clover(blocks, variant == "then clover")
-            has_base = not clover.of_hop if clover else has_base
+            has_base = has_base or variant == "plus clover"
             yield hopping, parity, x, base if has_base else None, (-0.3, 1.1), sign, clover
 
     def sampled_product(self) -> Iterator[tuple]:

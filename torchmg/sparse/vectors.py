@@ -23,6 +23,11 @@ def batch_size(like: Tensor) -> int:
     return backend_for(like).BATCH
 
 
+def empty_like(vectors: Tensor) -> Tensor:
+    """Contiguous. On the CPU it comes from the memory that earlier vectors have left."""
+    return backend_for(vectors).empty_like(vectors, None)
+
+
 def zeros_like(vectors: Tensor) -> Tensor:
     return backend_for(vectors).empty_like(vectors, None).zero_()
 

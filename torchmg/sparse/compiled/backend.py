@@ -26,6 +26,8 @@ BATCH = 4
 """The best number of right-hand sides to solve together: four single-precision doublets fill a 512-bit register."""
 MAX_LANES = 8
 """Wider batches are cut up, since a kernel's registers grow with the width."""
+WIDE_BATCH = 16
+"""A product with small blocks has the registers for so many, and then reads the matrix less often."""
 SMALL_HASH = 2**15
 """Python hashes this many bytes in less time than a kernel takes to launch."""
 WIDE_BLOCK = 4
@@ -53,7 +55,7 @@ class Pointers:
 
 
 def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
-    if _is_wide(x):
+    if not (x.shape[2] == WIDE_BATCH and max(matrix.block_shape) <= 3) and _is_wide(x):
         return torch.cat([multiply(matrix, part, bases, sign) for part, bases in _narrowed(x, base)], dim=2)
     at, blocks = _pointers(matrix.pattern), plain(matrix.blocks)
     y = empty((matrix.pattern.height, blocks.shape[1], x.shape[2]), blocks.dtype)
@@ -76,21 +78,20 @@ def hop(
     sign: int,
     clover: Clover | None = None,
 ) -> Tensor:
-    if clover is not None:
-        plain_hop = partial(hop, hopping, parity, x, factors=factors, sign=sign)
-        return clover.around(plain_hop, partial(multiply, base=None, sign=1), base)
     if x.shape[2] > BATCH:
         off_the_tape()
-        return torch.cat([hop(hopping, parity, *pair, factors, sign) for pair in _narrowed(x, base)], dim=2)
+        return torch.cat([hop(hopping, parity, *pair, factors, sign, clover) for pair in _narrowed(x, base)], dim=2)
     (rows, columns), colours = hopping.spans(parity), hopping.links.shape[-1]
     if "compiled" not in hopping.prepared:
         hopping.prepared["compiled"] = Pointer(hopping.neighbours), hopping.links.detach().contiguous().flatten(1, 2)
     y = empty((len(rows), *x.shape[1:]), x.dtype)
     spinors = [v.view(len(v), 2 * colours, -1) for v in (plain(x), y if base is None else plain(base), y)]
+    halves = [v.view(2 * len(v), -1, x.shape[2]) for v in spinors[1:]]
+    more = () if clover is None else (plain(clover.matrix.blocks), clover.of_hop, *halves)
     launch(
-        kernels.hop, False, [(0, len(rows))], y.numel() * 2 * hopping.dimensions * colours,
+        kernels.clover_hop if more else kernels.hop, False, [(0, len(rows))], y.numel() * 2 * hopping.dimensions * colours,
         *hopping.prepared["compiled"], *spinors, torch.tensor(factors, dtype=x.dtype, device="cpu").view(2, 1, 1),
-        rows.start, columns.start, base is not None, sign,
+        rows.start, columns.start, base is not None, sign, *more,
     )  # fmt: skip
     return y
 

@@ -7,6 +7,7 @@ off is never read, and any tensor of its type stands in for it.
 from typing import Any
 
 from torchmg.sparse.compiled.arithmetic import (
+    accumulate,
     accumulate_along,
     adjoint,
     collect,
@@ -22,6 +23,7 @@ from torchmg.sparse.compiled.arithmetic import (
 )
 from torchmg.sparse.compiled.rows import add_row
 from torchmg.sparse.compiled.spin import hops, scaled
+from torchmg.sparse.compiled.tiles import look_ahead
 
 Pointer = Any
 
@@ -47,6 +49,7 @@ def multiply_one(
     for row in range(first, last):
         total = empty_sum(blocks)
         for entry in range(starts[row], stops[row]):
+            look_ahead(blocks, entry)
             total = accumulate_along(total, blocks[entry], x[columns[entry]])
         tile = base[row] if has_base else zero(y)
         y[row] = tile - finish_along(total) if negate else tile + finish_along(total)
@@ -59,8 +62,32 @@ def hop(
 ) -> None:  # fmt: skip
     """y = factors[0] H x + factors[1] base. A negative sign gives H†."""
     for row in range(first, last):
+        look_ahead(links, first_row + row), look_ahead(y, row)
         tile = scaled(factors, 0, hops(links, neighbours, first_row + row, x, first_column, sign))
-        y[row] = tile + scaled(factors, 1, base[row]) if has_base else tile
+        if has_base:
+            look_ahead(base, row)
+            tile = tile + scaled(factors, 1, base[row])
+        y[row] = tile
+
+
+def clover_hop(
+    first: int, last: int, thread: int,
+    neighbours: Pointer, links: Pointer, x: Pointer, base: Pointer, y: Pointer, factors: Pointer,
+    first_row: int, first_column: int, has_base: int, sign: int,
+    clover: Pointer, of_hop: int, base_halves: Pointer, y_halves: Pointer,
+) -> None:  # fmt: skip
+    """`hop` with one term multiplied by the clover blocks, for which base and y are also given by chirality."""
+    for row in range(first, last):
+        look_ahead(links, first_row + row), look_ahead(y, row)
+        y[row] = scaled(factors, 0, hops(links, neighbours, first_row + row, x, first_column, sign))
+        for half in range(2 * row, 2 * row + 2):
+            look_ahead(clover, half)
+            hopped, other = y_halves[half], zero(y_halves)
+            if has_base:
+                look_ahead(base_halves, half)
+                other = scaled(factors, 1, base_halves[half])
+            product = finish(accumulate(empty_sum(y_halves), clover, half, hopped if of_hop else other))
+            y_halves[half] = product + (other if of_hop else hopped)
 
 
 def sweep(

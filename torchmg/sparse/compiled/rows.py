@@ -7,11 +7,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchmg.sparse.compiled.arithmetic import add_product
-from torchmg.sparse.compiled.tiles import Sum, Tiles, load_index, load_rows
-from torchmg.sparse.compiled.vector_ir import INT
-
-AHEAD = 2048
-"""So many bytes beyond what is read are fetched, since the processor's own prefetching stops at the end of a page."""
+from torchmg.sparse.compiled.tiles import Sum, Tiles, load_index, load_rows, prefetch_tile
+from torchmg.sparse.compiled.vector_ir import prefetch
 
 
 @intrinsic
@@ -20,18 +17,17 @@ def add_row(typing: Any, total: Sum, blocks: Tiles, columns: Any, begin: Any, en
     shape = total.shape
     if (blocks.shape.rows, blocks.shape.lanes, x.shape.lanes) != (shape.rows, x.shape.rows, shape.lanes):
         return None
-    reals = blocks.shape.rows * blocks.shape.width
-    size = reals * blocks.stored.bits // 8
+    size = blocks.shape.rows * blocks.shape.width * blocks.stored.bits // 8
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         start, values, indices, first, last, vectors = arguments
         place = cgutils.alloca_once_value(builder, start)
         if size <= 8:
-            prefetch(builder, builder.gep(values, [builder.mul(first, first.type(reals))]), 1)
+            prefetch_tile(builder, blocks, values, first)
             prefetch(builder, builder.gep(indices, [first]), 1)
         with cgutils.for_range(builder, last, start=first) as loop:
             if size > 8:
-                prefetch(builder, builder.gep(values, [builder.mul(loop.index, first.type(reals))]), size)
+                prefetch_tile(builder, blocks, values, loop.index)
             rows = load_rows(builder, x, vectors, load_index(builder, indices, loop.index))
             builder.store(add_product(builder, total, builder.load(place), blocks, (values, loop.index), rows), place)
             body = builder.block
@@ -39,15 +35,6 @@ def add_row(typing: Any, total: Sum, blocks: Tiles, columns: Any, begin: Any, en
         return builder.load(place)
 
     return total(total, blocks, columns, begin, end, x), generate
-
-
-def prefetch(builder: Any, address: Any, size: int) -> None:
-    """Of `size` bytes, `AHEAD` of the address. It cannot fault."""
-    bytes_ = builder.bitcast(address, cgutils.voidptr_t)
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT, INT, INT])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    for offset in range(AHEAD, AHEAD + size, 64):
-        builder.call(function, [builder.gep(bytes_, [INT(offset)]), INT(0), INT(3), INT(1)])
 
 
 def _not_unrolled(module: Any) -> Any:

@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from torchmg.sparse.compiled.tiles import Indices, Tile, Tiles, load_index, load_rows, load_scalar
+from torchmg.sparse.compiled.tiles import Indices, Tile, Tiles, load_index, load_rows, load_scalar, prefetch_tile
 from torchmg.sparse.compiled.vector_ir import FUSE, broadcast, join, resized, shuffle, signed, split
 from torchmg.sparse.hopping import SIGMAS
 
@@ -35,6 +35,8 @@ def hops(typing: Any, links: Tiles, neighbours: Indices, site: Any, x: Tiles, or
         for step, sigma in enumerate([*-SIGMAS[dimensions], *SIGMAS[dimensions]]):
             entry = builder.add(builder.mul(row, row.type(2 * dimensions)), row.type(step))
             there = builder.sub(load_index(builder, table, entry), first)
+            if step % dimensions == 0:  # Neighbours along the other axes were read a moment ago.
+                prefetch_tile(builder, x, pointer, there)
             spinor = [resized(builder, vector, width) for vector in load_rows(builder, x, pointer, there)]
             halves = [plus_spin(spinor[c], sigma, spinor[colours + c]) for c in range(colours)]
             times_i = [

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from torchmg.sparse.compiled.vector_ir import FUSE, INT, join, split
+from torchmg.sparse.compiled.vector_ir import FUSE, INT, join, prefetch, split
 
 
 class Shape(NamedTuple):
@@ -110,6 +110,22 @@ def load_rows(builder: Any, kind: Tiles, pointer: Any, index: Any) -> list:
     addresses = [_row_address(builder, kind, pointer, index, row) for row in range(kind.shape.rows)]
     rows = [builder.load(address, align=kind.stored.bits // 8) for address in addresses]
     return [builder.fpext(row, kind.shape.vector) for row in rows]
+
+
+def prefetch_tile(builder: Any, kind: Tiles, pointer: Any, index: Any) -> None:
+    size = kind.shape.rows * kind.shape.width * kind.stored.bits // 8
+    prefetch(builder, _address(builder, kind, pointer, index, 0), size)
+
+
+@intrinsic
+def look_ahead(typing: Any, tiles: Tiles, index: Any) -> Any:
+    """For tiles that are read or written in order."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        prefetch_tile(builder, tiles, *arguments)
+        return context.get_dummy_value()
+
+    return types.none(tiles, index), generate
 
 
 def load_index(builder: Any, pointer: Any, index: Any) -> Any:

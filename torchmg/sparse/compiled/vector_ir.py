@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
+from numba.core import cgutils
 
 INT = ir.IntType(32)
 FUSE = ("contract", "nsz")
+AHEAD = 2048
+"""So many bytes beyond what is read are fetched, since the processor's own prefetching stops at the end of a page."""
 
 
 def split(builder: Any, value: Any) -> list:
@@ -60,3 +63,12 @@ def totals(builder: Any, vectors: list) -> Any:
         halves = [[shuffle(builder, a, range(start, size, 2), b) for start in (0, 1)] for a, b in pairs]
         vectors, padded = [builder.fadd(even, odd, flags=FUSE) for even, odd in halves], padded // 2
     return shuffle(builder, vectors[0], range(count))
+
+
+def prefetch(builder: Any, address: Any, size: int) -> None:
+    """Of `size` bytes, `AHEAD` of the address. It cannot fault."""
+    start = builder.bitcast(address, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [start.type, INT, INT, INT])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for offset in range(AHEAD, AHEAD + size, 64):
+        builder.call(function, [builder.gep(start, [INT(offset)]), INT(0), INT(3), INT(1)])
