@@ -40,6 +40,9 @@ class Module(nn.Module):
     def _check_state(self, state: dict[str, Tensor], nested: bool) -> None:
         """Refuse what this module cannot take of a `state_dict`. It is `nested` if it is part of a layer or solver."""
 
+    def _adapt_to(self, state: dict[str, Any], prefix: str, structures: dict[str, Any], path: str) -> None:
+        """Take on the structure that an earlier release's weights need. This module is at `path` in `structures`."""
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def guarded(tensor: Tensor) -> Tensor:
             cast = fn(tensor)
@@ -69,6 +72,9 @@ class Module(nn.Module):
 
     def _check_parts(self, state: dict[str, Any], prefix: str, metadata: dict) -> None:
         """PyTorch loads what fits before it complains of the rest, so all parts are checked before the first is set."""
+        for name, part in [*self.named_modules()]:
+            if isinstance(part, Module):
+                part._adapt_to(state, prefix + (path := f"{name}." if name else ""), metadata.get("structures", {}), path)
         for name, part in self.named_modules():
             path, held = f"{prefix}{name}." if name else prefix, dict[str, Any]()
             part._save_to_state_dict(held, "", True)

@@ -36,9 +36,54 @@ learners:
 chain: {shape: [256, 256], length: 6, angles: [0.002, 0.05]}
 ranks: {shape: [256, 256], files: 160}
 sharing: {shape: [256, 256], seconds: 5}
+overhead: [[64, 64], [256, 256], [1024, 1024]]
+# Functions of experiments/benchmark/problems.py, and their sizes.
+hypre:
+  - finite_differences: [1000, 1000]
+  - finite_differences: [80, 80, 80]
+  - anisotropy: 400
+  - delaunay: 150000
+  - quadratic_tetrahedra: 20
+  - elasticity: [200, 200]
+  - elasticity: [90, 12, 12]
+  - power_law: 100000
+  - conductances: [64, 64, 64]
+  - conductances: [512, 512]
+  - cluster: [512, 512]
+  - glass: [256, 256]
+  - anderson: [256, 256]
+  - glass: [64, 64, 64]
+  - anderson: [64, 64, 64]
+hypre_runs: 3
+hypre_warm_up:
+  - finite_differences: [110, 110]
+  - finite_differences: [8, 8, 8]
+  - anisotropy: 70
+  - delaunay: 11000
+  - quadratic_tetrahedra: 3
+  - elasticity: [20, 20]
+  - elasticity: [12, 4, 4]
+  - power_law: 11000
+  - conductances: [8, 8, 8]
+  - conductances: [110, 110]
+  - cluster: [16, 16]
+  - glass: [16, 16]
+  - anderson: [16, 16]
+  - glass: [8, 8, 8]
+  - anderson: [8, 8, 8]
+# The field is `qcd`, repeated to fill a larger lattice.
+propagators:
+  - {operator: wilson, options: {kappa: 0.1347, csw: 1.769}}
+  - {operator: wilson, options: {mass: -0.8}}
+  - {operator: wilson, options: {kappa: 0.1347, csw: 1.769}, repeats: [1, 1, 2, 2]}
 estimates: {flat: 1024, cube: 100, qcd: 16}
 warm_up: {flat: 16, cube: 6, qcd: 4}
 quick:
+  overhead: [[16, 16]]
+  hypre: &few [anisotropy: 12, delaunay: 200, quadratic_tetrahedra: 3, elasticity: [6, 4], power_law: 200, glass: [8, 8]]
+  hypre_warm_up: *few
+  hypre_runs: 1
+  propagators: [{operator: wilson, options: {mass: 0.1}, repeats: [1, 1, 1, 2]}]
   sharing: {shape: [16, 16], seconds: 0.1}
   estimates: {flat: 16, cube: 6, qcd: 4}
   learners:

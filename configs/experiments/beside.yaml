@@ -15,6 +15,14 @@ cases:
     fit: {steps: 0}
     turns: 3
     solves: 3
+  16⁴ clover propagator:
+    field: *qcd
+    operator: wilson
+    options: {kappa: 0.1347, csw: 1.769}
+    point: true
+    fit: {steps: 0}
+    turns: 2
+    solves: 1
   16⁴ staggered:
     field: *qcd
     operator: staggered

@@ -4,6 +4,7 @@ import torch
 
 from experiments import harness
 from experiments.benchmark import (
+    against_hypre,
     composed,
     ensemble,
     estimates,
@@ -14,6 +15,8 @@ from experiments.benchmark import (
     matrices,
     media,
     modes,
+    overhead,
+    propagators,
     sharing,
     startup,
 )
@@ -21,6 +24,8 @@ from torchmg import inputs
 
 SUITES = {
     "laplacian": laplacian.main,
+    "overhead": overhead.main,
+    "hypre": against_hypre.main,
     "composed": composed.main,
     "footprint": footprint.main,
     "estimates": estimates.main,
@@ -36,6 +41,7 @@ SUITES = {
     "ranks": ensemble.ranks,
     "wilson-scan": fermions.scan,
     "wilson": fermions.wilson,
+    "propagators": propagators.main,
     "schwinger": fermions.schwinger,
     "staggered": fermions.staggered,
 }

@@ -143,11 +143,13 @@ def staggered(run: harness.Run) -> None:
     ours, theirs = _timed(solver.solve, f), _timed(partial(plain_krylov, operator), f)
     # An application is two hops on half the sites. A cycle has one for each degree, down and up, and CG adds its own.
     applications = ours[1] * (2 * len(solver.network.levels[0].smoother.steps) + 1)
+    columns = [_timed(solve, mg.source(operator))[0] for solve in (solver.solve, partial(plain_krylov, operator))]
     rows: list[list[Any]] = [
-        ["torchmg, steps=0", set_up, *ours, applications],
-        ["even-odd CG", None, *theirs, theirs[1]],
+        ["torchmg, steps=0", set_up, *ours, applications, columns[0]],
+        ["even-odd CG", None, *theirs, theirs[1], columns[1]],
     ]
-    run.table("staggered", ["solver", "set-up s", "solve s", "iterations", "fine applications"], rows)
+    header = ["solver", "set-up s", "solve s", "iterations", "fine applications", "a point source's columns s"]
+    run.table("staggered", header, rows)
     targets.at_least("CG / ours, fine applications", 5, theirs[1] / applications)
     targets.write(run, "staggered-targets")
 

@@ -1,8 +1,8 @@
 """Matrices of the kinds that algebraic multigrid is made for, in SciPy's form. The finite elements are scikit-fem's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,12 @@ class Problem:
     matrix: Any
     block_size: int = 1
     near_null: NDArray | None = None
+    on_lattice: Callable[[], Any] | None = None
+    """Makes the same operator on its lattice, if torchmg has it built in."""
 
     def operator(self) -> Any:
+        if self.on_lattice is not None:
+            return self.on_lattice()
         return mg.as_operator(self.matrix, block_size=self.block_size, near_null=self.near_null)
 
 
@@ -115,8 +119,13 @@ def cluster(shape: Sequence[int], shift: float = 1e-8) -> Problem:
 
 
 def glass(shape: Sequence[int]) -> Problem:
-    return Problem(f"{lattice_name(shape)} ±J glass, λ₀ = 1e-6", mg.spin_glass(shape, delta_m2=1e-6).to_scipy())
+    return _medium("±J glass", mg.spin_glass, shape)
 
 
 def anderson(shape: Sequence[int]) -> Problem:
-    return Problem(f"{lattice_name(shape)} Anderson, λ₀ = 1e-6", mg.anderson(shape, delta_m2=1e-6).to_scipy())
+    return _medium("Anderson", mg.anderson, shape)
+
+
+def _medium(name: str, model: Callable[..., Any], shape: Sequence[int]) -> Problem:
+    make = partial(model, shape, mass2=model(shape, delta_m2=1e-6).mass2)
+    return Problem(f"{lattice_name(shape)} {name}, λ₀ = 1e-6", make().to_scipy(), on_lattice=make)

@@ -60,12 +60,13 @@ def _request(run: harness.Run, case: dict[str, Any], *, small: bool) -> dict[str
     field, options = dict(case["field"]), dict(case["options"])
     if small:
         field |= {"shape": [min(extent, 8) for extent in field["shape"]], "sweeps": 3}
-        options = dict.fromkeys(options, 0.3)
+        options = {name: 0.1 if name == "kappa" else 0.3 for name in options}
     links, path = run.links(**field), run.folder / "links.pt"
     if "delta_m2" in options:
         options = {"mass2": options["delta_m2"] - mg.covariant_laplacian(links, **options).epsilon0}
     files.write_torch(links, path)
-    return {"links": str(path), "options": options, **{name: case[name] for name in ("operator", "fit", "solves")}}
+    passed = {name: case[name] for name in ("operator", "fit", "solves")}
+    return {"links": str(path), "options": options, "point": case.get("point", False), **passed}
 
 
 def _ask(worker: Any, root: Path, request: dict[str, Any]) -> dict[str, Any]:

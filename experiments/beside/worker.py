@@ -17,13 +17,14 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.perf_counter() - begin
 
 
-def measure(links: str, operator: str, options: dict[str, Any], fit: dict[str, Any], solves: int) -> dict[str, Any]:
+def measure(links: str, operator: str, options: dict[str, Any], fit: dict[str, Any], solves: int, point: bool) -> dict[str, Any]:
     D = getattr(mg, operator)(torch.load(links, weights_only=True), **options)
     f = torch.randn(D.field_shape, dtype=D.dtype, generator=torch.Generator().manual_seed(1))
     D(f)
     solver, set_up = timed(lambda: mg.fit(D, **fit))
-    set_up += timed(lambda: solver.solve(f, max_iterations=1, throw=False))[1]
-    seconds = []
+    if not point:  # What the first solve derives is part of the set-up. A propagator is solved for once.
+        set_up += timed(lambda: solver.solve(f, max_iterations=1, throw=False))[1]
+    seconds, f = [], mg.source(D) if point else f
     for _ in range(solves):
         solution, taken = timed(lambda: solver.solve(f))
         seconds.append(taken)

@@ -104,4 +104,4 @@ def fit(
 
         logs = None if log_dir is None else Path(log_dir)
         network = train(network, Run(steps, training, int(seed), logs, checkpoint, progress, callbacks))
-    return Solver(network.on(own.stand_in(network.operator.lift), shared=True))
+    return Solver(network.on(own.ordered_like(network.operator).stand_in(network.operator.lift), shared=True))

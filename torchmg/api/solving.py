@@ -78,7 +78,7 @@ def with_network(request: Request, pair: Preconditioner, f: Any, x0: Any, adjoin
         return replace(solution, x=operator.gamma5(solution.x))  # type: ignore[arg-type]
 
     def system(fast: bool, null_space: NullSpace | None, dtype: torch.dtype) -> System:
-        return whole_system(operator, pair.iterated, pair.system(dtype, fast=fast), dtype, null_space, adjoint)
+        return whole_system(operator, pair.iterated, pair.system(dtype, fast=fast, lasting=True), dtype, null_space, adjoint)
 
     null_space = pair.definite.null_space()
     attempts = [Attempt(partial(system, True, null_space))]

@@ -26,6 +26,7 @@ UNRELATED = 0.02
 @constants()
 def updated(network: Network, operator: Any) -> Network:
     old, new = network.operator, as_native(operator, "update").stands_for().twin()
+    new = new.ordered_like(old)  # A solver from a file may have its sites in another order.
     alike = _outline(new) == _outline(old)
     same_pattern = alike and isinstance(new, CoupledOperator) and new.has_pattern_of(old)  # type: ignore[arg-type]
     # A dense matrix has no pattern of its own, and a user's operator none that is known.

@@ -1,13 +1,23 @@
 """The set-up: which coarse sites there are, and the starting weights. Every way of finding them gives a `Hierarchy`."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
 from torchmg import inputs, sparse
-from torchmg.coarsening import bootstrap, fermions, geometric, inverse_iteration, learned, memory, spectrum
+from torchmg.coarsening import (
+    bootstrap,
+    fermions,
+    first_release,
+    geometric,
+    inverse_iteration,
+    learned,
+    memory,
+    spectrum,
+)
 from torchmg.coarsening.builder import Builder
 from torchmg.coarsening.energy import disorder_blind
 from torchmg.derived import constants
@@ -71,6 +81,8 @@ def set_up(
         alone.fallbacks.append("the operator has no entries to coarsen, so the network is a smoother alone")
         network = build(alone)
     network.set_up_options = vars(options)
+    if operator.has_entries and not operator.fermion and options.start != "blind" and not _by_geometry(operator, options):
+        network.for_earlier_state = partial(first_release.network_for, generator.initial_seed())
     return network
 
 
@@ -78,8 +90,11 @@ def builder_for(operator: NativeOperator, options: SetUp) -> Builder:
     operator.check_hermitian()
     matrix = operator.matrix(operator.exact_dtype)
     spectrum.refuse_unless(sparse.blocks.are_positive(matrix.diagonal()), "a diagonal element is not positive")
-    by_geometry = options.coarsening == "geometric" or (options.coarsening == "auto" and geometric.suits(operator))
-    return Builder(operator, by_geometry, options.precision)
+    return Builder(operator, _by_geometry(operator, options), options.precision)
+
+
+def _by_geometry(operator: NativeOperator, options: SetUp) -> bool:
+    return options.coarsening == "geometric" or (options.coarsening == "auto" and geometric.suits(operator))
 
 
 def hierarchy_for(

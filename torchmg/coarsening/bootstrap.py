@@ -17,7 +17,8 @@ from torchmg.operators import NativeOperator
 from torchmg.sparse import blocks
 
 PLAIN = Architecture(constrained=False)
-SWEEPS = 20
+SWEEPS, GUESS_SWEEPS = 20, 2
+"""That relax noise, and vectors that are nearly right."""
 QUICK_SITES = 4096
 """On fewer sites the search is over too soon to be worth avoiding."""
 BALANCED = 1e-5
@@ -33,13 +34,27 @@ ROUND_STEPS = (6, 16, 16, 16, 16)
 def low_modes(builder: Builder, generator: torch.Generator, start: Tensor | None = None) -> LowModes:
     """`start` replaces the noise from which they are found, and the first round."""
     operator = builder.operator
+    if low := guessed(operator, GUESS_SWEEPS):
+        return low
+    if operator.near_null_vectors() is None and _constants_will_do(operator, generator):
+        return _from_constants(operator, GUESS_SWEEPS)
+    return searched(builder, generator, start)
+
+
+def guessed(operator: NativeOperator, sweeps: int) -> LowModes | None:
+    """From the vectors that came with the operator, or from constants where those are sure to be near-null."""
+    matrix, known = operator.matrix(operator.exact_dtype), operator.near_null_vectors()
+    if known is not None and known.shape[2] >= matrix.blocks.shape[2]:
+        return replace(spectrum.ritz(operator, spectrum.relaxed(matrix, known.to(matrix.blocks.dtype), sweeps)), guessed=True)
+    sure = matrix.block_shape == (1, 1) and has_positive_lowest_mode(matrix) and _is_dominant(operator)
+    return _from_constants(operator, sweeps) if sure else None
+
+
+def searched(builder: Builder, generator: torch.Generator, start: Tensor | None = None) -> LowModes:
+    operator = builder.operator
     matrix = operator.matrix(operator.exact_dtype)
     known, width = operator.near_null_vectors(), matrix.blocks.shape[2]
     positive = matrix.block_shape == (1, 1) and has_positive_lowest_mode(matrix)
-    if known is not None and known.shape[2] >= width:
-        return replace(spectrum.ritz(operator, spectrum.relaxed(matrix, known.to(matrix.blocks.dtype), 2)), guessed=True)
-    if (positive and _is_dominant(operator)) or _constants_will_do(operator, generator):
-        return _from_constants(operator)
     dtype = spectrum.working_dtype(operator, builder.precision, 1.0)
     vectors = operator.noise(
         2 if not positive and _has_nodes(operator, builder.by_geometry) else width, generator, dtype
@@ -55,10 +70,10 @@ def low_modes(builder: Builder, generator: torch.Generator, start: Tensor | None
     return _bootstrapped(builder, low, first_round=int(positive or warm))
 
 
-def _from_constants(operator: NativeOperator) -> LowModes:
+def _from_constants(operator: NativeOperator, sweeps: int) -> LowModes:
     """Constants are near-null, so no search is needed. They overstate the lowest energy, which is estimated instead."""
     matrix = operator.matrix(operator.exact_dtype)
-    low = spectrum.ritz(operator, spectrum.relaxed(matrix, _ones(matrix), 2))
+    low = spectrum.ritz(operator, spectrum.relaxed(matrix, _ones(matrix), sweeps))
     smallest, largest = spectrum.diagonal_range(operator)
     return LowModes(low.vectors, min(low.relative_energy, smallest / largest / matrix.pattern.height), True)
 
@@ -67,7 +82,7 @@ def _bootstrapped(builder: Builder, low: LowModes, first_round: int) -> LowModes
     operator = builder.operator
     weights, quaternion = spectrum.diagonal(operator).sqrt(), operator.matrix(operator.exact_dtype).quaternion
     for count, limit in enumerate(ROUND_STEPS[first_round:], first_round):
-        system = Preconditioner.built(builder.layers(low, PLAIN)).system()
+        system = Preconditioner.built(builder.layers(low, PLAIN, descents=1)).system()
         # Every region gets the same weight: an inverse iteration on v itself would soon leave nothing but the one
         # localised lowest mode, with rounding noise for tails.
         source = _unit_blocks(low.vectors * weights, quaternion) * weights

@@ -31,8 +31,8 @@ class Builder:
         return lambda *_: next(halvings, None)
 
     @torch.no_grad()
-    def layers(self, low: LowModes, architecture: Architecture, chosen: list[Supports] | None = None) -> Hierarchy:
-        """Interpolations of least energy on every layer. Their supports are added to `chosen`."""
+    def layers(self, low: LowModes, architecture: Architecture, chosen: list[Supports] | None = None, descents: int = 2) -> Hierarchy:
+        """Interpolations on every layer, after at most so many descents of energy. `chosen` gets their supports."""
         operator, chosen = self.operator, [] if chosen is None else chosen
         dtype = spectrum.working_dtype(operator, self.precision, low.relative_energy)
         result, vectors, matrix = (
@@ -43,7 +43,7 @@ class Builder:
         choose = self.chooser(matrix)
         chosen.clear()
         while supports := choose(matrix, vectors):
-            step = minimum_energy(matrix, supports, vectors)
+            step = minimum_energy(matrix, replace(supports, descents=min(supports.descents, descents)), vectors)
             chosen.append(supports)
             matrix = result.add(step).coarsest.matrix(dtype)
             vectors = step.near_null.vectors()[1]  # type: ignore[union-attr]
@@ -54,7 +54,7 @@ class Builder:
                     raise InputError(
                         "single precision cannot resolve this operator's lowest mode; use precision='auto'"
                     )
-                result = replace(self, precision="double").layers(low, architecture, chosen)
+                result = replace(self, precision="double").layers(low, architecture, chosen, descents)
                 result.fallbacks.append(spectrum.SET_UP_AGAIN)
                 break
             if low.guessed and not self.by_geometry:  # This lets them fall off towards a Dirichlet boundary.

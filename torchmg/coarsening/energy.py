@@ -16,17 +16,21 @@ from torchmg.sparse import BlockMatrix, blocks
 def minimum_energy(operator: BlockMatrix, supports: Supports, near_null: Tensor) -> Coarsening:
     """Split v into pieces B_x, one per support, that minimise Σ_x tr B_x† D B_x; normalised, they are the weights."""
     pattern, quaternion = supports.pattern, operator.quaternion
-    if supports.weights is None:
-        pieces = near_null.new_zeros((pattern.entries, *near_null.shape[1:]))
-    else:
-        rows, shares = (torch.as_tensor(array, device=near_null.device) for array in (pattern.rows(), supports.weights))
-        pieces = sparse.selected(near_null, rows).mul_(shares.to(near_null.dtype.to_real())[:, None, None])
+    pieces = shared(supports, near_null)
     if supports.descents:
         constraint = _summing_to(near_null, pattern, quaternion)
         start = constraint.nearest(pieces) if supports.weights is None else pieces
         pieces = descend(operator, constraint, start, supports.descents)
     weights, norms = normalised(BlockMatrix(pattern, pieces, quaternion))
     return Coarsening(weights, supports.colours, NearNull(weights, near_null, norms))
+
+
+def shared(supports: Supports, near_null: Tensor) -> Tensor:
+    """The near-null vectors, divided between the supports by their shares; zero if they have none."""
+    if supports.weights is None:
+        return near_null.new_zeros((supports.pattern.entries, *near_null.shape[1:]))
+    rows, shares = (torch.as_tensor(a, device=near_null.device) for a in (supports.pattern.rows(), supports.weights))
+    return sparse.selected(near_null, rows).mul_(shares.to(near_null.dtype.to_real())[:, None, None])
 
 
 def disorder_blind(operator: BlockMatrix, supports: Supports) -> Coarsening:

@@ -21,8 +21,9 @@ class SingularError(InputError):
 class Recipe:
     """Box `sides`, coarse `widths` and smoothers' `degrees`, for the fundamental layer and for coarser ones.
 
-    Noise goes through at most `filters` polynomials of at most this `degree`. Then each of the `rounds` builds a
-    network and applies it so many times. A K-cycle's visit takes `visit_steps` Krylov steps.
+    Noise goes through so many `powers` of K, and at most `filters` polynomials of at most this `degree`. Each of the
+    `rounds` then applies the network so many times and builds it again, until it takes its own lowest vector down by
+    1e-2 in `good_steps`; a solve takes about 2.3 times as many. A K-cycle's visit takes `visit_steps` Krylov steps.
     """
 
     sides: tuple[int, int]
@@ -32,6 +33,8 @@ class Recipe:
     filters: int
     degree: int
     rounds: tuple[int, ...]
+    powers: int = 0
+    good_steps: int = 0
 
 
 class Search:
@@ -56,8 +59,11 @@ class Search:
         return unit(cycle(vectors))
 
     def is_good(self, hierarchy: Hierarchy, vectors: Tensor) -> bool:
-        """Whether a further round would not be repaid. It refuses a singular operator."""
+        """Whether a further round would not be repaid. That also vouches for the operator."""
         return False
+
+    def check(self, hierarchy: Hierarchy, vectors: Tensor) -> None:
+        """Refuse a singular operator."""
 
 
 def in_batches(function: Map, vectors: Tensor, out: Tensor | None = None, size: int = 0) -> Tensor:

@@ -40,7 +40,6 @@ class StaggeredSearch(Search):
             vectors = orthonormal(in_batches(self._chebyshev(cut), vectors, size=WIDE_BATCH))
             images = overlaps(vectors, in_batches(self.reduction.hop_squared, vectors, size=WIDE_BATCH))
             highest = -float(torch.linalg.eigvalsh(images)[0]) * mass2
-            print('highest',highest,cut)
             if highest < mass2:  # the mass hides the differences between these modes
                 break
             cut = min(max(highest / self.top, (DAMPING / 2 / self.recipe.degree) ** 2), 0.5)

@@ -1,6 +1,6 @@
 """Test vectors for Wilson fermions."""
 
-from functools import reduce
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -23,21 +23,24 @@ class WilsonSearch(Search):
     """
 
     def filtered(self, noise: Tensor) -> Tensor:
-        def power(vectors: Tensor) -> Tensor:
+        """Powers of K, and then inverse iterations in which a polynomial stands for S⁻¹. They need no network."""
+        growths = [noise.new_ones(1, dtype=torch.float64)]
+
+        def powers(vectors: Tensor) -> Tensor:
             # Powers of K keep all eigenvalues of modulus near 1. A factor 1 + K now and then favours those near +1.
-            for _ in range(self.recipe.degree // 5):
-                vectors = unit(five_steps(vectors))
+            for _ in range(self.recipe.powers // 5):
+                grown = self.reduction.polynomial((0, 0, 0, 0, 0.5, 0.5), vectors)
+                growths.append(sparse.ratio(sparse.dot(grown, grown), sparse.dot(vectors, vectors)))
+                vectors = unit(grown)
             return vectors
 
-        def five_steps(vectors: Tensor) -> Tensor:
-            if (similar := self.reduction.similar) is None:
-                return reduce(lambda z, _: self.reduction.hop_squared(z), range(4), self.reduction.hop_squared(vectors, vectors))
-            u = similar.into(vectors)
-            for done in range(5):
-                u = similar.twice(u, None if done else u, 1.0, 1.0, done == 4)
-            return u
-
-        return orthonormal(in_batches(power, noise).add_(noise, alpha=1e-6))
+        vectors = orthonormal(in_batches(powers, noise).add_(noise, alpha=1e-6))
+        # Neumann's series, tapered off. Beyond the critical mass K has to be scaled down for it.
+        radius, terms = float(torch.cat(growths).max()) ** 0.1, self.recipe.degree + 1
+        series = partial(self.reduction.polynomial, [(1 - (i / terms) ** 2) / radius**i for i in range(terms)])
+        for _ in range(self.recipe.filters):
+            vectors = orthonormal(in_batches(partial(self.improved, series), vectors, vectors))
+        return vectors
 
     def extended(self, vectors: Tensor) -> Tensor:
         return unit(self.reduction.expand(vectors))
@@ -71,18 +74,23 @@ class WilsonSearch(Search):
         weight.add_(torch.linalg.solve(matrix + lift, target - matrix.sum(dim=1)))
 
     def is_good(self, hierarchy: Hierarchy, vectors: Tensor) -> bool:
+        return self._resolves(hierarchy, vectors, 1, self.recipe.good_steps)
+
+    def check(self, hierarchy: Hierarchy, vectors: Tensor) -> None:
+        self._resolves(hierarchy, vectors, 3, 20)
+
+    def _resolves(self, hierarchy: Hierarchy, vectors: Tensor, solves: int, limit: int) -> bool:
         """Inverse iteration by real solves, after which ‖S w‖ / ‖w‖ is near the least singular value, and above it."""
         pair = Preconditioner.built(hierarchy)
         system, vector = pair.system(), sparse.copy(vectors[..., :1], self.operator.exact_dtype)
-        for _ in range(3):
+        for _ in range(solves):
             source = unit(_gamma5(vector))
-            done = pair.iteration(system, source, 1e-2 * sparse.dot(source, source).sqrt(), 20)
+            done = pair.iteration(system, source, 1e-2 * sparse.dot(source, source).sqrt(), limit)
             vector, image = done.x, system.operator(done.x)
             bound = float(sparse.dot(image, image) / sparse.dot(vector, vector)) ** 0.5
             if bound < RESOLVED[self.dtype]:
                 raise SingularError(f"a field ξ has ‖D ξ‖ ≈ {bound:.0e} ‖ξ‖")
             if done.status == "converged" and bound > 100 * RESOLVED[self.dtype]:
-                print('steps', len(done.norms), [round(n[0]/done.norms[0][0],3) for n in done.norms], bound)
                 return True
         return False
 

@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
@@ -15,6 +17,8 @@ from torchmg.krylov.problem import Pass, System, rounded_copy
 FORGET = 1e-4
 """An earlier direction is dropped once the residual has fallen by this factor. Rounding leaves an error along it, which
 directions that are conjugate to it could never remove."""
+SPARE_BYTES = 2**22
+"""For vectors up to this size, recording the steps is a tenth of a solve or more, so a solver keeps them."""
 
 
 def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
@@ -24,12 +28,31 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
     non-linear. Directions stay in its precision: any vector is a valid direction, and x and the residual are updated
     with exactly the one that was stored.
     """
-    x, rounded = sparse.zeros_like(residual), rounded_copy(system, residual)
-    goals, plain = targets.square(), system.preconditioner is None
-    numbers = sparse.dot(residual, residual).repeat(3, 1)  # They lie together, so that one copy fetches them.
+    if system.spare is None or system.memory > 1 or residual.nbytes > SPARE_BYTES:
+        return _passes(system, residual)(system, targets, limit)
+    key = residual.shape, residual.dtype
+    own, run = system.spare.pop(key, None) or (own := sparse.empty_like(residual), _passes(_bare(system), own))
+    own.copy_(residual)
+    done = run(system, targets, limit)
+    done = replace(done, x=sparse.copy(done.x))
+    system.spare.clear()
+    system.spare[key] = own, run
+    return done
+
+
+def _bare(system: System) -> System:
+    """Without what belongs to one solve, or would refer to its own spares."""
+    return System(system.operator, system.residual, system.preconditioner, system.preconditioner_dtype)
+
+
+def _passes(system: System, residual: Tensor) -> Callable[[System, Tensor, int], Pass]:
+    """It solves for what `residual` holds when it is called. Each call reuses the vectors and the recorded steps."""
+    x, plain = sparse.empty_like(residual), system.preconditioner is None
+    rounded = rounded_copy(system, residual)
+    numbers = residual.new_ones((3, residual.shape[2]), dtype=torch.float64)  # One copy fetches them all.
     curvature, slope, squares = numbers
     precondition = sparse.replayed(partial(system.precondition, rounded), x)
-    direction, ones = sparse.copy(precondition()), torch.ones_like(squares)
+    direction, ones, goals = sparse.empty_like(rounded), torch.ones_like(squares), torch.ones_like(squares)
     ratio = partial(sparse.quotient, sizes=squares, goals=goals)
     image = direction
     earlier: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=system.memory - 1)
@@ -60,24 +83,30 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
         next_direction()
         first_step()
 
-    first_step, later_step, norms = sparse.replayed(take_step, x), sparse.replayed(turn_and_step, x), []
-    bounds, active = goals.tolist(), (squares > goals).tolist()
-    for count in range(limit):
-        later_step() if count else first_step()
-        curvatures, _, reached = numbers.tolist()
-        norms.append([square**0.5 for square in reached])
-        system.report(x)
-        curvatures = list(compress(curvatures, active))
-        if not all(value > 0 for value in curvatures) or not all(map(math.isfinite, reached)):
-            return Pass(x, "indefinite" if any(value < 0 for value in curvatures) else "breakdown", norms)
-        moved, active = active, [square > bound for square, bound in zip(reached, bounds, strict=True)]
-        if not any(active) and system.shortfall is not None:
-            excess = system.shortfall(residual)
-            curvature.mul_(curvature.new_tensor(moved))  # A column that stood still starts again without a direction.
-            bounds = goals.copy_((squares / (2 * excess).square()).where(excess > 1, goals)).tolist()
-            active = [square > bound for square, bound in zip(reached, bounds, strict=True)]
-        if not any(active):
-            return Pass(x, "converged", norms)
-        while earlier and (np.array(norms[-1]) < FORGET * np.array(norms[-1 - len(earlier)]))[active].any():
-            earlier.popleft()
-    return Pass(x, "step_limit", norms)
+    first_step, later_step = sparse.replayed(take_step, x), sparse.replayed(turn_and_step, x)
+
+    def run(watched: System, targets: Tensor, limit: int) -> Pass:
+        x.zero_(), rounded.copy_(residual), goals.copy_(targets.square()), numbers.copy_(sparse.dot(residual, residual))
+        direction.copy_(precondition())
+        bounds, active, norms = goals.tolist(), (squares > goals).tolist(), []
+        for count in range(limit):
+            later_step() if count else first_step()
+            curvatures, _, reached = numbers.tolist()
+            norms.append([square**0.5 for square in reached])
+            watched.report(x)
+            curvatures = list(compress(curvatures, active))
+            if not all(value > 0 for value in curvatures) or not all(map(math.isfinite, reached)):
+                return Pass(x, "indefinite" if any(value < 0 for value in curvatures) else "breakdown", norms)
+            moved, active = active, [square > bound for square, bound in zip(reached, bounds, strict=True)]
+            if not any(active) and watched.shortfall is not None:
+                excess = watched.shortfall(residual)
+                curvature.mul_(curvature.new_tensor(moved))  # A column that stood still starts without a direction.
+                bounds = goals.copy_((squares / (2 * excess).square()).where(excess > 1, goals)).tolist()
+                active = [square > bound for square, bound in zip(reached, bounds, strict=True)]
+            if not any(active):
+                return Pass(x, "converged", norms)
+            while earlier and (np.array(norms[-1]) < FORGET * np.array(norms[-1 - len(earlier)]))[active].any():
+                earlier.popleft()
+        return Pass(x, "step_limit", norms)
+
+    return run

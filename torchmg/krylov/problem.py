@@ -39,6 +39,8 @@ class System:
     shortfall: Map | None = None
     """From residuals to the factors by which they are too large in a second norm, which CG looks at in the end."""
     observe: Callable[[Tensor], object] | None = None
+    spare: dict | None = None
+    """If the system outlives a solve, an iteration may leave its vectors and recorded steps here for the next."""
 
     def report(self, x: Tensor) -> None:
         """An iteration's x after a step."""

@@ -52,13 +52,13 @@ def refine(
 
     `representable` rounds x to what the caller will be able to return. `observe` is given x after each step.
     """
-    scales = _norms(rhs)
+    scales = lengths = _norms(rhs)
     x = None if start is None else representable(start * (scales > 0))  # The answer to a zero column is zero.
     scales, rtol = scales.where(scales > 0, 1), torch.as_tensor(rtol, dtype=torch.float64, device=rhs.device)
 
     def judge(x: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         residual = sparse.copy(rhs) if x is None else system.residual(x, rhs)
-        plain = _norms(residual) / scales
+        plain = (lengths if x is None else _norms(residual)) / scales
         if equilibration is None:
             return residual, plain, plain
         scaled = equilibration.norms(residual)

@@ -1,13 +1,14 @@
 """The networks that `fit` builds, from the same parts that users have."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
-from torchmg.derived import constants, entry_point
+from torchmg.derived import Kept, constants, derived, entry_point
 from torchmg.inputs import InputError
 from torchmg.krylov.problem import Map
 from torchmg.module import Module, reachable, rebuilt, with_precision
@@ -40,6 +41,8 @@ class Network(Layer):
     root: nn.Module
     levels: Any
     coarse_operators: Any
+    for_earlier_state: Callable[..., "Network | None"] | None = None
+    """If an earlier release set this network up differently, it gives the one that such a `state_dict` belongs to."""
 
     def __init__(self, hierarchy: Hierarchy, root: nn.Module, levels: list[nn.Module]) -> None:
         Module.__init__(self)
@@ -89,6 +92,27 @@ class Network(Layer):
         field = self.operator.as_field(residual, "residual")
         field = field.to(torch.promote_types(self.dtype, field.dtype))
         return self.root(field).to(field.dtype)
+
+    def _adapt_to(self, state: dict[str, Any], prefix: str, structures: dict[str, Any], path: str) -> None:
+        own = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+
+        def fits(network: Network) -> bool:
+            shapes = [{k: v.shape for k, v in weights if k.endswith("interpolation.weight")} for weights in (own.items(), network.named_parameters())]
+            same = (structures.get(path + name) in (None, here) for name, here in network._structures().items())
+            return shapes[0] == shapes[1] and all(same)
+
+        if self.for_earlier_state and (other := self.for_earlier_state(self, own, fits)):
+            other.set_up_options, other.written_by = self.set_up_options, self.written_by
+            for name in ("operator", "root", "levels", "coarse_operators"):
+                self._modules.pop(name, None), vars(self).pop(name, None)
+            self._modules.update(other._modules)
+            vars(self).update({name: value for name, value in vars(other).items() if not name.startswith("_")})
+            self._kept, self.for_earlier_state = Kept(), None
+
+    @derived
+    def kept(self) -> dict[str, Any]:
+        """A place for what holds until a weight or a coupling changes."""
+        return {}
 
     def wiring(self) -> list[str]:
         """Its parts and their settings, apart from the levels' smoothers."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -22,7 +22,7 @@ from torchmg.nn.levels import EvenOdd, KrylovSteps
 from torchmg.nn.network import Network, build
 from torchmg.nn.systems import system_of
 from torchmg.nn.transfer import Interpolation
-from torchmg.operators import NativeOperator, as_native
+from torchmg.operators import CoupledOperator, NativeOperator, Operator, as_native
 
 DIRECTIONS = 20
 """What CG remembers for a network that is not Hermitian. With one direction, a single slow mode would stall it."""
@@ -127,12 +127,34 @@ class Preconditioner:
         reduction, pad = wrapper.operator.reduction(dtype), self.operator.layout.padded
         return lambda x: reduction.diagonal(whole(sparse.eagerly(lambda: pad(x)))[: len(x)])
 
-    def system(self, dtype: torch.dtype | None = None, *, fast: bool = True) -> System:
-        """The `iterated` operator in double precision, and the network in its own precision if `fast`."""
+    def system(self, dtype: torch.dtype | None = None, *, fast: bool = True, lasting: bool = False) -> System:
+        """The `iterated` operator in double precision, and the network in its own precision if `fast`.
+
+        A `lasting` one is kept by the network for as long as nothing changes, if that can be told.
+        """
         dtype = dtype or self.operator.exact_dtype
         precision = with_precision(dtype, self.dtype) if fast else dtype
-        flexible = self.hermitian or any(isinstance(part, KrylovSteps) for part in self._parts)
-        return system_of(self.iterated, dtype, self.cycle(precision), precision, 1 if flexible else DIRECTIONS)
+
+        def bound() -> System:
+            flexible = self.hermitian or any(isinstance(part, KrylovSteps) for part in self._parts)
+            return system_of(self.iterated, dtype, self.cycle(precision), precision, 1 if flexible else DIRECTIONS)
+
+        if not (lasting and (parts := self._known_parts())):
+            return bound()
+        settings = [None if isinstance(part, Operator) else part.extra_repr() for part in parts]
+        key, kept = (dtype, precision, torch.get_num_threads(), parts, settings), cast(Network, self.network).kept()
+        if (found := kept.get("system")) is None or found[0] != key:
+            found = kept["system"] = key, replace(bound(), spare={})
+        return found[1]
+
+    def _known_parts(self) -> list[nn.Module]:
+        """All that a pass calls, if what it does follows from the weights and settings of our own layers on the CPU."""
+        network = self.network
+        if not (isinstance(network, Network) and self.definite is network.operator and is_plain(network)):
+            return []
+        parts = fusion.called_by(network.root)
+        known = sparse.is_compiled(network.precision) and all(is_plain(getattr(p, "public", p)) for p in parts)
+        return parts if known and isinstance(network.operator, CoupledOperator) and not self.operator.fermion else []
 
     @constants()
     def probe(self, limit: int) -> float:

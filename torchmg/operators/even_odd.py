@@ -58,13 +58,16 @@ class Reduction:
 
     def polynomial(self, coefficients: Sequence[float], z: Tensor, add: Tensor | None = None) -> Tensor:
         """add + Σ_i c_i K^i z by Horner's rule, for two or more constants, in one pass over memory for each hop."""
-        assert self.similar is not None
-        (constant, *middle, factor), start = coefficients, self.similar.into(z)
+        similar = self.similar or Similar(lambda u: u, self._twice)
+        (constant, *middle, factor), start = coefficients, similar.into(z)
         total = start
         for coefficient in reversed(middle):
-            total, factor = self.similar.twice(total, start, coefficient, factor, False), 1.0
+            total, factor = similar.twice(total, start, coefficient, factor, False), 1.0
         base = (z, constant) if add is None else (sparse.combine(add, constant, z), 1.0)
-        return self.similar.twice(total, *base, factor, True)
+        return similar.twice(total, *base, factor, True)
+
+    def _twice(self, u: Tensor, base: Tensor | None, a: float, b: float, _: bool) -> Tensor:
+        return self.hop_squared(sparse.scale(u, b), None if base is None else sparse.scale(base, a))
 
     def schur(self, z: Tensor) -> Tensor:
         return self.hop_squared(z, z, -1)

@@ -115,6 +115,11 @@ def train_learner(start: Learner, data: EnsembleDataModule, run: Run, device: to
     return learner
 
 
+def _settings(network: Network, layers: bool) -> dict[str, Any]:
+    settings = saved.describe(network)[0]
+    return settings if layers else settings | {"colours": None, "smoothers": settings["smoothers"][:1]}
+
+
 def train(start: Network, run: Run) -> Network:
     """A trained copy of the network, or the network itself if training made ρ or the count of Krylov steps worse."""
     operator, archive = start.operator, run.saved()
@@ -123,8 +128,10 @@ def train(start: Network, run: Run) -> Network:
         run.refuse_unless(archive.kind == solver_file.KIND and not saved.obstacle(start))
         with files.reading(run.checkpoint or Path()):
             network = solver_file.restore(archive).to(operator.device)
-        same = type(network.operator) is type(operator) and network.operator.mass_above(operator) == 0  # type: ignore[operator]
-        run.refuse_unless(same and saved.describe(network)[0] == saved.describe(start)[0])
+        same = type(network.operator) is type(operator) and network.operator.mass_above(operator.ordered_like(network.operator)) == 0  # type: ignore[operator]
+        # Algebraic layers are not compared: another release or processor may have chosen others, which are as valid.
+        layers = start.for_earlier_state is None
+        run.refuse_unless(same and _settings(network, layers) == _settings(start, layers))
         network.set_up_options, network.architecture = start.set_up_options, start.architecture
     elif run.checkpoint is not None and run.checkpoint.exists():
         state = files.read_torch(run.checkpoint)["state_dict"]
