@@ -77,7 +77,7 @@ def test_failures_are_told_apart_and_carry_the_best_solution(family, method):
         with pytest.raises(mg.IndefiniteError, match="MINRES" if family == "matrix" else "Raise the mass"):
             fit(negative, method)
         with pytest.raises(mg.ConvergenceError, match=r"indefinite.*Raise the mass"):
-            mg.Solver(mine.network.on(negative)).solve(f)
+            mg.Solver(mine.network.on(negative.with_mass(-30.0))).solve(f)
 
 
 @every_case

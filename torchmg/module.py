@@ -74,7 +74,9 @@ class Module(nn.Module):
         """PyTorch loads what fits before it complains of the rest, so all parts are checked before the first is set."""
         for name, part in [*self.named_modules()]:
             if isinstance(part, Module):
-                part._adapt_to(state, prefix + (path := f"{name}." if name else ""), metadata.get("structures", {}), path)
+                part._adapt_to(
+                    state, prefix + (path := f"{name}." if name else ""), metadata.get("structures", {}), path
+                )
         for name, part in self.named_modules():
             path, held = f"{prefix}{name}." if name else prefix, dict[str, Any]()
             part._save_to_state_dict(held, "", True)

@@ -1,10 +1,11 @@
 """hypre's BoomerAMG as a peer. It needs MPI's compiler and hypre's headers, as in Debian's `libhypre-dev`."""
 
+import math
 import os
 import shutil
 import statistics
 import subprocess
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from experiments.benchmark import peers
 SETTINGS = tuple(product((0.25, 0.5), (0, 1)))
 """The threshold of strength, and the number of levels of aggressive coarsening. All else is as hypre comes."""
 MOST_ITERATIONS = 1000
+PATIENCE = 60
+"""Seconds after which a setting is given up. On a power-law graph, some make the coarse operators dense."""
 ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 IN_A_CONTAINER = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
 
@@ -58,7 +61,7 @@ class BoomerAMG:
         for name, (array, dtype) in (arrays | {"rhs": (f, "f8")}).items():
             array.astype(dtype).tofile(self.folder / name)
         found = {setting: [self._run(matrix, f, block_size, *setting)] for setting in SETTINGS}
-        for setting in {min(found, key=lambda s, key=key: getattr(found[s][0], key)) for key in ("total", "solve")}:
+        for setting in {min(found, key=lambda s: found[s][0].total), min(found, key=lambda s: found[s][0].solve)}:
             found[setting] += [self._run(matrix, f, block_size, *setting) for _ in range(runs - 1)]
         return [_median(results) for results in found.values()]
 
@@ -66,7 +69,14 @@ class BoomerAMG:
         arguments = self.folder, block_size, strength, aggressive, peers.RTOL, MOST_ITERATIONS
         command = ["mpirun", "-n", self.ranks, self.folder / "boomeramg", *arguments]
         environment = os.environ | ENVIRONMENT | IN_A_CONTAINER
-        printed = subprocess.run([*map(str, command)], env=environment, check=True, stdout=subprocess.PIPE).stdout
+        with subprocess.Popen([*map(str, command)], env=environment, stdout=subprocess.PIPE) as process:
+            try:
+                printed = process.communicate(timeout=PATIENCE)[0]
+            except subprocess.TimeoutExpired:
+                process.terminate()  # which mpirun passes on to the ranks
+                return Result(strength, aggressive, math.inf, math.inf, 0, math.inf)
+        if process.returncode:
+            raise RuntimeError(f"hypre has failed with the status {process.returncode}")
         set_up, solve, iterations = map(float, printed.split()[-3:])
         x = np.concatenate([np.fromfile(self.folder / f"x.{rank}") for rank in range(self.ranks)])
         residual = float(np.linalg.norm(f - matrix @ x) / np.linalg.norm(f))
@@ -74,6 +84,5 @@ class BoomerAMG:
 
 
 def _median(results: list[Result]) -> Result:
-    first = results[0]
-    times = (statistics.median(getattr(result, name) for result in results) for name in ("set_up", "solve"))
-    return Result(first.strength, first.aggressive, *times, first.iterations, first.residual)
+    set_up, solve = (statistics.median(getattr(result, name) for result in results) for name in ("set_up", "solve"))
+    return replace(results[0], set_up=set_up, solve=solve)

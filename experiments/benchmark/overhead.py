@@ -13,7 +13,14 @@ FEW = 3
 
 def main(run: harness.Run) -> None:
     rows = [_row(run, shape) for shape in run.config.overhead]
-    header = ["lattice", "set-up + first solve, s", "plain CG, s", "CG / ours", "a later solve, s", "beyond its iterations"]
+    header = [
+        "lattice",
+        "set-up + first solve, s",
+        "plain CG, s",
+        "CG / ours",
+        "a later solve, s",
+        "beyond its iterations",
+    ]
     run.table("overhead", header, rows)
 
 
@@ -36,7 +43,10 @@ def _row(run: harness.Run, shape: list[int]) -> list[Any]:
         solver, seconds = harness.timed(partial(first, operator(shape)))
         totals.append(seconds)
     assert solver is not None
-    total, plain = statistics.median(totals), harness.timed(partial(plain_krylov, solver.operator, f), runs=run.config.runs)[1]
+    total, plain = (
+        statistics.median(totals),
+        harness.timed(partial(plain_krylov, solver.operator, f), runs=run.config.runs)[1],
+    )
     whole, cut, count = list[float](), list[float](), solver.solve(f).iterations
     while len(whole) < 10 * run.config.runs and sum(whole) < 3:
         whole.append(harness.timed(partial(solver.solve, f))[1])

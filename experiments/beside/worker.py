@@ -17,7 +17,9 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.perf_counter() - begin
 
 
-def measure(links: str, operator: str, options: dict[str, Any], fit: dict[str, Any], solves: int, point: bool) -> dict[str, Any]:
+def measure(
+    links: str, operator: str, options: dict[str, Any], fit: dict[str, Any], solves: int, point: bool
+) -> dict[str, Any]:
     D = getattr(mg, operator)(torch.load(links, weights_only=True), **options)
     f = torch.randn(D.field_shape, dtype=D.dtype, generator=torch.Generator().manual_seed(1))
     D(f)

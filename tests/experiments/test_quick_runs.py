@@ -33,7 +33,7 @@ def test_monte_carlo(quick, name):
 
 
 def test_the_benchmark(quick, tmp_path, monkeypatch):
-    pytest.importorskip("pyamg")
+    pytest.importorskip("pyamg"), pytest.importorskip("skfem")
     monkeypatch.setattr("time.sleep", lambda _: None)  # the waits that make its times fair
     monkeypatch.setattr("gc.collect", lambda: 0)
     suites = import_module("experiments.benchmark.__main__").SUITES.keys() - {"ranks"}  # test_ranks starts those

@@ -9,6 +9,7 @@ from scipy.special import ive
 
 import torchmg as mg
 from tests.helpers import distance
+from torchmg import sparse
 from torchmg.lattice import geometry
 
 GROUPS = ["u1", "su2", "su3"]
@@ -85,3 +86,14 @@ def test_limits_of_beta_and_seeds():
 def test_bad_arguments_are_named(options, cause):
     with pytest.raises(mg.InputError, match=cause):
         mg.heatbath(**{"shape": (4, 4), **options})
+
+
+@pytest.mark.parametrize(
+    ("group", "shape"), [("u1", (6, 5)), ("su2", (4, 3, 4)), ("su3", (4, 3, 2, 4)), ("su3", (4, 1, 4)), ("su3", (6, 4))]
+)
+@pytest.mark.parametrize("beta", [0.5, 6.0])
+def test_the_compiled_sweeps_are_those_of_the_formulas(group, shape, beta):
+    options = {"group": group, "beta": beta, "sweeps": 1, "overrelaxation": 1, "start": "hot"}
+    with sparse.torch_backend():
+        expected = mg.heatbath(shape, **options)
+    torch.testing.assert_close(mg.heatbath(shape, **options), expected, rtol=0, atol=1e-8)

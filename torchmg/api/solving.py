@@ -22,7 +22,7 @@ from torchmg.module import with_precision
 from torchmg.nn import Preconditioner
 from torchmg.nn.systems import system_of, whole_system
 from torchmg.operators import NativeOperator
-from torchmg.operators.layout import Layout, join
+from torchmg.operators.layout import Layout
 from torchmg.operators.null_space import NullSpace
 
 SEVERITY: Sequence[Status] = ("converged", "stagnation", "step_limit", "breakdown", "indefinite")
@@ -78,7 +78,9 @@ def with_network(request: Request, pair: Preconditioner, f: Any, x0: Any, adjoin
         return replace(solution, x=operator.gamma5(solution.x))  # type: ignore[arg-type]
 
     def system(fast: bool, null_space: NullSpace | None, dtype: torch.dtype) -> System:
-        return whole_system(operator, pair.iterated, pair.system(dtype, fast=fast, lasting=True), dtype, null_space, adjoint)
+        return whole_system(
+            operator, pair.iterated, pair.system(dtype, fast=fast, lasting=True), dtype, null_space, adjoint
+        )
 
     null_space = pair.definite.null_space()
     attempts = [Attempt(partial(system, True, null_space))]
@@ -129,23 +131,25 @@ def solve(method: Method, request: Request, f: Any, x0: Any) -> Solution:
         _check_consistent(method.null_space, b, tolerance.for_columns(dtype, b, size))
     starts = [None] * len(pieces) if start is None else layout.batches(start)
     method = replace(method, attempts=[replace(one, system=cache(one.system)) for one in method.attempts])
-    xs: list[Tensor] = []
+    found = rhs.new_empty(rhs.shape, dtype=dtype)
+    places = found.view(count, *layout.field_shape).split([*map(len, pieces)])
+    if (
+        request.callback
+    ):  # Batches are solved in turn. It sees the earlier ones done, and the later ones at their start.
+        found.zero_() if start is None else found.copy_(start)
 
-    def observe(size: Tensor, x: Tensor) -> None:
-        """Batches are solved in turn. The earlier ones are done, and the later ones at their start."""
-        later = [torch.zeros_like(p) if s is None else s for p, s in zip(pieces, starts, strict=True)][len(xs) + 1 :]
-        fields = [*xs, layout.unpack(x, dtype, size), *(p.view(-1, *layout.field_shape).to(dtype) for p in later)]
-        request.callback(join(fields, rhs, dtype, rhs.shape))  # type: ignore[misc]
+    def observe(place: Tensor, size: Tensor, x: Tensor) -> None:
+        place.copy_(layout.unpack(x, dtype, size))
+        request.callback(found.clone())  # type: ignore[misc]
 
     results, fallbacks = [], list[str]()
-    for piece, size, guess in zip(pieces, sizes, starts, strict=True):
+    for piece, size, guess, place in zip(pieces, sizes, starts, places, strict=True):
         b, x = layout.pack(piece, exact, 1 / size), None if guess is None else layout.pack(guess, exact, 1 / size)
-        result = _solve_batch(
-            method, request, b, x, size, dtype, request.callback and partial(observe, size), fallbacks
-        )
-        xs.append(layout.unpack(result.x, dtype, size))
-        results.append(replace(result, x=rhs.new_empty(0)))
-    solution = _solution(join(xs, rhs, dtype, rhs.shape), results, rhs.shape[: rhs.ndim - len(operator.field_shape)])
+        watch = request.callback and partial(observe, place, size)
+        results.append(_solve_batch(method, request, b, x, size, dtype, watch, fallbacks))
+        place.copy_(layout.unpack(results[-1].x, dtype, size))
+        results[-1] = replace(results[-1], x=rhs.new_empty(0))
+    solution = _solution(found, results, rhs.shape[: rhs.ndim - len(operator.field_shape)])
     relative = tolerance.relative(dtype)
     if tolerance.rtol is None and not tolerance.atol and solution.converged:
         relative = max(relative, solution.residual)

@@ -81,7 +81,12 @@ def set_up(
         alone.fallbacks.append("the operator has no entries to coarsen, so the network is a smoother alone")
         network = build(alone)
     network.set_up_options = vars(options)
-    if operator.has_entries and not operator.fermion and options.start != "blind" and not _by_geometry(operator, options):
+    if (
+        operator.has_entries
+        and not operator.fermion
+        and options.start != "blind"
+        and not _by_geometry(operator, options)
+    ):
         network.for_earlier_state = partial(first_release.network_for, generator.initial_seed())
     return network
 

@@ -40,16 +40,20 @@ def orthonormal_weights(aggregates: Aggregates, vectors: Tensor) -> tuple[BlockM
         blocks.index_copy_(0, *((where, pieces) if used.all() else (where[kept], pieces[kept])))
         restricted.append(overlaps)
     order = torch.as_tensor(np.argsort(coarse.row_table.ravel()), device=rows.device)
-    return BlockMatrix(aggregates.pattern, blocks.flatten(0, 1)), torch.cat(restricted).view(len(order), coarse.block, -1)[order]
+    return BlockMatrix(aggregates.pattern, blocks.flatten(0, 1)), torch.cat(restricted).view(
+        len(order), coarse.block, -1
+    )[order]
 
 
 def _basis(boxes: Tensor, width: int) -> tuple[Tensor, Tensor]:
-    """Orthonormal columns Q for each matrix V, and Q† V. Gram matrices are much faster than QR, but square the rounding."""
+    """Orthonormal columns Q for each matrix V, and Q† V. Gram matrices beat QR in speed, but square the rounding."""
     basis, grams = boxes, (boxes.mH @ boxes).to(torch.complex128)
     if width == boxes.shape[2]:
         roots, failed = torch.linalg.cholesky_ex(grams, upper=True)
         inverses = torch.linalg.solve_triangular(roots, torch.eye(width, device=roots.device).to(roots), upper=True)
-        spread = inputs.reals(roots).square().flatten(1).sum(dim=1) * inputs.reals(inverses).square().flatten(1).sum(dim=1)
+        spread = inputs.reals(roots).square().flatten(1).sum(dim=1) * inputs.reals(inverses).square().flatten(1).sum(
+            dim=1
+        )
         if ((failed == 0) & (spread < 1e4 * width)).all():
             return boxes @ inverses.to(boxes.dtype), roots.to(boxes.dtype)
     for _ in range(3):

@@ -57,21 +57,24 @@ class Chooser:
         uniform = uniform and pattern is self.finest and pattern.entries > FREE_BLOCKS and vectors == 1
         wider = vectors > max(matrix.block_shape[0], 2)  # Coarse sites with many more components must be fewer.
         split = cache(partial(graph.split, self.visit))
+
+        def shares_by(rule: Rule) -> Shares:
+            if uniform:  # The first colour is as good a start as a splitting, if all rows reach what is left of it.
+                first = graph.coupled(self.visit[self.visit < (pattern.colours or ())[1]])
+                if (found := Shares(graph, graph.thinned(first), rule.parents, rule.smallest_share)).complete:
+                    return found
+            centres = graph.thinned(split()) if rule.aggressive else split()
+            return Shares(graph, centres, rule.parents, rule.smallest_share)
+
         for rule in RULES[uniform or wider :]:
-            shares = None
-            if uniform:  # The first colour is as good a start as a splitting, if all rows can reach what is left of it.
-                centres = graph.thinned(graph.coupled(self.visit[self.visit < (pattern.colours or ())[1]]))
-                shares = Shares(graph, centres, rule.parents, rule.smallest_share)
-            if shares is None or not shares.complete:
-                centres = graph.thinned(split()) if rule.aggressive else split()
-                shares = Shares(graph, centres, rule.parents, rule.smallest_share)
+            shares = shares_by(rule)
             if rule.smoothed:
                 shares.smooth(in_series=not rule.aggressive)
-            supports = shares.unsorted()
-            factors = supports.transposed(), pattern, supports
-            if structure.estimated_entries(*factors) <= max(SPEND * self.allowance, FREE_BLOCKS):
+            parents = shares.unsorted()
+            factors = parents.transposed(), pattern, parents
+            if (entries := structure.estimated_entries(*factors)) <= max(SPEND * self.allowance, FREE_BLOCKS):
                 break
-        couplings = structure.product(*factors)
+        couplings = structure.product(*factors, estimate=entries)
         order, colours = couplings.colour_order(by_length=True)
         self.visit = places = inverse_order(order)
         coarse = Pattern(*couplings.sorted(order, places), len(order), colours)
@@ -79,7 +82,7 @@ class Chooser:
         sparse.galerkin_pattern(pattern, supports, colours, coarse)
         self.allowance -= coarse.entries
         # For one vector the shares are as good as it gets. Several have to be fitted to each other.
-        return Supports(supports, colours, centres[order], weights, descents=0 if vectors == 1 else 1)
+        return Supports(supports, colours, shares.centres[order], weights, descents=0 if vectors == 1 else 1)
 
 
 def _couplings(matrix: BlockMatrix, near_null: Tensor) -> tuple[NDArray, NDArray]:

@@ -45,7 +45,9 @@ def guessed(operator: NativeOperator, sweeps: int) -> LowModes | None:
     """From the vectors that came with the operator, or from constants where those are sure to be near-null."""
     matrix, known = operator.matrix(operator.exact_dtype), operator.near_null_vectors()
     if known is not None and known.shape[2] >= matrix.blocks.shape[2]:
-        return replace(spectrum.ritz(operator, spectrum.relaxed(matrix, known.to(matrix.blocks.dtype), sweeps)), guessed=True)
+        return replace(
+            spectrum.ritz(operator, spectrum.relaxed(matrix, known.to(matrix.blocks.dtype), sweeps)), guessed=True
+        )
     sure = matrix.block_shape == (1, 1) and has_positive_lowest_mode(matrix) and _is_dominant(operator)
     return _from_constants(operator, sweeps) if sure else None
 

@@ -31,7 +31,9 @@ class Builder:
         return lambda *_: next(halvings, None)
 
     @torch.no_grad()
-    def layers(self, low: LowModes, architecture: Architecture, chosen: list[Supports] | None = None, descents: int = 2) -> Hierarchy:
+    def layers(
+        self, low: LowModes, architecture: Architecture, chosen: list[Supports] | None = None, descents: int = 2
+    ) -> Hierarchy:
         """Interpolations on every layer, after at most so many descents of energy. `chosen` gets their supports."""
         operator, chosen = self.operator, [] if chosen is None else chosen
         dtype = spectrum.working_dtype(operator, self.precision, low.relative_energy)

@@ -37,8 +37,10 @@ STRONG, OPPOSED, PARENTS, SMALLEST_SHARE, SWEEPS, DESCENTS = 0.25, 0.1, 4, 0.15,
 NEAR_NULL = "levels.0.interpolation.smooth.fine", "levels.0.interpolation.near_null.fine"
 
 
-def network_for(seed: int, network: Network, state: dict[str, Tensor], fits: Callable[[Network], bool]) -> Network | None:
-    """The network with the first release's layers, if the weights belong to that: they may have been saved again since."""
+def network_for(
+    seed: int, network: Network, state: dict[str, Tensor], fits: Callable[[Network], bool]
+) -> Network | None:
+    """The network with the first release's layers, if the weights belong to that, even if saved again since."""
     of_operator = {key.removeprefix("operator."): value for key, value in state.items() if key.startswith("operator.")}
     first = NEAR_NULL[0] in state or (bool(of_operator) and "masses" not in of_operator)
     if "levels.0.interpolation.weight" not in state or (not first and fits(network)):
@@ -83,7 +85,11 @@ class Earlier(Builder):
     ) -> Hierarchy:
         operator: NativeOperator = self.operator
         dtype = spectrum.working_dtype(operator, self.precision, low.relative_energy)
-        result, vectors, positions = Hierarchy(operator, architecture, dtype), low.vectors.to(dtype), operator.layout.site_order
+        result, vectors, positions = (
+            Hierarchy(operator, architecture, dtype),
+            low.vectors.to(dtype),
+            operator.layout.site_order,
+        )
         matrix, exact = operator.matrix(dtype), operator.matrix(operator.exact_dtype)
         while supports := _supports(matrix, vectors, positions):
             step = _weights(matrix, supports, vectors)
@@ -133,14 +139,18 @@ def _shares(pattern: Pattern, links: NDArray, visit: NDArray, keep_loose: bool) 
     graph = Strong(pattern.offsets[:-1], *listed(strong), *listed(strong[pattern.transposition[1]]), links, largest)
     coarse = (largest == 0) & keep_loose
     coarse[graph.split(visit.astype(np.int32))] = True
-    offsets, columns, values = _kernel()(pattern.offsets, pattern.columns, links, strong, coarse, PARENTS, SMALLEST_SHARE)
+    offsets, columns, values = _kernel()(
+        pattern.offsets, pattern.columns, links, strong, coarse, PARENTS, SMALLEST_SHARE
+    )
     return Pattern(offsets, columns, int(coarse.sum())).to_scipy(values), np.flatnonzero(coarse)
 
 
 def _weights(matrix: BlockMatrix, supports: Supports, near_null: Tensor) -> Coarsening:
     pattern, quaternion, size = supports.pattern, matrix.quaternion, near_null.shape[2]
     units = energy.units(pattern.width, (2 if quaternion else size, size), near_null)
-    pieces = energy.descend(matrix, Constraint.of(pattern, quaternion, near_null, units), energy.shared(supports, near_null), DESCENTS)
+    pieces = energy.descend(
+        matrix, Constraint.of(pattern, quaternion, near_null, units), energy.shared(supports, near_null), DESCENTS
+    )
     weights, norms = energy.normalised_blocks(BlockMatrix(pattern, pieces, quaternion))
     return Coarsening(weights, supports.colours, NearNull(weights, near_null, norms))
 

@@ -60,7 +60,7 @@ class StaggeredSearch(Search):
             return sparse.multiply(back, sparse.multiply(hops[ODD], vectors), add=base, sign=sign)
 
         def polynomial(previous: Tensor) -> Tensor:
-            # With the signs + + - - on the terms, the recurrence adds the one before last and needs no pass to negate it.
+            # With the signs + + - - on the terms, the recurrence adds the one before last, which saves a pass.
             vectors = sparse.scale(following(sparse.zeros_like(previous), previous, 1), 0.5)
             for done in range(round(DAMPING / math.acosh(centre / 2)) - 1):
                 previous, vectors = vectors, following(previous, vectors, 1 if done % 2 else -1)

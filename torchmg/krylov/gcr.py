@@ -22,6 +22,8 @@ PROGRESS = 0.98
 """A cycle that leaves this share of the squared residual has failed."""
 FLOOR = 1e-9
 """A cycle that fails after this much reduction has met rounding; one that fails earlier has broken down."""
+UNRECORDED_BYTES = 2**23
+"""A replay holds all of a step's vectors at once. On the CPU, that costs larger ones more than Python would."""
 
 Direction = tuple[Tensor, Tensor, Tensor]
 """A direction, its image, and the image's square."""
@@ -50,7 +52,8 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
         sparse.advance(steps, direction, image, update, running, source, squares)
         return image, steps
 
-    step = sparse.replayed(take_step, source)
+    large = source.nbytes > UNRECORDED_BYTES and sparse.is_compiled(source)
+    step = take_step if large else sparse.replayed(take_step, source)
     norms: list[list[float]] = []
     while len(norms) < limit:
         aims.copy_(goals if dtype == rhs.dtype else torch.maximum(goals, before * SINGLE_REACH**2))

@@ -54,7 +54,7 @@ class Gaussian(model.Model):
         identity = sparse.block_diagonal(unit.repeat(matrix.pattern.height, 1, 1), matrix.quaternion)
         self.stack = [Layer(identity, matrix, matrix)]
         for kernel, colours in network.fundamental_weights(unit.dtype) if kernels == "smooth" else ():
-            half = sparse.galerkin_patterns(matrix.pattern, kernel.pattern, colours)[0]
+            half = matrix.pattern.times(kernel.pattern)
             response = sparse.adjoint(sparse.product(matrix, kernel, half))
             self.stack.append(Layer(kernel, response, sparse.galerkin(matrix, kernel, colours)))
         self.layers = len(self.stack)

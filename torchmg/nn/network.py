@@ -97,7 +97,10 @@ class Network(Layer):
         own = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
 
         def fits(network: Network) -> bool:
-            shapes = [{k: v.shape for k, v in weights if k.endswith("interpolation.weight")} for weights in (own.items(), network.named_parameters())]
+            shapes = [
+                {k: v.shape for k, v in weights if k.endswith("interpolation.weight")}
+                for weights in (own.items(), network.named_parameters())
+            ]
             same = (structures.get(path + name) in (None, here) for name, here in network._structures().items())
             return shapes[0] == shapes[1] and all(same)
 

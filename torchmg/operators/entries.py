@@ -12,7 +12,7 @@ from torchmg.sparse.structure import MAX_ENTRIES, Rows, Unsorted
 CACHED_SITES = 10_000
 """Vectors of fewer sites stay in the processor's cache in any order."""
 SCATTERED = 1 / 16
-"""Sites are renumbered if neighbours are on average this share of all sites apart. In a random order they are a third."""
+"""Sites are renumbered if neighbours are on average this share of all apart. In a random order it is a third."""
 
 
 class Entries:
@@ -67,7 +67,9 @@ class Entries:
         numbers = Unsorted(structure.offsets(self.rows, size)[::step].copy(), self.columns, size)
         if step == 1 and ((self.columns[1:] > self.columns[:-1]) | (self.rows[1:] > self.rows[:-1])).all():
             return Rows.of(numbers.offsets, numbers.columns)
-        return structure.product(numbers, Pattern(np.arange(size + 1), np.arange(size) // step, size // step))
+        return structure.product(
+            numbers, Pattern(np.arange(size + 1), np.arange(size) // step, size // step), estimate=len(self.rows)
+        )
 
     def _symmetric_graph(self) -> Rows:
         import scipy.sparse

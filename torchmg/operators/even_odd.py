@@ -93,15 +93,16 @@ class Reduction:
         inverse = parts.from_groups(torch.linalg.inv_ex(within).inverse, matrix.block_shape[0])
         diagonal = parts.from_groups(within[: evens // size], matrix.block_shape[0])
         hop = hop_by(by_parity(sparse.product(hops, inverse, hops.pattern), evens))
-        return cls(
-            evens, evens < matrix.pattern.height, hop, *(partial(sparse.multiply, a) for a in (diagonal, inverse))
-        )
+        times, divide = (partial(sparse.multiply, a) for a in (diagonal, inverse))
+        return cls(evens, evens < matrix.pattern.height, hop, times, divide)
 
 
 def by_parity(matrix: BlockMatrix, evens: int) -> dict:
     """The parts of F that lead onto each parity, or F itself under None if all sites are even."""
     even, odd = range(evens), range(evens, matrix.pattern.height)
-    return {EVEN: parts.submatrix(matrix, even, odd), ODD: parts.submatrix(matrix, odd, even)} if odd else {None: matrix}
+    return (
+        {EVEN: parts.submatrix(matrix, even, odd), ODD: parts.submatrix(matrix, odd, even)} if odd else {None: matrix}
+    )
 
 
 def hop_by(onto: dict) -> Hop:

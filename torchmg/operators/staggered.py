@@ -88,7 +88,8 @@ class Staggered(Dirac):
     @derived
     def reduction(self, dtype: torch.dtype) -> Reduction:
         hop = hop_by(self.hops(dtype))
-        return Reduction(self.evens, True, hop, *(partial(sparse.scale, factors=self.shift() ** p) for p in (1, -1)))
+        times, divide = (partial(sparse.scale, factors=self.shift() ** power) for power in (1, -1))
+        return Reduction(self.evens, True, hop, times, divide)
 
     def _structure(self) -> dict[str, Any]:
         return {**super()._structure(), "phases": self.phases}

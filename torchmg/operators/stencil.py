@@ -14,7 +14,7 @@ from torchmg import inputs, limits, transforms
 from torchmg.lattice import gauge, geometry
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.layout import Layout
-from torchmg.sparse import BlockMatrix, Pattern, uploaded
+from torchmg.sparse import BlockMatrix, Pattern, structure, uploaded
 from torchmg.sparse.blocks import adjoint
 from torchmg.sparse.pattern import Indices
 
@@ -33,7 +33,9 @@ class Stencil:
         columns = np.stack([rows, *(rows[step] for step in steps)])
         self.order = Pattern.permutation(order)
         self.pattern = Pattern.from_table(columns.T[order], sites, colours)
-        self._entries = np.searchsorted(self.pattern.keys(), rows.astype(np.int64) * sites + columns).astype(np.int32)
+        each = np.arange(sites, dtype=np.int32)
+        entries = structure.slots(self.pattern, np.tile(rows, len(columns)), columns.ravel(), each, each)[0]
+        self._entries = entries.astype(np.int32).reshape(columns.shape)
 
     @cached_property
     def neighbours(self) -> Indices:

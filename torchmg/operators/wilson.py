@@ -100,12 +100,12 @@ class Wilson(Dirac):
         with torch.no_grad():
             within = sparse.block_diagonal(self._site_blocks(self.dtype) / 2, False).to_scipy()
             forward = sum((self.forward_hops(self.dtype, mu).to_scipy() for mu in range(len(self.grid.shape))), within)
-        sites, dtype = self.grid.sites, forward.dtype  # type: ignore[union-attr]
+        sites, dtype = self.grid.sites, forward.dtype
         signs = scipy.sparse.diags_array(np.tile(np.repeat([1, -1], len(self._basis) // 2), sites).astype(dtype))
         change = scipy.sparse.kron(
             self._stencil.order.to_scipy(), scipy.sparse.csr_array(self._basis.astype(dtype)), "csr"
         )
-        result = (change.conj().T @ (forward + signs @ forward.conj().T @ signs) @ change).tocsr()  # type: ignore[union-attr]
+        result = (change.conj().T @ (forward + signs @ forward.conj().T @ signs) @ change).tocsr()
         result.eliminate_zeros()
         result.sort_indices()
         return result
@@ -187,9 +187,9 @@ class Wilson(Dirac):
                 odd = plain(u, ODD, None, 1)
                 return sparse.hop(hopping, odd, -0.5 / scalar * b, parity=EVEN, add=base, add_factor=a)
 
-            diagonals = (partial(sparse.scale, factors=a) for a in (scalar, 1 / scalar))
+            times, divide = (partial(sparse.scale, factors=a) for a in (scalar, 1 / scalar))
             similar = Similar(lambda z: z, plain_twice) if bipartite else None
-            return Reduction(self.evens, bipartite, plain, next(diagonals), next(diagonals), similar)
+            return Reduction(self.evens, bipartite, plain, times, divide, similar)
         cut, inverses = 2 * self.evens, inverses.expand(2 * self.grid.sites, -1, -1).contiguous()
         pieces = {None: inverses, EVEN: inverses[cut:], ODD: inverses[:cut]}
         before = {parity: sparse.block_diagonal(blocks, False) for parity, blocks in pieces.items()}

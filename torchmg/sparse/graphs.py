@@ -14,7 +14,7 @@ from torchmg.sparse.structure import Indices, Unsorted, run, threads
 
 @dataclass(frozen=True)
 class Strong:
-    """Row i depends strongly on `needs[starts[i]:need_ends[i]]`, with `weights`. It `serves` those that depend on it."""
+    """Row i depends strongly on `needs[starts[i]:need_ends[i]]`, with `weights`. It `serves` rows that need it."""
 
     starts: Indices
     needs: Indices
@@ -73,6 +73,7 @@ class Shares:
 
     def __init__(self, graph: Strong, centres: Indices, most: int, smallest: float) -> None:
         size, self.width, self.graph, self.most, self.smallest = len(graph.starts), len(centres), graph, most, smallest
+        self.centres = centres
         self.parents, self.shares = np.full((size, most), self.width, np.int32), np.zeros((size, most), np.float32)
         self.counts, self.resistances = np.zeros(size, np.int32), np.zeros(size)
         self.parents[centres, 0], self.shares[centres, 0], self.counts[centres] = np.arange(self.width), 1, 1

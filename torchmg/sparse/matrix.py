@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmg import transforms
 from torchmg.sparse import blocks as algebra
-from torchmg.sparse.pattern import Indices, Pattern
+from torchmg.sparse.pattern import Pattern
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -114,7 +114,7 @@ def selected(blocks: Tensor, indices: Tensor) -> Tensor:
     return blocks.reshape(-1).index_select(0, indices).view(-1, 1, 1)
 
 
-def uploaded(pattern: Pattern, name: str, indices: Indices, like: Tensor) -> Tensor:
+def uploaded(pattern: Pattern, name: str, indices: NDArray, like: Tensor) -> Tensor:
     """Indices that belong to `pattern`, on the device of `like`."""
     return pattern.derived((name, like.device), lambda: to_device(indices, like.device))
 

@@ -173,7 +173,10 @@ def hop(
         if not (transforms.active() or transforms.tracked(hopping.links, clover.matrix.blocks, x, add)):
             return backend_for(x).hop(hopping, parity, x, add, factors, 1, clover)
         return clover.around(
-            lambda add: hop(hopping, x, factor, parity=parity, add=add, add_factor=add_factor), multiply, add, add_factor
+            lambda add: hop(hopping, x, factor, parity=parity, add=add, add_factor=add_factor),
+            multiply,
+            add,
+            add_factor,
         )
     if transforms.tracked(hopping.links):  # No kernel gives the links' gradient, so autograd follows the formula.
         return reference.hop(hopping, parity, x, add, factors, 1)

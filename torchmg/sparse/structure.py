@@ -42,7 +42,19 @@ class Rows(NamedTuple):
         np.cumsum(lengths, out=offsets[1:])
         columns, keys = np.empty(total, np.int32), np.empty(threads() * (kernels.RANKED + kernels.LANES), np.int32)
         told = (False, self.starts) if targets is None else (True, targets)
-        run(kernels.renumber, len(order), 8 * total, order, self.starts, self.columns, places, offsets, columns, keys, *told)
+        run(
+            kernels.renumber,
+            len(order),
+            8 * total,
+            order,
+            self.starts,
+            self.columns,
+            places,
+            offsets,
+            columns,
+            keys,
+            *told,
+        )
         return offsets, columns
 
     def colour_order(self, visit: Indices | None = None, by_length: bool = False) -> tuple[Indices, tuple[int, ...]]:
@@ -92,9 +104,10 @@ def transposed(pattern: Any, sources: bool = False) -> tuple[Unsorted, Indices]:
     return Unsorted(offsets[:-1], columns, height), origins
 
 
-def product(*factors: Any) -> Rows:
+def product(*factors: Any, estimate: float | None = None) -> Rows:
     """Of two or three patterns, which may be `Unsorted`."""
-    room = int(0.1 * len(factors[0].columns) + 1.5 * estimated_entries(*factors)) // threads() + factors[-1].width
+    estimate = estimated_entries(*factors) if estimate is None else estimate
+    room = int(0.1 * len(factors[0].columns) + 1.5 * estimate) // threads() + factors[-1].width
     rows, needed = _reach(factors, 1, room)
     return rows if needed <= room else _reach(factors, 1, needed)[0]
 

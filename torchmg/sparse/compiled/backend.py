@@ -89,7 +89,8 @@ def hop(
     halves = [v.view(2 * len(v), -1, x.shape[2]) for v in spinors[1:]]
     more = () if clover is None else (plain(clover.matrix.blocks), clover.of_hop, *halves)
     launch(
-        kernels.clover_hop if more else kernels.hop, False, [(0, len(rows))], y.numel() * 2 * hopping.dimensions * colours,
+        kernels.clover_hop if more else kernels.hop, False, [(0, len(rows))],
+        y.numel() * 2 * hopping.dimensions * colours,
         *hopping.prepared["compiled"], *spinors, torch.tensor(factors, dtype=x.dtype, device="cpu").view(2, 1, 1),
         rows.start, columns.start, base is not None, sign, *more,
     )  # fmt: skip

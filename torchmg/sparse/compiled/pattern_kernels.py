@@ -169,7 +169,7 @@ def slots(
     rows: Pointer, columns: Pointer, sites: Pointer, order: Pointer, size: int,
     offsets: Pointer, sorted_columns: Pointer, result: Pointer, taken: Pointer,
 ) -> None:  # fmt: skip
-    """Where each number goes among the flattened blocks. `sites` has each unknown's row, and `order` each row's site."""
+    """Where each number goes among the flattened blocks. `sites` has each unknown's row, `order` each row's site."""
     entry, before = 0, (-1, -1)
     for index in range(first, last):
         i, j = sites[rows[index]], sites[columns[index]]
