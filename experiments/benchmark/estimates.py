@@ -54,6 +54,7 @@ def _jobs(folder: Path, flat: int, cube: int, qcd: int) -> Iterator[Job]:
     yield "set-up, its Laplacian", partial(set_up, mg.covariant_laplacian(links, mass2=0.1))
     yield f"`hot`, {two} SU(2)", partial(mg.hot, plane)
     yield f"set-up, {two} U(1) Wilson", partial(set_up, mg.wilson(mg.hot(plane, group="u1"), mass=0.1))
+    yield "the same, staggered", partial(set_up, mg.staggered(mg.hot(plane, group="u1"), mass=0.1))
     yield f"set-up, {two} U(1) Laplacian", partial(set_up, mg.covariant_laplacian(mg.hot(plane, group="u1"), mass2=0.1))
     laplacian = mg.covariant_laplacian(mg.hot(plane), mass2=0.1)
     yield f"set-up, {two} SU(2) Laplacian", partial(set_up, laplacian)

@@ -38,7 +38,8 @@ def scenario(*variants, interpreted=()):
 def compare(found, expected, device):
     """Networks are in single precision, so results that have not been iterated to convergence agree only so far."""
     if isinstance(expected, mg.Solution):
-        assert abs(found.iterations - expected.iterations) <= 1 and found.residuals.device.type == device
+        assert abs(found.iterations - expected.iterations) <= 1, (found.history, expected.history)
+        assert found.residuals.device.type == device
         compare(found.x, expected.x, device)
     elif isinstance(expected, torch.Tensor):
         assert found.device.type == device and found.dtype == expected.dtype

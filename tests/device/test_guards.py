@@ -9,7 +9,7 @@ import torchmg as mg
 from tests.device import operations, scenarios, simulated
 from tests.helpers import distance, noise, randn, same_weights
 from torchmg import sparse
-from torchmg.coarsening import aggregation
+from torchmg.coarsening import aggregation, fermions
 
 
 def test_the_device_refuses_what_cuda_refuses():
@@ -71,6 +71,7 @@ def test_tf32_does_not_reach_the_set_up(on, tf32):
 @pytest.mark.parametrize("on", ["torch"], indirect=True)
 def test_eigh_is_called_on_chunks_of_the_aggregates(on, monkeypatch):
     D = mg.wilson(mg.hot((24, 24), group="u1", device="sim"), mass=0.1)
+    monkeypatch.setattr(fermions, "DENSE", 100)  # The first layer then keeps fewer vectors than it is given.
     whole = mg.fit(D, steps=0).cpu()
     assert aggregation.EIGH_BATCH < operations.EIGH_LIMIT
     monkeypatch.setattr(operations, "EIGH_LIMIT", 30)

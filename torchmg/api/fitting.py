@@ -20,6 +20,9 @@ from torchmg.operators import as_native
 from torchmg.storage import files
 from torchmg.training.options import DEFAULT_STEPS, FERMION_STEPS, Training
 
+TRAINING_FIELDS = 12
+"""What a training step holds for each error of the pool, in fields of double precision."""
+
 
 @transforms.uncompiled
 @transforms.outside()
@@ -96,12 +99,13 @@ def fit(
     callbacks = tuple(callbacks) if isinstance(callbacks, list | tuple) else () if callbacks is None else (callbacks,)
     if not all(hasattr(callback, "on_train_batch_end") and not isinstance(callback, type) for callback in callbacks):
         raise InputError("callbacks must be instances of Lightning's Callback; progress takes a plain function")
-    if steps:
-        own.require_memory(10 * training.pool_for(own.layout.sites), "training")
+    fields = TRAINING_FIELDS * training.pool_for(own.layout.sites) * bool(steps)
+    own.require_memory(fields, "training")  # It is asked again when the set-up has taken its share.
     network = definite_set_up(detached(own), lambda D: set_up(D, architecture, options, generator, to_train=steps > 0))
     if steps and any(weight.requires_grad for weight in network.parameters()):
         from torchmg.training.run import Run, train
 
+        own.require_memory(fields, "training")
         logs = None if log_dir is None else Path(log_dir)
         network = train(network, Run(steps, training, int(seed), logs, checkpoint, progress, callbacks))
     return Solver(network.on(own.ordered_like(network.operator).stand_in(network.operator.lift), shared=True))

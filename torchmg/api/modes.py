@@ -193,7 +193,7 @@ def _is_nearly_hermitian(operator: Any) -> bool:
 def affordable_block(k: int, unknowns: int, dtype: torch.dtype, device: torch.device) -> int:
     """How many vectors the search for k modes iterates. It is refused if they cannot fit in memory."""
     block = k + max(3, k // 2)
-    limits.require(3 * min(block, unknowns) * unknowns * dtype.itemsize, f"the search for {k} modes", device)
+    limits.require(13 * min(block, unknowns) * unknowns * dtype.itemsize, f"the search for {k} modes", device)
     return block
 
 

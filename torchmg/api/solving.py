@@ -26,6 +26,8 @@ from torchmg.operators.layout import Layout
 from torchmg.operators.null_space import NullSpace
 
 SEVERITY: Sequence[Status] = ("converged", "stagnation", "step_limit", "breakdown", "indefinite")
+WORKING_FIELDS = {False: 7, True: 12}
+"""What a solve holds for each column of a batch, in fields of double precision, without and with fermions."""
 IN_DOUBLE = "the iteration broke down with the network in single precision, and went on in double precision"
 NOT_SHORTEST = (
     "rounding would spoil the solution of least norm, since weakly coupled unknowns are huge; this one differs from it "
@@ -123,7 +125,9 @@ def solve(method: Method, request: Request, f: Any, x0: Any) -> Solution:
             raise InputError(f"x0 must be shaped like f, {tuple(rhs.shape)}, and real if the system is")
         inputs.check_finite(start, "x0")
     count = rhs.numel() // layout.size
-    operator.require_memory(count + 4 * layout.batch_size(rhs), f"solving for {count} right-hand sides")
+    operator.require_memory(
+        count + WORKING_FIELDS[operator.fermion] * layout.batch_size(rhs), f"solving for {count} right-hand sides"
+    )
     pieces = layout.batches(rhs)
     sizes = [_sizes(piece) for piece in pieces]
     for piece, size in zip(pieces, sizes, strict=True) if method.null_space else ():

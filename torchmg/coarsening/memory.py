@@ -1,4 +1,4 @@
-"""The memory that a set-up needs: about half of the benchmark's peaks, so that nothing that fits is refused."""
+"""The memory that a set-up needs. The coefficients are fitted to the peaks of the benchmark's `estimates`."""
 
 import math
 
@@ -7,11 +7,18 @@ import torch
 from torchmg import limits
 from torchmg.operators import CoupledOperator, NativeOperator
 
+PER_BLOCK, PER_REAL = 45, 53
+"""Bytes for each block of the operator, and for each real number in it."""
+PER_COMPONENT = {("wilson", 4): 1300, ("wilson", 2): 800, ("staggered", 4): 3200, ("staggered", 2): 1500}
+PER_CLOVER_COMPONENT = 90
+"""Bytes for each component of a fermion field, and what the clover term adds for each dimension."""
+
 
 def require(operator: NativeOperator) -> None:
     components = operator.layout.components
     if operator.fermion:
-        return require_for_fermions(operator.grid.shape, components, operator.device)  # type: ignore[union-attr]
+        shape, clover = operator.grid.shape, bool(getattr(operator, "csw", 0))  # type: ignore[union-attr]
+        return require_for_fermions(operator.kind, shape, components, operator.device, clover)
     count = (
         operator.block_count
         if isinstance(operator, CoupledOperator)
@@ -22,8 +29,11 @@ def require(operator: NativeOperator) -> None:
 
 def require_for_blocks(entries: int, components: int, is_complex: bool, device: torch.device) -> None:
     reals = 4 if components == 2 else components**2 * (1 + is_complex)  # SU(2) blocks are quaternions
-    limits.require(40 * entries * reals, "the set-up", device)
+    limits.require(entries * (PER_BLOCK + PER_REAL * reals), "the set-up", device)
 
 
-def require_for_fermions(shape: tuple[int, ...], components: int, device: torch.device) -> None:
-    limits.require(math.prod(shape) * components * (1000 if len(shape) == 4 else 200), "the set-up", device)
+def require_for_fermions(
+    kind: str, shape: tuple[int, ...], components: int, device: torch.device, clover: bool = False
+) -> None:
+    each = PER_COMPONENT[kind, 4 if len(shape) == 4 else 2] + PER_CLOVER_COMPONENT * len(shape) * clover
+    limits.require(math.prod(shape) * components * each, "the set-up", device)

@@ -40,7 +40,7 @@ def cold(shape: Any, *, group: str = "su2", device: torch.device | str = "cpu") 
 def hot(shape: Any, *, group: str = "su2", seed: int = 0, device: torch.device | str = "cpu") -> Tensor:
     """Independent, uniformly distributed links: β = 0. A seed gives the same ones on every device."""
     extents, device = parse_shape(shape), inputs.device(device)
-    require_memory(extents, groups.colours_of(group), 2)
+    require_memory(extents, groups.colours_of(group), 4)
     require_memory(extents, groups.colours_of(group), 1, device)
     return groups.haar((len(extents), *extents), groups.colours_of(group), inputs.generator(seed)).to(device)
 

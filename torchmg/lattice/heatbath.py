@@ -50,7 +50,7 @@ def heatbath(
         return gauge.cold(extents, group=group, device=device)
     if not 0 <= inputs.number(beta, "beta") <= MAX_BETA:
         raise InputError(f"beta must lie between 0 and {MAX_BETA:g}, or be infinite, not {beta}")
-    gauge.require_memory(extents, colours, 3, device)
+    gauge.require_memory(extents, colours, 8, device)
     independent = sweeps > 0 and (beta == 0 or len(extents) == 1)
     if not isinstance(start, str):
         links = _continued(start, (len(extents), *extents, colours, colours), device)

@@ -42,9 +42,12 @@ class Spins(model.Model):
         self.family, self.projective = found[1], found[1] == "cp"
         self.size, self.volume = int(found[2]) + self.projective, math.prod(shape)
         self.columns = self.size if self.family == "su" else 1
-        limits.require((100 + 24 * self.size * self.columns) * self.volume, f"{name} on {shape} sites")
-        limits.require(24 * self.size * self.columns * self.volume, f"{name} on {shape} sites", device)
         self.layers = supports.layer_count(shape, kernels)
+        limits.require(
+            (100 + 50 * len(shape) * self.layers + 24 * self.size * self.columns) * self.volume,
+            f"{name} on {shape} sites",
+        )
+        limits.require(24 * self.size * self.columns * self.volume, f"{name} on {shape} sites", device)
         self.moves = cache(lambda sweeps: supports.Moves.of(shape, kernels, sweeps))
         ahead = [geometry.neighbours(shape, mu, 1) for mu in range(len(shape))]
         self.ahead = torch.as_tensor(np.array(ahead, np.int32), device=device)

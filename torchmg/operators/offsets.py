@@ -38,7 +38,8 @@ class StencilOperator(MatrixOperator):
         typed = [tensor for tensor, given in zip(tensors, blocks.values(), strict=True) if hasattr(given, "dtype")]
         like = max(typed or tensors, key=lambda tensor: tensor.dtype.to_real().itemsize)
         dtype = like.dtype.to_complex() if any(tensor.is_complex() for tensor in tensors) else like.dtype
-        CoupledOperator.__init__(self, like.new_empty(0, dtype=dtype))
+        device = next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), like.device)
+        CoupledOperator.__init__(self, like.new_empty(0, dtype=dtype, device=device))
         lattice = full[:-2]
         self.__dict__.update(boundary=geometry.parse_boundary(boundary, len(lattice)), offsets=offsets)
         self.grid = geometry.Grid(lattice, tuple(name != "dirichlet" for name in self.boundary))

@@ -129,7 +129,7 @@ def train(start: Network, run: Run) -> Network:
         with files.reading(run.checkpoint or Path()):
             network = solver_file.restore(archive).to(operator.device)
         theirs: Any = network.operator
-        same = type(theirs) is type(operator) and theirs.mass_above(operator.ordered_like(theirs)) == 0
+        same = type(network.operator) is type(operator) and theirs.mass_above(operator.ordered_like(theirs)) == 0
         # Algebraic layers are not compared: another release or processor may have chosen others, which are as valid.
         layers = start.for_earlier_state is None
         run.refuse_unless(same and _settings(network, layers) == _settings(start, layers))

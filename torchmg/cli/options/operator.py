@@ -121,7 +121,9 @@ class OperatorOptions(GaugeOptions):
         shape, fermion = geometry.parse_shape(self.shape), self.model in ("wilson", "staggered")
         colours = groups.colours_of(self.group) if fermion or self.model == "gauge" else 1
         if fermion:
-            memory.require_for_fermions(shape, colours * (len(shape) if self.model == "wilson" else 1), device)
+            memory.require_for_fermions(
+                self.model, shape, colours * (len(shape) if self.model == "wilson" else 1), device
+            )
         else:
             memory.require_for_blocks((2 * len(shape) + 1) * math.prod(shape), colours, self.model == "gauge", device)
 

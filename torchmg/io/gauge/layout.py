@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs
+from torchmg import inputs, limits
 from torchmg.inputs import InputError
 from torchmg.storage import files
 
@@ -26,6 +26,7 @@ def numbers(data: bytes | memoryview, dtype: str, extents: Sequence[int], per_si
 
 def from_lexicographic(reals: NDArray, extents: Sequence[int], colours: int) -> Tensor:
     """Links, or their first rows, from reals in the C order (t, z, y, x, μ, row, column, part)."""
+    limits.require(3 * 64 * math.prod(extents) * colours**2, "reading it")  # The links, and two copies to check them.
     stored = torch.from_numpy(reals).view(*extents[::-1], 4, -1, colours, 2)
     return torch.view_as_complex(stored.permute(4, 3, 2, 1, 0, 5, 6, 7).contiguous().double())
 
