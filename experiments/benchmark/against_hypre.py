@@ -30,7 +30,8 @@ def main(run: harness.Run) -> None:
         if (hypre := BoomerAMG.compiled(Path(folder), run.config.threads)) is None:
             harness.note("hypre is not installed, so its columns stay empty")
         for small, problem in zip(_problems(run.config.hypre_warm_up), _problems(run.config.hypre), strict=True):
-            _ours(run, small, np.ones(small.matrix.shape[0]), 1)  # compiles the kernels
+            tiny = small.operator().to(run.config.device)  # compiles the kernels
+            mg.fit(tiny, steps=0).solve(harness.noise(tiny), throw=False)
             f = np.random.default_rng(1).standard_normal(problem.matrix.shape[0])
             ours = _ours(run, problem, f, run.config.hypre_runs)
             time.sleep(0.1)  # for our threads to stop spinning

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.sparse.compiled import kernels
@@ -166,7 +167,8 @@ def triple_product(left: BlockMatrix, middle: BlockMatrix, right: BlockMatrix, p
     launch(
         kernels.triple_product, False, [(0, pattern.height)], 8 * middle.pattern.entries,
         *(part for at, values in (*factors, (_pointers(pattern), blocks)) for part in (at.offsets, at.columns, values)),
-        inner, span, sums, Pointer(np.zeros(len(sums), np.int32)), Pointer(np.empty(len(sums), np.int32)),
+        Pointer(left.pattern.derived("by first column", partial(_by_first_column, left.pattern))), inner, span, sums,
+        Pointer(np.zeros(len(sums), np.int32)), Pointer(np.empty(len(sums), np.int32)),
     )  # fmt: skip
     return blocks
 
@@ -274,6 +276,12 @@ class _Tape(Recording):
 
 def replayed(function: Callable[[], T], device: torch.device) -> Callable[[], T]:
     return _Tape().replayed(function)
+
+
+def _by_first_column(pattern: Pattern) -> NDArray:
+    """An order in which rows read what the rows before them have read. In that of colours, no two neighbours meet."""
+    firsts = pattern.columns.take(pattern.offsets[:-1], mode="clip") if pattern.entries else pattern.offsets[:-1]
+    return np.argsort(firsts, kind="stable")
 
 
 def _numbers(tensor: Tensor) -> Tensor:

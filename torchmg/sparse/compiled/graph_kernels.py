@@ -21,11 +21,12 @@ def strongest(
     offsets: Pointer, columns: Pointer, values: Pointer, vector: Pointer, shares: Pointer, largest: Pointer,
 ) -> None:  # fmt: skip
     """`shares` are the weight of an opposed connection, and the threshold of strength."""
+    opposed = shares[0]
     for row in range(first, last):
-        top = 0.0
+        top, own = 0.0, vector[row]
         for entry in range(offsets[row], offsets[row + 1]):
             other = columns[entry]
-            top = max(top, (other != row) * _strength(values[entry], vector[row], vector[other], shares[0]))
+            top = max(top, (other != row) * _strength(values[entry], own, vector[other], opposed))
         largest[row] = top
 
 
@@ -35,15 +36,17 @@ def strong(
     needs: Pointer, need_ends: Pointer, weights: Pointer, serves: Pointer, serve_ends: Pointer,
 ) -> None:  # fmt: skip
     """Each row's strong columns with their weights, and the rows for which it is strong, at the start of its room."""
+    opposed, threshold = shares[0], shares[1]
     for row in range(first, last):
         need = serve = offsets[row]
-        scale = 1 / max(largest[row], 1e-305)
+        own, least, scale = vector[row], threshold * largest[row], 1 / max(largest[row], 1e-305)
         for entry in range(offsets[row], offsets[row + 1]):
             other = columns[entry]
-            weight = (other != row) * _strength(values[entry], vector[row], vector[other], shares[0])
+            weight = (other != row) * _strength(values[entry], own, vector[other], opposed)
+            theirs = threshold * largest[other]
             needs[need], weights[need], serves[serve] = other, weight * scale, other
-            need += (weight > 0) & (weight >= shares[1] * largest[row])
-            serve += (weight > 0) & (weight >= shares[1] * largest[other])
+            need += (weight > 0) & (weight >= least)
+            serve += (weight > 0) & (weight >= theirs)
         need_ends[row], serve_ends[row] = need, serve
 
 

@@ -143,15 +143,15 @@ def triple_product(
     first: int, last: int, thread: int,
     a_offsets: Pointer, a_columns: Pointer, a: Pointer, b_offsets: Pointer, b_columns: Pointer, b: Pointer,
     c_offsets: Pointer, c_columns: Pointer, c: Pointer, offsets: Pointer, columns: Pointer, blocks: Pointer,
-    inner: int, span: int, sums: Pointer, marks: Pointer, lists: Pointer,
+    order: Pointer, inner: int, span: int, sums: Pointer, marks: Pointer, lists: Pointer,
 ) -> None:  # fmt: skip
     """blocks = a b c for numbers, on the product's whole pattern. No more than one row of a b is ever held.
 
     A thread has `span` sums, which start and end at zero: the first `inner` for a row of a b, and then the result's.
     """
     mine, theirs = thread * span, thread * span + inner
-    for row in range(first, last):
-        end = mine
+    for index in range(first, last):
+        row, end = order[index], mine
         for entry in range(a_offsets[row], a_offsets[row + 1]):
             factor = a[entry]
             for other in range(b_offsets[a_columns[entry]], b_offsets[a_columns[entry] + 1]):

@@ -25,7 +25,7 @@ from torchmg.sparse.compiled import crowding, specialise
 from torchmg.sparse.recording import recording
 
 ADDRESS, FIRST, LAST, WORK, ARITY, ARGUMENTS = range(6)
-MAX_ARITY = 17
+MAX_ARITY = 18
 WORDS = ARGUMENTS + MAX_ARITY
 LINE = struct.Struct(f"{WORDS}q")
 KINDS = {"l": "scratch", "q": "scratch", "d": "numbers", "f": "floats", "D": "complexes"}
