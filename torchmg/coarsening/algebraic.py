@@ -20,6 +20,8 @@ ALLOWANCE, SPEND = 2.0, 0.6
 """The coarse operators together may hold so many times the blocks of the fine one, and each this share of the rest."""
 FREE_BLOCKS = 20_000
 """An operator of so few blocks costs less than the calls around it."""
+SHORT_ROWS = 6.5
+"""With no more blocks in a row, small shares add few couplings and save up to a quarter of the iterations."""
 UNIFORM, UNIFORM_DEGREE = 0.9, 3.5
 """Where this share of all connections is strong, and a row has so many, aggressive coarsening adds about half to the
 iterations and halves the cost of each, and of the set-up. Elsewhere it more than doubles the iterations."""
@@ -34,7 +36,13 @@ class Rule(NamedTuple):
     smoothed: bool
 
 
-RULES = (Rule(False, 4, 0.3, True), Rule(True, 4, 0.15, True), Rule(True, 2, 0.3, False), Rule(True, 1, 0.0, False))
+RULES = (
+    Rule(False, 4, 0.15, True),
+    Rule(False, 4, 0.3, True),
+    Rule(True, 4, 0.15, True),
+    Rule(True, 2, 0.3, False),
+    Rule(True, 1, 0.0, False),
+)
 """From the best interpolation to the sparsest. The last is plain aggregation, which never adds a coupling."""
 
 
@@ -66,7 +74,9 @@ class Chooser:
             centres = graph.thinned(split()) if rule.aggressive else split()
             return Shares(graph, centres, rule.parents, rule.smallest_share)
 
-        for rule in RULES[uniform or wider :]:
+        for rule in RULES[
+            2 if uniform or wider else int(pattern.entries > max(SHORT_ROWS * pattern.height, FREE_BLOCKS)) :
+        ]:
             shares = shares_by(rule)
             if rule.smoothed:
                 shares.smooth(in_series=not rule.aggressive)
