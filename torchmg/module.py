@@ -52,7 +52,15 @@ class Module(nn.Module):
             usable = tensor.is_floating_point() and precision in (torch.float32, torch.float64)
             return tensor.to(cast.device, precision if usable else tensor.dtype)
 
-        before = own_tensors(self)
+        before, weights = own_tensors(self), [weight for weight in self._parameters.values() if weight is not None]
+        samples = [tensor.new_empty(0) for tensor in before]
+        if weights and all(guarded(sample) is sample for sample in samples):
+            # PyTorch may swap a parameter even for itself, and refuses to while a derived matrix is a view of it.
+            for tensor in (*before, *(weight.grad for weight in weights if weight.grad is not None)):
+                guarded(tensor.detach())  # It may work in place, as `share_memory` does.
+            for child in self.children() if recurse else ():
+                child._apply(guarded)
+            return self
         super()._apply(guarded, recurse)
         if any(old is not new for old, new in zip(before, own_tensors(self), strict=True)):
             self._kept = Kept()  # A twin that was not cast keeps the old values.

@@ -104,3 +104,9 @@ def test_help_has_every_option_by_topic_and_no_types(name, capsys):
     assert leaving.value.code == 0 and all(text.count(f" --{option} ") >= 1 for option in options)
     assert not any(noise in text for noise in ("type:", "Optional", "Literal", " null", "None"))
     assert name != "solve" or all(f"\n{topic}:\n" in text for topic in ("The operator", "The network and its training"))
+
+
+@pytest.mark.parametrize(("content", "cause"), [("", "empty"), ("load,heat\n", "no numbers")])
+def test_a_table_without_numbers_is_called_that(content, cause, capsys):
+    Path("none.csv").write_text(content)
+    assert main(["solve", "A.mtx", "none.csv", "-o", "x.npy"]) == 2 and cause in capsys.readouterr().err

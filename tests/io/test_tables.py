@@ -51,6 +51,8 @@ def test_what_has_one_meaning_is_read(text, expected):
         ("1.5,2\n3.5\n", "line 2 has 1 numbers"),
         ("1.5,,2\n1,2,3\n", "line 1: '' is not a number"),
         ("1.5\nn/a\n", "line 2: 'n/a' is not a number"),
+        ("a,b\n#DIV/0!,2\n1.5,3\n", "line 2: '#DIV/0!' is not a number"),
+        ("#N/A\n1.5\n", "line 1: '#N/A' is not a number"),
         ("5%\n", "'5%' is not a number"),
         ("1.O\n2.0\n", "line 1: '1.O' is not a number"),
         ("only\nwords\n", "no numbers"),

@@ -20,7 +20,7 @@ from torchmg.operators import as_native
 from torchmg.storage import files
 from torchmg.training.options import DEFAULT_STEPS, FERMION_STEPS, Training
 
-TRAINING_FIELDS = 12
+TRAINING_FIELDS = 15
 """What a training step holds for each error of the pool, in fields of double precision."""
 
 

@@ -56,7 +56,7 @@ def _largest_cluster(operator: Medium) -> Tensor:
 def _draw(distribution: Any, shape: Any, seed: int) -> Tensor:
     """A number for each bond."""
     extents = geometry.parse_shape(shape)
-    limits.require(30 * len(extents) * math.prod(extents), f"a medium on {extents} sites")
+    limits.require(25 * len(extents) * math.prod(extents), f"a medium on {extents} sites")
     numbers = distribution(
         (len(extents), *extents), dtype=torch.float64, generator=inputs.generator(seed), device="cpu"
     )

@@ -145,6 +145,7 @@ def _search(
     scales = Scales.of(matrix)
     usable = pair and (not pair.definite.is_stand_in or pair.definite.reformulation().changes_nothing)  # type: ignore[operator]
     network, shift = (pair, 0.0) if pair and usable else _shifted_network(target, scales, seed)
+    affordable_block(k, target.layout.size, start.dtype, start.device)  # again, now that the set-up has its share
     system = network.system()
 
     def apply(columns: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torchmg.operators import CoupledOperator, NativeOperator
 
 PER_BLOCK, PER_REAL = 45, 53
 """Bytes for each block of the operator, and for each real number in it."""
-PER_COMPONENT = {("wilson", 4): 1300, ("wilson", 2): 800, ("staggered", 4): 3200, ("staggered", 2): 1500}
+PER_COMPONENT = {("wilson", 4): 1300, ("wilson", 2): 800, ("staggered", 4): 3200, ("staggered", 2): 1100}
 PER_CLOVER_COMPONENT = 90
 """Bytes for each component of a fermion field, and what the clover term adds for each dimension."""
 
@@ -24,6 +24,8 @@ def require(operator: NativeOperator) -> None:
         if isinstance(operator, CoupledOperator)
         else operator.matrix(operator.dtype).pattern.entries
     )
+    if getattr(operator, "has_stand_ins", False):  # It has been assembled and checked, which is a quarter of the whole.
+        count = count * 3 // 4
     return require_for_blocks(count, components, operator.dtype.is_complex, operator.device)
 
 

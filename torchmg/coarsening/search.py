@@ -98,7 +98,8 @@ def orthonormal(vectors: Tensor) -> Tensor:
     for _ in range(2):
         values, directions = torch.linalg.eigh(overlaps(vectors, vectors))
         rotation = (directions * values.clamp(min=1e-6).rsqrt()).flip(1).to(vectors.dtype)
-        vectors = torch.matmul(vectors, rotation, out=sparse.empty_like(vectors))
+        rows, vectors = vectors.flatten(0, 1), sparse.empty_like(vectors)
+        torch.mm(rows, rotation, out=vectors.flatten(0, 1))
         if values[0] > 1e-3:
             break
     return vectors

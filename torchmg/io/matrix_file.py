@@ -21,6 +21,8 @@ def holds_matrix(path: Path) -> bool:
 
 def holds_fields(path: Path) -> bool:
     """Whether the file could be right-hand sides and cannot be an operator."""
+    if not path.stat().st_size:  # Reading it then says so.
+        return True
     start = files.head(path, 64)
     try:
         if start.startswith((files.NPY_MAGIC, files.ZIP_MAGIC)):
@@ -32,7 +34,11 @@ def holds_fields(path: Path) -> bool:
     if banner := matrix_market.BANNER.match(content):
         sizes = matrix_market.SIZES.search(content, banner.end())
         return sizes is not None and len(set(sizes[1].split()[:2])) == 2
-    return "\0" not in content and not content.startswith("BEGIN_HEADER") and any(map(str.isdecimal, content))
+    return (
+        "\0" not in content
+        and not content.startswith("BEGIN_HEADER")
+        and (path.suffix.lower() in (".txt", ".csv") or any(map(str.isdecimal, content)))
+    )
 
 
 def read(path: Path) -> Any:

@@ -14,6 +14,8 @@ PAIR = re.compile(rf"\(\s*([-+]?{REAL})\s*,\s*([-+]?{REAL})\s*\)", re.IGNORECASE
 """A complex number of Fortran or C++."""
 WITH_COMMA = re.compile(r"[-+]?\d+(,\d+)?([ed][-+]?\d+)?", re.IGNORECASE)
 THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
+COMMENT = re.compile(r"(^|\s)(?!#(N/A\b|[A-Z/0]+[!?]))[#%].*")
+"""A spreadsheet's errors, such as #DIV/0!, are cells."""
 MAX_HEADINGS = 3
 """Lines without a number above the table, such as a title and the columns' names."""
 
@@ -22,9 +24,7 @@ Lines = list[tuple[int, str]]
 
 def parse(text: str) -> NDArray:
     """The rows of numbers, real or complex. Comments start with # or %."""
-    stripped = (
-        (number, re.sub(r"(^|\s)[#%].*", "", line).strip(" ")) for number, line in enumerate(text.split("\n"), 1)
-    )
+    stripped = ((number, COMMENT.sub("", line).strip(" ")) for number, line in enumerate(text.split("\n"), 1))
     lines = [(number, line) for number, line in stripped if line.strip(' \t,;"')]
     announced = re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.IGNORECASE) if lines else None
     lines = lines[1:] if announced else lines
@@ -47,7 +47,8 @@ def _is_heading(line: str) -> bool:
     if len(cells) > 1 and not cells[0] and cells[1:] == list(map(str, range(len(cells) - 1))):
         return True
     return not any(
-        re.match(r"[-+(]*\.?\d", cell) or (NUMBER.match(cell) and NUMBER.fullmatch(cell.split()[0])) for cell in cells
+        re.match(r"[-+(]*\.?\d|#[A-Z]", cell) or (NUMBER.match(cell) and NUMBER.fullmatch(cell.split()[0]))
+        for cell in cells
     )
 
 
