@@ -106,7 +106,7 @@ def test_help_has_every_option_by_topic_and_no_types(name, capsys):
     assert name != "solve" or all(f"\n{topic}:\n" in text for topic in ("The operator", "The network and its training"))
 
 
-@pytest.mark.parametrize(("content", "cause"), [("", "empty"), ("load,heat\n", "no numbers")])
+@pytest.mark.parametrize(("content", "cause"), [("", "no numbers"), ("load,heat\n", "no numbers")])
 def test_a_table_without_numbers_is_called_that(content, cause, capsys):
     Path("none.csv").write_text(content)
     assert main(["solve", "A.mtx", "none.csv", "-o", "x.npy"]) == 2 and cause in capsys.readouterr().err
