@@ -126,7 +126,7 @@ def test_what_cannot_fit_is_refused_with_the_size_needed(tmp_path, capsys):
             call()
     with limited(resource.RLIMIT_AS, psutil.Process().memory_info().vms + 10**9):
         assert main(["solve", "--shape", "1500x1500", "--mass2", "1"]) == 2
-    assert capsys.readouterr().err.startswith("torchmg: the set-up needs at least")
+    assert capsys.readouterr().err.splitlines()[-1].startswith("torchmg: the set-up needs at least")
     assert main(["modes", "--shape", "1000x1000", "--sweeps", "100000", "--k", "100000"]) == 2
     assert re.search(r"modes needs at least [\d.]+e\+0[34] GB", capsys.readouterr().err)
 
