@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torchmg.coarsening import memory
 from torchmg.derived import constants
 from torchmg.inputs import IndefiniteError
 from torchmg.nn import Network
@@ -21,6 +22,8 @@ NOT_UNIQUE = (
 @constants()
 def definite_set_up(operator: NativeOperator, set_up: Callable[[NativeOperator], Network]) -> Network:
     """The network of the first stand-in that has one. The operator itself is its own if it can be."""
+    if getattr(operator, "has_stand_ins", False):
+        memory.require(operator, assembled=False)
     for candidate in _candidates(operator):
         try:
             network = set_up(candidate)

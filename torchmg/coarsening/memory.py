@@ -14,7 +14,7 @@ PER_CLOVER_COMPONENT = 90
 """Bytes for each component of a fermion field, and what the clover term adds for each dimension."""
 
 
-def require(operator: NativeOperator) -> None:
+def require(operator: NativeOperator, assembled: bool = True) -> None:
     components = operator.layout.components
     if operator.fermion:
         shape, clover = operator.grid.shape, bool(getattr(operator, "csw", 0))  # type: ignore[union-attr]
@@ -24,7 +24,7 @@ def require(operator: NativeOperator) -> None:
         if isinstance(operator, CoupledOperator)
         else operator.matrix(operator.dtype).pattern.entries
     )
-    if getattr(operator, "has_stand_ins", False):  # It has been assembled and checked, which is a quarter of the whole.
+    if assembled and getattr(operator, "has_stand_ins", False):  # Its checks have taken a quarter of the whole.
         count = count * 3 // 4
     return require_for_blocks(count, components, operator.dtype.is_complex, operator.device)
 
