@@ -17,7 +17,7 @@ GZIP_MAGIC = b"\x1f\x8b"
 MAX_EXPANSION = 200
 """Compressed data may grow by this factor, or to `ALWAYS_ALLOWED` bytes. Real matrices grow by 3 to 30."""
 ALWAYS_ALLOWED = 64 * 2**20
-COPIES = 4
+COPIES = 9
 """Of a text, while it is parsed."""
 
 
