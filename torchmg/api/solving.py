@@ -137,9 +137,8 @@ def solve(method: Method, request: Request, f: Any, x0: Any) -> Solution:
     method = replace(method, attempts=[replace(one, system=cache(one.system)) for one in method.attempts])
     found = rhs.new_empty(rhs.shape, dtype=dtype)
     places = found.view(count, *layout.field_shape).split([*map(len, pieces)])
-    if (
-        request.callback
-    ):  # Batches are solved in turn. It sees the earlier ones done, and the later ones at their start.
+    # Batches are solved in turn. A callback sees the earlier ones done, and the later ones at their start.
+    if request.callback:
         found.zero_() if start is None else found.copy_(start)
 
     def observe(place: Tensor, size: Tensor, x: Tensor) -> None:

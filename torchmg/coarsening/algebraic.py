@@ -24,7 +24,7 @@ SHORT_ROWS = 6.5
 """With no more blocks in a row, small shares add few couplings and save up to a quarter of the iterations."""
 UNIFORM, UNIFORM_DEGREE = 0.9, 3.5
 """Where this share of all connections is strong, and a row has so many, aggressive coarsening adds about half to the
-iterations and halves the cost of each, and of the set-up. Elsewhere it more than doubles the iterations."""
+iterations and halves the cost of each, and of the set-up. Elsewhere it can more than double the iterations."""
 
 
 class Rule(NamedTuple):

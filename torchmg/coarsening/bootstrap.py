@@ -25,7 +25,7 @@ BALANCED = 1e-5
 """A row counts as summing to zero within this share of its diagonal, which covers entries in single precision."""
 SECOND_ORDER_SWEEPS, SECOND_ORDER = 5, 0.25
 """After so many sweeps, noise has a third or more of the energy that the negative couplings alone give it if the matrix
-is of second order. It has an eighth or less for plates, beams and elasticity, which have further low modes."""
+is of second order. It has under a fifth for plates, beams and elasticity, which have further low modes."""
 ROUND_STEPS = (6, 16, 16, 16, 16)
 """Step limits of the inverse iterations. The first network is too poor to be worth more; two rounds usually suffice."""
 

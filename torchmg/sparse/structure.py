@@ -61,7 +61,7 @@ class Rows(NamedTuple):
         """The rows of a symmetric graph, sorted by a greedy colouring and then as in `visit`, and the bounds.
 
         `by_length` sorts nearby short rows by their entries on each side of the diagonal. A processor then foresees
-        where the loops of a sweep end, which makes it up to twice as fast.
+        where the loops of a sweep end.
         """
         size, lengths = len(self.starts), self.ends - self.starts
         visit = np.arange(size, dtype=np.int32) if visit is None else visit
