@@ -10,7 +10,9 @@ from torchmg import sparse
 from torchmg.coarsening import spectrum
 from torchmg.coarsening.builder import Builder
 from torchmg.coarsening.spectrum import LowModes, refuse_unless
+from torchmg.inputs import reals
 from torchmg.krylov.cg import conjugate_gradients
+from torchmg.module import restored, stored
 from torchmg.nn import Preconditioner
 from torchmg.nn.architecture import Architecture
 from torchmg.operators import NativeOperator
@@ -28,6 +30,8 @@ SECOND_ORDER_SWEEPS, SECOND_ORDER = 5, 0.25
 is of second order. It has under a fifth for plates, beams and elasticity, which have further low modes."""
 ROUND_STEPS = (6, 16, 16, 16, 16)
 """Step limits of the inverse iterations. The first network is too poor to be worth more; two rounds usually suffice."""
+LATTICE_SWEEPS, LATTICE_STEPS = 16, 40
+"""On a lattice the supports do not depend on the vectors, so one long round is cheaper than two short ones."""
 
 
 @torch.no_grad()
@@ -68,7 +72,8 @@ def searched(builder: Builder, generator: torch.Generator, start: Tensor | None 
         vectors[..., : known.shape[2]] = known
     elif positive:
         vectors = torch.ones_like(vectors)
-    low = spectrum.ritz(operator, spectrum.relaxed(operator.matrix(dtype), vectors, SWEEPS))
+    sweeps = LATTICE_SWEEPS if builder.by_geometry else SWEEPS
+    low = spectrum.ritz(operator, spectrum.relaxed(operator.matrix(dtype), vectors, sweeps, builder.by_geometry))
     return _bootstrapped(builder, low, first_round=int(positive or warm))
 
 
@@ -84,18 +89,19 @@ def _bootstrapped(builder: Builder, low: LowModes, first_round: int) -> LowModes
     operator = builder.operator
     weights, quaternion = spectrum.diagonal(operator).sqrt(), operator.matrix(operator.exact_dtype).quaternion
     for count, limit in enumerate(ROUND_STEPS[first_round:], first_round):
-        system = Preconditioner.built(builder.layers(low, PLAIN, descents=1)).system()
+        long = builder.by_geometry and count == first_round
+        system = Preconditioner.built(builder.layers(low, PLAIN, descents=0 if long else 1)).system()
         # Every region gets the same weight: an inverse iteration on v itself would soon leave nothing but the one
         # localised lowest mode, with rounding noise for tails.
-        source = _unit_blocks(low.vectors * weights, quaternion) * weights
+        source = _times(_unit_blocks(_times(low.vectors, weights), quaternion), weights)
         # A localised mode has about one site's share of the source, so a residual well below that has resolved it.
         targets = sparse.dot(source, source).sqrt() * min(1e-2, 0.3 * len(source) ** -0.5)
-        done = conjugate_gradients(system, source, targets, limit)
+        done = conjugate_gradients(system, source, targets, LATTICE_STEPS if long else limit)
         del system
         refuse_unless(done.status != "indefinite", "a field has negative energy")
         refuse_unless(done.status != "breakdown", "inverse iteration breaks down")
         before, low = low.relative_energy, spectrum.ritz(operator, done.x)
-        if count and (done.status == "converged" or low.relative_energy > 0.9 * before):
+        if (count or long) and (done.status == "converged" or low.relative_energy > 0.9 * before):
             break
     return low
 
@@ -142,9 +148,18 @@ def _has_nodes(operator: NativeOperator, by_geometry: bool) -> bool:
     return sum(extent >= 8 for extent in extents) > 1 if by_geometry else sites >= 64
 
 
+def _times(vectors: Tensor, factors: Tensor) -> Tensor:
+    """Torch would first make the real factors complex."""
+    return restored(stored(vectors) * factors[..., None])
+
+
 def _unit_blocks(vectors: Tensor, quaternion: bool) -> Tensor:
     """Each site's block with orthonormal columns, or rows if it is wide, by Gram-Schmidt."""
     if vectors.shape[2] > vectors.shape[1]:
         return blocks.adjoint(_unit_blocks(blocks.adjoint(vectors, False), False), False)
+    if vectors.shape[2] == 1:
+        parts = reals(vectors).flatten(1)
+        lengths = blocks.lifted((parts.square() @ parts.new_ones(parts.shape[1]))[:, None, None]).sqrt_()
+        return (parts / lengths[:, 0]).view(vectors.dtype).view_as(vectors)
     gram = sparse.blockwise(blocks.adjoint(vectors, quaternion), vectors, quaternion)
     return sparse.blockwise(vectors, blocks.inverse(blocks.root(blocks.lifted(gram))), quaternion)

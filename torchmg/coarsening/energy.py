@@ -18,19 +18,20 @@ def minimum_energy(operator: BlockMatrix, supports: Supports, near_null: Tensor)
     pattern, quaternion = supports.pattern, operator.quaternion
     pieces = shared(supports, near_null)
     if supports.descents:
-        constraint = _summing_to(near_null, pattern, quaternion)
-        start = constraint.nearest(pieces) if supports.weights is None else pieces
-        pieces = descend(operator, constraint, start, supports.descents)
+        pieces = descend(operator, _summing_to(near_null, pattern, quaternion), pieces, supports.descents)
     weights, norms = normalised(BlockMatrix(pattern, pieces, quaternion))
     return Coarsening(weights, supports.colours, NearNull(weights, near_null, norms))
 
 
 def shared(supports: Supports, near_null: Tensor) -> Tensor:
-    """The near-null vectors, divided between the supports by their shares; zero if they have none."""
+    """The near-null vectors, divided between the supports by their shares, or evenly if they have none."""
+    pattern, real = supports.pattern, near_null.dtype.to_real()
     if supports.weights is None:
-        return near_null.new_zeros((supports.pattern.entries, *near_null.shape[1:]))
-    rows, shares = (torch.as_tensor(a, device=near_null.device) for a in (supports.pattern.rows(), supports.weights))
-    return sparse.selected(near_null, rows).mul_(shares.to(near_null.dtype.to_real())[:, None, None])
+        counts = torch.as_tensor(np.diff(pattern.offsets), device=near_null.device).clamp(min=1)
+        each = (reals(near_null).flatten(1) / counts.to(real)[:, None]).view(near_null.dtype).view_as(near_null)
+        return sparse.selected(each, sparse.uploaded(pattern, "rows", pattern.derived("rows", pattern.rows), each))
+    rows, shares = (torch.as_tensor(a, device=near_null.device) for a in (pattern.rows(), supports.weights))
+    return sparse.selected(near_null, rows).mul_(shares.to(real)[:, None, None])
 
 
 def disorder_blind(operator: BlockMatrix, supports: Supports) -> Coarsening:

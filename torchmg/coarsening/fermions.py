@@ -24,10 +24,10 @@ DENSE = 1200
 LIGHTEST_SINGLE = 3e-4
 """Below this mass, single precision does not resolve the staggered m²."""
 RECIPES = {
-    ("wilson", 2): Recipe((4, 4), (4, 8), (4, 4), 2, 2, 40, (1, 1, 1), powers=10, good_steps=4),
-    ("wilson", 4): Recipe((4, 2), (24, 24), (6, 3), 3, 2, 40, (2, 2, 2), powers=10, good_steps=9),
-    ("staggered", 2): Recipe((8, 2), (8, 16), (4, 1), 2, 3, 60, (2, 2)),
-    ("staggered", 4): Recipe((4, 2), (48, 48), (5, 1), 2, 4, 150, ()),
+    ("wilson", 2): Recipe((4, 4), (4, 8), (4, 4), 2, 4, 40, (1, 1, 1), powers=10, good_steps=4),
+    ("wilson", 4): Recipe((4, 2), (24, 24), (6, 3), 3, 4, 48, (2, 2, 2), powers=40, good_steps=9),
+    ("staggered", 2): Recipe((8, 2), (8, 16), (4, 1), 2, 8, 60, (2, 2)),
+    ("staggered", 4): Recipe((4, 2), (48, 48), (5, 1), 2, 8, 130, ()),
 }
 """Widths are for U(1) in two dimensions and SU(3) in four."""
 SEARCHES = {"wilson": WilsonSearch, "staggered": StaggeredSearch}

@@ -11,6 +11,12 @@ from torchmg.krylov.problem import Map
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.operators import Dirac
 
+WARM_UP = 2
+"""Filters before the first test vectors are kept. With one, solves take more iterations than the other costs."""
+INVARIANT = 0.02
+"""If a step adds less than this share of the squared norm, the level may have more modes than a block holds, as in a
+free field. Lanczos' method would never find the others, so it starts again from noise."""
+
 
 class SingularError(InputError):
     def __init__(self, evidence: str) -> None:
@@ -21,16 +27,17 @@ class SingularError(InputError):
 class Recipe:
     """Box `sides`, coarse `widths` and smoothers' `degrees`, for the fundamental layer and for coarser ones.
 
-    Noise goes through so many `powers` of K, and at most `filters` polynomials of at most this `degree`. Each of the
-    `rounds` then applies the network so many times and builds it again, until it takes its own lowest vector down by
-    1e-2 in `good_steps`; a solve takes about 2.3 times as many. A K-cycle's visit takes `visit_steps` Krylov steps.
+    A `block` of noise goes through so many `powers` of K and a few polynomials of at most this `degree`, and the other
+    test vectors follow from it by one polynomial for each block. Each of the `rounds` then applies the network so many
+    times and builds it again, until it takes its own lowest vector down by 1e-2 in `good_steps`; a solve takes about
+    2.3 times as many. A K-cycle's visit takes `visit_steps` Krylov steps.
     """
 
     sides: tuple[int, int]
     widths: tuple[int, int]
     degrees: tuple[int, int]
     visit_steps: int
-    filters: int
+    block: int
     degree: int
     rounds: tuple[int, ...]
     powers: int = 0
@@ -45,6 +52,22 @@ class Search:
         self.reduction = operator.reduction(dtype)
 
     def filtered(self, noise: Tensor) -> Tensor:
+        """Orthonormal test vectors, by block Lanczos on a filter that favours the low modes.
+
+        Each vector costs one application of the filter, and has been through all those before it. Filtering each from
+        noise of its own takes twice the work or more for the same iterations.
+        """
+        blocks: list[Tensor] = []
+        step: Map | None = None
+        for fresh in noise.split(self.recipe.block, dim=2):
+            new = None if step is None else _beyond(blocks, step(sparse.copy(blocks[-1][..., : fresh.shape[2]])))
+            if new is None or sparse.dot(new, new).sum() < INVARIANT * new.numel():
+                new, step = self.started(sparse.copy(fresh))
+            blocks.append(orthonormal(unit(_beyond(blocks, new))))
+        return torch.cat(blocks, dim=2, out=sparse.empty_like(noise))
+
+    def started(self, noise: Tensor) -> tuple[Tensor, Map]:
+        """A block that is mostly low modes, and a Hermitian filter for it, whose results have mean square one."""
         raise NotImplementedError
 
     def choose_smoothers(self, hierarchy: Hierarchy) -> None:
@@ -66,15 +89,22 @@ class Search:
         """Refuse a singular operator."""
 
 
-def in_batches(function: Map, vectors: Tensor, out: Tensor | None = None, size: int = 0) -> Tensor:
+def in_batches(function: Map, vectors: Tensor, out: Tensor | None = None) -> Tensor:
     """Into `out`, which may be `vectors`. The function may overwrite its argument."""
-    size = size or sparse.batch_size(vectors)
+    size = sparse.batch_size(vectors)
     for first in range(0, vectors.shape[2], size):
         result = function(sparse.copy(vectors[..., first : first + size]))
         out = sparse.empty_like(result[..., :1].expand(-1, -1, vectors.shape[2])) if out is None else out
         out[..., first : first + size] = result
     assert out is not None
     return out
+
+
+def _beyond(blocks: list[Tensor], vectors: Tensor) -> Tensor:
+    """In place: without their parts along the orthonormal blocks."""
+    for block in blocks:
+        vectors.flatten(0, 1).addmm_(block.flatten(0, 1), overlaps(block, vectors).to(vectors.dtype), alpha=-1)
+    return vectors
 
 
 def unit(vectors: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.inputs import IndefiniteError
-from torchmg.module import with_precision
+from torchmg.module import stored, with_precision
 from torchmg.operators import NativeOperator
+from torchmg.operators.definite import elements
 
 Precision = Literal["auto", "single", "double"]
 
@@ -41,23 +42,30 @@ def ritz(operator: NativeOperator, vectors: Tensor) -> LowModes:
         values, rotation = torch.linalg.eigh(basis.mH @ sparse.multiply(matrix, basis.view_as(vectors)).flatten(0, 1))
         vectors, lowest = (basis @ (rotation * sites**0.5)).view_as(vectors), float(values[0])
     first = vectors[..., :1]
-    relative = lowest * sites / float(sparse.dot(first, first * diagonal(operator)))
+    relative = lowest * sites / float(stored(first).square().mul_(diagonal(operator)[..., None]).sum())
     refuse_unless(relative > SINGULAR, f"a field ξ has (ξ, D ξ) = {lowest:.2g} (ξ, ξ)")
     return LowModes(vectors, relative)
 
 
-def relaxed(matrix: sparse.BlockMatrix, start: Tensor, sweeps: int) -> Tensor:
-    """Sweeps on D v = 0. Where couplings are weak they leave nothing, so a trace of the start stays."""
+def relaxed(matrix: sparse.BlockMatrix, start: Tensor, sweeps: int, momentum: bool = False) -> Tensor:
+    """Sweeps on D v = 0. Where couplings are weak they leave nothing, so a trace of the start stays.
+
+    With Nesterov's `momentum`, n sweeps do about as much as n² / 4 plain ones.
+    """
     splitting, zero, vectors = sparse.Splitting.of(matrix), sparse.zeros_like(start), start
+    size = sparse.dot(start, start)
+    before, factors = start, torch.ones_like(size)  # The sweep before the last gave their product.
     for done in range(0, sweeps, 4):
         swept = vectors
-        for _ in range(min(4, sweeps - done)):
-            swept = sparse.sweep_up(splitting, zero, swept)
-        growth = sparse.dot(swept, swept) / sparse.dot(vectors, vectors)
+        for count in range(done, min(done + 4, sweeps)):
+            share = momentum * max(count - 1, 0) / (2 * count + 1)
+            ahead = sparse.combine(swept, -share * factors, before) if share else swept
+            before, factors, swept = swept, torch.full_like(size, 1 - share), sparse.sweep_up(splitting, zero, ahead)
+        growth = sparse.dot(swept, swept) / size
         refuse_unless(bool(growth.isfinite().all()), "relaxation diverges")
         if growth.min() < 1e-8:
             break
-        vectors = sparse.scale(swept, growth.rsqrt())
+        vectors, factors = sparse.scale(swept, growth.rsqrt()), factors * growth.rsqrt()
     return sparse.combine(vectors, 1e-6, start)
 
 
@@ -70,11 +78,8 @@ def working_dtype(operator: NativeOperator, precision: Precision, relative_energ
 
 
 def diagonal(operator: NativeOperator) -> Tensor:
-    """The operator's diagonal elements, real, `(sites, components, 1)`; a quaternion has one for both."""
-    matrix = operator.matrix(operator.exact_dtype)
-    if "elements" not in matrix.prepared:
-        matrix.prepared["elements"] = matrix.diagonal().diagonal(dim1=1, dim2=2).real[..., None].contiguous()
-    return matrix.prepared["elements"]
+    """The operator's diagonal elements, real, `(sites, components, 1)`."""
+    return elements(operator.matrix(operator.exact_dtype)).real[..., None]
 
 
 def diagonal_range(operator: NativeOperator) -> tuple[float, float]:

@@ -8,21 +8,21 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.coarsening.search import Search, in_batches, orthonormal, overlaps, unit
+from torchmg.coarsening.search import WARM_UP, Search, orthonormal, overlaps, unit
 from torchmg.krylov.lanczos import lowest_eigenvalue
 from torchmg.krylov.problem import Map
 from torchmg.nn import Chebyshev, GaussSeidel
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.operators.even_odd import EVEN, ODD
 
-DAMPING = 7.0
-"""The logarithm of what a filter gains on a zero mode. Much more would leave the other vectors as rounding noise."""
-WIDE_BATCH = 16
-"""Vectors that are filtered together. A link is as large as three of them, so reading it should serve many."""
+FIRST_GAIN, LATER_GAIN = 7.0, 4.0
+"""The logarithm of what a filter gains on a zero mode: for noise, and in Lanczos' steps, which build on each other."""
+PASSED = 3
+"""Those steps pass the modes up to so many times the first block's energy, which are enough for the other blocks."""
 
 
 class StaggeredSearch(Search):
-    """Looks for the low modes of -H² = D† D - m², by subspace iteration with Chebyshev filters.
+    """Looks for the low modes of -H² = D† D - m², by Lanczos' method on a Chebyshev filter.
 
     The operator is of second order, so vectors that merely resemble its lowest modes do little for them.
     """
@@ -34,24 +34,22 @@ class StaggeredSearch(Search):
         lowest, error = lowest_eigenvalue(self.operator.reduction(start.dtype).hop_squared, start, 0.0, 30)
         return max(1.03 * (error - lowest), 1e-6) * self.operator.mass**2
 
-    def filtered(self, noise: Tensor) -> Tensor:
+    def started(self, noise: Tensor) -> tuple[Tensor, Map]:
         vectors, cut, mass2 = noise, 0.02, self.operator.mass**2
-        for _ in range(self.recipe.filters):
-            vectors = orthonormal(in_batches(self._chebyshev(cut), vectors, size=WIDE_BATCH))
-            images = overlaps(vectors, in_batches(self.reduction.hop_squared, vectors, size=WIDE_BATCH))
-            highest = -float(torch.linalg.eigvalsh(images)[0]) * mass2
-            if highest < mass2:  # the mass hides the differences between these modes
-                break
-            cut = min(max(highest / self.top, (DAMPING / 2 / self.recipe.degree) ** 2), 0.5)
-        return vectors
+        for _ in range(WARM_UP + 1):
+            vectors = orthonormal(self._chebyshev(cut, FIRST_GAIN)(vectors))
+            highest = -float(torch.linalg.eigvalsh(overlaps(vectors, self.reduction.hop_squared(vectors)))[0])
+            cut = max(highest, 1.0) * mass2 / self.top  # The mass hides the differences between lower modes.
+        return vectors, self._chebyshev(PASSED * cut, LATER_GAIN)
 
     def choose_smoothers(self, hierarchy: Hierarchy) -> None:
         """A polynomial needs only the two hops of the Schur complement, where a sweep would need its whole matrix."""
         finest = partial(Chebyshev, degree=self.recipe.degrees[0], top=self.top, jacobi=False)
         hierarchy.smoothers = lambda operator, j: GaussSeidel(operator) if j else finest(operator)
 
-    def _chebyshev(self, cut: float) -> Map:
+    def _chebyshev(self, cut: float, gain: float) -> Map:
         """The polynomial that stays within ±1 from `cut` × `top` to `top`, and grows fastest below, up to its sign."""
+        cut = min(max(cut, (gain / 2 / self.recipe.degree) ** 2), 0.5)
         hops, centre = cast(Any, self.operator).hops(self.dtype), 2 * (1 + cut) / (1 - cut)
         back = hops[EVEN].with_blocks(hops[EVEN].blocks * (4 * self.operator.mass**2 / (self.top * (1 - cut))))
 
@@ -62,7 +60,7 @@ class StaggeredSearch(Search):
         def polynomial(previous: Tensor) -> Tensor:
             # With the signs + + - - on the terms, the recurrence adds the one before last, which saves a pass.
             vectors = sparse.scale(following(sparse.zeros_like(previous), previous, 1), 0.5)
-            for done in range(round(DAMPING / math.acosh(centre / 2)) - 1):
+            for done in range(round(gain / math.acosh(centre / 2)) - 1):
                 previous, vectors = vectors, following(previous, vectors, 1 if done % 2 else -1)
             return unit(vectors)
 

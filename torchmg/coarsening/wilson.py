@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.coarsening.search import Search, SingularError, in_batches, orthonormal, overlaps, unit
+from torchmg.coarsening.search import WARM_UP, Search, SingularError, orthonormal, overlaps, unit
 from torchmg.krylov.problem import Map
 from torchmg.nn import Level, Preconditioner
 from torchmg.nn.hierarchy import Hierarchy
@@ -22,25 +22,21 @@ class WilsonSearch(Search):
     Eigenvectors of D, which is far from normal, need twice the iterations near the critical mass.
     """
 
-    def filtered(self, noise: Tensor) -> Tensor:
+    def started(self, noise: Tensor) -> tuple[Tensor, Map]:
         """Powers of K, and then inverse iterations in which a polynomial stands for S⁻¹. They need no network."""
-        growths = [noise.new_ones(1, dtype=torch.float64)]
-
-        def powers(vectors: Tensor) -> Tensor:
-            # Powers of K keep all eigenvalues of modulus near 1. A factor 1 + K now and then favours those near +1.
-            for _ in range(self.recipe.powers // 5):
-                grown = self.reduction.polynomial((0, 0, 0, 0, 0.5, 0.5), vectors)
-                growths.append(sparse.ratio(sparse.dot(grown, grown), sparse.dot(vectors, vectors)))
-                vectors = unit(grown)
-            return vectors
-
-        vectors = orthonormal(in_batches(powers, noise).add_(noise, alpha=1e-6))
+        vectors, growth = noise, 1.0
+        # Powers of K keep all eigenvalues of modulus near 1. A factor 1 + K now and then favours those near +1.
+        for _ in range(self.recipe.powers // 5):
+            grown = self.reduction.polynomial((0, 0, 0, 0, 0.5, 0.5), vectors)
+            growth = max(growth, float(sparse.ratio(sparse.dot(grown, grown), sparse.dot(vectors, vectors)).max()))
+            vectors = unit(grown)
         # Neumann's series, tapered off. Beyond the critical mass K has to be scaled down for it.
-        radius, terms = float(torch.cat(growths).max()) ** 0.1, self.recipe.degree + 1
+        radius, terms = growth**0.1, self.recipe.degree + 1
         series = partial(self.reduction.polynomial, [(1 - (i / terms) ** 2) / radius**i for i in range(terms)])
-        for _ in range(self.recipe.filters):
-            vectors = orthonormal(in_batches(partial(self.improved, series), vectors, vectors))
-        return vectors
+        vectors = orthonormal(vectors.add_(noise, alpha=1e-6))
+        for _ in range(WARM_UP):
+            vectors = orthonormal(self.improved(series, vectors))
+        return vectors, partial(self.improved, series)
 
     def extended(self, vectors: Tensor) -> Tensor:
         return unit(self.reduction.expand(vectors))

@@ -98,8 +98,9 @@ def asymmetry_of(matrix: BlockMatrix) -> Asymmetry | None:
 def elements(matrix: BlockMatrix) -> Tensor:
     """The diagonal elements, `(sites, components)`, without derivatives. The matrix remembers them."""
     if "diagonal elements" not in matrix.prepared:
-        diagonal = sparse.blocks.full(matrix.diagonal().detach(), matrix.quaternion)
-        matrix.prepared["diagonal elements"] = diagonal.diagonal(dim1=1, dim2=2).contiguous()
+        diagonal = matrix.diagonal().detach().diagonal(dim1=1, dim2=2)
+        diagonal = torch.cat([diagonal, diagonal.conj()], dim=1) if matrix.quaternion else diagonal.contiguous()
+        matrix.prepared["diagonal elements"] = diagonal
     return matrix.prepared["diagonal elements"]
 
 

@@ -73,10 +73,9 @@ class Pattern:
     @classmethod
     def from_table(cls, table: NDArray, width: int, colours: tuple[int, ...] | None = None) -> Pattern:
         """The pattern whose row i has the columns `table[i]`, given in any order and with any repeats."""
-        table = np.sort(table, axis=1)
-        keep = np.ones(table.shape, dtype=bool)
-        keep[:, 1:] = table[:, 1:] != table[:, :-1]
-        return cls(np.concatenate([[0], keep.sum(axis=1).cumsum()]), table[keep], width, colours)
+        bounds = np.arange(0, table.size + 1, table.shape[1], dtype=np.int32)
+        given = structure.Unsorted(bounds, np.ascontiguousarray(table, np.int32).ravel(), width)
+        return cls.times(given, diagonal_pattern(width), colours=colours)  # type: ignore[arg-type]
 
     def __reduce__(self) -> tuple:
         return Pattern, (self.offsets, self.columns, self.width, self.colours)

@@ -120,11 +120,12 @@ def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[i
     if operator.quaternion != interpolation.quaternion:
         operator, interpolation = operator.expanded(), interpolation.expanded()
     coarse, factors = galerkin_pattern(operator.pattern, interpolation.pattern, colours), (operator, interpolation)
-    scalars = all(factor.block_shape == (1, 1) for factor in factors)
+    scalars = operator.quaternion or all(factor.block_shape == (1, 1) for factor in factors)
     if scalars and is_compiled(operator.blocks) and not transforms.tracked(operator.blocks, interpolation.blocks):
         expect(interpolation.blocks, interpolation.blocks.shape, operator.blocks, any_precision=True)
         restriction, compiled = _constant_adjoint(interpolation.uncached()), cast(Any, backend_for(operator.blocks))
-        return BlockMatrix(coarse, compiled.triple_product(restriction, *factors, coarse), False, operator.hermitian)
+        blocks = compiled.triple_product(restriction, *factors, coarse)
+        return BlockMatrix(coarse, blocks, operator.quaternion, operator.hermitian)
     half = interpolation.pattern.derived(
         ("half", operator.pattern), lambda: operator.pattern.times(interpolation.pattern)
     )

@@ -27,8 +27,6 @@ BATCH = 4
 """The best number of right-hand sides to solve together: four single-precision doublets fill a 512-bit register."""
 MAX_LANES = 8
 """Wider batches are cut up, since a kernel's registers grow with the width."""
-WIDE_BATCH = 16
-"""A product with small blocks has the registers for so many, and then reads the matrix less often."""
 SMALL_HASH = 2**15
 """Python hashes this many bytes in less time than a kernel takes to launch."""
 WIDE_BLOCK = 4
@@ -56,7 +54,7 @@ class Pointers:
 
 
 def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
-    if not (x.shape[2] == WIDE_BATCH and max(matrix.block_shape) <= 3) and _is_wide(x):
+    if _is_wide(x):
         return torch.cat([multiply(matrix, part, bases, sign) for part, bases in _narrowed(x, base)], dim=2)
     at, blocks = _pointers(matrix.pattern), plain(matrix.blocks)
     y = empty((matrix.pattern.height, blocks.shape[1], x.shape[2]), blocks.dtype)
@@ -160,12 +158,13 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
 
 
 def triple_product(left: BlockMatrix, middle: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
-    """For 1×1 blocks, with sums in the precision of `middle`. This back end alone has it."""
-    blocks, inner = empty((pattern.entries, 1, 1), right.blocks.dtype), middle.pattern.width + 1
+    """For numbers or quaternions, with sums in the precision of `middle`. This back end alone has it."""
+    shape, inner = middle.blocks.shape[1:], middle.pattern.width + 1
+    blocks = empty((pattern.entries, *shape), right.blocks.dtype)
     span, factors = inner + pattern.width, [(_pointers(m.pattern), plain(m.blocks)) for m in (left, middle, right)]
-    sums = empty((threads() * span, 1, 1), middle.blocks.dtype).zero_()
+    sums = empty((threads() * span, *shape), middle.blocks.dtype).zero_()
     launch(
-        kernels.triple_product, False, [(0, pattern.height)], 8 * middle.pattern.entries,
+        kernels.triple_product, middle.quaternion, [(0, pattern.height)], 8 * middle.pattern.entries,
         *(part for at, values in (*factors, (_pointers(pattern), blocks)) for part in (at.offsets, at.columns, values)),
         Pointer(left.pattern.derived("by first column", partial(_by_first_column, left.pattern))), inner, span, sums,
         Pointer(np.zeros(len(sums), np.int32)), Pointer(np.empty(len(sums), np.int32)),
