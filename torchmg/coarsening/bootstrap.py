@@ -72,8 +72,9 @@ def searched(builder: Builder, generator: torch.Generator, start: Tensor | None 
         vectors[..., : known.shape[2]] = known
     elif positive:
         vectors = torch.ones_like(vectors)
+    momentum = builder.by_geometry and not positive  # Overshooting would give a positive vector nodes.
     sweeps = LATTICE_SWEEPS if builder.by_geometry else SWEEPS
-    low = spectrum.ritz(operator, spectrum.relaxed(operator.matrix(dtype), vectors, sweeps, builder.by_geometry))
+    low = spectrum.ritz(operator, spectrum.relaxed(operator.matrix(dtype), vectors, sweeps, momentum))
     return _bootstrapped(builder, low, first_round=int(positive or warm))
 
 
