@@ -10,6 +10,7 @@ import torchmg as mg
 from tests.helpers import distance, laplacian, noise, randn, residuals, rotate, same_weights, solver
 from torchmg import inputs, sparse
 from torchmg.coarsening import SetUp, builder_for, learned, spectrum
+from torchmg.coarsening.direct import DirectTrial
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.learner import PRETRAINED
 from torchmg.nn.network import build
@@ -25,25 +26,34 @@ def scrambled(size=0.3, **options):
     return learner
 
 
-def trial(operator, smooth, tests, method="vcycle"):
+def trial(operator, smooth, tests, design="refining"):
     """With given fields in place of those that the set-up finds from noise."""
     smooth, tests = (operator.layout.pack(fields, Z) for fields in (smooth, tests))
-    plain = builder_for(operator, SetUp(precision="double")).layers(
-        spectrum.LowModes(smooth, 1.0), Architecture(method)
-    )
-    return replace(learned.Trial.of(plain, inputs.generator(0)), tests=tests)
+    builder, low = builder_for(operator, SetUp(precision="double")), spectrum.LowModes(smooth, 1.0)
+    plain = builder.layers(low, Architecture())
+    if design == "direct":
+        return DirectTrial(plain, tests, builder, low)
+    return replace(learned.RefiningTrial.of(plain, inputs.generator(0)), tests=tests)
 
 
 @pytest.mark.parametrize(
-    ("name", "group", "shape"), [("u1-2d", "u1", (12, 9)), ("su2-2d", "su2", (12, 9)), ("su3-4d", "su3", (4, 3, 2, 4))]
+    ("name", "group", "shape"),
+    [
+        ("u1-2d", "u1", (12, 9)),
+        ("su2-2d", "su2", (12, 9)),
+        ("su3-4d", "su3", (4, 3, 2, 4)),
+        ("su2-2d-direct", "su2", (12, 9)),
+        ("u1-2d-direct", "su3", (4, 3, 2, 4)),
+    ],
 )
 @torch.no_grad()
 def test_written_kernels_are_gauge_covariant(name, group, shape):
     operator, rotation = laplacian(shape, group, 1e-2), mg.hot(shape, group=group, seed=3)[0]
     moved = mg.covariant_laplacian(mg.gauge_transform(operator.links, rotation), mass2=operator.mass2)
     fields = noise(operator, operator.matrix(Z).blocks.shape[2]), noise(operator, 4, seed=1)
-    before, after = trial(operator, *fields), trial(moved, *(rotate(rotation, x) for x in fields))
-    first, second = (build(found.written(mg.Learner.pretrained(name))) for found in (before, after))
+    learner, turned = mg.Learner.pretrained(name), [rotate(rotation, x) for x in fields]
+    before, after = trial(operator, *fields, learner.design), trial(moved, *turned, learner.design)
+    first, second = (build(found.written(learner)) for found in (before, after))
     for layer in (1, 2):
         assert distance(second.kernel(layer), rotate(rotation, first.kernel(layer))) < 1e-11
     assert distance(first.kernel(1), build(before.plain).kernel(1)) > 1e-2
@@ -53,11 +63,11 @@ def test_written_kernels_are_gauge_covariant(name, group, shape):
 def test_a_pretrained_learner_is_taken_where_it_pays(name, group, beta):
     links = mg.heatbath((256, 256), group=group, beta=beta, sweeps=4, seed=11)
     operator = mg.covariant_laplacian(links, delta_m2=1e-6)
-    f, automatic, plain = noise(operator), mg.fit(operator, steps=0), mg.fit(operator, steps=0, learner=None)
+    f, automatic, plain = noise(operator), mg.fit(operator, solves=300, steps=0), mg.fit(operator, steps=0)
     solution = automatic.solve(f)
     assert name in str(automatic) and "learner" not in str(plain) and residuals(operator, solution.x, f) <= 1e-8
     assert solution.iterations <= 0.8 * plain.solve(f).iterations
-    assert mg.fit(operator.with_mass(0.0), steps=0).network.written_by is solver().network.written_by is None
+    assert mg.fit(operator, solves=300, steps=0, learner=None).network.written_by is solver().network.written_by is None
 
 
 def test_the_scalar_learner_helps_a_glass_and_all_are_small():
@@ -85,12 +95,13 @@ def test_learning_on_small_fields_helps_a_larger_one(method):
     assert counts[0].iterations <= 0.92 * counts[1].iterations
 
 
-def test_both_back_ends_write_the_same_kernels_and_gradients():
+@pytest.mark.parametrize("design", ["refining", "direct"])
+def test_both_back_ends_write_the_same_kernels_and_gradients(design):
     operator, results = laplacian((12, 9), "su2", 1e-2), []
     for backend in (torch.enable_grad, sparse.torch_backend):
         with backend():
-            learner = scrambled()
-            layers = trial(operator, noise(operator, 1), noise(operator, 4, seed=1)).written(learner)
+            learner = scrambled(design=design)
+            layers = trial(operator, noise(operator, 1), noise(operator, 4, seed=1), design).written(learner)
             layers.coarse[1].matrix(Z).blocks.abs().square().sum().backward()
         results.append([layers.interpolations[0].matrix(Z).blocks, *(weight.grad for weight in learner.parameters())])
     assert max(distance(*pair) for pair in zip(*results, strict=True)) < 1e-7
@@ -144,9 +155,11 @@ def test_a_saved_solver_follows_a_markov_chain_with_its_learner(tmp_path):
         (lambda: mg.Learner(width=0), "width"),
         (lambda: mg.fit(laplacian(), method="unigrid", learner="su2-2d"), "a learner needs"),
         (lambda: mg.fit(mg.wilson(mg.cold((4, 4)), mass=1), learner="su2-2d"), "a learner needs"),
+        (lambda: mg.fit(laplacian(), learner="wilson-4d"), "needs a Wilson operator"),
+        (lambda: mg.Learner(design="direct", method="feedforward"), "needs design='refining'"),
         (lambda: mg.learn([]), "at least one"),
         (lambda: mg.learn([1]), "needs an operator"),
-        (lambda: mg.learn([mg.wilson(mg.cold((4, 4)), mass=1)]), "not Hermitian"),
+        (lambda: mg.learn([mg.staggered(mg.cold((4, 4)), mass=1)]), "not Hermitian"),
         (lambda: mg.learn([laplacian((1, 1))]), "no coarse layer"),
     ],
 )

@@ -10,7 +10,7 @@ import torchmg as mg
 from tests import matrices
 from torchmg.cli import main
 
-VERSION_1, VERSION_2, VERSION_3 = (Path(__file__).with_name(f"version_{number}") for number in (1, 2, 3))
+VERSION_1, VERSION_2, VERSION_3, VERSION_4 = (Path(__file__).with_name(f"version_{number}") for number in range(1, 5))
 SPINS = {"model": "o3", "shape": (4, 4), "beta": 1.0, "warm_up": 2}
 
 
@@ -44,6 +44,12 @@ SINCE_VERSION_2 = {
     "stencil": lambda: mg.fit(mg.stencil(NEAREST, shape=(6, 5)), smoother=mg.DampedJacobi, cycle="K", steps=0),
 }
 SINCE_VERSION_3 = {"stand_in": lambda: mg.fit(-matrices.dirichlet(6, "rows"), steps=0)}
+SINCE_VERSION_4 = {
+    "plain": lambda: mg.fit(laplacian(), solves=1),
+    "plain_wilson": lambda: mg.fit(mg.wilson(links(), mass=-0.3), solves=12),
+    "direct": lambda: mg.fit(laplacian(), steps=0, learner=mg.Learner.pretrained("su2-2d-direct")),
+    "learned_wilson": lambda: mg.fit(mg.wilson(links(), mass=-0.3), steps=0, learner=mg.Learner(design="wilson")),
+}
 
 
 def probe(operator):
@@ -58,7 +64,8 @@ def images(solver):
 
 def write(folder):
     folder.mkdir()
-    solvers = {f"{name}.safetensors": make() for name, make in (SOLVERS | SINCE_VERSION_2 | SINCE_VERSION_3).items()}
+    makers = SOLVERS | SINCE_VERSION_2 | SINCE_VERSION_3 | SINCE_VERSION_4
+    solvers = {f"{name}.safetensors": make() for name, make in makers.items()}
     for name, solver in solvers.items():
         solver.save(folder / name)
     torch.save({name: solver.state_dict() for name, solver in solvers.items()}, folder / "state_dicts.pt")

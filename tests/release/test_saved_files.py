@@ -10,13 +10,14 @@ import torch
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise, residuals
 from tests.release import fixtures, state_fixtures
-from tests.release.fixtures import VERSION_1, VERSION_2, VERSION_3
+from tests.release.fixtures import VERSION_1, VERSION_2, VERSION_3, VERSION_4
 from tests.release.state_fixtures import MORE_SOLVERS, VERSION_1_STATE
 from torchmg.cli import main
 
 EXPECTED = dict(np.load(VERSION_1 / "expected.npz"))
 NAMES = {VERSION_1: fixtures.SOLVERS, VERSION_2: fixtures.SOLVERS | fixtures.SINCE_VERSION_2}
 NAMES[VERSION_3] = NAMES[VERSION_2] | fixtures.SINCE_VERSION_3
+NAMES[VERSION_4] = NAMES[VERSION_3] | fixtures.SINCE_VERSION_4
 FILES = [folder / f"{name}.safetensors" for folder, names in NAMES.items() for name in names]
 
 
@@ -108,3 +109,9 @@ def test_runs_go_on(version, tmp_path, capsys):
     assert seen == [21, 21, 6] and distance(energy[:3], np.load(folder / "expected.npz")["energy"]) == 0
     assert main(["solve", f"{folder}/links.npy", "--mass2", "1", "--output", f"{folder}/solutions", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["already_done"] == 1
+
+
+def test_a_default_run_of_the_first_release_goes_on_by_its_own_rule(tmp_path):
+    checkpoint, seen = shutil.copy(VERSION_1 / "solver.ckpt", tmp_path), []
+    mg.fit(mg.load(checkpoint).operator, checkpoint=checkpoint, progress=lambda done, _: seen.append(done))
+    assert seen == list(range(21, 121))

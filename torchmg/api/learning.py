@@ -28,11 +28,12 @@ def learn(
     checkpoint: files.PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Learner:
-    """Train a learner on Hermitian positive definite operators, with Lightning; under `torchrun`, on all ranks at once.
+    """Train a learner on positive definite or Wilson operators, with Lightning; under `torchrun`, on all ranks at once.
 
     Args:
         ensemble: Operators, or a function that makes or reads the i-th, for i = 0, 1, 2, ... Small lattices will do.
-        start: The learner of which a copy is trained, or a pretrained one's name. By default a new one.
+        start: The learner of which a copy is trained, or a pretrained one's name. By default a new one, of
+            design "wilson" for Wilson fermions and otherwise "refining".
         steps: Training steps, each on one operator per rank.
         seed: Fixes the result, for a given number of threads and ranks.
         learning_rate: Ten times Adam's at the start; it falls along a cosine.
@@ -59,4 +60,7 @@ def learn(
         None if checkpoint is None else files.check_writable(checkpoint),
         progress,
     )
-    return train_learner(start or Learner(seed=seed), data, run, inputs.device(device))
+    if start is None:
+        first = ensemble(0) if callable(ensemble) else ensemble[0]
+        start = Learner(design="wilson" if getattr(first, "kind", None) == "wilson" else "refining", seed=seed)
+    return train_learner(start, data, run, inputs.device(device))

@@ -1,5 +1,6 @@
 """`solve`: a set-up and a solve in one call, with matrices and right-hand sides as SciPy takes them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ from torchmg import inputs, transforms
 from torchmg.api.fitting import fit
 from torchmg.api.operators import operator_for
 from torchmg.api.solution import ConvergenceError, Solution
+from torchmg.api.solving import Request
 from torchmg.inputs import InputError
 from torchmg.operators import Operator
 
@@ -29,9 +31,10 @@ def solve(
     seed: int = 0,
     throw: bool = True,
 ) -> Solution:
-    """Set up a network and solve A x = f, until ‖f - A x‖ ≤ max(rtol ‖f‖, atol) holds for each right-hand side.
+    """Solve A x = f in the cheapest way, until ‖f - A x‖ ≤ max(rtol ‖f‖, atol) holds for each right-hand side.
 
-    To solve again with the same A, keep the solver of `fit(A, steps=0)` instead.
+    It begins with plain CG or BiCGStab, and sets up a network if those would take longer; `solution.choice` tells. To
+    solve again with the same A, keep the solver of `fit(A, solves=...)` instead.
 
     Args:
         A: A matrix that `as_operator` takes, SciPy's `LinearOperator`, or an operator.
@@ -40,7 +43,7 @@ def solve(
         rtol: As for `Solver.solve`.
         atol: An absolute tolerance.
         x0: Where to start, shaped like f.
-        max_iterations: The most passes of the network.
+        max_iterations: The most passes of the network. Below the default, it is set up at once.
         callback: Called with the present x, shaped like f, after each iteration.
         block_size: As for `as_operator`.
         near_null: As for `as_operator`.
@@ -58,10 +61,9 @@ def solve(
         x = x.mT.contiguous() if in_columns and x.ndim == 2 else x
         return x if isinstance(f, Tensor) or transforms.carries_derivative(x) else x.numpy(force=True)
 
-    solver, observe = (
-        fit(operator, steps=0, seed=seed, learner=_learner(operator)),
-        callback and (lambda x: callback(as_given(x))),
-    )
+    columns = rhs.numel() // math.prod(operator.field_shape)
+    solver = fit(operator, seed=seed, **effort(columns, inputs.integer(max_iterations, "max_iterations")))
+    observe = callback and (lambda x: callback(as_given(x)))
     solution = solver.solve(
         rhs, rtol=rtol, atol=atol, x0=start, max_iterations=max_iterations, callback=observe, throw=False
     )
@@ -73,9 +75,9 @@ def solve(
     return solution
 
 
-def _learner(operator: Any) -> str | None:
-    """None repays itself in one call. A matrix-free operator takes only the default, which is none there."""
-    return None if getattr(operator, "has_entries", False) else "auto"
+def effort(columns: int, max_iterations: int) -> dict[str, Any]:
+    """The arguments of `fit` for one solve. Few iterations can be met only by the full set-up."""
+    return {"solves": max(columns, 1)} if max_iterations >= Request.limit else {"steps": 0}
 
 
 def _as_fields(operator: Any, values: Any, name: str, in_columns: bool) -> Any:

@@ -23,7 +23,7 @@ class Solution:
 
     Attributes:
         x: The solution, shaped like f; after a failure, the checked iterate with the smallest residual.
-        iterations: Passes of the network in all attempts, for the slowest right-hand side.
+        iterations: Passes of the network and plain Krylov steps in all attempts, for the slowest right-hand side.
         residual: The largest of `residuals`.
         converged: Whether every one of `residuals` is within the tolerance.
         history: The largest relative residual before the first step and after each. The last is recomputed from x.
@@ -31,6 +31,7 @@ class Solution:
         status: "converged", "step_limit", "stagnation", "breakdown" or "indefinite".
         fallbacks: What was done instead of something that failed, such as a second attempt in double precision.
         rtol: The relative tolerance that was given; or else the default, raised to what rounding x allows.
+        choice: Where the method was chosen for the number of solves, which it is and why.
     """
 
     x: Tensor = field(repr=False)
@@ -42,6 +43,7 @@ class Solution:
     status: Status
     fallbacks: tuple[str, ...] = ()
     rtol: float | None = None
+    choice: str | None = field(default=None, repr=False)
 
     def __deepcopy__(self, memo: dict) -> "Solution":
         """A copy cannot share x's derivatives, which torch would take as a reason to refuse."""

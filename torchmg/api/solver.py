@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import inputs, sparse
-from torchmg.api import gradients, solving, updating
+from torchmg.api import solving, trials, updating
 from torchmg.api.accuracy import Tolerance
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.derived import constants, entry_point
@@ -66,6 +66,11 @@ class Solver(Module):
         own = self.network.fallbacks if isinstance(self.network, Network) else ()
         return own + sparse.fallbacks_on(self.operator.device)
 
+    @property
+    def choice(self) -> str | None:
+        """What `fit(solves=)` chose and why, or why a solve has since replaced that."""
+        return self.network.choice if isinstance(self.network, Network) else None
+
     @entry_point
     def forward(self, f: Any, **options: Any) -> Tensor:
         """`solve(f, **options).x`"""
@@ -95,7 +100,8 @@ class Solver(Module):
                 allows, if that is more. The solution's `rtol` tells.
             atol: An absolute tolerance.
             x0: Where to start, shaped like f.
-            max_iterations: The most passes of the network.
+            max_iterations: The most passes of the network. Plain Krylov steps that `fit(solves=)` has chosen count only
+                against a limit below the default.
             krylov: "cg" or "gcr" (both flexible), None to iterate the bare network, or "auto", the method that suits D.
             callback: Called with the present x after each iteration.
             throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the best solution instead.
@@ -108,14 +114,16 @@ class Solver(Module):
         rhs, start = pair.operator.as_field(f, "f"), None if x0 is None else pair.operator.as_field(x0, "x0")
         observe = (lambda x: callback(x.T)) if callback and is_column else callback
         request = solving.Request(iteration, Tolerance.checked(rtol, atol), max_iterations, observe)
-        solution = gradients.solution_of(pair, request, rhs, start)
+        solution = trials.solution_of(self, request, rhs, start)
         solution = replace(solution, x=solution.x.mT) if is_column else solution
         if throw and not solution.converged:
             raise ConvergenceError(solution)
         for fallback in solution.fallbacks:
             inputs.warn(fallback)
         # A back end's failure has had its warning, and holds for every later solve.
-        return replace(solution, fallbacks=solution.fallbacks + sparse.fallbacks_on(rhs.device))
+        discarded = () if self.network is pair.network else self.network.fallbacks
+        fallbacks = solution.fallbacks + discarded + sparse.fallbacks_on(rhs.device)
+        return replace(solution, fallbacks=fallbacks, choice=self.choice)
 
     @entry_point
     def update(self, operator: Operator) -> Solver:
@@ -195,6 +203,7 @@ class Solver(Module):
                     for row in rows
                 ),
                 f"operator complexity {complexity:.2f}",
+                *[self.choice or ""] * bool(self.choice),
                 *self.fallbacks,
             ]
         )

@@ -16,7 +16,7 @@ from torchmg.derived import constants
 from torchmg.inputs import InputError
 from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
-from torchmg.krylov.problem import Iteration, Status, System
+from torchmg.krylov.problem import GivesUp, Iteration, Pass, Status, System
 from torchmg.krylov.refine import Refined, refine
 from torchmg.module import with_precision
 from torchmg.nn import Preconditioner
@@ -43,9 +43,10 @@ class Request:
     tolerance: Tolerance = field(default_factory=Tolerance)
     limit: int = 1000
     callback: Callable[[Tensor], object] | None = None
+    gives_up: GivesUp | None = None
 
     def for_derivatives(self) -> "Request":
-        return replace(self, tolerance=self.tolerance.for_derivatives(), callback=None)
+        return replace(self, tolerance=self.tolerance.for_derivatives(), callback=None, gives_up=None)
 
 
 @dataclass(frozen=True)
@@ -176,9 +177,13 @@ def _solve_batch(
         if method.equilibrated
         else None
     )
+
+    def iteration(system: System, *problem: Any) -> Pass:
+        return method.iteration(replace(system, gives_up=request.gives_up), *problem)
+
     run = partial(
         refine,
-        method.iteration,
+        method.iteration if request.gives_up is None else iteration,
         equilibration=equilibration,
         observe=observe,
         representable=(lambda x: x) if later else rounding,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -38,11 +39,14 @@ def updated(network: Network, operator: Any) -> Network:
     values = detached(new)
 
     def fresh(guess: torch.Tensor | None = None) -> Network:
-        options, generator = SetUp(**network.set_up_options), inputs.generator(0)
-        return definite_set_up(values, lambda D: set_up(D, network.architecture, options, generator, guess))
+        return _set_up_like(network, values, {}, inputs.generator(0), guess)
 
     result = None
-    if same_pattern:
+    if network.krylov_alone:
+        result = fresh()
+        result.choice = network.choice
+        result.put_on_trial(network.reserve())
+    elif same_pattern:
         candidate = first_candidate(values)
         try:
             result = _carried_over(network, values.stand_in(old.lift or candidate.lift), fresh)
@@ -52,6 +56,22 @@ def updated(network: Network, operator: Any) -> Network:
             result = None
     result = result or fresh()
     return result.on(new.stand_in(result.operator.lift), shared=True)
+
+
+def set_up_again(network: Network, changes: dict[str, Any], generator: torch.Generator) -> Network:
+    """A network for the same operator, with these changes to the options of its set-up."""
+    own = network.operator.stands_for()
+    result = _set_up_like(network, detached(own), changes, generator)
+    return result.on(own.stand_in(result.operator.lift), shared=True)
+
+
+def _set_up_like(
+    network: Network, operator: Any, changes: dict[str, Any], generator: torch.Generator, guess: Any = None
+) -> Network:
+    options, architecture = SetUp(**network.set_up_options | changes), network.architecture
+    if network.krylov_alone and operator.fermion:
+        architecture = replace(architecture, cycle="K")
+    return definite_set_up(operator, lambda D: set_up(D, architecture, options, generator, guess))
 
 
 def _carried_over(network: Network, operator: Any, fresh: Callable[..., Network]) -> Network:

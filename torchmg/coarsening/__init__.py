@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmg import inputs, sparse
 from torchmg.coarsening import (
     bootstrap,
+    direct,
     fermions,
     first_release,
     geometric,
@@ -18,20 +19,23 @@ from torchmg.coarsening import (
     memory,
     spectrum,
 )
-from torchmg.coarsening.builder import Builder
+from torchmg.coarsening.builder import Builder, UnresolvedError
 from torchmg.coarsening.energy import disorder_blind
 from torchmg.derived import constants
 from torchmg.inputs import IndefiniteError, InputError
 from torchmg.nn import Chebyshev, Learner, Network
 from torchmg.nn.aggregates import MAX_WIDTH
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.hierarchy import Hierarchy
+from torchmg.nn.hierarchy import Hierarchy, Reserve
 from torchmg.nn.learner import PRETRAINED
 from torchmg.nn.network import build
 from torchmg.operators import NativeOperator
 
-Coarsening = Literal["auto", "geometric", "algebraic"]
-Start = Literal["auto", "blind", "paper"]
+Coarsening = Literal["auto", "geometric", "algebraic", "none"]
+Start = Literal["auto", "quick", "blind", "paper"]
+QUICK_ALLOWANCE, LEARNER_ALLOWANCE = 80, 12
+"""Iterations to 1e-8 beyond which the first solve calls for the full set-up. After a quick start that is what both
+would have cost. A direct learner gets this many for each dimension, half more than the plain set-up usually takes."""
 
 
 @dataclass(frozen=True)
@@ -65,40 +69,45 @@ def set_up(
     options: SetUp,
     generator: torch.Generator,
     guess: Tensor | None = None,
-    *,
-    to_train: bool = False,
 ) -> Network:
-    """The untrained network. `guess` is near the lowest modes. One that is `to_train` needs no learner."""
-    now = replace(options, learner=None) if to_train and options.learner == "auto" else options
-    if operator.has_entries or operator.fermion:
-        network = build(hierarchy_for(operator, architecture, now, generator, guess))
+    """The untrained network. `guess` is near the lowest modes."""
+    if options.coarsening == "none":
+        network = build(_without_layers(operator, architecture, options))
+    elif operator.has_entries or operator.fermion:
+        network = build(hierarchy := hierarchy_for(operator, architecture, options, generator, guess))
+        network.put_on_trial(hierarchy.reserve)
+        if hierarchy.algebraic:
+            network.for_earlier_state = partial(first_release.network_for, generator.initial_seed())
     else:
-        if replace(architecture, smoother=None) != Architecture() or replace(now, learner="auto") != SetUp():
+        if replace(architecture, smoother=None) != Architecture() or replace(options, learner="auto") != SetUp():
             raise operator._no_entries()
         alone = Hierarchy(
             operator, replace(architecture, smoother=architecture.smoother or Chebyshev), operator.exact_dtype
         )
         alone.fallbacks.append("the operator has no entries to coarsen, so the network is a smoother alone")
         network = build(alone)
-    network.set_up_options = vars(options)
-    if (
-        operator.has_entries
-        and not operator.fermion
-        and options.start != "blind"
-        and not _by_geometry(operator, options)
-    ):
-        network.for_earlier_state = partial(first_release.network_for, generator.initial_seed())
+    network.set_up_options, network.seed = vars(options), generator.initial_seed()
     return network
+
+
+def _without_layers(operator: NativeOperator, architecture: Architecture, options: SetUp) -> Hierarchy:
+    others = replace(options, coarsening="auto", precision="auto", learner=options.learner or "auto")
+    if replace(architecture, cycle="V") != Architecture() or others != SetUp():
+        raise InputError("coarsening='none' is plain CG or BiCGStab, which has no network for other options to shape")
+    if not operator.fermion:
+        operator.check_hermitian()
+    mixed = operator.fermion and not operator.reduced().is_hermitian() and options.precision != "double"
+    return Hierarchy(operator, Architecture(), torch.complex64 if mixed else operator.exact_dtype, krylov_alone=True)
 
 
 def builder_for(operator: NativeOperator, options: SetUp) -> Builder:
     operator.check_hermitian()
     matrix = operator.matrix(operator.exact_dtype)
     spectrum.refuse_unless(sparse.blocks.are_positive(matrix.diagonal()), "a diagonal element is not positive")
-    return Builder(operator, _by_geometry(operator, options), options.precision)
+    return Builder(operator, by_geometry(operator, options), options.precision, options.start == "quick")
 
 
-def _by_geometry(operator: NativeOperator, options: SetUp) -> bool:
+def by_geometry(operator: NativeOperator, options: SetUp) -> bool:
     return options.coarsening == "geometric" or (options.coarsening == "auto" and geometric.suits(operator))
 
 
@@ -123,41 +132,86 @@ def _hierarchy_for(
     guess: Tensor | None,
 ) -> Hierarchy:
     memory.require(operator)
-    unigrid = architecture.method == "unigrid"
-    if options.learner not in ("auto", None) and (operator.fermion or unigrid or options.start != "auto"):
-        raise InputError("a learner needs a Hermitian operator, the usual start, and method 'vcycle' or 'feedforward'")
+    given = None if options.learner == "auto" else options.learner
+    name, learner = (given, Learner.pretrained(given)) if isinstance(given, str) else (given and "given", given)
+    if learner is not None:
+        check_learner(learner, operator)
+        if architecture.method == "unigrid" or options.start not in ("auto", "quick"):
+            raise InputError("a learner needs the usual or the quick start, and method 'vcycle' or 'feedforward'")
     if operator.fermion:
-        usual = (architecture.method, architecture.constrained, options.coarsening, options.start) == (
-            "vcycle",
-            True,
-            "auto",
-            "auto",
-        )
-        if not usual:
-            raise InputError(
-                f"a {operator.kind} operator is not Hermitian: method, tied, constrained, coarsening and start "
-                "do not apply"
-            )
-        return fermions.set_up(operator, architecture, options.precision, generator, options.test_vectors, options.box)
+        return replace(_for_fermions(operator, architecture, options, generator, learner), written_by=name)
     if options.test_vectors or options.box:
         raise InputError("test_vectors and box apply to fermions only")
-    if options.start == ("blind" if unigrid else "paper"):
+    if options.start in (("blind", "quick") if architecture.method == "unigrid" else ("paper",)):
         raise InputError(f"start={options.start!r} does not go with method={architecture.method!r}")
     builder = builder_for(operator, options)
     if options.start == "blind":
         dtype = spectrum.working_dtype(operator, options.precision, 0.0)
         steps = [disorder_blind(operator.matrix(dtype), supports) for supports in geometric.halvings(operator)]
         return Hierarchy(operator, architecture, dtype).add(*steps)
-    if unigrid:
+    if architecture.method == "unigrid":
         supports = geometric.halvings(operator) if builder.by_geometry else []
         if not builder.by_geometry:
             builder.layers(bootstrap.low_modes(builder, generator, guess), bootstrap.PLAIN, supports)
         rule: inverse_iteration.Rule = "paper" if options.start == "paper" else "accurate"
-        return inverse_iteration.learn(operator, architecture, supports, rule, options.precision)
-    low = bootstrap.low_modes(builder, generator, guess)
-    plain = builder.layers(low, architecture)
-    learner = learned.suitable(builder, low, architecture) if options.learner == "auto" else options.learner
-    if learner is None or not plain.steps:
-        return plain
-    name, learner = (learner, Learner.pretrained(learner)) if isinstance(learner, str) else ("given", learner)
-    return learned.better_hierarchy(plain, learner, name, generator)
+        result = inverse_iteration.learn(operator, architecture, supports, rule, options.precision)
+    else:
+        low = bootstrap.low_modes(builder, generator, guess)
+        result = _from_low_modes(builder, low, architecture, learner, name or "", generator)
+        if builder.quick and builder.by_geometry and not low.guessed:
+            result.reserve = Reserve(QUICK_ALLOWANCE, {"start": "auto"})
+    return replace(result, algebraic=not builder.by_geometry)
+
+
+def check_learner(learner: Learner, operator: NativeOperator) -> None:
+    if learner.design == "wilson" and operator.kind != "wilson":
+        raise InputError(f"a learner of design 'wilson' needs a Wilson operator, not {operator.public!r}")
+    if learner.design != "wilson" and operator.fermion:
+        remedy = "; Wilson fermions take 'wilson-4d', or another of design 'wilson'" * (operator.kind == "wilson")
+        raise InputError(
+            f"such a learner needs a Hermitian operator, and a {operator.kind} one is not Hermitian{remedy}"
+        )
+
+
+def _for_fermions(
+    operator: NativeOperator,
+    architecture: Architecture,
+    options: SetUp,
+    generator: torch.Generator,
+    learner: Learner | None,
+) -> Hierarchy:
+    usual = (architecture.method, architecture.constrained, options.coarsening) == ("vcycle", True, "auto")
+    if not usual or options.start not in ("auto", "quick"):
+        raise InputError(
+            f"a {operator.kind} operator is not Hermitian: method, tied, constrained, coarsening and start do not "
+            "apply, apart from coarsening='none' and start='quick'"
+        )
+    sizes, quick = (options.test_vectors, options.box), options.start == "quick"
+    result = fermions.set_up(operator, architecture, options.precision, generator, *sizes, learner, quick)
+    if quick and operator.reduced().is_hermitian():
+        result.reserve = Reserve(QUICK_ALLOWANCE, {"start": "auto"})
+    return result
+
+
+def _from_low_modes(
+    builder: Builder,
+    low: spectrum.LowModes,
+    architecture: Architecture,
+    learner: Learner | None,
+    name: str,
+    generator: torch.Generator,
+) -> Hierarchy:
+    if learner is None or learner.design != "direct":
+        plain = builder.layers(low, architecture)
+        return learned.better_hierarchy(plain, learner, name, generator) if learner and plain.steps else plain
+    try:
+        result = direct.DirectTrial.start(builder, low, architecture, generator).written(learner)
+    except (
+        UnresolvedError,
+        IndefiniteError,
+    ):  # The plain set-up tells whether the learner or the operator is at fault.
+        result = builder.layers(low, architecture)
+        result.fallbacks.append(f"what the {name} learner wrote was discarded, because a coarse operator was singular")
+        return result
+    dimensions = len(builder.operator.grid.shape) if builder.operator.grid else 3
+    return replace(result, written_by=name, reserve=Reserve(LEARNER_ALLOWANCE * dimensions, {"learner": None}))

@@ -75,7 +75,7 @@ def searched(builder: Builder, generator: torch.Generator, start: Tensor | None 
     momentum = builder.by_geometry and not positive  # Overshooting would give a positive vector nodes.
     sweeps = LATTICE_SWEEPS if builder.by_geometry else SWEEPS
     low = spectrum.ritz(operator, spectrum.relaxed(operator.matrix(dtype), vectors, sweeps, momentum))
-    return _bootstrapped(builder, low, first_round=int(positive or warm))
+    return low if builder.quick and builder.by_geometry else _bootstrapped(builder, low, int(positive or warm))
 
 
 def _from_constants(operator: NativeOperator, sweeps: int) -> LowModes:

@@ -12,9 +12,14 @@ from torchmg.coarsening.spectrum import LowModes, Precision, refuse_unless
 from torchmg.coarsening.supports import Supports
 from torchmg.inputs import InputError
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.hierarchy import Hierarchy
+from torchmg.nn.hierarchy import Coarsening, Hierarchy
 from torchmg.operators import NativeOperator
 from torchmg.sparse import BlockMatrix, blocks
+
+
+class UnresolvedError(InputError):
+    def __init__(self) -> None:
+        super().__init__("single precision cannot resolve this operator's lowest mode; use precision='auto'")
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,8 @@ class Builder:
     operator: NativeOperator
     by_geometry: bool
     precision: Precision
+    quick: bool = False
+    """Whether relaxed noise will do for the near-null vectors of a lattice, without inverse iteration."""
 
     def chooser(self, matrix: BlockMatrix) -> Callable[[BlockMatrix, Tensor], Supports | None]:
         """It is called with each layer's operator and near-null vectors in turn, until it gives None."""
@@ -35,30 +42,43 @@ class Builder:
         self, low: LowModes, architecture: Architecture, chosen: list[Supports] | None = None, descents: int = 2
     ) -> Hierarchy:
         """Interpolations on every layer, after at most so many descents of energy. `chosen` gets their supports."""
-        operator, chosen = self.operator, [] if chosen is None else chosen
+        used = [] if chosen is None else chosen
+
+        def write(matrix: BlockMatrix, supports: Supports, vectors: Tensor) -> Coarsening:
+            used.append(supports)
+            return minimum_energy(matrix, replace(supports, descents=min(supports.descents, descents)), vectors)
+
+        used.clear()
+        try:
+            return self.written(low, architecture, write)
+        except UnresolvedError:
+            if self.precision == "single":
+                raise
+        result = replace(self, precision="double").layers(low, architecture, chosen, descents)
+        result.fallbacks.append(spectrum.SET_UP_AGAIN)
+        return result
+
+    def written(
+        self, low: LowModes, architecture: Architecture, write: Callable[[BlockMatrix, Supports, Tensor], Coarsening]
+    ) -> Hierarchy:
+        """Each step down is what `write` makes of a layer's operator, supports and near-null vectors."""
+        operator = self.operator
         dtype = spectrum.working_dtype(operator, self.precision, low.relative_energy)
-        result, vectors, matrix = (
-            Hierarchy(operator, architecture, dtype),
-            low.vectors.to(dtype),
-            operator.matrix(dtype),
-        )
-        choose = self.chooser(matrix)
-        chosen.clear()
-        while supports := choose(matrix, vectors):
-            step = minimum_energy(matrix, replace(supports, descents=min(supports.descents, descents)), vectors)
-            chosen.append(supports)
+        result, vectors = Hierarchy(operator, architecture, dtype), low.vectors.to(dtype)
+        choose = self.chooser(matrix := operator.matrix(dtype))
+        while supports := choose(_constant(matrix), vectors):
+            step = write(matrix, supports, vectors)
             matrix = result.add(step).coarsest.matrix(dtype)
             vectors = step.near_null.vectors()[1]  # type: ignore[union-attr]
-            diagonal = matrix.diagonal()
+            diagonal = _constant(matrix).diagonal()
             if not (blocks.are_positive(blocks.lifted(diagonal)) and blocks.are_positive(diagonal[:, :1, :1])):
                 refuse_unless(dtype != operator.exact_dtype, "a coarse operator is not positive")
-                if self.precision == "single":
-                    raise InputError(
-                        "single precision cannot resolve this operator's lowest mode; use precision='auto'"
-                    )
-                result = replace(self, precision="double").layers(low, architecture, chosen, descents)
-                result.fallbacks.append(spectrum.SET_UP_AGAIN)
-                break
+                raise UnresolvedError
             if low.guessed and not self.by_geometry:  # This lets them fall off towards a Dirichlet boundary.
-                vectors = spectrum.relaxed(matrix, vectors, 1)
+                vectors = spectrum.relaxed(_constant(matrix), vectors, 1)
         return result
+
+
+def _constant(matrix: BlockMatrix) -> BlockMatrix:
+    """While a learner is trained, the coarse operators carry its gradients."""
+    return replace(matrix, blocks=matrix.blocks.detach(), prepared={}) if matrix.blocks.requires_grad else matrix

@@ -13,7 +13,8 @@ from torchmg.coarsening.search import Recipe, Search, SingularError, in_batches,
 from torchmg.coarsening.spectrum import SET_UP_AGAIN, Precision
 from torchmg.coarsening.staggered import StaggeredSearch
 from torchmg.coarsening.wilson import WilsonSearch
-from torchmg.nn import Preconditioner
+from torchmg.coarsening.wilson_learned import LearnedSearch
+from torchmg.nn import Learner, Preconditioner
 from torchmg.nn.aggregates import MAX_WIDTH, Aggregates, Sites, stacked_aggregates
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import Coarsening, Hierarchy
@@ -25,7 +26,7 @@ LIGHTEST_SINGLE = 3e-4
 """Below this mass, single precision does not resolve the staggered m²."""
 RECIPES = {
     ("wilson", 2): Recipe((4, 4), (4, 8), (4, 4), 2, 4, 40, (1, 1, 1), powers=10, good_steps=4),
-    ("wilson", 4): Recipe((4, 2), (24, 24), (6, 3), 3, 4, 48, (2, 2, 2), powers=40, good_steps=9),
+    ("wilson", 4): Recipe((4, 2), (24, 24), (6, 3), 3, 4, 48, (1, 1, 2), powers=40, good_steps=9),
     ("staggered", 2): Recipe((8, 2), (8, 16), (4, 1), 2, 8, 60, (2, 2)),
     ("staggered", 4): Recipe((4, 2), (48, 48), (5, 1), 2, 8, 130, ()),
 }
@@ -46,9 +47,13 @@ def set_up(
     generator: torch.Generator,
     width: int | None,
     side: int | None,
+    learner: Learner | None = None,
+    quick: bool = False,
 ) -> Hierarchy:
+    """A `quick` one keeps its first network."""
     recipe, dtype = RECIPES[operator.kind, len(operator.grid.shape)], working_dtype(operator, precision)
-    search = partial(SEARCHES[operator.kind], operator, recipe)
+    kind = SEARCHES[operator.kind] if learner is None else partial(LearnedSearch, learner.polynomials)
+    search = partial(kind, operator, replace(recipe, rounds=()) if quick else recipe)
     first = search(dtype, generator)
     aggregates = _aggregates(operator, recipe, width, side)
     if precision == "auto" and dtype != operator.exact_dtype:

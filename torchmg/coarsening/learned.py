@@ -1,4 +1,4 @@
-"""The set-up with a learner: its test vectors, the choice of a pretrained one, and the check that it did better."""
+"""The set-up with a learner: what it is told, and for a refining one the check that it did better."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,12 +7,9 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.coarsening.builder import Builder
-from torchmg.coarsening.spectrum import LowModes
 from torchmg.derived import constants, one_call
 from torchmg.module import restored
 from torchmg.nn import Learner, Preconditioner
-from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import Hierarchy
 
 TESTS = 4
@@ -24,26 +21,37 @@ CLEARLY_BETTER = 0.8
 ONE_SAMPLE_SITES = 4096
 """On fewer sites, one sample of noise says too little for that."""
 PROBE_LIMIT = 60
-AUTOMATIC = {(2, 2): "su2-2d", (2, 1): "u1-2d"}
-"""By dimensions and colours."""
-AUTOMATIC_SITES, AUTOMATIC_ENERGY = 256**2, 1e-3
-"""On a smaller lattice, or at a higher relative energy of the lowest mode, a learner takes too long to be repaid."""
-FEWEST_SOLVES = 12
-"""Fewer seldom repay it."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What a learner is told about an operator: the plain set-up, and `tests`, the slow errors of its network."""
+    """What a learner is told about an operator: a `plain` set-up, and test vectors."""
 
     plain: Hierarchy
     tests: Tensor
+
+    def written(self, learner: Learner) -> Hierarchy:
+        raise NotImplementedError
+
+    def noise(self, batch: int, generator: torch.Generator) -> Tensor:
+        """Vectors to train on."""
+        return scale_free_noise(self.plain, batch, generator)
+
+    def own_loss(self, learner: Learner, noise: Tensor) -> Tensor | float:
+        """For the learner's weights that the written network's loss does not reach."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class RefiningTrial(Trial):
+    """Its `tests` are the slow errors of the plain network."""
+
     left: float
     """The share of the noise's energy that is left in the tests."""
 
     @classmethod
     @constants()
-    def of(cls, plain: Hierarchy, generator: torch.Generator) -> "Trial":
+    def of(cls, plain: Hierarchy, generator: torch.Generator) -> "RefiningTrial":
         return cls(plain, *_slow_errors(plain, TESTS, generator))
 
     @one_call()
@@ -61,20 +69,9 @@ class Trial:
         return result
 
 
-def suitable(builder: Builder, low: LowModes, architecture: Architecture) -> str | None:
-    """The pretrained learner that is known to pay on such an operator."""
-    operator = builder.operator
-    if not (operator.kind == "covariant_laplacian" and builder.by_geometry and architecture == Architecture()):
-        return None
-    colours, quaternion = operator.field_shape[-1], operator.matrix(operator.dtype).quaternion
-    usual = operator.dtype.is_complex and quaternion == (colours == 2)
-    pays = operator.layout.sites >= AUTOMATIC_SITES and low.relative_energy < AUTOMATIC_ENERGY
-    return AUTOMATIC.get((len(operator.field_shape) - 1, colours)) if usual and pays else None
-
-
 def better_hierarchy(plain: Hierarchy, learner: Learner, name: str, generator: torch.Generator) -> Hierarchy:
     """The one that the learner writes, if its network takes fewer iterations than the plain one."""
-    trial = Trial.of(plain, generator)
+    trial = RefiningTrial.of(plain, generator)
     written = replace(trial.written(learner), written_by=name)
     if (
         plain.operator.layout.sites > ONE_SAMPLE_SITES
@@ -93,16 +90,19 @@ def scale_free_noise(hierarchy: Hierarchy, batch: int, generator: torch.Generato
     """Noise from every layer, so that all modes have similar energies. White noise has none in the slow ones."""
     total, dtype = None, hierarchy.dtype
     for j, operator in reversed([*enumerate((hierarchy.operator, *hierarchy.coarse))][:NOISY_LAYERS]):
-        splitting = sparse.Splitting.of(operator.matrix(dtype))
-        sizes = splitting.inverses[:, :1, :1].real.sqrt()
-        # Uniform bytes are noise enough, and take a tenth of the time of normal numbers.
-        shape = (len(sizes), splitting.matrix.block_shape[0], batch, 1 + dtype.is_complex)
-        words = torch.empty(-(-math.prod(shape) // 8), dtype=torch.int64, device="cpu")
-        noise = words.random_(-(2**63), None, generator=generator).view(torch.int8)[: math.prod(shape)]
-        noise = restored(noise.view(shape).to(sizes).add_(0.5).mul_(sizes[..., None] / 74))
+        noise = byte_noise(operator.matrix(dtype), batch, generator)
         total = noise if total is None else hierarchy.interpolations[j].bind(dtype)(total, noise)
     assert total is not None
     return total
+
+
+def byte_noise(matrix: sparse.BlockMatrix, batch: int, generator: torch.Generator) -> Tensor:
+    """Of about unit energy on each site. Uniform bytes are noise enough, and take a tenth of the time of normal numbers."""
+    sizes = sparse.Splitting.of(matrix).inverses[:, :1, :1].real.sqrt()
+    shape = (len(sizes), matrix.block_shape[0], batch, 1 + matrix.blocks.is_complex())
+    words = torch.empty(-(-math.prod(shape) // 8), dtype=torch.int64, device="cpu")
+    noise = words.random_(-(2**63), None, generator=generator).view(torch.int8)[: math.prod(shape)]
+    return restored(noise.view(shape).to(sizes).add_(0.5).mul_(sizes[..., None] / 74))
 
 
 def _slow_errors(hierarchy: Hierarchy, batch: int, generator: torch.Generator) -> tuple[Tensor, float]:

@@ -70,13 +70,19 @@ class WilsonSearch(Search):
         weight.add_(torch.linalg.solve(matrix + lift, target - matrix.sum(dim=1)))
 
     def is_good(self, hierarchy: Hierarchy, vectors: Tensor) -> bool:
-        return self._resolves(hierarchy, vectors, 1, self.recipe.good_steps)
+        converged, safe = self._resolves(hierarchy, vectors, 1, self.recipe.good_steps)
+        if converged and not safe:
+            self.check(hierarchy, vectors)
+        return converged
 
     def check(self, hierarchy: Hierarchy, vectors: Tensor) -> None:
         self._resolves(hierarchy, vectors, 3, 20)
 
-    def _resolves(self, hierarchy: Hierarchy, vectors: Tensor, solves: int, limit: int) -> bool:
-        """Inverse iteration by real solves, after which ‖S w‖ / ‖w‖ is near the least singular value, and above it."""
+    def _resolves(self, hierarchy: Hierarchy, vectors: Tensor, solves: int, limit: int) -> tuple[bool, bool]:
+        """Whether the last solve converged, and whether it showed that S is far from singular.
+
+        The solves are inverse iterations, after which ‖S w‖ / ‖w‖ is near the least singular value, and above it.
+        """
         pair = Preconditioner.built(hierarchy)
         system, vector = pair.system(), sparse.copy(vectors[..., :1], self.operator.exact_dtype)
         for _ in range(solves):
@@ -87,8 +93,8 @@ class WilsonSearch(Search):
             if bound < RESOLVED[self.dtype]:
                 raise SingularError(f"a field ξ has ‖D ξ‖ ≈ {bound:.0e} ‖ξ‖")
             if done.status == "converged" and bound > 100 * RESOLVED[self.dtype]:
-                return True
-        return False
+                return True, True
+        return done.status == "converged", False
 
 
 def _gamma5(vectors: Tensor) -> Tensor:

@@ -11,10 +11,11 @@ from torchmg.coarsening import SetUp
 from torchmg.derived import constants
 from torchmg.io import matrix_file
 from torchmg.nn import Learner, Network, saved
+from torchmg.nn.hierarchy import Reserve
 from torchmg.storage import files
 from torchmg.storage.archive import Archive
 
-KIND, VERSION = "solver", 3
+KIND, VERSION = "solver", 4
 
 
 @constants()
@@ -30,6 +31,9 @@ def describe(network: Any) -> Archive:
         "set_up": set_up,
         "written_by": network.written_by,
         "fallbacks": network.fallbacks,
+        "choice": network.choice,
+        "seed": network.seed,
+        "reserve": (reserve := network.reserve()) and vars(reserve),
     }
     settings |= {part: values for part, (values, _) in parts.items()}
     tensors = {f"{part}.{name}": tensor for part, (_, named) in parts.items() for name, tensor in named.items()}
@@ -38,7 +42,7 @@ def describe(network: Any) -> Archive:
 
 @constants()
 def restore(archive: Archive) -> Network:
-    with archive.opened(KIND, VERSION, [_from_version_1, _from_version_2]) as (settings, tensors):
+    with archive.opened(KIND, VERSION, [_from_version_1, _from_version_2, _from_version_3]) as (settings, tensors):
         parts: dict[str, dict[str, Tensor]] = {"operator": {}, "network": {}, "learner": {}}
         for key, tensor in tensors.items():
             part, name = key.split(".", 1)
@@ -50,6 +54,12 @@ def restore(archive: Archive) -> Network:
         network.set_up_options = vars(SetUp(**settings["set_up"]))
         network.written_by = settings["written_by"] and str(settings["written_by"])
         network.fallbacks = tuple(map(str, settings["fallbacks"]))
+        network.choice = settings["choice"] and str(settings["choice"])
+        network.seed = inputs.generator(settings["seed"]).initial_seed()
+        if (reserve := settings["reserve"]) is not None:
+            SetUp(**network.set_up_options | reserve["changes"])
+            allowance = inputs.integer(reserve["allowance"], "the allowance", 1)
+            network.put_on_trial(Reserve(allowance, reserve["changes"], bool(reserve["guessing"])))
         return network
 
 
@@ -74,6 +84,12 @@ def _from_version_1(settings: dict[str, Any], tensors: dict[str, Tensor]) -> Non
 def _from_version_2(settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Until version 2 a network always worked on the operator itself."""
     settings["operator"]["lift"] = None
+
+
+def _from_version_3(settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Until version 3 every solver had a network, which was final."""
+    settings["network"]["krylov_alone"] = False
+    settings |= {"choice": None, "seed": 0, "reserve": None}
 
 
 def load(path: files.PathLike) -> Network:

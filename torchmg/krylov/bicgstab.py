@@ -56,12 +56,16 @@ def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int) -> P
         beta.copy_((-turned / along).where(unfinished, 0))
         squares = do_move()
         norms.append([square**0.5 for square in squares.tolist()])
+        if system.observe is not None:
+            system.report(x + update)
         if not all(map(math.isfinite, norms[-1])):
             return Pass(x, "breakdown", norms)
         peaks = list(map(max, peaks, norms[-1]))
         active = [(norm, peak) for norm, peak, bound in zip(norms[-1], peaks, bounds, strict=True) if norm > bound]
         if not active:
             return Pass(sparse.combine(x, ones, update), "converged", norms)
+        if system.gives_up is not None and system.gives_up(norms, bounds):
+            break
         if dtype != rhs.dtype and any(norm < RELIABLE * peak for norm, peak in active):
             running.copy_(system.residual(sparse.combine(x, ones, update, out=x), rhs))
             update.zero_()

@@ -105,6 +105,8 @@ def _passes(system: System, residual: Tensor) -> Callable[[System, Tensor, int],
                 active = [square > bound for square, bound in zip(reached, bounds, strict=True)]
             if not any(active):
                 return Pass(x, "converged", norms)
+            if watched.gives_up is not None and watched.gives_up(norms, [bound**0.5 for bound in bounds]):
+                break
             while earlier and (np.array(norms[-1]) < FORGET * np.array(norms[-1 - len(earlier)]))[active].any():
                 earlier.popleft()
         return Pass(x, "step_limit", norms)

@@ -11,6 +11,8 @@ from torch import Tensor
 from torchmg import sparse
 
 Map = Callable[[Tensor], Tensor]
+GivesUp = Callable[[list[list[float]], list[float]], bool]
+"""From the residuals' norms so far and their targets to whether CG or BiCGStab should stop."""
 Status = Literal["converged", "step_limit", "stagnation", "breakdown", "indefinite"]
 
 
@@ -39,6 +41,7 @@ class System:
     shortfall: Map | None = None
     """From residuals to the factors by which they are too large in a second norm, which CG looks at in the end."""
     observe: Callable[[Tensor], object] | None = None
+    gives_up: GivesUp | None = None
     spare: dict | None = None
     """If the system outlives a solve, an iteration may leave its vectors and recorded steps here for the next."""
 

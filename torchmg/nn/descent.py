@@ -52,15 +52,15 @@ class LayerInputs:
     ) -> "LayerInputs":
         pattern, quaternion, near_null = interpolation.pattern, interpolation.quaternion, constraint.fine
         jacobi = sparse.block_diagonal(sparse.Splitting.of(operator).inverses, quaternion)
-        coarse = _least_squares(interpolation, tests)
-        missed, tiny = _squares(sparse.residual(interpolation, coarse, tests)), torch.finfo(tests.dtype).tiny ** 0.5
-        reach = sparse.multiply(_ones(pattern, missed), _squares(coarse)) + missed + tiny
+        coarse = least_squares(interpolation, tests)
+        missed, tiny = squares(sparse.residual(interpolation, coarse, tests)), torch.finfo(tests.dtype).tiny ** 0.5
+        reach = sparse.multiply(_ones(pattern, missed), squares(coarse)) + missed + tiny
         relaxed, change = (sparse.multiply(jacobi, sparse.multiply(operator, x)) for x in (tests, near_null))
         features = [
             (reach / reach.mean()).log().clamp(-8, 8) / 3,
             4 * missed / reach,
-            (_squares(change) / (_squares(near_null) + tiny)).clamp(1e-6, 1e2).log() / 4 + 1,
-            _places(operator.pattern, pattern, min(layer, 2)).to(missed),
+            (squares(change) / (squares(near_null) + tiny)).clamp(1e-6, 1e2).log() / 4 + 1,
+            places(operator.pattern, pattern, min(layer, 2)).to(missed),
         ]
         rows = sparse.uploaded(pattern, "rows", pattern.derived("rows", pattern.rows), missed)
         multipliers, weights = sparse.blockwise(near_null, constraint.inverse_gram, quaternion), reach.reciprocal()
@@ -143,7 +143,7 @@ def _gram(terms: Tensor) -> Tensor:
     )
 
 
-def _least_squares(interpolation: BlockMatrix, vectors: Tensor) -> Tensor:
+def least_squares(interpolation: BlockMatrix, vectors: Tensor) -> Tensor:
     restriction = sparse.adjoint(interpolation)
 
     def gram(x: Tensor) -> Tensor:
@@ -154,7 +154,7 @@ def _least_squares(interpolation: BlockMatrix, vectors: Tensor) -> Tensor:
     return conjugate_gradients(system, rhs, 1e-4 * sparse.dot(rhs, rhs).sqrt(), FITTING_STEPS).x
 
 
-def _squares(vectors: Tensor) -> Tensor:
+def squares(vectors: Tensor) -> Tensor:
     """Of each site, `(sites, 1, 1)`."""
     return torch.linalg.vector_norm(reals(vectors).flatten(1), dim=1).square_()[:, None, None]
 
@@ -169,10 +169,10 @@ def _ones(pattern: Pattern, like: Tensor) -> BlockMatrix:
     return BlockMatrix(pattern, like.new_ones((pattern.entries, 1, 1)))
 
 
-def _places(operator: Pattern, interpolation: Pattern, layer: int) -> Tensor:
+def places(operator: Pattern, interpolation: Pattern, layer: int) -> Tensor:
     """Whether a site has one or two coarse neighbours, how late it is swept, and whether its layer is 0 or 1."""
     counts, sizes = np.diff(interpolation.offsets), np.diff(operator.colours or ())
-    places = np.empty((len(counts), 5, 1), np.float32)
-    places[:, 0, 0], places[:, 1, 0] = counts == 1, counts == 2
-    places[:, 2, 0], places[:, 3:, 0] = np.linspace(0, 1, len(sizes)).repeat(sizes), (layer == 0, layer == 1)
-    return torch.from_numpy(places)
+    found = np.empty((len(counts), 5, 1), np.float32)
+    found[:, 0, 0], found[:, 1, 0] = counts == 1, counts == 2
+    found[:, 2, 0], found[:, 3:, 0] = np.linspace(0, 1, len(sizes)).repeat(sizes), (layer == 0, layer == 1)
+    return torch.from_numpy(found)

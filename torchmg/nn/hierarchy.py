@@ -46,6 +46,21 @@ def coarse_operator(operator: Any, interpolation: Interpolation) -> Galerkin:
     return CoarseDirac(operator.parent if isinstance(operator, Schur) else operator, interpolation)
 
 
+@dataclass(frozen=True)
+class Reserve:
+    """The set-up that replaces a network if a solve needs more iterations than its `allowance` for a factor of 1e-8."""
+
+    allowance: int
+    changes: dict[str, Any]
+    """To the options of the set-up."""
+    guessing: bool = False
+    """Whether a solve may also be given up early, when it seems that it will need more."""
+
+    def settled(self) -> "Reserve":
+        """Once plain Krylov steps have won, only a right-hand side that is much harder calls for a set-up."""
+        return Reserve(2 * self.allowance, self.changes) if self.guessing else self
+
+
 @dataclass
 class Hierarchy:
     """`interpolations[j]` leads from `coarse[j]` up to `relaxed[j]`, the operator that is smoothed there."""
@@ -64,6 +79,11 @@ class Hierarchy:
     written_by: str | None = None
     """The name of the learner that wrote the weights, if one did."""
     fallbacks: list[str] = field(default_factory=list)
+    krylov_alone: bool = False
+    """Whether there is no network to speak of, and so plain CG or BiCGStab."""
+    algebraic: bool = False
+    reserve: Reserve | None = None
+    """For a network that has not been checked."""
 
     @property
     def coarsest(self) -> NativeOperator:

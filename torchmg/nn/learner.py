@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 from torch import Tensor, nn
 
@@ -12,24 +12,31 @@ from torchmg.module import Module
 from torchmg.nn import saved
 from torchmg.nn.constraint import Constraint
 from torchmg.nn.descent import Dense, Descent, LayerInputs
+from torchmg.nn.direct import Direct
 from torchmg.nn.hierarchy import Coarsening
+from torchmg.nn.polynomials import Polynomials
 from torchmg.nn.smoothers import JACOBI_DAMPING
 from torchmg.storage import files
 from torchmg.storage.archive import Archive
 
 KIND, VERSION = "learner", 1
-PRETRAINED = ("su2-2d", "u1-2d", "su3-4d", "scalar")
+PRETRAINED = ("su2-2d", "u1-2d", "su3-4d", "scalar", "su2-2d-direct", "u1-2d-direct", "wilson-4d")
+Design = Literal["refining", "direct", "wilson"]
 LIMITS = {"width": 256, "descents": 16, "layers": 64}
 
 
 class Learner(Module):
-    """Writes a multigrid's weights from the operator's blocks and test vectors, gauge covariantly, layer by layer.
+    """What is learned once for an ensemble. Train it with `learn`, and use it with `fit(D, learner=...)`.
 
-    A new learner leaves the weights as it finds them. Train it with `learn`, and use it with `fit(D, learner=...)`.
+    For a Hermitian operator it writes the interpolation weights from the operator's blocks and test vectors, gauge
+    covariantly, layer by layer. For Wilson fermions it holds the polynomials of the set-up.
 
     Args:
+        design: "refining" improves the weights of a finished set-up, from its slow errors. "direct" takes the place
+            of part of the set-up, and works from relaxed noise: it is quicker, and its networks are a little worse.
+            "wilson" is for Wilson fermions, and takes none of the other arguments.
         width: Of the perceptron's hidden layers.
-        descents: Learned steps on each layer, each with a perceptron of its own.
+        descents: Learned steps on each layer.
         layers: How many layers it writes, from the finest on. They share the perceptrons.
         method: The network that it is for. For "feedforward" it also writes each layer's damping ω.
         seed: Fixes the first weights.
@@ -39,6 +46,7 @@ class Learner(Module):
     def __init__(
         self,
         *,
+        design: Design = "refining",
         width: int = 16,
         descents: int = 2,
         layers: int = 4,
@@ -51,12 +59,24 @@ class Learner(Module):
             self._sizes[name] = inputs.integer(size, name, 1, LIMITS[name])
         self.layers, self.method = int(layers), inputs.choice(method, ("vcycle", "feedforward"), "method")
         generator = inputs.generator(seed)
-        self.descents = nn.ModuleList(Descent(width, generator) for _ in range(descents))
-        self.damping = Dense(width, 1, None) if method == "feedforward" else None
+        self.design = inputs.choice(design, get_args(Design), "design")
+        if design != "refining" and method != "vcycle":
+            raise InputError(f"method={method!r} needs design='refining'")
+        if design == "wilson":
+            self.polynomials = Polynomials()
+        elif design == "direct":
+            self.direct = Direct(width, descents, generator)
+        else:
+            self.descents = nn.ModuleList(Descent(width, generator) for _ in range(descents))
+            self.damping = Dense(width, 1, None) if method == "feedforward" else None
 
     @classmethod
     def pretrained(cls, name: str) -> Self:
-        """A learner that comes with the package: "su2-2d", "u1-2d", "su3-4d" or "scalar"."""
+        """A learner that comes with the package.
+
+        "su2-2d", "u1-2d", "su3-4d" and "scalar" refine; "su2-2d-direct" and "u1-2d-direct" write directly; "wilson-4d"
+        is for Wilson and clover fermions in SU(3).
+        """
         return cls.load(Path(__file__).parent / "pretrained" / f"{inputs.choice(name, PRETRAINED, 'name')}.safetensors")
 
     @classmethod
@@ -74,6 +94,9 @@ class Learner(Module):
         self, operator: sparse.BlockMatrix, start: Coarsening, constraint: Constraint, tests: Tensor, layer: int
     ) -> tuple[Coarsening, Tensor]:
         """A better step down from this layer, still to be projected onto the constraint, and the next test vectors."""
+        if self.design == "direct":
+            weights, coarse_tests = self.direct(operator, start.weights, constraint, tests, layer)
+            return replace(start, weights=weights), coarse_tests
         given, (first, *others) = LayerInputs.of(operator, start.weights, constraint, tests, layer), self.descents
         weights, hidden = first(start.weights, given)
         for descent in others:
@@ -84,7 +107,9 @@ class Learner(Module):
         return replace(start, weights=weights, omega=omega), given.coarse_tests
 
     def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        return {**self._sizes, "method": self.method}, dict(self.named_parameters())
+        settings = {} if self.design == "wilson" else {**self._sizes, "method": self.method}
+        design = {} if self.design == "refining" else {"design": self.design}  # as the first release wrote it
+        return design | settings, dict(self.named_parameters())
 
     def archive(self) -> Archive:
         return Archive.of(KIND, VERSION, *self.describe())

@@ -153,6 +153,24 @@ class KrylovSteps(Layer):
         return f"steps={self.steps}"
 
 
+class Unpreconditioned(Layer):
+    """Stands in the network's place in plain CG or BiCGStab. With `jacobi` it divides by the diagonal."""
+
+    def __init__(self, operator: Any, jacobi: bool) -> None:
+        super().__init__(operator)
+        self.jacobi = jacobi
+
+    @property
+    def hermitian(self) -> bool:
+        return True
+
+    def bind(self, dtype: torch.dtype) -> Map:
+        return self.operator.inverse_diagonal(dtype) if self.jacobi else partial(sparse.scale, factors=1.0)
+
+    def extra_repr(self) -> str:
+        return f"jacobi={self.jacobi}"
+
+
 class EvenOdd(Layer):
     """Reduces a fermion's residual to the even sites, corrects it there, and completes the odd sites exactly.
 

@@ -14,9 +14,9 @@ from torchmg.krylov.problem import Map
 from torchmg.module import Module, reachable, rebuilt, with_precision
 from torchmg.nn import fusion
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.hierarchy import Hierarchy
+from torchmg.nn.hierarchy import Hierarchy, Reserve
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
-from torchmg.nn.levels import EvenOdd, KrylovSteps, Level, Sequence
+from torchmg.nn.levels import EvenOdd, KrylovSteps, Level, Sequence, Unpreconditioned
 from torchmg.nn.smoothers import DampedJacobi, Exact, GaussSeidel
 from torchmg.nn.transfer import Interpolation, Restriction
 from torchmg.operators import NativeOperator, Operator
@@ -43,6 +43,10 @@ class Network(Layer):
     coarse_operators: Any
     for_earlier_state: Callable[..., "Network | None"] | None = None
     """If an earlier release set this network up differently, it gives the one that such a `state_dict` belongs to."""
+    choice: str | None = None
+    """What `fit` chose for the number of solves, and why."""
+    seed = 0
+    _reserve: Reserve | None = None
 
     def __init__(self, hierarchy: Hierarchy, root: nn.Module, levels: list[nn.Module]) -> None:
         Module.__init__(self)
@@ -116,6 +120,23 @@ class Network(Layer):
     def kept(self) -> dict[str, Any]:
         """A place for what holds until a weight or a coupling changes."""
         return {}
+
+    @property
+    def krylov_alone(self) -> bool:
+        return isinstance(self.levels[0], Unpreconditioned) if self.levels else False
+
+    @constants()
+    def put_on_trial(self, reserve: Reserve | None) -> None:
+        self._reserve = reserve
+        if reserve is not None and not self.krylov_alone:
+            self.kept()["on trial"] = True
+
+    def reserve(self) -> Reserve | None:
+        """What may replace this network. Weights that anyone has changed since the set-up are never replaced."""
+        if self._reserve is None:
+            return None
+        with constants():
+            return self._reserve if self.krylov_alone or self.kept().get("on trial") else None
 
     def wiring(self) -> list[str]:
         """Its parts and their settings, apart from the levels' smoothers."""
@@ -192,6 +213,9 @@ class Network(Layer):
 
     def extra_repr(self) -> str:
         method, cycle, tied = self.architecture.method, self.architecture.cycle, self.architecture.tied
+        if self.krylov_alone:
+            krylov = "CG" if self.operator.reduced().is_hermitian() else "BiCGStab"
+            return f"{'Jacobi-preconditioned' if self.levels[0].jacobi else 'plain'} {krylov}"
         if not self.operator.has_entries and not self.coarse_operators:
             return type(self.root).__name__
         return f"{cycle}-cycle" if method == "vcycle" else method + ("" if tied else ", free weights")
@@ -211,6 +235,9 @@ def build(hierarchy: Hierarchy) -> Network:
         jacobi, omega = DampedJacobi(operator).to(hierarchy.dtype.to_real()), hierarchy.steps[j].omega
         return jacobi if omega is None else jacobi.with_damping(omega)
 
+    if hierarchy.krylov_alone:
+        alone = Unpreconditioned(fine.reduced(), fine.row_weights() is not None)
+        return Network(hierarchy, EvenOdd(fine, alone) if fine.fermion else alone, [alone])
     if architecture.method == "unigrid":
         pairs = zip(hierarchy.interpolations, hierarchy.coarse, strict=True)
         levels: list[Any] = [Level(fine, None, up, GaussSeidel(coarse, backward=True)) for up, coarse in pairs]

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from torchmg import inputs, sparse
 from torchmg.derived import constants
 from torchmg.inputs import InputError
+from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
-from torchmg.krylov.problem import Iteration, Map, System
+from torchmg.krylov.problem import GivesUp, Iteration, Map, System
 from torchmg.module import detached, is_plain, tensors_in, with_precision
 from torchmg.nn import fusion
 from torchmg.nn.hierarchy import Hierarchy
@@ -98,7 +99,14 @@ class Preconditioner:
 
     @cached_property
     def iteration(self) -> Iteration:
-        return conjugate_gradients if self.iterated.is_hermitian() else gcr
+        return conjugate_gradients if self.iterated.is_hermitian() else bicgstab if self._is_identity else gcr
+
+    @cached_property
+    def _is_identity(self) -> bool:
+        network = self.network
+        if not (isinstance(network, Network) and network.krylov_alone) or network.levels[0].jacobi:
+            return False
+        return all(map(is_plain, (network, network.root, network.levels[0])))
 
     @property
     def hermitian(self) -> bool:
@@ -137,7 +145,8 @@ class Preconditioner:
 
         def bound() -> System:
             flexible = self.hermitian or any(isinstance(part, KrylovSteps) for part in self._parts)
-            return system_of(self.iterated, dtype, self.cycle(precision), precision, 1 if flexible else DIRECTIONS)
+            cycle = None if self._is_identity else self.cycle(precision)
+            return system_of(self.iterated, dtype, cycle, precision, 1 if flexible else DIRECTIONS)
 
         if not (lasting and (parts := self._known_parts())):
             return bound()
@@ -157,10 +166,12 @@ class Preconditioner:
         return parts if known and isinstance(network.operator, CoupledOperator) and not self.operator.fermion else []
 
     @constants()
-    def probe(self, limit: int) -> float:
+    def probe(self, limit: int, gives_up: GivesUp | None = None) -> float:
         """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""
         noise = self.noise(1, inputs.generator(0), self.operator.exact_dtype)
-        done = self.iteration(self.system(), noise, 1e-8 * sparse.dot(noise, noise).sqrt(), limit)
+        done = self.iteration(
+            replace(self.system(), gives_up=gives_up), noise, 1e-8 * sparse.dot(noise, noise).sqrt(), limit
+        )
         return len(done.norms) if done.status == "converged" else math.inf
 
     def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype | None = None) -> Tensor:

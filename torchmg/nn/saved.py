@@ -47,6 +47,7 @@ def describe(network: Network) -> tuple[dict[str, Any], dict[str, Tensor]]:
     settings = {name: getattr(architecture, name) for name in ("method", "cycle", "tied", "constrained", "sweeps")}
     settings |= {"bits": torch.finfo(network.dtype).bits, "visit_steps": network.visit_steps}
     settings["smoothers"] = [[type(level.smoother).__name__, level.smoother.options()] for level in _smoothed(network)]
+    settings["krylov_alone"] = network.krylov_alone
     settings["smoother_given"] = architecture.smoother is not None
     settings["quaternion"] = any(layer.quaternion for layer in network.interpolations)
     for j, layer in enumerate(network.interpolations):
@@ -65,6 +66,8 @@ def describe(network: Network) -> tuple[dict[str, Any], dict[str, Tensor]]:
 def restore(operator: NativeOperator, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Network:
     architecture = Architecture(*(settings[name] for name in ("method", "cycle", "tied", "constrained", "sweeps")))
     dtype = with_precision(operator.dtype, {32: torch.float32, 64: torch.float64}[settings["bits"]])
+    if settings["krylov_alone"]:
+        return build(Hierarchy(operator, architecture, dtype, krylov_alone=True))
     steps = (_fermion_steps if operator.fermion else _steps)(operator, settings, tensors, dtype)
     makers = [partial(SMOOTHERS[name], **options) for name, options in settings["smoothers"]]
 

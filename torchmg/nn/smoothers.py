@@ -236,15 +236,7 @@ class Polynomial(Smoother):
         reduction = self.operator.parent.reduction(dtype)  # type: ignore[union-attr,operator]
         if reduction.similar is not None and not (transforms.active() or transforms.tracked(self.coefficients)):
             return self._stepwise(partial(reduction.polynomial, self._constants()), dtype)
-        (constant, *middle, highest), hop_squared = self.coefficients, reduction.hop_squared
-
-        def correct(residual: Tensor, start: Tensor | None) -> Tensor:
-            total = sparse.scale(residual, highest)
-            for factor in reversed(middle):
-                total = hop_squared(total, sparse.scale(residual, factor))
-            return hop_squared(total, _added(start, constant, residual))
-
-        return self._stepwise(correct, dtype)
+        return self._stepwise(partial(reduction.weighted_powers, self.coefficients), dtype)
 
 
 class Exact(Smoother):

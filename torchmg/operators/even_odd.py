@@ -66,6 +66,14 @@ class Reduction:
         base = (z, constant) if add is None else (sparse.combine(add, constant, z), 1.0)
         return similar.twice(total, *base, factor, True)
 
+    def weighted_powers(self, coefficients: Tensor, z: Tensor, add: Tensor | None = None) -> Tensor:
+        """`polynomial` for coefficients that may be differentiated."""
+        constant, *middle, highest = coefficients
+        total = sparse.scale(z, highest)
+        for factor in reversed(middle):
+            total = self.hop_squared(total, sparse.scale(z, factor))
+        return self.hop_squared(total, sparse.scale(z, constant) if add is None else sparse.combine(add, constant, z))
+
     def _twice(self, u: Tensor, base: Tensor | None, a: float, b: float, _: bool) -> Tensor:
         return self.hop_squared(sparse.scale(u, b), None if base is None else sparse.scale(base, a))
 

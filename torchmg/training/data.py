@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from torchmg import inputs
-from torchmg.coarsening import SetUp, bootstrap, builder_for, learned
+from torchmg.coarsening import SetUp, bootstrap, builder_for, check_learner, hierarchy_for, learned
+from torchmg.coarsening.direct import DirectTrial
+from torchmg.coarsening.wilson_learned import WilsonTrial
 from torchmg.derived import constants
 from torchmg.inputs import InputError
 from torchmg.module import detached, with_precision
 from torchmg.nn import Learner, Preconditioner
 from torchmg.nn.architecture import Architecture
-from torchmg.operators import Operator, as_native
+from torchmg.operators import NativeOperator, Operator, as_native
 from torchmg.training.options import RESIDENT, VISITS
 
 HELD_OUT = 4
@@ -143,10 +145,8 @@ class EnsembleDataModule(_Endless):
         held = dict(self._examples.values())
         example = held.get(index) or self._prepared(index)
         self._examples[slot] = index, example
-        plain = example.trial.plain
-        return *_pair(
-            plain.operator.layout.unpack(learned.scale_free_noise(plain, self._batch_size, generator))
-        ), example
+        noise = example.trial.noise(self._batch_size, generator)
+        return *_pair(example.trial.plain.operator.layout.unpack(noise)), example
 
     @constants()
     def _prepared(self, index: int) -> Example:
@@ -157,15 +157,25 @@ class EnsembleDataModule(_Endless):
         )
         if self.trainer is not None and operator.device != self.trainer.strategy.root_device:
             operator.to(self.trainer.strategy.root_device)
-        builder = builder_for(operator, SetUp())
-        learner = None if self.trainer is None else self.trainer.lightning_module.network
-        architecture = Architecture(learner.method) if isinstance(learner, Learner) else Architecture()
-        plain = builder.layers(bootstrap.low_modes(builder, generator), architecture)
-        if not plain.steps:
+        network = None if self.trainer is None else self.trainer.lightning_module.network
+        trial = _trial(network if isinstance(network, Learner) else Learner(), operator, generator)
+        if not trial.plain.steps:
             raise InputError(
                 f"member {index} of the ensemble has no coarse layer, so there is nothing to learn from it"
             )
-        return Example(learned.Trial.of(plain, generator))
+        return Example(trial)
+
+
+def _trial(learner: Learner, operator: NativeOperator, generator: torch.Generator) -> learned.Trial:
+    check_learner(learner, operator)
+    if learner.design == "wilson":
+        plain = hierarchy_for(operator, Architecture(cycle="K"), SetUp(), generator)
+        return WilsonTrial(plain, torch.empty(0))
+    builder, architecture = builder_for(operator, SetUp()), Architecture(learner.method)
+    low = bootstrap.low_modes(builder, generator)
+    if learner.design == "direct":
+        return DirectTrial.start(builder, low, architecture, generator).for_training()
+    return learned.RefiningTrial.of(builder.layers(low, architecture), generator)
 
 
 def _pair(noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -31,7 +31,7 @@ class EnergyLoss:
         after = self.size(output)
         # A network that is exact leaves nothing, and rounding can leave a negative energy.
         loss = (after / before.where((before > 0) & (after > 0), torch.inf)).mean()
-        return loss, _normalised(output.detach(), after.detach())
+        return loss, normalised(output.detach(), after.detach())
 
     @torch.no_grad()
     def aged(self, noise: Tensor, passes: int = PASSES) -> Tensor:
@@ -40,7 +40,7 @@ class EnergyLoss:
             noise = sparse.sweep_up(self.splitting, sparse.zeros_like(noise), noise)  # type: ignore[arg-type]
         for _ in range(passes):
             noise = self.after_pass(noise)
-        return _normalised(noise, self.size(noise))
+        return normalised(noise, self.size(noise))
 
     def after_pass(self, errors: Tensor) -> Tensor:
         return sparse.subtract(errors, self.network(self.operator(errors)))
@@ -76,5 +76,5 @@ def loss_of(pair: Preconditioner, *, sweeps: bool = True) -> EnergyLoss:
     return (EnergyLoss if hermitian else ResidualLoss)(pair.cycle(), times, splitting)
 
 
-def _normalised(vectors: Tensor, sizes: Tensor) -> Tensor:
+def normalised(vectors: Tensor, sizes: Tensor) -> Tensor:
     return sparse.scale(vectors, (len(vectors) / sizes).sqrt().where(sizes > 0, 0))

@@ -21,7 +21,7 @@ from torchmg.nn.preconditioner import is_solver
 from torchmg.operators import Operator
 from torchmg.operators.native import move_along
 from torchmg.storage.archive import CHECKPOINT_KEY, Archive
-from torchmg.training.options import MEASURE_EVERY, Training
+from torchmg.training.options import MEASURE_EVERY, Gradient, Training
 from torchmg.training.tasks import ManyOperators, OneOperator
 
 
@@ -40,6 +40,7 @@ class MultigridModule(pl.LightningModule):
         learning_rate: Adam's at the start, relative to the size of each layer's weights. It falls to zero along a
             cosine over the trainer's steps.
         pool: How many errors the "slow" loss keeps: by default 8, or 4 beyond 128² sites, and at least a batch.
+        gradient: "exact", by autograd; or "layers", which is cheaper, for the V-cycle of `fit` and the "slow" loss.
         measure_every: Steps between logs of ρ, τ and pictures. They are measured at the end of each epoch, validation
             and test too. 0 turns them off.
         seed: Fixes the first pool.
@@ -53,13 +54,14 @@ class MultigridModule(pl.LightningModule):
         loss: Literal["slow", "white"] | Callable[[Tensor, Tensor], Tensor] = "slow",
         learning_rate: float = Training.learning_rate,
         pool: int | None = None,
+        gradient: Gradient = "exact",
         measure_every: int = MEASURE_EVERY,
         seed: int = 0,
     ) -> None:
         super().__init__()
         if is_solver(network):
             network, operator = network.network, network.operator if operator is None else operator  # type: ignore[assignment]
-        self.options = Training(loss, learning_rate, pool)
+        self.options = Training(loss, learning_rate, pool, gradient)
         self.measure_every, self.seed = inputs.integer(measure_every, "measure_every"), inputs.integer(seed, "seed")
         self._task: OneOperator | ManyOperators
         if isinstance(network, Learner):
@@ -127,7 +129,7 @@ class MultigridModule(pl.LightningModule):
         self._weights, groups = list(sizes), [{"params": [weight], "lr": rate * size} for weight, size in sizes.items()]
         # Gradients shrink with the volume, since the loss is a mean; Adam's usual ε would hide them.
         optimiser = torch.optim.Adam(
-            groups, betas=self._task.BETAS, eps=1e-14, fused=not any(map(torch.is_complex, sizes))
+            groups, betas=self._task.betas, eps=1e-14, fused=not any(map(torch.is_complex, sizes))
         )
         total = self.trainer.estimated_stepping_batches
         cosine = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: (1 + math.cos(math.pi * step / total)) / 2)

@@ -2,11 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from torchmg import inputs
+from torchmg.inputs import InputError
 
-DEFAULT_STEPS, FERMION_STEPS = 120, 40
+Gradient = Literal["exact", "layers"]
+
+EXACT_STEPS, LAYERWISE_STEPS, FERMION_STEPS = 120, 30, 40
+"""The default lengths of a run."""
+LAYERWISE_UP_TO = 60
+"""Layer by layer, the iterations level off by then. The exact gradient goes on to save about one more."""
 SMALL_LATTICE = 128**2
 MEASURE_EVERY = 20
 LEARNER_STEPS, LEARNER_RATE, RESIDENT, VISITS = 1000, 0.2, 12, 30
@@ -19,11 +25,14 @@ class Training:
     loss: Literal["slow", "white"] | Callable[[Any, Any], Any] = "slow"
     learning_rate: float = 0.1
     pool: int | None = None
+    gradient: Gradient = "exact"
 
     def __post_init__(self) -> None:
         if not callable(self.loss):
             inputs.choice(self.loss, ("slow", "white"), "loss, unless it is a function,")
         object.__setattr__(self, "learning_rate", inputs.number(self.learning_rate, "learning_rate", positive=True))
+        if inputs.choice(self.gradient, get_args(Gradient), "gradient") == "layers" and self.loss != "slow":
+            raise InputError("gradient='layers' needs loss='slow'")
         if self.pool is not None:
             object.__setattr__(self, "pool", inputs.integer(self.pool, "pool", 1))
 

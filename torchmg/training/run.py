@@ -26,9 +26,10 @@ from torchmg.nn import Learner, Network, Preconditioner, saved
 from torchmg.ranks import Ranks
 from torchmg.storage import files
 from torchmg.storage.archive import CHECKPOINT_KEY, Archive
+from torchmg.training import layerwise
 from torchmg.training.data import EnsembleDataModule, NoiseDataModule
 from torchmg.training.module import MultigridModule
-from torchmg.training.options import MEASURE_EVERY, Training
+from torchmg.training.options import LAYERWISE_UP_TO, MEASURE_EVERY, Gradient, Training
 
 CHECKPOINT_EVERY = 20
 PROBE_LIMIT = 60
@@ -52,7 +53,7 @@ class Run:
         contents = files.read_torch(self.checkpoint)
         of_a_users_network = isinstance(contents, dict) and contents.get(CHECKPOINT_KEY, ...) is None
         archive = None if of_a_users_network else Archive.in_checkpoint(contents, self.checkpoint)
-        rule = contents.get("hyper_parameters", {})
+        rule = _rule_in(contents)
         self.refuse_unless(all(rule.get(name) == value for name, value in self.options.plain().items()))
         return archive
 
@@ -97,6 +98,18 @@ class Run:
         network.zero_grad()
 
 
+def _rule_in(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    return {"gradient": "exact", **checkpoint.get("hyper_parameters", {})}  # The first release knew no other.
+
+
+def gradient_for(start: Network, options: Training, steps: int | None, checkpoint: Path | None) -> Gradient:
+    """That of the run that is resumed, or else the one that gains more in so many steps."""
+    if checkpoint is not None and checkpoint.exists() and isinstance(contents := files.read_torch(checkpoint), dict):
+        return _rule_in(contents)["gradient"]
+    short = options.loss == "slow" and (steps or 0) <= LAYERWISE_UP_TO
+    return "layers" if short and not layerwise.obstacle(Preconditioner(start, start.operator)) else "exact"
+
+
 def _strategy(device: torch.device, ranks: Ranks) -> Strategy:
     """Lightning wants a device for each rank of this machine, and uses this rank's. Ranks may see different GPUs."""
     if ranks.count > 1:
@@ -121,7 +134,7 @@ def _settings(network: Network, layers: bool) -> dict[str, Any]:
 
 
 def train(start: Network, run: Run) -> Network:
-    """A trained copy of the network, or the network itself if training made ρ or the count of Krylov steps worse."""
+    """A trained copy of the network, or the network itself if training has made it worse."""
     operator, archive = start.operator, run.saved()
     network = start.on(operator.twin())
     if archive is not None:
@@ -143,18 +156,21 @@ def train(start: Network, run: Run) -> Network:
     batch_size = 1 if run.options.loss == "slow" else run.options.pool_for(operator.layout.sites)
     data = NoiseDataModule(operator, batch_size=batch_size, steps_per_epoch=ONE_EPOCH, seed=run.seed)
     run.fit(network, data, operator.device, Ranks())
-    if (flaw := _flaw(Preconditioner(network, network.operator), Preconditioner(start, operator))) is None:
+    trained, untrained = Preconditioner(network, network.operator), Preconditioner(start, operator)
+    if (flaw := _flaw(trained, untrained, run.options.gradient)) is None:
         return network
     start.fallbacks += (f"the training was discarded, because {flaw}; the network is the untrained one",)
     inputs.warn(f"{start.fallbacks[-1]}. Try a lower learning_rate or more steps")
     return start
 
 
-def _flaw(trained: Preconditioner, start: Preconditioner) -> str | None:
+def _flaw(trained: Preconditioner, start: Preconditioner, gradient: Gradient) -> str | None:
     if not all(weight.isfinite().all() for weight in trained.network.parameters()):
         return "its weights are not finite"
-    fermion = start.operator.fermion  # Their bare iteration need not converge, and its ρ says little.
-    if not fermion and not (after := convergence_of(trained).rho) <= (before := convergence_of(start).rho):
+    # A fermion's bare iteration need not converge, and its ρ says little. That of a layer-wise V-cycle always does.
+    fermion = start.operator.fermion
+    by_rho = not fermion and gradient == "exact"
+    if by_rho and not (after := convergence_of(trained).rho) <= (before := convergence_of(start).rho):
         return f"it raised ρ from {before:.5g} to {after:.5g}"
     limit = PROBE_LIMIT * (1 + fermion)
     return None if trained.probe(limit) <= start.probe(limit) else "it raised the number of iterations"

@@ -1,5 +1,6 @@
 """The two things that can be trained: the weights of one operator's network, and a learner for many operators."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -12,26 +13,33 @@ from torchmg.io import solver_file
 from torchmg.nn import Learner, Network, Preconditioner, fusion, saved
 from torchmg.operators import NativeOperator
 from torchmg.storage.archive import Archive
-from torchmg.training import losses
+from torchmg.training import layerwise, losses
 from torchmg.training.data import Example
 from torchmg.training.options import Training
 from torchmg.training.step_sizes import step_sizes
 
 
 class OneOperator:
-    BETAS = (0.7, 0.9)
+    BETAS = {"exact": (0.7, 0.9), "layers": (0.0, 0.5)}  # noqa: RUF012
     """Adam with a short memory: the slowest errors move as soon as they are mended."""
+    LAYERWISE_SIZE, LAYERWISE_RENEWAL = 1.5, 3
+    """Without momentum, steps may be larger by this factor. A new error costs as much as such a step, so only every
+    third step takes one."""
 
     def __init__(self, network: nn.Module, operator: NativeOperator, options: Training, seed: int) -> None:
         self.network, self.operator, self.options, self.seed = network, operator, options, seed
         self.state: dict[str, Any] = {"errors": None, "oldest": 0}
+        self.betas, self.layerwise = self.BETAS[options.gradient], options.gradient == "layers"
+        if self.layerwise and (needed := layerwise.obstacle(self.watched())):
+            raise InputError(f"gradient='layers' needs {needed}")
 
     def loss(self, batch: Any, rank: int | None) -> Tensor:
         """Without a `rank` this is a validation, which depends on the batch alone and leaves the pool as it is."""
         pair, state, (fields, target) = self.watched(), self.state, _pair_in(batch, self.options)
         if callable(self.options.loss):
             return self.options.loss(*self._output_and_target(pair, fields, target))
-        noise, rule = pair.vectors(fields, "a training batch"), losses.loss_of(pair)
+        with constants() if self.layerwise else nullcontext():
+            noise, rule = pair.vectors(fields, "a training batch"), losses.loss_of(pair)
         if self.options.loss == "white":
             return rule.white(noise)
         if rank is None:
@@ -40,12 +48,13 @@ class OneOperator:
             pool = self.options.pool_for(self.operator.layout.sites)
             state["errors"] = rule.aged(pair.noise(pool, inputs.generator(self.seed + 1 + rank)))
         errors, count = state["errors"].to(noise), noise.shape[2]
+        state["steps"] = state.get("steps", 0) + 1
         if count >= errors.shape[2]:  # The pool grows, so that no field of the batch goes unused.
             errors, state["oldest"] = rule.aged(noise), 0
-        else:
+        elif not self.layerwise or state["steps"] % self.LAYERWISE_RENEWAL == 0:
             errors[..., (state["oldest"] + torch.arange(count)) % errors.shape[2]] = rule.aged(noise)
             state["oldest"] = (state["oldest"] + count) % errors.shape[2]
-        loss, state["errors"] = rule.slow(errors)
+        loss, state["errors"] = layerwise.slow(pair, errors) if self.layerwise else rule.slow(errors)
         return loss
 
     def _output_and_target(self, pair: Preconditioner, fields: Any, target: Any) -> tuple[Tensor, Tensor]:
@@ -58,7 +67,8 @@ class OneOperator:
         return output, target.to(output.dtype).expand_as(output)
 
     def step_sizes(self) -> dict[nn.Parameter, float]:
-        return step_sizes(self.watched())
+        factor = self.LAYERWISE_SIZE if self.layerwise else 1
+        return {weight: factor * size for weight, size in step_sizes(self.watched()).items()}
 
     def tame_gradients(self) -> None:
         pass
@@ -80,12 +90,12 @@ class OneOperator:
 class ManyOperators:
     """Each step has another operator, so no errors are carried over: they are aged from the batch instead."""
 
-    BETAS = (0.9, 0.98)
+    betas = (0.9, 0.98)
     PASSES, STEP_SIZE = 3, 0.1
 
     def __init__(self, learner: Learner, options: Training) -> None:
-        if callable(options.loss):
-            raise InputError("a Learner's loss must be 'slow' or 'white'")
+        if callable(options.loss) or options.gradient != "exact":
+            raise InputError("a Learner's loss must be 'slow' or 'white', with gradient='exact'")
         self.learner, self.options = learner, options
         self.state: dict[str, Any] = {}
         self._first: Example | None = None
@@ -100,7 +110,7 @@ class ManyOperators:
             pair.vectors(_pair_in(batch[:-1], self.options)[0], "a training batch"),
         )
         loss = rule.white(noise) if self.options.loss == "white" else rule.slow(rule.aged(noise, self.PASSES))[0]
-        return (loss + 1e-3).log()
+        return (loss + 1e-3).log() + example.trial.own_loss(self.learner, noise)
 
     def step_sizes(self) -> dict[nn.Parameter, float]:
         return dict.fromkeys(self.learner.parameters(), self.STEP_SIZE)

@@ -14,7 +14,7 @@ from torchmg.api.solving import plain_krylov
 from torchmg.cli.options import GaugeOptions, OperatorOptions, checked_device
 from torchmg.cli.report import Lines, stage
 from torchmg.storage import files
-from torchmg.training.options import DEFAULT_STEPS
+from torchmg.training.options import EXACT_STEPS
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Options(GaugeOptions):
 
     shape: str | None = "64x64"
     delta_m2: float = 1e-6
-    steps: int = DEFAULT_STEPS
+    steps: int = EXACT_STEPS
     output: str = "runs/demo"
 
 

@@ -34,7 +34,8 @@ class Options(OperatorOptions):
         betas: Several couplings to generate in turn, such as 0.5,2,6.
         models: Several random media to generate in turn, such as anderson,pm_glass.
         learner: The file or the name of a learner to go on from. By default a new one.
-        width: Of a new learner's hidden layers.
+        design: Of a new learner. auto is wilson for Wilson fermions, and otherwise refining.
+        width: Of its hidden layers.
         descents: Its learned steps on each layer.
         layers: How many layers it writes.
         method: The network that it is for.
@@ -50,6 +51,7 @@ class Options(OperatorOptions):
     betas: str | None = None
     models: str | None = None
     learner: str = "none"
+    design: Literal["auto", "refining", "direct", "wilson"] = "auto"
     width: int = 16
     descents: int = 2
     layers: int = 4
@@ -68,9 +70,13 @@ def run(options: Options) -> dict[str, Any]:
         raise InputError("learn needs --output, the file for the learner")
     check_weights(options.output, options.checkpoint)
     if (start := learner_named(options.learner)) is None:
-        start = mg.Learner(**pick(options, *SIZES, "seed"))
+        usual: Any = "wilson" if options.model == "wilson" else "refining"
+        start = mg.Learner(
+            design=usual if options.design == "auto" else options.design, **pick(options, *SIZES, "seed")
+        )
+        options.refuse("a learner for Wilson fermions", *SIZES * (start.design == "wilson"))
     else:
-        options.refuse("a learner that exists", *SIZES)
+        options.refuse("a learner that exists", "design", *SIZES)
     settings = pick(options, "steps", "seed", "learning_rate", "resident", "visits", "log_dir", "checkpoint")
     ensemble, device = _generated(options) if options.input is None else _read(options), checked_device(options.device)
     with report.stage("training") as progress:

@@ -9,9 +9,9 @@ from torch import Tensor
 import torchmg as mg
 from torchmg import inputs
 from torchmg.api import sources
+from torchmg.api.one_call import effort
 from torchmg.cli import ensemble, report
 from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output, check_result, pick
-from torchmg.coarsening.learned import FEWEST_SOLVES
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file, records, solver_file
 from torchmg.operators import Dirac, NativeOperator
@@ -23,7 +23,11 @@ class _Default(str):
     """It is told from the same word as the user typed it."""
 
 
-ASSUMED = _Default("point")
+class _DefaultCount(int):
+    """The same for a number."""
+
+
+ASSUMED, UNLESS_REPAID = _Default("point"), _DefaultCount(0)
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Options(NetworkOptions, OperatorOptions):
     A second file of right-hand sides, as in `torchmg solve A.mtx b.txt`, is the source.
 
     Args:
-        steps: Training steps, unless the input is a saved solver. Training pays only for hundreds of solves.
+        steps: Training steps, unless the input is a saved solver. Unless it is given, as many as the solves repay.
         source: point or wall (a column for each spin and colour: the propagator), noise, a .npy or .pt file of fields,
             or a text, CSV or Matrix Market file with a column for each.
         site: Where the source is, such as 0,0,0,4. A wall, or a fermion's noise, covers its time slice.
@@ -46,7 +50,7 @@ class Options(NetworkOptions, OperatorOptions):
         plot: For fermions, a picture file for the pion correlator and its effective mass.
     """
 
-    steps: int = 0
+    steps: int = UNLESS_REPAID
     source: str = ASSUMED
     site: str | None = None
     rtol: float | None = None
@@ -99,9 +103,11 @@ def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
     else:
         previous[:] = [operator := options.operator()]
         f = _source(options, operator, given)
-        if options.learner.lower() == "auto" and f.numel() < FEWEST_SOLVES * math.prod(operator.field_shape):
-            options = replace(options, learner="none")
-        solver, _ = options.fit(operator, options.steps, options.seed)
+        if options.solves is None and options.krylov == "auto":
+            columns = f.numel() // math.prod(operator.field_shape)
+            options = replace(options, solves=effort(columns, options.max_iterations).get("solves"))
+        steps = None if options.steps is UNLESS_REPAID and options.solves else int(options.steps)
+        solver, _ = options.fit(operator, steps, options.seed)
     krylov = None if options.krylov == "none" else options.krylov
     with report.stage("solve") as solving:
         solution = solver.solve(f, **pick(options, "rtol", "atol", "max_iterations"), krylov=krylov, throw=False)
@@ -111,6 +117,7 @@ def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
     summary |= {**pick(solution, "residual", "rtol", "history"), "columns": solution.residuals.numel()}
     summary["source"] = options.source + " (assumed)" * (options.source is ASSUMED and options.site is None)
     summary |= {
+        "choice": solver.choice,
         "learner": solver.network.written_by,
         "fallbacks": [*dict.fromkeys(solver.fallbacks + solution.fallbacks)] or None,
     }

@@ -20,24 +20,29 @@ class NetworkOptions:
     """The network and its training.
 
     Args:
+        solves: How many right-hand sides the set-up and training are to be repaid by. solve counts its own columns.
         method: The network.
         cycle: How vcycle visits coarse layers: by default V, or K for fermions.
         tied: Restriction follows from interpolation; false gives feedforward free weights.
         constrained: Interpolation keeps reproducing the near-null vectors during training.
-        coarsening: auto is geometric on a lattice with bonds of similar strength, else algebraic.
-        start: The untrained weights: the best known, blind to the disorder, or by the paper's cheap unigrid rule.
+        coarsening: auto is geometric on a lattice with bonds of similar strength, else algebraic. none is plain CG or
+            BiCGStab.
+        start: The untrained weights: the best known, quick without inverse iteration, blind to the disorder, or by
+            the paper's cheap unigrid rule.
         precision: Of the network.
         test_vectors: For fermions, the near-null vectors of each chirality on a coarse site.
         box: For fermions, the side of the boxes that become the first coarse sites.
-        learner: A learner's file, or su2-2d, u1-2d, su3-4d or scalar, to write the weights. auto takes one where it
-            is known to pay, and none never does.
+        learner: A learner's file, or su2-2d, u1-2d, su3-4d, scalar, su2-2d-direct, u1-2d-direct or wilson-4d. auto
+            takes one where it is repaid, and none never does.
         loss: slow: the energy of errors that are fed back. white: the paper's loss on white noise.
         learning_rate: Adam's at the start, relative to the size of each layer's weights.
         pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
+        gradient: exact, or the cheaper one that each of the layers finds; auto takes that for up to 60 steps.
         log_dir: A folder for TensorBoard's logs.
         checkpoint: A file to which training is saved, and from which it resumes if the file exists.
     """
 
+    solves: int | None = None
     method: Method = "vcycle"
     cycle: Cycle | None = None
     tied: bool = True
@@ -51,6 +56,7 @@ class NetworkOptions:
     loss: Literal["slow", "white"] = "slow"
     learning_rate: float = Training.learning_rate
     pool: int | None = None
+    gradient: Literal["auto", "exact", "layers"] = "auto"
     log_dir: str | None = None
     checkpoint: str | None = None
 

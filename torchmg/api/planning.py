@@ -1,0 +1,136 @@
+"""The choice of as much set-up and learning as a number of solves repays."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from torchmg.api import costs
+from torchmg.coarsening import SetUp, by_geometry, set_up
+from torchmg.coarsening.lifting import definite_set_up, first_candidate
+from torchmg.derived import constants
+from torchmg.krylov.patience import Patience
+from torchmg.nn import Network, Preconditioner
+from torchmg.nn.architecture import Architecture
+from torchmg.nn.hierarchy import Reserve
+from torchmg.operators import NativeOperator
+from torchmg.training.options import LAYERWISE_UP_TO
+
+USUAL_SOLVES = 12
+"""What the choice of a learner assumes if the number is not given: the columns of a propagator."""
+PROBED_SOLVES = 8
+"""From so many on, plain Krylov steps are tried on noise. For fewer that would cost too much, so the first solve tries."""
+TRAINED_SHARE, FEWEST_ITERATIONS, LEARNING_STEPS = (0.64, 0.76), 9, 10
+"""Training leaves this share of the iterations, in two dimensions and in more, but not fewer than so many. What is
+still to gain falls by a factor e in so many steps."""
+PROBE_LIMIT = 100
+
+
+@dataclass(frozen=True)
+class Way:
+    """A set-up, by its `changes` to the options, with the expected cost of it and of all solves."""
+
+    name: str
+    changes: dict[str, Any]
+    cost: float
+
+
+@dataclass(frozen=True)
+class Planner:
+    operator: NativeOperator
+    architecture: Architecture
+    options: SetUp
+    solves: int
+
+    def set_up(self, changes: dict[str, Any], generator: torch.Generator) -> Network:
+        options = replace(self.options, **changes)
+        return definite_set_up(self.operator, lambda D: set_up(D, self.architecture, options, generator))
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the caller has left the kind of network open."""
+        usual = replace(self.options, learner="auto", precision="auto") == SetUp()
+        usual = usual and self.architecture == Architecture(cycle="K" if self.operator.fermion else "V")
+        return usual and self.options.learner in ("auto", None) and (self.operator.has_entries or self.operator.fermion)
+
+    @property
+    def on_lattice(self) -> bool:
+        return not self.operator.fermion and by_geometry(first_candidate(self.operator), self.options)
+
+    def ways(self) -> list[Way]:
+        """The full set-up comes first."""
+        family, numbers = costs.family_of(self.operator), costs.numbers_of(self.operator)
+        offers: list[tuple[str, dict[str, Any], costs.SetUpCost]] = [("the full set-up", {}, family.full)]
+        if family.quick and (self.operator.fermion or self.on_lattice):
+            offers.append(("the quick set-up", {"start": "quick"}, family.quick))
+        if self.options.learner == "auto" and (stem := self._learners_stem()):
+            for ending, offer in family.learners.items():
+                offers.append((f"the {stem}{ending} learner", {"learner": stem + ending}, offer))
+        iteration = self.solves * family.iteration.of(numbers)
+        return [Way(name, changes, cost.of(numbers) + count * iteration) for name, changes, (cost, count) in offers]
+
+    def training(self, iterations: float) -> tuple[int, float]:
+        """The steps up to the last that repays itself on a network of so many iterations, and what they save in all."""
+        numbers, shape = costs.numbers_of(self.operator), self.operator.grid.shape  # type: ignore[union-attr]
+        saved = iterations - max(TRAINED_SHARE[len(shape) > 2] * iterations, FEWEST_ITERATIONS)
+        most, step = self.solves * saved * costs.HERMITIAN.iteration.of(numbers), costs.TRAINING_STEP.of(numbers)
+        steps = min(round(LEARNING_STEPS * math.log(max(most / step / LEARNING_STEPS, 1))), LAYERWISE_UP_TO)
+        gain = most * (1 - math.exp(-steps / LEARNING_STEPS)) - steps * step - costs.IMPORTING_LIGHTNING
+        return (steps, gain) if gain > 0 else (0, 0.0)
+
+    def in_plain_steps(self, cost: float) -> int:
+        """For each solve."""
+        return math.ceil(
+            cost / self.solves / costs.family_of(self.operator).plain_step.of(costs.numbers_of(self.operator))
+        )
+
+    def _learners_stem(self) -> str | None:
+        """The name that the pretrained learners for such an operator share."""
+        operator = self.operator
+        if getattr(operator, "csw", 0) and operator.fermion:  # Without a clover term, "wilson-4d" saves nothing.
+            return "wilson-4d" if operator.field_shape[-2:] == (4, 3) else None
+        if not (operator.kind == "covariant_laplacian" and operator.dtype.is_complex and self.on_lattice):
+            return None
+        colours, quaternion = operator.field_shape[-1], operator.matrix(operator.exact_dtype).quaternion
+        group = "u1" if colours == 1 else "su2" if quaternion else None
+        return f"{group}-2d" if group and len(operator.field_shape) == 3 else None
+
+
+@constants()
+def planned(
+    planner: Planner, generator: torch.Generator, steps: int | None, *, told: bool, trainable: bool
+) -> tuple[Network, int | None]:
+    """The untrained network and its training steps. Unless the solves were `told`, only a learner is chosen."""
+    if not planner.is_free or steps or (steps is None and not told):
+        network = planner.set_up({}, generator)
+        network.choice = "the arguments leave nothing to choose" if told else None
+        return network, steps or (0 if told else steps)
+    full, *_ = ways = [way for way in planner.ways() if told or "start" not in way.changes]
+    best = min(ways, key=lambda way: way.cost)
+    if not told:
+        return planner.set_up(best.changes, generator), 0
+    trainable = trainable and steps is None and planner.on_lattice and not planner.operator.is_singular()
+    trains = trainable and full.cost - planner.training(costs.HERMITIAN.full.iterations)[1] < best.cost
+    best, occasion = full if trains else best, f"for {planner.solves:,} solve{'s' * (planner.solves > 1)}"
+    allowance = planner.in_plain_steps(best.cost)
+    plain, probed = planner.set_up({"coarsening": "none"}, generator), planner.solves >= PROBED_SOLVES
+    needed = Preconditioner(plain, plain.operator).probe(2 * allowance, Patience(allowance, True)) if probed else 0
+    if needed <= allowance:
+        changes = {"coarsening": planner.options.coarsening, **best.changes}
+        reserve = Reserve(allowance, changes, guessing=True)
+        plain.put_on_trial(reserve.settled() if probed else reserve)
+        found = f"noise takes {needed} steps" if probed else "a solve that needs more goes on with that"
+        plain.choice = f"{occasion}, no set-up: {best.name} would cost about {allowance:,} steps a solve, and {found}"
+        return plain, 0
+    name = plain.extra_repr()
+    del plain
+    network, steps = planner.set_up(best.changes, generator), 0
+    if trains and not network.operator.is_stand_in:
+        steps = planner.training(min(Preconditioner(network, network.operator).probe(PROBE_LIMIT), PROBE_LIMIT))[0]
+    more = f" and {steps} steps of training" if steps else ""
+    network.choice = (
+        f"{occasion}, {best.name}{more}: that costs as much as {allowance:,} steps of {name} a solve, which needs more; "
+        f"{'further ' * bool(steps)}training would not be repaid"
+    )
+    return network, steps

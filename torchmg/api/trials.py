@@ -1,0 +1,65 @@
+"""Solves with a network that is on trial, and gives way to a fuller set-up if it turns out too slow."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from torchmg import inputs, transforms
+from torchmg.api import gradients, updating
+from torchmg.api.solution import Solution
+from torchmg.api.solving import Request
+from torchmg.derived import constants, is_tracked
+from torchmg.krylov.patience import Patience
+from torchmg.nn import Network, Preconditioner
+from torchmg.nn.hierarchy import Reserve
+
+TELLING = 1e-5
+"""A solve that reduces the residual by this factor has shown what the network is worth."""
+LONGEST = 4
+"""In allowances, the most that restarts and a tight tolerance may add up to."""
+PROBE_LIMIT = 200
+
+
+def solution_of(solver: Any, request: Request, rhs: Tensor, start: Tensor | None) -> Solution:
+    """As `gradients.solution_of`. It may replace the solver's network, and then goes on from the x that it has."""
+    network, pair = solver.network, solver._pair()
+    watched = isinstance(network, Network) and solver.given is None and request.iteration is None
+    if not watched or pair.network is not network or (reserve := network.reserve()) is None:
+        return gradients.solution_of(pair, request, rhs, start)
+    if network.krylov_alone and (transforms.active() or transforms.tracked(rhs) or is_tracked(pair.operator)):
+        solver.network = _replacement(network, reserve, "derivatives take solves of their own")
+        return solution_of(solver, request, rhs, start)
+    # Plain steps are no passes of a network, so they count only against a limit that the caller has lowered.
+    uncounted = network.krylov_alone and request.limit >= Request.limit
+    limit = LONGEST * reserve.allowance if uncounted else request.limit
+    patient = replace(request, limit=limit, gives_up=Patience(reserve.allowance, reserve.guessing))
+    first = gradients.solution_of(pair, patient, rhs, start)
+    if first.converged:
+        if first.history[-1] < TELLING * first.history[0]:
+            network.put_on_trial(reserve.settled() if network.krylov_alone else None)
+        return first
+    left = request.limit - (0 if uncounted else first.iterations)
+    if not left or (first.status == "stagnation" and not network.krylov_alone):
+        return first
+    ended = "was given up" if first.status == "step_limit" else f"ended with {first.status!r}"
+    solver.network = _replacement(network, reserve, f"a solve {ended} after {first.iterations:,} iterations")
+    rest = solution_of(solver, replace(request, limit=left), rhs, first.x.detach())
+    return replace(rest, iterations=first.iterations + rest.iterations, history=first.history + rest.history[1:])
+
+
+@constants()
+def _replacement(network: Network, reserve: Reserve, cause: str) -> Network:
+    better = updating.set_up_again(network, reserve.changes, inputs.generator(network.seed))
+    if "learner" in reserve.changes and not network.krylov_alone:
+        steps = Preconditioner(better, better.operator).probe(PROBE_LIMIT)
+        if Preconditioner(network, network.operator).probe(int(min(steps, PROBE_LIMIT))) < steps:
+            network.put_on_trial(None)
+            return network
+        better.fallbacks += (f"what the {network.written_by} learner wrote was discarded, because {cause}",)
+        better.choice = network.choice
+        return better
+    before = network.extra_repr() if network.krylov_alone else "the quick set-up"
+    after = "quick" if better.set_up_options["start"] == "quick" else "full"
+    better.choice = f"the {after} set-up has taken the place of {before}, because {cause}"
+    return better

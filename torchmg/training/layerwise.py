@@ -1,0 +1,74 @@
+"""A gradient of the slow errors' energy that each layer of a V-cycle finds for itself, in one pass and without autograd.
+
+Let c be a layer's coarse correction and r the residual that it leaves. If the coarser layers solved exactly, the
+gradient of (ξ, D O) with respect to the interpolation A would be -2 r c†. They nearly do, so that is taken on every
+layer. Nothing is differentiated through the coarse operators, which is most of the cost of an exact gradient.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchmg import sparse
+from torchmg.derived import constants
+from torchmg.module import is_plain, stored
+from torchmg.nn import GaussSeidel, Network, Preconditioner, fusion, saved
+from torchmg.training.losses import normalised
+
+
+def obstacle(pair: Preconditioner) -> str | None:
+    """Why this network cannot be trained layer by layer, if it cannot."""
+    network: Any = pair.network
+    as_built = isinstance(network, Network) and not saved.obstacle(network)
+    if not (as_built and all(map(is_plain, (network, *fusion.called_by(network.root))))):
+        return "a network as fit builds it, without hooks"
+    if pair.operator.fermion or pair.definite.is_singular() or pair.definite is not network.operator:
+        return "a definite Hermitian operator, which is the network's own"
+    architecture, levels = network.architecture, network.levels[:-1]
+    usual = all(type(level.smoother) is GaussSeidel and not level.smoother.backward for level in levels)
+    if (architecture.method, architecture.cycle, architecture.sweeps) != ("vcycle", "V", 1) or not usual:
+        return "a V-cycle with one Gauss-Seidel sweep"
+    return None
+
+
+def slow(pair: Preconditioner, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """As `EnergyLoss.slow`, for errors of equal energy, but with the layers' own gradients attached to the loss."""
+    gradients: dict[nn.Parameter, Tensor] = {}
+    with constants():
+        times = pair.iterated.action(pair.dtype).times
+        before, images = sparse.energy(times, errors)
+        output = sparse.subtract(errors, _cycle(list(pair.network.levels), images, gradients))  # type: ignore[arg-type]
+        after = sparse.energy(times, output)[0]
+        loss = (after / before.where((before > 0) & (after > 0), torch.inf)).mean()
+    return _WithGradients.apply(loss, [*gradients.values()], *gradients), normalised(output, after)
+
+
+def _cycle(levels: list[Any], residual: Tensor, gradients: dict[nn.Parameter, Tensor]) -> Tensor:
+    (level, *coarser), dtype = levels, residual.dtype
+    if not coarser:
+        return level.bind(dtype)(residual)
+    splitting, interpolation = level.smoother.splitting(dtype), level.interpolation
+    correction, left = sparse.sweep_down(splitting, residual)
+    coarse = _cycle(coarser, level.restriction.bind(dtype, splitting.open_rows)(left), gradients)
+    weights = interpolation.matrix(dtype)
+    correction = sparse.multiply(weights, coarse, add=correction)
+    left = sparse.residual(splitting.matrix, correction, residual)
+    gradient = sparse.sampled_product(weights.pattern, left, coarse, weights.quaternion, sign=-1)
+    if interpolation.constrained:
+        gradient = interpolation.near_null.constraint(dtype).nearest(gradient, homogeneous=True)
+    gradients[interpolation.weight] = stored(gradient)
+    return sparse.sweep_up(splitting, residual, correction)
+
+
+class _WithGradients(torch.autograd.Function):
+    """A value whose gradients with respect to some weights are given."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, gradients: list[Tensor], *weights: Tensor) -> Tensor:
+        ctx.gradients = gradients
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, factor: Tensor) -> tuple:
+        return None, None, *(gradient * factor.to(gradient.dtype) for gradient in ctx.gradients)
