@@ -25,7 +25,7 @@ def right_hand_side(index):
 
 
 def solved(index):
-    return mg.solve(MATRIX, right_hand_side(index), rtol=1e-10).x
+    return mg.solve(MATRIX, right_hand_side(index), rtol=1e-10, max_iterations=100).x
 
 
 def sampled(seed):

@@ -26,13 +26,40 @@ schwinger:
   distances: [1.0e-1, 1.0e-2, 1.0e-3]
   fit: {}
 learners:
-  # For each pretrained learner, a β between those of its training, and one beyond.
+  # Each β lies between those of the learner's training, or beyond them.
   gauge:
-    - {name: su2-2d, group: su2, betas: [1, 12], shapes: [[64, 64], [128, 128], [512, 512]]}
-    - {name: u1-2d, group: u1, betas: [1, 8], shapes: [[64, 64], [128, 128], [512, 512]]}
-    - {name: su3-4d, group: su3, betas: [6, 7], shapes: [[16, 16, 16, 16]]}
+    - {names: &su2 [su2-2d-direct, su2-2d], group: su2, beta: 1, shapes: [[128, 128], [256, 256], [1024, 1024]]}
+    - {names: *su2, group: su2, beta: 8, shapes: [[512, 512]]}
+    - {names: &u1 [u1-2d-direct, u1-2d], group: u1, beta: 1, shapes: [[128, 128], [256, 256], [1024, 1024]]}
+    - {names: *u1, group: u1, beta: 8, shapes: [[512, 512]]}
+    - {names: [su3-4d], group: su3, beta: 6, shapes: [[16, 16, 16, 16]]}
   scalar: [512, 512]
-  race: [256, 256]
+wilson_learner: {options: {kappa: 0.1347, csw: 1.769}, degrees: [24, 32, 48], runs: 2}
+training:
+  - {shape: [64, 64]}
+  - {shape: [256, 256]}
+  - {shape: [16, 16, 16, 16], beta: 2.3}
+  - {shape: [8, 8, 8, 8], group: su3, beta: 6.0, sweeps: 100, mass: -0.8}
+# A kind is laplacian, a fermion, or a function of experiments/benchmark/problems.py. A small one compiles the kernels.
+choice:
+  - {kind: laplacian, size: [64, 64], small: [16, 16], options: {delta_m2: 1.0e-6}, learners: *su2}
+  - {kind: laplacian, size: [256, 256], small: [16, 16], options: {delta_m2: 1.0e-6}, learners: *su2, drawn: true}
+  - {kind: laplacian, size: [256, 256], small: [16, 16], options: {delta_m2: 1.0}, learners: *su2, drawn: true}
+  - {kind: glass, size: [256, 256], small: [16, 16], learners: [scalar]}
+  - {kind: anderson, size: [48, 48, 48], small: [8, 8, 8]}
+  - {kind: conductances, size: [200, 200], small: [110, 110], without: [quick]}
+  - {kind: finite_differences, size: [60, 60, 60], small: [24, 24, 24], without: [quick]}
+  - {kind: elasticity, size: [120, 120], small: [20, 20], without: [quick]}
+  - kind: wilson
+    size: [16, 16, 16, 16]
+    small: [8, 8, 8, 8]
+    field: &su3 {group: su3, beta: 6.0, sweeps: 100}
+    options: {mass: -0.8}
+    without: [trained, quick]
+    drawn: true
+  - {kind: wilson, size: [8, 8, 8, 8], small: [4, 4, 4, 4], field: *su3, options: {mass: -0.5}, without: [trained]}
+  - {kind: staggered, size: [128, 128], small: [32, 32], field: &u1f {group: u1, beta: 6.0, sweeps: 100}, options: {mass: 0.002}}
+  - {kind: staggered, size: [128, 128], small: [32, 32], field: *u1f, options: {mass: 0.1}, without: [trained]}
 chain: {shape: [256, 256], length: 6, angles: [0.002, 0.05]}
 ranks: {shape: [256, 256], files: 160}
 sharing: {shape: [256, 256], seconds: 5}
@@ -88,9 +115,11 @@ quick:
   estimates: {flat: 16, cube: 6, qcd: 4}
   learners:
     gauge:
-      - {name: su2-2d, group: su2, betas: [1], shapes: [[16, 16]]}
+      - {names: *su2, group: su2, beta: 1, shapes: [[16, 16]]}
     scalar: [8, 8]
-    race: [16, 16]
+  wilson_learner: {options: {kappa: 0.12, csw: 1.0}, degrees: [24], runs: 1}
+  training: [{shape: [8, 8]}]
+  choice: [{kind: laplacian, size: [8, 8], small: [4, 4], options: {delta_m2: 1.0}, without: [trained], drawn: true}]
   chain: {shape: [16, 16], length: 1, angles: [0.002]}
   ranks: {shape: [8, 8], files: 2}
   wilson_scan: {file: ../shared/data/gauge/milc_le_4444.milc, masses: [-0.5, -0.4], fit: {steps: 1, pool: 4}}

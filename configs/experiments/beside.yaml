@@ -1,4 +1,5 @@
 # In each turn, each version does one set-up and takes the median of `solves` solves.
+# For the heat bath a solve is a sweep, and `fit` holds further arguments.
 threads: 2
 cases:
   256² SU(2):
@@ -8,21 +9,17 @@ cases:
     fit: {steps: 0, learner: null}
     turns: 12
     solves: 7
-  16⁴ Wilson:
+  16⁴ Wilson propagator, m = -0.8: &propagator
     field: &qcd {shape: [16, 16, 16, 16], group: su3, beta: 6.0, sweeps: 100}
     operator: wilson
     options: {mass: -0.8}
-    fit: {steps: 0}
-    turns: 3
-    solves: 3
-  16⁴ clover propagator:
-    field: *qcd
-    operator: wilson
-    options: {kappa: 0.1347, csw: 1.769}
     point: true
     fit: {steps: 0}
     turns: 2
     solves: 1
+  16⁴ Wilson propagator, m = -0.815: {<<: *propagator, options: {mass: -0.815}}
+  16⁴ clover propagator: {<<: *propagator, options: {kappa: 0.1347, csw: 1.769}}
+  16⁴ heat bath: {field: *qcd, operator: heatbath, options: {beta: 6.0}, fit: {group: su3}, turns: 2, solves: 2}
   16⁴ staggered:
     field: *qcd
     operator: staggered

@@ -5,6 +5,7 @@ import torch
 from experiments import harness
 from experiments.benchmark import (
     against_hypre,
+    choice,
     composed,
     ensemble,
     estimates,
@@ -36,7 +37,9 @@ SUITES = {
     "matrices": matrices.main,
     "modes": modes.main,
     "learners": learners.iterations,
-    "learner-race": learners.race,
+    "wilson-learner": learners.wilson,
+    "training": learners.training,
+    "choice": choice.main,
     "chain": ensemble.chain,
     "ranks": ensemble.ranks,
     "wilson-scan": fermions.scan,

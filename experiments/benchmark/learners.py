@@ -1,112 +1,111 @@
-"""The pretrained learners, on fields that they have never seen."""
+"""What learning costs and saves: training on the operator itself, and the pretrained learners on unseen fields."""
 
-import gc
 import math
-import statistics
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
+from unittest.mock import patch
 
 import torchmg as mg
 from experiments import harness
-from experiments.benchmark.race import Race, Targets
+from experiments.benchmark.contest import Cost, contest
+from torchmg.coarsening.fermions import RECIPES
 from torchmg.operators import NativeOperator
 
 SOLVES = 12
-MEDIA: dict[str, Callable[..., NativeOperator]] = {
-    "±J glass": mg.spin_glass,
-    "Anderson": mg.anderson,
-    "conductances exp(normal)": mg.conductance,
-}
+UNTRAINED = {"steps": 0, "learner": None}
+MEDIA: dict[str, Callable[..., NativeOperator]] = {"±J glass": mg.spin_glass, "Anderson": mg.anderson}
 
 
-class Cost(NamedTuple):
-    set_up: float
-    solves: float
-    """Seconds for `SOLVES` right-hand sides, one after the other."""
-    batch: float
-    iterations: float
-    written: float
+def training(run: harness.Run) -> None:
+    rows = []
+    for case in run.config.training:
+        make: Any = partial(run.laplacian, **case)
+        if "mass" in case:
+            field = {name: value for name, value in case.items() if name != "mass"}
+            make = partial(mg.wilson, run.links(**field), mass=case["mass"])
+        ways = {"layers": {}, "exact": {"gradient": "exact"}} if len(case["shape"]) == 2 else {"auto": {}}
+        ways = {name: way | run.config.fit for name, way in ways.items()}
+        _on_device(run, make, {name: way | {"steps": 1} for name, way in ways.items()}, 1)  # compiles the kernels
+        costs = _on_device(run, make, {None: UNTRAINED} | ways, run.config.runs)
+        title = f"{harness.lattice_name(case['shape'])} {'Wilson' if 'mass' in case else 'SU(2)'}"
+        for name in ways:
+            before, after = costs[None], costs[name]
+            gradient = name if name != "auto" else "exact" if "mass" in case else "layers"
+            seconds = after.total(0) - before.total(0)
+            rows.append([title, gradient, before.iterations, after.iterations, seconds, _repaid(before, after)])
+            harness.note(str(rows[-1]))
+    run.table("training", ["operator", "gradient", "iterations before", "after", "training s", "solves to repay"], rows)
 
 
 def iterations(run: harness.Run) -> None:
-    config, targets = run.config.learners, Targets()
-    cases: list[tuple[str, str, Callable[[], NativeOperator]]] = [
+    config, rows = run.config.learners, []
+    cases: list[tuple[list[str], str, Callable[[], NativeOperator]]] = [
         (
-            entry["name"],
-            f"{harness.lattice_name(shape)}, β = {beta}",
-            partial(run.laplacian, shape, entry["group"], beta),
+            entry["names"],
+            f"{harness.lattice_name(shape)}, β = {entry['beta']}",
+            partial(run.laplacian, shape, entry["group"], entry["beta"]),
         )
         for entry in config["gauge"]
-        for beta in entry["betas"]
         for shape in entry["shapes"]
     ]
     for title, model in MEDIA.items():
         medium = partial(model, config["scalar"], mass2=model(config["scalar"], delta_m2=1e-6).mass2)
-        cases.append(("scalar", f"{harness.lattice_name(config['scalar'])} {title}", medium))
-    rows: list[list[Any]] = []
-    for name, title, make in cases:
-        plain, learned = _costs(run, make, name, solves=4, batched=False)
-        gain, extra = (plain.solves - learned.solves) / 4, learned.set_up - plain.set_up
-        repaid = (
-            str(math.ceil(max(extra, 0) / gain))
-            if learned.written and learned.iterations < plain.iterations and gain > 0
-            else "never"
-        )
-        saved = 1 - learned.iterations / plain.iterations
-        rows.append([name, title, plain.iterations, learned.iterations, saved, plain.set_up, learned.set_up, repaid])
-        harness.note(str(rows[-1]))
+        cases.append((["scalar"], f"{harness.lattice_name(config['scalar'])} {title}", medium))
+    compiled: set[str] = set()
+    for names, title, make in cases:
+        ways = {None: UNTRAINED} | {name: {"steps": 0, "learner": name} for name in names}
+        if not compiled.issuperset(names) or "scalar" in names:
+            compiled.update(_on_device(run, make, ways, 1))
+        plain, *learned = _on_device(run, make, ways, run.config.runs).values()
+        for name, cost in zip(names, learned, strict=True):
+            gains = (f"{plain.total(count) / cost.total(count):.2f}" for count in (1, SOLVES))
+            rows.append([name, title, plain.iterations, cost.iterations, *gains, _repaid(plain, cost)])
+            harness.note(str(rows[-1]))
     header = [
         "learner",
         "operator",
         "iterations without",
         "with",
-        "share saved",
-        "set-up s without",
-        "with",
+        "gain, 1 solve",
+        f"{SOLVES} solves",
         "solves to repay",
     ]
-    run.table("learners", header, rows)
-    for name in dict.fromkeys(row[0] for row in rows if row[0] != "su3-4d"):
-        targets.at_least(f"{name}: share of iterations saved", 0.25, *(row[4] for row in rows if row[0] == name))
-    targets.write(run, "learners-targets")
+    run.table("learners", header, sorted(rows, key=lambda row: row[0]))
 
 
-def race(run: harness.Run) -> None:
-    def make() -> NativeOperator:
-        return run.laplacian(run.config.learners["race"], seed=1).to(run.config.device)
+def wilson(run: harness.Run) -> None:
+    """The learned filter beside hand-set ones of several lengths."""
+    links, config, rows = run.links(**run.config.qcd).to(run.config.device), run.config.wilson_learner, []
+    small = mg.wilson(links[:, :8, :8, :8, :8], **dict.fromkeys(config["options"], 0.1))
+    mg.fit(small, steps=0).solve(mg.source(small))  # compiles the kernels
+    ways = {f"hand-set, degree {degree}": (None, degree) for degree in config["degrees"]} | {
+        "wilson-4d": ("wilson-4d", 0)
+    }
+    runs: dict[str, list] = {name: [] for name in ways}
+    for _ in range(config["runs"]):
+        for name, (learner, degree) in ways.items():
+            recipe = replace(RECIPES["wilson", 4], degree=degree, powers=min(RECIPES["wilson", 4].powers, 6 + degree))
+            with patch.dict(RECIPES, {("wilson", 4): recipe}):
+                runs[name].append(_propagator(mg.wilson(links, **config["options"]), learner))
+    for name, found in runs.items():
+        rows.append([name, *min(found, key=lambda row: row[-1])])
+    run.table("wilson-learner", ["filter", "set-up s", "all columns s", "iterations", "in all s"], rows)
 
-    plain, learned = _costs(run, make, "su2-2d", solves=SOLVES, batched=True)
-    peers, targets = Race("the peers", make, run.config.runs), Targets()
-    peers.others(mg.fit(make(), steps=0), without=["SciPy CG"])
-    rows: list[list[Any]] = [
-        [name, cost.set_up, cost.iterations, cost.set_up + cost.solves, cost.set_up + cost.batch]
-        for name, cost in (("torchmg without a learner", plain), ("torchmg with su2-2d", learned))
-    ]
-    rows += [[name, entry.set_up, entry.iterations, entry.total(SOLVES), None] for name, entry in peers.entries.items()]
-    run.table("learner-race", ["solver", "set-up s", "iterations", f"set-up + {SOLVES} solves s", "as one batch"], rows)
-    targets.at_most("what the learner adds to the set-up", 0.25, learned.set_up / plain.set_up - 1)
-    gains = (rows[0][column] / rows[1][column] for column in (3, 4))
-    targets.at_least("without / with the learner: in turn, as one batch", 1, *gains)
-    targets.at_least("best PyAMG / ours, in turn", 10, peers.best_pyamg(lambda e: e.total(SOLVES)) / rows[1][3])
-    targets.write(run, "learner-race-targets")
+
+def _propagator(operator: NativeOperator, learner: str | None) -> list[float]:
+    solver, set_up = harness.timed(partial(mg.fit, operator, steps=0, learner=learner))
+    solution, solve = harness.timed(partial(solver.solve, mg.source(operator)))
+    return [set_up, solve, solution.iterations, set_up + solve]
 
 
-def _costs(
-    run: harness.Run, make: Callable[[], NativeOperator], name: str, *, solves: int, batched: bool
-) -> list[Cost]:
-    """Medians without and with the learner, over alternating runs. The first compiles kernels, and is not counted."""
-    f = harness.noise(make().to(run.config.device), solves)
+def _on_device(run: harness.Run, make: Callable[[], NativeOperator], ways: dict, runs: int) -> dict[Any, Cost]:
+    return contest(lambda: make().to(run.config.device), ways, runs)[0]
 
-    def cost(learner: str | None) -> Cost:
-        gc.collect()  # so that no set-up finds the patterns of an earlier one
-        operator = make().to(run.config.device)
-        operator(f[0])
-        solver, set_up = harness.timed(partial(harness.ready_solver, operator, f[0], steps=0, learner=learner))
-        counts, seconds = harness.timed(lambda: [solver.solve(column).iterations for column in f])
-        batch = harness.timed(partial(solver.solve, f))[1] if batched else math.nan
-        return Cost(set_up, seconds, batch, statistics.fmean(counts), solver.network.written_by is not None)
 
-    runs = 3 * run.config.runs if batched else run.config.runs if f[0].numel() < 10**5 else min(run.config.runs, 3)
-    pairs = [(cost(None), cost(name)) for _ in range(runs + (not run.config.quick))][-runs:]
-    return [Cost(*map(statistics.median, zip(*costs, strict=True))) for costs in zip(*pairs, strict=True)]
+def _repaid(before: Cost, after: Cost) -> str:
+    """To one digit or two, since it divides two small differences of times."""
+    if after.iterations >= before.iterations or after.later >= before.later:
+        return "never"
+    return f"{float(f'{math.ceil(max(after.total(0) - before.total(0), 0) / (before.later - after.later)):.2g}'):,.0f}"

@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> list[list[Any]]:
             for turn in range(case["turns"]):
                 for side in (0, 1)[:: 1 - 2 * (turn % 2)]:
                     results[side].append(_ask(workers[side], roots[side], request))
-            for measure in MEASURES:
+            for measure in (measure for measure in MEASURES if measure in results[0][0]):
                 then, now = ([result[measure] for result in side] for side in results)
                 ratios = [b / a for a, b in zip(then, now, strict=True)]
                 rows.append([name, measure, *map(statistics.median, (then, now, ratios)), min(ratios), max(ratios)])

@@ -20,20 +20,24 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 def measure(
     links: str, operator: str, options: dict[str, Any], fit: dict[str, Any], solves: int, point: bool
 ) -> dict[str, Any]:
+    if operator == "heatbath":
+        start = torch.load(links, weights_only=True)
+        seconds = timed(lambda: mg.heatbath(start.shape[1:-2], start=start, sweeps=solves, **options, **fit))[1]
+        return {"solve": seconds / solves, "from": mg.__file__}
     D = getattr(mg, operator)(torch.load(links, weights_only=True), **options)
     f = torch.randn(D.field_shape, dtype=D.dtype, generator=torch.Generator().manual_seed(1))
     D(f)
     solver, set_up = timed(lambda: mg.fit(D, **fit))
     if not point:  # What the first solve derives is part of the set-up. A propagator is solved for once.
         set_up += timed(lambda: solver.solve(f, max_iterations=1, throw=False))[1]
-    seconds, f = [], mg.source(D) if point else f
+    times, f = [], mg.source(D) if point else f
     for _ in range(solves):
         solution, taken = timed(lambda: solver.solve(f))
-        seconds.append(taken)
+        times.append(taken)
     return {
         "iterations": solution.iterations,
         "set-up": set_up,
-        "solve": statistics.median(seconds),
+        "solve": statistics.median(times),
         "from": mg.__file__,
     }
 

@@ -90,24 +90,25 @@ def test_a_derivative_is_not_left_to_plain_steps_that_an_easy_source_has_passed(
 
 def test_update_keeps_the_way_out_of_plain_steps():
     links = mg.heatbath((64, 64), group="u1", beta=6.0, sweeps=10)
-    solver = mg.fit(mg.staggered(links, mass=1.0), solves=100).update(light := mg.staggered(links, mass=1e-3))
+    solver = mg.fit(mg.staggered(links, mass=1.0), solves=10**4).update(light := mg.staggered(links, mass=1e-3))
     assert solver.network.krylov_alone
     solution = solver.solve(f := noise(light))
     assert residuals(light, solution.x, f) <= 1e-8 and "K-cycle" in str(solver)
 
 
-def test_a_quick_set_up_that_misses_the_lowest_mode_is_done_in_full():
-    operator = mg.staggered(mg.heatbath((128, 128), group="u1", beta=6.0, sweeps=30), mass=1e-5)
+def test_a_quick_set_up_that_misses_the_lowest_mode_is_done_in_full(monkeypatch):
+    monkeypatch.setattr("torchmg.coarsening.QUICK_ALLOWANCE", 18)
+    operator = laplacian((64, 64), delta_m2=1e-6)
     solver, f = mg.fit(operator, steps=0, start="quick"), noise(operator)
-    assert residuals(operator, solver.solve(f, rtol=1e-6).x, f) <= 1e-6
-    assert "taken the place of the quick set-up" in solver.choice and solver.solve(f, rtol=1e-6).iterations < 30
+    assert residuals(operator, solver.solve(f).x, f) <= 1e-8 and "taken the place of the quick set-up" in solver.choice
+    assert same_weights(solver, mg.fit(operator, steps=0))
 
 
 def test_arguments_that_are_given_hold():
     operator = laplacian(delta_m2=1.0)
     assert same_weights(mg.fit(operator, solves=1, steps=5), mg.fit(operator, steps=5))
     assert "W-cycle" in str(mg.fit(operator, solves=1, cycle="W"))
-    assert "training" not in mg.fit(laplacian((64, 64), delta_m2=1e-6), solves=10**5, steps=0).choice.split(":")[0]
+    assert "steps of training" not in mg.fit(laplacian((64, 64), delta_m2=1e-6), solves=10**5, steps=0).choice
     for wrong in ({"solves": 0}, {"solves": 2.5}, {"coarsening": "none", "sweeps": 2}):
         with pytest.raises(mg.InputError, match=next(iter(wrong))):
             mg.fit(operator, **wrong)

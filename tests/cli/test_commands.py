@@ -215,7 +215,7 @@ def test_help(capsys, name):
     assert "--config" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("columns", "learner"), [(2, None), (12, "su2-2d")])
+@pytest.mark.parametrize(("columns", "learner"), [(2, None), (24, "su2-2d-direct")])
 def test_solve_takes_a_learner_only_for_enough_columns(run, columns, learner):
     np.save("f.npy", np.random.default_rng(0).normal(size=(columns, 256, 256, 2)))
     status, result = run("solve --shape 256x256 --sweeps 2 --delta_m2 1e-6 --source f.npy")[:2]

@@ -18,6 +18,7 @@ from torch import nn
 
 import torchmg as mg
 from tests import helpers, matrices
+from torchmg.nn.hierarchy import Reserve
 
 SCENARIOS = {}
 
@@ -134,6 +135,7 @@ def fermions_in_four_dimensions(device, kind):
 
 
 FITS = {
+    "exact": {"gradient": "exact"},
     "W": {"cycle": "W"},
     "K": {"cycle": "K"},
     "feedforward": {"method": "feedforward"},
@@ -152,6 +154,22 @@ def fit_with_options(device, kind):
     D = mg.covariant_laplacian(links(device, (16, 16) if kind in "WK" else (8, 8)), mass2=0.05)
     solver = mg.fit(D, steps=2, learning_rate=1e-3, **FITS[kind])
     return solver.solve(noise(D)), solver.solve(noise(D), krylov="gcr"), solver(noise(D), x0=noise(D), rtol=1e-9)
+
+
+@scenario("su2", "matrix", "wilson", "staggered", interpreted=("su2",))
+def a_chosen_way(device, kind):
+    D = OPERATORS[kind](device)
+    solver, f = mg.fit(D, solves=12), noise(D)
+    given_up = mg.fit(D, solves=1)
+    given_up.network.put_on_trial(Reserve(2, {"coarsening": "auto"}))
+    return solver.solve(f, rtol=1e-4), solver.choice, given_up.solve(f), given_up.choice
+
+
+@scenario("direct", "wilson")
+def other_designs_of_learner(device, kind):
+    D = OPERATORS["su2" if kind == "direct" else "wilson"](device)
+    learner = mg.learn([D], start=mg.Learner(design=kind), steps=2, learning_rate=1e-3, device=device)
+    return mg.fit(D, steps=0, learner=learner).solve(noise(D)), mg.fit(D, steps=0, start="quick").solve(noise(D))
 
 
 @scenario("su2", "matrix", "wilson", "staggered", "own")

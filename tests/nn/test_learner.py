@@ -63,7 +63,11 @@ def test_written_kernels_are_gauge_covariant(name, group, shape):
 def test_a_pretrained_learner_is_taken_where_it_pays(name, group, beta):
     links = mg.heatbath((256, 256), group=group, beta=beta, sweeps=4, seed=11)
     operator = mg.covariant_laplacian(links, delta_m2=1e-6)
-    f, automatic, plain = noise(operator), mg.fit(operator, solves=300, steps=0), mg.fit(operator, steps=0)
+    f, automatic, plain = (
+        noise(operator),
+        mg.fit(operator, solves=300, steps=0),
+        mg.fit(operator, steps=0, learner=None),
+    )
     solution = automatic.solve(f)
     assert name in str(automatic) and "learner" not in str(plain) and residuals(operator, solution.x, f) <= 1e-8
     assert solution.iterations <= 0.8 * plain.solve(f).iterations

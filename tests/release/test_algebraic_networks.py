@@ -52,7 +52,9 @@ def test_a_saved_solver_is_updated_and_its_training_goes_on(tmp_path):
     path, seen = shutil.copy(VERSION_1_ALGEBRAIC / "solver.ckpt", tmp_path), []
     D, old = mg.as_operator(1.01 * shuffled()), mg.load(path)
     assert not D.layout.stores_like(old.operator.layout)
-    resumed = mg.fit(shuffled(), steps=21, checkpoint=path, progress=lambda done, _: seen.append(done))
+    same = shuffled()
+    same.data = old.operator.to_scipy()[same.tocoo().coords]  # Another processor may round its entries differently.
+    resumed = mg.fit(same, steps=21, checkpoint=path, progress=lambda done, _: seen.append(done))
     for solver in (old.update(D), resumed):
         assert residuals(solver.operator, solver.solve(f := noise(D)).x, f) <= 1e-8
     assert seen == [21]

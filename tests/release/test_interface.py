@@ -15,7 +15,7 @@ from torchmg.nn import Network
 from torchmg.operators import Dirac, Medium, Operator
 
 MEMBERS = {
-    mg.Solver: "solve update save as_scipy operator forward fallbacks",
+    mg.Solver: "solve update save as_scipy operator forward fallbacks choice",
     mg.Learner: "pretrained load save",
     mg.MultigridModule: "load_from_checkpoint",
     mg.Solution: "explain",

@@ -28,7 +28,7 @@ def test_over_an_exact_coarse_solve_the_layers_gradient_is_autograds(group, cons
 def test_it_gains_nearly_what_the_exact_gradient_does():
     operator = laplacian((32, 32), delta_m2=1e-6)
     fits = [
-        mg.fit(operator, steps=steps, gradient=name) for name, steps in (("layers", 30), ("exact", 30), ("auto", 0))
+        mg.fit(operator, steps=steps, gradient=name) for name, steps in (("layers", 48), ("exact", 48), ("auto", 0))
     ]
     layers, exact, untrained = (solver.solve(noise(operator)).iterations for solver in fits)
     assert layers <= min(exact + 1, 0.8 * untrained)

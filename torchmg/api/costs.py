@@ -7,7 +7,8 @@ operator; the benchmark's `choice` suite shows how well they choose. Only their 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from torchmg.operators import CoupledOperator, NativeOperator
+from torchmg.coarsening import memory
+from torchmg.operators import NativeOperator
 
 IMPORTING_LIGHTNING = 2500.0
 """It is always counted, so that the choice does not depend on what the process has done before."""
@@ -71,7 +72,5 @@ def numbers_of(operator: NativeOperator) -> float:
     parts, components = 1 + operator.dtype.is_complex, operator.layout.components
     if operator.fermion:
         return parts * operator.layout.size
-    stored = isinstance(operator, CoupledOperator)
-    blocks = operator.block_count if stored else operator.matrix(operator.dtype).pattern.entries  # type: ignore[attr-defined]
     in_a_block = 4 if components == 2 else parts * components**2  # SU(2) blocks are quaternions.
-    return blocks * in_a_block + FIELD_PASSES * parts * operator.layout.size
+    return memory.block_count(operator) * in_a_block + FIELD_PASSES * parts * operator.layout.size

@@ -63,7 +63,7 @@ def fit(
         method: "vcycle", or one of the paper's networks: "feedforward" (§5) or "unigrid" (§6).
         solves: How many right-hand sides will be solved for. The set-up and the training are then what so many repay,
             or none at all; `solver.choice` says which. Other arguments that are given hold.
-        steps: Training steps. Without `solves` they are by default 30 with the layers' gradient, 120 with the exact
+        steps: Training steps. Without `solves` they are by default 48 with the layers' gradient, 120 with the exact
             one, 40 for fermions, or 0 for the unigrid, which learns by its own rule. 0 is the set-up alone, which does
             not import Lightning.
         seed: Fixes the result, for a given number of threads.
@@ -87,7 +87,7 @@ def fit(
             of (output, target), as for `MultigridModule`.
         learning_rate: Adam's at the start, relative to the size of each layer's weights; it falls along a cosine.
         pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
-        gradient: "exact", by autograd; "layers", which each layer of a V-cycle finds for itself at a third of the
+        gradient: "exact", by autograd; "layers", which each layer of a V-cycle finds for itself at half the
             cost; or "auto", which is "layers" where that applies, for up to 60 steps.
         log_dir: A folder for TensorBoard's logs.
         checkpoint: A file to which training is saved every 20 steps, and from which it resumes if the file exists.

@@ -20,7 +20,7 @@ from torchmg.training.options import LAYERWISE_UP_TO
 USUAL_SOLVES = 12
 """What the choice of a learner assumes if the number is not given: the columns of a propagator."""
 PROBED_SOLVES = 8
-"""From so many on, plain Krylov steps are tried on noise. For fewer that would cost too much, so the first solve tries."""
+"""From so many on, plain Krylov steps are tried on noise. For fewer that costs too much, so the first solve tries."""
 TRAINED_SHARE, FEWEST_ITERATIONS, LEARNING_STEPS = (0.64, 0.76), 9, 10
 """Training leaves this share of the iterations, in two dimensions and in more, but not fewer than so many. What is
 still to gain falls by a factor e in so many steps."""
@@ -120,17 +120,17 @@ def planned(
         changes = {"coarsening": planner.options.coarsening, **best.changes}
         reserve = Reserve(allowance, changes, guessing=True)
         plain.put_on_trial(reserve.settled() if probed else reserve)
-        found = f"noise takes {needed} steps" if probed else "a solve that needs more goes on with that"
-        plain.choice = f"{occasion}, no set-up: {best.name} would cost about {allowance:,} steps a solve, and {found}"
+        found = f"noise takes {needed}" if probed else "a solve that needs more goes on with it"
+        plain.choice = f"{occasion}, no set-up: {best.name} is worth {allowance:,} plain steps a solve, and {found}"
         return plain, 0
     name = plain.extra_repr()
     del plain
     network, steps = planner.set_up(best.changes, generator), 0
     if trains and not network.operator.is_stand_in:
         steps = planner.training(min(Preconditioner(network, network.operator).probe(PROBE_LIMIT), PROBE_LIMIT))[0]
-    more = f" and {steps} steps of training" if steps else ""
+    training = f" and {steps} steps of training, after which more" if steps else "; training"
     network.choice = (
-        f"{occasion}, {best.name}{more}: that costs as much as {allowance:,} steps of {name} a solve, which needs more; "
-        f"{'further ' * bool(steps)}training would not be repaid"
+        f"{occasion}, {best.name}{training} would not be repaid. It is worth {allowance:,} steps of {name} a solve, "
+        "and noise shows that more are needed"
     )
     return network, steps

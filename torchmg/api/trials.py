@@ -1,5 +1,6 @@
 """Solves with a network that is on trial, and gives way to a fuller set-up if it turns out too slow."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -44,7 +45,8 @@ def solution_of(solver: Any, request: Request, rhs: Tensor, start: Tensor | None
         return first
     ended = "was given up" if first.status == "step_limit" else f"ended with {first.status!r}"
     solver.network = _replacement(network, reserve, f"a solve {ended} after {first.iterations:,} iterations")
-    rest = solution_of(solver, replace(request, limit=left), rhs, first.x.detach())
+    usable = math.isfinite(first.residual) and first.status == "step_limit"
+    rest = solution_of(solver, replace(request, limit=left), rhs, first.x.detach() if usable else start)
     return replace(rest, iterations=first.iterations + rest.iterations, history=first.history + rest.history[1:])
 
 

@@ -35,7 +35,7 @@ Coarsening = Literal["auto", "geometric", "algebraic", "none"]
 Start = Literal["auto", "quick", "blind", "paper"]
 QUICK_ALLOWANCE, LEARNER_ALLOWANCE = 80, 12
 """Iterations to 1e-8 beyond which the first solve calls for the full set-up. After a quick start that is what both
-would have cost. A direct learner gets this many for each dimension, half more than the plain set-up usually takes."""
+would have cost. An unchecked learner gets this many for each dimension, well above what the plain set-up takes."""
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,8 @@ def _hierarchy_for(
 ) -> Hierarchy:
     memory.require(operator)
     given = None if options.learner == "auto" else options.learner
-    name, learner = (given, Learner.pretrained(given)) if isinstance(given, str) else (given and "given", given)
+    name = "given" if isinstance(given, Learner) else given
+    learner = Learner.pretrained(given) if isinstance(given, str) else given
     if learner is not None:
         check_learner(learner, operator)
         if architecture.method == "unigrid" or options.start not in ("auto", "quick"):
@@ -188,7 +189,9 @@ def _for_fermions(
         )
     sizes, quick = (options.test_vectors, options.box), options.start == "quick"
     result = fermions.set_up(operator, architecture, options.precision, generator, *sizes, learner, quick)
-    if quick and operator.reduced().is_hermitian():
+    if learner is not None:
+        result.reserve = Reserve(LEARNER_ALLOWANCE * len(operator.field_shape[:-2]), {"learner": None, "start": "auto"})
+    elif quick:
         result.reserve = Reserve(QUICK_ALLOWANCE, {"start": "auto"})
     return result
 

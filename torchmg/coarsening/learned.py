@@ -97,7 +97,7 @@ def scale_free_noise(hierarchy: Hierarchy, batch: int, generator: torch.Generato
 
 
 def byte_noise(matrix: sparse.BlockMatrix, batch: int, generator: torch.Generator) -> Tensor:
-    """Of about unit energy on each site. Uniform bytes are noise enough, and take a tenth of the time of normal numbers."""
+    """Of about unit energy on each site. Uniform bytes are noise enough, and ten times as quick as normal numbers."""
     sizes = sparse.Splitting.of(matrix).inverses[:, :1, :1].real.sqrt()
     shape = (len(sizes), matrix.block_shape[0], batch, 1 + matrix.blocks.is_complex())
     words = torch.empty(-(-math.prod(shape) // 8), dtype=torch.int64, device="cpu")

@@ -19,14 +19,17 @@ def require(operator: NativeOperator, assembled: bool = True) -> None:
     if operator.fermion:
         shape, clover = operator.grid.shape, bool(getattr(operator, "csw", 0))  # type: ignore[union-attr]
         return require_for_fermions(operator.kind, shape, components, operator.device, clover)
-    count = (
-        operator.block_count
-        if isinstance(operator, CoupledOperator)
-        else operator.matrix(operator.dtype).pattern.entries
-    )
+    count = block_count(operator)
     if assembled and getattr(operator, "has_stand_ins", False):  # Its checks have taken a quarter of the whole.
         count = count * 3 // 4
     return require_for_blocks(count, components, operator.dtype.is_complex, operator.device)
+
+
+def block_count(operator: NativeOperator) -> int:
+    """Without assembling the matrix, if that can be helped."""
+    if isinstance(operator, CoupledOperator):
+        return operator.block_count
+    return operator.matrix(operator.dtype).pattern.entries
 
 
 def require_for_blocks(entries: int, components: int, is_complex: bool, device: torch.device) -> None:

@@ -26,7 +26,7 @@ FILTERED = 2
 class LearnedSearch(WilsonSearch):
     def __init__(self, weights: Polynomials, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.weights = weights
+        self.weights, self.smooths = weights, True
 
     def started(self, noise: Tensor) -> tuple[Tensor, Map]:
         vectors = orthonormal(filtered(self.weights, self.reduction, noise).add_(noise, alpha=1e-6))
@@ -34,7 +34,15 @@ class LearnedSearch(WilsonSearch):
 
     def choose_smoothers(self, hierarchy: Hierarchy) -> None:
         super().choose_smoothers(hierarchy)
-        hierarchy.smoothers = _with_learned_smoothers(hierarchy, self.weights).smoothers
+        if self.smooths:
+            hierarchy.smoothers = _with_learned_smoothers(hierarchy, self.weights).smoothers
+        else:
+            hierarchy.fallbacks.append("the learner's network was too slow, so it was improved without its smoothers")
+
+    def is_good(self, hierarchy: Hierarchy, vectors: Tensor) -> bool:
+        good = super().is_good(hierarchy, vectors)
+        self.smooths = self.smooths and good
+        return good
 
 
 @dataclass(frozen=True)

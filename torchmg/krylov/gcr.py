@@ -69,6 +69,8 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
                 return Pass(x, "breakdown", norms)
             if all(square <= bound for square, bound in zip(reached, bounds, strict=True)):
                 break
+            if system.gives_up is not None and system.gives_up(norms, targets.tolist()):
+                return Pass(sparse.combine(x, ones, update, out=x), "step_limit", norms)
             stalled = [
                 now > max(STALLED * then, bound) for now, then, bound in zip(reached, previous, bounds, strict=True)
             ]

@@ -12,7 +12,7 @@ from torchmg import sparse
 
 Map = Callable[[Tensor], Tensor]
 GivesUp = Callable[[list[list[float]], list[float]], bool]
-"""From the residuals' norms so far and their targets to whether CG or BiCGStab should stop."""
+"""From the residuals' norms so far and their targets to whether a Krylov method should stop."""
 Status = Literal["converged", "step_limit", "stagnation", "breakdown", "indefinite"]
 
 

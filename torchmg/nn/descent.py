@@ -54,7 +54,7 @@ class LayerInputs:
         jacobi = sparse.block_diagonal(sparse.Splitting.of(operator).inverses, quaternion)
         coarse = least_squares(interpolation, tests)
         missed, tiny = squares(sparse.residual(interpolation, coarse, tests)), torch.finfo(tests.dtype).tiny ** 0.5
-        reach = sparse.multiply(_ones(pattern, missed), squares(coarse)) + missed + tiny
+        reach = sparse.multiply(ones_on(pattern, missed), squares(coarse)) + missed + tiny
         relaxed, change = (sparse.multiply(jacobi, sparse.multiply(operator, x)) for x in (tests, near_null))
         features = [
             (reach / reach.mean()).log().clamp(-8, 8) / 3,
@@ -165,7 +165,7 @@ def _times(factors: Tensor, vectors: Tensor) -> Tensor:
     return vectors
 
 
-def _ones(pattern: Pattern, like: Tensor) -> BlockMatrix:
+def ones_on(pattern: Pattern, like: Tensor) -> BlockMatrix:
     return BlockMatrix(pattern, like.new_ones((pattern.entries, 1, 1)))
 
 

@@ -12,13 +12,15 @@ from torchmg import sparse
 from torchmg.inputs import reals
 from torchmg.module import Module
 from torchmg.nn.constraint import Constraint
-from torchmg.nn.descent import Dense, least_squares, places, squares
+from torchmg.nn.descent import Dense, least_squares, ones_on, places, squares
 from torchmg.sparse import BlockMatrix, Pattern
 from torchmg.sparse.derivatives import differentiable
 
 FEATURES = 10
 ENERGY_STEP, FITTING_STEP = 0.5, 0.2
 """What a new learner takes: half a Jacobi step, and a fifth of the way to the best fit."""
+LEAST_FREEDOM = 1e-4
+"""Where the constraint leaves less than this share of a direction, it is rounding noise and must not be followed."""
 
 
 class Direct(Module):
@@ -47,6 +49,7 @@ class Direct(Module):
             ratios = size / size.mean(), missed / size, squares(rough) / size, squares(change) / own, own / around
             logarithms = torch.cat(ratios, dim=1).nan_to_num_(1).clamp_(1e-5, 1e2).log_().div_(4).add_(0.5)
             features = torch.cat([logarithms, places(operator.pattern, pattern, min(layer, 2)).to(size)], dim=1)
+            floor = LEAST_FREEDOM * sparse.multiply(ones_on(pattern, size), squares(coarse)).square_()
             rows = sparse.uploaded(pattern, "rows", pattern.derived("rows", pattern.rows), size)
         # Bounded steps: an operator unlike any in training cannot make the interpolation blow up.
         outputs = self.output(F.silu(self.hidden(features[..., 0]))).tanh()
@@ -58,7 +61,8 @@ class Direct(Module):
             direction = weights.with_blocks(_towards(constraint, misfit, coarse))
             with torch.no_grad():
                 image = sparse.multiply(direction, coarse)
-                best = (reals(image) * reals(misfit)).flatten(1).sum(dim=1) / (squares(image).flatten() + tiny)
+                overlap = (reals(image) * reals(misfit)).flatten(1).sum(dim=1)
+                best = overlap / (squares(image) + floor * squares(misfit) + tiny).flatten()
             lengths = (best * (FITTING_STEP + fitting)).index_select(0, rows)
             weights = weights.with_blocks(weights.blocks + _scaled(direction.blocks, lengths))
         return weights, coarse

@@ -204,8 +204,8 @@ def _well_apart(vectors: Tensor) -> Tensor:
     unit = exact / sizes.clamp(min=1e-300)
     unit = unit / torch.linalg.vector_norm(unit, dim=1, keepdim=True).clamp(min=1e-300)
     basis, triangle = torch.linalg.qr(unit.T)
-    new = triangle.diagonal().abs()  # What each adds to those before it, against a rounding of about ε / 2.
-    if len(new) < len(vectors) or not (new > 2 * torch.finfo(vectors.dtype).eps + 1e-14).all():
+    new = triangle.diagonal().abs()  # What each adds to those before it, against their rounding and QR's.
+    if len(new) < len(vectors) or not (new > 2 * torch.finfo(vectors.dtype).eps + 1e-12).all():
         raise InputError("near_null must be linearly independent vectors, and one is a combination of the others")
     usual = new.min() > 0.1 and sizes.min() > 1e-3 and sizes.max() < 1e3
     return vectors if usual else basis.T * len(basis) ** 0.5

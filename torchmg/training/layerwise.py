@@ -1,4 +1,4 @@
-"""A gradient of the slow errors' energy that each layer of a V-cycle finds for itself, in one pass and without autograd.
+"""A gradient of the slow errors' energy that each layer of a V-cycle finds for itself, in one pass without autograd.
 
 Let c be a layer's coarse correction and r the residual that it leaves. If the coarser layers solved exactly, the
 gradient of (ξ, D O) with respect to the interpolation A would be -2 r c†. They nearly do, so that is taken on every

@@ -9,7 +9,7 @@ from torchmg.inputs import InputError
 
 Gradient = Literal["exact", "layers"]
 
-EXACT_STEPS, LAYERWISE_STEPS, FERMION_STEPS = 120, 30, 40
+EXACT_STEPS, LAYERWISE_STEPS, FERMION_STEPS = 120, 48, 40
 """The default lengths of a run."""
 LAYERWISE_UP_TO = 60
 """Layer by layer, the iterations level off by then. The exact gradient goes on to save about one more."""

@@ -22,9 +22,9 @@ from torchmg.training.step_sizes import step_sizes
 class OneOperator:
     BETAS = {"exact": (0.7, 0.9), "layers": (0.0, 0.5)}  # noqa: RUF012
     """Adam with a short memory: the slowest errors move as soon as they are mended."""
-    LAYERWISE_SIZE, LAYERWISE_RENEWAL = 1.5, 3
+    LAYERWISE_SIZE, LAYERWISE_RENEWAL = 1.5, 2
     """Without momentum, steps may be larger by this factor. A new error costs as much as such a step, so only every
-    third step takes one."""
+    second step takes one."""
 
     def __init__(self, network: nn.Module, operator: NativeOperator, options: Training, seed: int) -> None:
         self.network, self.operator, self.options, self.seed = network, operator, options, seed

@@ -12,7 +12,7 @@ class Options(NetworkOptions, OperatorOptions):
     """Set up and train a solver, and save it.
 
     Args:
-        steps: Training steps: by default what --solves repay, or else 30 to 120 by the network. 0 is the set-up alone.
+        steps: Training steps: by default what --solves repay, or else 40 to 120 by the network. 0 is the set-up alone.
         output: The safetensors file to write.
     """
 
