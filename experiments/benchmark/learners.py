@@ -72,13 +72,14 @@ def iterations(run: harness.Run) -> None:
         f"{SOLVES} solves",
         "solves to repay",
     ]
-    run.table("learners", header, sorted(rows, key=lambda row: row[0]))
+    run.table("learners", header, sorted(rows, key=lambda row: str(row[0])))
 
 
 def wilson(run: harness.Run) -> None:
     """The learned filter beside hand-set ones of several lengths."""
     links, config, rows = run.links(**run.config.qcd).to(run.config.device), run.config.wilson_learner, []
-    small = mg.wilson(links[:, :8, :8, :8, :8], **dict.fromkeys(config["options"], 0.1))
+    heavy: dict[str, Any] = dict.fromkeys(config["options"], 0.1)
+    small = mg.wilson(links[:, :8, :8, :8, :8], **heavy)
     mg.fit(small, steps=0).solve(mg.source(small))  # compiles the kernels
     ways = {f"hand-set, degree {degree}": (None, degree) for degree in config["degrees"]} | {
         "wilson-4d": ("wilson-4d", 0)

@@ -13,7 +13,7 @@ from experiments import harness
 def main(argv: Sequence[str] | None = None) -> None:
     run = harness.start("montecarlo.gaussian", argv)
     config, (figure, (axes,)) = run.config, harness.panels(1, 5.6, 4.2)
-    trained = mg.fit(run.laplacian(config.shape, delta_m2=min(config.gaps)), steps=config.steps)
+    trained = mg.fit(run.laplacian(config.shape, delta_m2=min(config.gaps)), steps=config.steps, gradient="exact")
     observe = partial(_amplitude, mg.lowest_modes(trained, 1).vectors[0])
     rows: list[list[Any]] = []
     for gap in config.gaps:

@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         results["local relaxation"].append((0.0, sweeps * ten / 10, 4.0 * operator.block_count))
         results[ORDERED].append(costs(free, start="blind", steps=0)[:3])
         results[SECOND].append(costs(operator, method="unigrid")[:3])
-        trials = [costs(operator, steps=steps, pool=4, learner=None) for steps in config.steps]
+        trials = [costs(operator, steps=steps, pool=4, learner=None, gradient="exact") for steps in config.steps]
         rhos = [mg.convergence(trial[3].network).rho for trial in trials]
         enough = next((index for index, rho in enumerate(rhos) if rho <= config.good_rho), None)
         results[FIRST].append(trials[config.steps.index(config.counted_steps)][:3])

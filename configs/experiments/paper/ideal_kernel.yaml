@@ -5,7 +5,7 @@ tails:
   - {shape: [36, 36], beta: 1}
   - {shape: [9, 9, 9, 9], beta: 2.3}
 criterion: {shape: [6, 6, 6, 6], beta: 2.3}
-fit: {}
+fit: {gradient: exact}
 sweeps: 10
 quick:
   lattices: [[6, 3, 3, 3]]
