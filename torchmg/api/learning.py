@@ -9,6 +9,7 @@ from torchmg import inputs, transforms
 from torchmg.inputs import InputError
 from torchmg.nn import Learner
 from torchmg.operators import Operator
+from torchmg.ranks import Ranks
 from torchmg.storage import files
 from torchmg.training.options import LEARNER_RATE, LEARNER_STEPS, RESIDENT, VISITS, Training
 
@@ -61,6 +62,6 @@ def learn(
         progress,
     )
     if start is None:
-        first = ensemble(0) if callable(ensemble) else ensemble[0]
+        first = data._first(Ranks.here().index)
         start = Learner(design="wilson" if getattr(first, "kind", None) == "wilson" else "refining", seed=seed)
     return train_learner(start, data, run, inputs.device(device))

@@ -138,6 +138,18 @@ class EnsembleDataModule(_Endless):
         self._ensemble = ensemble
         self._resident, self._visits = inputs.integer(resident, "resident", 1), inputs.integer(visits, "visits", 1)
         self._examples: dict[int, tuple[int, Example]] = {}
+        self._ahead: dict[int, Operator] = {}
+
+    def _first(self, rank: int) -> Operator:
+        """This rank's first member. It is kept for the first step, since making it may be slow or advance a chain."""
+        self._ahead = {rank: self._member(rank)}
+        return self._ahead[rank]
+
+    def _member(self, index: int) -> Operator:
+        ahead, self._ahead = self._ahead, {}
+        if index in ahead:
+            return ahead[index]
+        return self._ensemble(index) if callable(self._ensemble) else self._ensemble[index % len(self._ensemble)]
 
     def _batch(self, step: int, rank: int, ranks: int, generator: torch.Generator) -> tuple:
         index = (step // (self._resident * self._visits) * self._resident + step % self._resident) * ranks + rank
@@ -150,9 +162,8 @@ class EnsembleDataModule(_Endless):
 
     @constants()
     def _prepared(self, index: int) -> Example:
-        operator = self._ensemble(index) if callable(self._ensemble) else self._ensemble[index]
         operator, generator = (
-            detached(as_native(operator, f"member {index} of the ensemble").twin()),
+            detached(as_native(self._member(index), f"member {index} of the ensemble").twin()),
             self._generator(index, 0, 1),
         )
         if self.trainer is not None and operator.device != self.trainer.strategy.root_device:
