@@ -5,7 +5,8 @@ Tensors that are returned must lie on the device, unless they went through `.cpu
 
 import copy
 import pickle
-from functools import partial
+from copy import deepcopy
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -196,10 +197,15 @@ def lightning_of_ones_own(device):
     return D(noise(D)), module(noise(D)), again(noise(D)), tested["test_loss"]
 
 
+@cache
+def one_solver(kind):
+    """Rounding chooses the basis of a fermion's coarse sites, so gradients of weights compare only for one set-up."""
+    return mg.fit(OPERATORS[kind]("cpu").with_mass(0.3), steps=0)
+
+
 @scenario("su2", "wilson", interpreted=("su2",))
 def gradients_of_a_network(device, kind):
-    D = OPERATORS[kind]("cpu").with_mass(0.3)
-    network = mg.fit(D, steps=0).to(device).network
+    network = deepcopy(one_solver(kind)).to(device).network
     f = noise(network.operator, 4).requires_grad_()
     network(f.to(torch.complex64)).abs().square().sum().backward()
     return f.grad, torch.cat([weight.grad.flatten() for weight in network.parameters()])
