@@ -59,7 +59,8 @@ def _jobs(folder: Path, flat: int, cube: int, qcd: int) -> Iterator[Job]:
     laplacian = mg.covariant_laplacian(mg.hot(plane), mass2=0.1)
     yield f"set-up, {two} SU(2) Laplacian", partial(set_up, laplacian)
     yield "4 columns with it", partial(set_up(laplacian).solve, harness.noise(laplacian, 4), rtol=1e-2)
-    yield "the same set-up and a training step", partial(mg.fit, laplacian, steps=1)
+    yield "the same set-up and three training steps", partial(mg.fit, laplacian, steps=3)
+    yield "the same with the exact gradient", partial(mg.fit, laplacian, steps=3, gradient="exact")
     yield f"`conductance`, {two}", partial(mg.conductance, plane, mass2=1e-2)
     yield "its 4 lowest modes", partial(mg.lowest_modes, mg.conductance(plane, disorder=0.1, mass2=1e-6), 4)
     del laplacian

@@ -1,10 +1,12 @@
+import numpy as np
 import pytest
 import pytorch_lightning as pl
+import scipy.sparse
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchmg as mg
-from tests.helpers import dense, dense_map, distance, laplacian, noise, residuals, same_weights, solver
+from tests.helpers import dense, dense_map, distance, laplacian, noise, poisson, residuals, same_weights, solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
@@ -64,6 +66,18 @@ def test_fit_never_returns_a_worse_network(rate, tmp_path):
     fitted.save(tmp_path / "s")
     assert same_weights(fitted, solver()) and not solver(40).fallbacks
     assert "training was discarded" in str(fitted) and mg.load(tmp_path / "s").fallbacks == fitted.fallbacks
+
+
+@pytest.mark.parametrize("limit", [500, 20])
+def test_nor_does_it_where_a_solve_takes_many_iterations(limit, monkeypatch):
+    """The matrix is of sixth order. Under the lower limit its iterations cannot be counted, and ρ decides."""
+    monkeypatch.setattr("torchmg.training.run.PROBE_LIMIT", limit)
+    second = scipy.sparse.csr_array(poisson(32))
+    matrix = second @ second @ second
+    f, start = matrix @ np.random.default_rng(0).normal(size=32**2), mg.fit(matrix, steps=0)
+    with pytest.warns(mg.FallbackWarning, match="training was discarded" if limit == 500 else "raised ρ"):
+        fitted = mg.fit(matrix, steps=5, learning_rate=30.0, gradient="layers")
+    assert fitted.solve(f).iterations == start.solve(f).iterations > 60
 
 
 def test_an_interrupted_fit_resumes_as_the_same_run(tmp_path):

@@ -21,7 +21,7 @@ from torchmg.operators import as_native
 from torchmg.storage import files
 from torchmg.training.options import EXACT_STEPS, FERMION_STEPS, LAYERWISE_STEPS, Training
 
-TRAINING_FIELDS = 15
+TRAINING_FIELDS = {"exact": 15, "layers": 6}
 """What a training step holds for each error of the pool, in fields of double precision."""
 
 
@@ -110,17 +110,18 @@ def fit(
     callbacks = tuple(callbacks) if isinstance(callbacks, list | tuple) else () if callbacks is None else (callbacks,)
     if not all(hasattr(callback, "on_train_batch_end") and not isinstance(callback, type) for callback in callbacks):
         raise InputError("callbacks must be instances of Lightning's Callback; progress takes a plain function")
-    fields = TRAINING_FIELDS * training.pool_for(own.layout.sites) * (steps != 0 if solves is None else bool(steps))
-    own.require_memory(fields, "training")  # It is asked again when the set-up has taken its share.
+    pool = training.pool_for(own.layout.sites)
+    if steps != 0 if solves is None else steps:  # It is asked again when the set-up has taken its share.
+        own.require_memory(TRAINING_FIELDS["exact" if gradient == "exact" else "layers"] * pool, "training")
     trainable = training.loss == "slow" and gradient != "exact"
     planner = planning.Planner(detached(own), architecture, options, solves or planning.USUAL_SOLVES)
     network, steps = planning.planned(planner, generator, steps, told=solves is not None, trainable=trainable)
     if steps != 0 and any(weight.requires_grad for weight in network.parameters()):
         from torchmg.training.run import Run, gradient_for, train
 
-        own.require_memory(TRAINING_FIELDS * training.pool_for(own.layout.sites), "training")
         if gradient == "auto":
             training = replace(training, gradient=gradient_for(network, training, steps, checkpoint))
+        own.require_memory(TRAINING_FIELDS[training.gradient] * pool, "training")
         usual = LAYERWISE_STEPS if training.gradient == "layers" else FERMION_STEPS if own.fermion else EXACT_STEPS
         logs = None if log_dir is None else Path(log_dir)
         network = train(network, Run(steps or usual, training, int(seed), logs, checkpoint, progress, callbacks))

@@ -56,7 +56,9 @@ class Planner:
 
     @property
     def on_lattice(self) -> bool:
-        return not self.operator.fermion and by_geometry(first_candidate(self.operator), self.options)
+        if self.operator.fermion or self.operator.grid is None:  # A matrix is not assembled before memory is checked.
+            return False
+        return by_geometry(first_candidate(self.operator), self.options)
 
     def ways(self) -> list[Way]:
         """The full set-up comes first."""

@@ -7,7 +7,7 @@ import torch
 from torchmg import limits
 from torchmg.operators import CoupledOperator, NativeOperator
 
-PER_BLOCK, PER_REAL = 45, 53
+PER_BLOCK, PER_REAL = 45, 45
 """Bytes for each block of the operator, and for each real number in it."""
 PER_COMPONENT = {("wilson", 4): 1300, ("wilson", 2): 800, ("staggered", 4): 3200, ("staggered", 2): 1100}
 PER_CLOVER_COMPONENT = 90

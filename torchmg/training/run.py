@@ -32,7 +32,7 @@ from torchmg.training.module import MultigridModule
 from torchmg.training.options import LAYERWISE_UP_TO, MEASURE_EVERY, Gradient, Training
 
 CHECKPOINT_EVERY = 20
-PROBE_LIMIT = 60
+PROBE_LIMIT = 500
 ONE_EPOCH = 2**31 - 1
 
 
@@ -167,13 +167,14 @@ def train(start: Network, run: Run) -> Network:
 def _flaw(trained: Preconditioner, start: Preconditioner, gradient: Gradient) -> str | None:
     if not all(weight.isfinite().all() for weight in trained.network.parameters()):
         return "its weights are not finite"
-    # A fermion's bare iteration need not converge, and its ρ says little. That of a layer-wise V-cycle always does.
-    fermion = start.operator.fermion
-    by_rho = not fermion and gradient == "exact"
+    needed = start.probe(PROBE_LIMIT)
+    # A fermion's bare iteration need not converge, and its ρ says little. That of a layer-wise V-cycle always does,
+    # so there ρ is worth its time only if the iterations cannot be counted.
+    by_rho = not start.operator.fermion and (gradient == "exact" or needed > PROBE_LIMIT)
     if by_rho and not (after := convergence_of(trained).rho) <= (before := convergence_of(start).rho):
         return f"it raised ρ from {before:.5g} to {after:.5g}"
-    limit = PROBE_LIMIT * (1 + fermion)
-    return None if trained.probe(limit) <= start.probe(limit) else "it raised the number of iterations"
+    slower = needed <= PROBE_LIMIT and trained.probe(int(needed)) > needed
+    return "it raised the number of iterations" if slower else None
 
 
 class _AfterEachStep(pl.Callback):
