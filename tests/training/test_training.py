@@ -6,7 +6,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchmg as mg
-from tests.helpers import dense, dense_map, distance, laplacian, noise, poisson, residuals, same_weights, solver
+from tests.helpers import dense, dense_map, distance, laplacian, noise, residuals, same_weights, solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
@@ -72,7 +72,8 @@ def test_fit_never_returns_a_worse_network(rate, tmp_path):
 def test_nor_does_it_where_a_solve_takes_many_iterations(limit, monkeypatch):
     """The matrix is of sixth order. Under the lower limit its iterations cannot be counted, and ρ decides."""
     monkeypatch.setattr("torchmg.training.run.PROBE_LIMIT", limit)
-    second = scipy.sparse.csr_array(poisson(32))
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(32, 32))
+    second = scipy.sparse.kronsum(line, line)
     matrix = second @ second @ second
     f, start = matrix @ np.random.default_rng(0).normal(size=32**2), mg.fit(matrix, steps=0)
     with pytest.warns(mg.FallbackWarning, match="training was discarded" if limit == 500 else "raised ρ"):
