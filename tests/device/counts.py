@@ -78,7 +78,7 @@ def peak_memory(links, capacity, **options):
     Links, sources and solutions count too. The device has so many bytes a site, or with None plenty.
     """
     usage, sites, peaks = simulated.usage, links[0, ..., 0, 0].numel(), []
-    start = usage.peak = usage.now
+    start = usage.peak = usage.baseline()
 
     def note():
         peaks.append((usage.peak - start) / sites)

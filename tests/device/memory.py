@@ -1,5 +1,6 @@
 """Tensors of the simulated device. They are plain tensors on torch's spare device type, over memory of the host."""
 
+import gc
 import weakref
 
 import torch
@@ -27,6 +28,11 @@ class Usage:
 
     def release(self, size):
         self.now -= size
+
+    def baseline(self):
+        """The memory in use, without garbage, which could be freed during a measurement and hide as much."""
+        gc.collect()
+        return self.now
 
 
 usage = Usage()

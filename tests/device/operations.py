@@ -86,15 +86,13 @@ def run(operation, *arguments, **options):
     _check(operation, name, arguments, given)
 
     def hosted(value):
-        if isinstance(value, list | tuple):
-            return [hosted(part) for part in value]
         if not is_simulated(value):
             return CPU if isinstance(value, torch.device) else value
         host = to_host(value)
         pairs[id(host)] = host, value
         return host
 
-    inputs = hosted(arguments)
+    inputs = _mapped(hosted, list(arguments))
     if name in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
         inputs[-2:] = map(_as_tf32, inputs[-2:])
     # Python is handed a number where the caller gave one for a tensor. Another overload takes it as it is.
@@ -102,7 +100,7 @@ def run(operation, *arguments, **options):
     numbers = any(isinstance(value, Number) and str(slot.type) == "Tensor" for slot, value in slots)
     with _flags_resolved():
         result = (operation.overloadpacket if numbers else operation)(
-            *inputs, **{key: hosted(value) for key, value in options.items()}
+            *inputs, **{key: _mapped(hosted, value) for key, value in options.items()}
         )
     if name in ("empty", "empty_strided") and (result.is_floating_point() or result.is_complex()):
         result.fill_(torch.nan)  # Recycled memory holds anything.
@@ -113,13 +111,18 @@ def run(operation, *arguments, **options):
         _follow(tensor, host)
 
     def returned(value):
-        if isinstance(value, list | tuple):
-            return type(value)([returned(part) for part in value])
         if not isinstance(value, torch.Tensor):
             return value
         return pairs[id(value)][1] if id(value) in pairs else to_device(value)
 
-    return returned(result)
+    return _mapped(returned, result)
+
+
+def _mapped(function, value):
+    """A closure that called itself instead would form a cycle, and keep its tensors until a collection."""
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, part) for part in value])
+    return function(value)
 
 
 def _check(operation, name, arguments, given):

@@ -102,7 +102,7 @@ class Runtime:
 @contextmanager
 def counting():
     """What happens on the device within the block. "peak" is the most memory in use beyond that at its start."""
-    before, start, result = counts.copy(), usage.now, type(counts)()
+    before, start, result = counts.copy(), usage.baseline(), type(counts)()
     usage.peak = start
     yield result
     result.update(counts - before, peak=usage.peak - start)

@@ -41,9 +41,13 @@ def test_a_solve_gives_its_memory_back_without_a_collection():
     D = mg.wilson(mg.hot((4, 4), group="u1"), mass=0.5)
     solver, f = mg.fit(D, steps=0).to("sim"), noise(D).to("sim")
     solver.solve(f, rtol=1e-4)
-    before = simulated.usage.now
-    solver.solve(f, rtol=1e-4)
-    assert simulated.usage.now == before
+    before = simulated.usage.baseline()
+    gc.disable()
+    try:
+        solver.solve(f, rtol=1e-4)
+        assert simulated.usage.now == before
+    finally:
+        gc.enable()
 
 
 def test_a_galerkin_product_needs_no_list_of_its_terms():
@@ -54,11 +58,13 @@ def test_a_galerkin_product_needs_no_list_of_its_terms():
         mg.galerkin(D, up).diagonal()
         with simulated.counting() as counted:
             blocks = coarse.matrix(torch.complex64).blocks
-    assert counted["peak"] < 4 * blocks.nbytes
+        weights = up.matrix(torch.complex64)
+        half = D.matrix(torch.complex64).pattern.times(weights.pattern)
+    # It holds D A, the adjoint of A and the result. The terms of the two products would take 17 times the result.
+    assert counted["peak"] == half.entries * blocks[0].nbytes + weights.blocks.nbytes + blocks.nbytes
 
 
 def test_a_wilson_propagator_fits_in_30_kB_a_site():
-    gc.collect()
     links = mg.heatbath((8, 8, 8, 8), group="su3", beta=6.0, sweeps=4)
     assert max(counts.peak_memory(links, 30_000, mass=-0.6)) <= 30_000
 

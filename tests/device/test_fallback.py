@@ -104,7 +104,7 @@ def test_a_missing_triton(problem, monkeypatch):
 def test_a_lack_of_memory_is_not_blamed_on_a_kernel(monkeypatch):
     x = torch.ones(4, 1, 1, device="sim")
     monkeypatch.setattr(backend, "trusted", set())
-    monkeypatch.setattr(simulated.usage, "capacity", simulated.usage.now + 2048)
+    monkeypatch.setattr(simulated.usage, "capacity", simulated.usage.baseline() + 2048)
     with pytest.raises(torch.OutOfMemoryError):
         sparse.dot(x, x)
     assert sparse.fallbacks_on(x.device) == ()

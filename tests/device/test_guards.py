@@ -86,7 +86,7 @@ def test_a_job_that_cannot_fit_on_the_device_is_refused_before_it_starts(monkeyp
     small = mg.fit(mg.covariant_laplacian(mg.hot((32, 32)), mass2=1.0), steps=0).to("sim")
     many = noise(small.operator).to("sim").expand(4000, -1, -1, -1)
     mg.save_gauge(mg.cold((1024, 1024)), tmp_path / "large.npy")
-    monkeypatch.setattr(simulated.usage, "capacity", simulated.usage.now + 2**24)
+    monkeypatch.setattr(simulated.usage, "capacity", simulated.usage.baseline() + 2**24)
     jobs = [
         lambda: mg.fit(D, steps=0),
         lambda: mg.fit(D),
