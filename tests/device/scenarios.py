@@ -5,7 +5,6 @@ Tensors that are returned must lie on the device, unless they went through `.cpu
 
 import copy
 import pickle
-from copy import deepcopy
 from functools import cache, partial
 
 import numpy as np
@@ -205,7 +204,7 @@ def one_solver(kind):
 
 @scenario("su2", "wilson", interpreted=("su2",))
 def gradients_of_a_network(device, kind):
-    network = deepcopy(one_solver(kind)).to(device).network
+    network = copy.deepcopy(one_solver(kind)).to(device).network
     f = noise(network.operator, 4).requires_grad_()
     network(f.to(torch.complex64)).abs().square().sum().backward()
     return f.grad, torch.cat([weight.grad.flatten() for weight in network.parameters()])

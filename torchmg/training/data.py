@@ -142,18 +142,23 @@ class EnsembleDataModule(_Endless):
 
     def _first(self, rank: int) -> Operator:
         """This rank's first member. It is kept for the first step, since making it may be slow or advance a chain."""
-        self._ahead = {rank: self._member(rank)}
-        return self._ahead[rank]
+        index = self._index(0, rank, 1)
+        self._ahead = {index: self._member(index)}
+        return self._ahead[index]
+
+    def _index(self, step: int, rank: int, ranks: int) -> int:
+        """Of the member that a rank trains on in this step. A list starts again at its end."""
+        index = (step // (self._resident * self._visits) * self._resident + step % self._resident) * ranks + rank
+        return index if callable(self._ensemble) else index % len(self._ensemble)
 
     def _member(self, index: int) -> Operator:
         ahead, self._ahead = self._ahead, {}
         if index in ahead:
             return ahead[index]
-        return self._ensemble(index) if callable(self._ensemble) else self._ensemble[index % len(self._ensemble)]
+        return self._ensemble(index) if callable(self._ensemble) else self._ensemble[index]
 
     def _batch(self, step: int, rank: int, ranks: int, generator: torch.Generator) -> tuple:
-        index = (step // (self._resident * self._visits) * self._resident + step % self._resident) * ranks + rank
-        index, slot = index if callable(self._ensemble) else index % len(self._ensemble), step % self._resident
+        index, slot = self._index(step, rank, ranks), step % self._resident
         held = dict(self._examples.values())
         example = held.get(index) or self._prepared(index)
         self._examples[slot] = index, example
