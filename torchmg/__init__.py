@@ -7,9 +7,10 @@ from torchmg.analysis.convergence import convergence
 from torchmg.analysis.correlators import effective_mass, pion_correlator
 from torchmg.analysis.norms import smoothness, trace_norm
 from torchmg.analysis.two_grid import ideal_two_grid, two_grid
-from torchmg.api.fermions import staggered, wilson
+from torchmg.api.fermions import hisq, staggered, wilson
 from torchmg.api.fitting import fit
 from torchmg.api.learning import learn
+from torchmg.api.masses import solve_masses
 from torchmg.api.models import anderson, conductance, percolation, spin_glass
 from torchmg.api.modes import Modes, lowest_modes
 from torchmg.api.one_call import solve
@@ -23,6 +24,7 @@ from torchmg.inputs import FallbackWarning, IndefiniteError, InputError
 from torchmg.io.gauge import load_gauge, save_gauge
 from torchmg.lattice.gauge import cold, gauge_transform, hot, plaquette
 from torchmg.lattice.heatbath import heatbath
+from torchmg.lattice.smearing import smear
 from torchmg.nn import (
     Chebyshev,
     DampedJacobi,
@@ -81,6 +83,7 @@ __all__ = [
     "galerkin",
     "gauge_transform",
     "heatbath",
+    "hisq",
     "hot",
     "ideal_two_grid",
     "learn",
@@ -94,8 +97,10 @@ __all__ = [
     "plaquette",
     "sample",
     "save_gauge",
+    "smear",
     "smoothness",
     "solve",
+    "solve_masses",
     "source",
     "spin_glass",
     "staggered",

@@ -8,7 +8,7 @@ call alone.
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -26,6 +26,11 @@ class Kept:
     """A module's derived values, after a stamp of their sources. Twins share it, and copies start anew."""
 
     latest: tuple[Any, dict] = (None, {})
+
+    @cached_property
+    def mirrored(self) -> "Kept":
+        """For the twin with the opposite twisted mass, so that solves with D and D† do not evict each other."""
+        return Kept()
 
     def __reduce__(self) -> tuple:
         return Kept, ()

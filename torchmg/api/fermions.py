@@ -5,9 +5,10 @@ from typing import Any
 from torch import Tensor
 
 from torchmg import inputs, transforms
-from torchmg.api.operators import Boundary
 from torchmg.inputs import InputError
+from torchmg.lattice.boundary import Boundary
 from torchmg.operators import Staggered, Wilson
+from torchmg.operators.staggered import Phases
 
 
 @transforms.uncompiled
@@ -19,18 +20,21 @@ def wilson(
     csw: float = 0.0,
     boundary: Boundary = "antiperiodic",
     gammas: Any = None,
+    mu: float = 0.0,
 ) -> Wilson:
-    """(d + m) - H / 2 - (csw / 2) Σ_{μ>ν} γ_μ γ_ν F_μν, on fields `(*lattice, spin, N)` with d spins.
+    """(d + m) + i μ γ₅ - H / 2 - (csw / 2) Σ_{μ>ν} γ_μ γ_ν F_μν, on fields `(*lattice, spin, N)` with d spins.
 
     Args:
         links: `(d, *lattice, N, N)`, with d = 2 or 4.
         mass: m.
         kappa: κ = 1 / (2 (d + m)), instead of `mass`. The operator keeps the normalisation above.
         csw: The clover coefficient.
-        boundary: "antiperiodic" (in time), "periodic", "dirichlet", or one of them for each axis.
+        boundary: "antiperiodic" (in time), "periodic", "dirichlet", or for each axis one of them or a phase, as in
+            `[1, 1, 1j, -1]`: a field that goes round the axis is multiplied by it.
         gammas: `(d, d, d)`, Hermitian. By default the DeGrand-Rossi basis, or the first two Pauli matrices.
+        mu: The twisted mass μ. The other flavour of the doublet has -μ.
     """
-    return with_fermion_mass(Wilson(links, csw, boundary, gammas), mass, kappa)
+    return with_fermion_mass(Wilson(links, csw, boundary, gammas, mu), mass, kappa)
 
 
 def with_fermion_mass(operator: Any, mass: Any, kappa: Any) -> Any:
@@ -44,7 +48,7 @@ def with_fermion_mass(operator: Any, mass: Any, kappa: Any) -> Any:
 
 @transforms.uncompiled
 def staggered(
-    links: Any, *, mass: float | Tensor, long_links: Any = None, phases: bool = True, boundary: Boundary | None = None
+    links: Any, *, mass: float | Tensor, long_links: Any = None, phases: Phases = True, boundary: Boundary | None = None
 ) -> Staggered:
     """m + ½ Σ_μ η_μ (forward - backward), on fields `(*lattice, N)`.
 
@@ -52,9 +56,32 @@ def staggered(
         links: `(d, *lattice, N, N)`, with d = 2 or 4 and even extents. They need not be unitary.
         mass: m.
         long_links: Shaped like `links`: a second term of the same form, over three steps.
-        phases: False takes links with the phases η and the boundary's signs folded in.
+        phases: "txyz" counts time first in η, as MILC does. False takes links with η and the boundary's signs
+            folded in.
         boundary: As for `wilson`. By default "antiperiodic", or with `phases=False` nothing beyond what the links hold.
     """
-    inputs.choice(phases, (True, False), "phases")
     boundary = ("antiperiodic" if phases else "periodic") if boundary is None else boundary
-    return Staggered(links, long_links, bool(phases), boundary).with_rule("shift", mass, "mass")
+    return Staggered(links, long_links, phases, boundary).with_rule("shift", mass, "mass")
+
+
+@transforms.uncompiled
+def hisq(
+    links: Any,
+    *,
+    mass: float | Tensor,
+    naik_epsilon: float = 0.0,
+    boundary: Boundary = "antiperiodic",
+    phases: Phases = True,
+) -> Staggered:
+    """The staggered operator on the fat and long links of highly improved staggered quarks, as MILC builds them.
+
+    Args:
+        links: `(4, *lattice, N, N)`: the gauge field itself, with even extents and without staggered phases.
+        mass: m.
+        naik_epsilon: The correction ε for heavy quarks, which multiplies Naik's term by 1 + ε.
+        boundary: As for `wilson`.
+        phases: "txyz" counts time first in η, as MILC does.
+    """
+    inputs.choice(phases, (True, "txyz"), "phases, since HISQ smears links without them,")
+    operator = Staggered(links, None, phases, boundary, inputs.number(naik_epsilon, "naik_epsilon"))
+    return operator.with_rule("shift", mass, "mass")

@@ -34,7 +34,7 @@ def solution_of(pair: Preconditioner, request: Request, rhs: Tensor, start: Tens
     couplings = [tensor for tensor in tensors_in(operator) if transforms.tracked(tensor)]
     # Later solves need the operator as it is now, even if `functional_call` has put other tensors back by then.
     constant = pair.constant() if couplings or transforms.active() else pair
-    job = _Job(constant, request, rebuilt(operator, {}) if couplings else operator, couplings, found=[])
+    job = _Job(constant, request, rebuilt(operator, {}) if couplings else operator, couplings, [], request.adjoint)
     if transforms.active():  # Under vmap, the rule below turns its axis into a batch.
         x, residuals = _Inverse.apply(job, rhs.detach(), None if start is None else start.detach())
     else:
@@ -43,7 +43,8 @@ def solution_of(pair: Preconditioner, request: Request, rhs: Tensor, start: Tens
     hidden = operator.public is not operator and any(transforms.mode()[:2]) and _has_hidden_inputs(operator)
     if not (couplings or hidden or transforms.tracked(rhs)):
         return solution
-    residual = rhs - operator(x) if couplings or hidden else rhs.to(x.dtype)
+    times = operator.public.adjoint if request.adjoint else operator
+    residual = rhs - times(x) if couplings or hidden else rhs.to(x.dtype)
     # The residual gives the first derivatives. The couplings are for higher ones, unless those are refused.
     job = replace(job, request=request.for_derivatives(), found=None, of_zero=True, hidden=hidden)
     return replace(solution, x=x + _inverse(job, residual, [] if hidden else couplings))

@@ -13,6 +13,7 @@ from torchmg import inputs, transforms
 from torchmg.derived import constants
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file
+from torchmg.lattice.boundary import Boundary
 from torchmg.operators import (
     CoupledOperator,
     CovariantLaplacian,
@@ -24,11 +25,11 @@ from torchmg.operators import (
     given,
 )
 from torchmg.operators.custom import MatrixFree, on_host
+from torchmg.operators.dirac import as_fermion
 from torchmg.operators.mass import LANCZOS_LIMIT, lowest_level, settled_lowest
 from torchmg.operators.matrix import Entries
 from torchmg.storage import files
 
-Boundary = str | Sequence[str]
 Kind = TypeVar("Kind", bound=CoupledOperator)
 
 
@@ -47,7 +48,8 @@ def covariant_laplacian(
         mass2: m², which may be negative.
         delta_m2: δm², instead of `mass2`. ε₀, the lowest eigenvalue of -Δ, is found to δm² / 100 and kept as
             `.epsilon0`; for further masses on the same links, `mass2=δm² - D.epsilon0` saves that work.
-        boundary: "periodic", "antiperiodic" (in time), "dirichlet", or one of them for each axis.
+        boundary: "periodic", "antiperiodic" (in time), "dirichlet", or for each axis one of them or a phase, as in
+            `[1, 1j, -1]`: a field that goes round the axis is multiplied by it.
     """
     if mass2 is None and delta_m2 is None:
         raise InputError("give exactly one of mass2, for -Δ + m², and delta_m2, for -Δ - ε₀ + δm²")
@@ -75,7 +77,7 @@ def medium(
         bonds: `(d, *lattice)`, real: `bonds[mu][z]` couples z and z + mu.
         potential: Added to the diagonal: a number, or `(*lattice)`.
         fixed: A mask `(*lattice)` of sites with given values: 0, or those passed to the operator's `source`.
-        boundary: As for `covariant_laplacian`.
+        boundary: As for `covariant_laplacian`, but without complex phases.
         mass2: Added to the diagonal.
         delta_m2: Instead of `mass2`: shift the diagonal so that this is the lowest eigenvalue.
     """
@@ -128,7 +130,7 @@ def operator_for(value: Any, user: str, block_size: int = 1, near_null: Any = No
     as_native(value, user)
     if block_size != 1 or near_null is not None:
         raise InputError("block_size and near_null apply to a matrix, not to an operator")
-    return value
+    return as_fermion(value)
 
 
 def _matrix_free(function: Any, field_shape: Any, dtype: Any) -> Operator:

@@ -90,8 +90,8 @@ class Planner:
     def _learners_stem(self) -> str | None:
         """The name that the pretrained learners for such an operator share."""
         operator = self.operator
-        if getattr(operator, "csw", 0) and operator.fermion:  # Without a clover term, "wilson-4d" saves nothing.
-            return "wilson-4d" if operator.field_shape[-2:] == (4, 3) else None
+        if getattr(operator, "csw", 0) and operator.fermion:  # Untwisted clover is all that "wilson-4d" gains on.
+            return "wilson-4d" if operator.field_shape[-2:] == (4, 3) and not getattr(operator, "mu", 0) else None
         if not (operator.kind == "covariant_laplacian" and operator.dtype.is_complex and self.on_lattice):
             return None
         colours, quaternion = operator.field_shape[-1], operator.matrix(operator.exact_dtype).quaternion

@@ -88,6 +88,7 @@ class Solver(Module):
         krylov: Literal["auto", "cg", "gcr"] | None = "auto",
         callback: Callable[[Tensor], object] | None = None,
         throw: bool = True,
+        adjoint: bool = False,
     ) -> Solution:
         """Solve until ‖f - D x‖ ≤ max(rtol ‖f‖, atol), recomputed from x, holds for each right-hand side.
 
@@ -105,6 +106,7 @@ class Solver(Module):
             krylov: "cg" or "gcr" (both flexible), None to iterate the bare network, or "auto", the method that suits D.
             callback: Called with the present x after each iteration.
             throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the best solution instead.
+            adjoint: Solve D† x = f instead, with the same network.
         """
         pair, iteration = self._pair(), ITERATIONS.get(inputs.choice(krylov, ("auto", *ITERATIONS), "krylov"))
         inputs.callback(callback, "callback")
@@ -113,7 +115,8 @@ class Solver(Module):
         f, x0 = (given.T if is_column and getattr(given, "shape", None) == column else given for given in (f, x0))
         rhs, start = pair.operator.as_field(f, "f"), None if x0 is None else pair.operator.as_field(x0, "x0")
         observe = (lambda x: callback(x.T)) if callback and is_column else callback
-        request = solving.Request(iteration, Tolerance.checked(rtol, atol), max_iterations, observe)
+        adjoint = bool(inputs.choice(adjoint, (True, False), "adjoint"))
+        request = solving.Request(iteration, Tolerance.checked(rtol, atol), max_iterations, observe, adjoint=adjoint)
         solution = trials.solution_of(self, request, rhs, start)
         solution = replace(solution, x=solution.x.mT) if is_column else solution
         if throw and not solution.converged:

@@ -44,6 +44,8 @@ class Request:
     limit: int = 1000
     callback: Callable[[Tensor], object] | None = None
     gives_up: GivesUp | None = None
+    adjoint: bool = False
+    """Whether the user's system is that of D†."""
 
     def for_derivatives(self) -> "Request":
         return replace(self, tolerance=self.tolerance.for_derivatives(), callback=None, gives_up=None)
@@ -75,10 +77,7 @@ def with_network(request: Request, pair: Preconditioner, f: Any, x0: Any, adjoin
     if request.iteration is conjugate_gradients and pair.iteration is not conjugate_gradients:
         operator.check_hermitian()
     if adjoint and not by_stand_in:
-        if operator.gamma5(f) is None:
-            return with_network(request, pair.adjoint(), f, x0, False)
-        solution = with_network(request, pair, operator.gamma5(f), x0, False)
-        return replace(solution, x=operator.gamma5(solution.x))  # type: ignore[arg-type]
+        return _through_gamma5(request, pair, f, x0)
 
     def system(fast: bool, null_space: NullSpace | None, dtype: torch.dtype) -> System:
         return whole_system(
@@ -93,6 +92,17 @@ def with_network(request: Request, pair: Preconditioner, f: Any, x0: Any, adjoin
         attempts.append(Attempt(partial(system, False, null_space.weighted()), "stagnation", NOT_SHORTEST))
     method = Method(operator, request.iteration or pair.iteration, attempts, null_space, adjoint=adjoint)
     return solve(method, request, f, x0)
+
+
+def _through_gamma5(request: Request, pair: Preconditioner, f: Tensor, x0: Tensor | None) -> Solution:
+    """D† x = f is (γ₅ D† γ₅) γ₅ x = γ₅ f. Without such a symmetry, the network is transposed."""
+    gamma5: Any = pair.operator.gamma5
+    if (turned := gamma5(f)) is None:
+        return with_network(request, pair.adjoint(), f, x0, False)
+    callback = request.callback
+    request = replace(request, callback=callback and (lambda x: callback(gamma5(x))))
+    solution = with_network(request, pair.mirrored(), turned, None if x0 is None else gamma5(x0), False)
+    return replace(solution, x=gamma5(solution.x))
 
 
 def plain_krylov(
@@ -130,7 +140,7 @@ def solve(method: Method, request: Request, f: Any, x0: Any) -> Solution:
         count + WORKING_FIELDS[operator.fermion] * layout.batch_size(rhs), f"solving for {count} right-hand sides"
     )
     pieces = layout.batches(rhs)
-    sizes = [_sizes(piece) for piece in pieces]
+    sizes = [sizes_of(piece) for piece in pieces]
     for piece, size in zip(pieces, sizes, strict=True) if method.null_space else ():
         b = layout.pack(piece, exact, 1 / size)
         _check_consistent(method.null_space, b, tolerance.for_columns(dtype, b, size))
@@ -212,7 +222,7 @@ def _check_consistent(null_space: Any, rhs: Tensor, rtol: Tensor | float) -> Non
         )
 
 
-def _sizes(piece: Tensor) -> Tensor:
+def sizes_of(piece: Tensor) -> Tensor:
     """A power of two near each field's largest entry. Dividing by it is exact, and keeps squares within range."""
     values = inputs.reals(piece).flatten(1)
     largest = torch.maximum(values.amax(dim=1), -values.amin(dim=1)).double()

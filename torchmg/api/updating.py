@@ -16,6 +16,7 @@ from torchmg.inputs import IndefiniteError, InputError
 from torchmg.module import detached
 from torchmg.nn import Network, Preconditioner
 from torchmg.operators import CoupledOperator, as_native
+from torchmg.operators.dirac import as_fermion
 
 GOOD_ENOUGH = {"wilson": 30, "staggered": 60, "hermitian": 16}
 """Krylov steps that an untrained network would not beat."""
@@ -26,7 +27,7 @@ UNRELATED = 0.02
 
 @constants()
 def updated(network: Network, operator: Any) -> Network:
-    old, new = network.operator, as_native(operator, "update").stands_for().twin()
+    old, new = network.operator, as_native(as_fermion(operator), "update").stands_for().twin()
     new = new.ordered_like(old)  # A solver from a file may have its sites in another order.
     alike = _outline(new) == _outline(old)
     same_pattern = alike and isinstance(new, CoupledOperator) and new.has_pattern_of(old)  # type: ignore[arg-type]

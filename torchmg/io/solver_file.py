@@ -15,7 +15,7 @@ from torchmg.nn.hierarchy import Reserve
 from torchmg.storage import files
 from torchmg.storage.archive import Archive
 
-KIND, VERSION = "solver", 4
+KIND, VERSION = "solver", 5
 
 
 @constants()
@@ -42,7 +42,8 @@ def describe(network: Any) -> Archive:
 
 @constants()
 def restore(archive: Archive) -> Network:
-    with archive.opened(KIND, VERSION, [_from_version_1, _from_version_2, _from_version_3]) as (settings, tensors):
+    migrations = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]
+    with archive.opened(KIND, VERSION, migrations) as (settings, tensors):
         parts: dict[str, dict[str, Tensor]] = {"operator": {}, "network": {}, "learner": {}}
         for key, tensor in tensors.items():
             part, name = key.split(".", 1)
@@ -90,6 +91,12 @@ def _from_version_3(settings: dict[str, Any], tensors: dict[str, Tensor]) -> Non
     """Until version 3 every solver had a network, which was final."""
     settings["network"]["krylov_alone"] = False
     settings |= {"choice": None, "seed": 0, "reserve": None}
+
+
+def _from_version_4(settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Until version 4 there was no twisted mass, and a staggered operator had the links that it hops on."""
+    added: dict[str, dict] = {"wilson": {"mu": 0.0}, "staggered": {"naik_epsilon": None, "adjoint": False}}
+    settings["operator"] |= added.get(settings["kind"], {})
 
 
 def load(path: files.PathLike) -> Network:

@@ -1,4 +1,4 @@
-"""Extents, boundary conditions, and the order in which sites are stored."""
+"""Extents, and the order in which sites are stored."""
 
 import math
 import re
@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg.inputs import InputError, choice, integer
+from torchmg.inputs import InputError, integer
 
-BOUNDARY_SIGNS = {"periodic": 1, "antiperiodic": -1, "dirichlet": 0}
 MAX_DIMENSIONS = 4
 
 
@@ -28,16 +27,6 @@ def parse_shape(shape: Any) -> tuple[int, ...]:
     if not 1 <= len(extents) <= MAX_DIMENSIONS:
         raise InputError(f"a lattice has 1 to {MAX_DIMENSIONS} dimensions, not {len(extents)}")
     return extents
-
-
-def parse_boundary(boundary: str | Sequence[str], dimensions: int) -> tuple[str, ...]:
-    """One condition per axis. "antiperiodic" alone applies to time, the last axis."""
-    if isinstance(boundary, str):
-        choice(boundary, BOUNDARY_SIGNS, "boundary")
-        return ("periodic" if boundary == "antiperiodic" else boundary,) * (dimensions - 1) + (boundary,)
-    if not isinstance(boundary, Sequence) or len(boundary) != dimensions:
-        raise InputError(f"boundary must be one name, or one for each of the {dimensions} axes, not {boundary!r}")
-    return tuple(choice(name, BOUNDARY_SIGNS, "boundary") for name in boundary)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmg import inputs, sparse, transforms
 from torchmg.inputs import InputError
+from torchmg.lattice.colour import times
 
 
 def chiral_gammas(dimensions: int) -> NDArray:
@@ -48,10 +49,6 @@ def to_chiral(gammas: NDArray) -> NDArray:
 
 def field_strength(links: Tensor, mu: int, nu: int) -> Tensor:
     """F = (Q - Q†) / 8, where Q sums the four plaquettes at each site that turn +μ and then +ν."""
-
-    def times(*factors: Tensor) -> Tensor:
-        return reduce(sparse.blockwise, (factor.flatten(0, -3) for factor in factors)).view(links.shape[1:])
-
     a, b = links[mu], links[nu]
     right, top = b.roll(-1, mu), a.roll(-1, nu).mH
     lower, upper = times(a, right), times(top, b.mH)

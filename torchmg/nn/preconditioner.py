@@ -15,7 +15,7 @@ from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import GivesUp, Iteration, Map, System
-from torchmg.module import detached, is_plain, tensors_in, with_precision
+from torchmg.module import detached, is_plain, reachable, rebuilt, tensors_in, with_precision
 from torchmg.nn import fusion
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
@@ -63,6 +63,18 @@ class Preconditioner:
     def adjoint(self) -> "Preconditioner":
         """For D†, where no symmetry gives it from D."""
         return Preconditioner(_Transposed(self), as_native(self.operator.public.H, "solve"))
+
+    def mirrored(self) -> "Preconditioner":
+        """For γ₅ D† γ₅. The same weights serve either sign of a twisted mass, since γ₅D has the same modes at both."""
+        if self.operator.mirrored() is self.operator:
+            return self
+        both, swaps = nn.ModuleList([self.network, self.operator]), dict[int, Any]()
+        for part in reachable(both):
+            if isinstance(part, CoupledOperator):
+                swaps[id(part)] = part.mirrored()
+            elif isinstance(part, NativeOperator | Layer):
+                swaps[id(part._kept)] = part._kept.mirrored
+        return Preconditioner(*rebuilt(both, swaps))
 
     @cached_property
     def dtype(self) -> torch.dtype:

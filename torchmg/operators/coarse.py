@@ -130,6 +130,8 @@ class CoarseDirac(Galerkin):
         within = sums - with_backward(forward).view(len(sums), -1, *sums.shape[1:]).sum(dim=1)
         own = (pattern.diagonal - np.arange(len(sums)) % size)[:, None] + np.arange(size)
         own = sparse.uploaded(pattern, "own sites", own.ravel(), forward)
+        if parent.mu:  # The twisted mass is not γ₅-hermitian, and lies wholly within the boxes.
+            return BlockMatrix(pattern, with_backward(forward).index_put((own,), within.flatten(0, 1)))
         return BlockMatrix(pattern, with_backward(forward.index_put((own,), within.flatten(0, 1) / 2)))
 
     @derived

@@ -20,7 +20,10 @@ from torchmg.operators.definite import Asymmetry, Reformulation, reformulate
 from torchmg.operators.native import NativeOperator
 from torchmg.operators.null_space import NullSpace, find_null_space, lifted
 
-FIXED = ("mass", "mass2", "kappa", "epsilon0", "csw", "boundary", "gammas", "phases", "links", "block_size")
+FIXED = (
+    "mass", "mass2", "kappa", "epsilon0", "csw", "mu", "naik_epsilon", "boundary", "gammas", "phases", "links",
+    "block_size",
+)  # fmt: skip
 """Setting these is refused: solvers made from the operator, and what it has derived, would not learn of it."""
 NOT_COUPLINGS = ("precision", "followed_mass")
 

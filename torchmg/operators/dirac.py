@@ -1,27 +1,29 @@
 """What the fermion operators share."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.derived import entry_point
+from torchmg.derived import Kept, entry_point
 from torchmg.inputs import InputError
 from torchmg.krylov.problem import Map
+from torchmg.lattice.boundary import Boundary
+from torchmg.module import is_plain, rebuilt
+from torchmg.operators.base import Adjoint
 from torchmg.operators.even_odd import Reduction, Schur
 from torchmg.operators.native import colour_of_rows
 from torchmg.operators.stencil import GaugeOperator
 
 
 class Dirac(GaugeOperator):
-    """An operator with D† = γ₅ D γ₅, whose diagonal is shifted by the mass m."""
+    """An operator whose diagonal is shifted by the mass m, and for which γ₅ D† γ₅ is `mirrored`, usually D itself."""
 
     fermion = True
 
-    def __init__(self, links: Any, boundary: str | Sequence[str], reaches: tuple[int, ...] = (1,)) -> None:
+    def __init__(self, links: Any, boundary: Boundary, reaches: tuple[int, ...] = (1,)) -> None:
         super().__init__(links, boundary, reaches)
         self.neighbours = 2 * len(self.grid.shape) * len(reaches)
         colours = self._stencil.pattern.colours or ()
@@ -48,6 +50,20 @@ class Dirac(GaugeOperator):
     def gamma5(self, field: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def dagger(self) -> Self:
+        """D† as a fermion operator in its own right, which shares these links."""
+        raise NotImplementedError
+
+    def action_parameters(self) -> dict[str, Any]:
+        """Plain values that say which operator this is, for the files of its propagators."""
+        return {"mass": self.mass, "boundary": ",".join(self.boundary)}
+
+    def _changed(self, **settings: Any) -> Self:
+        """A twin that shares the links."""
+        twin = rebuilt(self, {id(self._kept): Kept()})
+        twin.__dict__.update(settings, _owned=False)
+        return twin
+
     @entry_point
     def adjoint(self, field: Any) -> Tensor:
         field = self.as_field(field, "field")
@@ -64,3 +80,9 @@ class Dirac(GaugeOperator):
 
     def _mass_repr(self) -> str:
         return f"m={self.mass:.6g}"
+
+
+def as_fermion(operator: Any) -> Any:
+    """`D.H` of a fermion as the fermion operator that it is, which can be coarsened. Anything else stays as it is."""
+    original = operator.original if isinstance(operator, Adjoint) and is_plain(operator) else None
+    return original.dagger() if isinstance(original, Dirac) and is_plain(original) else operator

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmg import sparse, transforms
 from torchmg.inputs import InputError, reals
+from torchmg.lattice import boundary
 from torchmg.module import restored
 from torchmg.operators.stencil import GaugeOperator, contrast_of
 
@@ -21,10 +22,11 @@ class CovariantLaplacian(GaugeOperator):
             raise InputError(f"links may have at most {sparse.MAX_BLOCK} colours, not {links.shape[-1]}")
 
     def assemble(self) -> sparse.BlockMatrix:
-        # A derivative with respect to the links has parts outside the quaternions.
+        # A derivative with respect to the links has parts outside the quaternions, and so has a complex phase.
         links, varied = self.links, transforms.tracked(self._buffers["link_parts"])
+        general = varied or boundary.is_complex(self.boundary)
         with transforms.outside():
-            quaternion = not varied and sparse.blocks.are_quaternions(transforms.values_of(links))
+            quaternion = not general and sparse.blocks.are_quaternions(transforms.values_of(links))
         links = links[..., :1] if quaternion else links
         on_site = 2 * len(links) * torch.eye(*links.shape[-2:], dtype=links.dtype, device=links.device)
         return self._matrix_of(on_site.expand_as(links[0]), -links, quaternion)

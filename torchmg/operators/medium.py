@@ -1,7 +1,6 @@
 """Scalar fields in a disordered medium."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -10,6 +9,8 @@ from torch import Tensor
 
 from torchmg import inputs, sparse
 from torchmg.inputs import InputError
+from torchmg.lattice import boundary as boundaries
+from torchmg.lattice.boundary import Boundary
 from torchmg.lattice.geometry import MAX_DIMENSIONS
 from torchmg.operators.stencil import LatticeOperator, contrast_of
 
@@ -27,10 +28,12 @@ class Medium(LatticeOperator):
     potential: Tensor
     fixed: Tensor
 
-    def __init__(self, bonds: Any, potential: Any, fixed: Any, boundary: str | Sequence[str]) -> None:
+    def __init__(self, bonds: Any, potential: Any, fixed: Any, boundary: Boundary) -> None:
         like = inputs.as_tensor(bonds, "bonds")
         if not 1 <= like.ndim - 1 <= MAX_DIMENSIONS or len(like) != like.ndim - 1 or not like.numel():
             raise InputError(f"bonds must have shape (d, *lattice) with d from 1 to 4, not {tuple(like.shape)}")
+        if boundaries.is_complex(boundaries.parse(boundary, len(like))):
+            raise InputError("a medium is real, so its boundary takes no complex phases; stencil takes them")
         super().__init__(like, (*like.shape[1:], 1), boundary)
         inputs.refuse_derivative(fixed, "fixed")
         for name, values in {"bonds": bonds, "potential": potential, "fixed": 0 if fixed is None else fixed}.items():
@@ -49,7 +52,7 @@ class Medium(LatticeOperator):
         """The right-hand side whose solution takes these values, a field, on the fixed sites. Add charges to it."""
         given = self.as_field(values, "values")[..., 0] * self.fixed
         result = (self._on_site() + self.shift()) * given
-        for mu, bond in enumerate(self._with_boundary(self._held("bonds"))):
+        for mu, bond in enumerate(boundaries.applied(self._held("bonds"), self.boundary)):
             axis = mu - len(self.bonds)
             result = result + ~self.fixed * (bond * given.roll(-1, axis) + (bond * given).roll(1, axis))
         return result[..., None]

@@ -139,8 +139,12 @@ class NativeOperator(Module, Operator):
             raise InputError(f"{type(self.public).__name__} is not Hermitian, and this method needs one that is")
 
     def gamma5(self, field: Tensor) -> Tensor | None:
-        """Γ times a field, if D† = Γ D Γ for a known Γ: γ₅ for fermions, and 1 for a Hermitian operator."""
+        """Γ times a field, if Γ D† Γ is `mirrored` for a known Γ: γ₅ for fermions, and 1 for a Hermitian operator."""
         return field if self.is_hermitian() else None
+
+    def mirrored(self) -> NativeOperator:
+        """Γ D† Γ, which is D itself, except that a twisted mass changes its sign."""
+        return self
 
     @entry_point
     def diagonal(self) -> Tensor:

@@ -1,7 +1,7 @@
 """A user's own lattice operator, given by a block for each offset."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, Self
 from weakref import WeakValueDictionary
@@ -12,7 +12,9 @@ from torch import Tensor
 
 from torchmg import inputs, limits
 from torchmg.inputs import InputError
+from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import geometry
+from torchmg.lattice.boundary import Boundary
 from torchmg.module import restored
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.layout import Layout
@@ -29,7 +31,7 @@ class StencilOperator(MatrixOperator):
     grid: geometry.Grid
     boundary: tuple[str, ...]
 
-    def __init__(self, blocks: Mapping, boundary: str | Sequence[str], shape: Any, near_null: Any) -> None:
+    def __init__(self, blocks: Mapping, boundary: Boundary, shape: Any, near_null: Any) -> None:
         if not isinstance(blocks, Mapping) or not blocks:
             raise InputError("a stencil is a dictionary from offsets, such as (0, 1), to blocks")
         offsets = tuple(map(_offset, blocks))
@@ -37,11 +39,12 @@ class StencilOperator(MatrixOperator):
         full = _common_shape(offsets, tensors, shape)
         typed = [tensor for tensor, given in zip(tensors, blocks.values(), strict=True) if hasattr(given, "dtype")]
         like = max(typed or tensors, key=lambda tensor: tensor.dtype.to_real().itemsize)
-        dtype = like.dtype.to_complex() if any(tensor.is_complex() for tensor in tensors) else like.dtype
+        lattice, conditions = full[:-2], boundaries.parse(boundary, len(full) - 2)
+        is_complex = any(tensor.is_complex() for tensor in tensors) or boundaries.is_complex(conditions)
+        dtype = like.dtype.to_complex() if is_complex else like.dtype
         device = next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), like.device)
         CoupledOperator.__init__(self, like.new_empty(0, dtype=dtype, device=device))
-        lattice = full[:-2]
-        self.__dict__.update(boundary=geometry.parse_boundary(boundary, len(lattice)), offsets=offsets)
+        self.__dict__.update(boundary=conditions, offsets=offsets)
         self.grid = geometry.Grid(lattice, tuple(name != "dirichlet" for name in self.boundary))
         self.geometric = max(abs(step) for offset in offsets for step in offset) <= 1
         self._entries = _alive.get(key := (full, offsets, self.grid.wraps)) or _alive.setdefault(
@@ -56,13 +59,14 @@ class StencilOperator(MatrixOperator):
     offsets: tuple[tuple[int, ...], ...]
 
     def _targets(self, offset: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """The site z + offset for each z, and the sign that the boundary gives that coupling."""
+        """The site z + offset for each z, and the phase that the boundary gives that coupling."""
         shape = np.array(self.grid.shape)[:, None]
         turns, places = np.divmod(
             np.indices(self.grid.shape).reshape(len(shape), -1) + np.array(offset)[:, None], shape
         )
-        signs = np.array([geometry.BOUNDARY_SIGNS[name] for name in self.boundary])[:, None] ** np.abs(turns)
-        return np.ravel_multi_index(tuple(places), self.grid.shape), signs.prod(axis=0).astype(np.int8)
+        phases = np.prod([*map(boundaries.factors, self.boundary, turns)], axis=0)
+        phases = phases if boundaries.is_complex(self.boundary) else phases.astype(np.int8)
+        return np.ravel_multi_index(tuple(places), self.grid.shape), phases
 
     def _new_entries(self, size: int) -> Entries:
         sites = np.arange(self.grid.sites)
@@ -80,7 +84,8 @@ class StencilOperator(MatrixOperator):
         signs = self._entries.pattern.derived(
             self.boundary, lambda: np.stack([self._targets(o)[1] for o in self.offsets])
         )
-        return (blocks * torch.as_tensor(signs, device=self.device).view(*blocks.shape[:-2], 1, 1)).flatten()
+        phases = torch.as_tensor(signs, device=self.device).view(*blocks.shape[:-2], 1, 1)
+        return (blocks * (phases.to(blocks.dtype) if phases.is_complex() else phases)).flatten()
 
     def contrast(self) -> float:
         axes = [tuple(row) for row in np.eye(len(self.grid.shape), dtype=int).tolist()]

@@ -2,59 +2,96 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchmg import inputs, sparse
-from torchmg.derived import derived
+from torchmg.derived import Kept, derived
 from torchmg.inputs import InputError
-from torchmg.lattice import gauge
+from torchmg.lattice import boundary as boundaries
+from torchmg.lattice import gauge, hisq
+from torchmg.lattice.boundary import Boundary
 from torchmg.module import restored
 from torchmg.operators.dirac import Dirac
 from torchmg.operators.even_odd import ODD, Reduction, Schur, by_parity, hop_by
 from torchmg.sparse.blocks import adjoint
 
+Phases = bool | Literal["txyz"]
+
 LIGHTEST = 1e-7
 """S has the condition number 1 / m², which double precision resolves down to this mass."""
+
+
+def check_hisq(dimensions: int) -> None:
+    if dimensions != 4:
+        raise InputError(f"HISQ is defined in 4 dimensions, not in {dimensions}; staggered fermions work in 2")
 
 
 class Staggered(Dirac):
     """m + ½ Σ_μ η_μ(z) [U_μ(z) ψ(z + μ) - U_μ(z - μ)† ψ(z - μ)], and the same with long links over three steps.
 
-    η_μ(z) is -1 to the sum of the coordinates before μ.
+    η_μ(z) is -1 to the sum of the coordinates before μ, in the order x, y, z, t, or with time first as MILC has it.
     """
 
     kind = "staggered"
 
-    phases: bool
+    phases: Phases
+    naik_epsilon: float | None
+    """None, unless the links are thin ones, from which HISQ's fat and long links are derived."""
+    sign = 1
+    """Of the hops, which is -1 in the adjoint."""
 
-    def __init__(self, links: Any, long_links: Any, phases: bool, boundary: str | Sequence[str]) -> None:
-        self.__dict__["_names"] = {1: "link_parts"} | ({} if long_links is None else {3: "long_link_parts"})
-        super().__init__(links, boundary, tuple(self._names))
-        self.__dict__["phases"] = phases
+    def __init__(
+        self, links: Any, long_links: Any, phases: Phases, boundary: Boundary, naik_epsilon: float | None = None
+    ) -> None:
+        phases = inputs.choice(phases, (True, False, "txyz"), "phases")
+        self.__dict__.update(phases=phases if phases == "txyz" else bool(phases), naik_epsilon=naik_epsilon)
+        super().__init__(links, boundary, (1,) if long_links is None and naik_epsilon is None else (1, 3))
+        self._kept_for_all_masses = Kept()
         if long_links is not None:
             checked = gauge.as_links(long_links)
             if checked.shape != self.links.shape or (isinstance(long_links, Tensor) and checked.device != self.device):
                 raise InputError(f"long_links must have the shape and device of links, not {tuple(checked.shape)}")
             self._hold("long_link_parts", long_links, partial(inputs.as_tensor, name="long_links"))
 
-    _names: dict[int, str]
+    @property
+    def has_long_links(self) -> bool:
+        return self.neighbours > 2 * len(self.grid.shape)
 
     def _check_links(self, links: Tensor) -> None:
+        if self.naik_epsilon is not None:
+            check_hisq(len(links))
         if any(extent % 2 for extent in links.shape[1:-2]):
             raise InputError(f"staggered fermions need even extents, and {tuple(links.shape[1:-2])} has an odd one")
         super()._check_links(links)
 
     def assemble(self) -> sparse.BlockMatrix:
         couplings = [torch.zeros_like(self.links[0])]
-        for reach, name in self._names.items():
-            hops = [link / 2 * self._signs(mu * self.phases)[..., None] for mu, link in enumerate(self._held(name))]
-            forward = self._with_boundary(hops, reach)
+        for reach, links in zip((1, 3), self._hopping_links(), strict=False):
+            hops = [link * (self.sign / 2) * self._eta(mu)[..., None] for mu, link in enumerate(links)]
+            forward = boundaries.applied(hops, self.boundary, reach)
             couplings += [*forward, *(-adjoint(hop.roll(reach, mu), False) for mu, hop in enumerate(forward))]
         return sparse.BlockMatrix(self._stencil.pattern, self._stencil.blocks(couplings))
+
+    def _hopping_links(self) -> list[Tensor]:
+        """Those of one step, and any of three."""
+        if self.naik_epsilon is None:
+            return [self._held(name) for name in ("link_parts", "long_link_parts") if name in self._buffers]
+        massless = self.with_mass(0.0)
+        massless._kept = self._kept_for_all_masses
+        return massless._hisq_links()
+
+    @derived
+    def _hisq_links(self) -> list[Tensor]:
+        gauge.require_memory(self.grid.shape, self.field_shape[-1], hisq.COPIES, self.device)
+        both = hisq.fat_and_long(self.links.to(self.exact_dtype), self.naik_epsilon or 0)
+        return [links.to(self.dtype) for links in both]
+
+    def dagger(self) -> Self:
+        return self._changed(sign=-self.sign)
 
     def reduced(self) -> Schur:
         return StaggeredSchur(self)
@@ -71,7 +108,7 @@ class Staggered(Dirac):
         return sparse.BlockMatrix(pattern, sparse.product(back, onto_odd, pattern).blocks, hermitian=True).shifted(1.0)
 
     def gamma5(self, field: Tensor) -> Tensor:
-        return field * self._signs(len(self.grid.shape))
+        return field * self._signs(range(len(self.grid.shape)))
 
     @derived
     def hops(self, dtype: torch.dtype) -> dict[int, sparse.BlockMatrix]:
@@ -92,20 +129,41 @@ class Staggered(Dirac):
         return Reduction(self.evens, True, hop, times, divide)
 
     def _structure(self) -> dict[str, Any]:
-        return {**super()._structure(), "phases": self.phases}
+        return {**super()._structure(), "phases": self.phases, **self._unusual()}
+
+    def _unusual(self) -> dict[str, Any]:
+        """The settings that a plain staggered operator does not have."""
+        settings = {"naik_epsilon": self.naik_epsilon, "adjoint": self.sign < 0 or None}
+        return {name: value for name, value in settings.items() if value is not None}
+
+    def action_parameters(self) -> dict[str, Any]:
+        order = self.phases if isinstance(self.phases, str) else "xyzt" if self.phases else "in the links"
+        name = "hisq" if self.naik_epsilon is not None else "staggered" + " with long links" * self.has_long_links
+        return {"action": name, **super().action_parameters(), "phases": order, **self._unusual()}
+
+    def _mass_repr(self) -> str:
+        improved = "" if self.naik_epsilon is None else f", HISQ, ε={self.naik_epsilon:g}"
+        return super()._mass_repr() + improved + ", adjoint" * (self.sign < 0)
 
     def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         tensors = dict(zip(("links", "long_links"), self._couplings().values(), strict=False))
-        return {"boundary": list(self.boundary), "phases": self.phases}, tensors
+        settings = {"phases": self.phases, "naik_epsilon": self.naik_epsilon, "adjoint": self.sign < 0}
+        return {"boundary": list(self.boundary), **settings}, tensors
 
     @classmethod
     def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         long_links = restored(tensors["long_links"]) if "long_links" in tensors else None
-        return cls(restored(tensors["links"]), long_links, bool(settings["phases"]), settings["boundary"])
+        epsilon = None if settings["naik_epsilon"] is None else inputs.number(settings["naik_epsilon"], "naik_epsilon")
+        operator = cls(restored(tensors["links"]), long_links, settings["phases"], settings["boundary"], epsilon)
+        return operator.dagger() if settings["adjoint"] else operator
 
-    def _signs(self, axes: int) -> Tensor:
-        """-1 to the sum of the first coordinates, `(*lattice, 1)`."""
-        odd = np.indices(self.grid.shape)[:axes].sum(axis=0) % 2
+    def _eta(self, mu: int) -> Tensor:
+        order = np.roll(np.arange(len(self.grid.shape)), self.phases == "txyz").tolist()
+        return self._signs(order[: order.index(mu)] if self.phases else ())
+
+    def _signs(self, axes: Sequence[int]) -> Tensor:
+        """-1 to the sum of these coordinates, `(*lattice, 1)`."""
+        odd = np.indices(self.grid.shape)[list(axes)].sum(axis=0) % 2
         return torch.as_tensor(1 - 2 * odd[..., None], dtype=torch.int8, device=self.device)
 
 

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torchmg import inputs, limits, transforms
+from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import gauge, geometry
+from torchmg.lattice.boundary import Boundary
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.layout import Layout
 from torchmg.sparse import BlockMatrix, Pattern, structure, uploaded
@@ -57,19 +59,25 @@ class Stencil:
 _alive: WeakValueDictionary[tuple, Stencil] = WeakValueDictionary()
 
 
+def stencil_for(shape: tuple[int, ...], reaches: tuple[int, ...]) -> Stencil:
+    return _alive.get((shape, reaches)) or _alive.setdefault((shape, reaches), Stencil(shape, reaches))
+
+
 class LatticeOperator(CoupledOperator):
     grid: geometry.Grid
     boundary: tuple[str, ...]
     geometric = True
 
     def __init__(
-        self, like: Tensor, field_shape: tuple[int, ...], boundary: str | Sequence[str], reaches: tuple[int, ...] = (1,)
+        self, like: Tensor, field_shape: tuple[int, ...], boundary: Boundary, reaches: tuple[int, ...] = (1,)
     ) -> None:
-        super().__init__(like)
         shape = field_shape[:-1]
-        self.__dict__["boundary"] = geometry.parse_boundary(boundary, len(shape))
+        conditions = boundaries.parse(boundary, len(shape))
+        dtype = like.dtype.to_complex() if boundaries.is_complex(conditions) else like.dtype
+        super().__init__(like.new_empty(0, dtype=dtype))
+        self.__dict__["boundary"] = conditions
         self.grid = geometry.Grid(shape, tuple(name != "dirichlet" for name in self.boundary))
-        self._stencil = _alive.get((shape, reaches)) or _alive.setdefault((shape, reaches), Stencil(shape, reaches))
+        self._stencil = stencil_for(shape, reaches)
         self.layout = Layout(field_shape, field_shape[-1], self._stencil.order)
 
     @property
@@ -88,22 +96,11 @@ class LatticeOperator(CoupledOperator):
 
     def _matrix_of(self, on_site: Tensor, hops: Tensor, quaternion: bool) -> BlockMatrix:
         """The Hermitian matrix with these blocks on the diagonal and from z + mu to z."""
-        forward = self._with_boundary(hops)
+        forward = boundaries.applied(hops, self.boundary)
         backward = [adjoint(hop.roll(1, mu), quaternion) for mu, hop in enumerate(forward)]
         return BlockMatrix(
             self._stencil.pattern, self._stencil.blocks([on_site, *forward, *backward]), quaternion, True
         )
-
-    def _with_boundary(self, hops: Tensor | list[Tensor], reach: int = 1) -> list[Tensor]:
-        """The couplings of each direction, those that leave the box times the boundary's sign."""
-        result = []
-        for axis, (hop, name) in enumerate(zip(hops, self.boundary, strict=True)):
-            if name != "periodic":
-                extent = hop.shape[axis]
-                signs = geometry.BOUNDARY_SIGNS[name] ** ((np.arange(extent) + reach) // extent)
-                hop = hop * torch.as_tensor(signs, device=hop.device).view(-1, *[1] * (hop.ndim - axis - 1))
-            result.append(hop)
-        return result
 
 
 def contrast_of(strengths: Sequence[Tensor]) -> float:
@@ -116,7 +113,7 @@ def contrast_of(strengths: Sequence[Tensor]) -> float:
 class GaugeOperator(LatticeOperator):
     """An operator in a gauge background."""
 
-    def __init__(self, links: Any, boundary: str | Sequence[str], reaches: tuple[int, ...] = (1,)) -> None:
+    def __init__(self, links: Any, boundary: Boundary, reaches: tuple[int, ...] = (1,)) -> None:
         checked = gauge.as_links(links)
         self._check_links(checked)
         like = checked.new_empty(0, dtype=checked.dtype.to_complex()) if self.fermion else checked

@@ -1,9 +1,9 @@
-"""Wilson fermions, with the clover term."""
+"""Wilson fermions, with the clover term and the twisted mass."""
 
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from functools import partial
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, Self
@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import inputs, sparse, transforms
-from torchmg.derived import derived
+from torchmg.derived import derived, entry_point
 from torchmg.inputs import InputError
+from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import spin
+from torchmg.lattice.boundary import Boundary
 from torchmg.module import restored
 from torchmg.operators.dirac import Dirac
 from torchmg.operators.even_odd import EVEN, ODD, Reduction, Similar
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
 
 
 class Wilson(Dirac):
-    """(d + m) - H / 2 - (csw / 2) Σ_{μ>ν} γ_μ γ_ν F_μν on fields `(*lattice, spin, N)`.
+    """(d + m) + i μ γ₅ - H / 2 - (csw / 2) Σ_{μ>ν} γ_μ γ_ν F_μν on fields `(*lattice, spin, N)`.
 
     Vectors are in the basis and order of `sparse.Hopping`, whatever the user's gammas are. Each chirality of a site is
     a "half": a row of the block matrices here.
@@ -40,19 +42,51 @@ class Wilson(Dirac):
 
     has_entries = False
     csw: float
+    mu: float
     gammas: NDArray
 
-    def __init__(self, links: Any, csw: float, boundary: str | Sequence[str], gammas: Any) -> None:
+    def __init__(self, links: Any, csw: float, boundary: Boundary, gammas: Any, mu: float = 0.0) -> None:
         super().__init__(links, boundary)
-        dimensions, colours = len(self.grid.shape), self.field_shape[-1]
-        checked = spin.chiral_gammas(dimensions) if gammas is None else spin.checked_gammas(gammas, dimensions)
-        self.__dict__.update(csw=inputs.number(csw, "csw"), gammas=checked, _own_gammas=gammas is not None)
-        self._rotation = np.eye(dimensions) if gammas is None else spin.to_chiral(checked)
-        rows = np.kron(self._rotation, np.eye(colours)).reshape(2, dimensions // 2, colours, -1)
-        self._basis = rows.swapaxes(1, 2).reshape(dimensions * colours, -1)
-        self.layout = Layout(
-            (*self.grid.shape, dimensions, colours), len(self._basis), self._stencil.order, self._basis
-        )
+        checked = None if gammas is None else spin.checked_gammas(gammas, len(self.grid.shape))
+        self.__dict__.update(csw=inputs.number(csw, "csw"), mu=inputs.number(mu, "mu"), **self._in_basis(checked))
+
+    _own_gammas: bool
+    _rotation: NDArray
+    _basis: NDArray
+
+    def _in_basis(self, gammas: NDArray | None) -> dict[str, Any]:
+        """The attributes that follow from the gamma matrices, which by default are the chiral ones."""
+        spins, colours = len(self.grid.shape), self.field_shape[-1]
+        rotation = np.eye(spins) if gammas is None else spin.to_chiral(gammas)
+        rows = np.kron(rotation, np.eye(colours)).reshape(2, spins // 2, colours, -1)
+        basis = rows.swapaxes(1, 2).reshape(spins * colours, -1)
+        return {
+            "gammas": spin.chiral_gammas(spins) if gammas is None else gammas,
+            "layout": Layout((*self.grid.shape, spins, colours), len(basis), self._stencil.order, basis),
+            "_own_gammas": gammas is not None,
+            "_rotation": rotation,
+            "_basis": basis,
+        }
+
+    def with_twist(self, mu: Any) -> Self:
+        """A twin with another twisted mass."""
+        return self._changed(mu=inputs.number(mu, "mu"))
+
+    def mirrored(self) -> Self:
+        return self._changed(mu=-self.mu, _kept=self._kept.mirrored) if self.mu else self
+
+    def _settings(self) -> Hashable:
+        return super()._settings(), self.mu
+
+    def dagger(self) -> Self:
+        """The adjoint of the hops has the opposite gamma matrices, which leave γ₅ and the clover term as they are."""
+        return self._changed(mu=-self.mu + 0, **self._in_basis(-self.gammas))
+
+    @entry_point
+    def adjoint(self, field: Any) -> Tensor:
+        """γ₅ D γ₅ has +i μ γ₅ where D† has -i μ γ₅."""
+        image = super().adjoint(field)
+        return image - 2j * self.mu * self.gamma5(self.as_field(field, "field").to(image.dtype)) if self.mu else image
 
     def _action(self, dtype: torch.dtype) -> Action:
         hopping, scalar = self._hopping(dtype), self._scalar_site_term()
@@ -73,6 +107,9 @@ class Wilson(Dirac):
 
     def gamma5(self, field: Tensor) -> Tensor:
         signs = np.repeat([1, -1], len(self.gammas) // 2)
+        field = field.to(field.dtype.to_complex())
+        if not self._own_gammas:
+            return field * torch.as_tensor(signs[:, None], dtype=field.dtype.to_real(), device=field.device)
         return torch.as_tensor(self._rotation.conj().T * signs @ self._rotation).to(field) @ field
 
     def forward_hops(self, dtype: torch.dtype, mu: int, sites: NDArray | None = None) -> BlockMatrix:
@@ -98,36 +135,45 @@ class Wilson(Dirac):
         import scipy.sparse
 
         with torch.no_grad():
-            within = sparse.block_diagonal(self._site_blocks(self.dtype) / 2, False).to_scipy()
-            forward = sum((self.forward_hops(self.dtype, mu).to_scipy() for mu in range(len(self.grid.shape))), within)
+            within = sparse.block_diagonal(self._site_blocks(self.dtype), False).to_scipy()
+            forward: Any = sum(self.forward_hops(self.dtype, mu).to_scipy() for mu in range(len(self.grid.shape)))
         sites, dtype = self.grid.sites, forward.dtype
         signs = scipy.sparse.diags_array(np.tile(np.repeat([1, -1], len(self._basis) // 2), sites).astype(dtype))
         change = scipy.sparse.kron(
             self._stencil.order.to_scipy(), scipy.sparse.csr_array(self._basis.astype(dtype)), "csr"
         )
-        result = (change.conj().T @ (forward + signs @ forward.conj().T @ signs) @ change).tocsr()
+        result = (change.conj().T @ (within + forward + signs @ forward.conj().T @ signs) @ change).tocsr()
         result.eliminate_zeros()
         result.sort_indices()
         return result
 
     def _structure(self) -> dict[str, Any]:
-        return {**super()._structure(), "csw": self.csw, "gammas": zlib.crc32(self.gammas.astype(complex).tobytes())}
+        gammas, twist = zlib.crc32(self.gammas.astype(complex).tobytes()), {"mu": self.mu} if self.mu else {}
+        return {**super()._structure(), "csw": self.csw, "gammas": gammas, **twist}
+
+    def action_parameters(self) -> dict[str, Any]:
+        name = "twisted " * bool(self.mu) + ("clover" if self.csw else "wilson")
+        kappa = {"kappa": 0.5 / diagonal} if (diagonal := len(self.grid.shape) + self.mass) else {}
+        return {"action": name, **super().action_parameters(), **kappa, "csw": self.csw, "mu": self.mu}
 
     def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         tensors = {"gammas": torch.view_as_real(torch.from_numpy(self.gammas))} if self._own_gammas else {}
-        return {"boundary": list(self.boundary), "csw": self.csw}, {"links": self._couplings()["link_parts"], **tensors}
+        settings = {"boundary": list(self.boundary), "csw": self.csw, "mu": self.mu}
+        return settings, {"links": self._couplings()["link_parts"], **tensors}
 
     @classmethod
     def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         gammas = restored(tensors["gammas"]) if "gammas" in tensors else None
-        return cls(restored(tensors["links"]), settings["csw"], settings["boundary"], gammas)
+        return cls(restored(tensors["links"]), settings["csw"], settings["boundary"], gammas, settings["mu"])
 
     def _mass_repr(self) -> str:
-        return super()._mass_repr() + f", csw={self.csw:g}" * bool(self.csw)
+        return super()._mass_repr() + f", csw={self.csw:g}" * bool(self.csw) + f", μ={self.mu:g}" * bool(self.mu)
 
     def _scalar_site_term(self) -> float | None:
         """A, if it is a plain number, which the hopping kernel can apply as it goes."""
-        return None if self.csw or isinstance(shift := self.shift(), Tensor) else len(self.grid.shape) + shift
+        if self.csw or self.mu or isinstance(shift := self.shift(), Tensor):
+            return None
+        return len(self.grid.shape) + shift
 
     def _in_order(self, blocks: Tensor) -> Tensor:
         sites = sparse.uploaded(self._stencil.order, "columns", self._stencil.order.columns, blocks)
@@ -135,7 +181,7 @@ class Wilson(Dirac):
 
     @derived
     def _hopping(self, dtype: torch.dtype) -> sparse.Hopping:
-        forward = self._with_boundary(self.links.to(dtype))
+        forward = boundaries.applied(self.links.to(dtype), self.boundary)
         backward = [adjoint(link.roll(1, mu), False) for mu, link in enumerate(forward)]
         links = self._in_order(torch.stack([*forward, *backward], dim=-3))
         return sparse.Hopping(self._stencil.neighbours, links, self.evens)
@@ -144,16 +190,18 @@ class Wilson(Dirac):
         """A, a block for each half."""
         if self.csw:
             return self._site_term(dtype).blocks
-        return self._diagonal(dtype).expand(2 * self.grid.sites, -1, -1)
+        return self._diagonal(dtype).repeat(self.grid.sites, 1, 1)
 
     def _diagonal(self, dtype: torch.dtype) -> Tensor:
-        return (len(self.grid.shape) + self.shift()) * torch.eye(len(self._basis) // 2, dtype=dtype, device=self.device)
+        """A without the clover term, for the two halves of a site."""
+        unit = torch.eye(len(self._basis) // 2, dtype=dtype, device=self.device)
+        return torch.stack([(len(self.grid.shape) + self.shift() + twist * self.mu) * unit for twist in (1j, -1j)])
 
     @derived
     def _site_term(self, dtype: torch.dtype) -> BlockMatrix:
         """It is computed in double precision."""
         if not self.csw:
-            return sparse.block_diagonal(self._site_blocks(dtype).contiguous(), False)
+            return sparse.block_diagonal(self._site_blocks(dtype), False)
         if dtype != self.exact_dtype:
             return sparse.block_diagonal(self._site_term(self.exact_dtype).blocks.to(dtype), False)
         links, size = self.links.to(dtype), len(self._basis) // 2
@@ -162,13 +210,14 @@ class Wilson(Dirac):
         products = -self.csw / 2 * products.reshape(len(planes), 2, len(links) // 2, 2, -1)
         strengths = self._in_order(torch.stack([spin.field_strength(links, *plane) for plane in planes], dim=-3))
         clover = torch.einsum("zpab,phsht->zhasbt", strengths, torch.as_tensor(products).to(links))
-        return sparse.block_diagonal(clover.reshape(-1, size, size) + self._diagonal(dtype), False)
+        return sparse.block_diagonal((clover.reshape(-1, 2, size, size) + self._diagonal(dtype)).flatten(0, 1), False)
 
     @derived
     def _site_inverse(self, dtype: torch.dtype) -> Tensor:
         if dtype != self.exact_dtype:
             return self._site_inverse(self.exact_dtype).to(dtype)
-        inverses = torch.linalg.inv_ex(self._site_blocks(dtype)[: None if self.csw else 1]).inverse.contiguous()
+        blocks = self._site_blocks(dtype) if self.csw else self._diagonal(dtype)
+        inverses = torch.linalg.inv_ex(blocks).inverse.contiguous()
         with transforms.outside():
             values = torch.view_as_real(transforms.values_of(inverses, any_batch=True))
             if not (values.is_meta or values.abs().max() < 1e6):
@@ -190,7 +239,7 @@ class Wilson(Dirac):
             times, divide = (partial(sparse.scale, factors=a) for a in (scalar, 1 / scalar))
             similar = Similar(lambda z: z, plain_twice) if bipartite else None
             return Reduction(self.evens, bipartite, plain, times, divide, similar)
-        cut, inverses = 2 * self.evens, inverses.expand(2 * self.grid.sites, -1, -1).contiguous()
+        cut, inverses = 2 * self.evens, inverses if self.csw else inverses.repeat(self.grid.sites, 1, 1)
         pieces = {None: inverses, EVEN: inverses[cut:], ODD: inverses[:cut]}
         before = {parity: sparse.block_diagonal(blocks, False) for parity, blocks in pieces.items()}
 

@@ -1,0 +1,192 @@
+"""The same right-hand sides at several masses, for much less than a solve at each."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmg import inputs, transforms
+from torchmg.api import shifts
+from torchmg.api.accuracy import Tolerance
+from torchmg.api.fermions import with_fermion_mass
+from torchmg.api.fitting import fit
+from torchmg.api.one_call import effort
+from torchmg.api.solution import ConvergenceError, Solution
+from torchmg.api.solver import Solver
+from torchmg.api.solving import Request
+from torchmg.api.updating import GOOD_ENOUGH
+from torchmg.derived import constants, entry_point, is_tracked
+from torchmg.inputs import InputError
+from torchmg.operators import CoupledOperator, as_native
+from torchmg.operators.dirac import as_fermion
+
+TAKES = {"wilson": ("mass", "kappa", "mu"), "staggered": ("mass",)}
+"""What can be varied. Any other operator takes mass2."""
+DEPENDENT = 1e-14
+"""Earlier solutions that agree to the square root of this count as one."""
+
+Values = Sequence[float | Tensor] | Tensor | None
+
+
+@transforms.uncompiled
+def solve_masses(
+    operator: Any,
+    f: Any,
+    *,
+    mass: Values = None,
+    kappa: Values = None,
+    mu: Values = None,
+    mass2: Values = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    max_iterations: int = 1000,
+    seed: int = 0,
+    throw: bool = True,
+) -> list[Solution]:
+    """A solution for each mass, in the order given. Each is checked, and can be differentiated, as by `Solver.solve`.
+
+    Staggered and Hermitian operators are solved by multi-shift CG, unless a set-up costs less. Otherwise one set-up at
+    the lightest mass serves all, and each solve starts from the best combination of the earlier solutions.
+
+    Args:
+        operator: D, whose own mass is replaced. Or a solver from `fit`, whose set-up is then used.
+        f: Fields `(*batch, *field_shape)`.
+        mass: A fermion's masses.
+        kappa: Or a Wilson fermion's hopping parameters.
+        mu: Or its twisted masses.
+        mass2: Or, for any other operator, what is added to its diagonal.
+        rtol: As for `Solver.solve`.
+        atol: An absolute tolerance.
+        max_iterations: The most passes of the network for each mass. Below the default, it is set up at once.
+        seed: Fixes the set-up.
+        throw: Raise `ConvergenceError` if a tolerance is missed. If False, return the best solutions instead.
+    """
+    solver = operator if isinstance(operator, Solver) else None
+    own = as_native(as_fermion(operator if solver is None else solver.operator), "solve_masses")
+    given = {"mass": mass, "kappa": kappa, "mu": mu, "mass2": mass2}
+    name, operators = varied(own, {name: values for name, values in given.items() if values is not None})
+    rhs, tolerance = own.as_field(f, "f"), Tolerance.checked(rtol, atol)
+    inputs.check_finite(rhs, "f")
+    options = {"rtol": rtol, "atol": atol, "max_iterations": inputs.integer(max_iterations, "max_iterations")}
+    places = [D.mu if name == "mu" else D.mass2 for D in operators]
+    either_sign = name == "mu" or own.kind == "staggered"
+    order = sorted(range(len(places)), key=lambda index: abs(places[index]) if either_sign else places[index])
+    ascending, columns = [operators[index] for index in order], rhs.numel() // own.layout.size
+
+    # Derivatives take solves of their own, which need a network.
+    constant = not (transforms.active() or transforms.tracked(rhs) or any(map(is_tracked, operators)))
+    plain = solver is None and constant and max_iterations >= Request.limit
+    reached = (shifts.by_shifts(ascending, rhs, tolerance) if plain else None) or [None] * len(order)
+    unfinished = sum(not (one and one.converged) for one in reached)
+
+    def first_solver(D: CoupledOperator) -> Solver:
+        if solver is not None:
+            return solver if D.mass_above(own) == 0 else solver.update(D)  # type: ignore[arg-type]
+        return fit(D, seed=seed, **{"steps": 0} if reached[0] else effort(columns * unfinished, max_iterations))
+
+    chain, solutions = _Chain(rhs, options, first_solver), {}
+    for index, start in zip(order, reached, strict=True):
+        solution = solutions[index] = chain.solve(operators[index], places[index], start)
+        operators[index] = ascending[order.index(index)] = None  # What each has derived is as large as its links.
+        if throw and not solution.converged:
+            raise ConvergenceError(solution, f"at {name} = {float(inputs.constant(given[name][index])):g}, ")  # type: ignore[index]
+    return [solutions[index] for index in range(len(order))]
+
+
+def varied(operator: Any, given: dict[str, Any]) -> tuple[str, list[Any]]:
+    """The name of the one quantity that is `given`, and a twin of the operator for each of its values."""
+    if not isinstance(operator, CoupledOperator):
+        raise InputError(f"solve_masses needs an operator with a mass, and {type(operator.public).__name__} has none")
+    names = TAKES.get(operator.kind, ("mass2",))
+    if len(given) != 1 or not given.keys() <= set(names):
+        raise InputError(f"give the values of {'exactly one of ' * (len(names) > 1)}{', '.join(names)} for {operator!r}")
+    ((name, values),) = given.items()
+    if not (isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) == 1) or not len(values):
+        raise InputError(f"{name} must be a list of numbers, not {values!r}")
+    make: dict[str, Callable] = {
+        "mass": lambda value: with_fermion_mass(operator, value, None),
+        "kappa": lambda value: with_fermion_mass(operator, None, value),
+        "mu": lambda value: operator.with_twist(value),  # type: ignore[operator]
+        "mass2": operator.with_mass,
+    }
+    return name, [make[name](value) for value in values]
+
+
+class _Chain:
+    """Solves from the lightest mass up, each with the network and the solutions of those before."""
+
+    def __init__(self, f: Tensor, options: dict[str, Any], first_solver: Callable[[Any], Solver]) -> None:
+        self.f, self.options, self.first_solver = f, options, first_solver
+        self.solver: Solver | None = None
+        self.earlier: list[tuple[float, Tensor]] = []
+        self.overlaps: dict[tuple[int, int], Tensor] = {}
+
+    def solve(self, operator: Any, place: float, start: shifts.Reached | None) -> Solution:
+        x0 = start.x if start else self._guess(operator, place)
+        if start and start.converged:  # This recomputes the residual, and takes further steps if rounding needs them.
+            solution = self._by(fit(operator, solves=1), x0)
+        elif self.solver is None:
+            self.solver = self.first_solver(operator)
+            solution = self._by(self.solver, x0)
+        else:
+            solution = self._by_earlier_network(self.solver, operator, x0)
+        if solution.converged and not (start or transforms.active()):
+            self.earlier.append((place, solution.x.detach()))
+        if not start:
+            return solution
+        choice = "multi-shift CG" + ", which was given up for one set-up" * (not start.converged)
+        steps, history = len(start.history) + solution.iterations, [1.0, *start.history[:-1], *solution.history]
+        return replace(solution, iterations=steps, history=history[-steps - 1 :], choice=choice)
+
+    def _by(self, solver: Solver, x0: Tensor | None, **changes: Any) -> Solution:
+        solution = solver.solve(self.f, x0=x0, throw=False, **self.options | changes)
+        return replace(solution, fallbacks=tuple(dict.fromkeys(solver.fallbacks + solution.fallbacks)))
+
+    def _by_earlier_network(self, solver: Solver, operator: Any, x0: Tensor | None) -> Solution:
+        """`update` would try a Wilson network on noise first. Here the solve itself shows whether it will do."""
+        limit, network = self.options["max_iterations"], solver.network
+        if operator.kind != "wilson" or network.krylov_alone:
+            self.solver = solver.update(operator)
+            return self._by(self.solver, x0)
+        self.solver = Solver(network.on(operator.twin(), shared=True))
+        first = self._by(self.solver, x0, max_iterations=min(limit, GOOD_ENOUGH["wilson"]))
+        if first.converged or first.iterations >= limit:
+            return first
+        self.solver = solver.update(operator)
+        rest = self._by(self.solver, first.x.detach(), max_iterations=limit - first.iterations)
+        return replace(rest, iterations=first.iterations + rest.iterations, history=first.history + rest.history[1:])
+
+    @entry_point
+    @constants()
+    def _guess(self, operator: Any, place: float) -> Tensor | None:
+        """Σ c_i x_i with Σ c_i = 1 leaves the residual Σ c_i (m_i - m) x_i, times i γ₅ for a twisted mass.
+
+        So the overlaps of the x_i tell which c leaves the least, without a product with D.
+        """
+        if not self.earlier or not self.f.numel():
+            return None
+        size, count = math.prod(operator.field_shape), len(self.earlier)
+
+        def overlap(a: Tensor, b: Tensor) -> Tensor:
+            rows = (inputs.reals(field.reshape(-1, size)).flatten(1).double() for field in (a, b))
+            return torch.stack([*map(torch.dot, *rows)])
+
+        for i, j in {(i, j) for i in range(count) for j in range(i + 1)} - self.overlaps.keys():
+            self.overlaps[i, j] = self.overlaps[j, i] = overlap(self.earlier[i][1], self.earlier[j][1]).cpu()
+        gram = torch.stack([self.overlaps[i, j] for i in range(count) for j in range(count)], dim=1)
+        distances = gram.new_tensor([other - place for other, _ in self.earlier])
+        if not distances.all():
+            return self.earlier[int(distances.abs().argmin())][1]
+        gram = gram.view(-1, count, count) * distances * distances[:, None]
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + DEPENDENT)
+        weights = torch.linalg.solve_ex(gram, torch.ones_like(gram[..., :1])).result[..., 0]
+        left = 1 / weights.sum(dim=1)  # The square of the residual.
+        useful = (left.abs() < overlap(self.f, self.f).cpu()) & weights.isfinite().all(dim=1)
+        weights = (weights * left[:, None]).where(useful[:, None], 0).to(self.f.device)
+        guess = torch.zeros_like(self.earlier[0][1], dtype=torch.promote_types(self.earlier[0][1].dtype, weights.dtype))
+        for (_, x), weight in zip(self.earlier, weights.T, strict=True):
+            guess.view(-1, size).addcmul_(x.reshape(-1, size), weight[:, None])
+        return guess
