@@ -4,11 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchmg.analysis.convergence import convergence
-from torchmg.analysis.correlators import effective_mass, pion_correlator
+from torchmg.analysis.correlators import effective_mass, meson_correlator, pion_correlator
 from torchmg.analysis.norms import smoothness, trace_norm
 from torchmg.analysis.two_grid import ideal_two_grid, two_grid
 from torchmg.api.fermions import hisq, staggered, wilson
 from torchmg.api.fitting import fit
+from torchmg.api.gauge_fixing import fix_gauge
 from torchmg.api.learning import learn
 from torchmg.api.masses import solve_masses
 from torchmg.api.models import anderson, conductance, percolation, spin_glass
@@ -19,9 +20,10 @@ from torchmg.api.parts import coarsen, galerkin
 from torchmg.api.sampling import Samples, sample
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.api.solver import Solver, load
-from torchmg.api.sources import source
+from torchmg.api.sources import smear_field, source
 from torchmg.inputs import FallbackWarning, IndefiniteError, InputError
 from torchmg.io.gauge import load_gauge, save_gauge
+from torchmg.io.propagators import load_propagator, save_propagator
 from torchmg.lattice.gauge import cold, gauge_transform, hot, plaquette
 from torchmg.lattice.heatbath import heatbath
 from torchmg.lattice.smearing import smear
@@ -80,6 +82,7 @@ __all__ = [
     "effective_mass",
     "epsilon0",
     "fit",
+    "fix_gauge",
     "galerkin",
     "gauge_transform",
     "heatbath",
@@ -90,14 +93,18 @@ __all__ = [
     "load",
     "load_gauge",
     "load_matrix",
+    "load_propagator",
     "lowest_modes",
     "medium",
+    "meson_correlator",
     "percolation",
     "pion_correlator",
     "plaquette",
     "sample",
     "save_gauge",
+    "save_propagator",
     "smear",
+    "smear_field",
     "smoothness",
     "solve",
     "solve_masses",

@@ -51,6 +51,10 @@ def _jobs(folder: Path, flat: int, cube: int, qcd: int) -> Iterator[Job]:
     yield "12 columns with it", partial(set_up(clover).solve, mg.source(clover, "point"), rtol=1e-2)
     del clover
     yield "set-up, staggered", partial(set_up, mg.staggered(links, mass=0.1))
+    yield "set-up, HISQ with its links", partial(set_up, mg.hisq(links, mass=0.1))
+    yield "`smear`, stout", partial(mg.smear, links, "stout")
+    yield "`smear`, HYP", partial(mg.smear, links, "hyp")
+    yield "`fix_gauge`, Landau", partial(mg.fix_gauge, links, "landau", tolerance=0.1)
     yield "set-up, its Laplacian", partial(set_up, mg.covariant_laplacian(links, mass2=0.1))
     yield f"`hot`, {two} SU(2)", partial(mg.hot, plane)
     yield f"set-up, {two} U(1) Wilson", partial(set_up, mg.wilson(mg.hot(plane, group="u1"), mass=0.1))

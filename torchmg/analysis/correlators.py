@@ -1,14 +1,23 @@
-"""The pion's correlator, from a propagator."""
+"""Meson correlators, from propagators."""
 
 import math
+import re
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import inputs
+from torchmg.derived import entry_point
 from torchmg.inputs import InputError
+from torchmg.lattice import sites
 from torchmg.operators import Dirac
+
+AXES = {2: "xt", 4: "xyzt"}
 
 
 def pion_correlator(operator: Dirac, propagator: Any, *, time: int = 0) -> Tensor:
@@ -16,18 +25,127 @@ def pion_correlator(operator: Dirac, propagator: Any, *, time: int = 0) -> Tenso
 
     For staggered fermions this is the Goldstone pion.
     """
-    if not getattr(operator, "fermion", False) or operator.grid is None:
-        raise InputError(f"a pion needs a fermion operator, not {type(operator).__name__}")
+    _check_fermion(operator, "pion")
     field, (*space, extent) = operator.as_field(propagator, "propagator"), operator.grid.shape
     inner = math.prod(operator.field_shape[len(space) + 1 :])
     parts = inputs.reals(field).reshape(-1, extent, inner * (1 + field.is_complex()))
     return parts.square().sum(dim=(0, 2), dtype=torch.float64).roll(-inputs.integer(time, "time"))
 
 
+@entry_point
+def meson_correlator(
+    operator: Dirac,
+    first: Any,
+    second: Any = None,
+    *,
+    gamma: Any = "5",
+    source_gamma: Any = None,
+    momentum: Sequence[float] | str | None = None,
+    site: Sequence[int] | str | None = None,
+) -> Tensor:
+    """The connected part of C(t) = Σ_z exp(-i p (z - site)) ⟨O(z) O'(site)†⟩, with O = q̄₂ Γ q₁ and O' = q̄₂ Γ' q₁.
+
+    That is -tr [Γ S₁ γ_t Γ'† γ_t γ₅ S₂† γ₅], summed over space. It is real for one propagator, one named Γ and no
+    momentum, and is complex otherwise. For staggered fermions it is the local meson with spin and taste Γ from a point
+    source: Σ ± S₁ S₂*, with the sign -1 to the sum of z - site along the axes whose γ anticommute with γ₅ Γ.
+
+    Args:
+        operator: The fermion, which gives the lattice and the gamma matrices.
+        first: S₁, `(*batch, columns, *field_shape)`, with a column for each spin and colour. A batch is summed over.
+        second: S₂, by default S₁. With a twisted mass, γ₅ S₂† γ₅ is the propagator of the other flavour.
+        gamma: Γ: a product such as "5", "x", "t5" or "xy", "unit", or for Wilson fermions any matrix.
+        source_gamma: Γ', by default Γ.
+        momentum: p, for each spatial axis in units of 2π / L.
+        site: Where the source is, by default the origin. t is counted from there.
+    """
+    _check_fermion(operator, "meson")
+    lattice, wilson = operator.grid.shape, operator.kind == "wilson"
+    where, p = sites.coordinates(lattice, site), sites.momentum(lattice, momentum)
+    sink, source = (
+        factors_of(g, len(lattice), wilson) for g in (gamma, gamma if source_gamma is None else source_gamma)
+    )
+    named = isinstance(sink, str) and isinstance(source, str) and sink == source
+    if not (wilson or named):
+        raise InputError("a local staggered meson has the same gamma at both ends, so source_gamma does not apply")
+    real, pseudoscalar = named and second is None and not any(p), named and sink == "5"
+    if real and pseudoscalar:
+        return pion_correlator(operator, operator.as_field(first, "first"), time=where[-1])
+    a, b = operator.as_field(first, "first"), operator.as_field(first if second is None else second, "second")
+    if a.shape != b.shape:
+        raise InputError(f"second must have the shape of first, {tuple(a.shape)}, not {tuple(b.shape)}")
+    if wilson and not pseudoscalar:
+        density = _spin_trace(operator, a, b, sink, source)
+    else:
+        density = _overlap(a.reshape(-1, *operator.field_shape), b.reshape(-1, *operator.field_shape), len(lattice))
+    weights = sites.plane_wave(lattice[:-1], [-component for component in p], where[:-1])[..., None]
+    if not wilson:
+        weights = weights * torch.from_numpy(_staggered_signs(str(sink), sites.distances(lattice, where)))
+    result = (density * weights.to(density.device)).flatten(0, -2).sum(dim=0).roll(-where[-1])
+    return result.real if real else result
+
+
+def factors_of(gamma: Any, dimensions: int, matrices: bool) -> str | NDArray:
+    """A letter for each gamma matrix in a named product, or else the checked matrix."""
+    if isinstance(gamma, str) or not getattr(gamma, "ndim", isinstance(gamma, list | tuple)):
+        letters = re.sub(r"gamma|[gγ_*\s]", "", str(gamma).lower().replace("₅", "5"))
+        if letters == "unit" or (letters and set(letters) <= {*AXES[dimensions], "5"}):
+            return letters.removeprefix("unit")
+        raise InputError(
+            f"gamma must be 'unit' or a product of {', '.join(AXES[dimensions])} and 5, such as 't5', not {gamma!r}. "
+            "Programs number the axes differently, so they are named"
+        )
+    inputs.refuse_derivative(gamma, "gamma")
+    matrix = inputs.as_tensor(gamma, "gamma")
+    if not matrices or matrix.shape != (dimensions, dimensions):
+        raise InputError(
+            f"gamma must be a name such as 't5', or for Wilson fermions a {dimensions}×{dimensions} matrix"
+        )
+    inputs.check_finite(matrix, "gamma")
+    return matrix.numpy(force=True)
+
+
+def _check_fermion(operator: Any, what: str) -> None:
+    if not getattr(operator, "fermion", False) or operator.grid is None:
+        raise InputError(f"a {what} needs a fermion operator, not {type(operator).__name__}")
+
+
+def _overlap(a: Tensor, b: Tensor, dimensions: int) -> Tensor:
+    """Σ a b* over the first axis and within each site. Column by column, it needs no copy of a whole propagator."""
+    total = torch.zeros(a.shape[1 : dimensions + 1], dtype=torch.complex128, device=a.device)
+    for left, right in zip(a, b, strict=True):
+        total = total + (left * right.conj()).flatten(dimensions).sum(dim=-1)
+    return total
+
+
+def _spin_trace(operator: Any, a: Tensor, b: Tensor, sink: Any, source: Any) -> Tensor:
+    """-tr [γ₅ Γ S₁ γ_t Γ'† γ_t γ₅ S₂†] at each site."""
+    d, columns = len(operator.gammas), operator.layout.components
+    if a.ndim == len(operator.field_shape) or a.shape[-len(operator.field_shape) - 1] != columns:
+        raise InputError(f"this gamma needs propagators with {columns} columns, one for each spin and colour")
+    by_letter = dict(zip(AXES[d] + "5", [*operator.gammas, operator.gamma5_matrix], strict=True))
+    sink, source = (
+        reduce(np.matmul, (by_letter[letter] for letter in g), np.eye(d)) if isinstance(g, str) else g for g in (sink, source)
+    )
+    dtype, five, time = torch.promote_types(a.dtype, torch.complex64), by_letter["5"], by_letter["t"]
+    left, right = (
+        torch.as_tensor(matrix).to(a.device, dtype) for matrix in (-five @ sink, time @ source.conj().T @ time @ five)
+    )
+    first, second = (field.reshape(-1, d, columns // d, *operator.field_shape).unbind(2) for field in (a, b))
+    turned = (torch.einsum("uv,bs...va,st->bt...ua", left, one.to(dtype), right) for one in first)
+    by_colour = [_overlap(x.flatten(0, 1), y.flatten(0, 1), d) for x, y in zip(turned, second, strict=True)]
+    return torch.stack(by_colour).sum(dim=0)
+
+
+def _staggered_signs(letters: str, distances: NDArray) -> NDArray:
+    """A product of n gamma matrices anticommutes with those that are in it if n is even, and with the others if odd."""
+    inside = np.array([(letters.count(axis) + letters.count("5") + 1) % 2 for axis in AXES[len(distances)]])
+    return 1 - 2 * (np.tensordot(inside ^ inside.sum() % 2, distances, 1) % 2)
+
+
 def effective_mass(correlator: Any) -> Tensor:
     """acosh((C(t - 1) + C(t + 1)) / 2 C(t)), which is exact for one state on a periodic time axis.
 
-    It is NaN at t = 0, and wherever C is not convex.
+    It is NaN at t = 0, and wherever C is not convex. Pass the `.real` of a complex correlator.
     """
     values = inputs.as_tensor(correlator, "correlator")
     if values.ndim != 1 or values.is_complex() or not len(values):

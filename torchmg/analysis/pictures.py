@@ -68,10 +68,19 @@ def of_histories(histories: Mapping[str, Sequence[float]], title: str) -> Figure
     return figure
 
 
-def of_pion(correlator: Tensor, masses: Tensor) -> Figure:
+def of_pions(curves: Mapping[str, tuple[Tensor, Tensor]]) -> Figure:
+    """Correlators, and those of their effective masses that exist, by the names of their quark masses."""
     figure = Figure((9, 3.8), layout="tight")
-    figure.add_subplot(121, xlabel="t", ylabel="C(t)", yscale="log").plot(correlator.numpy(force=True), "o-")
-    figure.add_subplot(122, xlabel="t", ylabel="effective mass").plot(masses.numpy(force=True), "o-")
+    left = figure.add_subplot(121, xlabel="t", ylabel="C(t)", yscale="log")
+    right = figure.add_subplot(122, xlabel="t", ylabel="effective mass", sharex=left)
+    for name, (correlator, masses) in curves.items():
+        left.plot(correlator.numpy(force=True), "o-", label=name)
+        values = masses.numpy(force=True)
+        right.plot(exist := np.flatnonzero(np.isfinite(values)), values[exist], "o")
+    if not any(len(line.get_xdata()) for line in right.lines):  # type: ignore[arg-type]
+        right.text(0.5, 0.5, "none, since C(t) is nowhere convex", ha="center", transform=right.transAxes)
+    if len(curves) > 1:
+        left.legend()
     return figure
 
 

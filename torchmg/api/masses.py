@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
@@ -18,10 +19,12 @@ from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.api.solver import Solver
 from torchmg.api.solving import Request
 from torchmg.api.updating import GOOD_ENOUGH
-from torchmg.derived import constants, entry_point, is_tracked
+from torchmg.derived import Kept, constants, entry_point, is_tracked
 from torchmg.inputs import InputError
+from torchmg.module import rebuilt
+from torchmg.nn import Network
 from torchmg.operators import CoupledOperator, as_native
-from torchmg.operators.dirac import as_fermion
+from torchmg.operators.base import Adjoint
 
 TAKES = {"wilson": ("mass", "kappa", "mu"), "staggered": ("mass",)}
 """What can be varied. Any other operator takes mass2."""
@@ -45,6 +48,7 @@ def solve_masses(
     max_iterations: int = 1000,
     seed: int = 0,
     throw: bool = True,
+    adjoint: bool = False,
 ) -> list[Solution]:
     """A solution for each mass, in the order given. Each is checked, and can be differentiated, as by `Solver.solve`.
 
@@ -63,14 +67,21 @@ def solve_masses(
         max_iterations: The most passes of the network for each mass. Below the default, it is set up at once.
         seed: Fixes the set-up.
         throw: Raise `ConvergenceError` if a tolerance is missed. If False, return the best solutions instead.
+        adjoint: Solve with D† instead.
     """
     solver = operator if isinstance(operator, Solver) else None
-    own = as_native(as_fermion(operator if solver is None else solver.operator), "solve_masses")
+    if solver is not None and (not isinstance(solver.network, Network) or solver.given is not None):
+        raise InputError("solve_masses needs a solver from fit, or an operator")
+    inputs.choice(adjoint, (True, False), "adjoint")
+    if isinstance(operator, Adjoint):  # The masses are those of D itself.
+        operator, adjoint = operator.original, not adjoint
+    own = as_native(operator if solver is None else solver.operator, "solve_masses")
     given = {"mass": mass, "kappa": kappa, "mu": mu, "mass2": mass2}
     name, operators = varied(own, {name: values for name, values in given.items() if values is not None})
     rhs, tolerance = own.as_field(f, "f"), Tolerance.checked(rtol, atol)
     inputs.check_finite(rhs, "f")
-    options = {"rtol": rtol, "atol": atol, "max_iterations": inputs.integer(max_iterations, "max_iterations")}
+    inputs.integer(max_iterations, "max_iterations")
+    options = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations, "adjoint": adjoint}
     places = [D.mu if name == "mu" else D.mass2 for D in operators]
     either_sign = name == "mu" or own.kind == "staggered"
     order = sorted(range(len(places)), key=lambda index: abs(places[index]) if either_sign else places[index])
@@ -79,7 +90,7 @@ def solve_masses(
     # Derivatives take solves of their own, which need a network.
     constant = not (transforms.active() or transforms.tracked(rhs) or any(map(is_tracked, operators)))
     plain = solver is None and constant and max_iterations >= Request.limit
-    reached = (shifts.by_shifts(ascending, rhs, tolerance) if plain else None) or [None] * len(order)
+    reached: Any = (shifts.by_shifts(ascending, rhs, tolerance, adjoint) if plain else None) or [None] * len(order)
     unfinished = sum(not (one and one.converged) for one in reached)
 
     def first_solver(D: CoupledOperator) -> Solver:
@@ -88,9 +99,11 @@ def solve_masses(
         return fit(D, seed=seed, **{"steps": 0} if reached[0] else effort(columns * unfinished, max_iterations))
 
     chain, solutions = _Chain(rhs, options, first_solver), {}
-    for index, start in zip(order, reached, strict=True):
-        solution = solutions[index] = chain.solve(operators[index], places[index], start)
-        operators[index] = ascending[order.index(index)] = None  # What each has derived is as large as its links.
+    # After the lightest they go downwards: a heavier solution tells more about a lighter one than the reverse.
+    for rank in (0, *range(len(order) - 1, 0, -1)):
+        index = order[rank]
+        solution = solutions[index] = chain.solve(operators[index], places[index], reached[rank])
+        operators[index] = ascending[rank] = None  # What each has derived is as large as its links.
         if throw and not solution.converged:
             raise ConvergenceError(solution, f"at {name} = {float(inputs.constant(given[name][index])):g}, ")  # type: ignore[index]
     return [solutions[index] for index in range(len(order))]
@@ -102,7 +115,9 @@ def varied(operator: Any, given: dict[str, Any]) -> tuple[str, list[Any]]:
         raise InputError(f"solve_masses needs an operator with a mass, and {type(operator.public).__name__} has none")
     names = TAKES.get(operator.kind, ("mass2",))
     if len(given) != 1 or not given.keys() <= set(names):
-        raise InputError(f"give the values of {'exactly one of ' * (len(names) > 1)}{', '.join(names)} for {operator!r}")
+        raise InputError(
+            f"give the values of {'exactly one of ' * (len(names) > 1)}{', '.join(names)} for {operator!r}"
+        )
     ((name, values),) = given.items()
     if not (isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) == 1) or not len(values):
         raise InputError(f"{name} must be a list of numbers, not {values!r}")
@@ -115,8 +130,19 @@ def varied(operator: Any, given: dict[str, Any]) -> tuple[str, list[Any]]:
     return name, [make[name](value) for value in values]
 
 
+def _at_mass_of(operator: Any, network: Network) -> Network:
+    """The same weights. Unless derivatives are wanted, its largest matrices are found from those that it has."""
+    if transforms.active() or is_tracked(operator) or is_tracked(network.operator):
+        return network.on(operator.twin(), shared=True)
+    swaps: dict[int, Any] = {id(network.operator): operator.modelled_on(network.operator)}
+    swaps |= {id(coarse._kept): Kept() for coarse in network.coarse_operators}
+    twin = rebuilt(network, swaps)
+    twin.coarse_operators[0].link(model=network.coarse_operators[0])
+    return twin
+
+
 class _Chain:
-    """Solves from the lightest mass up, each with the network and the solutions of those before."""
+    """Solves one mass after another, each with the network of the first and the solutions of those before."""
 
     def __init__(self, f: Tensor, options: dict[str, Any], first_solver: Callable[[Any], Solver]) -> None:
         self.f, self.options, self.first_solver = f, options, first_solver
@@ -149,14 +175,11 @@ class _Chain:
         """`update` would try a Wilson network on noise first. Here the solve itself shows whether it will do."""
         limit, network = self.options["max_iterations"], solver.network
         if operator.kind != "wilson" or network.krylov_alone:
-            self.solver = solver.update(operator)
-            return self._by(self.solver, x0)
-        self.solver = Solver(network.on(operator.twin(), shared=True))
-        first = self._by(self.solver, x0, max_iterations=min(limit, GOOD_ENOUGH["wilson"]))
+            return self._by(solver.update(operator), x0)
+        first = self._by(Solver(_at_mass_of(operator, network)), x0, max_iterations=min(limit, GOOD_ENOUGH["wilson"]))
         if first.converged or first.iterations >= limit:
             return first
-        self.solver = solver.update(operator)
-        rest = self._by(self.solver, first.x.detach(), max_iterations=limit - first.iterations)
+        rest = self._by(solver.update(operator), first.x.detach(), max_iterations=limit - first.iterations)
         return replace(rest, iterations=first.iterations + rest.iterations, history=first.history + rest.history[1:])
 
     @entry_point
@@ -174,8 +197,9 @@ class _Chain:
             rows = (inputs.reals(field.reshape(-1, size)).flatten(1).double() for field in (a, b))
             return torch.stack([*map(torch.dot, *rows)])
 
-        for i, j in {(i, j) for i in range(count) for j in range(i + 1)} - self.overlaps.keys():
-            self.overlaps[i, j] = self.overlaps[j, i] = overlap(self.earlier[i][1], self.earlier[j][1]).cpu()
+        for i, j in combinations_with_replacement(range(count), 2):
+            if (i, j) not in self.overlaps:
+                self.overlaps[i, j] = self.overlaps[j, i] = overlap(self.earlier[i][1], self.earlier[j][1]).cpu()
         gram = torch.stack([self.overlaps[i, j] for i in range(count) for j in range(count)], dim=1)
         distances = gram.new_tensor([other - place for other, _ in self.earlier])
         if not distances.all():

@@ -1,6 +1,6 @@
 """The lowest modes of an operator."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmg import inputs, limits, sparse, transforms
+from torchmg.api.fermion_modes import Search
 from torchmg.api.fitting import fit
 from torchmg.api.operators import operator_for
 from torchmg.api.solution import ConvergenceError
@@ -18,12 +19,12 @@ from torchmg.inputs import IndefiniteError, InputError
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.columns import Columns, KramersPairs, with_partners
 from torchmg.krylov.lanczos import lowest_eigenvalue
-from torchmg.krylov.lobpcg import block_iteration, polished
+from torchmg.krylov.lobpcg import Eigenpairs, block_iteration, polished
 from torchmg.krylov.problem import Status
 from torchmg.module import detached
 from torchmg.nn import Preconditioner
 from torchmg.nn.architecture import Architecture
-from torchmg.operators import CoupledOperator, NativeOperator, as_native
+from torchmg.operators import CoupledOperator, Dirac, NativeOperator, as_native
 from torchmg.operators.definite import ASSEMBLY_ROUNDING, elements, magnitudes, off_diagonal, row_sums
 
 FLOOR = 1e-13
@@ -39,7 +40,10 @@ SHIFT_STEPS = 300
 
 @dataclass(frozen=True)
 class Modes:
-    """`values` ascend; `vectors` `(k, *field_shape)` are orthonormal; `residuals` are the true ‖D v - λ v‖."""
+    """`vectors` `(k, *field_shape)` are orthonormal, and `residuals` are the true ‖D v - λ v‖.
+
+    `values` ascend, for a Wilson fermion in modulus.
+    """
 
     values: Tensor
     vectors: Tensor = field(repr=False)
@@ -98,6 +102,8 @@ def lowest_modes(
 ) -> Modes:
     """The k lowest eigenpairs of a Hermitian operator, in double precision.
 
+    For a Wilson fermion they are those of γ₅ D that are nearest to zero, and for a staggered one those of D† D.
+
     Args:
         operator: D, or a matrix. It may be indefinite: a network is set up for D shifted to just below its spectrum.
             Or a solver, whose network is then used as it is.
@@ -132,11 +138,18 @@ def _search(
     max_iterations: int,
     seed: int,
 ) -> Modes:
-    if not _is_nearly_hermitian(target):
+    fermion = isinstance(target, Dirac)
+    if getattr(target, "mu", 0):
+        raise InputError("with a twisted mass γ₅ D is not Hermitian. It has the modes of mu=0, so give that operator")
+    if not (fermion or _is_nearly_hermitian(target)):
         target.check_hermitian()
     inputs.choice(method, ("lobpcg", "inverse"), "method")
     rtol, limit = inputs.number(rtol, "rtol", positive=True), inputs.integer(max_iterations, "max_iterations")
     start = _start(target, inputs.integer(k, "k", 1), x0, seed)
+    if fermion:
+        guessed = 0 if x0 is None else target.as_field(x0, "x0").numel() // target.layout.size
+        found = Search(target, pair, k, rtol, start, guessed, limit, seed, method == "lobpcg").run()
+        return _modes(target, found)
     matrix, sites = target.matrix(start.dtype, grounded=False), target.layout.sites
     # SU(2) levels come in pairs, of which one vector each is enough. A guess may hold both, so it needs the full block.
     paired = matrix.quaternion and x0 is None and start.shape[2] < 2 * sites
@@ -178,9 +191,13 @@ def _search(
     if found.status == "stagnation":
         found = polished(found, apply, improve, tolerances, limit, algebra)
     columns = (with_partners(found.vectors) if paired else found.vectors)[:, :k]
-    vectors = target.layout.unpack(columns.unflatten(0, (sites, -1))).contiguous()
     values, residuals = (part.repeat_interleave(algebra.span)[:k] for part in (found.values, found.residuals))
-    return Modes(values, vectors, residuals, found.iterations, found.status == "converged", found.status)
+    return _modes(target, replace(found, values=values, vectors=columns, residuals=residuals))
+
+
+def _modes(operator: NativeOperator, found: Eigenpairs) -> Modes:
+    vectors = operator.layout.unpack(found.vectors.unflatten(0, (operator.layout.sites, -1))).contiguous()
+    return Modes(found.values, vectors, found.residuals, found.iterations, found.status == "converged", found.status)
 
 
 def _is_nearly_hermitian(operator: Any) -> bool:
@@ -207,7 +224,7 @@ def _start(operator: NativeOperator, k: int, x0: Any, seed: int) -> Tensor:
     block = affordable_block(k, unknowns, dtype, operator.device)
     start = operator.noise(unknowns if 3 * block > unknowns else block, generator, dtype)
     if x0 is not None:
-        guess = operator.as_field(x0, "x0").reshape(-1, *start.shape[:2])
+        guess = operator.as_field(x0, "x0").reshape(-1, *operator.field_shape)
         inputs.check_finite(guess, "x0")
         if not 0 < len(guess) <= k or (guess.is_complex() and not dtype.is_complex):
             raise InputError(f"x0 must be 1 to k={k} fields, and real if the operator is")

@@ -47,20 +47,21 @@ class _Part:
 
 
 @constants()
-def by_shifts(operators: list[Any], f: Tensor, tolerance: Tolerance) -> list[Reached] | None:
+def by_shifts(operators: list[Any], f: Tensor, tolerance: Tolerance, adjoint: bool) -> list[Reached] | None:
     """For operators in ascending order of mass. None if multi-shift CG does not apply, or would be slower than CG.
 
     It stops early, at whatever it has reached, once it seems that a set-up and its solves would cost less.
     """
     lightest, layout = operators[0], operators[0].layout
     dtype = with_precision(torch.promote_types(lightest.dtype, f.dtype), torch.float64)
-    if len(operators) < 2 or not f.numel() or not (parts := _parts(operators, f, dtype)):
+    if len(operators) < 2 or not f.numel() or not (parts := _parts(operators, f, dtype, adjoint)):
         return None
     columns = f.numel() // layout.size
     lightest.require_memory(len(operators) * (columns + 2 * layout.batch_size(f)), "solving for these masses")
     architecture = Architecture(cycle="K" if lightest.fermion else "V")
     planner = planning.Planner(lightest, architecture, SetUp(), columns * len(operators))
-    allowance = planner.in_plain_steps(min(way.cost for way in planner.ways())) * len(operators) // len(parts) + 1
+    each = planner.in_plain_steps(min(way.cost for way in planner.ways())) // len(parts) + 1
+    allowance = each * len(operators)
     results = [Reached(f.new_zeros(f.shape, dtype=dtype), []) for _ in operators]
     places = [result.x.view(columns, *layout.field_shape).split(layout.batch_size(f)) for result in results]
     for batch, piece in enumerate(layout.batches(f)):
@@ -71,7 +72,7 @@ def by_shifts(operators: list[Any], f: Tensor, tolerance: Tolerance) -> list[Rea
         for part in parts:
             passes = multishift(
                 part.operator, part.shifts, sparse.copy(rhs[part.rows]), targets, LONGEST * allowance,
-                Patience(allowance, guessing=True),
+                Patience(allowance, guessing=True), each,
             )  # fmt: skip
             if passes[0].status == "breakdown":  # The set-up will name the cause.
                 return None
@@ -85,19 +86,19 @@ def by_shifts(operators: list[Any], f: Tensor, tolerance: Tolerance) -> list[Rea
     return results
 
 
-def _parts(operators: list[Any], f: Tensor, dtype: torch.dtype) -> list[_Part]:
+def _parts(operators: list[Any], f: Tensor, dtype: torch.dtype, adjoint: bool) -> list[_Part]:
     lightest: CoupledOperator = operators[0]
     if not lightest.reduced().is_hermitian():
         return []
     if lightest.fermion:
-        return _parities(operators, f, dtype)
+        return _parities(operators, f, dtype, adjoint)
     if lightest.is_singular() or lightest.row_weights() is not None:  # These need more than plain CG.
         return []
     shifts = [operator.mass2 - lightest.mass2 for operator in operators]
     return [_Part(slice(None), lightest.action(dtype).times, shifts, lambda _, y: y)]
 
 
-def _parities(operators: list[Any], f: Tensor, dtype: torch.dtype) -> list[_Part]:
+def _parities(operators: list[Any], f: Tensor, dtype: torch.dtype, adjoint: bool) -> list[_Part]:
     """For staggered fermions x = D† y, where D† D y = f. That is m² - H², which keeps the even and odd sites apart."""
     lightest, unit = operators[0], operators[0].mass
     hops, ratios = lightest.hops(dtype), [operator.mass / unit for operator in operators]
@@ -111,7 +112,8 @@ def _parities(operators: list[Any], f: Tensor, dtype: torch.dtype) -> list[_Part
         return sparse.multiply(hops[parity], sparse.multiply(hops[1 - parity], y), add=y, sign=-1)
 
     def solution(parity: int, index: int, y: Tensor) -> Tensor:
-        halves = sparse.scale(y, ratios[index] / unit), sparse.scale(sparse.multiply(hops[1 - parity], y), -1 / unit)
+        hopped = sparse.multiply(hops[1 - parity], y)
+        halves = sparse.scale(y, ratios[index] / unit), sparse.scale(hopped, (1 if adjoint else -1) / unit)
         return sparse.concatenate(halves[parity], halves[1 - parity])
 
     rows, shifts = (slice(lightest.evens), slice(lightest.evens, None)), [ratio**2 - 1 for ratio in ratios]

@@ -3,78 +3,205 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal, cast, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmg import inputs
+from torchmg.derived import entry_point
 from torchmg.inputs import InputError
+from torchmg.lattice import gauge, sites
 from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.operators.dirac import as_fermion
+from torchmg.operators.quark_smearing import Gaussian
+from torchmg.operators.stencil import GaugeOperator
 
-KINDS = ("point", "wall", "noise")
+Kind = Literal["point", "wall", "noise", "gaussian", "volume"]
+Momentum = Sequence[float] | str | None
+
+KINDS = get_args(Kind)
+APPLY_TO = {
+    "site": ("point", "wall", "noise", "gaussian"),
+    "momentum": ("wall", "noise", "gaussian"),
+    "width": ("gaussian",),
+    "steps": ("gaussian",),
+    "links": ("gaussian",),
+    "dilution": ("volume",),
+}
+DILUTIONS = ("time", "parity", "spin", "colour")
+"""In the order in which they count the columns, with the last the fastest."""
 
 
+@entry_point
 def source(
     operator: Operator,
-    kind: Literal["point", "wall", "noise"] = "point",
+    kind: Kind = "point",
     *,
     site: Sequence[int] | str | None = None,
     seed: int = 0,
+    momentum: Momentum = None,
+    width: float | None = None,
+    steps: int | None = None,
+    links: Any = None,
+    dilution: Sequence[str] | str | None = None,
 ) -> Tensor:
-    """A source of unit norm for each spin and colour, `(columns, *field_shape)`, with spin s and colour c at N s + c.
+    """A source for each spin and colour, `(columns, *field_shape)`, with spin s and colour c at N s + c.
 
     Args:
         operator: Gives the shape, number type and device.
-        kind: "point"; "wall", constant on the site's time slice; or "noise", random fourth roots of unity there.
+        kind: "point"; "wall", constant on the site's time slice; or "noise", random fourth roots of unity there. Each
+            column of these has unit norm. "gaussian" is `smear_field` of a point. "volume" has random fourth roots of
+            unity everywhere, so that Σ (η, A η) over its columns η estimates tr A.
         site: Coordinates, by default the origin.
         seed: Fixes the noise.
+        momentum: For each spatial axis, in units of 2π / L. It gives the source the phase exp(i p (z - site)).
+        width: As for `smear_field`.
+        steps: As for `smear_field`.
+        links: As for `smear_field`.
+        dilution: What volume noise is split into columns by: any of "time", "parity", "spin" and "colour". By default
+            it is split by the last two, and `()` gives one column.
     """
-    operator = as_native(operator, "source")
+    operator = as_native(as_fermion(operator), "source")
+    check_options(kind, site=site, momentum=momentum, width=width, steps=steps, links=links, dilution=dilution)
     where = coordinates(operator, site)
     lattice, inner = operator.field_shape[: len(where)], operator.field_shape[len(where) :]
-    profile = torch.zeros(lattice, dtype=operator.dtype, device="cpu")
-    if inputs.choice(kind, KINDS, "kind") == "point":
-        profile[where] = 1
-    elif operator.grid is None:
+    if kind != "point" and operator.grid is None:
         raise InputError(f"a {kind} source needs an operator on a lattice")
+    if kind == "volume":
+        return _volume_noise(operator, lattice, checked_dilution(dilution), seed)
+    if kind == "gaussian":
+        return _smeared_point(_smearing(operator, width, steps, momentum, links), operator, where)
+    p = () if momentum is None else sites.momentum(lattice, momentum)
+    profile = torch.zeros(lattice, dtype=operator.dtype.to_complex() if any(p) else operator.dtype, device="cpu")
+    if kind == "point":
+        profile[where] = 1
     else:
-        roots = torch.tensor(
-            [1, -1, 1j, -1j] if operator.dtype.is_complex else [1, -1], dtype=operator.dtype, device="cpu"
-        )
-        picks = torch.randint(
-            len(roots) if kind == "noise" else 1, lattice[:-1], generator=inputs.generator(seed), device="cpu"
-        )
-        profile[..., where[-1]] = roots[picks] / math.prod(lattice[:-1]) ** 0.5
+        wall = _roots(lattice[:-1], operator.dtype, seed, kind == "noise") / math.prod(lattice[:-1]) ** 0.5
+        profile[..., where[-1]] = wall * sites.plane_wave(lattice[:-1], p, where[:-1]) if any(p) else wall
     units = torch.eye(math.prod(inner), device=operator.device).view(-1, *[1] * len(lattice), *inner)
     return units * profile.to(operator.device).view(*lattice, *[1] * len(inner))
 
 
+@entry_point
+def smear_field(
+    operator: Operator,
+    field: Any,
+    *,
+    width: float,
+    steps: int | None = None,
+    momentum: Momentum = None,
+    links: Any = None,
+) -> Tensor:
+    """Fields after Gaussian smearing within each time slice: (1 + w² Δ / 4 n)ⁿ, with the covariant spatial Laplacian Δ.
+
+    It smears a propagator's sink as `source` smears its source. Staggered fields are smeared in steps of two sites,
+    which keeps their taste. The result can be differentiated with respect to the field and the links.
+
+    Args:
+        operator: An operator in a gauge field, which gives the fields' shape and the boundary.
+        field: `(*batch, *field_shape)`.
+        width: w. In a free field a point becomes about exp(-r² / w²), with the same sum.
+        steps: n, by default the fewest that damp every wave without changing its sign.
+        momentum: In units of 2π / L, which need not be whole: the profile gets the phase exp(i p r).
+        links: Those of Δ, by default the operator's. Spatially smeared ones give a smoother profile.
+    """
+    operator = as_native(as_fermion(operator), "smear_field")
+    gaussian, links, p = _smearing(operator, width, steps, momentum, links)
+    field = operator.as_field(field, "field")
+    inputs.check_finite(field, "field")
+    by_spin = field if operator.kind != "wilson" else field.movedim(-2, 0)  # Each spin is a field of its own.
+    dtype, boundary = torch.promote_types(field.dtype, links.dtype), cast(Any, operator).boundary
+    result = gaussian.smeared(by_spin.to(dtype), links, boundary, p)
+    return result if operator.kind != "wilson" else result.movedim(0, -2).contiguous()
+
+
+def check_options(kind: Any, **options: Any) -> None:
+    """Options that would have no effect are mistakes."""
+    inputs.choice(kind, KINDS, "kind")
+    for name, value in options.items():
+        if value is not None and kind not in APPLY_TO[name]:
+            raise InputError(f"{name} does not apply to a {kind} source, but to {' or '.join(APPLY_TO[name])}")
+    if kind == "gaussian" and options["width"] is None:
+        raise InputError("a gaussian source needs a width")
+
+
+def checked_dilution(dilution: Any) -> set[str]:
+    if dilution is None:
+        return {"spin", "colour"}
+    words = dilution if isinstance(dilution, list | tuple | set) else re.findall(r"[^\s,+]+", str(dilution))
+    names = {str(word).lower().replace("color", "colour") for word in words}
+    return set() if names == {"none"} else {inputs.choice(name, DILUTIONS, "each dilution") for name in sorted(names)}
+
+
+def _roots(shape: Sequence[int], dtype: torch.dtype, seed: int, random: bool = True) -> Tensor:
+    """Fourth roots of unity, or square roots for a real operator. They are drawn on the host."""
+    roots = torch.tensor([1, -1, 1j, -1j] if dtype.is_complex else [1, -1], dtype=dtype, device="cpu")
+    return roots[torch.randint(len(roots) if random else 1, shape, generator=inputs.generator(seed), device="cpu")]
+
+
+def _volume_noise(operator: NativeOperator, lattice: tuple[int, ...], dilution: set[str], seed: int) -> Tensor:
+    """The columns of any dilution add up to the same noise."""
+    shape, d = operator.field_shape, len(lattice)
+    axes = np.indices(shape, sparse=True)
+    labels = {
+        "time": (axes[d - 1], lattice[-1]),
+        "parity": (sum(axes[:d]) % 2, 2),
+        "spin": (axes[d], shape[d]) if len(shape) > d + 1 else (0, 1),
+        "colour": (axes[-1], shape[-1]),
+    }
+    owners, count = np.zeros([1] * len(shape), int), 1
+    for label, size in (labels[name] for name in DILUTIONS if name in dilution):
+        owners, count = owners * size + label, count * size
+    operator.require_memory(count, f"noise that is diluted into {count} columns")
+    columns = torch.arange(count, device=operator.device).view(-1, *[1] * len(shape))
+    noise = _roots(shape, operator.dtype, seed).to(operator.device)
+    return noise.where(torch.as_tensor(owners, device=operator.device) == columns, 0)
+
+
+def _smearing(operator: Any, width: Any, steps: Any, momentum: Any, links: Any) -> tuple[Gaussian, Tensor, tuple]:
+    """The checked smearing, its links and its momentum."""
+    if not isinstance(operator, GaugeOperator) or len(operator.grid.shape) < 2:
+        raise InputError("Gaussian smearing needs an operator in a gauge field, with a spatial axis besides time")
+    own, shape = operator.links, operator.grid.shape
+    if links is None and getattr(operator, "phases", True) is False:
+        raise InputError("this operator's links hold its staggered phases, so Gaussian smearing needs links of its own")
+    checked = own if links is None else gauge.as_links(links)
+    if checked.shape != own.shape or (isinstance(links, Tensor) and checked.device != own.device):
+        raise InputError(f"links must have the shape {tuple(own.shape)} and the device of the operator's")
+    p, dtype = sites.momentum(shape, momentum), torch.promote_types(own.dtype, checked.dtype)
+    gaussian = Gaussian.checked(width, steps, 2 if operator.kind == "staggered" else 1, len(shape) - 1)
+    return gaussian, checked.to(own.device, dtype.to_complex() if any(p) else dtype), p
+
+
+def _smeared_point(smearing: tuple[Gaussian, Tensor, tuple], operator: Any, where: tuple[int, ...]) -> Tensor:
+    """Only the site's time slice is smeared, and only one spin."""
+    (gaussian, links, p), time = smearing, where[-1]
+    d, colours = len(links), links.shape[-1]
+    one_slice, spins = links.narrow(d, time, 1), operator.layout.components // colours
+    points = torch.zeros((colours, *one_slice.shape[1:-1]), dtype=links.dtype, device=links.device)
+    points.movedim(0, -2)[(*where[:-1], 0)] = torch.eye(colours, dtype=links.dtype, device=links.device)
+    profile = gaussian.smeared(points, one_slice, operator.boundary, p)
+    profile = torch.nn.functional.pad(profile, (0, 0, time, operator.grid.shape[-1] - 1 - time))
+    units = torch.eye(spins, device=links.device).view(spins, 1, *[1] * d, spins, 1)
+    return (units * profile[..., None, :]).view(-1, *operator.field_shape)
+
+
 def coordinates(operator: NativeOperator, site: Sequence[int] | str | None) -> tuple[int, ...]:
-    lattice = operator.field_shape if operator.grid is None else operator.grid.shape
-    words = ["0"] * len(lattice) if site is None else re.split(r"[,\s]+", str(site).strip(" [](),"))
-    if len(words) != len(lattice) or not all(w.isdecimal() and int(w) < n for w, n in zip(words, lattice, strict=True)):
-        raise InputError(f"site must be {len(lattice)} coordinates within {lattice}, not {site!r}")
-    return tuple(map(int, words))
+    return sites.coordinates(operator.field_shape if operator.grid is None else operator.grid.shape, site)
 
 
-def make(operator: NativeOperator, kind: str, given: tuple[Tensor, bool] | None, site: str | None, seed: int) -> Tensor:
-    """The fields that `read_fields` has `given`, or a `source`. Except for fermions, "noise" is one Gaussian field."""
-    if given is None and (kind != "noise" or operator.fermion):
-        return source(operator, kind, site=site, seed=seed)  # type: ignore[arg-type]
-    if site is not None:
-        raise InputError("site applies to point and wall sources, and to the noise of fermions")
-    if given is None:
-        noise = torch.randn(operator.field_shape, dtype=operator.dtype, generator=inputs.generator(seed), device="cpu")
-        return noise.to(operator.device)
+def given_fields(operator: NativeOperator, given: tuple[Tensor, bool], name: str) -> Tensor:
+    """What `read_fields` has found in the file of this name, as the operator's fields."""
     (fields, flat), unknowns = given, math.prod(operator.field_shape)
-    inputs.check_finite(fields, kind)
+    inputs.check_finite(fields, name)
     if flat and fields.shape[1] == unknowns + 1 and fields[:, 0].tolist() == list(range(len(fields))):
         fields = fields[:, 1:]  # pandas numbers the columns in a first line.
     as_columns = fields.ndim == 2 and (flat or len(operator.field_shape) == 1)
     if as_columns and fields.shape[1] != unknowns == len(fields):  # Only the other orientation fits.
         fields = fields.T
     if flat and fields.shape[1] != unknowns:
-        raise InputError(f"{kind} must have {unknowns} rows, one per unknown, not {fields.shape[1]}")
+        raise InputError(f"{name} must have {unknowns} rows, one per unknown, not {fields.shape[1]}")
     fields = fields.reshape(-1, *operator.field_shape).squeeze(0) if flat else fields
-    return operator.as_field(fields.to(operator.device), kind)
+    return operator.as_field(fields.to(operator.device), name)

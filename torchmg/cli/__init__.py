@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 
+from torchmg.api.solution import ConvergenceError
 from torchmg.cli import parsing, report
 from torchmg.cli.commands import COMMANDS
 from torchmg.ranks import Ranks
@@ -19,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if Ranks.here().index > 0:  # the first rank reports for all
             return DONE
         report.show(result, as_json)
-    except ArithmeticError as error:
+    except (ArithmeticError, ConvergenceError) as error:
         report.complain(str(error))
         return NOT_CONVERGED
     except KeyboardInterrupt:

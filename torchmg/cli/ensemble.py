@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmg import inputs
-from torchmg.cli import report
+from torchmg.cli import outputs, report
 from torchmg.cli.options import files_in
 from torchmg.inputs import InputError
 from torchmg.io import results as result_files
@@ -47,13 +47,15 @@ def run(options: Any, solve: Callable[[Any], dict[str, Any]], settings: dict[str
         progress(index, len(paths))
         path = paths[index]
         try:
-            record = Record(folder / f"{path.name}.json", {**settings, "input": fingerprint(path)})
+            output, problem = folder / f"{path.name}.{options.format}", {**settings, "input": fingerprint(path)}
+            record = Record(folder / f"{path.name}.json", problem, outputs.paths(options, output))
             if (result := record.result()) is not None:
                 return {**result, "status": "already done"}
-            files.remove_partial(record.solution)
+            for solution in record.solutions:
+                files.remove_partial(solution)
             # Each file has noise of its own, whichever rank takes it and whatever other files there are.
             seed = inputs.derived_seed(options.seed, zlib.crc32(os.fsencode(path.name)))
-            result = solve(replace(options, input=str(path), output=str(record.solution), seed=seed))
+            result = solve(replace(options, input=str(path), output=str(output), seed=seed))
             result = report.plain({"file": path.name, "rank": ranks.index, "seed": seed, **result})
             if result["converged"]:
                 record.write(result)

@@ -31,7 +31,8 @@ def help_for(name: str, options: Any) -> str:
 def _choices(field: Any) -> list[str]:
     if field.type is bool:
         return ["true", "false"]
-    return [word for part in get_args(field.type) for word in get_args(part) or [part] if isinstance(word, str)]
+    words = [word for part in get_args(field.type) for word in get_args(part) or [part] if isinstance(word, str)]
+    return ["true", "false"] * (bool in get_args(field.type)) + words
 
 
 def _flag(field: Any) -> str:
@@ -42,7 +43,7 @@ def _flag(field: Any) -> str:
 
 def _meaning(field: Any, text: str) -> str:
     choices = f" One of {', '.join(_choices(field))}." * bool(_choices(field))
-    default = str(field.default).lower() if field.type is bool else field.default
+    default = str(field.default).lower() if isinstance(field.default, bool) else field.default
     return " ".join(text.split()) + choices + f" By default {default}." * (default is not None)
 
 

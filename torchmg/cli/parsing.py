@@ -15,13 +15,15 @@ from jsonargparse import ArgumentParser
 import torchmg
 from torchmg import inputs
 from torchmg.cli.help import help_for
+from torchmg.cli.options.checks import Numbers
 from torchmg.cli.report import Lines
 from torchmg.inputs import InputError
 
 MAX_CONFIG_BYTES = 2**20
 SHORT = {"-h": "--help", "-o": "--output"}
-SEVERAL = ("shape", "site", "betas")
+SEVERAL = ("shape", "site", "betas", "momentum", "sink_momentum")
 """Their numbers may be words of their own, as in --shape 16 16."""
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([deDE][-+]?\d{1,4})?")
 
 
 @dataclass(frozen=True)
@@ -61,31 +63,35 @@ def parse(argv: list[str], commands: Mapping[str, Command]) -> tuple[str, Any, b
     several = types.pop("more_inputs", None) is not None
     parser = _Parser(prog=f"torchmg {name}")
     parser.add_class_arguments(commands[name].options, as_group=False, skip={"more_inputs"} if several else None)
-    typed, names = _typed(argv[1:], [*types, "config", "json", "help"])
+    lists = [key for key, kind in types.items() if kind == Numbers]
+    typed, names = _typed(argv[1:], [*types, "config", "json", "help"], lists)
     if "help" in typed:
         print(help_for(name, commands[name].options))
         raise SystemExit(0)
     as_json, config = "json" in typed, typed.pop("config", None)
     typed.pop("json", None)
-    typed = ({} if config is None else _typed_in(Path(config), list(types))) | typed
+    typed = ({} if config is None else _typed_in(Path(config), list(types), lists)) | typed
     if len(names) > (math.inf if several else "input" in types):
         raise InputError(f"{name} takes {'one file' if 'input' in types else 'no file'}, and {names[-1]!r} is one more")
     # Text stays as it was typed: a file may be named 1e3, null or [a].
     texts: dict[str, Any] = {key: text for key, text in typed.items() if types[key] in (str, str | None)}
+    texts |= {key: _numbers(key, text) for key, text in typed.items() if key in lists}
     given = parser.parse_args([f"--{key}={_spelt(typed[key], types[key])}" for key in typed.keys() - texts.keys()])
     if names:
         texts |= {"input": names[0]} | ({"more_inputs": tuple(names[1:])} if several else {})
     return name, commands[name].options(**{key: given[key] for key in typed} | texts), as_json
 
 
-def _typed(words: list[str], keys: list[str]) -> tuple[dict[str, str], list[str]]:
+def _typed(words: list[str], keys: list[str], lists: list[str]) -> tuple[dict[str, str], list[str]]:
     """The text after each flag, which may be like -1e-3, and the other words."""
     names: list[str] = []
     typed: dict[str, str] = {}
     key, rest = "", iter(words)
     for word in rest:
         word = SHORT.get(word, word)
-        if key in SEVERAL and re.fullmatch(r"[\d\s,.x×]+", typed[key] + word) and not Path(word).exists():
+        if (
+            key in SEVERAL and re.fullmatch(r"([\d\s,.x×]|-(?=[\d.]))+", typed[key] + word) and not Path(word).exists()
+        ) or (key in lists and NUMBER.fullmatch(word.strip(",")) and not Path(word).exists()):
             typed[key] += f" {word}"
         elif word == "--":
             names += rest
@@ -104,7 +110,7 @@ def _typed(words: list[str], keys: list[str]) -> tuple[dict[str, str], list[str]
 def _spelt(text: str, kind: Any) -> str:
     """A choice in any case, and a number in any notation, as the parser wants them."""
     words = [word for part in get_args(kind) for word in get_args(part) or [part] if isinstance(word, str)]
-    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([deDE][-+]?\d{1,4})?", text := text.strip()) and not words:
+    if NUMBER.fullmatch(text := text.strip()) and not words:
         number = Decimal(text.lower().replace("d", "e"))
         return (
             str(int(number)) if number.adjusted() < 30 and number == number.to_integral() else f"{float(number):.17e}"
@@ -112,6 +118,19 @@ def _spelt(text: str, kind: Any) -> str:
     if (infinite := re.fullmatch(r"([-+]?)(\.?inf|infinity|∞)", text.lower())) and not words:
         return f"{infinite[1]}.inf"
     return next((word for word in words if word.lower() == text.lower().replace("-", "_")), text)
+
+
+def _numbers(key: str, text: str) -> float | tuple[float, ...]:
+    """One number, or several with commas or blanks between them."""
+    words = re.split(r"\s*[,;]\s*|\s+", text.strip(" \t[](),"))
+    if not all(map(NUMBER.fullmatch, words)):
+        raise InputError(f"{key} must be a number, or several with commas between them, not {text!r}")
+    if (comma := re.search(r"(?<![\d.])(?<![deDE][-+])(?<![deDE])\d+,\d+(?![\d.])", text)) and "." not in text:
+        raise InputError(
+            f"{key} {comma[0]} may have a decimal comma; write a point, as in 0.5, or in a list as in 1.0,5.0"
+        )
+    numbers = tuple(float(word.lower().replace("d", "e")) for word in words)
+    return numbers if len(numbers) > 1 else numbers[0]
 
 
 def _known(key: str, keys: list[str], what: str) -> str:
@@ -122,7 +141,7 @@ def _known(key: str, keys: list[str], what: str) -> str:
     return name
 
 
-def _typed_in(path: Path, keys: list[str]) -> dict[str, str]:
+def _typed_in(path: Path, keys: list[str], lists: list[str]) -> dict[str, str]:
     """Values are passed on as they were typed, so that 1e-6 is a number and 64,64 a shape whatever YAML would say."""
     with path.open("rb") as file:
         data = file.read(MAX_CONFIG_BYTES + 1)
@@ -145,5 +164,5 @@ def _typed_in(path: Path, keys: list[str]) -> dict[str, str]:
             raise InputError(f"{where}: {name} is given twice")
         seen.add(name)
         if not value.tag.endswith(":null"):
-            typed[name] = ",".join(node.value.strip() for node in items)
+            typed[name] = (" " if name in lists else ",").join(node.value.strip() for node in items)
     return typed

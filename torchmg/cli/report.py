@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from torch import Tensor
 
+from torchmg.api.solution import ConvergenceError
 from torchmg.inputs import InputError
 from torchmg.io import results
 from torchmg.ranks import Ranks
@@ -113,6 +114,8 @@ def cause(error: Exception) -> str | None:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
         return f"out of memory ({error})".removesuffix(" ()")
+    if isinstance(error, ConvergenceError):
+        return str(error)
     if isinstance(error, InputError):
         return error.args[0]
     return str(error) if isinstance(error, OSError) else None
@@ -131,9 +134,9 @@ def _text(value: Any) -> str:
 
 
 def plain(value: Any) -> Any:
-    """JSON has no infinity."""
+    """JSON has no infinity, and no tuples."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

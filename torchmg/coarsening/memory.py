@@ -10,15 +10,15 @@ from torchmg.operators import CoupledOperator, NativeOperator
 PER_BLOCK, PER_REAL = 45, 45
 """Bytes for each block of the operator, and for each real number in it."""
 PER_COMPONENT = {("wilson", 4): 1300, ("wilson", 2): 800, ("staggered", 4): 3200, ("staggered", 2): 1100}
-PER_CLOVER_COMPONENT = 90
-"""Bytes for each component of a fermion field, and what the clover term adds for each dimension."""
+IF_IMPROVED = {("wilson", 4): 360, ("wilson", 2): 180, ("staggered", 4): 5000, ("staggered", 2): 600}
+"""Bytes for each component of a fermion field, and what a clover term, a twisted mass or long links add."""
 
 
 def require(operator: NativeOperator, assembled: bool = True) -> None:
     components = operator.layout.components
     if operator.fermion:
-        shape, clover = operator.grid.shape, bool(getattr(operator, "csw", 0))  # type: ignore[union-attr]
-        return require_for_fermions(operator.kind, shape, components, operator.device, clover)
+        improved = any(getattr(operator, name, 0) for name in ("csw", "mu", "has_long_links"))
+        return require_for_fermions(operator.kind, operator.grid.shape, components, operator.device, improved)  # type: ignore[union-attr]
     count = block_count(operator)
     if assembled and getattr(operator, "has_stand_ins", False):  # Its checks have taken a quarter of the whole.
         count = count * 3 // 4
@@ -38,7 +38,8 @@ def require_for_blocks(entries: int, components: int, is_complex: bool, device: 
 
 
 def require_for_fermions(
-    kind: str, shape: tuple[int, ...], components: int, device: torch.device, clover: bool = False
+    kind: str, shape: tuple[int, ...], components: int, device: torch.device, improved: bool = False
 ) -> None:
-    each = PER_COMPONENT[kind, 4 if len(shape) == 4 else 2] + PER_CLOVER_COMPONENT * len(shape) * clover
+    key = kind, 4 if len(shape) == 4 else 2
+    each = PER_COMPONENT[key] + IF_IMPROVED[key] * improved
     limits.require(math.prod(shape) * components * each, "the set-up", device)

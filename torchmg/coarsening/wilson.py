@@ -42,7 +42,7 @@ class WilsonSearch(Search):
         return unit(self.reduction.expand(vectors))
 
     def improved(self, cycle: Map, vectors: Tensor) -> Tensor:
-        return super().improved(cycle, _gamma5(vectors))
+        return super().improved(cycle, sparse.gamma5(vectors))
 
     def choose_smoothers(self, hierarchy: Hierarchy) -> None:
         """From the coarsest layer up, since each is fitted to what the layers below it leave."""
@@ -86,7 +86,7 @@ class WilsonSearch(Search):
         pair = Preconditioner.built(hierarchy)
         system, vector = pair.system(), sparse.copy(vectors[..., :1], self.operator.exact_dtype)
         for _ in range(solves):
-            source = unit(_gamma5(vector))
+            source = unit(sparse.gamma5(vector))
             done = pair.iteration(system, source, 1e-2 * sparse.dot(source, source).sqrt(), limit)
             vector, image = done.x, system.operator(done.x)
             bound = float(sparse.dot(image, image) / sparse.dot(vector, vector)) ** 0.5
@@ -95,9 +95,3 @@ class WilsonSearch(Search):
             if done.status == "converged" and bound > 100 * RESOLVED[self.dtype]:
                 return True, True
         return done.status == "converged", False
-
-
-def _gamma5(vectors: Tensor) -> Tensor:
-    """In place."""
-    vectors[:, vectors.shape[1] // 2 :].neg_()
-    return vectors

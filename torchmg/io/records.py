@@ -15,14 +15,14 @@ ENDS = 2**16
 
 @dataclass(frozen=True)
 class Record:
-    """`NAME.json`, which is written after the solution `NAME.npy` and vouches for it."""
+    """`NAME.json`, which is written after the `solutions`, such as `NAME.npy`, and vouches for them."""
 
     path: Path
     settings: dict[str, Any]
+    solutions: list[Path]
 
-    @property
-    def solution(self) -> Path:
-        return self.path.with_suffix(".npy")
+    def _bytes(self) -> int:
+        return sum(path.stat().st_size for path in self.solutions)
 
     def result(self) -> dict[str, Any] | None:
         """What was recorded, if the solution is whole. The record of another problem is not to be overwritten."""
@@ -38,12 +38,12 @@ class Record:
             raise InputError(f"{self.path} is damaged, or not a record of this release; remove it to solve again")
         if others := sorted(key for key in settings | self.settings if settings.get(key) != self.settings.get(key)):
             raise InputError(f"{self.path} records a solve with another {', '.join(others)}; use another folder")
-        return result if self.solution.exists() and self.solution.stat().st_size == size else None
+        return result if all(map(Path.exists, self.solutions)) and self._bytes() == size else None
 
     def write(self, result: dict[str, Any]) -> None:
         contents = {"format": FORMAT, "version": VERSION, "settings": self.settings}
         with files.atomic(self.path) as file:
-            file.write(json.dumps({**contents, "bytes": self.solution.stat().st_size, "result": result}).encode())
+            file.write(json.dumps({**contents, "bytes": self._bytes(), "result": result}).encode())
 
 
 def fingerprint(path: Path) -> str:

@@ -11,10 +11,10 @@ from torchmg.storage import files
 SUFFIXES = (".npy", ".pt", ".mtx", ".txt", ".csv")
 
 
-def check_name(path: files.PathLike) -> None:
+def check_name(path: files.PathLike, also: tuple[str, ...] = ()) -> None:
     """A name without a suffix gets NumPy's format."""
     if Path(path).suffix.lower() not in ("", *SUFFIXES):
-        raise InputError(f"cannot write {path}: its suffix must be one of {', '.join(SUFFIXES)}")
+        raise InputError(f"cannot write {path}: its suffix must be one of {', '.join(SUFFIXES + also)}")
 
 
 def write(tensor: Tensor, path: files.PathLike, rows: int) -> None:

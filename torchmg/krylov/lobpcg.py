@@ -37,7 +37,7 @@ def block_iteration(
     With `memory` the previous step joins them, which makes this LOBPCG. All three parts are kept orthonormal, so that
     degenerate levels and vectors that have converged cannot make the small eigenproblem ill-conditioned.
     """
-    basis, span = _orthonormal(algebra, start, start[:, :0]), algebra.span
+    basis, span = orthonormal(algebra, start, start[:, :0]), algebra.span
     size = span * basis.shape[1]
     values, rotation = algebra.eigh(algebra.inner(basis, operator(basis)))
     basis, projected = algebra.times(basis, rotation), torch.diag(values).to(basis.dtype)
@@ -46,7 +46,7 @@ def block_iteration(
     for step in range(limit + 1):
         vectors, levels = basis[:, : size // span].contiguous(), values[:size:span]
         residuals = operator(vectors).addcmul_(vectors, levels.to(vectors.dtype), value=-1)
-        norms = _lengths(residuals)
+        norms = lengths(residuals)
         excess = norms / tolerances(levels, vectors)
         active = excess > 1
         if (worst := float(excess.clamp(min=1).log().sum())) < best:
@@ -57,7 +57,7 @@ def block_iteration(
         if step == limit:
             break
         picks = torch.diag(1 / norms)[:, active].to(residuals.dtype)  # a product is faster than indexing columns
-        fresh = _orthonormal(algebra, improve(residuals @ picks), basis)
+        fresh = orthonormal(algebra, improve(residuals @ picks), basis)
         image = operator(fresh)
         cross, own = algebra.inner(basis, image), algebra.inner(fresh, image)
         joint = torch.cat([torch.cat([projected, cross], dim=1), torch.cat([cross.mH, own], dim=1)])
@@ -91,13 +91,13 @@ def polished(
     return found
 
 
-def _orthonormal(algebra: Columns, vectors: Tensor, basis: Tensor) -> Tensor:
+def orthonormal(algebra: Columns, vectors: Tensor, basis: Tensor) -> Tensor:
     """Orthonormal columns that span what `vectors`, which are overwritten, add to the orthonormal `basis`."""
     for _ in range(3):
         overlaps = algebra.inner(basis, vectors)
         vectors = algebra.times(basis, -overlaps, add=vectors.contiguous())
         gram = algebra.inner(vectors, vectors)
-        scales = (gram.diagonal().real + _lengths(overlaps).square()).clamp(min=1e-300).rsqrt()
+        scales = (gram.diagonal().real + lengths(overlaps).square()).clamp(min=1e-300).rsqrt()
         weights, directions = algebra.eigh(gram * scales * scales[:, None])
         kept = weights > max(1e-14 * float(weights[-1]), 1e-26)
         vectors = algebra.times(vectors, scales[:, None] * directions[:, kept] * weights[kept].rsqrt())
@@ -106,7 +106,7 @@ def _orthonormal(algebra: Columns, vectors: Tensor, basis: Tensor) -> Tensor:
     return vectors
 
 
-def _lengths(columns: Tensor) -> Tensor:
+def lengths(columns: Tensor) -> Tensor:
     if not columns.is_complex():
         return columns.square().sum(dim=0).sqrt()
     return torch.view_as_real(columns.resolve_conj()).flatten(1).square().sum(dim=0).view(-1, 2).sum(dim=1).sqrt()

@@ -11,13 +11,16 @@ from torchmg.krylov.problem import GivesUp, Map, Pass, Status
 
 
 def multishift(
-    operator: Map, shifts: Sequence[float], residual: Tensor, targets: Tensor, limit: int, gives_up: GivesUp
-) -> list[Pass]:
+    operator: Map, shifts: Sequence[float], residual: Tensor, targets: Tensor, limit: int, gives_up: GivesUp,
+    worth: int,
+) -> list[Pass]:  # fmt: skip
     """A pass for each of the ascending `shifts`, of which the first is zero. It overwrites `residual`.
 
     CG runs on A itself. The residual of each other system is ζ times its residual, with a number ζ that follows from
     CG's coefficients (Jegerlehner's recurrence). Each direction is kept divided by its ζ, so that a further shift costs
     two passes over vectors, and none once it has converged.
+
+    `gives_up` judges the first system. It is asked only once no other has converged for the steps that one is `worth`.
     """
     xs, directions = ([make(residual) for _ in shifts] for make in (sparse.zeros_like, sparse.copy))
     squares, goals = sparse.dot(residual, residual), targets.square()
@@ -26,6 +29,7 @@ def multishift(
     bounds, norms = targets.tolist(), [list[list[float]]() for _ in shifts]
     active = list(range(len(shifts))) if (squares > goals).any() else []
     status: Status = "step_limit"
+    waited = 0
     while active and len(norms[0]) < limit:
         image = operator(directions[0])
         curvatures = sparse.dot(directions[0], image)
@@ -45,7 +49,8 @@ def multishift(
             break
         for index in active:
             norms[index].append(reached[index])
-        active = [i for i in active if any(norm > bound for norm, bound in zip(reached[i], bounds, strict=True))]
-        if active and gives_up(norms[0], bounds):
+        left = [i for i in active if any(norm > bound for norm, bound in zip(reached[i], bounds, strict=True))]
+        active, waited = left, waited + 1 if left == active else 0
+        if active and waited >= worth and gives_up(norms[0], bounds):
             break
     return [Pass(x, status if index in active else "converged", norms[index]) for index, x in enumerate(xs)]

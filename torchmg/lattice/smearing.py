@@ -87,7 +87,7 @@ def checked_weights(kind: Any, weight: Any, dimensions: int, spatial: bool) -> t
     count = directions - 1 if kind == "hyp" else 1
     if weight is None:
         return USUAL[kind][-count:]
-    given = weight if isinstance(weight, Sequence) or getattr(weight, "ndim", 0) else [weight]
+    given = weight if isinstance(weight, list | tuple) or getattr(weight, "ndim", 0) > 0 else [weight]
     if len(given) != count:
         wanted = f"{count} weights, one for each level" if count > 1 else "one weight"
         raise InputError(f"{kind} smearing in {directions} directions takes {wanted}, not {weight!r}")

@@ -103,9 +103,13 @@ class CoarseDirac(Galerkin):
     """For Wilson fermions. A keeps the chiralities apart, so this is γ₅-hermitian like D. A site is several rows."""
 
     fermion = True
+    model: "CoarseDirac | None" = None
+    """The coarse operator of the parent's `model`, with the same interpolation."""
 
     @derived
     def _matrix(self, dtype: torch.dtype, grounded: bool) -> BlockMatrix:
+        if self.model is not None:
+            return self._from_model(self.model, dtype)
         weights, aggregates = self.interpolation.matrix(dtype), self.interpolation.aggregates
         restriction, pattern, parent = sparse.adjoint(weights.uncached()), aggregates.couplings, cast(Any, self.parent)
 
@@ -133,6 +137,19 @@ class CoarseDirac(Galerkin):
         if parent.mu:  # The twisted mass is not γ₅-hermitian, and lies wholly within the boxes.
             return BlockMatrix(pattern, with_backward(forward).index_put((own,), within.flatten(0, 1)))
         return BlockMatrix(pattern, with_backward(forward.index_put((own,), within.flatten(0, 1) / 2)))
+
+    def _from_model(self, model: "CoarseDirac", dtype: torch.dtype) -> BlockMatrix:
+        """A change of the mass adds a multiple of A† A to each chirality."""
+        matrix, half = model.matrix(dtype), self.interpolation.aggregates.coarse.site_rows // 2
+        chiralities = sparse.uploaded(matrix.pattern, "chiralities", matrix.pattern.rows() // half % 2, matrix.blocks)
+        factors = cast(Any, self.parent).beyond_model(dtype).index_select(0, chiralities)
+        return matrix.with_blocks(matrix.blocks.addcmul(factors[:, None, None], model._overlaps(dtype)))
+
+    @derived
+    def _overlaps(self, dtype: torch.dtype) -> Tensor:
+        """The blocks of A† A, which is one until the weights are trained."""
+        weights = self.interpolation.matrix(dtype)
+        return sparse.product(sparse.adjoint(weights.uncached()), weights, self.matrix(dtype).pattern).blocks
 
     @derived
     def reduction(self, dtype: torch.dtype) -> Reduction:

@@ -50,6 +50,8 @@ class Wilson(Dirac):
         checked = None if gammas is None else spin.checked_gammas(gammas, len(self.grid.shape))
         self.__dict__.update(csw=inputs.number(csw, "csw"), mu=inputs.number(mu, "mu"), **self._in_basis(checked))
 
+    model: Wilson | None = None
+    """An operator that differs in the mass and twist alone, from whose matrices this one's are then found quickly."""
     _own_gammas: bool
     _rotation: NDArray
     _basis: NDArray
@@ -71,6 +73,15 @@ class Wilson(Dirac):
     def with_twist(self, mu: Any) -> Self:
         """A twin with another twisted mass."""
         return self._changed(mu=inputs.number(mu, "mu"))
+
+    def modelled_on(self, model: Wilson) -> Self:
+        return self._changed(model=model)
+
+    def beyond_model(self, dtype: torch.dtype) -> Tensor:
+        """What D adds to its `model` on each of the two halves of a site."""
+        assert self.model is not None
+        mass, twist = self.mass - self.model.mass, 1j * (self.mu - self.model.mu)
+        return torch.tensor([mass + twist, mass - twist], dtype=dtype, device=self.device)
 
     def mirrored(self) -> Self:
         return self._changed(mu=-self.mu, _kept=self._kept.mirrored) if self.mu else self
@@ -105,12 +116,13 @@ class Wilson(Dirac):
     def has_diagonal(self) -> bool:
         return True
 
+    @property
+    def gamma5_matrix(self) -> NDArray:
+        return self._rotation.conj().T * np.repeat([1, -1], len(self.gammas) // 2) @ self._rotation
+
     def gamma5(self, field: Tensor) -> Tensor:
-        signs = np.repeat([1, -1], len(self.gammas) // 2)
-        field = field.to(field.dtype.to_complex())
-        if not self._own_gammas:
-            return field * torch.as_tensor(signs[:, None], dtype=field.dtype.to_real(), device=field.device)
-        return torch.as_tensor(self._rotation.conj().T * signs @ self._rotation).to(field) @ field
+        matrix = torch.as_tensor(self.gamma5_matrix).to(field.device, field.dtype.to_complex())
+        return matrix @ field.to(matrix.dtype) if self._own_gammas else field * matrix.diagonal()[:, None]
 
     def forward_hops(self, dtype: torch.dtype, mu: int, sites: NDArray | None = None) -> BlockMatrix:
         """The hops from z + μ onto all sites z or onto these, on halves. With T their sum, D = A + T + γ₅ T† γ₅."""
@@ -181,6 +193,8 @@ class Wilson(Dirac):
 
     @derived
     def _hopping(self, dtype: torch.dtype) -> sparse.Hopping:
+        if self.model is not None:
+            return self.model._hopping(dtype)
         forward = boundaries.applied(self.links.to(dtype), self.boundary)
         backward = [adjoint(link.roll(1, mu), False) for mu, link in enumerate(forward)]
         links = self._in_order(torch.stack([*forward, *backward], dim=-3))
@@ -204,7 +218,12 @@ class Wilson(Dirac):
             return sparse.block_diagonal(self._site_blocks(dtype), False)
         if dtype != self.exact_dtype:
             return sparse.block_diagonal(self._site_term(self.exact_dtype).blocks.to(dtype), False)
-        links, size = self.links.to(dtype), len(self._basis) // 2
+        size = len(self._basis) // 2
+        if self.model is not None:
+            change = torch.diag_embed(self.beyond_model(dtype)[:, None].expand(2, size))
+            blocks = self.model._site_term(dtype).blocks.view(-1, 2, size, size) + change
+            return sparse.block_diagonal(blocks.flatten(0, 1), False)
+        links = self.links.to(dtype)
         gammas, planes = spin.chiral_gammas(len(links)), [pair[::-1] for pair in combinations(range(len(links)), 2)]
         products = np.array([gammas[mu] @ gammas[nu] for mu, nu in planes])
         products = -self.csw / 2 * products.reshape(len(planes), 2, len(links) // 2, 2, -1)

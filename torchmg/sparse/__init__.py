@@ -3,7 +3,7 @@
 from torchmg.sparse import blocks, graphs, parts, structure
 from torchmg.sparse.backends import fallbacks_on, is_compiled, torch_backend, using
 from torchmg.sparse.directions import Directions
-from torchmg.sparse.hopping import SIGMAS, Clover, Hopping, on_halves
+from torchmg.sparse.hopping import SIGMAS, Clover, Hopping, gamma5, on_halves
 from torchmg.sparse.matrix import MAX_BLOCK, BlockMatrix, Splitting, selected, uploaded
 from torchmg.sparse.pattern import Pattern, diagonal_pattern, renumbered
 from torchmg.sparse.products import (

@@ -70,6 +70,12 @@ class Clover:
         return result if base is None else result + factor * base
 
 
+def gamma5(vectors: Tensor) -> Tensor:
+    """In place."""
+    vectors[:, vectors.shape[1] // 2 :].neg_()
+    return vectors
+
+
 def on_halves(multiply: Callable[[BlockMatrix, Tensor], Tensor], matrix: BlockMatrix, x: Tensor) -> Tensor:
     """The product with a matrix that has a row for each chirality."""
     return multiply(matrix, x.reshape(2 * len(x), -1, x.shape[2])).view(x.shape)

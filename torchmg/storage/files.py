@@ -55,7 +55,7 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     target = check_writable(path).resolve()
     partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("xb") as file:
+        with partial.open("x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

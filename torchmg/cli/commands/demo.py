@@ -11,7 +11,7 @@ from typing import Any
 import torchmg as mg
 from torchmg.api import sources
 from torchmg.api.solving import plain_krylov
-from torchmg.cli.options import GaugeOptions, OperatorOptions, checked_device
+from torchmg.cli.options import GaugeOptions, OperatorOptions, SourceOptions, checked_device
 from torchmg.cli.report import Lines, stage
 from torchmg.storage import files
 from torchmg.training.options import EXACT_STEPS
@@ -47,7 +47,7 @@ def run(options: Options) -> dict[str, Any]:
     saved, plot, logs = folder / "solver.safetensors", folder / "convergence.png", folder / "tensorboard"
     with stage("training") as progress:
         mg.fit(operator, steps=options.steps, seed=options.seed, log_dir=logs, progress=progress).save(saved)
-    solver, f = mg.load(saved, device=device), sources.make(operator, "noise", None, None, options.seed)
+    solver, f = mg.load(saved, device=device), SourceOptions("noise").right_hand_sides(operator, None, options.seed)[0]
     with stage("solve"):
         runs = {
             "plain_CG": _timed(partial(plain_krylov, operator, f)),

@@ -15,7 +15,7 @@ from torchmg.lattice.geometry import parse_shape
 
 @dataclass(frozen=True)
 class Options(OperatorOptions):
-    """Find the lowest eigenvalues and modes.
+    """Find the lowest eigenvalues and modes; for a Wilson fermion those of γ₅D, and for a staggered one of D†D.
 
     Args:
         k: How many.

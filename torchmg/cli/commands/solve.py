@@ -1,4 +1,3 @@
-import math
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
@@ -7,58 +6,56 @@ from typing import Any, Literal
 from torch import Tensor
 
 import torchmg as mg
-from torchmg import inputs
-from torchmg.api import sources
+from torchmg.api import masses
 from torchmg.api.one_call import effort
-from torchmg.cli import ensemble, report
-from torchmg.cli.options import NetworkOptions, OperatorOptions, check_output, check_result, pick
+from torchmg.api.solving import SEVERITY
+from torchmg.cli import ensemble, outputs, report
+from torchmg.cli.options import MesonOptions, NetworkOptions, OperatorOptions, SourceOptions, check_output, pick
+from torchmg.cli.options.source import ASSUMED
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file, records, solver_file
-from torchmg.operators import Dirac, NativeOperator
+from torchmg.lattice.geometry import parse_shape
+from torchmg.operators import NativeOperator
 from torchmg.ranks import Ranks
-from torchmg.storage import files
 
-
-class _Default(str):
-    """It is told from the same word as the user typed it."""
+NETWORK_OPTIONS = ("steps", *(field.name for field in fields(NetworkOptions)))
 
 
 class _DefaultCount(int):
-    """The same for a number."""
+    """It is told from the same number as the user typed it."""
 
 
-ASSUMED, UNLESS_REPAID = _Default("point"), _DefaultCount(0)
+UNLESS_REPAID = _DefaultCount(0)
 
 
 @dataclass(frozen=True)
-class Options(NetworkOptions, OperatorOptions):
+class Options(SourceOptions, MesonOptions, NetworkOptions, OperatorOptions):
     """Solve with a saved solver, or straight from a gauge field or a matrix, or from many.
 
-    A second file of right-hand sides, as in `torchmg solve A.mtx b.txt`, is the source.
+    A second file of right-hand sides, as in `torchmg solve A.mtx b.txt`, is the source. One of --mass, --kappa, --mu
+    and --mass2 may be a list, such as 0.12,0.13.
 
     Args:
         steps: Training steps, unless the input is a saved solver. Unless it is given, as many as the solves repay.
-        source: point or wall (a column for each spin and colour: the propagator), noise, a .npy or .pt file of fields,
-            or a text, CSV or Matrix Market file with a column for each.
-        site: Where the source is, such as 0,0,0,4. A wall, or a fermion's noise, covers its time slice.
+        adjoint: Solve with D† instead.
         rtol: The relative residual to reach. By default 1e-8, or 1e-5 in single precision, or what rounding allows.
         atol: An absolute residual that is enough.
         max_iterations: The most passes of the network.
         krylov: none iterates the bare network, as the paper does.
-        output: A .npy, .pt, .mtx, .txt or .csv file for the solution. It is written only if the solve converged. For
-            several files, or a folder of them, it is a folder; the same command then does only what is missing there.
-        plot: For fermions, a picture file for the pion correlator and its effective mass.
+        output: A .npy, .pt, .mtx, .txt or .csv file for the solution, or for a fermion's an .h5 or .scidac file. It is
+            written only if the solve converged. For several files, or a folder of them, it is a folder; the same
+            command then does only what is missing there.
+        format: Of the solutions in such a folder.
     """
 
     steps: int = UNLESS_REPAID
-    source: str = ASSUMED
-    site: str | None = None
+    adjoint: bool = False
     rtol: float | None = None
     atol: float = 0.0
     max_iterations: int = 1000
     krylov: Literal["auto", "cg", "gcr", "none"] = "auto"
     output: str | None = None
-    plot: str | None = None
+    format: Literal["npy", "h5", "scidac"] = "npy"
     more_inputs: tuple[str, ...] = ()
 
 
@@ -67,22 +64,21 @@ def run(options: Options) -> dict[str, Any]:
         if options.source is not ASSUMED:
             raise InputError(f"{options.more_inputs[0]} holds right-hand sides, and --source gives others")
         options = replace(options, source=options.more_inputs[0], more_inputs=())
-    elif (
-        (kind := options.source.strip().lower()) in sources.KINDS
-        and kind != options.source
-        and not Path(options.source).exists()
-    ):
-        options = replace(options, source=kind)
+    elif options.source_kind not in (None, options.source):
+        options = replace(options, source=options.source_kind)
     if options.source is ASSUMED and options.site is None and Ranks.here().index == 0:
         report.note("No right-hand side was given, so a point source at the origin is assumed; --source gives another.")
+    options.refuse("several masses", *["krylov"] * (options.several() is not None))
     if not ensemble.is_meant(options):
+        options.refuse("one file, whose --output tells its format", "format")
         return _solve(options, [])
     options.refuse("an ensemble", "plot", "checkpoint", "long_links")
-    names = {field.name for field in fields(OperatorOptions)} - {"input", "device"} | {"source", "site", "rtol", "atol"}
+    names = {field.name for group in (OperatorOptions, SourceOptions, MesonOptions) for field in fields(group)}
+    names = names - {"input", "device"} | {"rtol", "atol", "adjoint", "format"}
     settings = {name: value for name, value in pick(options, *sorted(names)).items() if value != getattr(Options, name)}
-    if options.source not in sources.KINDS:
+    if options.source_kind is None:
         settings["source"] = records.fingerprint(Path(options.source))
-    return ensemble.run(options, partial(_solve, previous=[]), settings)
+    return ensemble.run(options, partial(_solve, previous=[]), report.plain(settings))
 
 
 def _are_operator_and_source(first: str, second: str) -> bool:
@@ -91,54 +87,74 @@ def _are_operator_and_source(first: str, second: str) -> bool:
 
 def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
     """The `previous` operator is kept until the next exists, which then shares the index work of its lattice."""
-    check_result(options.output, options.input, options.source, options.checkpoint, options.long_links)
-    check_output(options.plot, options.input, options.source, options.checkpoint, options.long_links, options.output)
-    if options.plot is not None:
-        inputs.choice(Path(options.plot).suffix.lower(), (".png", ".pdf", ".svg"), "the suffix of --plot")
-    given = None if options.source in sources.KINDS else matrix_file.read_fields(options.source)
+    read = options.input, options.source, options.checkpoint, options.long_links
+    outputs.check(options, *read)
+    check_output(options.plot, *read, options.output)
+    options.check_plot()
+    given, several, solver = options.read_source(), options.several(), None
+    if options.input is None and options.shape is not None:
+        options.check_source(len(parse_shape(options.shape)))
     if options.input is not None and solver_file.holds_archive(Path(options.input)):
-        options.refuse("a saved solver", "steps", *(field.name for field in fields(NetworkOptions)))
-        solver = options.saved_solver()
-        f = _source(options, solver.operator, given)
-    else:
-        previous[:] = [operator := options.operator()]
-        f = _source(options, operator, given)
-        if options.solves is None and options.krylov == "auto":
-            columns = f.numel() // math.prod(operator.field_shape)
-            options = replace(options, solves=effort(columns, options.max_iterations).get("solves"))
-        steps = None if options.steps is UNLESS_REPAID and options.solves else int(options.steps)
-        solver, _ = options.fit(operator, steps, options.seed)
-    krylov = None if options.krylov == "none" else options.krylov
-    with report.stage("solve") as solving:
-        solution = solver.solve(f, **pick(options, "rtol", "atol", "max_iterations"), krylov=krylov, throw=False)
-    summary = report.outcome(
-        solution, solution.x, math.prod(solver.operator.field_shape), options.output, solving.seconds, options.input
+        options.refuse("a saved solver", *NETWORK_OPTIONS)
+        solver = options.saved_solver(lightest=True)
+    operator: Any = options.operator(lightest=True) if solver is None else solver.operator
+    previous[:] = [operator]
+    f, gaussian = options.right_hand_sides(operator, given, options.seed)
+    columns = f.numel() // operator.layout.size
+    options.check_mesons(operator, columns, gaussian)
+    outputs.check_fields(options, operator, columns)
+    operators = [operator] if several is None else masses.varied(operator, dict([several]))[1]
+    chosen = options.steps is not UNLESS_REPAID or any(
+        getattr(options, n) != getattr(Options, n) for n in NETWORK_OPTIONS
     )
-    summary |= {**pick(solution, "residual", "rtol", "history"), "columns": solution.residuals.numel()}
-    summary["source"] = options.source + " (assumed)" * (options.source is ASSUMED and options.site is None)
-    summary |= {
-        "choice": solver.choice,
-        "learner": solver.network.written_by,
-        "fallbacks": [*dict.fromkeys(solver.fallbacks + solution.fallbacks)] or None,
-    }
-    if solution.converged and solver.operator.fermion:
-        summary |= _pion(options, solver.operator, solution.x)
+    if solver is None and (several is None or chosen):
+        solver = _fitted(options, operator, columns * len(operators))
+    with report.stage("solve") as solving:
+        solutions = _solutions(options, solver or operator, f)
+    summary = _summary(options, solutions, solver, solving.seconds)
+    if summary["converged"]:
+        summary["output"] = outputs.write(options, operators, [solution.x for solution in solutions], f)
+    if summary["converged"] and operator.fermion:
+        names = [""] if several is None else map(repr, several[1])
+        propagators = {name: solution.x for name, solution in zip(names, solutions, strict=True)}
+        summary |= options.correlators(
+            operator.dagger() if options.adjoint else operator, propagators, options.site, gaussian
+        )
     return summary
 
 
-def _source(options: Options, operator: NativeOperator, given: Any) -> Tensor:
-    if not operator.fermion:
-        options.refuse("anything but fermions", "plot")
-    return sources.make(operator, options.source, given, options.site, options.seed)
+def _fitted(options: Options, operator: NativeOperator, solves: int) -> mg.Solver:
+    if options.solves is None and options.krylov == "auto":
+        options = replace(options, solves=effort(solves, options.max_iterations).get("solves"))
+    steps = None if options.steps is UNLESS_REPAID and options.solves else int(options.steps)
+    return options.fit(operator, steps, options.seed)[0]
 
 
-def _pion(options: Options, operator: Dirac, propagator: Tensor) -> dict[str, Any]:
-    correlator = mg.pion_correlator(operator, propagator, time=sources.coordinates(operator, options.site)[-1])
-    masses = mg.effective_mass(correlator)
-    if options.plot is not None:
-        from torchmg.analysis import pictures
+def _solutions(options: Options, solver: Any, f: Tensor) -> list[mg.Solution]:
+    """With several masses, the `solver` may be the operator itself."""
+    settings: Any = {**pick(options, "rtol", "atol", "max_iterations", "adjoint"), "throw": False}
+    if (several := options.several()) is not None:
+        return mg.solve_masses(solver, f, seed=options.seed, **settings | dict([several]))
+    return [solver.solve(f, krylov=None if options.krylov == "none" else options.krylov, **settings)]
 
-        with files.atomic(options.plot) as file:
-            pictures.of_pion(correlator, masses).savefig(file, format=Path(options.plot).suffix[1:].lower())
-    columns = {"t": list(range(len(masses))), "correlator": correlator.tolist(), "effective_mass": masses.tolist()}
-    return {"plot": options.plot, "pion": report.Table(columns)}
+
+def _summary(options: Options, solutions: list[mg.Solution], solver: Any, seconds: float) -> dict[str, Any]:
+    """With several masses, the single figures are those of the worst."""
+    worst, several = max(solutions, key=lambda one: (SEVERITY.index(one.status), one.iterations)), options.several()
+    subject = [options.input] * bool(options.input)
+    if several is not None and not worst.converged:
+        subject.append(f"{several[0]} = {several[1][[one is worst for one in solutions].index(True)]}")
+    summary = report.outcome(worst, worst.x, 0, None, seconds, ", ".join(map(str, subject)))
+    summary |= {"residual": max(one.residual for one in solutions), **pick(worst, "rtol", "history")}
+    fallbacks = [*(solver.fallbacks if solver else ()), *(text for one in solutions for text in one.fallbacks)]
+    summary |= {
+        "columns": worst.residuals.numel(),
+        "source": options.source + " (assumed)" * (options.source is ASSUMED and options.site is None),
+        "choice": worst.choice,
+        "learner": solver and solver.network.written_by,
+        "fallbacks": [*dict.fromkeys(fallbacks)] or None,
+    }
+    if several is not None:
+        each = {name: [getattr(one, name) for one in solutions] for name in ("status", "iterations", "residual")}
+        summary["masses"] = report.Table({several[0]: list(several[1]), **each})
+    return summary

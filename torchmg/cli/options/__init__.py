@@ -9,13 +9,19 @@ from torchmg.cli.options.checks import (
     files_in,
     pick,
 )
+from torchmg.cli.options.links import LinkOptions
+from torchmg.cli.options.mesons import MesonOptions
 from torchmg.cli.options.network import NetworkOptions, learner_named
 from torchmg.cli.options.operator import GaugeOptions, OperatorOptions
+from torchmg.cli.options.source import SourceOptions
 
 __all__ = [
     "GaugeOptions",
+    "LinkOptions",
+    "MesonOptions",
     "NetworkOptions",
     "OperatorOptions",
+    "SourceOptions",
     "check_output",
     "check_recognised",
     "check_result",

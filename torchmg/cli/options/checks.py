@@ -11,6 +11,9 @@ from torchmg.io import gauge, matrix_file, results, solver_file
 from torchmg.ranks import Ranks
 from torchmg.storage import files
 
+Numbers = float | tuple[float, ...] | None
+"""The type of an option that takes one number or several."""
+
 
 def pick(options: Any, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names}
@@ -28,11 +31,11 @@ def check_output(output: str | None, *sources: str | None) -> None:
         raise InputError(f"the output {output} would replace an input")
 
 
-def check_result(output: str | None, *sources: str | None) -> None:
-    """The same for an array, whose format is that of its suffix."""
+def check_result(output: str | None, *sources: str | None, also: tuple[str, ...] = ()) -> None:
+    """The same for an array, whose format is that of its suffix. The command may `also` write others."""
     check_output(output, *sources)
     if output is not None:
-        results.check_name(output)
+        results.check_name(output, also)
 
 
 def check_weights(output: str, *sources: str | None) -> None:
@@ -40,6 +43,13 @@ def check_weights(output: str, *sources: str | None) -> None:
     check_output(output, *sources)
     if Path(output).suffix.lower() in results.SUFFIXES:
         raise InputError(f"cannot write {output}: it would be a safetensors file, which its suffix denies")
+
+
+def refuse(options: Any, subject: str, *names: str) -> None:
+    """Options that would have no effect are mistakes."""
+    for name in names:
+        if getattr(options, name) != getattr(type(options), name):
+            raise InputError(f"--{name} does not apply to {subject}")
 
 
 def check_recognised(name: str) -> None:

@@ -1,7 +1,7 @@
 """The options that stand for an operator."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,17 +10,25 @@ from torch import Tensor
 
 import torchmg as mg
 from torchmg.api.fermions import with_fermion_mass
+from torchmg.api.masses import TAKES
 from torchmg.api.operators import with_mass
-from torchmg.cli.options.checks import check_recognised, checked_device, pick
+from torchmg.cli.options.checks import Numbers, check_recognised, checked_device, pick, refuse
+from torchmg.cli.options.links import LINK_OPTIONS, LinkOptions
 from torchmg.cli.report import stage
 from torchmg.coarsening import memory
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file
-from torchmg.lattice import geometry, groups
+from torchmg.lattice import boundary, geometry, groups
 from torchmg.operators import CoupledOperator
+from torchmg.operators.staggered import Phases, check_hisq
 
-Model = Literal["gauge", "wilson", "staggered", "anderson", "conductance", "percolation", "pm_glass", "gaussian_glass"]
-FERMION_OPTIONS = ("mass", "kappa", "csw", "long_links", "phases")
+Model = Literal[
+    "gauge", "wilson", "staggered", "hisq", "anderson", "conductance", "percolation", "pm_glass", "gaussian_glass"
+]
+FERMIONS = ("wilson", "staggered", "hisq")
+FERMION_OPTIONS = ("mass", "kappa", "csw", "mu", "naik_epsilon", "long_links", "phases")
+MASSES = ("mass2", "mass", "kappa", "mu")
+"""The options of which `solve` takes several values."""
 
 
 @dataclass(frozen=True)
@@ -52,13 +60,13 @@ class GaugeOptions:
 
 
 @dataclass(frozen=True)
-class OperatorOptions(GaugeOptions):
+class OperatorOptions(LinkOptions, GaugeOptions):
     """The operator.
 
     Args:
         input: A gauge field, a matrix or a saved solver. Without one, a --model of --shape is generated.
         index: Which configuration, from 0, of a LIME file that holds several.
-        model: In a gauge field, gauge (the Laplacian), wilson or staggered; or a random medium to generate.
+        model: In a gauge field, gauge (the Laplacian), wilson, staggered or hisq; or a random medium to generate.
         disorder: For anderson, the potential's bound; for conductance, the logarithms' spread; for percolation, p.
         block_size: How many consecutive unknowns of a matrix belong to one site.
         near_null: A file of near-null vectors for a matrix.
@@ -67,10 +75,13 @@ class OperatorOptions(GaugeOptions):
         mass: Of a fermion.
         kappa: Of a Wilson fermion, instead of --mass.
         csw: The clover coefficient.
+        mu: The twisted mass of a Wilson fermion.
+        naik_epsilon: HISQ's correction for heavy quarks.
         long_links: A gauge file of a staggered fermion's three-step links.
-        phases: false takes staggered links with the phases and the boundary's signs folded in.
-        boundary: periodic, antiperiodic (in time; the default for fermions) or dirichlet, or one for each axis with
-            commas between.
+        phases: txyz orders the staggered phases as MILC does. false takes links with the phases and the boundary's
+            signs folded in.
+        boundary: periodic, antiperiodic (in time; the default for fermions) or dirichlet, or for each axis one of them
+            or a phase, such as 1,1,exp(0.3i),-1.
     """
 
     input: str | None = None
@@ -79,90 +90,130 @@ class OperatorOptions(GaugeOptions):
     disorder: float | None = None
     block_size: int = 1
     near_null: str | None = None
-    mass2: float | None = None
+    mass2: Numbers = None
     delta_m2: float | None = None
-    mass: float | None = None
-    kappa: float | None = None
+    mass: Numbers = None
+    kappa: Numbers = None
     csw: float = 0.0
+    mu: Numbers = None
+    naik_epsilon: float = 0.0
     long_links: str | None = None
-    phases: bool = True
+    phases: Phases = True
     boundary: str | None = None
 
-    def operator(self, *, needs_mass: bool = True) -> CoupledOperator:
+    def several(self) -> tuple[str, tuple[float, ...]] | None:
+        """The mass that has several values, and those."""
+        lists = {name: values for name, values in pick(self, *MASSES).items() if isinstance(values, tuple)}
+        if len(lists) > 1:
+            raise InputError(f"only one of --{' and --'.join(lists)} may have several values")
+        for name, values in lists.items():
+            if len(set(values)) < len(values):
+                raise InputError(f"--{name} has one of its values twice")
+        return next(iter(lists.items()), None)
+
+    def _at_one_mass(self, lightest: bool, kind: str) -> Any:
+        """These options, with the `lightest` of several masses in their place if those are allowed."""
+        if (several := self.several()) is None:
+            return self
+        name, values = several
+        if not lightest:
+            raise InputError(f"--{name} takes one value here; only solve takes several")
+        either_sign = name == "mu" or kind in ("staggered", "hisq")
+        value: Any = max(values) if name == "kappa" else min(values, key=lambda m: abs(m) if either_sign else m)
+        return replace(self, **{name: value})
+
+    def operator(self, *, needs_mass: bool = True, lightest: bool = False) -> CoupledOperator:
+        if self.several() is not None:
+            return self._at_one_mass(lightest, self.model).operator(needs_mass=needs_mass)
         if self.input is None and self.shape is None:
             raise InputError("give a file, or the --shape of a field to generate")
         device = checked_device(self.device)
         if self.input is None:
+            self._check_dimensions(len(geometry.parse_shape(self.shape)))
             self.require_memory(device)
             self.refuse("a field that is generated", "index")
         else:
             check_recognised(self.input)
         from_matrix = self.input is not None and matrix_file.holds_matrix(Path(self.input))
-        if self.model in ("wilson", "staggered") and not from_matrix:
-            return self._fermion().to(device)
-        self.refuse("anything but --model wilson or staggered", *FERMION_OPTIONS)
+        if self.model in FERMIONS and not from_matrix:
+            return self._fermion(device).to(device)
+        self.refuse("anything but --model wilson, staggered or hisq", *FERMION_OPTIONS)
         if from_matrix:
-            self.refuse("a matrix", "index", "shape", "boundary", "model", "disorder")
+            self.refuse("a matrix", "index", "shape", "boundary", "model", "disorder", *LINK_OPTIONS)
             vectors = None if self.near_null is None else matrix_file.read_fields(self.near_null)[0]
             operator: CoupledOperator = mg.load_matrix(self.input or "", block_size=self.block_size, near_null=vectors)
         elif self.input is None and self.model != "gauge":
-            self.refuse("a random medium", "block_size", "near_null", "group", "beta", "sweeps")
+            self.refuse("a random medium", "block_size", "near_null", "group", "beta", "sweeps", *LINK_OPTIONS)
             operator = self._medium()
         else:
             self.refuse("a gauge field", "block_size", "near_null", "model", "disorder")
             if needs_mass and (self.mass2 is None) == (self.delta_m2 is None):
                 raise InputError("give exactly one of --mass2, for -Δ + m², and --delta_m2, for -Δ - ε₀ + δm²")
-            operator = mg.covariant_laplacian(self._links(), mass2=0, boundary=self.boundaries())
+            operator = mg.covariant_laplacian(self._links(device), mass2=0, boundary=self.boundaries())
         with stage("operator"):
             return with_mass(operator.to(device), self.mass2, self.delta_m2)
 
     def require_memory(self, device: torch.device) -> None:
         """For the set-up, before the field that it is for is generated."""
-        shape, fermion = geometry.parse_shape(self.shape), self.model in ("wilson", "staggered")
+        shape, fermion = geometry.parse_shape(self.shape), self.model in FERMIONS
         colours = groups.colours_of(self.group) if fermion or self.model == "gauge" else 1
         if fermion:
-            memory.require_for_fermions(
-                self.model, shape, colours * (len(shape) if self.model == "wilson" else 1), device
-            )
+            kind, spins = ("wilson", len(shape)) if self.model == "wilson" else ("staggered", 1)
+            memory.require_for_fermions(kind, shape, colours * spins, device, self.model == "hisq")
         else:
             memory.require_for_blocks((2 * len(shape) + 1) * math.prod(shape), colours, self.model == "gauge", device)
 
-    def saved_solver(self) -> mg.Solver:
+    def _check_dimensions(self, dimensions: int) -> None:
+        if self.model == "hisq":
+            check_hisq(dimensions)
+        self.check_links(dimensions)
+        boundary.parse(self.boundaries(), dimensions)
+
+    def saved_solver(self, *, lightest: bool = False) -> mg.Solver:
         """The input, moved to another mass if one is given."""
-        free = {"input", "mass2", "delta_m2", "mass", "kappa", "device", "seed"}
+        free = {"input", *MASSES, "delta_m2", "device", "seed"}
         self.refuse("a saved solver", *(field.name for field in fields(OperatorOptions) if field.name not in free))
         with stage("load"):
             solver = mg.load(self.input or "", device=checked_device(self.device))
         old, fermion = solver.operator, solver.operator.fermion
-        self.refuse(f"a saved solver for {old!r}", *(("mass2", "delta_m2") if fermion else ("mass", "kappa")))
-        if all(value is None for value in (self.mass2, self.delta_m2, self.mass, self.kappa)):
+        takes = TAKES.get(old.kind, ("mass2", "delta_m2"))
+        self.refuse(f"a saved solver for {old!r}", *(name for name in (*MASSES, "delta_m2") if name not in takes))
+        one = self._at_one_mass(lightest, old.kind)
+        if all(getattr(one, name) is None for name in takes):
             return solver
         with stage("update"):
-            self.refuse("a staggered fermion", *["kappa"] * (old.kind == "staggered"))
-            return solver.update(
-                with_fermion_mass(old, self.mass, self.kappa) if fermion else with_mass(old, self.mass2, self.delta_m2)
-            )
+            if not fermion:
+                return solver.update(with_mass(old, one.mass2, one.delta_m2))
+            new = old if one.mu is None else old.with_twist(one.mu)
+            return solver.update(new if one.mass is one.kappa is None else with_fermion_mass(new, one.mass, one.kappa))
 
     def refuse(self, subject: str, *names: str) -> None:
-        """Options that would have no effect are mistakes."""
-        for name in names:
-            if getattr(self, name) != getattr(type(self), name):
-                raise InputError(f"--{name} does not apply to {subject}")
+        refuse(self, subject, *names)
 
-    def _links(self) -> Tensor:
-        return self.generate() if self.input is None else mg.load_gauge(self.input, **pick(self, "shape", "index"))
+    def _links(self, device: torch.device) -> Tensor:
+        links = self.generate() if self.input is None else mg.load_gauge(self.input, **pick(self, "shape", "index"))
+        self._check_dimensions(len(links))
+        return self.prepared(links.to(device))
 
-    def _fermion(self) -> CoupledOperator:
+    def _fermion(self, device: torch.device) -> CoupledOperator:
         self.refuse("a fermion, which takes --mass", "mass2", "delta_m2", "block_size", "near_null", "disorder")
         if (self.mass is None) == (self.kappa is None):
             raise InputError("give exactly one of --mass and, for Wilson fermions, --kappa")
-        options: dict[str, Any] = {} if self.boundary is None else {"boundary": self.boundaries()}
+        options: Any = pick(self, "mass") | ({} if self.boundary is None else {"boundary": self.boundaries()})
         if self.model == "wilson":
-            self.refuse("a Wilson fermion", "long_links", "phases")
-            return mg.wilson(self._links(), **pick(self, "mass", "kappa", "csw"), **options)
-        self.refuse("a staggered fermion", "kappa", "csw")
-        long_links = None if self.long_links is None else mg.load_gauge(self.long_links, shape=self.shape)
-        return mg.staggered(self._links(), **pick(self, "mass", "phases"), long_links=long_links, **options)
+            self.refuse("a Wilson fermion", "long_links", "phases", "naik_epsilon")
+            return mg.wilson(self._links(device), **options | pick(self, "kappa", "csw") | {"mu": self.mu or 0.0})
+        self.refuse("a staggered fermion", "kappa", "csw", "mu")
+        if self.model == "hisq":
+            self.refuse(
+                "HISQ, which builds its own links from thin ones", "long_links", *["phases"] * (not self.phases)
+            )
+            return mg.hisq(self._links(device), **pick(self, "naik_epsilon", "phases"), **options)
+        self.refuse("anything but --model hisq", "naik_epsilon")
+        if self.long_links is not None or not self.phases:
+            self.refuse("links that come with --long_links or hold their phases", *LINK_OPTIONS)
+        long_links = self.long_links and mg.load_gauge(self.long_links, shape=self.shape, device=device)
+        return mg.staggered(self._links(device), phases=self.phases, long_links=long_links, **options)
 
     def _medium(self) -> CoupledOperator:
         options: dict[str, Any] = {"seed": self.seed, "boundary": self.boundaries()}
@@ -174,5 +225,5 @@ class OperatorOptions(GaugeOptions):
         return getattr(mg, self.model)(self.shape, **options)
 
     def boundaries(self) -> str | list[str]:
-        names = [name.strip().lower() for name in (self.boundary or "periodic").split(",")]
+        names = [name.strip().lower() for name in (self.boundary or "periodic").strip(" []").split(",")]
         return names if len(names) > 1 else names[0]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchmg import inputs, limits
 from torchmg.inputs import InputError
-from torchmg.io.gauge import layout, lime, milc, nersc, openqcd
+from torchmg.io import lime
+from torchmg.io.gauge import ildg, layout, milc, nersc, openqcd
 from torchmg.lattice.gauge import as_links
 from torchmg.lattice.geometry import parse_shape
 from torchmg.storage import files
@@ -58,7 +59,7 @@ def save_gauge(links: Any, path: files.PathLike, *, format: str | None = None) -
     links = links.to(torch.complex128)
     layout.check_unitary(links)
     with files.atomic(path) as file:
-        (nersc if format == "nersc" else lime).write(links, file)
+        (nersc if format == "nersc" else ildg).write(links, file)
 
 
 def format_of(path: Path, format: str | None, dimensions: int, colours: int) -> str:
@@ -78,7 +79,7 @@ def _read_lattice_format(path: Path, start: bytes, extents: tuple[int, ...] | No
     if start.startswith(nersc.MAGIC):
         links = nersc.read(path.read_bytes())
     elif start.startswith(lime.MAGIC):
-        links = lime.read(path.read_bytes(), extents, index)
+        links = ildg.read(path.read_bytes(), extents, index)
     elif start[:4] in milc.BYTE_ORDERS:
         links = milc.read(path.read_bytes())
     elif openqcd.has_header(start):

@@ -35,29 +35,11 @@ def to_lexicographic(links: Tensor) -> NDArray:
     return torch.view_as_real(links.permute(4, 3, 2, 1, 0, 5, 6).contiguous()).numpy()
 
 
-def rotated_sums(words: NDArray[np.uint32]) -> tuple[int, ...]:
-    """The XOR of word i rotated left by i % 29, and by i % 31."""
-    sums = []
-    for period in (29, 31):
-        total = 0
-        for shift in range(period):  # rotation commutes with XOR
-            word = int(np.bitwise_xor.reduce(words[shift::period]))
-            total ^= (word << shift | word >> (32 - shift)) & 0xFFFFFFFF
-        sums.append(total)
-    return tuple(sums)
-
-
 def chosen(index: int | None, count: int) -> int:
     """Which of a file's configurations is meant."""
     if index is None and count > 1:
         raise InputError(f"the file holds {count} configurations; give index, from 0 to {count - 1}")
     return inputs.integer(0 if index is None else index, "index", 0, count - 1)
-
-
-def check_sums(computed: Sequence[int], stated: Sequence[int]) -> None:
-    if list(computed) != list(stated):
-        ours, theirs = (" ".join(f"{value:08x}" for value in values) for values in (computed, stated))
-        raise InputError(f"wrong checksum: the data gives {ours} and the header says {theirs}")
 
 
 def check_mean(name: str, computed: float, stated: float, tolerance: float) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchmg.inputs import InputError
+from torchmg.io import checksums
 from torchmg.io.gauge import layout
 
 BYTE_ORDERS = {struct.pack(f"{order}i", 20103): order for order in "<>"}
@@ -20,5 +21,5 @@ def read(data: bytes) -> Tensor:
     if site_order != 0:
         raise InputError("this MILC file lists its sites in a parallel job's order; have MILC save it serially")
     reals = layout.numbers(memoryview(data)[header.size :], f"{order}f4", extents, 72)
-    layout.check_sums(layout.rotated_sums(reals.view(np.uint32)), (sum29, sum31))
+    checksums.check_sums(checksums.rotated_sums(reals.view(np.uint32)), (sum29, sum31))
     return layout.from_lexicographic(reals, extents, 3)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmg import inputs
 from torchmg.inputs import InputError
+from torchmg.io import checksums
 from torchmg.io.gauge import layout
 from torchmg.lattice import gauge, groups
 
@@ -50,7 +51,7 @@ def read(data: bytes) -> Tensor:
     readings = [layout.numbers(memoryview(data)[start:], dtype, extents, 8 * rows * colours) for dtype in dtypes]
     reals = min(readings, key=lambda numbers: _distance_from_unit_rows(numbers, colours))
     if "CHECKSUM" in header:
-        layout.check_sums([_checksum(reals)], [value("CHECKSUM", lambda text: int(text, 16))])
+        checksums.check_sums([_checksum(reals)], [value("CHECKSUM", lambda text: int(text, 16))])
     links = layout.from_lexicographic(reals, extents, colours)
     links = links if rows == colours else groups.complete(links)
     for key in MEANS.keys() & header.keys():

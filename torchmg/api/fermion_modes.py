@@ -1,0 +1,161 @@
+"""The lowest modes of a fermion's Hermitian forms: γ₅ D for Wilson fermions, and D† D for staggered ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchmg import sparse
+from torchmg.api.fitting import fit
+from torchmg.inputs import InputError
+from torchmg.krylov.columns import Columns
+from torchmg.krylov.lobpcg import Eigenpairs, block_iteration, lengths, orthonormal
+from torchmg.krylov.problem import Map
+from torchmg.module import rebuilt
+from torchmg.nn import Level, Network, Preconditioner, fusion
+from torchmg.operators.even_odd import EVEN, ODD
+
+FLOOR = 1e-13
+"""The smallest eigen-residual asked for: rounding leaves little less, since a fermion's entries are of order one."""
+SETTLED = 0.05
+"""The extra vectors must reach this relative residual, or a lower mode could still emerge."""
+SEARCH_MASS = 1e-3
+"""The staggered modes do not depend on the mass, and a network at so light a one tells the lowest apart."""
+WARM_UP = 2
+"""Passes of the noise through the preconditioner alone, which cost less than steps of the block."""
+TIGHTENING, ATTEMPTS = 0.1, 4
+"""If the modes of Q miss their tolerance although those of Q² have met theirs, that is lowered by this factor."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """`start` is a block of vectors on all sites, of which the first `guessed` are the user's."""
+
+    operator: Any
+    pair: Preconditioner | None
+    k: int
+    rtol: float
+    start: Tensor
+    guessed: int
+    limit: int
+    seed: int
+    memory: bool
+
+    def run(self) -> Eigenpairs:
+        """The k lowest, as columns."""
+        return self._of_staggered() if self.operator.reduced().is_hermitian() else self._of_wilson()
+
+    def _of_wilson(self) -> Eigenpairs:
+        """The lowest modes of Q² = D† D, with Q = γ₅ D, span those of Q. The network M gives M γ₅ M γ₅ ≈ Q⁻²."""
+        operator, dtype, k = self.operator, self.start.dtype, self.k
+        pair = self.pair or fit(operator, steps=0, seed=self.seed)._pair()
+        times = operator.action(dtype).times
+        network = fusion.on_vectors(_smoothing_twice(pair.network), operator.layout, pair.dtype)
+        hermitian = self._on_columns(lambda x: sparse.gamma5(times(x)))
+        squared = self._on_columns(lambda x: sparse.gamma5(times(sparse.gamma5(times(x)))))
+        improve = self._on_columns(lambda r: network(sparse.gamma5(network(sparse.gamma5(r.to(pair.dtype))))))
+        block, steps, share = self._warmed(self.start, improve), 0, 1.0
+
+        def tolerances(squares: Tensor, _: Tensor) -> Tensor:
+            # The residual of Q² is Q + λ times that of Q, which is mostly made of modes near one.
+            wanted = share * (self.rtol * squares[:k].abs().sqrt()).clamp(min=FLOOR)
+            return torch.cat([wanted, SETTLED * squares[k:]]).clamp(min=FLOOR)
+
+        for _ in range(ATTEMPTS):
+            found = block_iteration(
+                squared, improve, block, tolerances, self.limit - steps, Columns(), memory=self.memory
+            )
+            block, steps, share = found.vectors, steps + found.iterations, share * TIGHTENING
+            values, vectors, residuals = _with_signs(hermitian, block, k, self.rtol)
+            met = bool((residuals <= (self.rtol * values.abs()).clamp(min=FLOOR)).all())
+            if met or found.status != "converged":
+                break
+        status = "stagnation" if found.status == "converged" and not met else found.status
+        return Eigenpairs(values, vectors, residuals, steps, status)
+
+    def _of_staggered(self) -> Eigenpairs:
+        """D† D = m² - H² has each level once on the even sites, which the network serves, and once on the odd ones."""
+        operator, count, evens = self.operator, -(-self.k // 2), self.operator.evens
+        pair = self.pair or fit(operator.with_mass(SEARCH_MASS), steps=0, seed=self.seed)._pair()
+        if pair.iterated.layout.sites != evens:
+            raise InputError("the modes of a staggered fermion need a network that is an EvenOdd; pass the operator")
+        hops, cycle = operator.with_mass(1.0).hops(self.start.dtype), pair.cycle()
+        hop = {parity: partial(sparse.multiply, matrix) for parity, matrix in hops.items()}
+
+        def lowest(parity: int, start: Tensor, improve: Map, limit: int) -> Eigenpairs:
+            minus_h2 = self._on_columns(lambda x: hop[parity](hop[1 - parity](x), sign=-1))
+            return block_iteration(minus_h2, improve, start, tolerances, limit, Columns(), memory=self.memory)
+
+        def tolerances(values: Tensor, _: Tensor) -> Tensor:
+            wanted = self.rtol * (values[:count].abs() + operator.mass**2)
+            return torch.cat([wanted, SETTLED * values[count:]]).clamp(min=FLOOR)
+
+        improve, start = self._on_columns(lambda r: cycle(r.to(pair.dtype))), self.start[:evens]
+        start = start + hop[EVEN](self.start[evens:]) if self.guessed else start  # A guess may be on the odd sites.
+        # Half the block is enough, unless it is a whole basis. A guess may hold both of each pair.
+        size = start.shape[2] if self.guessed else min(start.shape[2], -(-start.shape[2] // 2) + 2)
+        size = min(size, start.shape[:2].numel())
+        even = lowest(EVEN, self._warmed(start[..., :size], improve), improve, self.limit)
+        # H takes a mode to its partner, but amplifies its error. A zero mode has no partner, so noise is its start.
+        partners, noise = self._on_columns(hop[ODD])(even.vectors), self.start[evens:, :, : len(even.values)]
+        partners = partners.where(lengths(partners) > FLOOR**0.5, noise.flatten(0, 1))
+        odd = lowest(ODD, partners, torch.clone, self.limit - even.iterations)
+        values, order = (torch.cat([even.values[:count], odd.values[:count]]) + operator.mass**2).sort(stable=True)
+        vectors = torch.block_diag(even.vectors[:, :count], odd.vectors[:, :count])[:, order[: self.k]]
+        residuals = torch.cat([even.residuals[:count], odd.residuals[:count]])[order[: self.k]]
+        worse = odd if even.status == "converged" else even
+        steps = even.iterations + odd.iterations
+        return replace(worse, values=values[: self.k], vectors=vectors, residuals=residuals, iterations=steps)
+
+    def _on_columns(self, function: Callable[[Tensor], Tensor]) -> Map:
+        """A map of vectors, as one of columns. The function may overwrite its argument."""
+
+        def apply(columns: Tensor) -> Tensor:
+            vectors, result = columns.unflatten(0, (-1, self.start.shape[1])), torch.empty_like(columns)
+            for first in range(0, columns.shape[1], size := sparse.batch_size(columns)):
+                result[:, first : first + size] = function(sparse.copy(vectors[..., first : first + size])).flatten(
+                    0, 1
+                )
+            return result
+
+        return apply
+
+    def _warmed(self, start: Tensor, improve: Map) -> Tensor:
+        """A trace of the noise stays, so that no direction is lost where the lowest mode is far below the others."""
+        columns = noise = start.flatten(0, 1).contiguous()
+        for _ in range(0 if self.guessed or columns.shape[1] >= len(columns) else WARM_UP):
+            columns = improve(columns)
+            columns = orthonormal(Columns(), columns / lengths(columns) + 1e-6 * noise / lengths(noise), columns[:, :0])
+        return columns
+
+
+def _smoothing_twice(network: nn.Module) -> nn.Module:
+    """The same weights, smoothing on both sides. M γ₅ is then nearly Hermitian, which saves a third of the steps."""
+    if not isinstance(network, Network) or not isinstance(network.levels[0], Level):
+        return network
+    twin = rebuilt(network, {})
+    twin.levels[0].smoothing = "both"
+    return twin
+
+
+def _with_signs(hermitian: Map, block: Tensor, k: int, rtol: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The k modes of Q that are nearest to zero and their residuals, from a block of the lowest modes of Q².
+
+    A level of Q² may hold both λ and -λ, and more modes than the block has room for. What Q adds to the wanted vectors
+    then completes them.
+    """
+    image = hermitian(block)
+    added = image[:, :k] - block @ (block.mH @ image[:, :k])
+    added = added[:, lengths(added) > (rtol**0.5 * lengths(image[:, :k])).clamp(min=100 * FLOOR)]
+    if added.shape[1]:
+        more = orthonormal(Columns(), added, block)
+        block, image = torch.cat([block, more], dim=1), torch.cat([image, hermitian(more)], dim=1)
+    values, rotation = torch.linalg.eigh(block.mH @ image)
+    # A mixture of higher modes of both signs can have a small Ritz value, but it has no small image.
+    lowest = lengths(image @ rotation).argsort()[:k]
+    lowest = lowest[values[lowest].abs().argsort()]
+    values, vectors = values[lowest], block @ rotation[:, lowest]
+    return values, vectors, lengths(hermitian(vectors) - vectors * values)

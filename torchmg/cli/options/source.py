@@ -1,0 +1,105 @@
+"""The options that stand for right-hand sides."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchmg as mg
+from torchmg import inputs
+from torchmg.api import sources
+from torchmg.cli.options.checks import Numbers, pick, refuse
+from torchmg.cli.options.links import Smearing
+from torchmg.inputs import InputError
+from torchmg.io import matrix_file, propagators
+from torchmg.lattice import smearing
+from torchmg.operators import NativeOperator
+
+GAUSSIAN = ("width", "width_steps", "source_smear", "source_smear_weight", "source_smear_steps")
+
+
+class _Default(str):
+    """It is told from the same word as the user typed it."""
+
+
+ASSUMED = _Default("point")
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    """The right-hand sides.
+
+    Args:
+        source: point, wall or gaussian (a column for each spin and colour: the propagator); noise, on a time slice for
+            fermions; volume noise; a .npy, .pt or propagator file of fields; or a text, CSV or Matrix Market file with
+            a column for each.
+        site: Where the source is, such as 0,0,0,4. A wall, or a fermion's noise, covers its time slice.
+        momentum: Of a wall, gaussian or noise source, in units of 2π / L, such as 1,0,0.
+        dilution: What volume noise is split by: any of time, parity, spin and colour, or none. By default spin,colour.
+        width: Of a gaussian source, which in a free field falls off as exp(-r² / width²).
+        width_steps: Its steps of smearing, by default the fewest that damp every wave.
+        source_smear: A spatial smearing of the links on which it spreads.
+        source_smear_weight: As --smear_weight.
+        source_smear_steps: As --smear_steps.
+    """
+
+    source: str = ASSUMED
+    site: str | None = None
+    momentum: str | None = None
+    dilution: str | None = None
+    width: float | None = None
+    width_steps: int | None = None
+    source_smear: Smearing = "none"
+    source_smear_weight: Numbers = None
+    source_smear_steps: int = 1
+
+    @property
+    def source_kind(self) -> Any:
+        """None for a file. The first three kinds are never taken for one."""
+        kind = self.source.strip().lower()
+        certain = self.source in ("point", "wall", "noise") or not Path(self.source).exists()
+        return kind if kind in sources.KINDS and certain else None
+
+    def read_source(self) -> tuple[Tensor, bool] | None:
+        """The fields of a file, as `read_fields` gives them. It also refuses options that do not suit the source."""
+        kind, subject = self.source_kind, f"a {self.source_kind} source" if self.source_kind else "a file of sources"
+        refuse(
+            self, subject, *(name for name in ("site", "momentum", "dilution") if kind not in sources.APPLY_TO[name])
+        )
+        refuse(self, subject, *GAUSSIAN * (kind != "gaussian"))
+        if self.source_smear == "none":
+            refuse(self, "a source without --source_smear", "source_smear_weight", "source_smear_steps")
+        if kind == "gaussian" and self.width is None:
+            raise InputError("a gaussian source needs --width")
+        sources.checked_dilution(self.dilution)
+        if kind is not None:
+            return None
+        if propagators.holds_propagator(Path(self.source)):
+            return mg.load_propagator(self.source), False
+        return matrix_file.read_fields(self.source)
+
+    def check_source(self, dimensions: int) -> None:
+        """What can be refused before there are any links."""
+        if self.source_smear != "none":
+            smearing.checked_weights(self.source_smear, self.source_smear_weight, dimensions, True)
+
+    def right_hand_sides(
+        self, operator: NativeOperator, given: tuple[Tensor, bool] | None, seed: int
+    ) -> tuple[Tensor, dict]:
+        """The right-hand sides, and the options of `smear_field` that a gaussian source was made with."""
+        if given is not None:
+            return sources.given_fields(operator, given, self.source), {}
+        if self.source_kind == "noise" and not operator.fermion:  # It is one Gaussian field.
+            refuse(self, "the noise of anything but fermions", "site", "momentum")
+            noise = torch.randn(
+                operator.field_shape, dtype=operator.dtype, generator=inputs.generator(seed), device="cpu"
+            )
+            return noise.to(operator.device), {}
+        gaussian: dict[str, Any] = {} if self.width is None else {"width": self.width, "steps": self.width_steps}
+        if self.source_smear != "none" and (links := getattr(operator, "links", None)) is not None:
+            settings: Any = {"weight": self.source_smear_weight, "steps": self.source_smear_steps, "spatial": True}
+            gaussian["links"] = mg.smear(links, self.source_smear, **settings)
+        options = pick(self, "site", "momentum", "dilution")
+        return mg.source(operator, self.source_kind, seed=seed, **options, **gaussian), gaussian

@@ -1,0 +1,107 @@
+"""The LIME container, a chain of named records, and the SciDAC records that QIO wraps a lattice field in."""
+
+import re
+import struct
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import IO
+
+import numpy as np
+
+from torchmg.inputs import InputError
+from torchmg.io.checksums import check_sums, rotated_sums
+
+MAGIC = bytes.fromhex("456789ab")
+RECORD = struct.Struct(">4sHHQ128s")
+MESSAGE_BEGIN, MESSAGE_END = 0x8000, 0x4000
+LATTICE, SITE_RECORD, USER_RECORD = "scidac-private-file-xml", "scidac-private-record-xml", "scidac-record-xml"
+BINARY, CHECKSUM = "scidac-binary-data", "scidac-checksum"
+
+Records = dict[str, memoryview]
+Message = Sequence[tuple[str, bytes]]
+
+
+def records(data: memoryview) -> Iterator[tuple[str, memoryview]]:
+    position = 0
+    while position < len(data):
+        if len(data) - position < RECORD.size:
+            if bytes(data[position:]).isspace():  # A transfer or an editor has added a line end.
+                return
+            raise InputError("the file is truncated inside a LIME record's header")
+        magic, _, _, length, label = RECORD.unpack_from(data, position)
+        name, position = label.split(b"\0")[0].decode("latin-1"), position + RECORD.size
+        if magic != MAGIC:
+            raise InputError(f"the LIME record at byte {position - RECORD.size} is damaged")
+        if length > len(data) - position:
+            raise InputError(
+                f"the file is truncated: {name!r} needs {length} bytes and {len(data) - position} are left"
+            )
+        yield name, data[position : position + length]
+        position += length + -length % 8
+
+
+def fields(data: memoryview, kinds: Sequence[str]) -> dict[str, list[Records]]:
+    """For each record of these kinds, its "binary", the latest descriptions before it, and the checksum after it."""
+    found: dict[str, list[Records]] = {name: [] for name in kinds}
+    described: Records = {}
+    latest: Records = {}
+    for name, payload in records(data):
+        if name in kinds:
+            found[name].append(latest := {**described, "binary": payload})
+        else:
+            latest.setdefault(name, payload)
+            described |= {} if name == CHECKSUM and "binary" in latest else {name: payload}
+    return found
+
+
+def tag(records: Records, record: str, name: str) -> str:
+    """Real files' XML is often malformed, so it is searched rather than parsed."""
+    found = re.search(rf"<{name}>([^<]*)<", bytes(records.get(record, b"")).decode("latin-1"))
+    return found[1].strip() if found else ""
+
+
+def extents_in(words: Sequence[str]) -> tuple[int, ...]:
+    if len(words) != 4 or not all(word.isdecimal() and int(word) for word in words):
+        raise InputError(f"the extents {words} are not four positive numbers")
+    return tuple(map(int, words))
+
+
+def verify(field: Records, sites: int) -> None:
+    """The checksum, if there is one."""
+    if CHECKSUM in field:
+        sums = [tag(field, CHECKSUM, name) for name in ("suma", "sumb")]
+        if not all(re.fullmatch("[0-9a-fA-F]+", text) for text in sums):
+            raise InputError("the checksum record is damaged")
+        check_sums(checksums(field["binary"], sites), [int(text, 16) for text in sums])
+
+
+def checksums(binary: bytes | memoryview, sites: int) -> tuple[int, ...]:
+    rows = np.frombuffer(binary, f"V{len(binary) // sites}").tolist()
+    return rotated_sums(np.fromiter(map(zlib.crc32, rows), np.uint32, sites))
+
+
+def write(file: IO[bytes], message: Message) -> None:
+    for index, (name, payload) in enumerate(message):
+        flags = MESSAGE_BEGIN * (index == 0) | MESSAGE_END * (index == len(message) - 1)
+        file.writelines([RECORD.pack(MAGIC, 1, flags, len(payload), name.encode()), payload, bytes(-len(payload) % 8)])
+
+
+def opening(extents: Sequence[int], about: bytes) -> Message:
+    """A file's first message."""
+    lattice = xml("scidacFile", version="1.1", spacetime=4, dims="".join(f"{n} " for n in extents), volfmt=0)
+    return [(LATTICE, lattice), ("scidac-file-xml", about)]
+
+
+def around(records: Message, sums: Sequence[int], about: bytes, datatype: str, **site: int) -> Message:
+    """The message of a field in double precision, whose `records` end with the binary one."""
+    date = f"{time.asctime(time.gmtime())} UTC"
+    described = xml("scidacRecord", version="1.0", date=date, globaldata=0, datatype=datatype, precision="D", **site)
+    checksum = xml("scidacChecksum", version="1.0", suma=f"{sums[0]:x}", sumb=f"{sums[1]:x}")
+    return [(SITE_RECORD, described), (USER_RECORD, about), *records, (CHECKSUM, checksum)]
+
+
+def xml(root: str, **elements: object) -> bytes:
+    """With the closing NUL by which C programs find the end."""
+    inner = "".join(f"<{name}>{value}</{name}>" for name, value in elements.items())
+    return f'<?xml version="1.0" encoding="UTF-8"?><{root}>{inner}</{root.split()[0]}>\0'.encode()

@@ -1,0 +1,86 @@
+"""Propagators in USQCD's SciDAC format: for each spin and colour a record of the source, then one of the solution."""
+
+import math
+from pathlib import Path
+from typing import IO, Any
+from xml.sax.saxutils import escape
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmg.inputs import InputError
+from torchmg.io import lime
+from torchmg.lattice import spin
+from torchmg.operators import Dirac
+from torchmg.storage import files
+
+LONGEST_INFO = 1000
+"""QIO keeps 1024 characters of a tag."""
+
+
+def check(operator: Any, columns: int) -> None:
+    if len(operator.grid.shape) != 4 or columns != operator.layout.components:
+        raise InputError(
+            f"a SciDAC propagator has four dimensions and a column for each spin and colour, not {columns} columns in "
+            f"{len(operator.grid.shape)} dimensions; an .h5 file holds any"
+        )
+    if hasattr(operator, "gammas") and not np.allclose(operator.gammas, spin.chiral_gammas(4)):
+        raise InputError("a SciDAC propagator is of D in the DeGrand-Rossi basis; an .h5 file records other gammas")
+
+
+def write(
+    file: IO[bytes], operator: Dirac, x: Tensor, f: Tensor, about: dict[str, Any], residuals: list[float]
+) -> None:
+    extents, colours, wilson = operator.grid.shape, operator.field_shape[-1], operator.kind == "wilson"
+    vector, prefix = ("DiracFermion", "usqcdProp") if wilson else ("ColorVector", "usqcdKSProp")
+    if len(info := escape("; ".join(f"{name} = {value}" for name, value in about.items())).encode()) > LONGEST_INFO:
+        raise InputError(f"a SciDAC file has room for {LONGEST_INFO} bytes of attributes, and these take {len(info)}")
+    header = lime.xml(f"{prefix}File", version="1.0", type=f"USQCD_{vector}_Source_Sink_Pairs", info=info.decode())
+    lime.write(file, lime.opening(extents, header))
+    site = {"colors": colours, "spins": 4 * wilson, "typesize": 16 * operator.layout.components, "datacount": 1}
+    for column, pair in enumerate(
+        zip(*(field.reshape(-1, *extents, operator.layout.components) for field in (f, x)), strict=True)
+    ):
+        label = {"version": "1.0", **({"spin": column // colours} if wilson else {}), "color": column % colours}
+        descriptions = (
+            lime.xml("usqcdSourceInfo", **label, info=escape(str(about["source"]))),
+            lime.xml(f"{prefix}Info", **label, info=f"residual = {residuals[column]}"),
+        )
+        for field, description in zip(pair, descriptions, strict=True):
+            binary = field.permute(3, 2, 1, 0, 4).numpy(force=True).astype(">c16").tobytes()
+            sums, datatype = lime.checksums(binary, math.prod(extents)), f"USQCD_D{colours}_{vector}"
+            lime.write(file, lime.around([(lime.BINARY, binary)], sums, description, datatype, **site))
+
+
+def read(path: Path) -> Tensor:
+    """The solutions' records say which spin and colour they are for. Those of sources, in any form, are passed over."""
+    files.require_memory(path, 3)
+    fields = lime.fields(memoryview(path.read_bytes()), [lime.BINARY])[lime.BINARY]
+    solutions = [field for field in fields if b"PropInfo" in bytes(field.get(lime.USER_RECORD, b""))]
+    if not solutions:
+        raise InputError("this SciDAC file holds no solutions in one of USQCD's propagator formats")
+    extents = lime.extents_in(lime.tag(solutions[0], lime.LATTICE, "dims").split())
+    colours, wilson = (
+        lime.tag(solutions[0], lime.SITE_RECORD, "colors"),
+        b"KSProp" not in bytes(solutions[0][lime.USER_RECORD]),
+    )
+    if colours not in ("1", "2", "3", "4"):
+        raise InputError(f"the file states {colours!r} colours")
+    inner = (4, int(colours)) if wilson else (int(colours),)
+    names = ("spin", "color")[-len(inner) :]
+    by_label = {tuple(lime.tag(field, lime.USER_RECORD, name) for name in names): field for field in solutions}
+    wanted = [tuple(map(str, label)) for label in np.ndindex(inner)]
+    if len(solutions) != len(wanted) or by_label.keys() != set(wanted):
+        raise InputError(f"the file does not hold one solution for each of {len(wanted)} columns; it may be truncated")
+    if lime.CHECKSUM in solutions[0] and lime.CHECKSUM not in solutions[-1]:
+        raise InputError("the file is truncated before its last checksum")
+    return torch.stack([_vector(by_label[label], extents, inner) for label in wanted])
+
+
+def _vector(field: lime.Records, extents: tuple[int, ...], inner: tuple[int, ...]) -> Tensor:
+    size = 8 if lime.tag(field, lime.SITE_RECORD, "precision") == "F" else 16
+    files.expect_size(len(field["binary"]), size * math.prod(extents + inner))
+    lime.verify(field, math.prod(extents))
+    values = np.frombuffer(field["binary"], f">c{size}").astype(complex).reshape(*extents[::-1], -1)
+    return torch.from_numpy(values).permute(3, 2, 1, 0, 4).unflatten(-1, inner)
