@@ -53,7 +53,7 @@ def test_spatial_hyp_is_hyp_on_each_time_slice():
 def test_a_weak_wave_is_damped_by_the_form_factor(kind, rho):
     """A transverse wave of momentum p along one axis is multiplied by 1 - ρ p̂² in each step."""
     phases = torch.zeros(4, 6, 2, 2, 2, dtype=torch.float64)
-    phases[1] = 1e-6 * torch.cos(2 * math.pi / 6 * torch.arange(6)).view(6, 1, 1, 1)
+    phases[1] = 1e-6 * torch.cos(2 * math.pi / 6 * torch.arange(6).double()).view(6, 1, 1, 1)
     if kind == "hyp":  # Staples along the two other axes bring in the inner levels.
         rho *= 1 + 0.6 + 0.6 * 0.3
     smeared = mg.smear(torch.exp(1j * phases)[..., None, None], kind, steps=3)

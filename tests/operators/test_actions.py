@@ -10,9 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchmg as mg
-from tests.helpers import dense, dense_map, distance, noise, residuals, rotate
+from tests.helpers import dense, dense_map, distance, noise, randn, residuals, rotate
 from tests.lattice import paths
-from torchmg.lattice import hisq
 
 PHASES = [cmath.exp(0.3j), -1, 1, 1j]
 ACTIONS = {
@@ -35,11 +34,14 @@ def test_milcs_hisq_pion(shared):
 
 
 def test_milcs_order_of_the_phases(shared):
-    """Its asqtad links hold its phases. They are built again here from its thin ones, with u₀ = 1."""
-    data, thin = np.load(shared / "dirac" / "asqtad.npz"), mg.load_gauge(shared / "gauge" / "milc_le_8888_b6.0.milc")
-    fat, long = hisq.fattened(thin, hisq.Paths(5 / 8, lepage=-1 / 16)), hisq.three_steps(thin) / -24
-    images = [mg.staggered(fat, mass=data["mass"], long_links=long, phases=p)(data["solution"]) for p in ("txyz", True)]
-    assert distance(images[0], data["source"]) < 1e-5 and distance(images[1], data["source"]) > 0.1
+    """The determinants of its long links, which are multiples of SU(3) matrices, tell the phases that they hold."""
+    data = np.load(shared / "dirac" / "asqtad.npz")
+    signs = -np.sign(np.linalg.det(data["long"]).real)[..., None, None]
+    one_step = signs.copy()
+    one_step[3, :, :, :, -3:-1] *= -1  # Two more long links than short ones cross the boundary in time.
+    links = {"links": data["fat"] * one_step, "long_links": data["long"] * signs}
+    images = [mg.staggered(**links, mass=data["mass"], phases=phases)(data["solution"]) for phases in ("txyz", True)]
+    assert distance(images[0], data["source"]) < 1e-6 and distance(images[1], data["source"]) > 0.1
 
 
 def test_hisq_by_its_paths(backend):
@@ -144,7 +146,7 @@ def test_a_state_dict_of_another_action_is_refused():
 
 
 def test_multigrid_holds_up_at_maximal_twist():
-    links = mg.heatbath((48, 48), group="u1", beta=6.0, sweeps=100)
+    links = mg.heatbath((56, 56), group="u1", beta=6.0, sweeps=100)
     solver, counts = mg.fit(mg.wilson(links, mass=-0.07, mu=1e-4), steps=0), []
     for mu in (1e-4, -1e-3, 1e-1):
         operator = mg.wilson(links, mass=-0.07, mu=mu)
@@ -158,7 +160,7 @@ def test_the_coarse_twisted_operator_is_galerkins():
     operator = mg.wilson(field((8, 8), "u1"), mass=0.0, mu=0.2, csw=1.0)
     interpolation = mg.coarsen(operator, precision="double")
     with torch.no_grad():
-        interpolation.weight.mul_(1 + noise(mg.as_operator(np.eye(interpolation.weight.numel()))).view_as(interpolation.weight) / 5)
+        interpolation.weight.mul_(1 + randn(*interpolation.weight.shape, dtype=torch.float64) / 5)
     coarse = mg.galerkin(operator, interpolation)
     x = noise(coarse, 2)
     assert distance(coarse(x), mg.Restriction(interpolation)(operator(interpolation(x)))) < 1e-13

@@ -123,7 +123,7 @@ def test_gradients_through_a_solve(kind):
         (lambda: mg.wilson(mg.cold((4, 4)), mass=0.1, gammas=np.ones((2, 2, 2))), "gammas must be Hermitian"),
         (lambda: mg.wilson(mg.cold((4, 4)), mass=0.1, gammas=np.ones((4, 4, 4))), "gammas must have shape"),
         (lambda: mg.staggered(mg.cold((4, 4)), mass=0.1, long_links=mg.cold((4, 6))), "long_links"),
-        (lambda: mg.lowest_modes(mg.wilson(mg.cold((4, 4)), mass=0.1), 1), "not Hermitian"),
+        (lambda: mg.lowest_modes(mg.wilson(mg.cold((4, 4)), mass=0.1, mu=0.1), 1), "not Hermitian"),
         (lambda: mg.fit(mg.wilson(mg.cold((4, 4)), mass=0.1), method="unigrid"), "not Hermitian"),
         (lambda: mg.fit(mg.anderson((4, 4), mass2=3), box=2), "fermions only"),
     ],

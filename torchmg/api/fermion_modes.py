@@ -1,7 +1,8 @@
 """The lowest modes of a fermion's Hermitian forms: γ₅ D for Wilson fermions, and D† D for staggered ones."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -10,10 +11,13 @@ from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.api.fitting import fit
+from torchmg.api.updating import GOOD_ENOUGH
+from torchmg.coarsening.search import SingularError
 from torchmg.inputs import InputError
+from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.columns import Columns
 from torchmg.krylov.lobpcg import Eigenpairs, block_iteration, lengths, orthonormal
-from torchmg.krylov.problem import Map
+from torchmg.krylov.problem import Map, System
 from torchmg.module import rebuilt
 from torchmg.nn import Level, Network, Preconditioner, fusion
 from torchmg.operators.even_odd import EVEN, ODD
@@ -22,12 +26,19 @@ FLOOR = 1e-13
 """The smallest eigen-residual asked for: rounding leaves little less, since a fermion's entries are of order one."""
 SETTLED = 0.05
 """The extra vectors must reach this relative residual, or a lower mode could still emerge."""
+SAME_LEVEL = 1e-3
+"""Extra vectors whose λ² is so near that of a wanted one must be as accurate, since λ and -λ are mixed among them."""
 SEARCH_MASS = 1e-3
 """The staggered modes do not depend on the mass, and a network at so light a one tells the lowest apart."""
 WARM_UP = 2
 """Passes of the noise through the preconditioner alone, which cost less than steps of the block."""
 TIGHTENING, ATTEMPTS = 0.1, 4
 """If the modes of Q miss their tolerance although those of Q² have met theirs, that is lowered by this factor."""
+TRIAL = 100
+"""A good network takes 10 to 40 steps of the block. After so many it gives way to CG."""
+ROUGH, CG_STEPS = 0.03, 300
+"""Each inverse of Q² by CG stops at this relative residual, or after so many steps."""
+WITHOUT_NETWORK = "the network is too far from the inverse of D at this mass, so the search for modes used CG instead"
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,7 @@ class Search:
     limit: int
     seed: int
     memory: bool
+    fallbacks: list[str] = field(default_factory=list)
 
     def run(self) -> Eigenpairs:
         """The k lowest, as columns."""
@@ -50,26 +62,45 @@ class Search:
 
     def _of_wilson(self) -> Eigenpairs:
         """The lowest modes of Q² = D† D, with Q = γ₅ D, span those of Q. The network M gives M γ₅ M γ₅ ≈ Q⁻²."""
-        operator, dtype, k = self.operator, self.start.dtype, self.k
-        pair = self.pair or fit(operator, steps=0, seed=self.seed)._pair()
-        times = operator.action(dtype).times
-        network = fusion.on_vectors(_smoothing_twice(pair.network), operator.layout, pair.dtype)
-        hermitian = self._on_columns(lambda x: sparse.gamma5(times(x)))
-        squared = self._on_columns(lambda x: sparse.gamma5(times(sparse.gamma5(times(x)))))
-        improve = self._on_columns(lambda r: network(sparse.gamma5(network(sparse.gamma5(r.to(pair.dtype))))))
-        block, steps, share = self._warmed(self.start, improve), 0, 1.0
+        action, found = self.operator.action(self.start.dtype), None
+
+        def hermitian(x: Tensor) -> Tensor:
+            return sparse.gamma5(action.times(x))
+
+        if (pair := self._good_network()) is not None:
+            network = fusion.on_vectors(_smoothing_twice(pair.network), self.operator.layout, pair.dtype)
+            improve = self._on_columns(lambda r: network(sparse.gamma5(network(sparse.gamma5(r.to(pair.dtype))))))
+            found = self._of_square(hermitian, improve, self._warmed(self.start, improve), min(self.limit, TRIAL))
+            if found.status == "converged" or found.iterations == self.limit:
+                return found
+        self.fallbacks.append(WITHOUT_NETWORK)
+        square = System(lambda x: sparse.eagerly(lambda: hermitian(hermitian(x))), action.residual)
+        improve = self._on_columns(lambda r: conjugate_gradients(square, r, ROUGH * sparse.dot(r, r).sqrt(), CG_STEPS).x)
+        spent = found.iterations if found else 0
+        found = self._of_square(hermitian, improve, self._warmed(self.start, improve), self.limit - spent)
+        return replace(found, iterations=spent + found.iterations)
+
+    def _good_network(self) -> Preconditioner | None:
+        """None if one pass is too far from D⁻¹, as it is well beyond the critical mass, or if D is singular."""
+        try:
+            pair = self.pair or fit(self.operator, steps=0, seed=self.seed)._pair()
+        except SingularError:
+            return None
+        return pair if pair.probe(GOOD_ENOUGH["wilson"]) < math.inf else None
+
+    def _of_square(self, hermitian: Map, improve: Map, block: Tensor, limit: int) -> Eigenpairs:
+        """The modes of Q, by a search for those of Q² whose tolerance is lowered until they meet theirs."""
+        square, steps, share = self._on_columns(lambda x: hermitian(hermitian(x))), 0, 1.0
 
         def tolerances(squares: Tensor, _: Tensor) -> Tensor:
             # The residual of Q² is Q + λ times that of Q, which is mostly made of modes near one.
-            wanted = share * (self.rtol * squares[:k].abs().sqrt()).clamp(min=FLOOR)
-            return torch.cat([wanted, SETTLED * squares[k:]]).clamp(min=FLOOR)
+            wanted = squares <= squares[self.k - 1].abs() * (1 + SAME_LEVEL / share) + FLOOR
+            return (share * self.rtol * squares.abs().sqrt()).where(wanted, SETTLED * squares).clamp(min=FLOOR)
 
         for _ in range(ATTEMPTS):
-            found = block_iteration(
-                squared, improve, block, tolerances, self.limit - steps, Columns(), memory=self.memory
-            )
+            found = block_iteration(square, improve, block, tolerances, limit - steps, Columns(), memory=self.memory)
             block, steps, share = found.vectors, steps + found.iterations, share * TIGHTENING
-            values, vectors, residuals = _with_signs(hermitian, block, k, self.rtol)
+            values, vectors, residuals = _with_signs(self._on_columns(hermitian), block, self.k, self.rtol)
             met = bool((residuals <= (self.rtol * values.abs()).clamp(min=FLOOR)).all())
             if met or found.status != "converged":
                 break
@@ -149,7 +180,7 @@ def _with_signs(hermitian: Map, block: Tensor, k: int, rtol: float) -> tuple[Ten
     """
     image = hermitian(block)
     added = image[:, :k] - block @ (block.mH @ image[:, :k])
-    added = added[:, lengths(added) > (rtol**0.5 * lengths(image[:, :k])).clamp(min=100 * FLOOR)]
+    added = added[:, lengths(added) > (rtol * lengths(image[:, :k])).clamp(min=FLOOR)]
     if added.shape[1]:
         more = orthonormal(Columns(), added, block)
         block, image = torch.cat([block, more], dim=1), torch.cat([image, hermitian(more)], dim=1)

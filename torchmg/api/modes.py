@@ -42,7 +42,7 @@ SHIFT_STEPS = 300
 class Modes:
     """`vectors` `(k, *field_shape)` are orthonormal, and `residuals` are the true ‖D v - λ v‖.
 
-    `values` ascend, for a Wilson fermion in modulus.
+    `values` ascend, for a Wilson fermion in modulus. `fallbacks` are as for a `Solution`.
     """
 
     values: Tensor
@@ -51,6 +51,7 @@ class Modes:
     iterations: int
     converged: bool
     status: Status
+    fallbacks: tuple[str, ...] = ()
 
     def explain(self) -> str:
         reached = f"eigen-residual {float(self.residuals.max()):.2g} after {self.iterations} iterations"
@@ -125,6 +126,8 @@ def lowest_modes(
         modes = _search(detached(target), pair and pair.constant(), k, rtol, method, x0, max_iterations, seed)
     if throw and not modes.converged:
         raise ConvergenceError(modes)
+    for fallback in modes.fallbacks:
+        inputs.warn(fallback)
     return modes
 
 
@@ -148,8 +151,8 @@ def _search(
     start = _start(target, inputs.integer(k, "k", 1), x0, seed)
     if fermion:
         guessed = 0 if x0 is None else target.as_field(x0, "x0").numel() // target.layout.size
-        found = Search(target, pair, k, rtol, start, guessed, limit, seed, method == "lobpcg").run()
-        return _modes(target, found)
+        search = Search(target, pair, k, rtol, start, guessed, limit, seed, method == "lobpcg")
+        return replace(_modes(target, search.run()), fallbacks=tuple(search.fallbacks))
     matrix, sites = target.matrix(start.dtype, grounded=False), target.layout.sites
     # SU(2) levels come in pairs, of which one vector each is enough. A guess may hold both, so it needs the full block.
     paired = matrix.quaternion and x0 is None and start.shape[2] < 2 * sites

@@ -45,4 +45,5 @@ def run(options: Options) -> dict[str, Any]:
     summary = report.outcome(
         modes, modes.vectors, modes.vectors[0].numel(), options.output, finding.seconds, options.input
     )
-    return {**summary, "values": modes.values.tolist(), "residuals": modes.residuals.tolist()}
+    summary |= {"values": modes.values.tolist(), "residuals": modes.residuals.tolist()}
+    return {**summary, "fallbacks": list(modes.fallbacks) or None}
