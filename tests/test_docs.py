@@ -28,7 +28,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
     assert names["solution"].converged if "solution" in names else names["samples"].averages["energy"].error > 0
 
 
-@pytest.mark.parametrize("name", ["command-line.md", "ensembles.md"])
+@pytest.mark.parametrize("name", ["command-line.md", "ensembles.md", "measurements.md"])
 def test_command_line_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(examples(ROOT / "docs" / name, "sh")).splitlines():

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchmg as mg
-from tests.helpers import dense, dense_map, distance, noise, residuals
+from tests.helpers import dense, dense_map, distance, noise, randn, residuals
 
 pytestmark = pytest.mark.slow
 
@@ -29,6 +29,36 @@ def test_an_operator_of_ones_own():
     assert distance(dense(operator.entries()), dense_map(operator, operator)) < 1e-14
     # In a weak field the lowest level is Landau's, which on this lattice is √3 times the flux of a cell.
     assert float(mg.lowest_modes(operator, 1).values) == pytest.approx(3**0.5 * 2 * torch.pi / 24**2, rel=0.01)
+
+
+def test_the_proton():
+    example, shape = runpy.run_path(ROOT / "examples" / "proton.py"), (2, 2, 2, 24)
+
+    def correlator(links, kind):
+        operator = mg.wilson(links, mass=0.5)
+        quark = mg.solve(operator, mg.source(operator, kind), rtol=1e-12).x
+        return example["proton"](operator, quark, quark)
+
+    # Free quarks at rest each fall by 1 + m in a step. Each has the norm 1 / √8, and there are 6 × 6 contractions.
+    free = correlator(mg.cold(shape, group="su3"), "wall")[1:4]
+    assert distance(free, 8 * 36 / 8**1.5 / 1.5 ** (3 * torch.arange(2, 5).double())) < 1e-3
+    links, rotation = mg.hot((2, 2, 2, 4), group="su3"), mg.hot((2, 2, 2, 4), group="su3", seed=1)[0]
+    assert distance(correlator(mg.gauge_transform(links, rotation), "point"), correlator(links, "point")) < 1e-10
+    assert (example["main"]()[1:5] > 0.5).all()
+
+
+def test_hybrid_monte_carlo():
+    example = runpy.run_path(ROOT / "examples" / "hmc.py")
+    mean, error, missed = example["main"](25, warm_up=5)
+    assert abs(mean - 1) < 3 * error < 0.4 and missed < 1e-8
+    # With the true force, and only with that, halving the step quarters the error of the energy.
+    angles, changes = mg.heatbath((8, 8), group="u1", beta=2.0)[..., 0, 0].angle(), []
+    action, momenta = example["Action"](angles), randn(2, 8, 8, dtype=torch.float64)
+    action.draw_pseudofermion(angles, torch.Generator().manual_seed(0))
+    for steps in (32, 64):
+        q, p = example["leapfrog"](action, angles, momenta, steps)
+        changes.append(float(action(q) - action(angles) + (p.square() - momenta.square()).sum() / 2))
+    assert changes[0] / changes[1] == pytest.approx(4, rel=0.1)
 
 
 def test_lightnings_command_line(tmp_path):

@@ -4,6 +4,7 @@ import torch
 
 from experiments import harness
 from experiments.benchmark import (
+    actions,
     against_hypre,
     choice,
     composed,
@@ -47,6 +48,10 @@ SUITES = {
     "propagators": propagators.main,
     "schwinger": fermions.schwinger,
     "staggered": fermions.staggered,
+    "twisted": actions.twisted,
+    "hisq": actions.hisq,
+    "masses": actions.masses,
+    "fermion-modes": actions.modes,
 }
 
 

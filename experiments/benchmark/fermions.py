@@ -45,7 +45,7 @@ def scan(run: harness.Run) -> None:
 
 def wilson(run: harness.Run) -> None:
     links, config, targets = run.links(**run.config.qcd).to(run.config.device), run.config.wilson, Targets()
-    _compile(run, mg.wilson, links)
+    compile_for(run, mg.wilson, links)
     for mass in config["masses"]:
         operator = mg.wilson(links, mass=mass)
         f, point = harness.noise(operator), mg.source(operator)
@@ -55,17 +55,17 @@ def wilson(run: harness.Run) -> None:
         harness.note(f"BiCGStab fails at m = {mass}")
     assert their_columns, "BiCGStab fails at every mass"
     gauge = Gauge()
-    solver, set_up = harness.timed(partial(_set_up, operator))
-    one, columns = _timed(solver.solve, f, run.config.runs), _timed(solver.solve, point)
-    rows, peak = [["torchmg, steps=0", set_up, *one, *columns]], gauge.peak()
+    solver, setting_up = harness.timed(partial(set_up, operator))
+    one, columns = timed_solve(solver.solve, f, run.config.runs), timed_solve(solver.solve, point)
+    rows, peak = [["torchmg, steps=0", setting_up, *one, *columns]], gauge.peak()
     del solver
-    theirs = [_timed(partial(baseline, single=single), f) for single in (True, False)]
+    theirs = [timed_solve(partial(baseline, single=single), f) for single in (True, False)]
     rows.append(["even-odd BiCGStab, mixed precision", None, *theirs[0], *their_columns])
     rows.append(["even-odd BiCGStab, double precision", None, *theirs[1], None, None])
     header = [f"m = {mass}", "set-up s", "one solve s", "iterations", f"{len(point)} columns s", "iterations"]
     run.table("wilson", header, rows)
     targets.at_least("BiCGStab / ours, one solve", 3, min(theirs)[0] / one[0])
-    targets.at_least("the same, set-up + all columns", 1, their_columns[0] / (set_up + columns[0]))
+    targets.at_least("the same, set-up + all columns", 1, their_columns[0] / (setting_up + columns[0]))
     targets.at_most("peak memory, GB", 6, (peak or math.nan) / 1000)
     targets.at_least("the operator: SciPy's CSR product / ours", 5, _operator_speed(run, operator))
     targets.write(run, "wilson-targets")
@@ -75,7 +75,7 @@ def _all_columns(solve: Callable[[Tensor], mg.Solution], fields: Tensor) -> tupl
     """Batch by batch, to give up at the first that fails."""
     results = []
     for batch in fields.split(sparse.batch_size(fields)):
-        results.append(_timed(solve, batch))
+        results.append(timed_solve(solve, batch))
         if results[-1][0] == math.inf:
             return None
     return sum(seconds for seconds, _ in results), max(count for _, count in results)
@@ -111,13 +111,15 @@ def schwinger(run: harness.Run) -> None:
         "staggered": (mg.staggered, 0.0),
     }
     for name, (make, critical) in makers.items():
-        _compile(run, make, links)
+        compile_for(run, make, links)
         for distance in config["distances"]:
             operator = make(links, mass=critical + distance)
-            f, (solver, set_up) = harness.noise(operator), harness.timed(partial(_set_up, operator))
+            f, (solver, setting_up) = harness.noise(operator), harness.timed(partial(set_up, operator))
             baselines = (partial(plain_krylov, operator, single=single) for single in {False, name == "Wilson"})
-            theirs = min(_timed(baseline, f, run.config.runs) for baseline in baselines)
-            rows.append([name, operator.mass, set_up, *_timed(solver.solve, f, run.config.runs), *theirs, None])
+            theirs = min(timed_solve(baseline, f, run.config.runs) for baseline in baselines)
+            rows.append(
+                [name, operator.mass, setting_up, *timed_solve(solver.solve, f, run.config.runs), *theirs, None]
+            )
         rows[-1][-1] = mg.fit(operator, **config["fit"]).solve(f).iterations
         first, last = rows[-len(config["distances"])], rows[-1]
         targets.at_most(f"{name}: growth of iterations", 2, last[4] / first[4])
@@ -137,15 +139,15 @@ def _critical_mass(links: Tensor) -> float:
 
 def staggered(run: harness.Run) -> None:
     links, targets = run.links(**run.config.qcd).to(run.config.device), Targets()
-    _compile(run, mg.staggered, links)
+    compile_for(run, mg.staggered, links)
     operator = mg.staggered(links, **run.config.staggered)
-    f, (solver, set_up) = harness.noise(operator), harness.timed(partial(_set_up, operator))
-    ours, theirs = _timed(solver.solve, f), _timed(partial(plain_krylov, operator), f)
+    f, (solver, setting_up) = harness.noise(operator), harness.timed(partial(set_up, operator))
+    ours, theirs = timed_solve(solver.solve, f), timed_solve(partial(plain_krylov, operator), f)
     # An application is two hops on half the sites. A cycle has one for each degree, down and up, and CG adds its own.
     applications = ours[1] * (2 * len(solver.network.levels[0].smoother.steps) + 1)
-    columns = [_timed(solve, mg.source(operator))[0] for solve in (solver.solve, partial(plain_krylov, operator))]
+    columns = [timed_solve(solve, mg.source(operator))[0] for solve in (solver.solve, partial(plain_krylov, operator))]
     rows: list[list[Any]] = [
-        ["torchmg, steps=0", set_up, *ours, applications, columns[0]],
+        ["torchmg, steps=0", setting_up, *ours, applications, columns[0]],
         ["even-odd CG", None, *theirs, theirs[1], columns[1]],
     ]
     header = ["solver", "set-up s", "solve s", "iterations", "fine applications", "a point source's columns s"]
@@ -154,7 +156,7 @@ def staggered(run: harness.Run) -> None:
     targets.write(run, "staggered-targets")
 
 
-def _compile(run: harness.Run, make: Callable[..., Dirac], links: Tensor) -> None:
+def compile_for(run: harness.Run, make: Callable[..., Dirac], links: Tensor) -> None:
     if run.config.quick:
         return
     operator = make(links[(slice(None), *[slice(8 if len(links) == 4 else 96)] * len(links))], mass=0.3)
@@ -163,11 +165,11 @@ def _compile(run: harness.Run, make: Callable[..., Dirac], links: Tensor) -> Non
         solver.solve(f), plain_krylov(operator, f), plain_krylov(operator, f, single=True)
 
 
-def _set_up(operator: Dirac) -> mg.Solver:
+def set_up(operator: Dirac) -> mg.Solver:
     return harness.ready_solver(operator, harness.noise(operator), steps=0)
 
 
-def _timed(solve: Callable[[Tensor], mg.Solution], f: Tensor, runs: int = 1) -> tuple[float, int]:
+def timed_solve(solve: Callable[[Tensor], mg.Solution], f: Tensor, runs: int = 1) -> tuple[float, int]:
     solution, seconds = harness.timed(partial(solve, f), runs=runs)
     harness.note(f"{solution}: {seconds:.3g} s")
     return seconds if solution.residual <= peers.RTOL else math.inf, solution.iterations

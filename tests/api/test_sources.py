@@ -47,7 +47,10 @@ def test_a_step_of_smearing_is_the_spatial_laplacian():
     links = mg.hot((3, 4, 2))
     operator, on_slice = (mg.covariant_laplacian(u, mass2=0.0) for u in (links, links[:2, :, :, 1]))
     f = noise(operator)
-    assert distance(mg.smear_field(operator, f, width=0.5, steps=1)[:, :, 1], f[:, :, 1] - on_slice(f[:, :, 1]) / 16) < 1e-15
+    assert (
+        distance(mg.smear_field(operator, f, width=0.5, steps=1)[:, :, 1], f[:, :, 1] - on_slice(f[:, :, 1]) / 16)
+        < 1e-15
+    )
 
 
 @pytest.mark.parametrize("kind", ["wilson", "staggered"])

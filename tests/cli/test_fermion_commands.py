@@ -33,10 +33,20 @@ def test_smeared_twisted_clover_at_several_masses(run, links):
         assert residuals(operator, mg.load_propagator(name), f).max() <= 1e-8
         xs.append(mg.smear_field(operator, mg.load_propagator(name), **gaussian))
     expected = mg.meson_correlator(operator, *xs, gamma="x", momentum=(1, 0, 0), site=site)
-    assert distance(np.array(result["mesons"]["x 0.11,0.12"]) + 1j * np.array(result["mesons"]["x 0.11,0.12 imag"]), expected) < 1e-12
+    assert (
+        distance(
+            np.array(result["mesons"]["x 0.11,0.12"]) + 1j * np.array(result["mesons"]["x 0.11,0.12 imag"]), expected
+        )
+        < 1e-12
+    )
     assert distance(np.array(result["pion"]["correlator 0.12"]), mg.pion_correlator(operator, xs[1], time=2)) < 1e-12
     with h5py.File("p.kappa0.12.h5") as file:
-        assert [file.attrs[key] for key in ("source", "smear", "smear_steps", "input")] == ["gaussian", "stout", 2, "u.nersc"]
+        assert [file.attrs[key] for key in ("source", "smear", "smear_steps", "input")] == [
+            "gaussian",
+            "stout",
+            2,
+            "u.nersc",
+        ]
 
 
 def test_hisq_from_a_wall_in_coulombs_gauge(run, links):
@@ -45,7 +55,9 @@ def test_hisq_from_a_wall_in_coulombs_gauge(run, links):
     assert (status, result["choice"]) == (0, "multi-shift CG")
     operator = mg.hisq(mg.fix_gauge(links, "coulomb"), mass=0.1, naik_epsilon=-0.1, phases="txyz")
     assert residuals(operator.H, np.load("x.npy")[1], f := mg.source(operator, "wall")).max() <= 1e-8
-    assert run(f"{line} --mass 0.1 --output x.scidac")[0] == run(f"{line[:-4]} x.scidac --mass 0.1 --output y.pt")[0] == 0
+    assert (
+        run(f"{line} --mass 0.1 --output x.scidac")[0] == run(f"{line[:-4]} x.scidac --mass 0.1 --output y.pt")[0] == 0
+    )
     assert residuals(operator, x := mg.load_propagator("x.scidac"), f).max() <= 1e-8
     assert residuals(operator, torch.load("y.pt"), x).max() <= 1e-8
 
@@ -65,7 +77,9 @@ def test_a_saved_solver_takes_twisted_masses_and_gives_modes(run):
     operator = mg.wilson(mg.load("s").operator.links, mass=-0.1, mu=0.1)
     assert (status, result["columns"]) == (0, 8)
     assert residuals(operator, np.load("x.npy")[0], mg.source(operator, "volume", dilution="time")).max() <= 1e-8
-    assert run("modes s --k 3")[1]["values"] == pytest.approx(mg.lowest_modes(operator.with_twist(0), 3).values.tolist())
+    assert run("modes s --k 3")[1]["values"] == pytest.approx(
+        mg.lowest_modes(operator.with_twist(0), 3).values.tolist()
+    )
 
 
 def test_an_ensemble_of_propagator_files_goes_on(run, links):
@@ -83,7 +97,7 @@ def test_masses_that_fail_write_nothing(run):
 
 
 def test_no_nan_is_printed(run, capsys):
-    assert main("solve --shape 4x8 --model staggered --mass 0.1 --source point".split()) == 0
+    assert main(["solve", "--shape", "4x8", "--model", "staggered", "--mass", "0.1", "--source", "point"]) == 0
     assert "effective mass" in (out := capsys.readouterr().out) and "nan" not in out.lower()
 
 

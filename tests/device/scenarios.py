@@ -109,6 +109,8 @@ OPERATORS = {
     "odd-wilson": lambda on: mg.wilson(links(on, (5, 6)), kappa=0.22, gammas=[[[0, 1], [1, 0]], [[1, 0], [0, -1]]]),
     "clover": lambda on: mg.wilson(links(on, (4, 2, 2, 4), "su3"), mass=0.3, csw=1.0),
     "staggered": lambda on: mg.staggered(links(on, group="u1"), mass=0.2),
+    "twisted": lambda on: mg.wilson(links(on, group="u1"), mass=-0.1, mu=0.1, boundary=[1j, -1]),
+    "hisq": lambda on: mg.hisq(links(on, (2, 2, 2, 4)), mass=0.5, naik_epsilon=-0.1, phases="txyz"),
     "long-staggered": lambda on: mg.staggered(
         links(on, (4, 4, 4, 4), "su3"), long_links=links(on, (4, 4, 4, 4), "su3", 1) / 24, mass=0.5
     ),
@@ -423,6 +425,41 @@ def propagators(device):
     solver, sources = mg.fit(D, steps=0), [mg.source(D, kind, site=(1, 2)) for kind in ("point", "wall", "noise")]
     correlator = mg.pion_correlator(D, solver(sources[0]), time=2)
     return sources, correlator, mg.effective_mass(correlator).nan_to_num()
+
+
+@scenario("stout", "ape", "hyp", "coulomb", "landau", interpreted=("stout", "ape"))
+def prepared_links(device, kind):
+    U = mg.heatbath((3, 2, 2), group="su3", beta=15.0, sweeps=2).to(device).requires_grad_()
+    result = (mg.fix_gauge if kind in ("coulomb", "landau") else mg.smear)(U, kind)
+    return result.detach(), *torch.autograd.grad(result.real.square().sum(), U)
+
+
+@scenario("twisted", "staggered", interpreted=True)
+def from_sources_to_mesons(device, kind):
+    U = links(device, (4, 4), "u1")
+    D = mg.wilson(U, mass=0.3, mu=0.1) if kind == "twisted" else mg.staggered(U, mass=0.5)
+    f = mg.source(D, "gaussian", site=(1, 2), width=1.5, momentum=[1])
+    solutions = mg.solve_masses(mg.fit(D, steps=0) if kind == "twisted" else D, f, mass=[0.5, 0.6, 0.7], rtol=1e-5)
+    sinks = [mg.smear_field(D, solution.x, width=1.0) for solution in solutions[:2]]
+    mg.save_propagator("quark.h5", D, solutions[0].x, f)
+    return (
+        solutions,
+        mg.meson_correlator(D, *sinks, gamma="x", momentum=[1], site=(1, 2)),
+        mg.load_propagator("quark.h5", device=device),
+        mg.source(D, "wall", momentum=[1]),
+        mg.source(D, "volume", dilution=("time", "parity")),
+    )
+
+
+@scenario("twisted", "hisq")
+def adjoint_solves(device, kind):
+    D = OPERATORS[kind](device)
+    return mg.fit(D, steps=0).solve(noise(D), adjoint=True), mg.solve(D.H, noise(D)).x
+
+
+@scenario("wilson", "staggered")
+def fermion_modes(device, kind):
+    return mg.lowest_modes(OPERATORS[kind](device), 3, rtol=1e-6).values.abs()
 
 
 @scenario()

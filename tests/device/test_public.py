@@ -48,6 +48,8 @@ def test_the_scenarios_use_every_public_name():
 LINES = [
     "generate --shape 2x2x2x4 --group su3 --beta 5 --sweeps 1 --output u.nersc",
     "inspect u.nersc",
+    "links u.nersc --fix_gauge coulomb --smear ape --output v.ildg",
+    "solve u.nersc --model hisq --mass 0.5,0.6 --smear stout --source gaussian --width 1 --gamma x --output q.scidac",
     "fit u.nersc --delta_m2 1e-2 --steps 2 --learning_rate 0.01 --checkpoint c.ckpt --log_dir logs --output s",
     "inspect s --criteria true",
     "solve s --delta_m2 1e-1 --output x.npy",

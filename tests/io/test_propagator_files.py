@@ -75,7 +75,9 @@ def test_scidac_has_what_qio_reads_in_its_order(kind, tmp_path):
     assert [name for name, _ in opening] == ["scidac-private-file-xml", "scidac-file-xml"]
     assert tags(opening[0][1])[1]["dims"].split() == ["2", "4", "2", "6"] and len(records) == 2 * len(x)
     root, header = tags(opening[1][1])
-    assert (root, header["type"]) == (f"{prefix}File", f"USQCD_{vector}_Source_Sink_Pairs") and "a < b" in header["info"]
+    assert (root, header["type"]) == (f"{prefix}File", f"USQCD_{vector}_Source_Sink_Pairs") and "a < b" in header[
+        "info"
+    ]
     for index, message in enumerate(records):
         (names, (private, user, binary, checksum)), column = zip(*message, strict=True), index // 2
         assert [name[7:] for name in names] == ["private-record-xml", "record-xml", "binary-data", "checksum"]

@@ -30,7 +30,10 @@ def test_the_condition_holds_on_the_same_orbit(shape, group, kind, seed):
     fixed = mg.fix_gauge(links, kind)
     thetas = theta(fixed, len(shape) - (kind == "coulomb"))
     assert (thetas.max() if kind == "coulomb" else thetas.mean()) < 1.01e-14
-    spectra = (torch.linalg.eigvalsh(torch.from_numpy(mg.covariant_laplacian(u, mass2=0).to_scipy().toarray())) for u in (fixed, links))
+    spectra = (
+        torch.linalg.eigvalsh(torch.from_numpy(mg.covariant_laplacian(u, mass2=0).to_scipy().toarray()))
+        for u in (fixed, links)
+    )
     assert distance(*spectra) < 1e-13
     assert distance(mg.fix_gauge(fixed, kind, tolerance=2e-14), fixed) < 1e-15
 
@@ -39,7 +42,9 @@ def test_milcs_coulomb_gauge(shared):
     links, theirs = (mg.load_gauge(shared / "gauge" / f"milc_be_4448{end}.milc") for end in ("", "_gf"))
     # The traces of the spatial links are the same for every rotation that is constant on a time slice.
     ours, theirs = (torch.einsum("...aa", u[:3]) for u in (mg.fix_gauge(links, "coulomb"), theirs))
-    assert distance(ours, theirs) < 1e-3 and distance(ours.real.mean((0, 1, 2, 3)), theirs.real.mean((0, 1, 2, 3))) < 1e-5
+    assert (
+        distance(ours, theirs) < 1e-3 and distance(ours.real.mean((0, 1, 2, 3)), theirs.real.mean((0, 1, 2, 3))) < 1e-5
+    )
 
 
 @pytest.mark.parametrize("group", ["u1", "su3"])
@@ -52,7 +57,11 @@ def test_a_pure_gauge_becomes_the_free_field(backend, group):
 def test_a_weak_abelian_field_loses_its_longitudinal_part():
     potential = 1e-4 * torch.randn(2, 6, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     waves = torch.fft.fft2(potential)
-    k = torch.stack(torch.meshgrid(*(torch.exp(2j * torch.pi * torch.fft.fftfreq(n, dtype=torch.float64)) - 1 for n in (6, 4)), indexing="ij"))
+    k = torch.stack(
+        torch.meshgrid(
+            *(torch.exp(2j * torch.pi * torch.fft.fftfreq(n, dtype=torch.float64)) - 1 for n in (6, 4)), indexing="ij"
+        )
+    )
     expected = torch.fft.ifft2(waves - (k * (k.conj() * waves).sum(0) / k.abs().square().sum(0)).nan_to_num()).real
     fixed = mg.fix_gauge(torch.exp(1j * potential)[..., None, None], "landau", tolerance=1e-28)
     assert distance(fixed.angle()[..., 0, 0], expected) < 1e-7

@@ -99,7 +99,9 @@ def test_an_open_boundary_stays_open(kind):
     links = field((2, 2, 2, 4), "su3")
     links[3, :, :, :, -1] = 0
     smeared = mg.smear(links, kind)
-    assert not smeared[3, :, :, :, -1].any() and distance(torch.linalg.det(smeared[:3]), torch.ones(3, 2, 2, 2, 4)) < 1e-13
+    assert (
+        not smeared[3, :, :, :, -1].any() and distance(torch.linalg.det(smeared[:3]), torch.ones(3, 2, 2, 2, 4)) < 1e-13
+    )
 
 
 @pytest.mark.parametrize(

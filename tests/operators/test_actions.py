@@ -64,7 +64,10 @@ def singular_values(operator):
 
 @pytest.mark.parametrize("epsilon", [0, -0.4])
 def test_the_free_hisq_spectrum(epsilon):
-    shape, operator = (4, 2, 2, 6), mg.hisq(mg.cold((4, 2, 2, 6), group="u1"), mass=0.2, naik_epsilon=epsilon, boundary=PHASES)
+    shape, operator = (
+        (4, 2, 2, 6),
+        mg.hisq(mg.cold((4, 2, 2, 6), group="u1"), mass=0.2, naik_epsilon=epsilon, boundary=PHASES),
+    )
     sines = np.sin(momenta(shape, PHASES))
     expected = np.sqrt(0.04 + ((sines * (1 + (1 + epsilon) / 6 * sines**2)) ** 2).sum(axis=1))
     np.testing.assert_allclose(singular_values(operator), np.sort(expected), atol=1e-13)
@@ -73,7 +76,10 @@ def test_the_free_hisq_spectrum(epsilon):
 @pytest.mark.parametrize("shape", [(4, 3), (2, 3, 2, 2)])
 def test_the_free_twisted_spectrum(shape):
     phases = PHASES[: len(shape)]
-    p, operator = momenta(shape, phases), mg.wilson(mg.cold(shape, group="u1"), mass=-0.1, mu=0.3, csw=1.0, boundary=phases)
+    p, operator = (
+        momenta(shape, phases),
+        mg.wilson(mg.cold(shape, group="u1"), mass=-0.1, mu=0.3, csw=1.0, boundary=phases),
+    )
     expected = np.sqrt(0.09 + (-0.1 + (1 - np.cos(p)).sum(axis=1)) ** 2 + (np.sin(p) ** 2).sum(axis=1))
     np.testing.assert_allclose(singular_values(operator), np.sort(expected).repeat(len(shape)), atol=1e-13)
 
@@ -113,7 +119,10 @@ def test_gradients_through_a_solve(action, adjoint):
 
 
 def test_hisq_follows_its_links_and_mass():
-    links, mass = field((2, 2, 2, 2), "su2").requires_grad_(), torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    links, mass = (
+        field((2, 2, 2, 2), "su2").requires_grad_(),
+        torch.tensor(0.3, dtype=torch.float64, requires_grad=True),
+    )
     operator, other = mg.hisq(links, mass=mass), field((2, 2, 2, 2), "su2", seed=1)
     f = noise(operator)
     for _ in range(2):

@@ -10,7 +10,7 @@ import torchmg as mg
 from tests import matrices
 from torchmg.cli import main
 
-VERSION_1, VERSION_2, VERSION_3, VERSION_4 = (Path(__file__).with_name(f"version_{number}") for number in range(1, 5))
+VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5 = (Path(__file__).with_name(f"version_{n}") for n in range(1, 6))
 SPINS = {"model": "o3", "shape": (4, 4), "beta": 1.0, "warm_up": 2}
 
 
@@ -50,6 +50,10 @@ SINCE_VERSION_4 = {
     "direct": lambda: mg.fit(laplacian(), steps=0, learner=mg.Learner.pretrained("su2-2d-direct")),
     "learned_wilson": lambda: mg.fit(mg.wilson(links(), mass=-0.3), steps=0, learner=mg.Learner(design="wilson")),
 }
+SINCE_VERSION_5 = {
+    "twisted": lambda: mg.fit(mg.wilson(links(), mass=-0.3, mu=0.1, boundary=[0.6 + 0.8j, -1]), steps=0),
+    "hisq": lambda: mg.fit(mg.hisq(mg.hot((2,) * 4), mass=0.2, naik_epsilon=-0.1, phases="txyz").H, steps=0),
+}
 
 
 def probe(operator):
@@ -64,7 +68,7 @@ def images(solver):
 
 def write(folder):
     folder.mkdir()
-    makers = SOLVERS | SINCE_VERSION_2 | SINCE_VERSION_3 | SINCE_VERSION_4
+    makers = SOLVERS | SINCE_VERSION_2 | SINCE_VERSION_3 | SINCE_VERSION_4 | SINCE_VERSION_5
     solvers = {f"{name}.safetensors": make() for name, make in makers.items()}
     for name, solver in solvers.items():
         solver.save(folder / name)
@@ -77,6 +81,10 @@ def write(folder):
     np.savez(
         folder / "expected.npz", **{name: images(s) for name, s in solvers.items()}, weights=weights, energy=energy
     )
+    quark = mg.staggered(mg.hot((2,) * 4), mass=0.5)
+    for name in ("quark.h5", "quark.scidac"):
+        mg.save_propagator(folder / name, quark, mg.solve(quark, mg.source(quark)).x, mg.source(quark))
+    np.save(folder / "quark_links.npy", quark.links.numpy())
     mg.save_gauge(laplacian().links, folder / "links.npy")
     main(["solve", str(folder / "links.npy"), "--mass2", "1", "--output", f"{folder}/solutions/"])
 

@@ -10,7 +10,7 @@ import torch
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise, residuals
 from tests.release import fixtures, state_fixtures
-from tests.release.fixtures import VERSION_1, VERSION_2, VERSION_3, VERSION_4
+from tests.release.fixtures import VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5
 from tests.release.state_fixtures import MORE_SOLVERS, VERSION_1_STATE
 from torchmg.cli import main
 
@@ -18,6 +18,7 @@ EXPECTED = dict(np.load(VERSION_1 / "expected.npz"))
 NAMES = {VERSION_1: fixtures.SOLVERS, VERSION_2: fixtures.SOLVERS | fixtures.SINCE_VERSION_2}
 NAMES[VERSION_3] = NAMES[VERSION_2] | fixtures.SINCE_VERSION_3
 NAMES[VERSION_4] = NAMES[VERSION_3] | fixtures.SINCE_VERSION_4
+NAMES[VERSION_5] = NAMES[VERSION_4] | fixtures.SINCE_VERSION_5
 FILES = [folder / f"{name}.safetensors" for folder, names in NAMES.items() for name in names]
 
 
@@ -44,6 +45,12 @@ def test_state_dicts_since_version_2(path):
         weight.data.zero_()
     solver.load_state_dict(torch.load(path.with_name("state_dicts.pt"), weights_only=True)[path.name])
     check(solver, path)
+
+
+@pytest.mark.parametrize("name", ["quark.h5", "quark.scidac"])
+def test_propagators(name):
+    operator = mg.staggered(np.load(VERSION_5 / "quark_links.npy"), mass=0.5)
+    assert residuals(operator, mg.load_propagator(VERSION_5 / name), mg.source(operator)).max() <= 1e-8
 
 
 STATES = torch.load(VERSION_1_STATE / "state_dicts.pt", weights_only=True)

@@ -124,7 +124,8 @@ def _spin_trace(operator: Any, a: Tensor, b: Tensor, sink: Any, source: Any) -> 
         raise InputError(f"this gamma needs propagators with {columns} columns, one for each spin and colour")
     by_letter = dict(zip(AXES[d] + "5", [*operator.gammas, operator.gamma5_matrix], strict=True))
     sink, source = (
-        reduce(np.matmul, (by_letter[letter] for letter in g), np.eye(d)) if isinstance(g, str) else g for g in (sink, source)
+        reduce(np.matmul, (by_letter[letter] for letter in g), np.eye(d)) if isinstance(g, str) else g
+        for g in (sink, source)
     )
     dtype, five, time = torch.promote_types(a.dtype, torch.complex64), by_letter["5"], by_letter["t"]
     left, right = (

@@ -61,13 +61,12 @@ FERMIONS = {
     ),
     ("staggered", 4): Family(Cost(0.08, 5), Cost(0.5, 90), SetUpCost(Cost(150, 18_000), 30)),
 }
-LONG_LINKS = Family(Cost(0.08, 10), Cost(0.5, 170), SetUpCost(Cost(150, 14_000), 22))
-"""In four dimensions. They double the cost of a step, but a smoother field needs less of a search."""
+HISQ = Family(Cost(0.08, 10), Cost(0.5, 170), SetUpCost(Cost(150, 10_000), 15))
 
 
 def family_of(operator: NativeOperator) -> Family:
-    if getattr(operator, "has_long_links", False) and len(operator.field_shape) == 5:
-        return LONG_LINKS
+    if getattr(operator, "is_hisq", False):
+        return HISQ
     return FERMIONS[operator.kind, len(operator.grid.shape)] if operator.fermion and operator.grid else HERMITIAN
 
 

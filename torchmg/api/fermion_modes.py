@@ -75,7 +75,9 @@ class Search:
                 return found
         self.fallbacks.append(WITHOUT_NETWORK)
         square = System(lambda x: sparse.eagerly(lambda: hermitian(hermitian(x))), action.residual)
-        improve = self._on_columns(lambda r: conjugate_gradients(square, r, ROUGH * sparse.dot(r, r).sqrt(), CG_STEPS).x)
+        improve = self._on_columns(
+            lambda r: conjugate_gradients(square, r, ROUGH * sparse.dot(r, r).sqrt(), CG_STEPS).x
+        )
         spent = found.iterations if found else 0
         found = self._of_square(hermitian, improve, self._warmed(self.start, improve), self.limit - spent)
         return replace(found, iterations=spent + found.iterations)

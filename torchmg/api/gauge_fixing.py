@@ -17,7 +17,7 @@ from torchmg.lattice import colour, fixing, gauge
 Gauge = Literal["coulomb", "landau"]
 
 TOLERANCE, MAX_ITERATIONS = 1e-14, 20_000
-COPIES = 6
+COPIES = 10
 """About how many gauge fields the search holds at once."""
 DERIVATIVE_RTOL = 1e-10
 

@@ -31,6 +31,8 @@ RECIPES = {
     ("staggered", 4): Recipe((4, 2), (48, 48), (5, 1), 2, 8, 130, ()),
 }
 """Widths are for U(1) in two dimensions and SU(3) in four."""
+HISQ = replace(RECIPES["staggered", 4], widths=(32, 32), degrees=(12, 1))
+"""Long links give a coarse site more neighbours, so work is better spent on the finest smoother."""
 SEARCHES = {"wilson": WilsonSearch, "staggered": StaggeredSearch}
 
 
@@ -52,6 +54,7 @@ def set_up(
 ) -> Hierarchy:
     """A `quick` one keeps its first network."""
     recipe, dtype = RECIPES[operator.kind, len(operator.grid.shape)], working_dtype(operator, precision)
+    recipe = HISQ if getattr(operator, "is_hisq", False) else recipe
     kind = SEARCHES[operator.kind] if learner is None else partial(LearnedSearch, learner.polynomials)
     search = partial(kind, operator, replace(recipe, rounds=()) if quick else recipe)
     first = search(dtype, generator)

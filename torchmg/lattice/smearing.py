@@ -16,7 +16,7 @@ Smearing = Literal["stout", "ape", "hyp"]
 
 USUAL = {"stout": (0.1,), "ape": (0.5,), "hyp": (0.75, 0.6, 0.3)}
 """The customary weights. HYP's are those of Hasenfratz and Knechtli, and in fewer directions it takes the last ones."""
-COPIES = {"stout": 6, "ape": 6, "hyp": 12}
+COPIES = {"stout": 7, "ape": 7, "hyp": 15}
 """About how many gauge fields a step holds at once."""
 
 

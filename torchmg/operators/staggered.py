@@ -58,11 +58,15 @@ class Staggered(Dirac):
             self._hold("long_link_parts", long_links, partial(inputs.as_tensor, name="long_links"))
 
     @property
+    def is_hisq(self) -> bool:
+        return self.naik_epsilon is not None
+
+    @property
     def has_long_links(self) -> bool:
         return self.neighbours > 2 * len(self.grid.shape)
 
     def _check_links(self, links: Tensor) -> None:
-        if self.naik_epsilon is not None:
+        if self.is_hisq:
             check_hisq(len(links))
         if any(extent % 2 for extent in links.shape[1:-2]):
             raise InputError(f"staggered fermions need even extents, and {tuple(links.shape[1:-2])} has an odd one")
@@ -78,7 +82,7 @@ class Staggered(Dirac):
 
     def _hopping_links(self) -> list[Tensor]:
         """Those of one step, and any of three."""
-        if self.naik_epsilon is None:
+        if not self.is_hisq:
             return [self._held(name) for name in ("link_parts", "long_link_parts") if name in self._buffers]
         massless = self.with_mass(0.0)
         massless._kept = self._kept_for_all_masses
@@ -138,7 +142,7 @@ class Staggered(Dirac):
 
     def action_parameters(self) -> dict[str, Any]:
         order = self.phases if isinstance(self.phases, str) else "xyzt" if self.phases else "in the links"
-        name = "hisq" if self.naik_epsilon is not None else "staggered" + " with long links" * self.has_long_links
+        name = "hisq" if self.is_hisq else "staggered" + " with long links" * self.has_long_links
         return {"action": name, **super().action_parameters(), "phases": order, **self._unusual()}
 
     def _mass_repr(self) -> str:

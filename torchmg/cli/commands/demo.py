@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import torchmg as mg
-from torchmg.api import sources
 from torchmg.api.solving import plain_krylov
 from torchmg.cli.options import GaugeOptions, OperatorOptions, SourceOptions, checked_device
 from torchmg.cli.report import Lines, stage
