@@ -133,7 +133,7 @@ def test_bad_input_is_refused_by_name(family, method):
         with pytest.raises(mg.InputError, match=cause):
             call()
     if family not in HERMITIAN:
-        for call in (lambda: fit(mine.operator, "unigrid"), lambda: mg.lowest_modes(mine, 1)):
+        for call in (lambda: fit(mine.operator, "unigrid"), lambda: mg.two_grid(mine.network)):
             with pytest.raises(mg.InputError, match="not Hermitian"):
                 call()
 
@@ -171,7 +171,7 @@ def test_saves_and_checkpoints_hold_the_solver_as_plain_data(family, method, tmp
         mine
     )
     fit(mine.operator, method, steps=1, pool=4, checkpoint=tmp_path / "c")
-    assert torch.load(tmp_path / "c", weights_only=True)["torchmg"]["metadata"]["version"] == "4"
+    assert torch.load(tmp_path / "c", weights_only=True)["torchmg"]["metadata"]["version"] == "5"
     assert residuals(mine.operator, mg.load(tmp_path / "c").solve(f).x, f) <= 1e-8
 
 

@@ -66,8 +66,8 @@ def _masses_row(run: harness.Run, links: Tensor, operator: str, options: dict, n
         mg.solve_masses(given, mg.source(small), mass=[0.3, 0.35])
 
     def together() -> list[int]:
-        D = make(links, **{name: values[0]})
-        return [solution.iterations for solution in mg.solve_masses(D, mg.source(D), **{name: values})]
+        D, several = make(links, **{name: values[0]}), dict[str, Any]({name: values})
+        return [solution.iterations for solution in mg.solve_masses(D, mg.source(D), **several)]
 
     def alone(value: float) -> None:
         D = make(links, **{name: value})

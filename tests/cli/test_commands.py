@@ -161,7 +161,7 @@ def test_a_saved_fermion_solver_takes_another_mass(run, capsys):
     for line, words in (
         ("solve s.safetensors --mass2 1", "--mass2 does not apply"),
         ("solve s.safetensors --plot p.txt", "suffix"),
-        ("modes s.safetensors", "not Hermitian"),
+        ("modes s.safetensors --mu 0.1", "not Hermitian"),
         ("solve --shape 4x4 --mass 1", "--model wilson"),
         ("solve --shape 4x5 --model staggered --mass 1", "odd"),
         ("solve --shape 4x4 --model staggered --mass 0", "singular"),

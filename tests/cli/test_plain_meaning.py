@@ -56,7 +56,7 @@ def test_right_hand_sides_in_any_orientation_that_fits(run, form):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("solve A.mtx b.txt -o x.h5", "suffix must be one of"),
+        ("solve A.mtx b.txt -o x.mat", "suffix must be one of"),
         ("modes A.mtx -o x.npz", "suffix must be one of"),
         ("fit A.mtx -o s.txt", "safetensors"),
         ("solve A.mtx b.txt --source noise", "holds right-hand sides"),

@@ -441,7 +441,7 @@ def from_sources_to_mesons(device, kind):
     f = mg.source(D, "gaussian", site=(1, 2), width=1.5, momentum=[1])
     solutions = mg.solve_masses(mg.fit(D, steps=0) if kind == "twisted" else D, f, mass=[0.5, 0.6, 0.7], rtol=1e-5)
     sinks = [mg.smear_field(D, solution.x, width=1.0) for solution in solutions[:2]]
-    mg.save_propagator("quark.h5", D, solutions[0].x, f)
+    mg.save_propagator(D, solutions[0].x, f, "quark.h5")
     return (
         solutions,
         mg.meson_correlator(D, *sinks, gamma="x", momentum=[1], site=(1, 2)),

@@ -32,7 +32,7 @@ def solved(kind):
 
 def test_hdf5_says_what_was_solved(tmp_path):
     operator, x, f = solved("wilson")
-    mg.save_propagator(tmp_path / "p.h5", operator, x, f, attributes={"ensemble": "hot", "trajectory": 7})
+    mg.save_propagator(operator, x, f, tmp_path / "p.h5", attributes={"ensemble": "hot", "trajectory": 7})
     with h5py.File(tmp_path / "p.h5") as file:
         assert np.array_equal(file["propagator"], x) and np.array_equal(file["source"], f)
         assert file["residuals"][()] == pytest.approx(residuals(operator, x, f), rel=1e-6)
@@ -69,7 +69,7 @@ def tags(payload):
 @pytest.mark.parametrize("kind", OPERATORS)
 def test_scidac_has_what_qio_reads_in_its_order(kind, tmp_path):
     operator, x, f = solved(kind)
-    mg.save_propagator(tmp_path / "p.scidac", operator, x, f, attributes={"note": "a < b & c"})
+    mg.save_propagator(operator, x, f, tmp_path / "p.scidac", attributes={"note": "a < b & c"})
     opening, *records = lime_messages((tmp_path / "p.scidac").read_bytes())
     vector, prefix = ("DiracFermion", "usqcdProp") if kind == "wilson" else ("ColorVector", "usqcdKSProp")
     assert [name for name, _ in opening] == ["scidac-private-file-xml", "scidac-file-xml"]
@@ -98,7 +98,7 @@ def test_scidac_has_what_qio_reads_in_its_order(kind, tmp_path):
 @pytest.mark.parametrize("kind", OPERATORS)
 def test_a_file_is_read_back_and_damage_is_named(kind, suffix, tmp_path):
     operator, x, f = solved(kind)
-    mg.save_propagator(path := tmp_path / f"p{suffix}", operator, x, f)
+    mg.save_propagator(operator, x, f, path := tmp_path / f"p{suffix}")
     data = path.read_bytes()
     assert torch.equal(mg.load_propagator(path.rename(tmp_path / "any name")), x)
 
@@ -118,7 +118,7 @@ def test_a_file_is_read_back_and_damage_is_named(kind, suffix, tmp_path):
 def test_hdf5_takes_any_batch_basis_and_precision(tmp_path):
     operator = mg.wilson(mg.hot((3, 4)).to(torch.complex64), mass=0.5).H
     f = mg.source(operator, "wall")[0]
-    mg.save_propagator(tmp_path / "p.hdf5", operator, x := mg.solve(operator, f).x, f)
+    mg.save_propagator(operator, x := mg.solve(operator, f).x, f, tmp_path / "p.hdf5")
     assert torch.equal(mg.load_propagator(tmp_path / "p.hdf5"), x) and x.dtype == torch.complex64
     with h5py.File(tmp_path / "p.hdf5") as file:
         assert file.attrs["residual"] < 1e-5 and file.attrs["source"] == "3 sites at time 0"
@@ -138,10 +138,10 @@ def test_what_cannot_be_written_leaves_no_file(tmp_path, monkeypatch):
         ("p.h5", (mg.anderson((2, 2)), x, f), None, "fermion"),
     ]:
         with pytest.raises(mg.InputError, match=words):
-            mg.save_propagator(tmp_path / name, *arguments, attributes=attributes)
+            mg.save_propagator(*arguments, tmp_path / name, attributes=attributes)
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(mg.InputError, match=r"torchmg\[hdf5\]"):
-        mg.save_propagator(tmp_path / "p.h5", operator, x, f)
+        mg.save_propagator(operator, x, f, tmp_path / "p.h5")
     assert not [*tmp_path.iterdir()]
 
 
@@ -149,7 +149,7 @@ def test_other_files_are_named(tmp_path):
     mg.save_gauge(mg.hot(SHAPE, group="su3"), tmp_path / "u.lime")
     with h5py.File(tmp_path / "other.h5", "w") as file:
         file["propagator"] = np.ones(3)
-    mg.save_propagator(tmp_path / "p.lime", *solved("hisq"))
+    mg.save_propagator(*solved("hisq"), tmp_path / "p.lime")
     for read, name, words in [
         (mg.load_propagator, "u.lime", "no solutions"),
         (mg.load_propagator, "other.h5", "not a propagator that torchmg"),

@@ -83,7 +83,7 @@ def write(folder):
     )
     quark = mg.staggered(mg.hot((2,) * 4), mass=0.5)
     for name in ("quark.h5", "quark.scidac"):
-        mg.save_propagator(folder / name, quark, mg.solve(quark, mg.source(quark)).x, mg.source(quark))
+        mg.save_propagator(quark, mg.solve(quark, mg.source(quark)).x, mg.source(quark), folder / name)
     np.save(folder / "quark_links.npy", quark.links.numpy())
     mg.save_gauge(laplacian().links, folder / "links.npy")
     main(["solve", str(folder / "links.npy"), "--mass2", "1", "--output", f"{folder}/solutions/"])

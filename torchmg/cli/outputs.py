@@ -56,7 +56,7 @@ def write(options: Any, operators: Sequence[Any], solutions: Sequence[Tensor], f
     attributes = {name: str(value) if isinstance(value, str | tuple) else value for name, value in attributes.items()}
     names = [*map(str, paths(options, Path(options.output)))]
     for name, operator, x in zip(names, operators, solutions, strict=True):
-        mg.save_propagator(name, operator.H if options.adjoint else operator, x, f, attributes=attributes)
+        mg.save_propagator(operator.H if options.adjoint else operator, x, f, name, attributes=attributes)
     return options.output if len(names) == 1 else names
 
 

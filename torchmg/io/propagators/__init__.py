@@ -22,16 +22,16 @@ SUFFIXES = {".h5": hdf5, ".hdf5": hdf5, ".scidac": usqcd, ".lime": usqcd}
 
 @constants()
 def save_propagator(
-    path: files.PathLike, operator: Dirac, propagator: Any, source: Any, *, attributes: Mapping[str, Any] | None = None
+    operator: Dirac, propagator: Any, source: Any, path: files.PathLike, *, attributes: Mapping[str, Any] | None = None
 ) -> None:
     """Write solutions with their sources, their action and their residual, which is recomputed here.
 
     Args:
-        path: An HDF5 file, `.h5` or `.hdf5`, which needs h5py. Or a SciDAC file, `.scidac` or `.lime`, which holds a
-            column for each spin and colour in four dimensions, as USQCD's pairs of source and solution.
         operator: The fermion D.
         propagator: x, `(*batch, *field_shape)`.
         source: f, shaped like x.
+        path: An HDF5 file, `.h5` or `.hdf5`, which needs h5py. Or a SciDAC file, `.scidac` or `.lime`, which holds a
+            column for each spin and colour in four dimensions, as USQCD's pairs of source and solution.
         attributes: Further text and numbers to record, such as the ensemble. "source" replaces its description.
     """
     operator, path = as_fermion(operator), Path(path)
