@@ -95,6 +95,13 @@ def test_vmap():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+def test_a_boundarys_sign_in_the_links_is_kept(kind):
+    links, signs = field((2, 2, 2, 4), "su3"), torch.ones(4, 1, 1, 1, 4, 1, 1)
+    signs[3, ..., -1, :, :] = -1
+    assert distance(mg.smear(signs * links, kind), signs * mg.smear(links, kind)) < 1e-14
+
+
+@pytest.mark.parametrize("kind", KINDS)
 def test_an_open_boundary_stays_open(kind):
     links = field((2, 2, 2, 4), "su3")
     links[3, :, :, :, -1] = 0

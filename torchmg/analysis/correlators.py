@@ -16,6 +16,7 @@ from torchmg.derived import entry_point
 from torchmg.inputs import InputError
 from torchmg.lattice import sites
 from torchmg.operators import Dirac
+from torchmg.operators.dirac import as_fermion
 
 AXES = {2: "xt", 4: "xyzt"}
 
@@ -25,7 +26,7 @@ def pion_correlator(operator: Dirac, propagator: Any, *, time: int = 0) -> Tenso
 
     For staggered fermions this is the Goldstone pion.
     """
-    _check_fermion(operator, "pion")
+    operator = _checked_fermion(operator, "pion")
     field, (*space, extent) = operator.as_field(propagator, "propagator"), operator.grid.shape
     inner = math.prod(operator.field_shape[len(space) + 1 :])
     parts = inputs.reals(field).reshape(-1, extent, inner * (1 + field.is_complex()))
@@ -58,7 +59,7 @@ def meson_correlator(
         momentum: p, for each spatial axis in units of 2π / L.
         site: Where the source is, by default the origin. t is counted from there.
     """
-    _check_fermion(operator, "meson")
+    operator = _checked_fermion(operator, "meson")
     lattice, wilson = operator.grid.shape, operator.kind == "wilson"
     where, p = sites.coordinates(lattice, site), sites.momentum(lattice, momentum)
     sink, source = (
@@ -104,9 +105,11 @@ def factors_of(gamma: Any, dimensions: int, matrices: bool) -> str | NDArray:
     return matrix.numpy(force=True)
 
 
-def _check_fermion(operator: Any, what: str) -> None:
+def _checked_fermion(given: Any, what: str) -> Any:
+    operator = as_fermion(given)
     if not getattr(operator, "fermion", False) or operator.grid is None:
         raise InputError(f"a {what} needs a fermion operator, not {type(operator).__name__}")
+    return operator
 
 
 def _overlap(a: Tensor, b: Tensor, dimensions: int) -> Tensor:

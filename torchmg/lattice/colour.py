@@ -52,13 +52,13 @@ def exponential(matrices: Tensor) -> Tensor:
     return result
 
 
-def unitary_part(matrices: Tensor, *, special: bool = False) -> Tensor:
-    """W of the polar decomposition M = W P, the nearest unitary matrix; if `special`, divided by a root of det W.
+def unitary_part(matrices: Tensor) -> Tensor:
+    """W of the polar decomposition M = W P, which is the nearest unitary matrix.
 
     A matrix of zeros, such as a link at an open boundary, stays zero.
     """
     present = (matrices.detach() != 0).flatten(-2).any(dim=-1)[..., None, None]
-    result, colours = matrices.where(present, unit(matrices)), matrices.shape[-1]
+    result = matrices.where(present, unit(matrices))
     for _ in range(POLAR_LIMIT):
         inverse = torch.linalg.inv_ex(result).inverse.mH
         # Balancing the two terms speeds the iteration up. The limit does not depend on it, nor do its derivatives.
@@ -70,9 +70,14 @@ def unitary_part(matrices: Tensor, *, special: bool = False) -> Tensor:
         raise InputError("a smeared link is singular, so it has no nearest unitary matrix; smear less strongly")
     for _ in range(DERIVATIVE_STEPS if transforms.tracked(result) else 0):
         result = (result + torch.linalg.inv_ex(result).inverse.mH) / 2
-    if special and colours > 1:
-        result = result * torch.exp(_determinant(result).log() / -colours)[..., None, None]
     return result * present
+
+
+def with_phase_of(matrices: Tensor, others: Tensor) -> Tensor:
+    """Each matrix times the smallest phase that gives its determinant the phase of the other's."""
+    ratios = _determinant(others) * _determinant(matrices).conj()
+    angles = ratios.where(ratios != 0, 1).log().imag
+    return matrices * torch.exp(1j / matrices.shape[-1] * angles)[..., None, None]
 
 
 def _determinant(matrices: Tensor) -> Tensor:

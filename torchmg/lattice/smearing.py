@@ -1,6 +1,6 @@
 """Link smearing: each link is averaged with the staples around it, which are the other paths between its two ends."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, Literal, get_args
 
@@ -65,14 +65,10 @@ def smear(
         raise InputError("special=False applies to APE and HYP smearing; stout smearing needs no projection")
     gauge.require_memory(links.shape[1:-2], links.shape[-1], COPIES[kind], links.device)
     result, axes = links.to(torch.complex128), range(len(links) - spatial)
-
-    def project(matrices: Tensor) -> Tensor:
-        return colour.unitary_part(matrices, special=special)
-
     for _ in range(steps):
-        smeared = _stout(result, axes, *weights) if kind == "stout" else _nested(result, axes, weights, project)
+        smeared = _stout(result, axes, *weights) if kind == "stout" else _nested(result, axes, weights, special)
         result = torch.stack([*smeared, *result[len(axes) :]])
-    return (result if links.is_complex() else result.real).to(links.dtype, copy=not steps)
+    return result.to(links.dtype.to_complex(), copy=not steps)
 
 
 def checked_weights(kind: Any, weight: Any, dimensions: int, spatial: bool) -> tuple[float, ...]:
@@ -103,7 +99,7 @@ def _stout(links: Tensor, axes: range, rho: float) -> list[Tensor]:
     return [*map(smeared, axes)]
 
 
-def _nested(links: Tensor, axes: range, alphas: Sequence[float], project: Callable[[Tensor], Tensor]) -> list[Tensor]:
+def _nested(links: Tensor, axes: range, alphas: Sequence[float], special: bool) -> list[Tensor]:
     """A level for each α. One level is APE smearing."""
 
     @cache
@@ -113,7 +109,9 @@ def _nested(links: Tensor, axes: range, alphas: Sequence[float], project: Callab
             return links[mu]
         alpha, others = alphas[len(barred)], [nu for nu in axes if nu != mu and nu not in barred]
         around = [staples(decorated(mu, barred | {nu}), decorated(nu, barred | {mu}), mu, nu) for nu in others]
-        return project((1 - alpha) * links[mu] + alpha / (2 * len(others)) * _total(around))
+        unitary = colour.unitary_part((1 - alpha) * links[mu] + alpha / (2 * len(others)) * _total(around))
+        # The determinant is the link's own, and not simply one, so that a boundary's sign that it holds is kept.
+        return colour.with_phase_of(unitary, links[mu]) if special and links.shape[-1] > 1 else unitary
 
     result = [decorated(mu, frozenset()) for mu in axes]
     decorated.cache_clear()  # It refers to itself, so it would otherwise live until Python collects garbage.
