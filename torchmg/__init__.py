@@ -10,6 +10,7 @@ from torchmg.analysis.two_grid import ideal_two_grid, two_grid
 from torchmg.api.fermions import hisq, staggered, wilson
 from torchmg.api.fitting import fit
 from torchmg.api.gauge_fixing import fix_gauge
+from torchmg.api.gaussian import smear_field
 from torchmg.api.learning import learn
 from torchmg.api.masses import solve_masses
 from torchmg.api.models import anderson, conductance, percolation, spin_glass
@@ -20,7 +21,7 @@ from torchmg.api.parts import coarsen, galerkin
 from torchmg.api.sampling import Samples, sample
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.api.solver import Solver, load
-from torchmg.api.sources import smear_field, source
+from torchmg.api.sources import source
 from torchmg.inputs import FallbackWarning, IndefiniteError, InputError
 from torchmg.io.gauge import load_gauge, save_gauge
 from torchmg.io.propagators import load_propagator, save_propagator

@@ -143,6 +143,7 @@ def test_refusals_come_before_any_work(run, monkeypatch, line, words):
         ("--mass2 1 --output p.h5", "for fermions"),
         ("--model wilson --mass 1 --gamma 1", "they are named"),
         ("--model wilson --mass 1 --gamma x --source volume --dilution none", "a column for each"),
+        ("--model staggered --mass 1 --gamma x --source wall", "point or gaussian source"),
         ("--model wilson --mass 1 --smear_sink true", "not gaussian"),
     ],
 )

@@ -101,7 +101,7 @@ def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
     previous[:] = [operator]
     f, gaussian = options.right_hand_sides(operator, given, options.seed)
     columns = f.numel() // operator.layout.size
-    options.check_mesons(operator, columns, gaussian)
+    options.check_mesons(operator, columns, options.source_kind)
     outputs.check_fields(options, operator, columns)
     operators = [operator] if several is None else masses.varied(operator, dict([several]))[1]
     chosen = options.steps is not UNLESS_REPAID or any(

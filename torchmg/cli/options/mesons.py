@@ -47,17 +47,19 @@ class MesonOptions:
         if self.plot is not None:
             inputs.choice(Path(self.plot).suffix.lower(), (".png", ".pdf", ".svg"), "the suffix of --plot")
 
-    def check_mesons(self, operator: Any, columns: int, gaussian: dict[str, Any]) -> None:
-        """Before the solve."""
+    def check_mesons(self, operator: Any, columns: int, kind: str | None) -> None:
+        """Before the solve, for a source of this `kind`."""
         if not operator.fermion:
             return refuse(self, "anything but fermions", "plot", "gamma", "source_gamma", "sink_momentum", "smear_sink")
-        refuse(self, "a source that is not gaussian", *["smear_sink"] * (not gaussian))
+        refuse(self, "a source that is not gaussian", *["smear_sink"] * (kind != "gaussian"))
         refuse(self, "a staggered fermion", *["source_gamma"] * (operator.kind != "wilson"))
         sites.momentum(operator.grid.shape, self.sink_momentum, "sink_momentum")
         names = [*self.gammas, *[self.source_gamma] * (self.source_gamma is not None)]
         products = {str(correlators.factors_of(name, len(operator.grid.shape), False)) for name in names}
         if operator.kind == "wilson" and products - {"5"} and columns != operator.layout.components:
             raise InputError(f"this --gamma needs a column for each spin and colour, and the source has {columns}")
+        if operator.kind != "wilson" and products - {"5"} and kind not in ("point", "gaussian"):
+            raise InputError("a staggered meson other than the pion needs a point or gaussian source")
         return None
 
     def correlators(

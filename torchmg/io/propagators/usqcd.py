@@ -16,7 +16,7 @@ from torchmg.operators import Dirac
 from torchmg.storage import files
 
 LONGEST_INFO = 1000
-"""QIO keeps 1024 characters of a tag."""
+"""Older versions of QIO keep only 1024 characters of a tag."""
 
 
 def check(operator: Any, columns: int) -> None:

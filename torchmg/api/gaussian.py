@@ -1,0 +1,79 @@
+"""Gaussian smearing of sources and sinks."""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchmg import inputs
+from torchmg.derived import entry_point
+from torchmg.inputs import InputError
+from torchmg.lattice import gauge, sites
+from torchmg.operators import Operator, as_native
+from torchmg.operators.dirac import as_fermion
+from torchmg.operators.quark_smearing import Gaussian
+from torchmg.operators.stencil import GaugeOperator
+
+Momentum = Sequence[float] | str | None
+
+
+@entry_point
+def smear_field(
+    operator: Operator,
+    field: Any,
+    *,
+    width: float,
+    steps: int | None = None,
+    momentum: Momentum = None,
+    links: Any = None,
+) -> Tensor:
+    """Fields after Gaussian smearing within each time slice: (1 + w² Δ / 4 n)ⁿ, with the covariant spatial Laplacian Δ.
+
+    It smears a propagator's sink as `source` smears its source. Staggered fields are smeared in steps of two sites,
+    which keeps their taste. The result can be differentiated with respect to the field and the links.
+
+    Args:
+        operator: An operator in a gauge field, which gives the fields' shape and the boundary.
+        field: `(*batch, *field_shape)`.
+        width: w. In a free field a point becomes about exp(-r² / w²), with the same sum.
+        steps: n, by default the fewest that damp every wave without changing its sign.
+        momentum: In units of 2π / L, which need not be whole: the profile gets the phase exp(i p r).
+        links: Those of Δ, by default the operator's. Spatially smeared ones give a smoother profile.
+    """
+    operator = as_native(as_fermion(operator), "smear_field")
+    gaussian, links, p = _smearing(operator, width, steps, momentum, links)
+    field = operator.as_field(field, "field")
+    inputs.check_finite(field, "field")
+    by_spin = field if operator.kind != "wilson" else field.movedim(-2, 0)  # Each spin is a field of its own.
+    dtype, boundary = torch.promote_types(field.dtype, links.dtype), cast(Any, operator).boundary
+    result = gaussian.smeared(by_spin.to(dtype), links, boundary, p)
+    return result if operator.kind != "wilson" else result.movedim(0, -2).contiguous()
+
+
+def _smearing(operator: Any, width: Any, steps: Any, momentum: Any, links: Any) -> tuple[Gaussian, Tensor, tuple]:
+    """The checked smearing, its links and its momentum."""
+    if not isinstance(operator, GaugeOperator) or len(operator.grid.shape) < 2:
+        raise InputError("Gaussian smearing needs an operator in a gauge field, with a spatial axis besides time")
+    own, shape = operator.links, operator.grid.shape
+    if links is None and getattr(operator, "phases", True) is False:
+        raise InputError("this operator's links hold its staggered phases, so Gaussian smearing needs links of its own")
+    checked = own if links is None else gauge.as_links(links)
+    if checked.shape != own.shape or (isinstance(links, Tensor) and checked.device != own.device):
+        raise InputError(f"links must have the shape {tuple(own.shape)} and the device of the operator's")
+    p, dtype = sites.momentum(shape, momentum), torch.promote_types(own.dtype, checked.dtype)
+    gaussian = Gaussian.checked(width, steps, 2 if operator.kind == "staggered" else 1, len(shape) - 1)
+    return gaussian, checked.to(own.device, dtype.to_complex() if any(p) else dtype), p
+
+
+def smeared_point(operator: Any, where: tuple[int, ...], width: Any, steps: Any, momentum: Any, links: Any) -> Tensor:
+    """Only the site's time slice is smeared, and only one spin."""
+    (gaussian, links, p), time = _smearing(operator, width, steps, momentum, links), where[-1]
+    d, colours = len(links), links.shape[-1]
+    one_slice, spins = links.narrow(d, time, 1), operator.layout.components // colours
+    points = torch.zeros((colours, *one_slice.shape[1:-1]), dtype=links.dtype, device=links.device)
+    points.movedim(0, -2)[(*where[:-1], 0)] = torch.eye(colours, dtype=links.dtype, device=links.device)
+    profile = gaussian.smeared(points, one_slice, operator.boundary, p)
+    profile = torch.nn.functional.pad(profile, (0, 0, time, operator.grid.shape[-1] - 1 - time))
+    units = torch.eye(spins, device=links.device).view(spins, 1, *[1] * d, spins, 1)
+    return (units * profile[..., None, :]).view(-1, *operator.field_shape)
