@@ -49,10 +49,10 @@ def train(rank):
     torch.save({**results, "seen": seen, "learned": learner.state_dict()}, f"{rank}.pt")
 
 
-def noted(options, operator=OperatorOptions.operator):
+def noted(options, operator=OperatorOptions.operator, **keywords):
     with open("begun.txt", "a") as log:
         log.write(f"{Path(options.input).name} {os.environ['RANK']}\n")
-    return operator(options)
+    return operator(options, **keywords)
 
 
 if __name__ == "__main__":
