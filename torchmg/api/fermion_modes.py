@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchmg import sparse
 from torchmg.api.fitting import fit
 from torchmg.api.updating import GOOD_ENOUGH
-from torchmg.coarsening.search import SingularError
+from torchmg.coarsening.search import SingularError, in_batches
 from torchmg.inputs import InputError
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.columns import Columns
@@ -147,12 +147,8 @@ class Search:
         """A map of vectors, as one of columns. The function may overwrite its argument."""
 
         def apply(columns: Tensor) -> Tensor:
-            vectors, result = columns.unflatten(0, (-1, self.start.shape[1])), torch.empty_like(columns)
-            for first in range(0, columns.shape[1], size := sparse.batch_size(columns)):
-                result[:, first : first + size] = function(sparse.copy(vectors[..., first : first + size])).flatten(
-                    0, 1
-                )
-            return result
+            vectors = columns.unflatten(0, (-1, self.start.shape[1]))
+            return in_batches(function, vectors, out=torch.empty_like(vectors)).flatten(0, 1)
 
         return apply
 

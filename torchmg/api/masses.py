@@ -15,7 +15,7 @@ from torchmg.api.accuracy import Tolerance
 from torchmg.api.fermions import with_fermion_mass
 from torchmg.api.fitting import fit
 from torchmg.api.one_call import effort
-from torchmg.api.solution import ConvergenceError, Solution
+from torchmg.api.solution import ConvergenceError, Solution, joined
 from torchmg.api.solver import Solver
 from torchmg.api.solving import Request
 from torchmg.api.updating import GOOD_ENOUGH
@@ -180,7 +180,7 @@ class _Chain:
         if first.converged or first.iterations >= limit:
             return first
         rest = self._by(solver.update(operator), first.x.detach(), max_iterations=limit - first.iterations)
-        return replace(rest, iterations=first.iterations + rest.iterations, history=first.history + rest.history[1:])
+        return joined(first, rest)
 
     @entry_point
     @constants()

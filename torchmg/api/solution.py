@@ -59,6 +59,11 @@ class Solution:
         return f"not converged, {reached}: {REMEDIES[self.status]}"
 
 
+def joined(first: Solution, rest: Solution) -> Solution:
+    """Two attempts as one solve. The second has gone on where the first ended."""
+    return replace(rest, iterations=first.iterations + rest.iterations, history=first.history + rest.history[1:])
+
+
 class ConvergenceError(RuntimeError):
     """A tolerance was missed. `solution` is the best `Solution` or `Modes` found, and its `status` the cause."""
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmg import inputs, transforms
 from torchmg.api import gradients, updating
-from torchmg.api.solution import Solution
+from torchmg.api.solution import Solution, joined
 from torchmg.api.solving import Request
 from torchmg.derived import constants, is_tracked
 from torchmg.krylov.patience import Patience
@@ -47,7 +47,7 @@ def solution_of(solver: Any, request: Request, rhs: Tensor, start: Tensor | None
     solver.network = _replacement(network, reserve, f"a solve {ended} after {first.iterations:,} iterations")
     usable = math.isfinite(first.residual) and first.status == "step_limit"
     rest = solution_of(solver, replace(request, limit=left), rhs, first.x.detach() if usable else start)
-    return replace(rest, iterations=first.iterations + rest.iterations, history=first.history + rest.history[1:])
+    return joined(first, rest)
 
 
 @constants()

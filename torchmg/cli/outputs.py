@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import torchmg as mg
-from torchmg.cli.options import LinkOptions, SourceOptions, check_output, check_result
+from torchmg.cli.options import LinkOptions, SourceOptions, changed, check_output, check_result
 from torchmg.inputs import InputError
 from torchmg.io import propagators, results
 
@@ -51,15 +51,11 @@ def write(options: Any, operators: Sequence[Any], solutions: Sequence[Tensor], f
         array = solutions[0] if options.several() is None else torch.stack([*solutions])
         results.write(array, options.output, operators[0].layout.size)
         return options.output
-    attributes = {"source": options.source, **_given(options, SourceOptions), **_given(options, LinkOptions)}
+    recorded = (one.name for group in (SourceOptions, LinkOptions) for one in fields(group))
+    attributes = {"source": options.source, **changed(options, *recorded)}
     attributes |= {"seed": options.seed} | ({"input": Path(options.input).name} if options.input else {})
     attributes = {name: str(value) if isinstance(value, str | tuple) else value for name, value in attributes.items()}
     names = [*map(str, paths(options, Path(options.output)))]
     for name, operator, x in zip(names, operators, solutions, strict=True):
         mg.save_propagator(operator.H if options.adjoint else operator, x, f, name, attributes=attributes)
     return options.output if len(names) == 1 else names
-
-
-def _given(options: Any, group: type) -> dict[str, Any]:
-    """Those of a group's options that are not the defaults."""
-    return {one.name: getattr(options, one.name) for one in fields(group) if getattr(options, one.name) != one.default}

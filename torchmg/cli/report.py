@@ -12,11 +12,9 @@ from typing import Any
 import torch
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-from torch import Tensor
 
 from torchmg.api.solution import ConvergenceError
 from torchmg.inputs import InputError
-from torchmg.io import results
 from torchmg.ranks import Ranks
 
 _within_stage = ContextVar("within_stage", default=False)
@@ -86,16 +84,12 @@ def show(result: dict[str, Any], as_json: bool) -> None:
             print(f"{key.replace('_', ' '):{width}}  {_text(value)}")
 
 
-def outcome(
-    result: Any, fields: Tensor, unknowns: int, output: str | None, seconds: float, subject: str | None
-) -> dict[str, Any]:
-    """Writes the fields of a `Solution` or `Modes` that converged, or else says why it did not."""
+def outcome(result: Any, seconds: float, subject: str | None) -> dict[str, Any]:
+    """The summary of a `Solution` or `Modes`, before any output is written. It says why one did not converge."""
     if not result.converged:
         complain(f"{subject}: " * bool(subject) + result.explain())
-    elif output is not None:
-        results.write(fields, output, unknowns)
     summary = {name: getattr(result, name) for name in ("converged", "status", "iterations")}
-    return {**summary, "seconds": seconds, "output": output if result.converged else None}
+    return {**summary, "seconds": seconds, "output": None}
 
 
 def complain(message: str) -> None:

@@ -100,7 +100,10 @@ class MatrixFreeGalerkin(Galerkin):
 
 
 class CoarseDirac(Galerkin):
-    """For Wilson fermions. A keeps the chiralities apart, so this is γ₅-hermitian like D. A site is several rows."""
+    """For Wilson fermions. A site is several rows.
+
+    A keeps the chiralities apart, so this is γ₅-hermitian like D, but for a twisted mass.
+    """
 
     fermion = True
     model: "CoarseDirac | None" = None

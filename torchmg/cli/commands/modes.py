@@ -9,7 +9,7 @@ import torchmg as mg
 from torchmg.api.modes import affordable_block
 from torchmg.cli import report
 from torchmg.cli.options import OperatorOptions, check_result, checked_device, pick
-from torchmg.io import solver_file
+from torchmg.io import results, solver_file
 from torchmg.lattice.geometry import parse_shape
 
 
@@ -42,8 +42,9 @@ def run(options: Options) -> dict[str, Any]:
     problem = options.saved_solver() if saved else options.operator(needs_mass=False)
     with report.stage("modes") as finding:
         modes = mg.lowest_modes(problem, **pick(options, "k", "rtol", "method", "max_iterations", "seed"), throw=False)
-    summary = report.outcome(
-        modes, modes.vectors, modes.vectors[0].numel(), options.output, finding.seconds, options.input
-    )
+    summary = report.outcome(modes, finding.seconds, options.input)
+    if modes.converged and options.output is not None:
+        results.write(modes.vectors, options.output, modes.vectors[0].numel())
+        summary["output"] = options.output
     summary |= {"values": modes.values.tolist(), "residuals": modes.residuals.tolist()}
     return {**summary, "fallbacks": list(modes.fallbacks) or None}

@@ -10,7 +10,15 @@ from torchmg.api import masses
 from torchmg.api.one_call import effort
 from torchmg.api.solving import SEVERITY
 from torchmg.cli import ensemble, outputs, report
-from torchmg.cli.options import MesonOptions, NetworkOptions, OperatorOptions, SourceOptions, check_output, pick
+from torchmg.cli.options import (
+    MesonOptions,
+    NetworkOptions,
+    OperatorOptions,
+    SourceOptions,
+    changed,
+    check_output,
+    pick,
+)
 from torchmg.cli.options.source import ASSUMED
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file, records, solver_file
@@ -75,7 +83,7 @@ def run(options: Options) -> dict[str, Any]:
     options.refuse("an ensemble", "plot", "checkpoint", "long_links")
     names = {field.name for group in (OperatorOptions, SourceOptions, MesonOptions) for field in fields(group)}
     names = names - {"input", "device"} | {"rtol", "atol", "adjoint", "format"}
-    settings = {name: value for name, value in pick(options, *sorted(names)).items() if value != getattr(Options, name)}
+    settings = changed(options, *sorted(names))
     if options.source_kind is None:
         settings["source"] = records.fingerprint(Path(options.source))
     return ensemble.run(options, partial(_solve, previous=[]), report.plain(settings))
@@ -104,9 +112,7 @@ def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
     options.check_mesons(operator, columns, options.source_kind)
     outputs.check_fields(options, operator, columns)
     operators = [operator] if several is None else masses.varied(operator, dict([several]))[1]
-    chosen = options.steps is not UNLESS_REPAID or any(
-        getattr(options, n) != getattr(Options, n) for n in NETWORK_OPTIONS
-    )
+    chosen = options.steps is not UNLESS_REPAID or changed(options, *NETWORK_OPTIONS)
     if solver is None and (several is None or chosen):
         solver = _fitted(options, operator, columns * len(operators))
     with report.stage("solve") as solving:
@@ -144,7 +150,7 @@ def _summary(options: Options, solutions: list[mg.Solution], solver: Any, second
     subject = [options.input] * bool(options.input)
     if several is not None and not worst.converged:
         subject.append(f"{several[0]} = {several[1][[one is worst for one in solutions].index(True)]}")
-    summary = report.outcome(worst, worst.x, 0, None, seconds, ", ".join(map(str, subject)))
+    summary = report.outcome(worst, seconds, ", ".join(map(str, subject)))
     summary |= {"residual": max(one.residual for one in solutions), **pick(worst, "rtol", "history")}
     fallbacks = [*(solver.fallbacks if solver else ()), *(text for one in solutions for text in one.fallbacks)]
     summary |= {

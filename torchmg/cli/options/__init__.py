@@ -1,6 +1,7 @@
 """Groups of options that several commands take, and the steps that they stand for."""
 
 from torchmg.cli.options.checks import (
+    changed,
     check_output,
     check_recognised,
     check_result,
@@ -22,6 +23,7 @@ __all__ = [
     "NetworkOptions",
     "OperatorOptions",
     "SourceOptions",
+    "changed",
     "check_output",
     "check_recognised",
     "check_result",

@@ -19,6 +19,11 @@ def pick(options: Any, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names}
 
 
+def changed(options: Any, *names: str) -> dict[str, Any]:
+    """Those of these options that differ from their defaults."""
+    return {name: value for name, value in pick(options, *names).items() if value != getattr(type(options), name)}
+
+
 def checked_device(name: str) -> torch.device:
     return Ranks.here().device(inputs.device(name))
 
@@ -47,9 +52,8 @@ def check_weights(output: str, *sources: str | None) -> None:
 
 def refuse(options: Any, subject: str, *names: str) -> None:
     """Options that would have no effect are mistakes."""
-    for name in names:
-        if getattr(options, name) != getattr(type(options), name):
-            raise InputError(f"--{name} does not apply to {subject}")
+    if given := [*changed(options, *names)]:
+        raise InputError(f"--{given[0]} does not apply to {subject}")
 
 
 def check_recognised(name: str) -> None:
