@@ -12,10 +12,12 @@ from functools import cached_property, wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchmg import devices, sparse, transforms
+from torchmg.split import Split, local
 
 T = TypeVar("T")
 
@@ -126,15 +128,15 @@ def _values(module: Any) -> tuple[dict, bool]:
 def _stamp(module: Any) -> tuple:
     def read() -> tuple:
         tensors = [(t.dtype, t.device, t.shape, sparse.fingerprint(_numbers(t))) for t in own_tensors(module)]
-        return (
-            tensors,
-            module._settings() if hasattr(type(module), "_settings") else None,
-            [*map(_stamp, _sources(module))],
-        )
+        own: Any = tensors, module._settings() if hasattr(type(module), "_settings") else None
+        if tensors and isinstance(split := getattr(module, "split", None), Split) and split:
+            # Deriving takes all ranks, so a change on one must show on each.
+            own = split.collected(np.array([hash((*tensors, own[1]))])).tolist()
+        return own, [*map(_stamp, _sources(module))]
 
     return once_per_call(module, "stamp", constants()(read) if any(transforms.mode()[:2]) else read)
 
 
 def _numbers(tensor: Tensor) -> Tensor:
-    tensor = transforms.readable(tensor)
+    tensor = local(transforms.readable(tensor))
     return tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce().values()

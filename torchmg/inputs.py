@@ -50,8 +50,15 @@ def constant(tensor: Any) -> Any:
         return values.min() if tensor.numel() == 1 and not values.is_complex() else values
 
 
+def is_distributed(values: Any) -> bool:
+    """Whether it is a `DTensor`, without importing that."""
+    return isinstance(values, getattr(sys.modules.get("torch.distributed.tensor"), "DTensor", ()))
+
+
 def as_tensor(values: Any, name: str) -> Tensor:
     """A real or complex tensor of single or double precision, which may share memory with `values`."""
+    if is_distributed(values):
+        raise InputError(f"{name} is a DTensor, and this call does not work on a split lattice; pass the whole tensor")
     if not isinstance(values, Tensor):
         try:
             array = np.asarray(values)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchmg import transforms
 from torchmg.derived import Kept, linked, own_tensors
 from torchmg.inputs import StateError, reals
+from torchmg.split.tensors import from_block, is_distributed, local
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -159,6 +160,9 @@ def stored(blocks: Tensor) -> Tensor:
 
 def restored(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """The inverse of `stored`."""
+    if is_distributed(tensor):
+        block = restored(local(tensor), dtype)
+        return from_block(block, tensor.device_mesh, tensor.placements, tensor.shape[:-1])  # type: ignore[attr-defined]
     if tensor.shape[-1] == 1:
         blocks = tensor.squeeze(-1)
     elif transforms.active() or tensor.storage_offset() % 2:  # `vector_to_parameters` leaves weights at any offset.

@@ -57,10 +57,11 @@ def convergence_of(network: Preconditioner, start: Any = None, seed: int = 0) ->
     def error_after(error: Tensor) -> Tensor:
         return sparse.subtract(error, correct(system.operator(error)))
 
+    def energy(vector: Tensor) -> Tensor:
+        return system.dot(vector, metric(vector)).abs()
+
     def unit(vector: Tensor) -> Tensor:
-        return sparse.scale(
-            vector.to(dtype), sparse.energy(metric, vector.to(dtype))[0].abs().clamp(min=1e-300).rsqrt()
-        )
+        return sparse.scale(vector.to(dtype), energy(vector.to(dtype)).clamp(min=1e-300).rsqrt())
 
     if start is None:
         noise = network.noise(1, inputs.generator(seed), dtype)
@@ -69,13 +70,13 @@ def convergence_of(network: Preconditioner, start: Any = None, seed: int = 0) ->
         slowest = network.vectors(start, "start", dtype)[..., :1].contiguous()
     if network.is_linear():
         for _ in range(RESTARTS):
-            rho, error, slowest = dominant_mode(error_after, metric, slowest, min(STEPS, slowest.numel()))
+            rho, error, slowest = dominant_mode(error_after, metric, slowest, STEPS, system.split)
             if not error > 0.1 * abs(1 - rho):
                 break
     else:
         rates = []
         for _ in range(4 * STEPS):
             slowest = error_after(unit(slowest))
-            rates.append(float(sparse.energy(metric, slowest)[0].abs().sqrt()))
+            rates.append(float(energy(slowest).sqrt()))
         rho, error = rates[-1], abs(rates[-1] - rates[-STEPS])
     return Convergence(rho if math.isfinite(rho) else math.inf, error, network.fields(slowest)[0])

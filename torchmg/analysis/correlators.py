@@ -30,7 +30,7 @@ def pion_correlator(operator: Dirac, propagator: Any, *, time: int = 0) -> Tenso
     field, (*space, extent) = operator.as_field(propagator, "propagator"), operator.grid.shape
     inner = math.prod(operator.field_shape[len(space) + 1 :])
     parts = inputs.reals(field).reshape(-1, extent, inner * (1 + field.is_complex()))
-    return parts.square().sum(dim=(0, 2), dtype=torch.float64).roll(-inputs.integer(time, "time"))
+    return _over_all_times(operator, parts.square().sum(dim=(0, 2), dtype=torch.float64), inputs.integer(time, "time"))
 
 
 @entry_point
@@ -61,7 +61,9 @@ def meson_correlator(
     """
     operator = _checked_fermion(operator, "meson")
     lattice, wilson = operator.grid.shape, operator.kind == "wilson"
-    where, p = sites.coordinates(lattice, site), sites.momentum(lattice, momentum)
+    whole = operator.split.whole(lattice)
+    where, p = sites.coordinates(whole, site), sites.momentum(whole, momentum)
+    here = [z - part.start for z, part in zip(where, operator.split.window(lattice), strict=True)]
     sink, source = (
         factors_of(g, len(lattice), wilson) for g in (gamma, gamma if source_gamma is None else source_gamma)
     )
@@ -77,11 +79,13 @@ def meson_correlator(
     if wilson and not pseudoscalar:
         density = _spin_trace(operator, a, b, sink, source)
     else:
-        density = _overlap(a.reshape(-1, *operator.field_shape), b.reshape(-1, *operator.field_shape), len(lattice))
-    weights = sites.plane_wave(lattice[:-1], [-component for component in p], where[:-1])[..., None]
+        density = _overlap(
+            a.reshape(-1, *operator.layout.field_shape), b.reshape(-1, *operator.layout.field_shape), len(lattice)
+        )
+    weights = sites.plane_wave(lattice[:-1], [-component for component in p], here[:-1])[..., None]
     if not wilson:
-        weights = weights * torch.from_numpy(_staggered_signs(str(sink), sites.distances(lattice, where)))
-    result = (density * weights.to(density.device)).flatten(0, -2).sum(dim=0).roll(-where[-1])
+        weights = weights * torch.from_numpy(_staggered_signs(str(sink), sites.distances(lattice, here)))
+    result = _over_all_times(operator, (density * weights.to(density.device)).flatten(0, -2).sum(dim=0), where[-1])
     return result.real if real else result
 
 
@@ -112,6 +116,13 @@ def _checked_fermion(given: Any, what: str) -> Any:
     return operator
 
 
+def _over_all_times(operator: Dirac, sums: Tensor, first: int) -> Tensor:
+    """From the sums over a rank's time slices to the correlator, which starts at the time `first`."""
+    split, lattice = operator.split, operator.grid.shape
+    times = split.window(lattice)[-1]
+    return split.sum(torch.nn.functional.pad(sums, (times.start, split.whole(lattice)[-1] - times.stop))).roll(-first)
+
+
 def _overlap(a: Tensor, b: Tensor, dimensions: int) -> Tensor:
     """Σ a b* over the first axis and within each site. Column by column, it needs no copy of a whole propagator."""
     total = torch.zeros(a.shape[1 : dimensions + 1], dtype=torch.complex128, device=a.device)
@@ -134,7 +145,7 @@ def _spin_trace(operator: Any, a: Tensor, b: Tensor, sink: Any, source: Any) -> 
     left, right = (
         torch.as_tensor(matrix).to(a.device, dtype) for matrix in (-five @ sink, time @ source.conj().T @ time @ five)
     )
-    first, second = (field.reshape(-1, d, columns // d, *operator.field_shape).unbind(2) for field in (a, b))
+    first, second = (field.reshape(-1, d, columns // d, *operator.layout.field_shape).unbind(2) for field in (a, b))
     turned = (torch.einsum("uv,bs...va,st->bt...ua", left, one.to(dtype), right) for one in first)
     by_colour = [_overlap(x.flatten(0, 1), y.flatten(0, 1), d) for x, y in zip(turned, second, strict=True)]
     return torch.stack(by_colour).sum(dim=0)

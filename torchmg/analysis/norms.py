@@ -30,6 +30,7 @@ def trace_norm(network: nn.Module, *, operator: Operator | None = None, samples:
     """The cost functional E = tr ρρ† of the iteration matrix ρ = 1 - network ∘ D."""
     if not (pair := Preconditioner.of(network, operator, "trace_norm")).is_linear():
         raise InputError("a K-cycle, like any network that is not linear, has no iteration matrix")
+    pair.operator.split.refuse("trace_norm")
     system = pair.system(fast=False)
     return squared_norm(lambda xi: xi - system.precondition(system.operator(xi)), pair.iterated, samples, seed)
 
@@ -51,6 +52,7 @@ def squared_norm(apply: Callable[[Tensor], Tensor], operator: NativeOperator, sa
 
 def smoothness(operator: Operator, field: Any) -> Tensor:
     """‖D ξ‖² / ‖ξ‖² for each field ξ of a batch. A field is smooth where this is far below 1."""
-    field = as_native(operator, "smoothness").as_field(field, "field")
+    (native := as_native(operator, "smoothness")).split.refuse("smoothness")
+    field = native.as_field(field, "field")
     axes = tuple(range(-len(operator.field_shape), 0))
     return (torch.linalg.vector_norm(operator(field), dim=axes) / torch.linalg.vector_norm(field, dim=axes)).square()

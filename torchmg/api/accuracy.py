@@ -1,6 +1,7 @@
 """What is asked of a solution, and what the rows' scales and the precision mean for that."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torchmg.krylov.problem import Map, System
 from torchmg.krylov.refine import Equilibration, Refined
 from torchmg.operators import NativeOperator
 from torchmg.operators.definite import magnitudes
+from torchmg.split import Split
 
 DEFAULT_RTOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 ROUNDINGS = 4
@@ -41,11 +43,11 @@ class Tolerance:
     def relative(self, dtype: torch.dtype) -> float:
         return DEFAULT_RTOL[dtype.to_real()] if self.rtol is None else self.rtol
 
-    def for_columns(self, dtype: torch.dtype, rhs: Tensor, sizes: Tensor) -> Tensor | float:
+    def for_columns(self, dtype: torch.dtype, rhs: Tensor, sizes: Tensor, split: Split) -> Tensor | float:
         """Relative tolerances for vectors that were divided by their `sizes`."""
         if not self.atol:
             return self.relative(dtype)
-        return (self.atol / sizes / sparse.dot(rhs, rhs).sqrt()).clamp(min=self.relative(dtype))
+        return (self.atol / sizes / split.sum(sparse.dot(rhs, rhs)).sqrt()).clamp(min=self.relative(dtype))
 
     def for_derivatives(self) -> "Tolerance":
         """Their right-hand sides are in other units than atol."""
@@ -56,29 +58,31 @@ def equilibration_for(operator: NativeOperator, rhs: Tensor, dtype: torch.dtype,
     """None where the rows are so alike that the plain residual says as much."""
     if (weights := operator.row_weights()) is None:
         return None
-    whole = _norms(rhs * weights)
+    norms = partial(_norms, operator.split)
+    whole = norms(rhs * weights)
     whole = whole.where(whole > 0, 1)
 
     def floor(x: Tensor) -> Tensor:
-        return (_norms(_rounding(operator, x, dtype, adjoint) * weights) / whole).clamp(max=LOOSEST_SCALED)
+        return (norms(_rounding(operator, x, dtype, adjoint) * weights) / whole).clamp(max=LOOSEST_SCALED)
 
-    return Equilibration(lambda residual: _norms(residual * weights) / whole, floor)
+    return Equilibration(lambda residual: norms(residual * weights) / whole, floor)
 
 
 def at_the_floor(operator: NativeOperator, result: Refined, rhs: Tensor, rtol: Tensor | float, adjoint: bool) -> bool:
     """Whether every column that misses its tolerance has all that double precision can give, and that is of use."""
     if result.status != "stagnation" or not operator.has_entries:
         return False
-    floor = _norms(_rounding(operator, result.x, rhs.dtype, adjoint)) / _norms(rhs)
+    floor = _norms(operator.split, _rounding(operator, result.x, rhs.dtype, adjoint)) / _norms(operator.split, rhs)
     reached = (result.residuals <= floor.clamp(min=rtol)) & (result.judged <= LOOSEST)
     return bool(((result.judged <= rtol) | reached).all())
 
 
 def rounded(result: Refined, system: System, rhs: Tensor, rounding: Map, dtype: torch.dtype) -> Refined:
     """With x as it will be returned, and the residual of that. It is no solution if it overflows or underflows."""
-    x, sizes = rounding(result.x), _norms(rhs)
-    residuals = _norms(system.residual(x, rhs)) / sizes.where(sizes > 0, 1)
-    faithful = (_norms(x - result.x) <= ROUNDINGS * torch.finfo(dtype).eps * _norms(result.x)).all()
+    norms = partial(_norms, system.split)
+    x, sizes = rounding(result.x), norms(rhs)
+    residuals = norms(system.residual(x, rhs)) / sizes.where(sizes > 0, 1)
+    faithful = (norms(x - result.x) <= ROUNDINGS * torch.finfo(dtype).eps * norms(result.x)).all()
     status = result.status if faithful or result.status != "converged" else "stagnation"
     return replace(
         result, x=x, residuals=residuals, status=status, history=[*result.history[:-1], float(residuals.max())]
@@ -90,8 +94,8 @@ def _rounding(operator: NativeOperator, x: Tensor, dtype: torch.dtype, adjoint: 
     return sparse.multiply(sparse.adjoint(sizes) if adjoint else sizes, x.abs()) * (ROUNDINGS * torch.finfo(dtype).eps)
 
 
-def _norms(vectors: Tensor) -> Tensor:
+def _norms(split: Split, vectors: Tensor) -> Tensor:
     """Of numbers whose squares may be out of range."""
-    largest = inputs.reals(vectors).abs().transpose(0, 2).flatten(1).amax(dim=1).clamp(min=1e-300)
+    largest = split.max(inputs.reals(vectors).abs().transpose(0, 2).flatten(1).amax(dim=1)).clamp(min=1e-300)
     scaled = sparse.scale(vectors, 1 / largest)
-    return sparse.dot(scaled, scaled).sqrt() * largest
+    return split.sum(sparse.dot(scaled, scaled)).sqrt() * largest

@@ -73,7 +73,8 @@ def family_of(operator: NativeOperator) -> Family:
 def numbers_of(operator: NativeOperator) -> float:
     """The real numbers of a fermion's field, or those that a CG step reads for any other operator."""
     parts, components = 1 + operator.dtype.is_complex, operator.layout.components
+    size, ranks = operator.layout.size, operator.split.size  # The choice is that of one rank, whatever the split.
     if operator.fermion:
-        return parts * operator.layout.size
+        return parts * size * ranks
     in_a_block = 4 if components == 2 else parts * components**2  # SU(2) blocks are quaternions.
-    return memory.block_count(operator) * in_a_block + FIELD_PASSES * parts * operator.layout.size
+    return (memory.block_count(operator) * in_a_block + FIELD_PASSES * parts * size) * ranks

@@ -11,7 +11,7 @@ from torchmg import inputs, transforms
 from torchmg.api import planning
 from torchmg.api.operators import operator_for
 from torchmg.api.solver import Solver
-from torchmg.coarsening import Coarsening, SetUp, Start
+from torchmg.coarsening import Coarsening, SetUp, Start, fermions
 from torchmg.coarsening.spectrum import Precision
 from torchmg.inputs import InputError
 from torchmg.module import detached
@@ -110,11 +110,17 @@ def fit(
     callbacks = tuple(callbacks) if isinstance(callbacks, list | tuple) else () if callbacks is None else (callbacks,)
     if not all(hasattr(callback, "on_train_batch_end") and not isinstance(callback, type) for callback in callbacks):
         raise InputError("callbacks must be instances of Lightning's Callback; progress takes a plain function")
-    pool = training.pool_for(own.layout.sites)
+    pool = training.pool_for(own.layout.sites * own.split.size)
     if steps != 0 if solves is None else steps:  # It is asked again when the set-up has taken its share.
         own.require_memory(TRAINING_FIELDS["exact" if gradient == "exact" else "layers"] * pool, "training")
     trainable = training.loss == "slow" and gradient != "exact"
     planner = planning.Planner(detached(own), architecture, options, solves or planning.USUAL_SOLVES)
+    if own.split and coarsening != "none":
+        if not own.fermion:
+            return Solver(planning.without_set_up(planner, generator, steps).on(own, shared=True))
+        fermions.check_split(own, box)
+    if checkpoint is not None:
+        own.split.refuse("checkpoint")
     network, steps = planning.planned(planner, generator, steps, told=solves is not None, trainable=trainable)
     if steps != 0 and any(weight.requires_grad for weight in network.parameters()):
         from torchmg.training.run import Run, gradient_for, train

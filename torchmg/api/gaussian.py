@@ -14,6 +14,7 @@ from torchmg.operators import Operator, as_native
 from torchmg.operators.dirac import as_fermion
 from torchmg.operators.quark_smearing import Gaussian
 from torchmg.operators.stencil import GaugeOperator
+from torchmg.split import shaped_like
 
 Momentum = Sequence[float] | str | None
 
@@ -43,22 +44,24 @@ def smear_field(
     """
     operator = as_native(as_fermion(operator), "smear_field")
     gaussian, links, p = _smearing(operator, width, steps, momentum, links)
-    field = operator.as_field(field, "field")
-    inputs.check_finite(field, "field")
+    given, field = field, operator.as_field(field, "field")
+    with operator.split.together():
+        inputs.check_finite(field, "field")
     by_spin = field if operator.kind != "wilson" else field.movedim(-2, 0)  # Each spin is a field of its own.
     dtype, boundary = torch.promote_types(field.dtype, links.dtype), cast(Any, operator).boundary
-    result = gaussian.smeared(by_spin.to(dtype), links, boundary, p)
-    return result if operator.kind != "wilson" else result.movedim(0, -2).contiguous()
+    result = gaussian.smeared(by_spin.to(dtype), links, boundary, p, operator.split)
+    return shaped_like(result if operator.kind != "wilson" else result.movedim(0, -2).contiguous(), given)
 
 
 def _smearing(operator: Any, width: Any, steps: Any, momentum: Any, links: Any) -> tuple[Gaussian, Tensor, tuple]:
     """The checked smearing, its links and its momentum."""
     if not isinstance(operator, GaugeOperator) or len(operator.grid.shape) < 2:
         raise InputError("Gaussian smearing needs an operator in a gauge field, with a spatial axis besides time")
-    own, shape = operator.links, operator.grid.shape
+    own, shape = operator.own_links, operator.split.whole(operator.grid.shape)
     if links is None and getattr(operator, "phases", True) is False:
         raise InputError("this operator's links hold its staggered phases, so Gaussian smearing needs links of its own")
-    checked = own if links is None else gauge.as_links(links)
+    with operator.split.together():
+        checked = own if links is None else gauge.as_links(operator.split.part(links, "links", 1, 2))
     if checked.shape != own.shape or (isinstance(links, Tensor) and checked.device != own.device):
         raise InputError(f"links must have the shape {tuple(own.shape)} and the device of the operator's")
     p, dtype = sites.momentum(shape, momentum), torch.promote_types(own.dtype, checked.dtype)

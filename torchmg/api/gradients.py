@@ -21,6 +21,7 @@ from torchmg.derived import constants
 from torchmg.module import detached, rebuilt, tensors_in
 from torchmg.nn import Preconditioner
 from torchmg.operators import NativeOperator
+from torchmg.split.team import FIRST_ORDER
 
 HIDDEN = (
     "second derivatives of a solve whose operator's function captures a tensor that requires a gradient; hold the "
@@ -35,6 +36,8 @@ def solution_of(pair: Preconditioner, request: Request, rhs: Tensor, start: Tens
     # Later solves need the operator as it is now, even if `functional_call` has put other tensors back by then.
     constant = pair.constant() if couplings or transforms.active() else pair
     job = _Job(constant, request, rebuilt(operator, {}) if couplings else operator, couplings, [], request.adjoint)
+    if transforms.active() and operator.split:
+        raise NotImplementedError(FIRST_ORDER)
     if transforms.active():  # Under vmap, the rule below turns its axis into a batch.
         x, residuals = _Inverse.apply(job, rhs.detach(), None if start is None else start.detach())
     else:
@@ -114,6 +117,8 @@ class _Inverse(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor, _: Any) -> tuple:
         job, (y, rhs, *couplings) = ctx.job, ctx.saved_tensors
+        if job.operator.split and torch.is_grad_enabled():
+            raise NotImplementedError(FIRST_ORDER)
         back = _inverse(replace(job, adjoint=not job.adjoint, of_zero=False, hidden=False), gradient, couplings)
         further = torch.is_grad_enabled() or transforms.active()
         back = back + transforms.no_derivative(rhs, HIDDEN) if job.hidden and further else back

@@ -1,6 +1,5 @@
 """The same right-hand sides at several masses, for much less than a solve at each."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
@@ -25,6 +24,7 @@ from torchmg.module import rebuilt
 from torchmg.nn import Network
 from torchmg.operators import CoupledOperator, as_native
 from torchmg.operators.base import Adjoint
+from torchmg.split import shaped_like
 
 TAKES = {"wilson": ("mass", "kappa", "mu"), "staggered": ("mass",)}
 """What can be varied. Any other operator takes mass2."""
@@ -79,7 +79,8 @@ def solve_masses(
     given = {"mass": mass, "kappa": kappa, "mu": mu, "mass2": mass2}
     name, operators = varied(own, {name: values for name, values in given.items() if values is not None})
     rhs, tolerance = own.as_field(f, "f"), Tolerance.checked(rtol, atol)
-    inputs.check_finite(rhs, "f")
+    with own.split.together():
+        inputs.check_finite(rhs, "f")
     inputs.integer(max_iterations, "max_iterations")
     options = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations, "adjoint": adjoint}
     places = [D.mu if name == "mu" else D.mass2 for D in operators]
@@ -102,7 +103,8 @@ def solve_masses(
     # After the lightest they go downwards: a heavier solution tells more about a lighter one than the reverse.
     for rank in (0, *range(len(order) - 1, 0, -1)):
         index = order[rank]
-        solution = solutions[index] = chain.solve(operators[index], places[index], reached[rank])
+        solution = chain.solve(operators[index], places[index], reached[rank])
+        solution = solutions[index] = replace(solution, x=shaped_like(solution.x, f))
         operators[index] = ascending[rank] = None  # What each has derived is as large as its links.
         if throw and not solution.converged:
             raise ConvergenceError(solution, f"at {name} = {float(inputs.constant(given[name][index])):g}, ")  # type: ignore[index]
@@ -191,11 +193,11 @@ class _Chain:
         """
         if not self.earlier or not self.f.numel():
             return None
-        size, count = math.prod(operator.field_shape), len(self.earlier)
+        size, count = operator.layout.size, len(self.earlier)
 
         def overlap(a: Tensor, b: Tensor) -> Tensor:
             rows = (inputs.reals(field.reshape(-1, size)).flatten(1).double() for field in (a, b))
-            return torch.stack([*map(torch.dot, *rows)])
+            return operator.split.sum(torch.stack([*map(torch.dot, *rows)]))
 
         for i, j in combinations_with_replacement(range(count), 2):
             if (i, j) not in self.overlaps:

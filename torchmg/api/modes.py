@@ -118,6 +118,7 @@ def lowest_modes(
     """
     pair = operator._pair() if isinstance(operator, Solver) else None
     target = as_native(operator_for(operator, "lowest_modes"), "lowest_modes") if pair is None else pair.operator
+    target.split.refuse("lowest_modes")
     if transforms.active() and is_tracked(target):
         raise NotImplementedError(
             "torchmg has no derivatives of lowest_modes; differentiate (v, D v) for a mode v instead"

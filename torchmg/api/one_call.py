@@ -13,7 +13,7 @@ from torchmg.api.operators import operator_for
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.api.solving import Request
 from torchmg.inputs import InputError
-from torchmg.operators import Operator
+from torchmg.operators import Operator, as_native
 
 
 @transforms.uncompiled
@@ -61,7 +61,7 @@ def solve(
         x = x.mT.contiguous() if in_columns and x.ndim == 2 else x
         return x if isinstance(f, Tensor) or transforms.carries_derivative(x) else x.numpy(force=True)
 
-    columns = rhs.numel() // math.prod(operator.field_shape)
+    columns = math.prod(rhs.shape[: -len(operator.field_shape)])
     solver = fit(operator, seed=seed, **effort(columns, inputs.integer(max_iterations, "max_iterations")))
     observe = callback and (lambda x: callback(as_given(x)))
     solution = solver.solve(
@@ -84,6 +84,10 @@ def _as_fields(operator: Any, values: Any, name: str, in_columns: bool) -> Any:
     """They are checked before the set-up is paid for."""
     if values is None and name == "x0":
         return None
+    if (native := as_native(operator, "solve")).split:
+        with native.split.together():
+            inputs.check_finite(native.as_field(values, name), name)
+        return values
     tensor = inputs.as_tensor(values, name)
     inputs.check_finite(tensor, name)
     tensor = tensor if isinstance(values, Tensor) else tensor.to(operator.device)

@@ -28,6 +28,7 @@ from torchmg.operators.custom import MatrixFree, on_host
 from torchmg.operators.dirac import as_fermion
 from torchmg.operators.mass import LANCZOS_LIMIT, lowest_level, settled_lowest
 from torchmg.operators.matrix import Entries
+from torchmg.operators.split_stencil import SplitStencil
 from torchmg.storage import files
 
 Kind = TypeVar("Kind", bound=CoupledOperator)
@@ -156,7 +157,7 @@ def _matrix_free(function: Any, field_shape: Any, dtype: Any) -> Operator:
 @transforms.uncompiled
 def stencil(
     blocks: Mapping, *, boundary: Boundary = "periodic", shape: Any = None, near_null: Any = None
-) -> StencilOperator:
+) -> CoupledOperator:
     """(D ψ)(z) = Σ_offset blocks[offset][z] ψ(z + offset): any local operator, on fields `(*lattice, N)`.
 
     Args:
@@ -166,6 +167,10 @@ def stencil(
         shape: The lattice, if the blocks do not tell it.
         near_null: `(k, *lattice, N)`: fields of low energy. By default they are searched for.
     """
+    if isinstance(blocks, Mapping) and any(map(inputs.is_distributed, blocks.values())):
+        if near_null is not None:
+            raise InputError("near_null is for the set-up, and a stencil on a split lattice has none")
+        return SplitStencil(blocks, boundary, shape)
     return StencilOperator(blocks, boundary, shape, near_null)
 
 

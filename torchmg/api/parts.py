@@ -76,6 +76,7 @@ def galerkin(operator: Operator, interpolation: Interpolation) -> Operator:
         raise InputError("the interpolation is complex, so the operator must be too")
     if _was_made_for(native, interpolation):
         return coarse_operator(native, interpolation)
+    native.split.refuse("an interpolation that coarsen has not made for this operator")
     if isinstance(interpolation, EvenInterpolation):
         raise InputError("this interpolation serves only the Schur complement of a Wilson operator")
     with constants():
@@ -91,6 +92,8 @@ def _was_made_for(operator: NativeOperator, interpolation: Interpolation) -> boo
         return (operator.parent if isinstance(operator, Schur) else operator).fermion
     if not operator.has_entries:
         return False
+    if operator.split:
+        return interpolation.split is operator.split
     try:
         pattern = operator.matrix(with_precision(operator.dtype, interpolation.dtype)).pattern  # A pass will reuse it.
         sparse.galerkin_pattern(pattern, interpolation.pattern, interpolation.colours).check_colours()

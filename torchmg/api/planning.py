@@ -6,10 +6,12 @@ from typing import Any
 
 import torch
 
+from torchmg import inputs
 from torchmg.api import costs
 from torchmg.coarsening import SetUp, by_geometry, set_up
 from torchmg.coarsening.lifting import definite_set_up, first_candidate
 from torchmg.derived import constants
+from torchmg.inputs import InputError
 from torchmg.krylov.patience import Patience
 from torchmg.nn import Network, Preconditioner
 from torchmg.nn.architecture import Architecture
@@ -97,6 +99,19 @@ class Planner:
         colours, quaternion = operator.field_shape[-1], operator.matrix(operator.exact_dtype).quaternion
         group = "u1" if colours == 1 else "su2" if quaternion else None
         return f"{group}-2d" if group and len(operator.field_shape) == 3 else None
+
+
+@constants()
+def without_set_up(planner: Planner, generator: torch.Generator, steps: int | None) -> Network:
+    """Plain CG for a split operator that is no fermion, with a warning. A network that was asked for is refused."""
+    cause = f"{planner.operator.kind} has no distributed set-up, which only wilson, staggered and hisq have"
+    if steps or not planner.is_free:
+        raise InputError(f"{cause}; give no options of the network or its training, or fit it on one rank")
+    network = planner.set_up({"coarsening": "none"}, generator)
+    network.choice = f"no set-up: {cause}"
+    network.fallbacks += (f"{cause}, so it is solved by {network.extra_repr()}",)
+    inputs.warn(network.fallbacks[-1])
+    return network
 
 
 @constants()

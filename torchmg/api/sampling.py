@@ -148,6 +148,8 @@ def _of_fields(source: Any, kernels: Kernels, quartic: float, mass2: float) -> M
         raise InputError(f"model must be a name, an operator or a solver, not {type(source).__name__}")
     if quartic < 0 or (mass2 and not quartic):
         raise InputError("quartic must not be negative, and mass2 needs it; a Gaussian's mass belongs in its operator")
-    as_native(source.operator if isinstance(source, Solver) else source, "sample").check_hermitian()
+    operator = as_native(source.operator if isinstance(source, Solver) else source, "sample")
+    operator.split.refuse("sample")
+    operator.check_hermitian()
     network = Network.given((source if isinstance(source, Solver) else fit(source, steps=0)).network, "sample")
     return fields.Quartic(network, kernels, quartic, mass2) if quartic else fields.Gaussian(network, kernels)

@@ -52,7 +52,7 @@ def by_shifts(operators: list[Any], f: Tensor, tolerance: Tolerance, adjoint: bo
 
     It stops early, at whatever it has reached, once it seems that a set-up and its solves would cost less.
     """
-    lightest, layout = operators[0], operators[0].layout
+    lightest, layout, split = operators[0], operators[0].layout, operators[0].split
     dtype = with_precision(torch.promote_types(lightest.dtype, f.dtype), torch.float64)
     if len(operators) < 2 or not f.numel() or not (parts := _parts(operators, f, dtype, adjoint)):
         return None
@@ -65,14 +65,14 @@ def by_shifts(operators: list[Any], f: Tensor, tolerance: Tolerance, adjoint: bo
     results = [Reached(f.new_zeros(f.shape, dtype=dtype), []) for _ in operators]
     places = [result.x.view(columns, *layout.field_shape).split(layout.batch_size(f)) for result in results]
     for batch, piece in enumerate(layout.batches(f)):
-        rhs = layout.pack(piece, dtype, 1 / (sizes := solving.sizes_of(piece)))
-        rtol = tolerance.for_columns(torch.promote_types(lightest.dtype, f.dtype), rhs, sizes)
-        lengths = sparse.dot(rhs, rhs).sqrt()
+        rhs = layout.pack(piece, dtype, 1 / (sizes := solving.sizes_of(piece, split)))
+        rtol = tolerance.for_columns(torch.promote_types(lightest.dtype, f.dtype), rhs, sizes, split)
+        lengths = split.sum(sparse.dot(rhs, rhs)).sqrt()
         targets, divisors = MARGIN * rtol * lengths / len(parts) ** 0.5, lengths.where(lengths > 0, 1).tolist()
         for part in parts:
             passes = multishift(
                 part.operator, part.shifts, sparse.copy(rhs[part.rows]), targets, LONGEST * allowance,
-                Patience(allowance, guessing=True), each,
+                Patience(allowance, guessing=True), each, split,
             )  # fmt: skip
             if passes[0].status == "breakdown":  # The set-up will name the cause.
                 return None
@@ -103,7 +103,9 @@ def _parities(operators: list[Any], f: Tensor, dtype: torch.dtype, adjoint: bool
     lightest, unit = operators[0], operators[0].mass
     hops, ratios = lightest.hops(dtype), [operator.mass / unit for operator in operators]
     signed = lightest.gamma5(f)
-    present = [parity for parity, part in ((EVEN, f + signed), (ODD, f - signed)) if part.any()]
+    present = [
+        parity for parity, part in ((EVEN, f + signed), (ODD, f - signed)) if not lightest.split.all(not part.any())
+    ]
     # CG's steps go as 1 / m, and a source on both parities takes two runs where the even-odd reduction takes one.
     if sum(1 / abs(ratio) for ratio in ratios) <= len(present):
         return []

@@ -25,6 +25,7 @@ from torchmg.module import Module
 from torchmg.nn import Network, Preconditioner, fusion, saved
 from torchmg.operators import Operator
 from torchmg.operators.native import move_along
+from torchmg.split import shaped_like
 from torchmg.storage import files
 
 if TYPE_CHECKING:
@@ -115,10 +116,11 @@ class Solver(Module):
         f, x0 = (given.T if is_column and getattr(given, "shape", None) == column else given for given in (f, x0))
         rhs, start = pair.operator.as_field(f, "f"), None if x0 is None else pair.operator.as_field(x0, "x0")
         observe = (lambda x: callback(x.T)) if callback and is_column else callback
+        observe = (lambda x: callback(shaped_like(x, f))) if callback and pair.operator.split else observe
         adjoint = bool(inputs.choice(adjoint, (True, False), "adjoint"))
         request = solving.Request(iteration, Tolerance.checked(rtol, atol), max_iterations, observe, adjoint=adjoint)
         solution = trials.solution_of(self, request, rhs, start)
-        solution = replace(solution, x=solution.x.mT) if is_column else solution
+        solution = replace(solution, x=solution.x.mT if is_column else shaped_like(solution.x, f))
         if throw and not solution.converged:
             raise ConvergenceError(solution)
         for fallback in solution.fallbacks:
@@ -155,6 +157,7 @@ class Solver(Module):
         """The network, in double precision, on flattened fields: `M=` for SciPy's solvers."""
         from scipy.sparse.linalg import LinearOperator
 
+        self._pair().operator.split.refuse("as_scipy")
         pair, apply = self._pair(), self._on_columns
         adjoint, size = apply if pair.hermitian and pair.operator.is_hermitian() else None, pair.operator.layout.size
         dtype = complex if pair.dtype.is_complex else float

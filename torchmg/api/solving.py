@@ -1,5 +1,6 @@
 """From users' fields to a checked solution, for any operator and preconditioner."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -24,6 +25,7 @@ from torchmg.nn.systems import system_of, whole_system
 from torchmg.operators import NativeOperator
 from torchmg.operators.layout import Layout
 from torchmg.operators.null_space import NullSpace
+from torchmg.split import Split, shaped_like
 
 SEVERITY: Sequence[Status] = ("converged", "stagnation", "step_limit", "breakdown", "indefinite")
 WORKING_FIELDS = {False: 7, True: 12}
@@ -121,7 +123,8 @@ def plain_krylov(
 
     iteration = conjugate_gradients if iterated.is_hermitian() else bicgstab
     method = Method(operator, iteration, [Attempt(system)], null_space, equilibrated=False)
-    return solve(method, Request(None, Tolerance.checked(rtol, 0), max_iterations), f, None)
+    solution = solve(method, Request(None, Tolerance.checked(rtol, 0), max_iterations), f, None)
+    return replace(solution, x=shaped_like(solution.x, f))
 
 
 @constants()
@@ -134,16 +137,17 @@ def solve(method: Method, request: Request, f: Any, x0: Any) -> Solution:
     if start is not None:
         if start.shape != rhs.shape or (start.is_complex() and not dtype.is_complex):
             raise InputError(f"x0 must be shaped like f, {tuple(rhs.shape)}, and real if the system is")
-        inputs.check_finite(start, "x0")
+        with operator.split.together():
+            inputs.check_finite(start, "x0")
     count = rhs.numel() // layout.size
     operator.require_memory(
         count + WORKING_FIELDS[operator.fermion] * layout.batch_size(rhs), f"solving for {count} right-hand sides"
     )
     pieces = layout.batches(rhs)
-    sizes = [sizes_of(piece) for piece in pieces]
+    sizes = [sizes_of(piece, operator.split) for piece in pieces]
     for piece, size in zip(pieces, sizes, strict=True) if method.null_space else ():
         b = layout.pack(piece, exact, 1 / size)
-        _check_consistent(method.null_space, b, tolerance.for_columns(dtype, b, size))
+        _check_consistent(method.null_space, b, tolerance.for_columns(dtype, b, size, operator.split))
     starts = [None] * len(pieces) if start is None else layout.batches(start)
     method = replace(method, attempts=[replace(one, system=cache(one.system)) for one in method.attempts])
     found = rhs.new_empty(rhs.shape, dtype=dtype)
@@ -177,7 +181,7 @@ def _solve_batch(
     """Without a user's tolerance, x is found in double precision and rounded at the end, whatever that leaves."""
     operator, rtol, rounding = (
         method.operator,
-        request.tolerance.for_columns(dtype, rhs, sizes),
+        request.tolerance.for_columns(dtype, rhs, sizes, method.operator.split),
         _rounding(method.operator.layout, sizes, dtype),
     )
     unasked = request.tolerance == Tolerance()
@@ -222,10 +226,11 @@ def _check_consistent(null_space: Any, rhs: Tensor, rtol: Tensor | float) -> Non
         )
 
 
-def sizes_of(piece: Tensor) -> Tensor:
+def sizes_of(piece: Tensor, split: Split) -> Tensor:
     """A power of two near each field's largest entry. Dividing by it is exact, and keeps squares within range."""
     values = inputs.reals(piece).flatten(1)
     largest = torch.maximum(values.amax(dim=1), -values.amin(dim=1)).double()
+    largest = split.max(largest.nan_to_num(math.inf, math.inf))  # A NaN could be lost in the maximum over ranks.
     inputs.check_finite(largest, "f")
     return torch.frexp(largest).exponent.clamp(-1000, 1000).double().exp2()
 

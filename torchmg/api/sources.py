@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchmg import inputs
-from torchmg.api.gaussian import Momentum, smeared_point
+from torchmg.api.gaussian import Momentum, smear_field, smeared_point
 from torchmg.derived import entry_point
 from torchmg.inputs import InputError
-from torchmg.lattice import sites
+from torchmg.lattice import noise, sites
 from torchmg.operators import NativeOperator, Operator, as_native
 from torchmg.operators.dirac import as_fermion
 
@@ -64,22 +64,29 @@ def source(
     operator = as_native(as_fermion(operator), "source")
     check_options(kind, site=site, momentum=momentum, width=width, steps=steps, links=links, dilution=dilution)
     where = coordinates(operator, site)
-    lattice, inner = operator.field_shape[: len(where)], operator.field_shape[len(where) :]
+    split, lattice = operator.split, operator.field_shape[: len(where)]
     if kind != "point" and operator.grid is None:
         raise InputError(f"a {kind} source needs an operator on a lattice")
     if kind == "volume":
-        return _volume_noise(operator, lattice, checked_dilution(dilution), seed)
-    if kind == "gaussian":
+        return split.distributed(_volume_noise(operator, lattice, checked_dilution(dilution), seed), 1)
+    if kind == "gaussian" and not split:
         return smeared_point(operator, where, width, steps, momentum, links)
-    p = () if momentum is None else sites.momentum(lattice, momentum)
-    profile = torch.zeros(lattice, dtype=operator.dtype.to_complex() if any(p) else operator.dtype, device="cpu")
-    if kind == "point":
-        profile[where] = 1
-    else:
-        wall = _roots(lattice[:-1], operator.dtype, seed, kind == "noise") / math.prod(lattice[:-1]) ** 0.5
-        profile[..., where[-1]] = wall * sites.plane_wave(lattice[:-1], p, where[:-1]) if any(p) else wall
+    p = () if momentum is None or kind == "gaussian" else sites.momentum(lattice, momentum)
+    block, inner = split.block(lattice), operator.field_shape[len(where) :]
+    window = split.window(block)
+    here = tuple(z - part.start for z, part in zip(where, window, strict=True))
+    inside = [0 <= z < extent for z, extent in zip(here, block, strict=True)]
+    profile = torch.zeros(block, dtype=operator.dtype.to_complex() if any(p) else operator.dtype, device="cpu")
+    if kind in ("point", "gaussian") and all(inside):
+        profile[here] = 1
+    elif kind in ("wall", "noise") and inside[-1]:
+        wall = _roots(lattice[:-1], window[:-1], operator.dtype, seed, kind == "noise") / math.prod(lattice[:-1]) ** 0.5
+        profile[..., here[-1]] = wall * sites.plane_wave(block[:-1], p, here[:-1]) if any(p) else wall
     units = torch.eye(math.prod(inner), device=operator.device).view(-1, *[1] * len(lattice), *inner)
-    return units * profile.to(operator.device).view(*lattice, *[1] * len(inner))
+    columns = split.distributed(units * profile.to(operator.device).view(*block, *[1] * len(inner)), 1)
+    if kind == "gaussian":
+        return smear_field(operator, columns, width=width, steps=steps, momentum=momentum, links=links)  # type: ignore[arg-type]
+    return columns
 
 
 def check_options(kind: Any, **options: Any) -> None:
@@ -100,16 +107,23 @@ def checked_dilution(dilution: Any) -> set[str]:
     return set() if names == {"none"} else {inputs.choice(name, DILUTIONS, "each dilution") for name in sorted(names)}
 
 
-def _roots(shape: Sequence[int], dtype: torch.dtype, seed: int, random: bool = True) -> Tensor:
-    """Fourth roots of unity, or square roots for a real operator. They are drawn on the host."""
-    roots = torch.tensor([1, -1, 1j, -1j] if dtype.is_complex else [1, -1], dtype=dtype, device="cpu")
-    return roots[torch.randint(len(roots) if random else 1, shape, generator=inputs.generator(seed), device="cpu")]
+def _roots(shape: Sequence[int], window: Sequence[slice], dtype: torch.dtype, seed: int, random: bool = True) -> Tensor:
+    """A window on fourth roots of unity, or square roots for a real operator. They are drawn on the host."""
+    roots, generator = (
+        torch.tensor([1, -1, 1j, -1j] if dtype.is_complex else [1, -1], dtype=dtype, device="cpu"),
+        inputs.generator(seed),
+    )
+
+    def draw(size: int) -> Tensor:
+        return torch.randint(len(roots) if random else 1, (size,), generator=generator, device="cpu")
+
+    return roots[noise.part_of_stream(draw, shape, window)]
 
 
 def _volume_noise(operator: NativeOperator, lattice: tuple[int, ...], dilution: set[str], seed: int) -> Tensor:
     """The columns of any dilution add up to the same noise."""
-    shape, d = operator.field_shape, len(lattice)
-    axes = np.indices(shape, sparse=True)
+    shape, d, split = operator.field_shape, len(lattice), operator.split
+    axes = split.coordinates(operator.layout.field_shape)
     labels = {
         "time": (axes[d - 1], lattice[-1]),
         "parity": (sum(axes[:d]) % 2, 2),
@@ -121,12 +135,14 @@ def _volume_noise(operator: NativeOperator, lattice: tuple[int, ...], dilution: 
         owners, count = owners * size + label, count * size
     operator.require_memory(count, f"noise that is diluted into {count} columns")
     columns = torch.arange(count, device=operator.device).view(-1, *[1] * len(shape))
-    noise = _roots(shape, operator.dtype, seed).to(operator.device)
-    return noise.where(torch.as_tensor(owners, device=operator.device) == columns, 0)
+    roots = _roots(shape, split.window(operator.layout.field_shape), operator.dtype, seed).to(operator.device)
+    return roots.where(torch.as_tensor(owners, device=operator.device) == columns, 0)
 
 
 def coordinates(operator: NativeOperator, site: Sequence[int] | str | None) -> tuple[int, ...]:
-    return sites.coordinates(operator.field_shape if operator.grid is None else operator.grid.shape, site)
+    return sites.coordinates(
+        operator.field_shape if operator.grid is None else operator.split.whole(operator.grid.shape), site
+    )
 
 
 def given_fields(operator: NativeOperator, given: tuple[Tensor, bool], name: str) -> Tensor:

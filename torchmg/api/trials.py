@@ -20,12 +20,22 @@ TELLING = 1e-5
 LONGEST = 4
 """In allowances, the most that restarts and a tight tolerance may add up to."""
 PROBE_LIMIT = 200
+PLAIN_LIMIT = 100_000
+"""In place of the default limit, for plain Krylov steps that `fit` has chosen because it has no network to offer."""
 
 
 def solution_of(solver: Any, request: Request, rhs: Tensor, start: Tensor | None) -> Solution:
     """As `gradients.solution_of`. It may replace the solver's network, and then goes on from the x that it has."""
     network, pair = solver.network, solver._pair()
     watched = isinstance(network, Network) and solver.given is None and request.iteration is None
+    if (
+        watched
+        and network.krylov_alone
+        and network.fallbacks
+        and pair.operator.split
+        and request.limit == Request.limit
+    ):
+        request = replace(request, limit=PLAIN_LIMIT)
     if not watched or pair.network is not network or (reserve := network.reserve()) is None:
         return gradients.solution_of(pair, request, rhs, start)
     if network.krylov_alone and (transforms.active() or transforms.tracked(rhs) or is_tracked(pair.operator)):

@@ -112,4 +112,11 @@ def _better(kept: Network, steps: float, enough: int, fresh: Callable[[], Networ
 
 
 def _outline(operator: Any) -> tuple:
-    return operator.kind, operator.field_shape, operator.device, operator.dtype.is_complex
+    return (
+        operator.kind,
+        operator.field_shape,
+        operator.split.mesh,
+        operator.split.axes,
+        operator.device,
+        operator.dtype.is_complex,
+    )

@@ -24,7 +24,7 @@ def box_counts(shape: tuple[int, ...], side: int) -> tuple[int, ...]:
 
 def orthonormal_weights(aggregates: Aggregates, vectors: Tensor) -> tuple[BlockMatrix, Tensor]:
     """Weights that reproduce `vectors`, or their largest part in each box, and those vectors on the coarse layer."""
-    fine, coarse, count = aggregates.fine, aggregates.coarse, aggregates.coarse.width // aggregates.coarse.block
+    fine, coarse, count = aggregates.fine, aggregates.boxes, aggregates.coarse.width // aggregates.coarse.block
     rows, (table, sizes) = vectors.reshape(fine.rows, fine.block, -1), aggregates.members
     blocks = sparse.empty_like(rows.new_empty(()).expand(fine.rows, count, fine.block, coarse.block))
     budget, restricted = GPU_CHUNK_BYTES if devices.is_gpu(rows.device) else CHUNK_BYTES, []
@@ -40,9 +40,8 @@ def orthonormal_weights(aggregates: Aggregates, vectors: Tensor) -> tuple[BlockM
         blocks.index_copy_(0, *((where, pieces) if used.all() else (where[kept], pieces[kept])))
         restricted.append(overlaps)
     order = torch.as_tensor(np.argsort(coarse.row_table.ravel()), device=rows.device)
-    return BlockMatrix(aggregates.pattern, blocks.flatten(0, 1)), torch.cat(restricted).view(
-        len(order), coarse.block, -1
-    )[order]
+    vectors, gathering = torch.cat(restricted).view(len(order), coarse.block, -1)[order], aggregates.gathering
+    return BlockMatrix(aggregates.pattern, blocks.flatten(0, 1)), gathering.whole(vectors) if gathering else vectors
 
 
 def _basis(boxes: Tensor, width: int) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The set-up for fermions: test vectors give a network, and the network gives better test vectors."""
 
 import contextlib
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,16 +10,26 @@ import torch
 from torch import Tensor
 
 from torchmg.coarsening.aggregation import box_counts, orthonormal_weights
-from torchmg.coarsening.search import Recipe, Search, SingularError, in_batches, orthonormal
+from torchmg.coarsening.search import Recipe, Search, SingularError, in_batches
 from torchmg.coarsening.spectrum import SET_UP_AGAIN, Precision
 from torchmg.coarsening.staggered import StaggeredSearch
 from torchmg.coarsening.wilson import WilsonSearch
 from torchmg.coarsening.wilson_learned import LearnedSearch
 from torchmg.nn import Learner, Preconditioner
-from torchmg.nn.aggregates import MAX_WIDTH, Aggregates, Sites, stacked_aggregates
+from torchmg.nn.aggregates import (
+    MAX_WIDTH,
+    SMALL_LAYER,
+    Aggregates,
+    Boxes,
+    can_stay_split,
+    finest_sites,
+    require_whole_boxes,
+    stacked_aggregates,
+)
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import Coarsening, Hierarchy
 from torchmg.operators import Dirac
+from torchmg.split import WHOLE
 
 DENSE = 1200
 """A layer with at most so many unknowns is the last."""
@@ -53,12 +64,13 @@ def set_up(
     quick: bool = False,
 ) -> Hierarchy:
     """A `quick` one keeps its first network."""
-    recipe, dtype = RECIPES[operator.kind, len(operator.grid.shape)], working_dtype(operator, precision)
-    recipe = HISQ if getattr(operator, "is_hisq", False) else recipe
+    check_split(operator, side)
+    recipe = recipe_for(operator.kind, len(operator.grid.shape), getattr(operator, "is_hisq", False))
+    dtype = working_dtype(operator, precision)
     kind = SEARCHES[operator.kind] if learner is None else partial(LearnedSearch, learner.polynomials)
     search = partial(kind, operator, replace(recipe, rounds=()) if quick else recipe)
     first = search(dtype, generator)
-    aggregates = _aggregates(operator, recipe, width, side)
+    aggregates = stacked_aggregates(operator, _plan(operator, recipe, width, side))
     if precision == "auto" and dtype != operator.exact_dtype:
         with contextlib.suppress(SingularError):  # as far as single precision can tell
             return _bootstrap(first, aggregates, architecture)
@@ -89,26 +101,46 @@ def _bootstrap(search: Search, aggregates: list[Aggregates], architecture: Archi
             return result
         improve = partial(search.improved, Preconditioner.built(result).cycle())
         for _ in range(passes):
-            vectors = orthonormal(in_batches(improve, vectors, vectors))
+            vectors = search.orthonormal(in_batches(improve, vectors, vectors))
         del improve, result
         result = build(vectors)
     search.check(result, vectors)
     return result
 
 
-def _aggregates(operator: Dirac, recipe: Recipe, width: int | None, side: int | None) -> list[Aggregates]:
-    layers: list[Sites] = []
-    colours = operator.field_shape[-1]
+def recipe_for(kind: str, dimensions: int, is_hisq: bool) -> Recipe:
+    return HISQ if is_hisq else RECIPES[kind, dimensions]
+
+
+def first_boxes(lattice: tuple[int, ...], recipe: Recipe, side: int | None) -> tuple[int, ...]:
+    return box_counts(lattice, recipe.sides[0] if side is None else side)
+
+
+def check_split(operator: Any, side: int | None) -> None:
+    """Refuse a split that a set-up could not have."""
+    lattice = operator.split.whole(operator.grid.shape)
+    recipe = recipe_for(operator.kind, len(lattice), getattr(operator, "is_hisq", False))
+    least = 4 if getattr(operator, "has_long_links", False) else 2
+    require_whole_boxes(operator.split, lattice, first_boxes(lattice, recipe, side), least)
+
+
+def _plan(operator: Dirac, recipe: Recipe, width: int | None, side: int | None) -> list[Boxes]:
+    colours, finest, split = operator.field_shape[-1], finest_sites(operator), operator.split
     # More colours have more low modes.
     usual = [n * colours if len(operator.grid.shape) == 2 else n if colours > 1 else n * 2 // 3 for n in recipe.widths]
     widths = usual if width is None else [width, max(width, width * usual[1] // usual[0])]
+    counts = first_boxes(split.whole(finest.shape), recipe, side)
+    plan = [(counts, min(widths[0], finest.smallest_box(counts), MAX_WIDTH))]
+    while (unknowns := math.prod(shape := plan[-1][0]) * finest.chiralities * plan[-1][1]) > DENSE and max(shape) > 1:
+        counts = box_counts(shape, recipe.sides[1])
+        if split and unknowns > SMALL_LAYER and math.prod(shape) > split.size:
+            counts = tuple(map(_shared_out, counts, split.counts))
+        split = split if split and can_stay_split(split, shape, counts) else WHOLE
+        smallest = math.prod(extent // count for extent, count in zip(shape, counts, strict=True)) * plan[-1][1]
+        plan.append((counts, min(widths[1], smallest, MAX_WIDTH)))
+    return plan
 
-    def plan(layer: Sites) -> tuple[tuple[int, ...], int] | None:
-        coarse = bool(layers)
-        if coarse and (layer.rows * layer.block <= DENSE or len(layer.sites) == 1):
-            return None
-        layers.append(layer)
-        counts = box_counts(layer.shape, recipe.sides[coarse] if coarse or side is None else side)
-        return counts, min(widths[coarse], layer.smallest_box(counts), MAX_WIDTH)
 
-    return stacked_aggregates(operator, plan)
+def _shared_out(count: int, ranks: int) -> int:
+    """A number of boxes along an axis that its ranks can share, so that a large layer need not be gathered."""
+    return max(count // ranks, 1) * ranks

@@ -10,6 +10,7 @@ from torchmg.inputs import InputError
 from torchmg.krylov.problem import Map
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.operators import Dirac
+from torchmg.split import Split
 
 WARM_UP = 2
 """Filters before the first test vectors are kept. With one, solves take more iterations than the other costs."""
@@ -50,6 +51,7 @@ class Search:
     def __init__(self, operator: Dirac, recipe: Recipe, dtype: torch.dtype, generator: torch.Generator) -> None:
         self.operator, self.recipe, self.dtype, self.generator = operator, recipe, dtype, generator
         self.reduction = operator.reduction(dtype)
+        self.split = operator.split
 
     def filtered(self, noise: Tensor) -> Tensor:
         """Orthonormal test vectors, by block Lanczos on a filter that favours the low modes.
@@ -60,10 +62,10 @@ class Search:
         blocks: list[Tensor] = []
         step: Map | None = None
         for fresh in noise.split(self.recipe.block, dim=2):
-            new = None if step is None else _beyond(blocks, step(sparse.copy(blocks[-1][..., : fresh.shape[2]])))
-            if new is None or sparse.dot(new, new).sum() < INVARIANT * new.numel():
+            new = None if step is None else self._beyond(blocks, step(sparse.copy(blocks[-1][..., : fresh.shape[2]])))
+            if new is None or self.split.sum(sparse.dot(new, new).sum()) < INVARIANT * self.split.size * new.numel():
                 new, step = self.started(sparse.copy(fresh))
-            blocks.append(orthonormal(unit(_beyond(blocks, new))))
+            blocks.append(self.orthonormal(self.unit(self._beyond(blocks, new))))
         return torch.cat(blocks, dim=2, out=sparse.empty_like(noise))
 
     def started(self, noise: Tensor) -> tuple[Tensor, Map]:
@@ -79,7 +81,7 @@ class Search:
 
     def improved(self, cycle: Map, vectors: Tensor) -> Tensor:
         """An inverse iteration. It may overwrite its argument."""
-        return unit(cycle(vectors))
+        return self.unit(cycle(vectors))
 
     def is_good(self, hierarchy: Hierarchy, vectors: Tensor) -> bool:
         """Whether a further round would not be repaid. That also vouches for the operator."""
@@ -87,6 +89,27 @@ class Search:
 
     def check(self, hierarchy: Hierarchy, vectors: Tensor) -> None:
         """Refuse a singular operator."""
+
+    def unit(self, vectors: Tensor) -> Tensor:
+        return unit(vectors, self.split)
+
+    def orthonormal(self, vectors: Tensor) -> Tensor:
+        """The same span, which would otherwise collapse onto the lowest mode. The dominant direction comes first."""
+        for _ in range(2):
+            values, directions = torch.linalg.eigh(overlaps(vectors, vectors, self.split))
+            rotation = (directions * values.clamp(min=1e-6).rsqrt()).flip(1).to(vectors.dtype)
+            rows, vectors = vectors.flatten(0, 1), sparse.empty_like(vectors)
+            torch.mm(rows, rotation, out=vectors.flatten(0, 1))
+            if values[0] > 1e-3:
+                break
+        return vectors
+
+    def _beyond(self, blocks: list[Tensor], vectors: Tensor) -> Tensor:
+        """In place: without their parts along the orthonormal blocks."""
+        for block in blocks:
+            parts = overlaps(block, vectors, self.split).to(vectors.dtype)
+            vectors.flatten(0, 1).addmm_(block.flatten(0, 1), parts, alpha=-1)
+        return vectors
 
 
 def in_batches(function: Map, vectors: Tensor, out: Tensor | None = None) -> Tensor:
@@ -100,36 +123,20 @@ def in_batches(function: Map, vectors: Tensor, out: Tensor | None = None) -> Ten
     return out
 
 
-def _beyond(blocks: list[Tensor], vectors: Tensor) -> Tensor:
-    """In place: without their parts along the orthonormal blocks."""
-    for block in blocks:
-        vectors.flatten(0, 1).addmm_(block.flatten(0, 1), overlaps(block, vectors).to(vectors.dtype), alpha=-1)
-    return vectors
-
-
-def unit(vectors: Tensor) -> Tensor:
+def unit(vectors: Tensor, split: Split) -> Tensor:
     """Of mean square one."""
-    squares = sparse.dot(vectors, vectors)
-    return sparse.scale(vectors, sparse.ratio(torch.full_like(squares, vectors[..., 0].numel()), squares).sqrt())
+    squares = split.sum(sparse.dot(vectors, vectors))
+    size = torch.full_like(squares, split.size * vectors[..., 0].numel())
+    return sparse.scale(vectors, sparse.ratio(size, squares).sqrt())
 
 
-def overlaps(a: Tensor, b: Tensor) -> Tensor:
+def overlaps(a: Tensor, b: Tensor, split: Split) -> Tensor:
     """Their mean products, in double precision."""
     left, right = (torch.view_as_real(vectors).reshape(-1, 2 * vectors.shape[2]) for vectors in (a, b))
-    parts = (left.T @ right).double() / len(left)  # Torch would copy all of a to conjugate it.
+    parts = (left.T @ right).double()  # Torch would copy all of a to conjugate it.
+    parts, rows = split.sums(parts, torch.full_like(parts, len(left)))
+    parts = parts / rows
     result = torch.complex(parts[::2, ::2] + parts[1::2, 1::2], parts[::2, 1::2] - parts[1::2, ::2])
     if not result.isfinite().all():
         raise SingularError("a coarse operator has no inverse")
     return result
-
-
-def orthonormal(vectors: Tensor) -> Tensor:
-    """The same span, which would otherwise collapse onto the lowest mode. The dominant direction comes first."""
-    for _ in range(2):
-        values, directions = torch.linalg.eigh(overlaps(vectors, vectors))
-        rotation = (directions * values.clamp(min=1e-6).rsqrt()).flip(1).to(vectors.dtype)
-        rows, vectors = vectors.flatten(0, 1), sparse.empty_like(vectors)
-        torch.mm(rows, rotation, out=vectors.flatten(0, 1))
-        if values[0] > 1e-3:
-            break
-    return vectors

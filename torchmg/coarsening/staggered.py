@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.coarsening.search import WARM_UP, Search, orthonormal, overlaps, unit
+from torchmg.coarsening.search import WARM_UP, Search, overlaps
 from torchmg.krylov.lanczos import lowest_eigenvalue
 from torchmg.krylov.problem import Map
 from torchmg.nn import Chebyshev, GaussSeidel
@@ -31,14 +31,16 @@ class StaggeredSearch(Search):
     def top(self) -> float:
         """A bound on the spectrum."""
         start = self.operator.noise(1, self.generator, self.operator.exact_dtype)[: self.operator.evens]
-        lowest, error = lowest_eigenvalue(self.operator.reduction(start.dtype).hop_squared, start, 0.0, 30)
+        lowest, error = lowest_eigenvalue(self.operator.reduction(start.dtype).hop_squared, start, 0.0, 30, self.split)
         return max(1.03 * (error - lowest), 1e-6) * self.operator.mass**2
 
     def started(self, noise: Tensor) -> tuple[Tensor, Map]:
         vectors, cut, mass2 = noise, 0.02, self.operator.mass**2
         for _ in range(WARM_UP + 1):
-            vectors = orthonormal(self._chebyshev(cut, FIRST_GAIN)(vectors))
-            highest = -float(torch.linalg.eigvalsh(overlaps(vectors, self.reduction.hop_squared(vectors)))[0])
+            vectors = self.orthonormal(self._chebyshev(cut, FIRST_GAIN)(vectors))
+            highest = -float(
+                torch.linalg.eigvalsh(overlaps(vectors, self.reduction.hop_squared(vectors), self.split))[0]
+            )
             cut = max(highest, 1.0) * mass2 / self.top  # The mass hides the differences between lower modes.
         return vectors, self._chebyshev(PASSED * cut, LATER_GAIN)
 
@@ -62,6 +64,6 @@ class StaggeredSearch(Search):
             vectors = sparse.scale(following(sparse.zeros_like(previous), previous, 1), 0.5)
             for done in range(round(gain / math.acosh(centre / 2)) - 1):
                 previous, vectors = vectors, following(previous, vectors, 1 if done % 2 else -1)
-            return unit(vectors)
+            return self.unit(vectors)
 
         return polynomial

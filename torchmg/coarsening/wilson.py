@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.coarsening.search import WARM_UP, Search, SingularError, orthonormal, overlaps, unit
+from torchmg.coarsening.search import WARM_UP, Search, SingularError, overlaps
 from torchmg.krylov.problem import Map
 from torchmg.nn import Level, Preconditioner
 from torchmg.nn.hierarchy import Hierarchy
@@ -28,18 +28,21 @@ class WilsonSearch(Search):
         # Powers of K keep all eigenvalues of modulus near 1. A factor 1 + K now and then favours those near +1.
         for _ in range(self.recipe.powers // 5):
             grown = self.reduction.polynomial((0, 0, 0, 0, 0.5, 0.5), vectors)
-            growth = max(growth, float(sparse.ratio(sparse.dot(grown, grown), sparse.dot(vectors, vectors)).max()))
-            vectors = unit(grown)
+            growth = max(
+                growth,
+                float(sparse.ratio(*self.split.sums(sparse.dot(grown, grown), sparse.dot(vectors, vectors))).max()),
+            )
+            vectors = self.unit(grown)
         # Neumann's series, tapered off. Beyond the critical mass K has to be scaled down for it.
         radius, terms = growth**0.1, self.recipe.degree + 1
         series = partial(self.reduction.polynomial, [(1 - (i / terms) ** 2) / radius**i for i in range(terms)])
-        vectors = orthonormal(vectors.add_(noise, alpha=1e-6))
+        vectors = self.orthonormal(vectors.add_(noise, alpha=1e-6))
         for _ in range(WARM_UP):
-            vectors = orthonormal(self.improved(series, vectors))
+            vectors = self.orthonormal(self.improved(series, vectors))
         return vectors, partial(self.improved, series)
 
     def extended(self, vectors: Tensor) -> Tensor:
-        return unit(self.reduction.expand(vectors))
+        return self.unit(self.reduction.expand(vectors))
 
     def improved(self, cycle: Map, vectors: Tensor) -> Tensor:
         return super().improved(cycle, sparse.gamma5(vectors))
@@ -63,7 +66,7 @@ class WilsonSearch(Search):
         for _ in weight[1:]:
             vectors.append(reduction.hop_squared(vectors[-1]))
         stacked = torch.cat(vectors, dim=2).to(torch.complex128)
-        gram = overlaps(stacked, stacked).real
+        gram = overlaps(stacked, stacked, level.operator.split).real
         matrix, target = gram[1:, 1:], gram[1:, 0]
         # Where K is small the fit has nothing to go by, and the coefficients stay at one.
         lift = torch.diag(1e-6 * matrix.diagonal() + 1e-9 * matrix[0, 0] + 1e-200)
@@ -86,10 +89,10 @@ class WilsonSearch(Search):
         pair = Preconditioner.built(hierarchy)
         system, vector = pair.system(), sparse.copy(vectors[..., :1], self.operator.exact_dtype)
         for _ in range(solves):
-            source = unit(sparse.gamma5(vector))
-            done = pair.iteration(system, source, 1e-2 * sparse.dot(source, source).sqrt(), limit)
+            source = self.unit(sparse.gamma5(vector))
+            done = pair.iteration(system, source, 1e-2 * system.dot(source, source).sqrt(), limit)
             vector, image = done.x, system.operator(done.x)
-            bound = float(sparse.dot(image, image) / sparse.dot(vector, vector)) ** 0.5
+            bound = float(system.dot(image, image) / system.dot(vector, vector)) ** 0.5
             if bound < RESOLVED[self.dtype]:
                 raise SingularError(f"a field ξ has ‖D ξ‖ ≈ {bound:.0e} ‖ξ‖")
             if done.status == "converged" and bound > 100 * RESOLVED[self.dtype]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmg import sparse, transforms
 from torchmg.coarsening.learned import Trial
-from torchmg.coarsening.search import orthonormal, unit
+from torchmg.coarsening.search import unit
 from torchmg.coarsening.wilson import WilsonSearch
 from torchmg.krylov.problem import Map
 from torchmg.module import set_weight
@@ -18,6 +18,7 @@ from torchmg.nn.hierarchy import Hierarchy
 from torchmg.nn.polynomials import Polynomials
 from torchmg.nn.smoothers import Polynomial
 from torchmg.operators.even_odd import Reduction
+from torchmg.split import WHOLE, Split
 
 FILTERED = 2
 """The columns of a batch on which the filter is trained."""
@@ -29,7 +30,7 @@ class LearnedSearch(WilsonSearch):
         self.weights, self.smooths = weights, True
 
     def started(self, noise: Tensor) -> tuple[Tensor, Map]:
-        vectors = orthonormal(filtered(self.weights, self.reduction, noise).add_(noise, alpha=1e-6))
+        vectors = self.orthonormal(filtered(self.weights, self.reduction, noise, self.split).add_(noise, alpha=1e-6))
         return vectors, partial(self.improved, partial(self.reduction.polynomial, self.weights.series.tolist()))
 
     def choose_smoothers(self, hierarchy: Hierarchy) -> None:
@@ -62,13 +63,13 @@ class WilsonTrial(Trial):
         return (sparse.dot(images, images) / images[..., 0].numel()).log().mean()
 
 
-def filtered(weights: Polynomials, reduction: Reduction, noise: Tensor) -> Tensor:
+def filtered(weights: Polynomials, reduction: Reduction, noise: Tensor, split: Split = WHOLE) -> Tensor:
     """Vectors of mean square one that are mostly low singular vectors."""
 
     def polynomial(coefficients: Tensor, vectors: Tensor) -> Tensor:
         if transforms.tracked(coefficients):
-            return unit(reduction.weighted_powers(coefficients.to(vectors.device), vectors))
-        return unit(reduction.polynomial(coefficients.tolist(), vectors))
+            return unit(reduction.weighted_powers(coefficients.to(vectors.device), vectors), split)
+        return unit(reduction.polynomial(coefficients.tolist(), vectors), split)
 
     vectors, gamma5 = noise, torch.ones_like(noise[:1, :, :1].real)
     gamma5[:, noise.shape[1] // 2 :] = -1
@@ -77,7 +78,7 @@ def filtered(weights: Polynomials, reduction: Reduction, noise: Tensor) -> Tenso
     before, vectors = vectors, polynomial(weights.series, vectors * gamma5)
     for momentum in weights.momenta.to(noise.device):
         following = sparse.combine(polynomial(weights.series, vectors * gamma5), -momentum, before)
-        before, vectors = vectors, unit(following)
+        before, vectors = vectors, unit(following, split)
     return vectors
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse
+from torchmg import sparse
 from torchmg.krylov.problem import Pass, System
 
 RELIABLE = 1e-2
@@ -17,25 +17,28 @@ def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int) -> P
     operator, dtype = system.rough(residual.dtype)
     rhs, x, running = residual, sparse.zeros_like(residual), sparse.copy(residual, dtype)
     update, direction = sparse.zeros_like(running), sparse.copy(running)
-    squares, goals = sparse.dot(rhs, rhs), targets.square()
+    squares, goals = system.dot(rhs, rhs), targets.square()
     # With the residual alone as its shadow, a point source breaks down at the second step.
-    noise = torch.randn(rhs.shape, dtype=dtype, generator=inputs.generator(0), device="cpu").to(rhs.device)
-    shadow = sparse.combine(running, 0.1 * (squares / sparse.dot(noise, noise)).sqrt(), noise)
+    assert system.noise is not None
+    noise = system.noise(rhs.shape[2], dtype)
+    shadow = sparse.combine(running, 0.1 * (squares / system.dot(noise, noise)).sqrt(), noise)
     ones = torch.ones_like(squares)
     factors = torch.zeros((5, len(squares)), dtype=torch.complex128, device=rhs.device)
     alpha, omega, minus_alpha, minus_omega, beta = factors
     image = second = running
 
-    def first_half() -> tuple[Tensor, Tensor]:
+    def first_half() -> tuple[Tensor, ...]:
         nonlocal image
         image = operator(direction)
-        return sparse.complex_dot(shadow, running), sparse.complex_dot(shadow, image)
+        return system.split.sums(sparse.complex_dot(shadow, running), sparse.complex_dot(shadow, image))
 
-    def second_half() -> tuple[Tensor, Tensor, Tensor]:
+    def second_half() -> tuple[Tensor, ...]:
         nonlocal second
         sparse.complex_combine(running, minus_alpha, image, out=running)
         second = operator(running)
-        return sparse.complex_dot(second, running), sparse.dot(second, second), sparse.complex_dot(shadow, second)
+        return system.split.sums(
+            sparse.complex_dot(second, running), sparse.dot(second, second), sparse.complex_dot(shadow, second)
+        )
 
     def move() -> Tensor:
         sparse.complex_combine(update, alpha, direction, out=update)
@@ -43,10 +46,10 @@ def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int) -> P
         sparse.complex_combine(running, minus_omega, second, out=running)
         sparse.complex_combine(direction, minus_omega, image, out=direction)
         sparse.complex_combine(running, beta, direction, out=direction)
-        return sparse.dot(running, running)
+        return system.dot(running, running)
 
-    do_first, do_second = sparse.replayed(first_half, running), sparse.replayed(second_half, running)
-    do_move = sparse.replayed(move, running)
+    do_first, do_second = system.replayed(first_half, running), system.replayed(second_half, running)
+    do_move = system.replayed(move, running)
     bounds, peaks, norms = targets.tolist(), squares.sqrt().tolist(), []
     for _ in range(limit):
         unfinished, (rho, along) = squares > goals, do_first()

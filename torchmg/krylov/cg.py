@@ -42,7 +42,9 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
 
 def _bare(system: System) -> System:
     """Without what belongs to one solve, or would refer to its own spares."""
-    return System(system.operator, system.residual, system.preconditioner, system.preconditioner_dtype)
+    return System(
+        system.operator, system.residual, system.preconditioner, system.preconditioner_dtype, split=system.split
+    )
 
 
 def _passes(system: System, residual: Tensor) -> Callable[[System, Tensor, int], Pass]:
@@ -51,7 +53,7 @@ def _passes(system: System, residual: Tensor) -> Callable[[System, Tensor, int],
     rounded = rounded_copy(system, residual)
     numbers = residual.new_ones((3, residual.shape[2]), dtype=torch.float64)  # One copy fetches them all.
     curvature, slope, squares = numbers
-    precondition = sparse.replayed(partial(system.precondition, rounded), x)
+    precondition = system.replayed(partial(system.precondition, rounded), x)
     direction, ones, goals = sparse.empty_like(rounded), torch.ones_like(squares), torch.ones_like(squares)
     ratio = partial(sparse.quotient, sizes=squares, goals=goals)
     image = direction
@@ -61,21 +63,23 @@ def _passes(system: System, residual: Tensor) -> Callable[[System, Tensor, int],
         """α = (p, r) / (p, D p), x += α p, r -= α D p."""
         nonlocal image, slope
         image = system.operator(direction)
-        sparse.dots(direction, (image,) if plain else (image, rounded), out=numbers[: 1 if plain else 2])
+        sparse.dots(direction, (image,) if plain else (image, rounded), out=(sums := numbers[: 1 if plain else 2]))
+        system.split.add_up(sums)
         slope = ratio(squares, ones) if plain else slope
         sparse.advance(ratio(slope, curvature), direction, image, x, residual, rounded, squares)
+        system.split.add_up(squares)
 
     def next_direction() -> None:
         """z = M r, β = -(z, D p) / (p, D p), p = z + β p."""
         z = precondition()
-        beta = ratio(squares, slope) if plain else ratio(sparse.dot(z, image), curvature, sign=-1)
+        beta = ratio(squares, slope) if plain else ratio(system.dot(z, image), curvature, sign=-1)
         if system.memory > 1:
             z = sparse.eagerly(partial(conjugate_to_earlier, z))
         sparse.combine(z, beta, direction, out=direction)
 
     def conjugate_to_earlier(z: Tensor) -> Tensor:
         for old, old_image, old_curvature in earlier:
-            z = sparse.combine(z, ratio(sparse.dot(z, old_image), old_curvature, sign=-1), old)
+            z = sparse.combine(z, ratio(system.dot(z, old_image), old_curvature, sign=-1), old)
         earlier.append((sparse.copy(direction), sparse.copy(image), curvature.clone()))
         return sparse.copy(z)
 
@@ -83,10 +87,10 @@ def _passes(system: System, residual: Tensor) -> Callable[[System, Tensor, int],
         next_direction()
         first_step()
 
-    first_step, later_step = sparse.replayed(take_step, x), sparse.replayed(turn_and_step, x)
+    first_step, later_step = system.replayed(take_step, x), system.replayed(turn_and_step, x)
 
     def run(watched: System, targets: Tensor, limit: int) -> Pass:
-        x.zero_(), rounded.copy_(residual), goals.copy_(targets.square()), numbers.copy_(sparse.dot(residual, residual))
+        x.zero_(), rounded.copy_(residual), goals.copy_(targets.square()), numbers.copy_(system.dot(residual, residual))
         direction.copy_(precondition())
         bounds, active, norms = goals.tolist(), (squares > goals).tolist(), []
         for count in range(limit):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.krylov.problem import Map, Pass, System
+from torchmg.split import Split
 
 RESTART = 24
 """The most directions kept."""
@@ -34,7 +35,7 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
     operator, dtype = system.rough(residual.dtype)
     rhs, x, running = residual, sparse.zeros_like(residual), sparse.copy(residual, dtype)
     source = sparse.copy(running, system.preconditioner_dtype)
-    first = before = sparse.dot(rhs, rhs)
+    first = before = system.dot(rhs, rhs)
     goals, ones = targets.square(), torch.ones_like(first)
     update, squares, aims = sparse.zeros_like(running), first.clone(), goals.clone()
     earlier, products = sparse.directions_like(running, RESTART), first.new_zeros((2, len(first)))
@@ -46,14 +47,16 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
             sparse.scale(direction, ones, dtype) if direction is source or direction.dtype != dtype else direction
         )
         image = operator(direction)
-        sparse.orthogonalise(earlier, direction, image)
+        sparse.orthogonalise(earlier, direction, image, system.split)
         sparse.dots(image, (image, running), out=products)
+        system.split.add_up(products)
         steps = sparse.quotient(products[1], products[0], squares, aims)
         sparse.advance(steps, direction, image, update, running, source, squares)
+        system.split.add_up(squares)
         return image, steps
 
     large = source.nbytes > UNRECORDED_BYTES and sparse.is_compiled(source)
-    step = take_step if large else sparse.replayed(take_step, source)
+    step = take_step if large else system.replayed(take_step, source)
     norms: list[list[float]] = []
     while len(norms) < limit:
         aims.copy_(goals if dtype == rhs.dtype else torch.maximum(goals, before * SINGLE_REACH**2))
@@ -78,7 +81,7 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
                 turn = -100 * torch.copysign((squares / products[0]).sqrt(), steps) * ones.new_tensor(stalled)
                 sparse.combine(running, turn.nan_to_num(0, 0, 0), image, out=source)
         residual = system.residual(sparse.combine(x, ones, update, out=x), rhs)
-        after = sparse.dot(residual, residual)
+        after = system.dot(residual, residual)
         source.copy_(running.copy_(residual))
         del residual
         pending, stuck, early = torch.stack(
@@ -94,13 +97,25 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
     return Pass(x, "step_limit", norms)
 
 
-def few_steps(operator: Map, precondition: Map, count: int, hermitian: bool, residual: Tensor) -> Tensor:
+def few_steps(operator: Map, precondition: Map, count: int, hermitian: bool, split: Split, residual: Tensor) -> Tensor:
     """The correction after a few steps of flexible CG, or else of GCR. It can be differentiated and replayed."""
+
+    def dots(*pairs: tuple[Tensor, Tensor]) -> list[Tensor]:
+        return [*map(split.shared, split.sums(*(sparse.dot(*pair) for pair in pairs)))]
+
     earlier: list[Direction] = []
     x, source = None, residual
     for done in range(1, count + 1):
-        direction, image, size = _extend(earlier, precondition(source), operator, hermitian)
-        overlap = sparse.dot(direction if hermitian else image, residual)
+        direction = precondition(source)
+        image = operator(direction)
+        # The new image becomes orthogonal to the earlier images, or in CG to the earlier directions.
+        overlaps = dots(*((old if hermitian else old_image, image) for old, old_image, _ in earlier))
+        for (old, old_image, size), overlap in zip(earlier, overlaps, strict=True):
+            factors = sparse.ratio(overlap, size, sign=-1)
+            direction = sparse.combine(direction, factors, old, out=direction)
+            image = sparse.combine(image, factors, old_image, out=image)
+        size, overlap = dots(*((direction if hermitian else image, other) for other in (image, residual)))
+        earlier.append((direction, image, size))
         step = sparse.ratio(overlap, size)
         x = sparse.scale(direction, step) if x is None else sparse.combine(x, step, direction)
         if hermitian and done < count:
@@ -108,16 +123,3 @@ def few_steps(operator: Map, precondition: Map, count: int, hermitian: bool, res
         source = residual if hermitian else image  # As in GMRES, which spans the same space and cannot stall.
     assert x is not None
     return x
-
-
-def _extend(earlier: list[Direction], direction: Tensor, operator: Map, conjugate: bool = False) -> Direction:
-    """Adds a direction whose image is orthogonal to the earlier images, or if `conjugate` to those directions."""
-    image = operator(direction)
-    for old, old_image, size in earlier:
-        factors = sparse.ratio(sparse.dot(old if conjugate else old_image, image), size, sign=-1)
-        direction, image = (
-            sparse.combine(direction, factors, old, out=direction),
-            sparse.combine(image, factors, old_image, out=image),
-        )
-    earlier.append((direction, image, sparse.dot(direction if conjugate else image, image)))
-    return earlier[-1]

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.krylov.problem import GivesUp, Map, Pass, Status
+from torchmg.split import WHOLE, Split
 
 
 def multishift(
     operator: Map, shifts: Sequence[float], residual: Tensor, targets: Tensor, limit: int, gives_up: GivesUp,
-    worth: int,
+    worth: int, split: Split = WHOLE,
 ) -> list[Pass]:  # fmt: skip
     """A pass for each of the ascending `shifts`, of which the first is zero. It overwrites `residual`.
 
@@ -23,7 +24,7 @@ def multishift(
     `gives_up` judges the first system. It is asked only once no other has converged for the steps that one is `worth`.
     """
     xs, directions = ([make(residual) for _ in shifts] for make in (sparse.zeros_like, sparse.copy))
-    squares, goals = sparse.dot(residual, residual), targets.square()
+    squares, goals = split.sum(sparse.dot(residual, residual)), targets.square()
     sigmas, zetas = squares.new_tensor(shifts)[:, None], squares.new_ones((len(shifts), len(squares)))
     decays, carried = torch.ones_like(zetas), torch.zeros_like(squares)  # The last ζ over the one before; β / α.
     bounds, norms = targets.tolist(), [list[list[float]]() for _ in shifts]
@@ -32,10 +33,10 @@ def multishift(
     waited = 0
     while active and len(norms[0]) < limit:
         image = operator(directions[0])
-        curvatures = sparse.dot(directions[0], image)
+        curvatures = split.sum(sparse.dot(directions[0], image))
         alpha = sparse.quotient(squares, curvatures, squares, goals)
         sparse.combine(residual, -alpha, image, out=residual)
-        before, squares = squares, sparse.dot(residual, residual)
+        before, squares = squares, split.sum(sparse.dot(residual, residual))
         beta = sparse.quotient(squares, before, before, goals)
         decays = 1 / (1 + alpha * (sigmas + carried * (1 - decays)))
         zetas, carried = zetas * decays, sparse.ratio(beta, alpha)

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Literal, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.split import WHOLE, Split
 
+T = TypeVar("T")
 Map = Callable[[Tensor], Tensor]
 GivesUp = Callable[[list[list[float]], list[float]], bool]
 """From the residuals' norms so far and their targets to whether a Krylov method should stop."""
@@ -44,6 +46,17 @@ class System:
     gives_up: GivesUp | None = None
     spare: dict | None = None
     """If the system outlives a solve, an iteration may leave its vectors and recorded steps here for the next."""
+    split: Split = WHOLE
+    """The operator's. If its vectors are divided among ranks, their products are summed over those."""
+    noise: Callable[[int, torch.dtype], Tensor] | None = None
+    """(batch, dtype) ↦ the operator's Gaussian vectors of a fixed seed"""
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.split.sum(sparse.dot(a, b))
+
+    def replayed(self, step: Callable[[], T], like: Tensor) -> Callable[[], T]:
+        """As `sparse.replayed`, which cannot record messages between ranks."""
+        return step if self.split else sparse.replayed(step, like)
 
     def report(self, x: Tensor) -> None:
         """An iteration's x after a step."""

@@ -52,13 +52,13 @@ def refine(
 
     `representable` rounds x to what the caller will be able to return. `observe` is given x after each step.
     """
-    scales = lengths = _norms(rhs)
+    scales = lengths = system.dot(rhs, rhs).sqrt()
     x = None if start is None else representable(start * (scales > 0))  # The answer to a zero column is zero.
     scales, rtol = scales.where(scales > 0, 1), torch.as_tensor(rtol, dtype=torch.float64, device=rhs.device)
 
     def judge(x: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         residual = sparse.copy(rhs) if x is None else system.residual(x, rhs)
-        plain = (lengths if x is None else _norms(residual)) / scales
+        plain = (lengths if x is None else system.dot(residual, residual).sqrt()) / scales
         if equilibration is None:
             return residual, plain, plain
         scaled = equilibration.norms(residual)
@@ -95,7 +95,3 @@ def refine(
     elif status == "converged":
         status = "stagnation"
     return Refined(torch.zeros_like(rhs) if x is None else x, residuals, status, history, errors)
-
-
-def _norms(vectors: Tensor) -> Tensor:
-    return sparse.dot(vectors, vectors).sqrt()

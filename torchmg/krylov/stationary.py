@@ -12,15 +12,16 @@ DIVERGED = 1e8
 
 def stationary(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
     x, rounded = sparse.zeros_like(residual), rounded_copy(system, residual)
-    squares, goals = sparse.dot(residual, residual), targets.square()
+    squares, goals = system.dot(residual, residual), targets.square()
     ceilings, ones = squares * DIVERGED**2, torch.ones_like(squares)
 
     def step() -> None:
         correction = system.precondition(rounded)
         steps = sparse.quotient(ones, ones, squares, goals)
         sparse.advance(steps, correction, system.operator(correction), x, residual, rounded, squares)
+        system.split.add_up(squares)
 
-    do_step, norms = sparse.replayed(step, x), []
+    do_step, norms = system.replayed(step, x), []
     for _ in range(limit):
         do_step()
         reached, bounded, unfinished = torch.stack([squares.sqrt(), squares <= ceilings, squares > goals]).tolist()

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchmg import inputs
 from torchmg.inputs import InputError
+from torchmg.split import WHOLE, Split
 
 Boundary = str | Sequence[str | complex]
 
@@ -54,12 +55,15 @@ def factors(condition: str, turns: NDArray) -> NDArray:
     return phase(condition) ** (np.abs(turns) if condition in NAMED else turns)
 
 
-def applied(hops: Tensor | Sequence[Tensor], conditions: Sequence[str], reach: int = 1) -> list[Tensor]:
+def applied(
+    hops: Tensor | Sequence[Tensor], conditions: Sequence[str], reach: int = 1, split: Split = WHOLE
+) -> list[Tensor]:
     """The couplings to z + reach along each axis, with those that leave the box multiplied by the boundary's phase."""
     result = []
     for axis, (hop, condition) in enumerate(zip(hops, conditions, strict=True)):
         if condition != "periodic":
-            phases = torch.as_tensor(factors(condition, (np.arange(hop.shape[axis]) + reach) // hop.shape[axis]))
+            extent, window = split.whole(hop.shape)[axis], split.window(hop.shape)[axis]
+            phases = torch.as_tensor(factors(condition, (np.arange(extent)[window] + reach) // extent))
             hop = hop * phases.to(hop.device, hop.dtype).view(-1, *[1] * (hop.ndim - axis - 1))
         result.append(hop)
     return result

@@ -11,16 +11,33 @@ from torchmg import inputs, limits
 from torchmg.inputs import InputError
 from torchmg.lattice import groups
 from torchmg.lattice.geometry import MAX_DIMENSIONS, parse_shape
+from torchmg.split import Split, local, shaped_like
 
 
 def as_links(links: Any) -> Tensor:
     links = inputs.as_tensor(links, "links")
+    check_shape(links)
+    inputs.check_finite(links, "links")
+    return links
+
+
+def block_of(links: Any) -> tuple[Tensor, Split]:
+    """`as_links` for links that may be a `DTensor`: this rank's block, and the split."""
+    if inputs.is_distributed(links):
+        check_shape(links)
+    split = Split.of(links, "links", 1, 2)
+    block = inputs.as_tensor(local(links), "links")
+    check_shape(block)
+    with split.together():
+        inputs.check_finite(block, "links")
+    return block, split
+
+
+def check_shape(links: Tensor) -> None:
     dimensions = links.ndim - 3
     square = 1 <= dimensions <= MAX_DIMENSIONS and links.shape[-1] == links.shape[-2]
     if not square or links.shape[0] != dimensions or not links.numel():
         raise InputError(f"links must have shape (d, *lattice, N, N) with d from 1 to 4, not {tuple(links.shape)}")
-    inputs.check_finite(links, "links")
-    return links
 
 
 def require_memory(extents: tuple[int, ...], colours: int, copies: int, device: torch.device | None = None) -> None:
@@ -47,29 +64,38 @@ def hot(shape: Any, *, group: str = "su2", seed: int = 0, device: torch.device |
 
 def gauge_transform(links: Any, rotation: Any) -> Tensor:
     """g(z) U_μ(z) g(z + μ)†, for `rotation` g of shape `(*lattice, N, N)`. Fields go to g(z) ψ(z)."""
-    links, given, rotation = as_links(links), rotation, inputs.as_tensor(rotation, "rotation")
-    if isinstance(given, Tensor) and rotation.device != links.device:
-        raise InputError(f"rotation is on {rotation.device} but the links are on {links.device}; move one with .to()")
-    if rotation.shape != links.shape[1:]:
-        raise InputError(f"rotation must have shape {tuple(links.shape[1:])}, not {tuple(rotation.shape)}")
-    inputs.check_finite(rotation, "rotation")
-    dtype = torch.promote_types(links.dtype, rotation.dtype)
-    links, rotation = links.to(dtype), rotation.to(links.device, dtype)
-    return torch.stack([rotation @ link @ rotation.roll(-1, mu).mH for mu, link in enumerate(links)])
+    (block, split), given = block_of(links), rotation
+    rotation = inputs.as_tensor(split.part(rotation, "rotation", 0, 2), "rotation")
+    if isinstance(given, Tensor) and rotation.device != block.device:
+        raise InputError(f"rotation is on {rotation.device} but the links are on {block.device}; move one with .to()")
+    if rotation.shape != block.shape[1:]:
+        wanted = (
+            f"be a DTensor of shape {split.whole(block.shape[1:])}" if split else f"have shape {tuple(block.shape[1:])}"
+        )
+        raise InputError(f"rotation must {wanted}, not {tuple(rotation.shape)}")
+    with split.together():
+        inputs.check_finite(rotation, "rotation")
+    dtype = torch.promote_types(block.dtype, rotation.dtype)
+    block, rotation = block.to(dtype), rotation.to(block.device, dtype)
+    rotated = [rotation @ link @ split.roll(rotation, -1, mu).mH for mu, link in enumerate(block)]
+    return shaped_like(torch.stack(rotated), links)
 
 
 def plaquette(links: Any) -> float:
     """The mean of Re tr P / N over all plaquettes P."""
-    links = as_links(links).detach().to(torch.complex128)
+    links, split = block_of(links)
+    links = links.detach().to(torch.complex128)
     if len(links) < 2:
         raise InputError("a one-dimensional lattice has no plaquettes")
-    planes = [
-        torch.vdot((links[nu] @ links[mu].roll(-1, nu)).flatten(), (links[mu] @ links[nu].roll(-1, mu)).flatten()).real
-        for mu, nu in combinations(range(len(links)), 2)
-    ]
-    return float(torch.stack(planes).mean()) / links[0, ..., 0].numel()
+
+    def corner(mu: int, nu: int) -> Tensor:
+        return (links[mu] @ split.roll(links[nu], -1, mu)).flatten()
+
+    planes = [torch.vdot(corner(nu, mu), corner(mu, nu)).real for mu, nu in combinations(range(len(links)), 2)]
+    return float(split.sum(torch.stack(planes).mean())) / (split.size * links[0, ..., 0].numel())
 
 
 def link_trace(links: Tensor) -> float:
     """The mean of Re tr U / N."""
-    return float(links.diagonal(dim1=-2, dim2=-1).real.double().mean())
+    split = Split.of(links, "links", 1, 2)
+    return float(split.sum(local(links).diagonal(dim1=-2, dim2=-1).real.double().mean())) / split.size

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmg.lattice import colour
 from torchmg.lattice.smearing import lower, staples, upper
+from torchmg.split import WHOLE, Split
 
 COPIES = 8
 """About how many gauge fields the construction holds at once."""
@@ -23,11 +24,14 @@ class Paths:
     lepage: float = 0.0
 
 
-def fat_and_long(links: Tensor, naik_epsilon: float) -> tuple[Tensor, Tensor]:
+def fat_and_long(links: Tensor, naik_epsilon: float, split: Split = WHOLE) -> tuple[Tensor, Tensor]:
     """Fat7, the projection to U(N), and Fat7 again with Lepage's term; and Naik's three-step links."""
-    projected = torch.stack([*map(colour.unitary_part, fattened(links, Paths(1 / 8)))])
-    fat = fattened(projected, Paths(1 + naik_epsilon / 8, lepage=-1 / 8))
-    return fat, three_steps(projected) * (-(1 + naik_epsilon) / 24)
+    fat = split.without_halo(fattened(split.with_halo(links, 1), Paths(1 / 8)), 1)
+    with split.together():
+        projected = torch.stack([*map(colour.unitary_part, fat)])
+    projected = split.with_halo(projected, 2)  # Lepage's and Naik's paths go two sites away.
+    fat, long = fattened(projected, Paths(1 + naik_epsilon / 8, lepage=-1 / 8)), three_steps(projected)
+    return split.without_halo(fat, 2), split.without_halo(long, 2) * (-(1 + naik_epsilon) / 24)
 
 
 def three_steps(links: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchmg import inputs
 from torchmg.derived import entry_point
 from torchmg.inputs import InputError
 from torchmg.lattice import colour, gauge
+from torchmg.split import shaped_like
 
 Smearing = Literal["stout", "ape", "hyp"]
 
@@ -58,7 +59,7 @@ def smear(
         special: Whether APE and HYP project to SU(N), by dividing the nearest unitary matrix by a root of its
             determinant. False leaves that matrix, as nHYP does.
     """
-    links = gauge.as_links(links)
+    given, (links, split) = links, gauge.block_of(links)
     weights = checked_weights(kind, weight, len(links), spatial)
     inputs.integer(steps, "steps")
     if not inputs.choice(special, (True, False), "special") and kind == "stout":
@@ -66,9 +67,11 @@ def smear(
     gauge.require_memory(links.shape[1:-2], links.shape[-1], COPIES[kind], links.device)
     result, axes = links.to(torch.complex128), range(len(links) - spatial)
     for _ in range(steps):
-        smeared = _stout(result, axes, *weights) if kind == "stout" else _nested(result, axes, weights, special)
-        result = torch.stack([*smeared, *result[len(axes) :]])
-    return result.to(links.dtype.to_complex(), copy=not steps)
+        result = split.with_halo(result, 1)  # Every path of a step stays within the hypercubes at its link.
+        with split.together():
+            smeared = _stout(result, axes, *weights) if kind == "stout" else _nested(result, axes, weights, special)
+        result = split.without_halo(torch.stack([*smeared, *result[len(axes) :]]), 1)
+    return shaped_like(result.to(links.dtype.to_complex(), copy=not steps), given)
 
 
 def checked_weights(kind: Any, weight: Any, dimensions: int, spatial: bool) -> tuple[float, ...]:

@@ -1,28 +1,38 @@
 """Layers whose sites are aggregates, boxes of finer sites, each with many components as fermions need."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchmg import sparse
+from torchmg.inputs import InputError
 from torchmg.lattice import geometry
+from torchmg.nn.gathering import Gathering
 from torchmg.operators.stencil import Stencil
-from torchmg.sparse import Pattern
+from torchmg.sparse import Pattern, SplitPattern
+from torchmg.split import WHOLE, Split
+from torchmg.split.exchange import address, rank_of
 
 MAX_WIDTH = 256
+SMALL_LAYER = 4096
+"""Beyond the first coarse layer, one of at most so many unknowns is gathered: its messages would outlast its work."""
+
+Boxes = tuple[tuple[int, ...], int]
+"""How many there are along each axis of the whole lattice, and the width of the coarse sites that they become."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
     """Sites, given by their C-order index in `shape`, with `width` components for each of their `chiralities`.
 
-    Kernels hold a block in registers, so wide sites are split over several rows of `block` components.
+    Kernels hold a block in registers, so wide sites are split over several rows of `block` components. On a layer that
+    is `split` among ranks, the sites and the shape are those of this rank's block.
     """
 
     shape: tuple[int, ...]
@@ -33,6 +43,7 @@ class Sites:
     """The sites at which colours start and end."""
     swept: bool = False
     """Whether Gauss-Seidel sweeps the layer. Each of a site's rows is then in a colour of its own."""
+    split: Split = WHOLE
 
     @cached_property
     def block(self) -> int:
@@ -57,11 +68,21 @@ class Sites:
         if not self.swept:
             return np.arange(self.rows).reshape(-1, self.site_rows)
         spans = [np.arange(first * self.site_rows, last * self.site_rows) for first, last in pairwise(self.colours)]
-        return np.concatenate([span.reshape(self.site_rows, -1).T for span in spans])
+        return np.concatenate([span.reshape(self.site_rows, len(span) // self.site_rows).T for span in spans])
 
     @property
     def row_colours(self) -> tuple[int, ...]:
-        return (*self.row_table[list(self.colours[:-1])].ravel().tolist(), self.rows)
+        strides = np.diff(self.colours)[:, None] if self.swept else 1
+        firsts = np.array(self.colours[:-1])[:, None] * self.site_rows + strides * np.arange(self.site_rows)
+        return (*firsts.ravel().tolist(), self.rows)
+
+    def row_numbers(self) -> NDArray:
+        """Of each row, if the whole layer is counted site by site in C order."""
+        numbers = np.empty(self.rows, np.int64)
+        numbers[self.row_table] = self.split.site_numbers(self.shape)[self.sites, None] * self.site_rows + np.arange(
+            self.site_rows
+        )
+        return numbers
 
     def owners(self, counts: tuple[int, ...]) -> NDArray:
         """The box of each site, in C order, for so many boxes along each axis."""
@@ -69,32 +90,58 @@ class Sites:
         return np.ravel_multi_index(tuple(place * count // extent for place, count, extent in places), counts)
 
     def smallest_box(self, counts: tuple[int, ...]) -> int:
-        """Its components of one chirality."""
+        """Its components of one chirality, for so many boxes on the whole lattice."""
+        counts = self.split.block(counts)
         return int(np.bincount(self.owners(counts), minlength=math.prod(counts)).min()) * self.width
 
-    def coarsened(self, counts: tuple[int, ...], width: int, swept: Pattern | None = None) -> "Aggregates":
+    def coarsened(self, counts: tuple[int, ...], width: int, swept: Pattern | None, stays_split: bool) -> "Aggregates":
         """Aggregates on a checkerboard, or coloured for Gauss-Seidel from the pattern `swept` of this layer."""
+        sites, colours = self._coloured(counts, swept)
+        whole = Sites(counts, sites, self.chiralities, width, colours, swept is not None)
+        if not self.split:
+            return Aggregates(self, whole, whole, swept)
+        shape = self.split.block(counts)
+        places = geometry.inverse_order(sites)[self.split.site_numbers(shape)]
+        if stays_split:  # A rank keeps the whole layer's order and all its colours, even those that it has no site of.
+            order = np.argsort(places)
+            bounds = tuple(np.searchsorted(places[order], colours).tolist())
+            own = replace(whole, shape=shape, sites=order, colours=bounds, split=self.split)
+            return Aggregates(self, own, own, swept)
+        own = Sites(shape, np.arange(len(places)), self.chiralities, width, (0, len(places)), split=self.split)
+        rows = self.split.collected(whole.row_table[places].ravel())
+        return Aggregates(self, whole, own, swept, Gathering(self.split, rows, whole.row_colours))
+
+    def _coloured(self, counts: tuple[int, ...], swept: Pattern | None) -> tuple[NDArray, tuple[int, ...]]:
+        """All the boxes, sorted by colour."""
         if swept is None:
-            sites, colours = geometry.sort_by_colour(geometry.site_colours(counts))
-        else:
-            owners = np.empty(self.rows, np.int32)
-            owners[self.row_table] = self.owners(counts)[:, None]
-            members = Pattern(np.arange(self.rows + 1), owners, math.prod(counts))
-            sites, colours = members.transposition[0].times(swept, members).colour_order()
-        return Aggregates(self, Sites(counts, sites, self.chiralities, width, colours, swept is not None))
+            return geometry.sort_by_colour(geometry.site_colours(counts))
+        owners, shape = np.empty(self.rows, np.int32), self.split.block(counts)
+        owners[self.row_table] = self.owners(shape)[:, None]
+        members = Pattern(np.arange(self.rows + 1), owners, math.prod(shape))
+        graph = members.transposition[0].times(swept, members)
+        if self.split:
+            graph = Gathering(self.split, self.split.collected(self.split.site_numbers(shape)), ()).pattern(graph)[0]
+        return graph.colour_order()
 
 
 @dataclass(frozen=True, eq=False)
 class Aggregates:
-    """One step down. A column of the interpolation covers a "group", which is one chirality of one box."""
+    """One step down. A column of the interpolation covers a "group", which is one chirality of one box.
+
+    The `boxes` are the `coarse` sites, unless those are gathered: then they are the ones that lie on this rank.
+    """
 
     fine: Sites
     coarse: Sites
+    boxes: Sites
+    swept: Pattern | None
+    """The pattern of the fine layer, if that has more than nearest neighbours."""
+    gathering: Gathering | None = None
 
     @cached_property
     def groups(self) -> NDArray:
         """The group of each fine row."""
-        fine, boxes = self.fine, geometry.inverse_order(self.coarse.sites)[self.fine.owners(self.coarse.shape)]
+        fine, boxes = self.fine, geometry.inverse_order(self.boxes.sites)[self.fine.owners(self.boxes.shape)]
         groups = np.empty(fine.rows, np.int64)
         chirality = np.arange(fine.chiralities).repeat(fine.width // fine.block)
         groups[fine.row_table] = boxes[:, None] * fine.chiralities + chirality
@@ -111,34 +158,77 @@ class Aggregates:
     @cached_property
     def pattern(self) -> Pattern:
         count = self.coarse.width // self.coarse.block
-        columns = self.coarse.row_table.reshape(-1, count)[self.groups]
-        return Pattern(np.arange(self.fine.rows + 1) * count, columns.ravel(), self.coarse.rows)
+        columns = self.boxes.row_table.reshape(-1, count)[self.groups]
+        return Pattern(np.arange(self.fine.rows + 1) * count, columns.ravel(), self.boxes.rows)
 
     @cached_property
     def couplings(self) -> Pattern:
-        """The coarse pattern of a nearest-neighbour operator."""
+        """The pattern of the coarse operator's rows on the boxes."""
         import scipy.sparse
 
+        if self.swept is not None:
+            return sparse.galerkin_pattern(self.swept, self.pattern, self.boxes.row_colours)
+        if self.fine.split:
+            return self._split_couplings()
         full = np.ones((self.coarse.site_rows,) * 2, bool)
         return Pattern.of(scipy.sparse.kron(Stencil(self.coarse.shape, (1,)).pattern.to_scipy(), full, "csr"))
+
+    def _split_couplings(self) -> Pattern:
+        boxes, split, within = self.boxes, self.fine.split, np.arange(self.boxes.site_rows)
+        near = cast(SplitPattern, Stencil(boxes.shape, (1,), split).pattern)
+        # The stencil sorts every block alike, and these sites are in the order of the whole layer's colours.
+        places = geometry.inverse_order(boxes.sites)[geometry.sort_by_colour(geometry.site_colours(boxes.shape))[0]]
+        theirs = np.concatenate([places[near.inner.columns], near.ghosts.integers(places)[near.outer.columns]])
+        first_columns = address(rank_of(near.addresses()), theirs * len(within))
+        rows, columns = np.broadcast_arrays(
+            places[near.rows(), None, None] * len(within) + within[:, None], first_columns[:, None, None] + within
+        )
+        return SplitPattern.at(split, rows.ravel(), columns.ravel(), (boxes.rows, boxes.rows))[0]
 
     def __deepcopy__(self, memo: dict) -> "Aggregates":
         return self
 
 
-def stacked_aggregates(operator: Any, plan: Callable[[Sites], tuple[tuple[int, ...], int] | None]) -> list[Aggregates]:
-    """The steps down from a fermion's lattice. `plan` gives a layer's boxes along each axis and their width."""
-    sites, components, schur = operator.layout.site_order, operator.layout.components, operator.reduced()
-    if schur.has_entries:  # It is coarsened itself, and its coarse operators are swept by Gauss-Seidel.
-        layer, pattern = (
-            Sites(operator.grid.shape, sites[: operator.evens], 1, components),
-            schur.matrix(schur.exact_dtype).pattern,
+def finest_sites(operator: Any) -> Sites:
+    """The sites that a fermion's first boxes are made of."""
+    sites, components = operator.layout.site_order, operator.layout.components
+    if operator.reduced().has_entries:  # It is coarsened itself, and its coarse operators are swept by Gauss-Seidel.
+        return Sites(operator.grid.shape, sites[: operator.evens], 1, components, split=operator.split)
+    return Sites(operator.grid.shape, sites, 2, components // 2, split=operator.split)
+
+
+def require_whole_boxes(split: Split, lattice: tuple[int, ...], counts: tuple[int, ...], least: int = 2) -> None:
+    """No box may lie on two ranks. A fermion's blocks have even extents too, of at `least` so many sites."""
+
+    def fits(axis: int, ranks: int) -> bool:
+        return counts[axis] % ranks == 0 and lattice[axis] // ranks % 2 == 0 and lattice[axis] // ranks >= least
+
+    split.require(lattice, fits, f"cuts through the {'×'.join(map(str, counts))} aggregates of")
+
+
+def stacked_aggregates(operator: Any, plan: Sequence[Boxes]) -> list[Aggregates]:
+    """The steps down from a fermion's lattice."""
+    layer, schur, steps = finest_sites(operator), operator.reduced(), list[Aggregates]()
+    pattern = schur.matrix(schur.exact_dtype).pattern if schur.has_entries else None
+    for index, (counts, width) in enumerate(plan):
+        shape = layer.split.whole(layer.shape)
+        fits = len(counts) == len(shape) and all(count <= extent for count, extent in zip(counts, shape, strict=True))
+        if not fits or width > min(layer.smallest_box(counts), MAX_WIDTH):
+            raise InputError("the boxes of a layer do not fit the layer above")
+        is_large = not index or math.prod(counts) * layer.chiralities * width > SMALL_LAYER
+        stays_split = (
+            bool(layer.split)
+            and is_large
+            and index + 1 < len(plan)
+            and can_stay_split(layer.split, counts, plan[index + 1][0])
         )
-    else:
-        layer, pattern = Sites(operator.grid.shape, sites, 2, components // 2), None
-    steps = []
-    while choice := plan(layer):
-        steps.append(layer.coarsened(*choice, swept=pattern))
-        layer = steps[-1].coarse
-        pattern = pattern and sparse.galerkin_pattern(pattern, steps[-1].pattern, layer.row_colours)
+        steps.append(step := layer.coarsened(counts, width, pattern, stays_split))
+        layer = step.coarse
+        pattern = pattern and step.couplings
+        pattern = step.gathering.pattern(pattern)[0] if pattern and step.gathering else pattern
     return steps
+
+
+def can_stay_split(split: Split, shape: tuple[int, ...], counts: tuple[int, ...]) -> bool:
+    """Whether the next boxes of a layer lie within ranks, and each rank has both even and odd sites."""
+    return math.prod(shape) > split.size and not any(np.remainder(counts, split.counts))

@@ -15,6 +15,7 @@ from torchmg.nn.transfer import EvenInterpolation, Interpolation
 from torchmg.operators import NativeOperator
 from torchmg.operators.coarse import CoarseDirac, Galerkin
 from torchmg.operators.even_odd import Schur
+from torchmg.operators.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,9 @@ class Coarsening:
         if even:
             result.link(schur=operator)
         result.fine, result.colours, result.aggregates = operator.layout, self.colours, self.aggregates
+        if self.aggregates is not None and self.aggregates.gathering is not None:
+            sites = self.aggregates.coarse
+            result.coarse = Layout((sites.rows * sites.block,), sites.block)
         result.near_null, result.constrained = self.near_null, constrained
         return result
 

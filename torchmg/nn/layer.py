@@ -11,6 +11,7 @@ from torchmg.inputs import InputError
 from torchmg.module import Module, with_precision
 from torchmg.operators import NativeOperator, as_native
 from torchmg.operators.native import move_along
+from torchmg.split import keeps_split
 
 
 class Layer(Module):
@@ -34,6 +35,7 @@ class Layer(Module):
         """The layer as it is now, on the operator's vectors of this type."""
         raise NotImplementedError
 
+    @keeps_split
     @entry_point
     def forward(self, residual: Any) -> Tensor:
         field = self._as_field(residual, "residual")

@@ -15,6 +15,7 @@ from torchmg.nn import fusion
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
 from torchmg.nn.transfer import Interpolation, Restriction, check_size
 from torchmg.operators.even_odd import Schur
+from torchmg.split import keeps_split
 
 Smoothing = Literal["both", "before", "after", "beside"]
 MAX_STEPS = 64
@@ -62,6 +63,7 @@ class Level(Layer):
             if isinstance(part, Interpolation | Restriction):
                 check_size(part, self.operator)
 
+    @keeps_split
     @entry_point
     def forward(self, residual: Any) -> Tensor:
         if fusion.is_whole(self):
@@ -147,7 +149,9 @@ class KrylovSteps(Layer):
             self.operator.grounded(),
             fusion.on_vectors(self.preconditioner, self.operator.layout, dtype),
         )
-        return partial(few_steps, operator.action(dtype).times, precondition, self.steps, operator.is_hermitian())
+        return partial(
+            few_steps, operator.action(dtype).times, precondition, self.steps, operator.is_hermitian(), operator.split
+        )
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}"

@@ -21,6 +21,7 @@ from torchmg.nn.smoothers import DampedJacobi, Exact, GaussSeidel
 from torchmg.nn.transfer import Interpolation, Restriction
 from torchmg.operators import NativeOperator, Operator
 from torchmg.operators.even_odd import Schur
+from torchmg.split import keeps_split
 
 REVISITED_SITES = 64
 """W- and K-cycles visit smaller layers once: a second visit there gains nothing, and doubles the number of calls."""
@@ -73,6 +74,7 @@ class Network(Layer):
         if not isinstance(value, Network):
             remedy = "pass its .network" if hasattr(value, "network") else "a solver from fit(D) has one"
             raise InputError(f"{user} needs a network that fit has built, not {type(value).__name__}; {remedy}")
+        value.operator.split.refuse(user)
         return value
 
     @property
@@ -91,6 +93,7 @@ class Network(Layer):
     def bind(self, dtype: torch.dtype) -> Map:
         return fusion.on_vectors(self.root, self.operator.layout, dtype)
 
+    @keeps_split
     @entry_point
     def forward(self, residual: Any) -> Tensor:
         field = self.operator.as_field(residual, "residual")
@@ -177,6 +180,7 @@ class Network(Layer):
     @constants()
     def kernel(self, layer: int, site: int = 0) -> Tensor:
         """The first column of the paper's kernel A^[0j]_zx for one x, as a field in z."""
+        self.operator.split.refuse("kernel")
         path, layout = self.interpolations[: max(layer, 0)], self.operator.layout
         if not (0 < layer == len(path) and 0 <= site < path[-1].coarse.sites):
             raise InputError(f"there is no site {site} on a coarse layer {layer}")
@@ -195,30 +199,43 @@ class Network(Layer):
         holders = self.root.stages if isinstance(self.root, Sequence) else self.levels
         return [
             dict(zip(("sites", "blocks", "colours"), self._counts(operator), strict=True))
-            | {"weights": sum(weight.numel() for weight in holder.parameters())}
+            | {"weights": sum(map(_weights_in, holder.modules()))}
             for operator, holder in zip((self.operator, *self.coarse_operators), holders, strict=True)
         ]
 
     def _counts(self, operator: Any) -> tuple[int, int, int]:
-        sites = operator.layout.sites
-        if self.operator.fermion and operator not in self.coarse_operators:
-            return sites, sites * (1 + operator.neighbours), 1 + (operator.evens < sites)
+        """Of all ranks. They need no matrix of a split layer, so one rank alone can print them."""
+        sites = operator.layout.sites * operator.split.size
+        if self.operator.fermion and operator in self.coarse_operators:
+            step = operator.interpolation.aggregates
+            blocks = (
+                step.couplings.entries
+                * step.fine.split.size
+                * step.coarse.block**2
+                // self.operator.layout.components**2
+            )
+            return len(step.coarse.sites) * operator.split.size, blocks, len(step.coarse.colours) - 1
+        if self.operator.fermion:
+            return sites, sites * (1 + operator.neighbours), 1 + (operator.evens < operator.layout.sites)
         if not operator.has_entries:
             return sites, 0, 0
-        matrix = operator.matrix(self.dtype)
-        if not self.operator.fermion:
-            return sites, matrix.pattern.entries, len(matrix.pattern.colours or ()) - 1
-        layer, unit = operator.interpolation.aggregates.coarse, self.operator.layout.components**2
-        return len(layer.sites), matrix.blocks.numel() // unit, len(layer.colours) - 1
+        pattern = operator._stencil.pattern if operator.split else operator.matrix(self.dtype).pattern
+        return sites, pattern.entries * operator.split.size, len(pattern.colours or ()) - 1
 
     def extra_repr(self) -> str:
         method, cycle, tied = self.architecture.method, self.architecture.cycle, self.architecture.tied
         if self.krylov_alone:
-            krylov = "CG" if self.operator.reduced().is_hermitian() else "BiCGStab"
+            krylov = "CG" if not self.operator.fermion or self.operator.reduced().is_hermitian() else "BiCGStab"
             return f"{'Jacobi-preconditioned' if self.levels[0].jacobi else 'plain'} {krylov}"
         if not self.operator.has_entries and not self.coarse_operators:
             return type(self.root).__name__
         return f"{cycle}-cycle" if method == "vcycle" else method + ("" if tied else ", free weights")
+
+
+def _weights_in(module: nn.Module) -> int:
+    """Its own, on all ranks."""
+    ranks = module.split.size if isinstance(module, Interpolation) else 1
+    return ranks * sum(weight.numel() for weight in module.parameters(recurse=False))
 
 
 def build(hierarchy: Hierarchy) -> Network:

@@ -62,6 +62,7 @@ class Preconditioner:
 
     def adjoint(self) -> "Preconditioner":
         """For D†, where no symmetry gives it from D."""
+        self.operator.split.refuse("solving with the adjoint of such an operator")
         return Preconditioner(_Transposed(self), as_native(self.operator.public.H, "solve"))
 
     def mirrored(self) -> "Preconditioner":
@@ -133,7 +134,9 @@ class Preconditioner:
             return True
         cycle, (a, b) = self.cycle(self.operator.exact_dtype), self.noise(2, inputs.generator(0)).split(1, dim=2)
         first, second, mixed = (cycle(sparse.copy(x, self.operator.exact_dtype)) for x in (a, b, a - 2 * b))
-        return bool((first - 2 * second - mixed).norm() <= NOT_LINEAR * (first.norm() + second.norm()))
+        return self.operator.split.all(
+            (first - 2 * second - mixed).norm() <= NOT_LINEAR * (first.norm() + second.norm())
+        )
 
     def cycle(self, dtype: torch.dtype | None = None) -> Map:
         """The network as it is now, on the vectors of the `iterated` operator."""
@@ -175,20 +178,20 @@ class Preconditioner:
             return []
         parts = fusion.called_by(network.root)
         known = sparse.is_compiled(network.precision) and all(is_plain(getattr(p, "public", p)) for p in parts)
+        known = known and not self.operator.split
         return parts if known and isinstance(network.operator, CoupledOperator) and not self.operator.fermion else []
 
     @constants()
     def probe(self, limit: int, gives_up: GivesUp | None = None) -> float:
         """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""
         noise = self.noise(1, inputs.generator(0), self.operator.exact_dtype)
-        done = self.iteration(
-            replace(self.system(), gives_up=gives_up), noise, 1e-8 * sparse.dot(noise, noise).sqrt(), limit
-        )
+        system = replace(self.system(), gives_up=gives_up)
+        done = self.iteration(system, noise, 1e-8 * system.dot(noise, noise).sqrt(), limit)
         return len(done.norms) if done.status == "converged" else math.inf
 
     def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype | None = None) -> Tensor:
         """Gaussian vectors of the `iterated` operator."""
-        return self.operator.noise(batch, generator, dtype or self.dtype)[: self.iterated.layout.sites]
+        return self.operator.noise(batch, generator, dtype or self.dtype, self.iterated.layout.sites)
 
     def near_null_vectors(self) -> Tensor:
         """Vectors near the lowest modes as far as the network knows them, or else noise."""
@@ -210,7 +213,8 @@ class Preconditioner:
         return torch.cat(pieces, dim=2)[: self.iterated.layout.sites]
 
     def fields(self, vectors: Tensor) -> Tensor:
-        return self.operator.layout.unpack(self.operator.layout.padded(vectors))
+        layout = self.operator.layout
+        return layout.distributed(layout.unpack(layout.padded(vectors)))
 
 
 def is_solver(module: nn.Module) -> bool:

@@ -11,7 +11,7 @@ from torchmg import inputs, sparse
 from torchmg.derived import own_tensors
 from torchmg.inputs import InputError
 from torchmg.module import restored, with_precision
-from torchmg.nn.aggregates import MAX_WIDTH, Sites, stacked_aggregates
+from torchmg.nn.aggregates import stacked_aggregates
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.constraint import NearNull
 from torchmg.nn.hierarchy import Coarsening, Hierarchy
@@ -54,7 +54,7 @@ def describe(network: Network) -> tuple[dict[str, Any], dict[str, Tensor]]:
         tensors[f"{j}.kernel"] = layer.weight
         if layer.aggregates is not None:
             sites = layer.aggregates.coarse
-            settings.setdefault("boxes", []).append([list(sites.shape), sites.width])
+            settings.setdefault("boxes", []).append([list(sites.split.whole(sites.shape)), sites.width])
             continue
         settings.setdefault("colours", []).append(list(layer.colours or ()))
         tensors |= {f"{j}.{name}": torch.from_numpy(getattr(layer.pattern, name)) for name in ("offsets", "columns")}
@@ -131,17 +131,10 @@ def _steps(operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], 
 def _fermion_steps(
     operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], dtype: torch.dtype
 ) -> list[Coarsening]:
-    choices = iter(settings["boxes"])
-
-    def plan(layer: Sites) -> Any:
-        if (choice := next(choices, None)) is None:
-            return None
-        counts = tuple(inputs.integer(count, "a number of boxes", 1) for count in choice[0])
-        fits = all(count <= extent for count, extent in zip(counts, layer.shape, strict=True))
-        if not fits or inputs.integer(choice[1], "a width", 1) > min(layer.smallest_box(counts), MAX_WIDTH):
-            raise InputError("the boxes of a layer do not fit the layer above")
-        return counts, choice[1]
-
+    plan = [
+        (tuple(inputs.integer(count, "a number of boxes", 1) for count in counts), inputs.integer(width, "a width", 1))
+        for counts, width in settings["boxes"]
+    ]
     stack, steps = stacked_aggregates(operator, plan), []
     if stack[-1].coarse.rows * stack[-1].coarse.block > MAX_DENSE:
         raise InputError("the network's last layer is too large")

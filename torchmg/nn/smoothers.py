@@ -16,6 +16,7 @@ from torchmg.krylov.problem import Map
 from torchmg.module import detached, set_weight
 from torchmg.nn.layer import Layer
 from torchmg.operators.layout import join
+from torchmg.split import keeps_split
 
 JACOBI_DAMPING = 0.8
 """The best damping for smoothing the two-dimensional Laplacian, 4/5."""
@@ -33,6 +34,7 @@ class Smoother(Layer):
         """The keywords that make a smoother of the same shape."""
         return {}
 
+    @keeps_split
     @entry_point
     def forward(self, rhs: Any, start: Any = None, reverse: bool = False) -> Tensor:
         """One step on D x = rhs, from `start` or from zero. With `reverse` it is the adjoint step."""
@@ -87,7 +89,7 @@ class DampedJacobi(Smoother):
         return self
 
     def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
-        inverse, omega = self.operator.inverse_diagonal(dtype), self.omega
+        inverse, omega = self.operator.inverse_diagonal(dtype), self.operator.split.shared(self.omega)
         return self._stepwise(lambda residual, start: _added(start, omega, inverse(residual)), dtype)
 
 
@@ -108,7 +110,7 @@ class GaussSeidel(Smoother):
 
     @property
     def hermitian(self) -> bool:
-        return self.operator.layout.sites == 1 or len(self._masks()) == 1
+        return (self.operator.layout.sites == 1 and not self.operator.split) or len(self._masks()) == 1
 
     def options(self) -> dict[str, Any]:
         return {"backward": self.backward}
@@ -116,16 +118,25 @@ class GaussSeidel(Smoother):
     @derived
     def splitting(self, dtype: torch.dtype) -> sparse.Splitting | None:
         """What the compiled sweeps need, if they apply: a Hermitian matrix that is sorted by colour."""
-        matrix = self.operator.matrix(dtype) if self.operator.has_entries else None
+        matrix = self.operator.matrix(dtype) if self.operator.has_entries and not self.operator.split else None
         return sparse.Splitting.of(matrix) if matrix and matrix.hermitian and matrix.pattern.colours else None
 
     @derived
     def _masks(self) -> list[Tensor]:
         with constants():
             colours = torch.from_numpy(self.operator.colours()).to(self.operator.device)
-            return [colours == colour for colour in np.unique(self.operator.colours()).tolist()]
+            return [colours == colour for colour in range(int(self.operator.split.max(colours.max())) + 1)]
+
+    @derived
+    def _stages(self, dtype: torch.dtype) -> list[sparse.split_relaxation.Stage]:
+        return sparse.split_relaxation.stages_of(self.operator.matrix(dtype), self.operator.stages() or ())
 
     def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        if self.operator.stages():
+            stages = self._stages(dtype)
+            return lambda rhs, start=None, reverse=False: sparse.split_relaxation.sweep(
+                stages, rhs, start, reverse != self.backward
+            )
         splitting, residual = self.splitting(dtype), self.operator.grounded().action(dtype).residual
         if splitting is None:
             return partial(self._by_masks, residual, self.operator.inverse_diagonal(dtype), self._masks())
@@ -187,7 +198,7 @@ class Chebyshev(Smoother):
             start = operator.noise(1, inputs.generator(0), operator.exact_dtype)
             times = operator.grounded().action(start.dtype).times
             inverse = operator.inverse_diagonal(start.dtype) if self.jacobi else sparse.copy
-            top = dominant_mode(lambda x: inverse(times(x)), lambda x: x, start, min(ESTIMATE_STEPS, start.numel()))[0]
+            top = dominant_mode(lambda x: inverse(times(x)), lambda x: x, start, ESTIMATE_STEPS, operator.split)[0]
             slope, offset = (1.0, 0.0) if self.jacobi else operator.mass_dependence()
         if not 0 < top < np.inf:
             raise InputError(
@@ -197,9 +208,10 @@ class Chebyshev(Smoother):
 
     def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
         slope, offset = (1.0, 0.0) if self.jacobi else self.operator.mass_dependence()
-        first, *steps = self.steps.double() / (slope * self.top.double() + offset)
+        shared = self.operator.split.shared
+        first, *steps = shared(self.steps).double() / (slope * self.top.double() + offset)
         scaled = self.operator.inverse_diagonal(dtype) if self.jacobi else lambda residual: residual
-        less, momenta = self.operator.grounded().action(dtype).residual, self.momenta.unbind()
+        less, momenta = self.operator.grounded().action(dtype).residual, shared(self.momenta).unbind()
 
         def correct(residual: Tensor, start: Tensor | None) -> Tensor:
             move = sparse.scale(scaled(residual), first)
@@ -236,7 +248,7 @@ class Polynomial(Smoother):
         reduction = self.operator.parent.reduction(dtype)  # type: ignore[union-attr,operator]
         if reduction.similar is not None and not (transforms.active() or transforms.tracked(self.coefficients)):
             return self._stepwise(partial(reduction.polynomial, self._constants()), dtype)
-        return self._stepwise(partial(reduction.weighted_powers, self.coefficients), dtype)
+        return self._stepwise(partial(reduction.weighted_powers, self.operator.split.shared(self.coefficients)), dtype)
 
 
 class Exact(Smoother):
@@ -248,6 +260,7 @@ class Exact(Smoother):
 
     def __init__(self, operator: Any) -> None:
         super().__init__(operator)
+        self.operator.split.refuse("a dense inverse")
         limits.require(48 * self.operator.layout.size**2, "a dense inverse", self.operator.device)
 
     @derived

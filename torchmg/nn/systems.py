@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import sparse
+from torchmg import inputs, sparse
 from torchmg.krylov.problem import Iteration, Map, Pass, System
 from torchmg.operators import NativeOperator
 from torchmg.operators.even_odd import Schur
@@ -19,7 +19,13 @@ def system_of(
 ) -> System:
     # A Hermitian operator is of second order, and single precision cannot iterate at its condition number.
     rough = None if precision in (None, dtype) or operator.is_hermitian() else operator.action(precision).times
-    return System(*operator.action(dtype), cycle, precision, memory, rough_operator=rough)
+
+    def noise(batch: int, dtype: torch.dtype) -> Tensor:
+        return operator.noise(batch, inputs.generator(0), dtype)
+
+    return System(
+        *operator.action(dtype), cycle, precision, memory, rough_operator=rough, split=operator.split, noise=noise
+    )
 
 
 def whole_system(
@@ -45,13 +51,13 @@ def _through_even_sites(operator: NativeOperator, schur: Schur, inner: System, d
 
     def run(outer: System, iteration: Iteration, residual: Tensor, targets: Tensor, limit: int) -> Pass:
         rhs = reduction.reduce(residual)
-        if (sparse.dot(rhs, rhs) <= targets.square()).all() and limit:  # The odd sites' own equations are all there is.
+        if (inner.dot(rhs, rhs) <= targets.square()).all() and limit:  # The odd sites' own equations are all there is.
             x = reduction.expand(sparse.zeros_like(rhs), residual)
             outer.report(x)
             return Pass(x, "converged", [[0.0] * len(targets)])
         return _mapped(outer, inner, lambda z: reduction.expand(z, residual), iteration, rhs, targets, limit)
 
-    return System(*operator.action(dtype), delegate=run)
+    return System(*operator.action(dtype), delegate=run, split=inner.split)
 
 
 def _through_stand_in(

@@ -18,9 +18,11 @@ from torchmg.krylov.problem import Map
 from torchmg.module import Module, restored, set_weight, stored, with_precision
 from torchmg.nn.aggregates import Aggregates
 from torchmg.nn.constraint import NearNull
+from torchmg.nn.gathering import Gathering
 from torchmg.operators import NativeOperator, given
 from torchmg.operators.even_odd import Schur
 from torchmg.operators.layout import Layout
+from torchmg.split import WHOLE, Split
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -50,7 +52,7 @@ class SparseWeights(Module):
     def _blocks(self, dtype: torch.dtype) -> Tensor:
         return restored(self.weight, dtype)
 
-    def _structure(self) -> int:
+    def _structure(self) -> Any:
         return self.pattern.checksum
 
     def extra_repr(self) -> str:
@@ -84,6 +86,18 @@ class Interpolation(SparseWeights):
         self.fine = _layout(field_shape, self.pattern.height * rows, rows)
         self.coarse = _layout(None, self.pattern.width * columns, columns)
 
+    @property
+    def split(self) -> Split:
+        """On a split lattice, `weight` has the rows of this rank's fine sites."""
+        return WHOLE if self.aggregates is None else self.aggregates.fine.split
+
+    @property
+    def gathering(self) -> Gathering | None:
+        return None if self.aggregates is None else self.aggregates.gathering
+
+    def _structure(self) -> Any:
+        return [super()._structure(), str(self.split), *self.split.place] if self.split else super()._structure()
+
     def _blocks(self, dtype: torch.dtype) -> Tensor:
         blocks = super()._blocks(dtype)
         return self.near_null.constraint(dtype).project(blocks) if self.near_null and self.constrained else blocks
@@ -100,10 +114,11 @@ class Interpolation(SparseWeights):
     def bind(self, dtype: torch.dtype, sites: int | None = None) -> Callable[..., Tensor]:
         """(x, add=None) ↦ add + A x, on the first `sites` or on all."""
         matrix, shape = self.head(dtype, sites or self.fine.sites), (sites or self.fine.sites, self.fine.components, -1)
+        gathering = self.gathering
 
         def interpolate(x: Tensor, add: Tensor | None = None) -> Tensor:
             add = None if add is None else add.reshape(matrix.pattern.height, -1, x.shape[2])
-            return sparse.multiply(matrix, x, add=add).view(shape)
+            return sparse.multiply(matrix, x if gathering is None else gathering.own(x), add=add).view(shape)
 
         return interpolate
 
@@ -113,6 +128,7 @@ class Interpolation(SparseWeights):
 
     def positions(self) -> tuple[NDArray, NDArray]:
         """The row and column, in flattened fields, of each number of the blocks when quaternions are written out."""
+        self.split.refuse("writing an interpolation out")
         if self.fine.mixes_components or self.fine.size % self.pattern.height or type(self) is EvenInterpolation:
             raise InputError("this interpolation is a fermion's, and serves only the operator that it was made for")
         rows = self.fine.places().reshape(self.pattern.height, -1)
@@ -183,7 +199,13 @@ class Restriction(Module):
     def bind(self, dtype: torch.dtype, sites: int | None = None) -> Map:
         """A tied restriction can be bound to the first `sites`, for residuals that are zero on the others."""
         matrix = self.matrix(dtype, sites or self.fine.sites)
-        return lambda x: sparse.multiply(matrix, x.reshape(matrix.pattern.width, -1, x.shape[2]))
+        gathering = None if self.interpolation is None else self.interpolation.gathering
+
+        def restrict(x: Tensor) -> Tensor:
+            coarse = sparse.multiply(matrix, x.reshape(matrix.pattern.width, -1, x.shape[2]))
+            return coarse if gathering is None else gathering.whole(coarse)
+
+        return restrict
 
     @entry_point
     def forward(self, residual: Any) -> Tensor:

@@ -18,6 +18,7 @@ from torchmg.operators.even_odd import Reduction, Schur
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action, Dependent, NativeOperator, colour_of_rows
 from torchmg.sparse import BlockMatrix, Pattern
+from torchmg.split import WHOLE, Split
 
 
 class Galerkin(Dependent):
@@ -28,7 +29,19 @@ class Galerkin(Dependent):
     def __init__(self, parent: NativeOperator, interpolation: Any) -> None:
         super().__init__(parent, interpolation.coarse)
         self.link(interpolation=interpolation)
-        self.bounds = interpolation.colours
+        aggregates = interpolation.aggregates
+        self.bounds = interpolation.colours if aggregates is None else aggregates.boxes.row_colours
+
+    @property
+    def split(self) -> Split:
+        return WHOLE if self.interpolation.aggregates is None else self.interpolation.aggregates.coarse.split
+
+    def row_numbers(self) -> NDArray | None:
+        return None if self.interpolation.aggregates is None else self.interpolation.aggregates.coarse.row_numbers()
+
+    def stages(self) -> tuple[int, ...] | None:
+        sites = self.interpolation.aggregates.coarse if self.split else None
+        return tuple(bound * sites.site_rows for bound in sites.colours) if sites and sites.swept else None
 
     @property
     def dtype(self) -> torch.dtype:  # type: ignore[override]
@@ -41,7 +54,13 @@ class Galerkin(Dependent):
     def _matrix(self, dtype: torch.dtype, grounded: bool) -> BlockMatrix:
         # Rounding the fundamental operator would shift all its diagonal the same way, by about the lowest eigenvalue.
         exact = dtype if isinstance(self.parent, Galerkin) else with_precision(dtype, torch.float64)
-        return sparse.galerkin(self.parent.matrix(exact, grounded=grounded), self._weights(dtype), self.bounds)
+        return self._gathered(
+            sparse.galerkin(self.parent.matrix(exact, grounded=grounded), self._weights(dtype), self.bounds)
+        )
+
+    def _gathered(self, own: BlockMatrix) -> BlockMatrix:
+        """The rows of all ranks, if this is the first layer of which each has a copy."""
+        return own if self.interpolation.gathering is None else self.interpolation.gathering.matrix(own)
 
     def _weights(self, dtype: torch.dtype) -> BlockMatrix:
         return self.interpolation.matrix(dtype)
@@ -113,6 +132,9 @@ class CoarseDirac(Galerkin):
     def _matrix(self, dtype: torch.dtype, grounded: bool) -> BlockMatrix:
         if self.model is not None:
             return self._from_model(self.model, dtype)
+        return self._gathered(self._own_rows(dtype))
+
+    def _own_rows(self, dtype: torch.dtype) -> BlockMatrix:
         weights, aggregates = self.interpolation.matrix(dtype), self.interpolation.aggregates
         restriction, pattern, parent = sparse.adjoint(weights.uncached()), aggregates.couplings, cast(Any, self.parent)
 
@@ -134,7 +156,12 @@ class CoarseDirac(Galerkin):
         sums, size = _row_sums(parent._action(dtype).times, weights, restriction), aggregates.coarse.site_rows
         forward = sums.new_zeros((pattern.entries, *sums.shape[2:]))
         forward = sum(map(galerkin, parent.hops_between(aggregates.groups[::2], dtype)), forward)
-        within = sums - with_backward(forward).view(len(sums), -1, *sums.shape[1:]).sum(dim=1)
+        between = with_backward(forward)
+        if parent.split:  # Its outer entries come last, and each has to join its row.
+            by_rows = pattern.derived("by rows", lambda: np.argsort(pattern.rows(), kind="stable"))
+            between = between.index_select(0, sparse.uploaded(pattern, "by rows", by_rows, between))
+        within = sums - between.view(len(sums), -1, *sums.shape[1:]).sum(dim=1)
+        del between
         own = (pattern.diagonal - np.arange(len(sums)) % size)[:, None] + np.arange(size)
         own = sparse.uploaded(pattern, "own sites", own.ravel(), forward)
         if parent.mu:  # The twisted mass is not γ₅-hermitian, and lies wholly within the boxes.
@@ -152,7 +179,8 @@ class CoarseDirac(Galerkin):
     def _overlaps(self, dtype: torch.dtype) -> Tensor:
         """The blocks of A† A, which is one until the weights are trained."""
         weights = self.interpolation.matrix(dtype)
-        return sparse.product(sparse.adjoint(weights.uncached()), weights, self.matrix(dtype).pattern).blocks
+        pattern = self.interpolation.aggregates.couplings
+        return self._gathered(sparse.product(sparse.adjoint(weights.uncached()), weights, pattern)).blocks
 
     @derived
     def reduction(self, dtype: torch.dtype) -> Reduction:

@@ -119,6 +119,9 @@ class CoupledOperator(NativeOperator):
     @derived
     def shift(self) -> Tensor | float:
         """What is added to the diagonal: a tensor if it has a derivative."""
+        return self._shift()
+
+    def _shift(self) -> Tensor | float:
         given = self.masses.tolist()[0]
         if self.followed_mass is not None:
             given = transforms.readable(self.followed_mass).to(self.device).double().sum()
@@ -126,12 +129,13 @@ class CoupledOperator(NativeOperator):
             given = 0.5 / given - len(self.field_shape[:-2])
         elif self._mass_rule == "gap":
             given = given - self._lowest()
-        return given if transforms.tracked(given) else float(given)
+        return self.split.shared(given) if transforms.tracked(given) else float(given)  # type: ignore[arg-type]
+
+    def _lowest(self) -> Tensor | float:
+        return self._followed_lowest() if self._followed else self.masses.tolist()[1]
 
     @derived
-    def _lowest(self) -> Tensor | float:
-        if not self._followed:
-            return self.masses.tolist()[1]
+    def _followed_lowest(self) -> Tensor | float:
         massless = self.with_mass(0.0)
         if is_tracked(massless):
             return masses.differentiable_lowest(massless)
@@ -140,8 +144,8 @@ class CoupledOperator(NativeOperator):
     @property
     def mass2(self) -> float:
         """m², or for a fermion m."""
-        with constants():
-            return float(self.shift())
+        with constants():  # What is `derived` takes all ranks, and one alone may want to print this.
+            return float(self._shift() if self.split else self.shift())
 
     @property
     def epsilon0(self) -> float | None:
@@ -199,7 +203,7 @@ class CoupledOperator(NativeOperator):
 
     @derived
     def null_space(self) -> NullSpace | None:
-        if self.fermion or self.mass2 or not (self.has_stand_ins or self.layout.components == 1):
+        if self.fermion or self.split or self.mass2 or not (self.has_stand_ins or self.layout.components == 1):
             return None
         with constants():
             matrix = self._matrix(self.exact_dtype, False)
@@ -244,7 +248,8 @@ class CoupledOperator(NativeOperator):
         """m if this operator is `other` + m, else None."""
         (settings, mine), (other_settings, theirs) = self.describe_couplings(), other.describe_couplings()
         same = settings == other_settings and mine.keys() == theirs.keys()
-        return self.mass2 - other.mass2 if same and all(torch.equal(mine[key], theirs[key]) for key in mine) else None
+        same = self.split.all(same and all(torch.equal(mine[key], theirs[key]) for key in mine))
+        return self.mass2 - other.mass2 if same else None
 
     def has_pattern_of(self, other: CoupledOperator) -> bool:
         return self.layout.stores_like(other.layout) and self._structure()["pattern"] == other._structure()["pattern"]

@@ -16,6 +16,7 @@ from torchmg.operators.base import Adjoint
 from torchmg.operators.even_odd import Reduction, Schur
 from torchmg.operators.native import colour_of_rows
 from torchmg.operators.stencil import GaugeOperator
+from torchmg.split import Split, keeps_split
 
 
 class Dirac(GaugeOperator):
@@ -35,6 +36,14 @@ class Dirac(GaugeOperator):
             raise InputError(
                 f"fermions need 2 or 4 dimensions and at most 4 colours, not {len(links)} and {links.shape[-1]}"
             )
+
+    def _check_split(self, split: Split, whole: tuple[int, ...], reach: int) -> None:
+        """With even extents, every rank has the same even sites and staggered phases."""
+        split.require(
+            whole,
+            lambda axis, count: whole[axis] // count % 2 == 0 and whole[axis] // count >= reach,
+            f"does not give blocks of even extents{', at least 4 for long links,' * (reach > 1)} on",
+        )
 
     @property
     def mass(self) -> float:
@@ -64,6 +73,7 @@ class Dirac(GaugeOperator):
         twin.__dict__.update(settings, _owned=False)
         return twin
 
+    @keeps_split
     @entry_point
     def adjoint(self, field: Any) -> Tensor:
         field = self.as_field(field, "field")

@@ -137,6 +137,9 @@ class Schur(Dependent):
             else torch.ones(self.field_shape, dtype=self.dtype, device=self.device)
         )
 
+    def row_numbers(self) -> NDArray:
+        return self.parent.row_numbers()[: self.layout.sites]
+
     def has_diagonal(self) -> bool:
         return True
 

@@ -23,16 +23,18 @@ class CovariantLaplacian(GaugeOperator):
 
     def assemble(self) -> sparse.BlockMatrix:
         # A derivative with respect to the links has parts outside the quaternions, and so has a complex phase.
-        links, varied = self.links, transforms.tracked(self._buffers["link_parts"])
+        links, varied = self.own_links, transforms.tracked(self._buffers["link_parts"])
         general = varied or boundary.is_complex(self.boundary)
         with transforms.outside():
-            quaternion = not general and sparse.blocks.are_quaternions(transforms.values_of(links))
+            quaternion = not general and self.split.all(sparse.blocks.are_quaternions(transforms.values_of(links)))
         links = links[..., :1] if quaternion else links
         on_site = 2 * len(links) * torch.eye(*links.shape[-2:], dtype=links.dtype, device=links.device)
         return self._matrix_of(on_site.expand_as(links[0]), -links, quaternion)
 
     def contrast(self) -> float:
-        return contrast_of(list(torch.linalg.vector_norm(reals(self.links).flatten(len(self.links) + 1), dim=-1)))
+        return contrast_of(
+            list(torch.linalg.vector_norm(reals(self.own_links).flatten(len(self.own_links) + 1), dim=-1))
+        )
 
     def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return {"boundary": list(self.boundary)}, {"links": self._couplings()["link_parts"]}

@@ -13,19 +13,22 @@ from torch import Tensor
 from torchmg import inputs, limits, sparse
 from torchmg.inputs import InputError
 from torchmg.module import with_precision
+from torchmg.split import WHOLE, Split
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Fields are `(*batch, *field_shape)`. Vectors are `(sites, components, batch)`, with the sites sorted by colour.
 
-    Row i of a vector is site `order.columns[i]`, or site i without an `order`. A `basis` acts within each site.
+    Row i of a vector is site `order.columns[i]`, or site i without an `order`. A `basis` acts within each site. With
+    a `split`, all this describes one rank's block of a lattice, whose whole fields are `DTensor`s.
     """
 
     field_shape: tuple[int, ...]
     components: int
     order: sparse.Pattern | None = None
     basis: NDArray | None = None
+    split: Split = WHOLE
 
     @property
     def size(self) -> int:
@@ -57,6 +60,10 @@ class Layout:
         return (self.site_order.astype(np.int64)[:, None] * self.components + within).ravel()
 
     def as_field(self, values: Any, name: str, device: torch.device) -> Tensor:
+        if self.split:
+            values = self._block_of(values, name)
+        elif inputs.is_distributed(values):
+            raise InputError(f"{name} is a DTensor, but the operator is not split; make it from DTensors too")
         field = inputs.as_tensor(values, name)
         if field.shape[-len(self.field_shape) :] != self.field_shape:
             wanted = ", ".join(map(str, self.field_shape))
@@ -68,6 +75,22 @@ class Layout:
         if field.device != device:
             raise InputError(f"{name} is on {field.device} but the operator is on {device}; move one with .to()")
         return field
+
+    def _block_of(self, values: Any, name: str) -> Any:
+        """A `DTensor`'s block. A plain tensor is taken to be one already."""
+        whole, shape = self.split.whole(self.field_shape), tuple(getattr(values, "shape", ()))
+        first, distributed = max(len(shape) - len(whole), 0), inputs.is_distributed(values)
+        if shape[first:] != (whole if distributed else self.field_shape):
+            raise InputError(
+                f"{name} must be a DTensor of shape (*batch, {', '.join(map(str, whole))}) on a split lattice, "
+                f"not a {type(values).__name__} of shape {shape}. Use distribute_tensor({name}, mesh, "
+                f"{list(self.split.placements(first))})"
+            )
+        return self.split.part(values, name, first, len(whole) - len(self.split.counts))
+
+    def distributed(self, field: Tensor) -> Tensor:
+        """The whole field, as a user holds it."""
+        return self.split.distributed(field, field.ndim - len(self.field_shape))
 
     def batches(self, field: Tensor) -> tuple[Tensor, ...]:
         """The field in pieces `(batch, sites, components)` of the size that suits its device."""

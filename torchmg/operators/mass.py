@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchmg import inputs, sparse, transforms
@@ -21,7 +22,13 @@ def lowest_level(operator: NativeOperator, tolerance: float, limit: int, method:
     with constants():
         operator.check_hermitian()
         start = operator.noise(1, inputs.generator(0), operator.exact_dtype)
-        return method(partial(sparse.multiply, operator.matrix(start.dtype, grounded=False)), start, tolerance, limit)
+        return method(
+            partial(sparse.multiply, operator.matrix(start.dtype, grounded=False)),
+            start,
+            tolerance,
+            limit,
+            operator.split,
+        )
 
 
 def settled_lowest(massless: NativeOperator, gap: float, method: Any = lowest_eigenvalue) -> Any:
@@ -41,6 +48,6 @@ def differentiable_lowest(massless: NativeOperator) -> Tensor:
         # SU(2) levels come in pairs, which a general change of the links splits. Their mean has a derivative.
         mode = sparse.blocks.full(mode, massless.matrix(mode.dtype, grounded=False).quaternion)
     image = sparse.multiply(massless.matrix(mode.dtype, grounded=False), mode)
-    energy = sparse.dot(mode, image).sum() / sparse.dot(mode, mode).sum()
+    energy = torch.div(*massless.split.sums(sparse.dot(mode, image).sum(), sparse.dot(mode, mode).sum()))
     what = "second derivatives with respect to the couplings of an operator given by delta_m2; give mass2 instead"
     return transforms.first_order_only(energy, what)

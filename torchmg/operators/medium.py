@@ -13,6 +13,7 @@ from torchmg.lattice import boundary as boundaries
 from torchmg.lattice.boundary import Boundary
 from torchmg.lattice.geometry import MAX_DIMENSIONS
 from torchmg.operators.stencil import LatticeOperator, contrast_of
+from torchmg.split import Split, is_distributed, keeps_split, local
 
 
 class Medium(LatticeOperator):
@@ -29,32 +30,42 @@ class Medium(LatticeOperator):
     fixed: Tensor
 
     def __init__(self, bonds: Any, potential: Any, fixed: Any, boundary: Boundary) -> None:
-        like = inputs.as_tensor(bonds, "bonds")
+        split, like = Split.of(bonds, "bonds", 1, 0), inputs.as_tensor(local(bonds), "bonds")
         if not 1 <= like.ndim - 1 <= MAX_DIMENSIONS or len(like) != like.ndim - 1 or not like.numel():
             raise InputError(f"bonds must have shape (d, *lattice) with d from 1 to 4, not {tuple(like.shape)}")
         if boundaries.is_complex(boundaries.parse(boundary, len(like))):
             raise InputError("a medium is real, so its boundary takes no complex phases; stencil takes them")
-        super().__init__(like, (*like.shape[1:], 1), boundary)
+        super().__init__(like, (*like.shape[1:], 1), boundary, split=split)
+        self.has_stand_ins = not split
         inputs.refuse_derivative(fixed, "fixed")
         for name, values in {"bonds": bonds, "potential": potential, "fixed": 0 if fixed is None else fixed}.items():
-            tensor, shape = inputs.as_tensor(values, name), like.shape if name == "bonds" else like.shape[1:]
+            tensor = inputs.as_tensor(split.part(values, name, int(name == "bonds"), 0), name)
+            shape = like.shape if name == "bonds" else like.shape[1:]
             if tensor.is_complex() or tensor.shape not in ((), shape):
-                raise InputError(f"{name} must be real and fit the lattice {self.grid.shape}")
-            inputs.check_finite(tensor, name)
-            self._hold(name, values, partial(_on_lattice, name, shape))
+                raise InputError(
+                    f"{name} must be real and fit the lattice {split.whole(self.grid.shape)}"
+                    + ", as a DTensor" * bool(split)
+                )
+            with split.together():
+                inputs.check_finite(tensor, name)
+            self._hold(name, values, partial(_on_lattice, name, shape, split))
 
     def assemble(self) -> sparse.BlockMatrix:
         free = ~self.fixed
-        hops = [-bond * (free & free.roll(-1, mu)) for mu, bond in enumerate(self._held("bonds"))]
+        hops = [
+            -bond * (free & self.split.roll(free.byte(), -1, mu).bool()) for mu, bond in enumerate(self._held("bonds"))
+        ]
         return self._matrix_of(self._on_site()[..., None, None], torch.stack(hops)[..., None, None], quaternion=False)
 
+    @keeps_split
     def source(self, values: Any) -> Tensor:
         """The right-hand side whose solution takes these values, a field, on the fixed sites. Add charges to it."""
         given = self.as_field(values, "values")[..., 0] * self.fixed
+        first = given.ndim - self.fixed.ndim
         result = (self._on_site() + self.shift()) * given
-        for mu, bond in enumerate(boundaries.applied(self._held("bonds"), self.boundary)):
-            axis = mu - len(self.bonds)
-            result = result + ~self.fixed * (bond * given.roll(-1, axis) + (bond * given).roll(1, axis))
+        for mu, bond in enumerate(boundaries.applied(self._held("bonds"), self.boundary, split=self.split)):
+            ahead, behind = self.split.roll(given, -1, mu, first), self.split.roll(bond * given, 1, mu, first)
+            result = result + ~self.fixed * (bond * ahead + behind)
         return result[..., None]
 
     def contrast(self) -> float:
@@ -62,8 +73,9 @@ class Medium(LatticeOperator):
 
     def _on_site(self) -> Tensor:
         bonds, potential = self._held("bonds").abs(), self._held("potential")
-        degree = torch.stack([bond + bond.roll(1, mu) for mu, bond in enumerate(bonds)]).sum(dim=0)
-        return torch.where(self.fixed, (2 * degree + potential.abs()).max() + 1, degree + potential)
+        degree = torch.stack([bond + self.split.roll(bond, 1, mu) for mu, bond in enumerate(bonds)]).sum(dim=0)
+        tops = self.split.shared(self.split.gathered((2 * degree + potential.abs()).max()[None]))
+        return torch.where(self.fixed, tops.max() + 1, degree + potential)
 
     def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return {"boundary": list(self.boundary)}, self._couplings()
@@ -73,6 +85,9 @@ class Medium(LatticeOperator):
         return cls(tensors["bonds"], tensors["potential"], tensors["fixed"], settings["boundary"])
 
 
-def _on_lattice(name: str, shape: tuple[int, ...], values: Any) -> Tensor:
-    tensor = inputs.as_tensor(values, name).expand(shape)
+def _on_lattice(name: str, shape: tuple[int, ...], split: Split, values: Any) -> Tensor:
+    tensor = inputs.as_tensor(local(values), name)
+    if split and not (is_distributed(values) or tensor.ndim):
+        tensor = split.shared(tensor.to(split.device))
+    tensor = tensor.expand(shape)
     return tensor.bool() if name == "fixed" else tensor

@@ -15,12 +15,14 @@ from torchmg import limits, sparse
 from torchmg.derived import constants, derived, entry_point
 from torchmg.inputs import InputError
 from torchmg.krylov.problem import Map
+from torchmg.lattice import noise
 from torchmg.lattice.geometry import Grid, inverse_order
 from torchmg.module import Module, is_plain, with_precision
 from torchmg.operators.base import Operator
 from torchmg.operators.definite import elements
 from torchmg.operators.layout import Layout
 from torchmg.operators.null_space import NullSpace
+from torchmg.split import Split, keeps_split
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -49,6 +51,7 @@ class NativeOperator(Module, Operator):
 
     layout: Layout
     grid: Grid | None = None
+    """Of a split lattice, it and the layout describe this rank's block."""
     kind: ClassVar[str] = "derived"
     """Its name in files, and in the tables of set-ups."""
     fermion: ClassVar[bool] = False
@@ -61,7 +64,12 @@ class NativeOperator(Module, Operator):
 
     @property
     def field_shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        return self.layout.field_shape
+        return self.layout.split.whole(self.layout.field_shape)
+
+    @property
+    def split(self) -> Split:
+        """How its vectors are divided among ranks."""
+        return self.layout.split
 
     @property
     def exact_dtype(self) -> torch.dtype:
@@ -73,6 +81,7 @@ class NativeOperator(Module, Operator):
         """The operator that the user knows, for which this one may be standing in."""
         return self
 
+    @keeps_split
     @entry_point
     def forward(self, field: Any) -> Tensor:
         field = self.as_field(field, "field")
@@ -150,7 +159,7 @@ class NativeOperator(Module, Operator):
     def diagonal(self) -> Tensor:
         """The diagonal elements, as a field."""
         elements = self.matrix(self.dtype, grounded=False).expanded().diagonal().diagonal(dim1=1, dim2=2)
-        return self.layout.unpack(elements[..., None])[0]
+        return self.layout.distributed(self.layout.unpack(elements[..., None])[0])
 
     def has_diagonal(self) -> bool:
         return self.has_entries
@@ -172,6 +181,14 @@ class NativeOperator(Module, Operator):
             pattern = self.matrix(self.dtype).pattern
         order, bounds = (np.arange(pattern.height), pattern.colours) if pattern.colours else pattern.colour_order()
         return colour_of_rows(bounds)[np.argsort(order)]
+
+    def stages(self) -> tuple[int, ...] | None:
+        """If it is split and sorted by colour, the rows that bound the parts of a sweep which need no messages."""
+        return None
+
+    def row_numbers(self) -> NDArray | None:
+        """A number for each row of a vector that does not depend on the split, if noise is to be drawn by site."""
+        return None
 
     def neighbourly_order(self) -> NDArray:
         """The rows of a vector, listed so that those of neighbouring sites are close."""
@@ -199,7 +216,7 @@ class NativeOperator(Module, Operator):
         matrix = self.matrix(self.exact_dtype, grounded=False)
         sizes = matrix.expanded().blocks.abs().sum(dim=2, keepdim=True)
         ones = sizes.new_ones((matrix.pattern.width, 1, 1))
-        return float(sparse.multiply(sparse.BlockMatrix(matrix.pattern, sizes), ones).max())
+        return float(self.split.max(sparse.multiply(sparse.BlockMatrix(matrix.pattern, sizes), ones).max()))
 
     def row_weights(self) -> Tensor | None:
         """What brings each diagonal element to the usual size, `(sites, components, 1)`; None if all are near it."""
@@ -209,10 +226,10 @@ class NativeOperator(Module, Operator):
     def _row_weights(self) -> Tensor | None:
         with constants():
             sizes = elements(self.matrix(self.exact_dtype, grounded=False)).abs()[..., None]
-            smallest, largest = sizes.where(sizes > 0, sizes.max()).aminmax()
-            if largest <= SIMILAR_ROWS * smallest:
+            largest = self.split.max(sizes.max())
+            if largest <= SIMILAR_ROWS * -self.split.max(-sizes.where(sizes > 0, largest).min()):
                 return None
-            return (sizes[sizes > 0].median() / sizes).clamp(max=1e300).where(sizes > 0, 1)
+            return (self.split.max(sizes[sizes > 0].median().nan_to_num()) / sizes).clamp(max=1e300).where(sizes > 0, 1)
 
     def require_memory(self, fields: int, what: str) -> None:
         """For so many fields in double precision."""
@@ -224,11 +241,15 @@ class NativeOperator(Module, Operator):
     def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype, sites: int = 0) -> Tensor:
         """Gaussian vectors. They are drawn on the host in single precision, so a seed means the same everywhere."""
         shape = (sites or self.layout.sites, self.layout.components, batch)
+        if (numbers := self.row_numbers()) is not None:
+            values = noise.normal_at(numbers[: shape[0]], shape[1] * batch, generator).view(shape)
+            return (values if dtype.is_complex else values.real * 2**0.5).to(self.device, dtype)
         values = torch.randn(shape, dtype=with_precision(dtype, torch.float32), generator=generator, device="cpu")
         return values.to(self.device, dtype)
 
     @torch.no_grad()
     def to_scipy(self) -> scipy.sparse.csr_array:
+        self.split.refuse("to_scipy")
         if not self.has_entries:
             return super().to_scipy()
         rows = np.argsort(self.layout.places())
@@ -255,6 +276,10 @@ class Dependent(NativeOperator):
     @property
     def device(self) -> torch.device:
         return self.parent.device
+
+    @property
+    def split(self) -> Split:
+        return self.parent.split
 
     def is_hermitian(self) -> bool:
         return self.parent.is_hermitian()

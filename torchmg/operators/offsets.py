@@ -32,11 +32,9 @@ class StencilOperator(MatrixOperator):
     boundary: tuple[str, ...]
 
     def __init__(self, blocks: Mapping, boundary: Boundary, shape: Any, near_null: Any) -> None:
-        if not isinstance(blocks, Mapping) or not blocks:
-            raise InputError("a stencil is a dictionary from offsets, such as (0, 1), to blocks")
-        offsets = tuple(map(_offset, blocks))
+        offsets = checked_offsets(blocks)
         tensors = [inputs.as_tensor(values, f"the blocks at {offset}") for offset, values in blocks.items()]
-        full = _common_shape(offsets, tensors, shape)
+        full = common_shape(offsets, tensors, shape)
         typed = [tensor for tensor, given in zip(tensors, blocks.values(), strict=True) if hasattr(given, "dtype")]
         like = max(typed or tensors, key=lambda tensor: tensor.dtype.to_real().itemsize)
         lattice, conditions = full[:-2], boundaries.parse(boundary, len(full) - 2)
@@ -112,12 +110,18 @@ class StencilOperator(MatrixOperator):
         return f"{lattice}, N={self.block_size}, {len(self.offsets)} offsets, {self._mass_repr()}, {boundary}"
 
 
+def checked_offsets(blocks: Any) -> tuple[tuple[int, ...], ...]:
+    if not isinstance(blocks, Mapping) or not blocks:
+        raise InputError("a stencil is a dictionary from offsets, such as (0, 1), to blocks")
+    return tuple(map(_offset, blocks))
+
+
 def _offset(offset: Any) -> tuple[int, ...]:
     steps = offset if isinstance(offset, tuple) else (offset,)
     return tuple(inputs.integer(step, "each step of an offset", -(2**20), 2**20) for step in steps)
 
 
-def _common_shape(offsets: tuple, tensors: list[Tensor], shape: Any) -> tuple[int, ...]:
+def common_shape(offsets: tuple, tensors: list[Tensor], shape: Any) -> tuple[int, ...]:
     """`(*lattice, N, N)`"""
     dimensions = len(offsets[0])
     if any(len(offset) != dimensions for offset in offsets) or len(set(offsets)) < len(offsets):

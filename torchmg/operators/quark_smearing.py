@@ -13,6 +13,7 @@ from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import colour
 from torchmg.operators.layout import Layout
 from torchmg.operators.stencil import stencil_for
+from torchmg.split import WHOLE, Split
 
 
 @dataclass(frozen=True)
@@ -41,16 +42,18 @@ class Gaussian:
             )
         return cls(width, steps, reach)
 
-    def smeared(self, fields: Tensor, links: Tensor, boundary: Sequence[str], momentum: Sequence[float]) -> Tensor:
+    def smeared(
+        self, fields: Tensor, links: Tensor, boundary: Sequence[str], momentum: Sequence[float], split: Split = WHOLE
+    ) -> Tensor:
         """Of fields `(*batch, *lattice, N)`. With a `momentum` p, each site's profile gets the phase exp(i p r)."""
         shape, colours = tuple(links.shape[1:-2]), links.shape[-1]
-        stencil, weight = stencil_for(shape, (self.reach,)), (self.width / self.reach) ** 2 / (4 * self.steps)
+        stencil, weight = stencil_for(shape, (self.reach,), split), (self.width / self.reach) ** 2 / (4 * self.steps)
         hops = []
         for mu, (link, p) in enumerate(zip(links[:-1].to(fields.dtype), momentum, strict=True)):
-            path = link if self.reach == 1 else colour.times(link, link.roll(-1, mu))
+            path = link if self.reach == 1 else colour.times(link, split.roll(link, -1, mu))
             hops.append(path * (weight * complex(math.cos(p * self.reach), -math.sin(p * self.reach)) if p else weight))
-        forward = [*boundaries.applied(hops, boundary[:-1], self.reach), torch.zeros_like(hops[0])]
-        backward = [sparse.blocks.adjoint(hop.roll(self.reach, mu), False) for mu, hop in enumerate(forward)]
+        forward = [*boundaries.applied(hops, boundary[:-1], self.reach, split), torch.zeros_like(hops[0])]
+        backward = [sparse.blocks.adjoint(split.roll(hop, self.reach, mu), False) for mu, hop in enumerate(forward)]
         on_site = ((1 - 2 * len(hops) * weight) * colour.unit(hops[0])).expand_as(hops[0])
         matrix = sparse.BlockMatrix(stencil.pattern, stencil.blocks([on_site, *forward, *backward]))
 

@@ -16,8 +16,10 @@ from torchmg.lattice import gauge, hisq
 from torchmg.lattice.boundary import Boundary
 from torchmg.module import restored
 from torchmg.operators.dirac import Dirac
-from torchmg.operators.even_odd import ODD, Reduction, Schur, by_parity, hop_by
+from torchmg.operators.even_odd import EVEN, ODD, Reduction, Schur, by_parity, hop_by
+from torchmg.operators.stencil import own_block
 from torchmg.sparse.blocks import adjoint
+from torchmg.split import keeps_split, local
 
 Phases = bool | Literal["txyz"]
 
@@ -52,10 +54,13 @@ class Staggered(Dirac):
         super().__init__(links, boundary, (1,) if long_links is None and naik_epsilon is None else (1, 3))
         self._kept_for_all_masses = Kept()
         if long_links is not None:
-            checked = gauge.as_links(long_links)
-            if checked.shape != self.links.shape or (isinstance(long_links, Tensor) and checked.device != self.device):
+            with self.split.together():
+                checked = gauge.as_links(self.split.part(long_links, "long_links", 1, 2))
+            if checked.shape != self.own_links.shape or (
+                isinstance(long_links, Tensor) and checked.device != self.device
+            ):
                 raise InputError(f"long_links must have the shape and device of links, not {tuple(checked.shape)}")
-            self._hold("long_link_parts", long_links, partial(inputs.as_tensor, name="long_links"))
+            self._hold("long_link_parts", long_links, own_block)
 
     @property
     def is_hisq(self) -> bool:
@@ -73,11 +78,14 @@ class Staggered(Dirac):
         super()._check_links(links)
 
     def assemble(self) -> sparse.BlockMatrix:
-        couplings = [torch.zeros_like(self.links[0])]
+        couplings = [torch.zeros_like(self.own_links[0])]
         for reach, links in zip((1, 3), self._hopping_links(), strict=False):
             hops = [link * (self.sign / 2) * self._eta(mu)[..., None] for mu, link in enumerate(links)]
-            forward = boundaries.applied(hops, self.boundary, reach)
-            couplings += [*forward, *(-adjoint(hop.roll(reach, mu), False) for mu, hop in enumerate(forward))]
+            forward = boundaries.applied(hops, self.boundary, reach, self.split)
+            couplings += [
+                *forward,
+                *(-adjoint(self.split.roll(hop, reach, mu), False) for mu, hop in enumerate(forward)),
+            ]
         return sparse.BlockMatrix(self._stencil.pattern, self._stencil.blocks(couplings))
 
     def _hopping_links(self) -> list[Tensor]:
@@ -91,7 +99,7 @@ class Staggered(Dirac):
     @derived
     def _hisq_links(self) -> list[Tensor]:
         gauge.require_memory(self.grid.shape, self.field_shape[-1], hisq.COPIES, self.device)
-        both = hisq.fat_and_long(self.links.to(self.exact_dtype), self.naik_epsilon or 0)
+        both = hisq.fat_and_long(self.own_links.to(self.exact_dtype), self.naik_epsilon or 0, self.split)
         return [links.to(self.dtype) for links in both]
 
     def dagger(self) -> Self:
@@ -106,13 +114,14 @@ class Staggered(Dirac):
         if dtype != self.exact_dtype:
             exact = self.schur_matrix(self.exact_dtype)
             return exact.with_blocks(exact.blocks.to(dtype))
-        onto_odd = self.hops(dtype)[ODD]
-        back = sparse.adjoint(onto_odd.uncached())
+        onto_odd, back = self.hops(dtype)[ODD], self.hops(dtype)[EVEN]
         pattern = back.pattern.derived("normal", lambda: back.pattern.times(onto_odd.pattern))
-        return sparse.BlockMatrix(pattern, sparse.product(back, onto_odd, pattern).blocks, hermitian=True).shifted(1.0)
+        twice = sparse.product(back.with_blocks(-back.blocks), onto_odd, pattern)
+        return sparse.BlockMatrix(pattern, twice.blocks, hermitian=True).shifted(1.0)
 
+    @keeps_split
     def gamma5(self, field: Tensor) -> Tensor:
-        return field * self._signs(range(len(self.grid.shape)))
+        return local(field) * self._signs(range(len(self.grid.shape)))
 
     @derived
     def hops(self, dtype: torch.dtype) -> dict[int, sparse.BlockMatrix]:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import inputs, limits, transforms
@@ -16,32 +18,53 @@ from torchmg.lattice import gauge, geometry
 from torchmg.lattice.boundary import Boundary
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.layout import Layout
-from torchmg.sparse import BlockMatrix, Pattern, structure, uploaded
+from torchmg.sparse import BlockMatrix, Crossings, Pattern, SplitPattern, structure, uploaded
 from torchmg.sparse.blocks import adjoint
 from torchmg.sparse.pattern import Indices
+from torchmg.split import WHOLE, Split, local
 
 
 class Stencil:
     """Each site couples to itself and to those at each of the `reaches` along an axis, either way.
 
-    On short extents these couplings share entries. `neighbours` has them for each row, in the order of `blocks`.
+    On short extents these couplings share entries. `neighbours` has them for each row, in the order of `blocks`. On a
+    split lattice the `pattern` reaches other ranks, and it may have further `offsets`.
     """
 
-    def __init__(self, shape: tuple[int, ...], reaches: tuple[int, ...]) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], reaches: tuple[int, ...], split: Split = WHOLE, offsets: Sequence = ()
+    ) -> None:
         limits.require(50 * len(reaches) * len(shape) * math.prod(shape), f"an operator on {shape} sites")
         order, colours = geometry.sort_by_colour(geometry.site_colours(shape))
         rows, sites, axes = geometry.inverse_order(order), len(order), range(len(shape))
+        self.order, each = Pattern.permutation(order), np.arange(sites, dtype=np.int32)
+        if split:
+            unit = np.eye(len(shape), dtype=int)
+            steps = [0 * unit[0], *(way * far * step for far in reaches for way in (1, -1) for step in unit), *offsets]
+            addresses = np.concatenate([split.neighbours(shape, step, rows) for step in steps])
+            found = SplitPattern.at(split, np.tile(rows, len(steps)), addresses, (sites, sites), colours)
+            self.pattern: Pattern = found[0]
+            self._entries = found[1].astype(np.int32).reshape(len(steps), sites)
+            return
         steps = [geometry.neighbours(shape, axis, way * far) for far in reaches for way in (1, -1) for axis in axes]
         columns = np.stack([rows, *(rows[step] for step in steps)])
-        self.order = Pattern.permutation(order)
         self.pattern = Pattern.from_table(columns.T[order], sites, colours)
-        each = np.arange(sites, dtype=np.int32)
         entries = structure.slots(self.pattern, np.tile(rows, len(columns)), columns.ravel(), each, each)[0]
         self._entries = entries.astype(np.int32).reshape(columns.shape)
 
     @cached_property
     def neighbours(self) -> Indices:
-        return np.ascontiguousarray(self.pattern.columns[self._entries[1:]].T[self.order.columns])
+        """A neighbour on another rank is given by its row there."""
+        return np.ascontiguousarray(self.pattern.columns[self._entries[1:]].T[self.order.columns], np.int32)
+
+    @property
+    def addresses(self) -> NDArray:
+        """`neighbours` with their ranks."""
+        return cast(SplitPattern, self.pattern).addresses()[self._entries[1:]].T[self.order.columns]
+
+    @cached_property
+    def crossings(self) -> Crossings:
+        return Crossings(cast(SplitPattern, self.pattern).team, self.addresses)
 
     def blocks(self, couplings: list[Tensor]) -> Tensor:
         """The pattern's blocks from fields of blocks: on site, then forward and then backward along each axis."""
@@ -59,7 +82,9 @@ class Stencil:
 _alive: WeakValueDictionary[tuple, Stencil] = WeakValueDictionary()
 
 
-def stencil_for(shape: tuple[int, ...], reaches: tuple[int, ...]) -> Stencil:
+def stencil_for(shape: tuple[int, ...], reaches: tuple[int, ...], split: Split = WHOLE) -> Stencil:
+    if split:  # All ranks make it together, and they would not agree on when an earlier one has been collected.
+        return Stencil(shape, reaches, split)
     return _alive.get((shape, reaches)) or _alive.setdefault((shape, reaches), Stencil(shape, reaches))
 
 
@@ -69,7 +94,12 @@ class LatticeOperator(CoupledOperator):
     geometric = True
 
     def __init__(
-        self, like: Tensor, field_shape: tuple[int, ...], boundary: Boundary, reaches: tuple[int, ...] = (1,)
+        self,
+        like: Tensor,
+        field_shape: tuple[int, ...],
+        boundary: Boundary,
+        reaches: tuple[int, ...] = (1,),
+        split: Split = WHOLE,
     ) -> None:
         shape = field_shape[:-1]
         conditions = boundaries.parse(boundary, len(shape))
@@ -77,8 +107,16 @@ class LatticeOperator(CoupledOperator):
         super().__init__(like.new_empty(0, dtype=dtype))
         self.__dict__["boundary"] = conditions
         self.grid = geometry.Grid(shape, tuple(name != "dirichlet" for name in self.boundary))
-        self._stencil = stencil_for(shape, reaches)
-        self.layout = Layout(field_shape, field_shape[-1], self._stencil.order)
+        self.layout = Layout(field_shape, field_shape[-1], split=split)
+        self._stencil = self._new_stencil(reaches)
+        self.layout = replace(self.layout, order=self._stencil.order)
+
+    def _new_stencil(self, reaches: tuple[int, ...]) -> Stencil:
+        return stencil_for(self.grid.shape, reaches, self.split)
+
+    def row_numbers(self) -> NDArray | None:
+        by_site = self.fermion or self.split
+        return self.split.site_numbers(self.grid.shape)[self.layout.site_order] if by_site else None
 
     @property
     def block_count(self) -> int:
@@ -88,16 +126,18 @@ class LatticeOperator(CoupledOperator):
         return not self.fermion
 
     def _structure(self) -> dict[str, Any]:
-        return {"kind": self.kind, "pattern": self._stencil.pattern.checksum, "boundary": list(self.boundary)}
+        block = {"split": str(self.split), "block": list(self.split.place)} if self.split else {}
+        return {"kind": self.kind, "pattern": self._stencil.pattern.checksum, "boundary": list(self.boundary), **block}
 
     def extra_repr(self) -> str:
-        lattice, boundary = "×".join(map(str, self.grid.shape)), "/".join(dict.fromkeys(self.boundary))
+        lattice = "×".join(map(str, self.split.whole(self.grid.shape))) + (f" split {self.split}" if self.split else "")
+        boundary = "/".join(dict.fromkeys(self.boundary))
         return f"{lattice}, N={self.field_shape[-1]}, {self._mass_repr()}, {boundary}"
 
     def _matrix_of(self, on_site: Tensor, hops: Tensor, quaternion: bool) -> BlockMatrix:
         """The Hermitian matrix with these blocks on the diagonal and from z + mu to z."""
-        forward = boundaries.applied(hops, self.boundary)
-        backward = [adjoint(hop.roll(1, mu), quaternion) for mu, hop in enumerate(forward)]
+        forward = boundaries.applied(hops, self.boundary, split=self.split)
+        backward = [adjoint(self.split.roll(hop, 1, mu), quaternion) for mu, hop in enumerate(forward)]
         return BlockMatrix(
             self._stencil.pattern, self._stencil.blocks([on_site, *forward, *backward]), quaternion, True
         )
@@ -110,19 +150,32 @@ def contrast_of(strengths: Sequence[Tensor]) -> float:
     return float(strongest / weakest) if weakest > 0 else math.inf
 
 
+def own_block(links: Any) -> Tensor:
+    return inputs.as_tensor(local(links), "links")
+
+
 class GaugeOperator(LatticeOperator):
     """An operator in a gauge background."""
 
     def __init__(self, links: Any, boundary: Boundary, reaches: tuple[int, ...] = (1,)) -> None:
-        checked = gauge.as_links(links)
-        self._check_links(checked)
+        checked, split = gauge.block_of(links)
+        self._check_links(links if split else checked)
+        self._check_split(split, split.whole(checked.shape[1:-2]), max(reaches))
         like = checked.new_empty(0, dtype=checked.dtype.to_complex()) if self.fermion else checked
-        super().__init__(like, tuple(checked.shape[1:-1]), boundary, reaches)
-        self._hold("link_parts", links, partial(inputs.as_tensor, name="links"))
+        super().__init__(like, tuple(checked.shape[1:-1]), boundary, reaches, split)
+        self._hold("link_parts", links, own_block)
 
     @property
     def links(self) -> Tensor:
+        return self.split.distributed(self.own_links, 1)
+
+    @property
+    def own_links(self) -> Tensor:
+        """Those of this rank's block."""
         return self._held("link_parts")
+
+    def _check_split(self, split: Split, whole: tuple[int, ...], reach: int) -> None:
+        """Refuse a split of the `whole` lattice that this operator cannot have."""
 
     def _check_links(self, links: Tensor) -> None:
         raise NotImplementedError

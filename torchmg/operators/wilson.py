@@ -26,6 +26,8 @@ from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action
 from torchmg.sparse import BlockMatrix, Pattern
 from torchmg.sparse.blocks import adjoint
+from torchmg.split import keeps_split, local
+from torchmg.split.exchange import address, rank_of, row_of
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -64,7 +66,7 @@ class Wilson(Dirac):
         basis = rows.swapaxes(1, 2).reshape(spins * colours, -1)
         return {
             "gammas": spin.chiral_gammas(spins) if gammas is None else gammas,
-            "layout": Layout((*self.grid.shape, spins, colours), len(basis), self._stencil.order, basis),
+            "layout": Layout((*self.grid.shape, spins, colours), len(basis), self._stencil.order, basis, self.split),
             "_own_gammas": gammas is not None,
             "_rotation": rotation,
             "_basis": basis,
@@ -93,19 +95,21 @@ class Wilson(Dirac):
         """The adjoint of the hops has the opposite gamma matrices, which leave γ₅ and the clover term as they are."""
         return self._changed(mu=-self.mu + 0, **self._in_basis(-self.gammas))
 
+    @keeps_split
     @entry_point
     def adjoint(self, field: Any) -> Tensor:
         """γ₅ D γ₅ has +i μ γ₅ where D† has -i μ γ₅."""
+        field = self.as_field(field, "field")
         image = super().adjoint(field)
-        return image - 2j * self.mu * self.gamma5(self.as_field(field, "field").to(image.dtype)) if self.mu else image
+        return image - 2j * self.mu * self.gamma5(field.to(image.dtype)) if self.mu else image
 
     def _action(self, dtype: torch.dtype) -> Action:
         hopping, scalar = self._hopping(dtype), self._scalar_site_term()
-        clover, local = (sparse.Clover(self._site_term(dtype)), 1.0) if scalar is None else (None, scalar)
+        clover, within = (sparse.Clover(self._site_term(dtype)), 1.0) if scalar is None else (None, scalar)
 
         def apply(x: Tensor, rhs: Tensor | None = None) -> Tensor:
             sign = 1 if rhs is None else -1
-            image = sparse.hop(hopping, x, -sign / 2, add=x, add_factor=sign * local, clover=clover)
+            image = sparse.hop(hopping, x, -sign / 2, add=x, add_factor=sign * within, clover=clover)
             return image if rhs is None else sparse.add(rhs, image)
 
         return Action.of(apply, dtype, apply)
@@ -120,7 +124,9 @@ class Wilson(Dirac):
     def gamma5_matrix(self) -> NDArray:
         return self._rotation.conj().T * np.repeat([1, -1], len(self.gammas) // 2) @ self._rotation
 
+    @keeps_split
     def gamma5(self, field: Tensor) -> Tensor:
+        field = local(field)
         matrix = torch.as_tensor(self.gamma5_matrix).to(field.device, field.dtype.to_complex())
         return matrix @ field.to(matrix.dtype) if self._own_gammas else field * matrix.diagonal()[:, None]
 
@@ -130,22 +136,32 @@ class Wilson(Dirac):
         sites, gamma = np.arange(count) if sites is None else sites, spin.chiral_gammas(hopping.dimensions)[mu]
         spins = ((gamma - np.eye(len(gamma))) / 2).reshape(2, len(gamma) // 2, 2, -1)
         spread = np.einsum("ac,bd,hsgt->abhgcsdt", unit, unit, spins).reshape(unit.size, -1)
-        links = hopping.links[:, mu].index_select(0, torch.as_tensor(sites, device=self.device))
+        links = hopping.all_links(mu).index_select(0, torch.as_tensor(sites, device=self.device))
         blocks = links.flatten(1) @ torch.as_tensor(spread).to(links)
+        blocks = blocks.reshape(-1, hopping.components // 2, hopping.components // 2)
+        if self.split:
+            there = self._stencil.addresses[sites, mu, None]
+            halves = address(rank_of(there), 2 * row_of(there) + np.array([0, 1, 0, 1]))
+            rows = 2 * sites[:, None] + np.array([0, 0, 1, 1])
+            found, slots = sparse.SplitPattern.at(self.split, rows.ravel(), halves.ravel(), (2 * count, 2 * count))
+            return BlockMatrix(found, blocks.index_select(0, self.split.uploaded(np.argsort(slots))))
         lengths = 2 * np.bincount(sites, minlength=count).repeat(2)
         columns = (2 * hopping.neighbours[sites, mu, None] + np.array([0, 1, 0, 1])).ravel()
-        pattern = Pattern(np.r_[0, lengths.cumsum()], columns, 2 * count)
-        return BlockMatrix(pattern, blocks.reshape(-1, hopping.components // 2, hopping.components // 2))
+        return BlockMatrix(Pattern(np.r_[0, lengths.cumsum()], columns, 2 * count), blocks)
 
     def hops_between(self, owners: NDArray, dtype: torch.dtype) -> Iterator[BlockMatrix]:
         """The `forward_hops` that join sites with different owners, one direction at a time."""
         for mu in range(len(self.grid.shape)):
-            if len(sites := np.flatnonzero(owners != owners[self._stencil.neighbours[:, mu]])):
+            apart = owners != owners[self._stencil.neighbours[:, mu]]
+            if self.split:
+                apart[(crossings := self._stencil.crossings).rows[crossings.steps == mu]] = True
+            if len(sites := np.flatnonzero(apart)):
                 yield self.forward_hops(dtype, mu, sites)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         import scipy.sparse
 
+        self.split.refuse("to_scipy")
         with torch.no_grad():
             within = sparse.block_diagonal(self._site_blocks(self.dtype), False).to_scipy()
             forward: Any = sum(self.forward_hops(self.dtype, mu).to_scipy() for mu in range(len(self.grid.shape)))
@@ -195,10 +211,11 @@ class Wilson(Dirac):
     def _hopping(self, dtype: torch.dtype) -> sparse.Hopping:
         if self.model is not None:
             return self.model._hopping(dtype)
-        forward = boundaries.applied(self.links.to(dtype), self.boundary)
-        backward = [adjoint(link.roll(1, mu), False) for mu, link in enumerate(forward)]
+        forward = boundaries.applied(self.own_links.to(dtype), self.boundary, split=self.split)
+        backward = [adjoint(self.split.roll(link, 1, mu), False) for mu, link in enumerate(forward)]
         links = self._in_order(torch.stack([*forward, *backward], dim=-3))
-        return sparse.Hopping(self._stencil.neighbours, links, self.evens)
+        hopping = sparse.Hopping(self._stencil.neighbours, links, self.evens)
+        return sparse.SplitHopping.of(hopping, self._stencil.crossings) if self.split else hopping
 
     def _site_blocks(self, dtype: torch.dtype) -> Tensor:
         """A, a block for each half."""
@@ -223,11 +240,12 @@ class Wilson(Dirac):
             change = torch.diag_embed(self.beyond_model(dtype)[:, None].expand(2, size))
             blocks = self.model._site_term(dtype).blocks.view(-1, 2, size, size) + change
             return sparse.block_diagonal(blocks.flatten(0, 1), False)
-        links = self.links.to(dtype)
+        links = self.split.with_halo(self.own_links.to(dtype), 1)  # The leaves reach into the corners.
         gammas, planes = spin.chiral_gammas(len(links)), [pair[::-1] for pair in combinations(range(len(links)), 2)]
         products = np.array([gammas[mu] @ gammas[nu] for mu, nu in planes])
         products = -self.csw / 2 * products.reshape(len(planes), 2, len(links) // 2, 2, -1)
-        strengths = self._in_order(torch.stack([spin.field_strength(links, *plane) for plane in planes], dim=-3))
+        strengths = torch.stack([spin.field_strength(links, *plane) for plane in planes], dim=-3)
+        strengths = self._in_order(self.split.without_halo(strengths, 1, first=0))
         clover = torch.einsum("zpab,phsht->zhasbt", strengths, torch.as_tensor(products).to(links))
         return sparse.block_diagonal((clover.reshape(-1, 2, size, size) + self._diagonal(dtype)).flatten(0, 1), False)
 
@@ -239,7 +257,7 @@ class Wilson(Dirac):
         inverses = torch.linalg.inv_ex(blocks).inverse.contiguous()
         with transforms.outside():
             values = torch.view_as_real(transforms.values_of(inverses, any_batch=True))
-            if not (values.is_meta or values.abs().max() < 1e6):
+            if not (values.is_meta or self.split.all(values.abs().max() < 1e6)):
                 raise InputError(f"at mass {self.mass:g} the operator's site term, which even-odd inverts, is singular")
         return inverses
 

@@ -39,12 +39,27 @@ class Directions:
     def one_by_one(self, dot: Callable, combine: Callable, direction: Tensor, image: Tensor) -> Tensor:
         """`orthogonalise` by a back end's dot and combine: modified Gram-Schmidt."""
         for index in range(self.opened - 1):
-            old, old_image = self.slot(index)
+            old_image = self.slot(index)[1]
             if index == len(self.squares):
                 self.squares.append(dot(old_image, old_image))
-            factors = (-dot(old_image, image) / self.squares[index]).where(self.squares[index] > 0, 0)
-            combine(direction, factors, old, direction)
-            combine(image, factors, old_image, image)
+            self._remove(combine, index, dot(old_image, image), direction, image)
+        return self._keep(direction, image)
+
+    def all_at_once(self, dot: Callable, combine: Callable, sums: Callable, direction: Tensor, image: Tensor) -> Tensor:
+        """Classical Gram-Schmidt, for which one call of `sums` adds up all the products over the ranks."""
+        images = [self.slot(index)[1] for index in range(self.opened - 1)]
+        totals = sums(*(dot(old, image) for old in images), *(dot(old, old) for old in images[len(self.squares) :]))
+        self.squares += totals[len(images) :]
+        for index in range(len(images)):
+            self._remove(combine, index, totals[index], direction, image)
+        return self._keep(direction, image)
+
+    def _remove(self, combine: Callable, index: int, overlap: Tensor, direction: Tensor, image: Tensor) -> None:
+        factors = (-overlap / self.squares[index]).where(self.squares[index] > 0, 0)
+        for new, old in zip((direction, image), self.slot(index), strict=True):
+            combine(new, factors, old, new)
+
+    def _keep(self, direction: Tensor, image: Tensor) -> Tensor:
         for kept, new in zip(self.slot(self.opened - 1), (direction, image), strict=True):
             kept.copy_(new)
         return image

@@ -43,6 +43,10 @@ class Hopping:
     def components(self) -> int:
         return self.dimensions * self.links.shape[-1]
 
+    def all_links(self, step: int) -> Tensor:
+        """Of the hops in one direction."""
+        return self.links[:, step]
+
     def spans(self, parity: int | None) -> tuple[range, range]:
         """The rows and columns of the part that leads onto the even (0) or odd (1) sites, or of the whole."""
         sites = len(self.neighbours)

@@ -8,13 +8,17 @@ from torch import Tensor
 
 from torchmg.sparse.matrix import BlockMatrix, uploaded
 from torchmg.sparse.pattern import Indices, Pattern, diagonal_pattern
+from torchmg.sparse.split_pattern import SplitPattern, inner_of
+from torchmg.sparse.split_products import inner
 
 
-def submatrix(matrix: BlockMatrix, rows: range, columns: range) -> BlockMatrix:
+def submatrix(matrix: BlockMatrix, rows: range, columns: range, name: Hashable = None) -> BlockMatrix:
+    """If the matrix is split, each rank gives its own ranges, and all give one `name` to tell this part from others."""
+
     def wanted(row: NDArray, column: NDArray) -> NDArray:
         return (row >= rows.start) & (row < rows.stop) & (column >= columns.start) & (column < columns.stop)
 
-    return _selected(matrix, ("submatrix", rows, columns), wanted, rows, columns)
+    return _selected(matrix, ("submatrix", rows, columns, name), wanted, rows, columns)
 
 
 def outside_groups(matrix: BlockMatrix, size: int) -> BlockMatrix:
@@ -25,6 +29,7 @@ def outside_groups(matrix: BlockMatrix, size: int) -> BlockMatrix:
 
 def within_groups(matrix: BlockMatrix, size: int) -> Tensor:
     """Those couplings, as a dense matrix for each group."""
+    matrix = inner(matrix)
     pattern, (_, rows, columns) = matrix.pattern, matrix.blocks.shape
     everything = range(pattern.height)
     inside = _selected(matrix, ("within", size), lambda i, j: i // size == j // size, everything, everything)
@@ -49,10 +54,15 @@ def _selected(
     pattern = matrix.pattern
 
     def compute() -> tuple[Pattern, Indices]:
-        owners = pattern.rows()
-        entries = np.flatnonzero(wanted(owners, pattern.columns)).astype(np.int32)
+        own = inner_of(pattern)
+        owners = own.rows()
+        entries = np.flatnonzero(wanted(owners, own.columns)).astype(np.int32)
         offsets = np.searchsorted(owners[entries], np.arange(rows.start, rows.stop + 1))
-        return Pattern(offsets, pattern.columns[entries] - columns.start, len(columns)), entries
+        part = Pattern(offsets, own.columns[entries] - columns.start, len(columns))
+        if not isinstance(pattern, SplitPattern):
+            return part, entries
+        part, beyond = pattern.part(part, rows, columns)
+        return part, np.concatenate([entries, beyond], dtype=np.int32)
 
     part, entries = pattern.derived(key, compute)
     blocks = matrix.blocks.index_select(0, uploaded(part, "origins", entries, matrix.blocks))

@@ -29,6 +29,9 @@ class Pattern:
     arguments; indices from outside go through `checked`.
     """
 
+    ghosts: Any = None
+    """Only a `SplitPattern` has columns on other ranks."""
+
     def __init__(self, offsets: NDArray, columns: NDArray, width: int, colours: tuple[int, ...] | None = None) -> None:
         if len(columns) > MAX_ENTRIES:
             raise ValueError(f"a matrix of {len(columns)} blocks is beyond the limit of {MAX_ENTRIES}")
@@ -141,6 +144,9 @@ class Pattern:
 
     def times(self, *others: Pattern, colours: tuple[int, ...] | None = None) -> Pattern:
         """The pattern of the product with one or two others."""
+        for factor in (self, *others):
+            if getattr(factor, "ghosts", None) is not None:
+                return factor.multiplied((self, *others), colours)  # type: ignore[attr-defined]
         width = others[-1].width
         return Pattern(*structure.product(self, *others).sorted(None, np.arange(width, dtype=np.int32)), width, colours)
 

@@ -5,13 +5,15 @@ from typing import Any, cast
 from torch import Tensor
 
 from torchmg import transforms
-from torchmg.sparse import reference
+from torchmg.sparse import reference, split_products
 from torchmg.sparse.backends import backend_for, is_compiled
 from torchmg.sparse.checks import expect
 from torchmg.sparse.derivatives import differentiable
+from torchmg.sparse.faces import SplitHopping
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
+from torchmg.sparse.split_pattern import SplitPattern
 
 
 def multiply(matrix: BlockMatrix, x: Tensor, *, add: Tensor | None = None, sign: int = 1) -> Tensor:
@@ -21,6 +23,8 @@ def multiply(matrix: BlockMatrix, x: Tensor, *, add: Tensor | None = None, sign:
     expect(x, (matrix.pattern.width, columns, x.shape[-1]), blocks, any_precision=narrower)
     if add is not None:
         expect(add, (matrix.pattern.height, rows, x.shape[2]), blocks)
+    if isinstance(matrix.pattern, SplitPattern):
+        return split_products.multiply(multiply, matrix, matrix.pattern, x, add, sign)
 
     def compute(blocks: Tensor, x: Tensor, add: Tensor | None) -> Tensor:
         if transforms.active():
@@ -56,6 +60,8 @@ def adjoint(matrix: BlockMatrix) -> BlockMatrix:
     """A†, stored by its own rows."""
     if matrix.hermitian:
         return matrix
+    if isinstance(matrix.pattern, SplitPattern):
+        return split_products.adjoint(adjoint, matrix, matrix.pattern)
     pattern, quaternion = matrix.pattern.transposition[0], matrix.quaternion
 
     def compute(blocks: Tensor) -> Tensor:
@@ -93,6 +99,8 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMat
         left.blocks,
         any_precision=True,
     )
+    if isinstance(pattern, SplitPattern):
+        return split_products.product(product, left, right, pattern)
 
     def compute(a: Tensor, b: Tensor) -> Tensor:
         return backend_for(a).product(left.with_blocks(a), right.with_blocks(b), pattern)
@@ -121,7 +129,13 @@ def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[i
         operator, interpolation = operator.expanded(), interpolation.expanded()
     coarse, factors = galerkin_pattern(operator.pattern, interpolation.pattern, colours), (operator, interpolation)
     scalars = operator.quaternion or all(factor.block_shape == (1, 1) for factor in factors)
-    if scalars and is_compiled(operator.blocks) and not transforms.tracked(operator.blocks, interpolation.blocks):
+    is_split = isinstance(coarse, SplitPattern)
+    if (
+        scalars
+        and not is_split
+        and is_compiled(operator.blocks)
+        and not transforms.tracked(operator.blocks, interpolation.blocks)
+    ):
         expect(interpolation.blocks, interpolation.blocks.shape, operator.blocks, any_precision=True)
         restriction, compiled = _constant_adjoint(interpolation.uncached()), cast(Any, backend_for(operator.blocks))
         blocks = compiled.triple_product(restriction, *factors, coarse)
@@ -148,7 +162,7 @@ def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[i
         return of_fine, of_weights
 
     values = operator.blocks, interpolation.blocks
-    blocks = differentiable(compute, pullback, values) if operator.hermitian else compute(*values)
+    blocks = differentiable(compute, pullback, values) if operator.hermitian and not is_split else compute(*values)
     return BlockMatrix(coarse, blocks, operator.quaternion, operator.hermitian)
 
 
@@ -171,14 +185,18 @@ def hop(
         expect(clover.matrix.blocks, (2 * len(rows), hopping.components // 2, hopping.components // 2), x)
         if add is None and not clover.of_hop:
             raise ValueError("a clover term multiplies either the hop or what that is added to")
-        if not (transforms.active() or transforms.tracked(hopping.links, clover.matrix.blocks, x, add)):
-            return backend_for(x).hop(hopping, parity, x, add, factors, 1, clover)
-        return clover.around(
-            lambda add: hop(hopping, x, factor, parity=parity, add=add, add_factor=add_factor),
-            multiply,
-            add,
-            add_factor,
-        )
+        if transforms.active() or transforms.tracked(hopping.links, clover.matrix.blocks, x, add):
+            return clover.around(
+                lambda add: hop(hopping, x, factor, parity=parity, add=add, add_factor=add_factor),
+                multiply,
+                add,
+                add_factor,
+            )
+    if isinstance(hopping, SplitHopping) and len(hopping.crossing_links):
+        finish = hopping.start(multiply, x, factor, parity, clover)
+        return finish(hop(hopping.interior(), x, factor, parity=parity, add=add, add_factor=add_factor, clover=clover))
+    if clover is not None:
+        return backend_for(x).hop(hopping, parity, x, add, factors, 1, clover)
     if transforms.tracked(hopping.links):  # No kernel gives the links' gradient, so autograd follows the formula.
         return reference.hop(hopping, parity, x, add, factors, 1)
 

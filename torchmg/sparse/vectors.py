@@ -14,6 +14,7 @@ from torchmg.sparse.checks import expect
 from torchmg.sparse.derivatives import differentiable
 from torchmg.sparse.directions import Directions
 from torchmg.sparse.pattern import Pattern
+from torchmg.split import WHOLE, Split
 
 T = TypeVar("T")
 
@@ -151,12 +152,16 @@ def directions_like(like: Tensor, capacity: int) -> Directions:
     return Directions(like, capacity, backend_for(like).empty_like)
 
 
-def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> None:
+def orthogonalise(directions: Directions, direction: Tensor, image: Tensor, split: Split = WHOLE) -> None:
     """In place: the image loses its parts along the kept images, and the direction likewise. Both are then kept."""
     for vectors in (direction, image):
         expect(vectors, directions.slot(0).shape[1:], directions.slot(0))
         _check_output(vectors, image)
-    backend_for(image).orthogonalise(directions, direction, image)
+    backend = backend_for(image)
+    if split:
+        directions.all_at_once(backend.dot, backend.combine, split.sums, direction, image)
+    else:
+        backend.orthogonalise(directions, direction, image)
 
 
 def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:

@@ -12,6 +12,7 @@ from torchmg.coarsening.direct import DirectTrial
 from torchmg.coarsening.wilson_learned import WilsonTrial
 from torchmg.derived import constants
 from torchmg.inputs import InputError
+from torchmg.lattice.noise import normal_at
 from torchmg.module import detached, with_precision
 from torchmg.nn import Learner, Preconditioner
 from torchmg.nn.architecture import Architecture
@@ -87,10 +88,16 @@ class NoiseDataModule(_Endless):
 
     def __init__(self, operator: Operator, *, batch_size: int = 1, steps_per_epoch: int = 60, seed: int = 0) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
-        as_native(operator, "NoiseDataModule")
+        native = as_native(operator, "NoiseDataModule")
+        by_site = native.grid is not None and native.row_numbers() is not None
+        self._layout, self._sites = native.layout, native.split.site_numbers(native.grid.shape) if by_site else None  # type: ignore[union-attr]
         self._shape, self._dtype = operator.field_shape, with_precision(operator.dtype, torch.float32)
 
     def _batch(self, step: int, rank: int, ranks: int, generator: torch.Generator) -> tuple:
+        if self._sites is not None:
+            noise = normal_at(self._sites, self._batch_size * self._layout.components, generator)
+            noise = noise.view(len(noise), self._batch_size, -1).transpose(0, 1).reshape(-1, *self._layout.field_shape)
+            return _pair(noise if self._dtype.is_complex else noise.real * 2**0.5)
         return _pair(
             torch.randn((self._batch_size, *self._shape), dtype=self._dtype, generator=generator, device="cpu")
         )
@@ -171,6 +178,7 @@ class EnsembleDataModule(_Endless):
             detached(as_native(self._member(index), f"member {index} of the ensemble").twin()),
             self._generator(index, 0, 1),
         )
+        operator.split.refuse("training a learner")
         if self.trainer is not None and operator.device != self.trainer.strategy.root_device:
             operator.to(self.trainer.strategy.root_device)
         network = None if self.trainer is None else self.trainer.lightning_module.network

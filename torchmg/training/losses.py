@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.krylov.problem import Map
 from torchmg.nn import Preconditioner
+from torchmg.split import WHOLE, Split
 
 SWEEPS, PASSES = 3, 2
 
@@ -19,11 +20,12 @@ class EnergyLoss:
     network: Map
     operator: Map
     splitting: sparse.Splitting | None = None
+    split: Split = WHOLE
 
     def white(self, noise: Tensor) -> Tensor:
         """‖ρξ‖² / ‖ξ‖², which estimates the paper's E = tr ρρ† per unknown."""
         output = self.after_pass(noise)
-        return sparse.dot(output, output).sum() / sparse.dot(noise, noise).sum()
+        return torch.div(*self.split.sums(sparse.dot(output, output).sum(), sparse.dot(noise, noise).sum()))
 
     def slow(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of (O, D O) / (ξ, D ξ), and the outputs at unit size per site, to be the next inputs."""
@@ -31,7 +33,7 @@ class EnergyLoss:
         after = self.size(output)
         # A network that is exact leaves nothing, and rounding can leave a negative energy.
         loss = (after / before.where((before > 0) & (after > 0), torch.inf)).mean()
-        return loss, normalised(output.detach(), after.detach())
+        return loss, normalised(output.detach(), after.detach() / self.split.size)
 
     @torch.no_grad()
     def aged(self, noise: Tensor, passes: int = PASSES) -> Tensor:
@@ -40,17 +42,17 @@ class EnergyLoss:
             noise = sparse.sweep_up(self.splitting, sparse.zeros_like(noise), noise)  # type: ignore[arg-type]
         for _ in range(passes):
             noise = self.after_pass(noise)
-        return normalised(noise, self.size(noise))
+        return normalised(noise, self.size(noise) / self.split.size)
 
     def after_pass(self, errors: Tensor) -> Tensor:
         return sparse.subtract(errors, self.network(self.operator(errors)))
 
     def size(self, errors: Tensor) -> Tensor:
-        return sparse.energy(self.operator, errors)[0]
+        return self.split.sum(sparse.energy(self.operator, errors)[0])
 
     def _size_and_output(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         before, images = sparse.energy(self.operator, errors)
-        return before, sparse.subtract(errors, self.network(images))
+        return self.split.sum(before), sparse.subtract(errors, self.network(images))
 
 
 class ResidualLoss(EnergyLoss):
@@ -60,7 +62,7 @@ class ResidualLoss(EnergyLoss):
         return sparse.subtract(errors, self.operator(self.network(errors)))
 
     def size(self, errors: Tensor) -> Tensor:
-        return sparse.dot(errors, errors)
+        return self.split.sum(sparse.dot(errors, errors))
 
     def _size_and_output(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         return self.size(errors), self.after_pass(errors)
@@ -71,9 +73,13 @@ def loss_of(pair: Preconditioner, *, sweeps: bool = True) -> EnergyLoss:
     operator = pair.iterated
     with torch.no_grad():
         times, hermitian = operator.action(pair.dtype).times, operator.is_hermitian()
-        matrix = operator.matrix(pair.dtype) if sweeps and hermitian and operator.has_entries else None
+        matrix = (
+            operator.matrix(pair.dtype)
+            if sweeps and hermitian and operator.has_entries and not operator.split
+            else None
+        )
     splitting = sparse.Splitting.of(matrix) if matrix and matrix.pattern.colours else None
-    return (EnergyLoss if hermitian else ResidualLoss)(pair.cycle(), times, splitting)
+    return (EnergyLoss if hermitian else ResidualLoss)(pair.cycle(), times, splitting, operator.split)
 
 
 def normalised(vectors: Tensor, sizes: Tensor) -> Tensor:

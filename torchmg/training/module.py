@@ -90,6 +90,11 @@ class MultigridModule(pl.LightningModule):
         return self
 
     def setup(self, stage: str) -> None:
+        if isinstance(self._task, OneOperator) and self._task.operator.split and self.trainer.world_size > 1:
+            raise InputError(
+                "on a split lattice each rank has weights of its own, which a distributed strategy would average; give "
+                "each rank's Trainer devices=1"
+            )
         self._home = (
             self._task.operator.device if isinstance(self._task, OneOperator) else next(self.parameters()).device
         )
@@ -171,7 +176,7 @@ class MultigridModule(pl.LightningModule):
         self.log_dict(metrics, logger=False if fitting else None, batch_size=1, sync_dist=True)
         for logger in self.loggers if fitting and pair is not None and self.trainer.is_global_zero else ():
             logger.log_metrics(metrics, step=self.global_step)
-            if isinstance(logger, TensorBoardLogger):
+            if isinstance(logger, TensorBoardLogger) and not pair.operator.split:  # type: ignore[union-attr]
                 for name, figure in pictures.of_training(pair, result.slowest).items():  # type: ignore[arg-type]
                     logger.experiment.add_image(name, pictures.pixels(figure), self.global_step, dataformats="HWC")
         return metrics

@@ -68,6 +68,8 @@ class Run:
             network, **vars(self.options), seed=self.seed, measure_every=every * bool(self.log_dir or self.callbacks)
         )
 
+        logs = self.log_dir and not (isinstance(network, Network) and network.operator.split.rank)
+
         def has(kind: type) -> bool:
             return any(isinstance(callback, kind) for callback in self.callbacks)
 
@@ -78,7 +80,7 @@ class Run:
                 devices=1,
                 num_nodes=ranks.count // ranks.per_machine,
                 max_steps=self.steps,
-                logger=_Logger(self.log_dir, name="", default_hp_metric=False) if self.log_dir else False,
+                logger=_Logger(self.log_dir or "", name="", default_hp_metric=False) if logs else False,
                 log_every_n_steps=1,
                 callbacks=[_AfterEachStep(self.checkpoint, self.progress), *self.callbacks],
                 # The run is one epoch, so callbacks that act between epochs get validations to act at.
@@ -153,7 +155,7 @@ def train(start: Network, run: Run) -> Network:
         run.refuse_unless(
             bool(saved.obstacle(start)) and all(key in state and torch.equal(t, state[key]) for key, t in mine.items())
         )
-    batch_size = 1 if run.options.loss == "slow" else run.options.pool_for(operator.layout.sites)
+    batch_size = 1 if run.options.loss == "slow" else run.options.pool_for(operator.layout.sites * operator.split.size)
     data = NoiseDataModule(operator, batch_size=batch_size, steps_per_epoch=ONE_EPOCH, seed=run.seed)
     run.fit(network, data, operator.device, Ranks())
     trained, untrained = Preconditioner(network, network.operator), Preconditioner(start, operator)
@@ -165,7 +167,7 @@ def train(start: Network, run: Run) -> Network:
 
 
 def _flaw(trained: Preconditioner, start: Preconditioner, gradient: Gradient) -> str | None:
-    if not all(weight.isfinite().all() for weight in trained.network.parameters()):
+    if not trained.operator.split.all(all(weight.isfinite().all() for weight in trained.network.parameters())):
         return "its weights are not finite"
     needed = start.probe(PROBE_LIMIT)
     # A fermion's bare iteration need not converge, and its ρ says little. That of a layer-wise V-cycle always does,

@@ -25,9 +25,10 @@ def step_sizes(pair: Preconditioner) -> dict[nn.Parameter, float]:
     parts = [*pair.network.modules(), pair.operator.public]
     couplings = {weight for part in parts if isinstance(part, Operator) for weight in part.parameters()}
     weights = (weight for weight in pair.network.parameters() if weight.requires_grad and weight not in couplings)
+    split = pair.operator.split  # Each rank has an equal share of a weight, or else a copy of it.
+    squares = {w: split.sum(w.abs().square().mean()) / split.size for w in weights}
     sizes = {
-        w: (float(w.abs().square().mean().sqrt().nan_to_num()) or FROM_ZERO) * (1 if w.ndim else OF_A_NUMBER)
-        for w in weights
+        w: (float(s.sqrt().nan_to_num()) or FROM_ZERO) * (1 if w.ndim else OF_A_NUMBER) for w, s in squares.items()
     }
     shares: dict[Any, float] = {}
     if pair.operator.fermion:
@@ -50,8 +51,8 @@ def _share_for_fermions(pair: Preconditioner) -> float:
     """It falls with the lowest eigenvalue of the Schur complement, which inverse iteration estimates."""
     cycle, vector = pair.cycle(), pair.near_null_vectors()
     for _ in range(INVERSE_ITERATIONS):
-        vector = cycle(sparse.scale(vector, sparse.dot(vector, vector).rsqrt()))
-    lowest = float(sparse.dot(vector, vector).rsqrt())
+        vector = cycle(sparse.scale(vector, pair.operator.split.sum(sparse.dot(vector, vector)).rsqrt()))
+    lowest = float(pair.operator.split.sum(sparse.dot(vector, vector)).rsqrt())
     if pair.iterated.is_hermitian():
         return min(10 * abs(pair.operator.mass) * lowest**0.5, 0.15)  # type: ignore[arg-type]
     return min(20 * lowest, 1.0)

@@ -10,7 +10,9 @@ from torchmg import inputs
 from torchmg.derived import constants
 from torchmg.inputs import InputError
 from torchmg.io import solver_file
+from torchmg.module import is_ours
 from torchmg.nn import Learner, Network, Preconditioner, fusion, saved
+from torchmg.nn.layer import Layer
 from torchmg.operators import NativeOperator
 from torchmg.storage.archive import Archive
 from torchmg.training import layerwise, losses
@@ -37,7 +39,9 @@ class OneOperator:
         """Without a `rank` this is a validation, which depends on the batch alone and leaves the pool as it is."""
         pair, state, (fields, target) = self.watched(), self.state, _pair_in(batch, self.options)
         if callable(self.options.loss):
-            return self.options.loss(*self._output_and_target(pair, fields, target))
+            whole = map(self.operator.layout.distributed, self._output_and_target(pair, fields, target))
+            loss = self.options.loss(*whole)
+            return loss.full_tensor() if inputs.is_distributed(loss) else loss  # type: ignore[attr-defined]
         with constants() if self.layerwise else nullcontext():
             noise, rule = pair.vectors(fields, "a training batch"), losses.loss_of(pair)
         if self.options.loss == "white":
@@ -45,7 +49,7 @@ class OneOperator:
         if rank is None:
             return rule.slow(rule.aged(noise))[0]
         if state["errors"] is None:
-            pool = self.options.pool_for(self.operator.layout.sites)
+            pool = self.options.pool_for(self.operator.layout.sites * self.operator.split.size)
             state["errors"] = rule.aged(pair.noise(pool, inputs.generator(self.seed + 1 + rank)))
         errors, count = state["errors"].to(noise), noise.shape[2]
         state["steps"] = state.get("steps", 0) + 1
@@ -71,7 +75,15 @@ class OneOperator:
         return {weight: factor * size for weight, size in step_sizes(self.watched()).items()}
 
     def tame_gradients(self) -> None:
-        pass
+        """On a split lattice a user's module has seen one block, unless it is on a layer that each rank has whole."""
+        if not self.operator.split:
+            return
+        parts = fusion.called_by(self.network)
+        whole = {p for layer in parts if isinstance(layer, Layer) and not layer.operator.split for p in layer.modules()}
+        for part in parts:
+            for weight in part.parameters(recurse=False) if not (is_ours(part) or part in whole) else ():
+                if weight.grad is not None:
+                    self.operator.split.add_up(weight.grad)
 
     def settings(self) -> dict[str, Any]:
         described = {} if saved.obstacle(self.network) else saved.describe(self.network)[0]  # type: ignore[arg-type]
@@ -83,7 +95,7 @@ class OneOperator:
         return Preconditioner(self.network, self.operator)
 
     def archive(self) -> Archive | None:
-        ours = isinstance(self.network, Network) and self.network.operator is self.operator
+        ours = isinstance(self.network, Network) and self.network.operator is self.operator and not self.operator.split
         return solver_file.describe(self.network) if ours and not saved.obstacle(self.network) else None
 
 

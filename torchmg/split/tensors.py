@@ -1,0 +1,43 @@
+"""`DTensor`s, as which users hold a split lattice. Inside the library, each rank works on its block as a plain tensor.
+
+Importing `DTensor` takes a second, so it is left to programs that use it.
+"""
+
+from functools import wraps
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchmg import transforms
+from torchmg.inputs import is_distributed
+
+
+def local(values: Any) -> Any:
+    """This rank's block of a `DTensor`. Anything else stays as it is."""
+    return values.to_local() if is_distributed(values) else values
+
+
+def from_block(block: Tensor, mesh: Any, placements: Any, shape: tuple[int, ...]) -> Tensor:
+    from torch.distributed.tensor import DTensor
+
+    stride = torch.empty(shape, device="meta").stride()
+    return DTensor.from_local(block.contiguous(), mesh, placements, shape=torch.Size(shape), stride=stride)
+
+
+def shaped_like(block: Tensor, given: Any) -> Tensor:
+    """As a `DTensor` like `given`, if that is one."""
+    if not is_distributed(given) or is_distributed(block):
+        return block
+    return from_block(block, given.device_mesh, given.placements, given.shape)
+
+
+def keeps_split(method: transforms.F) -> transforms.F:
+    """For a method from a field to one of the same shape: a `DTensor` gives a `DTensor`."""
+
+    @wraps(method)
+    def call(self: Any, *arguments: Any, **options: Any) -> Tensor:
+        given = next(filter(is_distributed, (*arguments, *options.values())), None)
+        return shaped_like(method(self, *arguments, **options), given)
+
+    return cast(transforms.F, call)
