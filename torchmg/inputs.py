@@ -133,6 +133,11 @@ def device(name: Any) -> torch.device:
     return found
 
 
+def check_device_of(mesh: Any, given: torch.device) -> None:
+    if given.type not in ("cpu", getattr(mesh, "device_type", given.type)):
+        raise InputError(f"device is {given}, but the mesh, which decides, is on {mesh.device_type}")
+
+
 def decoded(data: bytes) -> str:
     """Text as editors save it: UTF-8, or UTF-16 with a byte-order mark, or else Latin-1; with plain line ends."""
     try:

@@ -68,6 +68,16 @@ choice:
   - {kind: staggered, size: [128, 128], small: [32, 32], field: *u1f, options: {mass: 0.1}, without: [trained]}
 chain: {shape: [256, 256], length: 6, angles: [0.002, 0.05]}
 ranks: {shape: [256, 256], files: 160}
+split:
+  field: {shape: [16, 16, 16, 32], group: su3, beta: 6.0, sweeps: 100}
+  options: {kappa: 0.1347, csw: 1.769}
+  runs: 3
+  timed: [1, 1, 1, 2]
+  others: [[1, 1, 1, 4], [1, 1, 2, 2]]  # These have more ranks than there are cores, so only their memory is of use.
+split_estimate:
+  lattices: [[48, 48, 48, 96], [64, 64, 64, 128]]
+  ranks: [8, 32, 128, 512]
+  machine: {memory_bandwidth: 1.0e+12, bandwidth: 2.5e+10, latency: 1.0e-5, host: 2.0e-4}  # bytes a second; seconds
 sharing: {shape: [256, 256], seconds: 5}
 overhead: [[64, 64], [256, 256], [1024, 1024]]
 # Functions of experiments/benchmark/problems.py, and their sizes.
@@ -128,6 +138,12 @@ quick:
   choice: [{kind: laplacian, size: [8, 8], small: [4, 4], options: {delta_m2: 1.0}, without: [trained], drawn: true}]
   chain: {shape: [16, 16], length: 1, angles: [0.002]}
   ranks: {shape: [8, 8], files: 2}
+  split:
+    field: {shape: [4, 4, 4, 8], group: su3, beta: 6.0, sweeps: 3}
+    options: {kappa: 0.12, csw: 1.0}
+    runs: 1
+    timed: [1, 1, 1, 2]
+    others: []
   wilson_scan: {file: ../shared/data/gauge/milc_le_4444.milc, masses: [-0.5, -0.4], fit: {steps: 1, pool: 4}}
   qcd: {shape: [4, 4, 4, 4], group: su3, beta: 6.0, sweeps: 3}
   wilson: {masses: [-0.5], limit: 1500}

@@ -20,6 +20,7 @@ from experiments.benchmark import (
     overhead,
     propagators,
     sharing,
+    split,
     startup,
 )
 from torchmg import inputs
@@ -43,6 +44,9 @@ SUITES = {
     "choice": choice.main,
     "chain": ensemble.chain,
     "ranks": ensemble.ranks,
+    "split": split.speed,
+    "split-traffic": split.traffic,
+    "split-estimate": split.estimate,
     "wilson-scan": fermions.scan,
     "wilson": fermions.wilson,
     "propagators": propagators.main,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ from torchmg.api.accuracy import Tolerance
 from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.derived import constants, entry_point
 from torchmg.inputs import InputError
-from torchmg.io import solver_file
+from torchmg.io import solver_file, solver_folder
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import Iteration
@@ -145,13 +146,18 @@ class Solver(Module):
         return Solver(updating.updated(self.network, operator))
 
     def save(self, path: files.PathLike) -> None:
-        """Write the operator and the network as one safetensors file, atomically. Both must be as `fit` made them."""
+        """Write the operator and the network as one safetensors file, atomically. Both must be as `fit` made them.
+
+        On a split lattice all ranks call this, and `path` becomes a folder.
+        """
         if obstacle := saved.obstacle(self.network) or (self.given and "its operator is not the network's"):
             raise InputError(
                 f"this solver cannot be saved as a file of its own, because {obstacle}. Use torch.save("
                 "solver.state_dict(), path), and load_state_dict on a solver that is built in the same way"
             )
-        solver_file.describe(self.network).write(path)
+        if self.operator.split:
+            return solver_folder.save(self.network, path)
+        return solver_file.describe(self.network).write(path)
 
     def as_scipy(self) -> LinearOperator:
         """The network, in double precision, on flattened fields: `M=` for SciPy's solvers."""
@@ -215,7 +221,16 @@ class Solver(Module):
         )
 
 
-def load(path: files.PathLike, *, device: torch.device | str = "cpu") -> Solver:
-    """The solver in a file written by `Solver.save`, or in a Lightning checkpoint of a `MultigridModule`."""
-    device = inputs.device(device)
-    return Solver(solver_file.load(path)).to(device)
+def load(path: files.PathLike, *, device: torch.device | str = "cpu", mesh: Any = None) -> Solver:
+    """The solver that `Solver.save` has written, or that in a Lightning checkpoint of a `MultigridModule`.
+
+    One that was saved from a split lattice opens on the ranks of any `mesh`, as in `load_gauge`, or without one whole.
+    """
+    inputs.check_device_of(mesh, device := inputs.device(device))
+    if not Path(path).is_dir() and mesh is not None:
+        files.head(Path(path))
+        raise InputError(
+            f"{path} cannot be read in parts; a solver from a split lattice can, even if that had one rank"
+        )
+    solver = Solver(solver_folder.load(Path(path), mesh) if Path(path).is_dir() else solver_file.load(path))
+    return solver.to(device if mesh is None else solver.operator.device)

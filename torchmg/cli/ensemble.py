@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from torchmg import inputs
-from torchmg.cli import outputs, report
+from torchmg.cli import job, outputs, report
 from torchmg.cli.options import files_in
 from torchmg.inputs import InputError
 from torchmg.io import results as result_files
+from torchmg.io import solver_folder
 from torchmg.io.records import Record, fingerprint
 from torchmg.ranks import Ranks
 from torchmg.storage import files
@@ -21,8 +22,9 @@ COLUMNS = ("file", "status", "iterations", "residual", "seconds", "rank")
 
 
 def is_meant(options: Any) -> bool:
-    folders = (name.endswith(os.sep) or Path(name).is_dir() for name in (options.input, options.output) if name)
-    return bool(options.more_inputs) or any(folders) or Ranks.here().count > 1
+    names = (name for name in (options.input, options.output) if name and not solver_folder.holds_solver(Path(name)))
+    folders = (name.endswith(os.sep) or Path(name).is_dir() for name in names)
+    return bool(options.more_inputs) or any(folders) or Ranks.here().count > job.current.split.size
 
 
 def run(options: Any, solve: Callable[[Any], dict[str, Any]], settings: dict[str, Any]) -> dict[str, Any]:
@@ -35,7 +37,7 @@ def run(options: Any, solve: Callable[[Any], dict[str, Any]], settings: dict[str
     )
     if folder.suffix.lower() in result_files.SUFFIXES and not (folder.is_dir() or options.output.endswith(os.sep)):
         raise InputError(f"several operators need a folder for their solutions, and {folder} is the name of a file")
-    names, ranks = [path.name for path in paths], Ranks.here()
+    names, ranks, group = [path.name for path in paths], Ranks.here(), job.current.split
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"two files are named {repeated[0]}, and so would their solutions be")
     if folder.resolve() in {path.parent.resolve() for path in paths}:
@@ -51,23 +53,23 @@ def run(options: Any, solve: Callable[[Any], dict[str, Any]], settings: dict[str
             record = Record(folder / f"{path.name}.json", problem, outputs.paths(options, output))
             if (result := record.result()) is not None:
                 return {**result, "status": "already done"}
-            for solution in record.solutions:
+            for solution in () if group.rank else record.solutions:
                 files.remove_partial(solution)
             # Each file has noise of its own, whichever rank takes it and whatever other files there are.
             seed = inputs.derived_seed(options.seed, zlib.crc32(os.fsencode(path.name)))
             result = solve(replace(options, input=str(path), output=str(output), seed=seed))
             result = report.plain({"file": path.name, "rank": ranks.index, "seed": seed, **result})
-            if result["converged"]:
+            if result["converged"] and not group.rank:
                 record.write(result)
             return result
         except Exception as error:
-            if (message := report.cause(error)) is None:
+            if (message := report.cause(error)) is None or not job.current.has_failed_together(str(index)):
                 raise
             report.complain(message if str(path) in message else f"{path}: {message}")
             return {"file": path.name, "rank": ranks.index, "status": "failed", "error": message}
 
     with report.stage("files") as progress:
-        results = ranks.map(one, names)
+        results = ranks.map(one, names, group)
     counts = Counter(result["status"] for result in results)
     return {
         "converged": all(result.get("converged") for result in results),

@@ -17,7 +17,14 @@ from torchmg.api.solution import ConvergenceError
 from torchmg.inputs import InputError
 from torchmg.ranks import Ranks
 
+DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
 _within_stage = ContextVar("within_stage", default=False)
+
+
+class Voice:
+    is_muted = False
+    """Whether another rank makes this one's complaints."""
 
 
 class Table(dict):
@@ -94,7 +101,8 @@ def outcome(result: Any, seconds: float, subject: str | None) -> dict[str, Any]:
 
 def complain(message: str) -> None:
     lines = message if isinstance(message, Lines) else _text(message)
-    print(f"torchmg: {lines}\n", end="", file=sys.stderr)  # in one piece, since ranks share the stream
+    if not Voice.is_muted:
+        print(f"torchmg: {lines}\n", end="", file=sys.stderr, flush=True)  # in one piece, since ranks share the stream
 
 
 def note(message: str) -> None:
@@ -113,6 +121,10 @@ def cause(error: Exception) -> str | None:
     if isinstance(error, InputError):
         return error.args[0]
     return str(error) if isinstance(error, OSError) else None
+
+
+def status_of(error: Exception) -> int:
+    return NOT_CONVERGED if isinstance(error, ArithmeticError | ConvergenceError) else BAD_INPUT
 
 
 def _text(value: Any) -> str:

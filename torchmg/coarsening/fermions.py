@@ -29,7 +29,7 @@ from torchmg.nn.aggregates import (
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import Coarsening, Hierarchy
 from torchmg.operators import Dirac
-from torchmg.split import WHOLE
+from torchmg.split import WHOLE, Split
 
 DENSE = 1200
 """A layer with at most so many unknowns is the last."""
@@ -130,14 +130,20 @@ def _plan(operator: Dirac, recipe: Recipe, width: int | None, side: int | None) 
     usual = [n * colours if len(operator.grid.shape) == 2 else n if colours > 1 else n * 2 // 3 for n in recipe.widths]
     widths = usual if width is None else [width, max(width, width * usual[1] // usual[0])]
     counts = first_boxes(split.whole(finest.shape), recipe, side)
-    plan = [(counts, min(widths[0], finest.smallest_box(counts), MAX_WIDTH))]
-    while (unknowns := math.prod(shape := plan[-1][0]) * finest.chiralities * plan[-1][1]) > DENSE and max(shape) > 1:
-        counts = box_counts(shape, recipe.sides[1])
+    first = counts, min(widths[0], finest.smallest_box(counts), MAX_WIDTH)
+    return further_boxes(first, finest.chiralities, recipe.sides[1], widths[1], split)
+
+
+def further_boxes(first: Boxes, chiralities: int, side: int, width: int, split: Split) -> list[Boxes]:
+    """The first, and those of each coarser layer."""
+    plan = [first]
+    while (unknowns := math.prod(shape := plan[-1][0]) * chiralities * plan[-1][1]) > DENSE and max(shape) > 1:
+        counts = box_counts(shape, side)
         if split and unknowns > SMALL_LAYER and math.prod(shape) > split.size:
             counts = tuple(map(_shared_out, counts, split.counts))
         split = split if split and can_stay_split(split, shape, counts) else WHOLE
         smallest = math.prod(extent // count for extent, count in zip(shape, counts, strict=True)) * plan[-1][1]
-        plan.append((counts, min(widths[1], smallest, MAX_WIDTH)))
+        plan.append((counts, min(width, smallest, MAX_WIDTH)))
     return plan
 
 

@@ -1,23 +1,32 @@
-"""The pair of checksums that MILC and SciDAC files carry."""
+"""The pair of checksums that MILC and SciDAC files carry. Each rank sums its own sites, and the sums are combined."""
 
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchmg.inputs import InputError
+from torchmg.split import Split
 
 
-def rotated_sums(words: NDArray[np.uint32]) -> tuple[int, ...]:
-    """The XOR of word i rotated left by i % 29, and by i % 31."""
-    sums = []
+def rotated_sums(words: NDArray[np.uint32], sites: NDArray, split: Split) -> tuple[int, ...]:
+    """The XOR of word i of the whole file rotated left by i % 29, and by i % 31. Each of the `sites` has a row."""
+    sums, each = [], words.shape[1]
     for period in (29, 31):
-        total = 0
-        for shift in range(period):  # rotation commutes with XOR
-            word = int(np.bitwise_xor.reduce(words[shift::period]))
-            total ^= (word << shift | word >> (32 - shift)) & 0xFFFFFFFF
-        sums.append(total)
-    return tuple(sums)
+        # Rotation commutes with XOR, so the sites whose words are rotated alike are combined first.
+        residues = sites % period
+        rows = np.stack([np.bitwise_xor.reduce(words[residues == residue]) for residue in range(period)])
+        shifts = np.arange(period * each, dtype=np.uint64) % np.uint64(period)
+        wide = rows.ravel().astype(np.uint64) << shifts
+        sums.append(np.bitwise_xor.reduce(wide | wide >> np.uint64(32)) & np.uint64(0xFFFFFFFF))
+    return tuple(np.bitwise_xor.reduce(split.collected(np.array(sums, np.int64))).tolist())
+
+
+def of_sites(stored: NDArray, sites: NDArray, split: Split) -> tuple[int, ...]:
+    """SciDAC's sums, in which each site's word is the CRC-32 of its bytes."""
+    rows = np.ascontiguousarray(stored).reshape(len(sites), -1).view(np.uint8)
+    return rotated_sums(np.fromiter(map(zlib.crc32, rows), np.uint32, len(sites))[:, None], sites, split)
 
 
 def check_sums(computed: Sequence[int], stated: Sequence[int]) -> None:

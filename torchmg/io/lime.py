@@ -3,14 +3,15 @@
 import re
 import struct
 import time
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import IO
 
-import numpy as np
+from numpy.typing import NDArray
 
 from torchmg.inputs import InputError
-from torchmg.io.checksums import check_sums, rotated_sums
+from torchmg.io.checksums import check_sums, of_sites
+from torchmg.io.parts import site_numbers
+from torchmg.split import Split
 
 MAGIC = bytes.fromhex("456789ab")
 RECORD = struct.Struct(">4sHHQ128s")
@@ -67,18 +68,18 @@ def extents_in(words: Sequence[str]) -> tuple[int, ...]:
     return tuple(map(int, words))
 
 
-def verify(field: Records, sites: int) -> None:
-    """The checksum, if there is one."""
+def verify(field: Records, stored: NDArray, split: Split) -> None:
+    """The checksum, if there is one, against the sites of its binary record that this rank has."""
     if CHECKSUM in field:
         sums = [tag(field, CHECKSUM, name) for name in ("suma", "sumb")]
         if not all(re.fullmatch("[0-9a-fA-F]+", text) for text in sums):
             raise InputError("the checksum record is damaged")
-        check_sums(checksums(field["binary"], sites), [int(text, 16) for text in sums])
+        check_sums(checksums(stored, split), [int(text, 16) for text in sums])
 
 
-def checksums(binary: bytes | memoryview, sites: int) -> tuple[int, ...]:
-    rows = np.frombuffer(binary, f"V{len(binary) // sites}").tolist()
-    return rotated_sums(np.fromiter(map(zlib.crc32, rows), np.uint32, sites))
+def checksums(stored: NDArray, split: Split) -> tuple[int, ...]:
+    """Of a field `(t, z, y, x, numbers)`."""
+    return of_sites(stored, site_numbers(stored, split), split)
 
 
 def write(file: IO[bytes], message: Message) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmg.inputs import InputError
+from torchmg.io import solver_folder
 from torchmg.storage import files
 
 FORMAT, VERSION = "torchmg-record", 1
@@ -48,6 +49,7 @@ class Record:
 
 def fingerprint(path: Path) -> str:
     """The size, and a checksum of both ends: reading an ensemble again, only to skip it, would take hours."""
+    path = path / solver_folder.INDEX if path.is_dir() else path
     size = path.stat().st_size
     with path.open("rb") as file:
         start = file.read(ENDS)

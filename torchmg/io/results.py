@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from torchmg.inputs import InputError
-from torchmg.storage import files
+from torchmg.inputs import InputError, is_distributed
+from torchmg.storage import blocks, files
 
 SUFFIXES = (".npy", ".pt", ".mtx", ".txt", ".csv")
 
@@ -17,9 +17,17 @@ def check_name(path: files.PathLike, also: tuple[str, ...] = ()) -> None:
         raise InputError(f"cannot write {path}: its suffix must be one of {', '.join(SUFFIXES + also)}")
 
 
+def check_split(path: files.PathLike) -> None:
+    if Path(path).suffix.lower() not in ("", ".npy"):
+        raise InputError(f"ranks cannot write {path} in parts; use .npy, or for a fermion .h5 or .scidac")
+
+
 def write(tensor: Tensor, path: files.PathLike, rows: int) -> None:
     """Text has a column for each of the tensor's vectors of so many `rows`, with every digit."""
     check_name(path)
+    if is_distributed(tensor):
+        check_split(path)
+        return blocks.write_npy(tensor, path)
     if (suffix := Path(path).suffix.lower()) == ".pt":
         return files.write_torch(tensor.detach().cpu().clone(), Path(path))
     if suffix in ("", ".npy"):

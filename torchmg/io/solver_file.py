@@ -12,6 +12,7 @@ from torchmg.derived import constants
 from torchmg.io import matrix_file
 from torchmg.nn import Learner, Network, saved
 from torchmg.nn.hierarchy import Reserve
+from torchmg.operators.split_stencil import SplitStencil
 from torchmg.storage import files
 from torchmg.storage.archive import Archive
 
@@ -20,6 +21,10 @@ KIND, VERSION = "solver", 5
 
 @constants()
 def describe(network: Any) -> Archive:
+    return Archive.of(KIND, VERSION, *contents(network))
+
+
+def contents(network: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
     parts, set_up = (
         {"operator": network.operator.describe(), "network": saved.describe(network)},
         {**network.set_up_options},
@@ -37,31 +42,36 @@ def describe(network: Any) -> Archive:
     }
     settings |= {part: values for part, (values, _) in parts.items()}
     tensors = {f"{part}.{name}": tensor for part, (_, named) in parts.items() for name, tensor in named.items()}
-    return Archive.of(KIND, VERSION, settings, tensors)
+    return settings, tensors
 
 
 @constants()
 def restore(archive: Archive) -> Network:
-    migrations = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]
-    with archive.opened(KIND, VERSION, migrations) as (settings, tensors):
-        parts: dict[str, dict[str, Tensor]] = {"operator": {}, "network": {}, "learner": {}}
-        for key, tensor in tensors.items():
-            part, name = key.split(".", 1)
-            parts[part][name] = tensor
-        operator = operators.KINDS[settings["kind"]].restore(settings["operator"], parts["operator"])
-        network = saved.restore(operator, settings["network"], parts["network"])
-        if "learner" in settings:
-            settings["set_up"]["learner"] = Learner.restore(settings["learner"], parts["learner"])
-        network.set_up_options = vars(SetUp(**settings["set_up"]))
-        network.written_by = settings["written_by"] and str(settings["written_by"])
-        network.fallbacks = tuple(map(str, settings["fallbacks"]))
-        network.choice = settings["choice"] and str(settings["choice"])
-        network.seed = inputs.generator(settings["seed"]).initial_seed()
-        if (reserve := settings["reserve"]) is not None:
-            SetUp(**network.set_up_options | reserve["changes"])
-            allowance = inputs.integer(reserve["allowance"], "the allowance", 1)
-            network.put_on_trial(Reserve(allowance, reserve["changes"], bool(reserve["guessing"])))
-        return network
+    with archive.opened(KIND, VERSION, MIGRATIONS) as (settings, tensors):
+        return network_of(settings, tensors)
+
+
+def network_of(settings: dict[str, Any], tensors: dict[str, Tensor], weights: saved.Weights | None = None) -> Network:
+    parts: dict[str, dict[str, Tensor]] = {"operator": {}, "network": {}, "learner": {}}
+    for key, tensor in tensors.items():
+        part, name = key.split(".", 1)
+        parts[part][name] = tensor
+    is_split = any(map(inputs.is_distributed, parts["operator"].values()))
+    kind = SplitStencil if is_split and settings["kind"] == "stencil" else operators.KINDS[settings["kind"]]
+    operator = kind.restore(settings["operator"], parts["operator"])
+    network = saved.restore(operator, settings["network"], parts["network"], weights)
+    if "learner" in settings:
+        settings["set_up"]["learner"] = Learner.restore(settings["learner"], parts["learner"])
+    network.set_up_options = vars(SetUp(**settings["set_up"]))
+    network.written_by = settings["written_by"] and str(settings["written_by"])
+    network.fallbacks = tuple(map(str, settings["fallbacks"]))
+    network.choice = settings["choice"] and str(settings["choice"])
+    network.seed = inputs.generator(settings["seed"]).initial_seed()
+    if (reserve := settings["reserve"]) is not None:
+        SetUp(**network.set_up_options | reserve["changes"])
+        allowance = inputs.integer(reserve["allowance"], "the allowance", 1)
+        network.put_on_trial(Reserve(allowance, reserve["changes"], bool(reserve["guessing"])))
+    return network
 
 
 def _from_version_1(settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -97,6 +107,9 @@ def _from_version_4(settings: dict[str, Any], tensors: dict[str, Tensor]) -> Non
     """Until version 4 there was no twisted mass, and a staggered operator had the links that it hops on."""
     added: dict[str, dict] = {"wilson": {"mu": 0.0}, "staggered": {"naik_epsilon": None, "adjoint": False}}
     settings["operator"] |= added.get(settings["kind"], {})
+
+
+MIGRATIONS = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]
 
 
 def load(path: files.PathLike) -> Network:

@@ -215,18 +215,24 @@ def stacked_aggregates(operator: Any, plan: Sequence[Boxes]) -> list[Aggregates]
         fits = len(counts) == len(shape) and all(count <= extent for count, extent in zip(counts, shape, strict=True))
         if not fits or width > min(layer.smallest_box(counts), MAX_WIDTH):
             raise InputError("the boxes of a layer do not fit the layer above")
-        is_large = not index or math.prod(counts) * layer.chiralities * width > SMALL_LAYER
-        stays_split = (
-            bool(layer.split)
-            and is_large
-            and index + 1 < len(plan)
-            and can_stay_split(layer.split, counts, plan[index + 1][0])
+        steps.append(
+            step := layer.coarsened(
+                counts, width, pattern, index < split_layers(layer.chiralities, operator.split, plan)
+            )
         )
-        steps.append(step := layer.coarsened(counts, width, pattern, stays_split))
         layer = step.coarse
         pattern = pattern and step.couplings
         pattern = step.gathering.pattern(pattern)[0] if pattern and step.gathering else pattern
     return steps
+
+
+def split_layers(chiralities: int, split: Split, plan: Sequence[Boxes]) -> int:
+    """How many coarse layers stay split. The next is gathered, and so is the last in any case."""
+    for index, ((shape, width), (counts, _)) in enumerate(pairwise(plan)):
+        is_small = index > 0 and math.prod(shape) * chiralities * width <= SMALL_LAYER
+        if not split or is_small or not can_stay_split(split, shape, counts):
+            return index
+    return len(plan) - 1
 
 
 def can_stay_split(split: Split, shape: tuple[int, ...], counts: tuple[int, ...]) -> bool:

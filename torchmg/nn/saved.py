@@ -1,5 +1,6 @@
 """Networks as plain values and named tensors, and back from untrusted ones."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from torchmg import inputs, sparse
 from torchmg.derived import own_tensors
 from torchmg.inputs import InputError
 from torchmg.module import restored, with_precision
-from torchmg.nn.aggregates import stacked_aggregates
+from torchmg.nn.aggregates import Aggregates, require_whole_boxes, stacked_aggregates
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.constraint import NearNull
 from torchmg.nn.hierarchy import Coarsening, Hierarchy
@@ -23,6 +24,9 @@ from torchmg.operators import CoupledOperator, NativeOperator
 SMOOTHERS: dict[str, Any] = {kind.__name__: kind for kind in (GaussSeidel, DampedJacobi, Chebyshev, Polynomial)}
 MAX_DENSE = 4096
 """Unknowns on a fermion's last layer, which is inverted as a dense matrix."""
+
+Weights = Callable[[int, Aggregates], Tensor]
+"""Reads the interpolation weights of a fermion's layer, given its index and its boxes."""
 
 
 def obstacle(network: nn.Module) -> str | None:
@@ -63,12 +67,17 @@ def describe(network: Network) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return settings, tensors
 
 
-def restore(operator: NativeOperator, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Network:
+def restore(
+    operator: NativeOperator, settings: dict[str, Any], tensors: dict[str, Tensor], weights: Weights | None = None
+) -> Network:
     architecture = Architecture(*(settings[name] for name in ("method", "cycle", "tied", "constrained", "sweeps")))
     dtype = with_precision(operator.dtype, {32: torch.float32, 64: torch.float64}[settings["bits"]])
     if settings["krylov_alone"]:
         return build(Hierarchy(operator, architecture, dtype, krylov_alone=True))
-    steps = (_fermion_steps if operator.fermion else _steps)(operator, settings, tensors, dtype)
+    if operator.fermion:
+        steps = _fermion_steps(operator, settings, weights or (lambda j, _: tensors[f"{j}.kernel"]), dtype)
+    else:
+        steps = _steps(operator, settings, tensors, dtype)
     makers = [partial(SMOOTHERS[name], **options) for name, options in settings["smoothers"]]
 
     def smoother(operator: NativeOperator, j: int) -> nn.Module:
@@ -128,18 +137,17 @@ def _steps(operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], 
     return steps
 
 
-def _fermion_steps(
-    operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], dtype: torch.dtype
-) -> list[Coarsening]:
+def _fermion_steps(operator: Any, settings: dict[str, Any], stored: Weights, dtype: torch.dtype) -> list[Coarsening]:
     plan = [
         (tuple(inputs.integer(count, "a number of boxes", 1) for count in counts), inputs.integer(width, "a width", 1))
         for counts, width in settings["boxes"]
     ]
+    require_whole_boxes(operator.split, operator.split.whole(operator.grid.shape), plan[0][0])
     stack, steps = stacked_aggregates(operator, plan), []
     if stack[-1].coarse.rows * stack[-1].coarse.block > MAX_DENSE:
         raise InputError("the network's last layer is too large")
     for j, aggregates in enumerate(stack):
-        blocks = restored(tensors[f"{j}.kernel"], dtype)
+        blocks = restored(stored(j, aggregates), dtype)
         if blocks.shape[1:] != (aggregates.fine.block, aggregates.coarse.block):
             raise InputError("the weights of a layer do not fit its boxes")
         weights = sparse.BlockMatrix(aggregates.pattern, blocks)

@@ -6,6 +6,7 @@ import math
 import os
 import pickle
 import secrets
+import shutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +23,8 @@ from torchmg.inputs import InputError
 PathLike = str | os.PathLike
 NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"
 
+in_progress: set[Path] = set()
+
 
 def head(path: Path, size: int = 16) -> bytes:
     with path.open("rb") as file:
@@ -34,7 +37,8 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
+        error.args = (f"{path}: {error}",)
+        raise error from None
 
 
 def check_writable(path: PathLike) -> Path:
@@ -53,19 +57,48 @@ def check_writable(path: PathLike) -> Path:
 def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that replaces `path` only once it is complete and on disk."""
     target = check_writable(path).resolve()
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
-    try:
+    with unfinished(partial_name(target)) as partial, naming(path):
         with partial.open("x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            partial.chmod(target.stat().st_mode)
-        partial.replace(target)
-    except OSError as error:  # a full disk does not say which file it stopped
+        put_in_place(partial, target)
+
+
+def partial_name(target: Path) -> Path:
+    return target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+
+
+def put_in_place(partial: Path, target: Path) -> None:
+    if target.exists():
+        partial.chmod(target.stat().st_mode)
+    partial.replace(target)
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """A full disk does not say which file it stopped."""
+    try:
+        yield
+    except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+
+
+@contextmanager
+def unfinished(partial: Path) -> Iterator[Path]:
+    """A file or folder that is removed if it is still `in_progress` when this block ends, or when the job does."""
+    in_progress.add(partial)
+    try:
+        yield partial
     finally:
-        partial.unlink(missing_ok=True)
+        remove_unfinished(partial)
+
+
+def remove_unfinished(*paths: Path) -> None:
+    """These, or all."""
+    for path in in_progress & set(paths or in_progress):
+        shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
+        in_progress.discard(path)
 
 
 def remove_partial(path: Path) -> None:
@@ -127,19 +160,25 @@ def read_tensor(path: PathLike) -> Tensor:
         return inputs.as_tensor(contents.detach(), str(path))
     if not head(path).startswith(NPY_MAGIC):
         raise InputError(f"{path} is neither a .npy nor a .pt file")
-    with path.open("rb") as file, reading(path):
+    with reading(path):
+        shape, _, dtype, _ = npy_header(path)
+        limits.require(math.prod(shape) * dtype.itemsize, "the array")
+        return inputs.as_tensor(np.load(path, allow_pickle=False), "the array")
+
+
+def npy_header(path: Path) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    """The shape, whether the order is Fortran's, the number type, and where the numbers start."""
+    with path.open("rb") as file:
         try:
             version = np.lib.format.read_magic(file)
             read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-            shape, _, dtype = read(file)
+            shape, fortran, dtype = read(file)
         except Exception as error:  # the header is a Python literal, with all the ways in which one can be wrong
             raise InputError(f"the .npy header is truncated or damaged ({error})") from None
         if dtype.kind not in "biufc" or min(shape, default=0) < 0:
             raise InputError(f"expected an array of numbers, not {dtype} of shape {shape}")
         expect_size(path.stat().st_size - file.tell(), math.prod(shape) * dtype.itemsize)
-        limits.require(math.prod(shape) * dtype.itemsize, "the array")
-        file.seek(0)
-        return inputs.as_tensor(np.load(file, allow_pickle=False), "the array")
+        return shape, fortran, dtype, file.tell()
 
 
 def write_npy(tensor: Tensor, path: PathLike) -> None:

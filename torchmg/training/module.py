@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -122,7 +123,8 @@ class MultigridModule(pl.LightningModule):
 
     def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
         """The operator may follow tensors of the caller's, whose gradients are left alone."""
-        super().backward(loss, *arguments, **{"inputs": self._weights or None, **options})
+        with self._task.summing_gradients() if isinstance(self._task, OneOperator) else nullcontext():
+            super().backward(loss, *arguments, **{"inputs": self._weights or None, **options})
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         self._task.tame_gradients()

@@ -1,6 +1,7 @@
 """The two things that can be trained: the weights of one operator's network, and a learner for many operators."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -75,15 +76,19 @@ class OneOperator:
         return {weight: factor * size for weight, size in step_sizes(self.watched()).items()}
 
     def tame_gradients(self) -> None:
+        pass
+
+    @contextmanager
+    def summing_gradients(self) -> Iterator[None]:
         """On a split lattice a user's module has seen one block, unless it is on a layer that each rank has whole."""
-        if not self.operator.split:
-            return
-        parts = fusion.called_by(self.network)
+        split = self.operator.split
+        parts = fusion.called_by(self.network) if split else []
         whole = {p for layer in parts if isinstance(layer, Layer) and not layer.operator.split for p in layer.modules()}
-        for part in parts:
-            for weight in part.parameters(recurse=False) if not (is_ours(part) or part in whole) else ():
-                if weight.grad is not None:
-                    self.operator.split.add_up(weight.grad)
+        users = (part for part in parts if not (is_ours(part) or part in whole))
+        with ExitStack() as hooks:
+            for weight in {w: None for part in users for w in part.parameters(recurse=False) if w.requires_grad}:
+                hooks.enter_context(weight.register_hook(split.sum))
+            yield
 
     def settings(self) -> dict[str, Any]:
         described = {} if saved.obstacle(self.network) else saved.describe(self.network)[0]  # type: ignore[arg-type]

@@ -2,18 +2,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import torchmg as mg
-from torchmg.cli.options import NetworkOptions, OperatorOptions, check_weights
+from torchmg.cli.options import NetworkOptions, OperatorOptions, SplitOptions, check_weights
 from torchmg.cli.report import Lines
 from torchmg.inputs import InputError
 
 
 @dataclass(frozen=True)
-class Options(NetworkOptions, OperatorOptions):
+class Options(SplitOptions, NetworkOptions, OperatorOptions):
     """Set up and train a solver, and save it.
 
     Args:
         steps: Training steps: by default what --solves repay, or else 40 to 120 by the network. 0 is the set-up alone.
-        output: The safetensors file to write.
+        output: The safetensors file to write, or with --split a folder.
     """
 
     steps: int | None = None
@@ -23,6 +23,7 @@ class Options(NetworkOptions, OperatorOptions):
 def run(options: Options) -> dict[str, Any]:
     if options.output is None:
         raise InputError("fit needs --output, the file for the solver")
+    options.require_one_group()
     check_weights(options.output, options.input, options.checkpoint)
     solver, seconds = options.fit(options.operator(), options.steps, options.seed)
     solver.save(options.output)

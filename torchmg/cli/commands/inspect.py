@@ -37,6 +37,8 @@ def run(options: Options) -> dict[str, Any]:
         raise InputError("inspect needs a file")
     device = checked_device(options.device)
     check_recognised(options.input)
+    if Path(options.input).is_dir():
+        return _of_solver(mg.load(options.input, device=device), options.criteria)
     if matrix_file.holds_matrix(Path(options.input)):
         return _of_matrix(mg.load_matrix(options.input).to(device))
     if solver_file.holds_archive(Path(options.input)):

@@ -3,14 +3,15 @@ from pathlib import Path
 from typing import Any
 
 import torchmg as mg
-from torchmg.cli.options import LinkOptions, check_output, checked_device, pick
+from torchmg.cli import job
+from torchmg.cli.options import LinkOptions, SplitOptions, check_output, checked_device, pick
 from torchmg.inputs import InputError
 from torchmg.io import gauge
 from torchmg.lattice.gauge import link_trace
 
 
 @dataclass(frozen=True)
-class Options(LinkOptions):
+class Options(SplitOptions, LinkOptions):
     """Fix the gauge of a gauge field, smear it or convert it, and write it.
 
     Args:
@@ -31,8 +32,14 @@ class Options(LinkOptions):
 def run(options: Options) -> dict[str, Any]:
     if options.input is None or options.output is None:
         raise InputError("links needs a gauge field and --output")
+    options.require_one_group()
     check_output(options.output, options.input)
-    links = mg.load_gauge(options.input, **pick(options, "shape", "index"), device=checked_device(options.device))
+    links = mg.load_gauge(
+        options.input,
+        **pick(options, "shape", "index"),
+        device=checked_device(options.device),
+        mesh=job.current.split.mesh,
+    )
     format = gauge.format_of(Path(options.output), None, len(links), links.shape[-1])
     if format in ("nersc", "ildg") and not options.smear_special:
         raise InputError(f"{format.upper()} holds SU(N) links, and --smear_special false gives U(N); use .npy")

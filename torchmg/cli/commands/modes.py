@@ -1,6 +1,5 @@
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -9,7 +8,8 @@ import torchmg as mg
 from torchmg.api.modes import affordable_block
 from torchmg.cli import report
 from torchmg.cli.options import OperatorOptions, check_result, checked_device, pick
-from torchmg.io import results, solver_file
+from torchmg.cli.options.checks import holds_solver
+from torchmg.io import results
 from torchmg.lattice.geometry import parse_shape
 
 
@@ -38,7 +38,7 @@ def run(options: Options) -> dict[str, Any]:
         affordable_block(
             options.k, math.prod(parse_shape(options.shape)), torch.float64, checked_device(options.device)
         )
-    saved = options.input is not None and solver_file.holds_archive(Path(options.input))
+    saved = holds_solver(options.input)
     problem = options.saved_solver() if saved else options.operator(needs_mass=False)
     with report.stage("modes") as finding:
         modes = mg.lowest_modes(problem, **pick(options, "k", "rtol", "method", "max_iterations", "seed"), throw=False)

@@ -1,3 +1,4 @@
+import math
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
@@ -15,13 +16,15 @@ from torchmg.cli.options import (
     NetworkOptions,
     OperatorOptions,
     SourceOptions,
+    SplitOptions,
     changed,
     check_output,
     pick,
 )
+from torchmg.cli.options.checks import holds_solver
 from torchmg.cli.options.source import ASSUMED
 from torchmg.inputs import InputError
-from torchmg.io import matrix_file, records, solver_file
+from torchmg.io import matrix_file, records
 from torchmg.lattice.geometry import parse_shape
 from torchmg.operators import NativeOperator
 from torchmg.ranks import Ranks
@@ -37,7 +40,7 @@ UNLESS_REPAID = _DefaultCount(0)
 
 
 @dataclass(frozen=True)
-class Options(SourceOptions, MesonOptions, NetworkOptions, OperatorOptions):
+class Options(SplitOptions, SourceOptions, MesonOptions, NetworkOptions, OperatorOptions):
     """Solve with a saved solver, or straight from a gauge field or a matrix, or from many.
 
     A second file of right-hand sides, as in `torchmg solve A.mtx b.txt`, is the source. One of --mass, --kappa, --mu
@@ -102,13 +105,13 @@ def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
     given, several, solver = options.read_source(), options.several(), None
     if options.input is None and options.shape is not None:
         options.check_source(len(parse_shape(options.shape)))
-    if options.input is not None and solver_file.holds_archive(Path(options.input)):
+    if holds_solver(options.input):
         options.refuse("a saved solver", *NETWORK_OPTIONS)
         solver = options.saved_solver(lightest=True)
     operator: Any = options.operator(lightest=True) if solver is None else solver.operator
     previous[:] = [operator]
     f, gaussian = options.right_hand_sides(operator, given, options.seed)
-    columns = f.numel() // operator.layout.size
+    columns = f.numel() // math.prod(operator.field_shape)
     options.check_mesons(operator, columns, options.source_kind)
     outputs.check_fields(options, operator, columns)
     operators = [operator] if several is None else masses.varied(operator, dict([several]))[1]

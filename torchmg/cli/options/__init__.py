@@ -15,6 +15,7 @@ from torchmg.cli.options.mesons import MesonOptions
 from torchmg.cli.options.network import NetworkOptions, learner_named
 from torchmg.cli.options.operator import GaugeOptions, OperatorOptions
 from torchmg.cli.options.source import SourceOptions
+from torchmg.cli.options.split import SplitOptions
 
 __all__ = [
     "GaugeOptions",
@@ -23,6 +24,7 @@ __all__ = [
     "NetworkOptions",
     "OperatorOptions",
     "SourceOptions",
+    "SplitOptions",
     "changed",
     "check_output",
     "check_recognised",

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 
 from torchmg import inputs
+from torchmg.cli import job
 from torchmg.inputs import InputError
-from torchmg.io import gauge, matrix_file, results, solver_file
+from torchmg.io import gauge, matrix_file, results, solver_file, solver_folder
 from torchmg.ranks import Ranks
 from torchmg.storage import files
 
@@ -41,11 +42,13 @@ def check_result(output: str | None, *sources: str | None, also: tuple[str, ...]
     check_output(output, *sources)
     if output is not None:
         results.check_name(output, also)
+        if job.current.split:
+            results.check_split(output)
 
 
 def check_weights(output: str, *sources: str | None) -> None:
     """The same for a solver or a learner."""
-    check_output(output, *sources)
+    solver_folder.check_writable(output) if job.current.split else check_output(output, *sources)
     if Path(output).suffix.lower() in results.SUFFIXES:
         raise InputError(f"cannot write {output}: it would be a safetensors file, which its suffix denies")
 
@@ -58,7 +61,12 @@ def refuse(options: Any, subject: str, *names: str) -> None:
 
 def check_recognised(name: str) -> None:
     path = Path(name)
-    if not (gauge.is_recognised(path) or matrix_file.holds_matrix(path) or solver_file.holds_archive(path)):
+    if not (
+        solver_folder.holds_solver(path)
+        or gauge.is_recognised(path)
+        or matrix_file.holds_matrix(path)
+        or holds_solver(name)
+    ):
         kinds = "a gauge field, a Matrix Market or .npz matrix, or a saved solver"
         hint = "; right-hand sides come after the operator, or with --source" * matrix_file.holds_fields(path)
         raise InputError(
@@ -66,9 +74,14 @@ def check_recognised(name: str) -> None:
         )
 
 
+def holds_solver(name: str | None) -> bool:
+    """Or a learner or a checkpoint, of which loading will complain."""
+    return name is not None and (solver_folder.holds_solver(Path(name)) or solver_file.holds_archive(Path(name)))
+
+
 def files_in(name: str) -> list[Path]:
     """A folder's visible files, in the order of their names; or the one file of this name."""
-    if not Path(name).is_dir():
+    if not Path(name).is_dir() or solver_folder.holds_solver(Path(name)):
         return [Path(name)]
     found = sorted(path for path in Path(name).iterdir() if not (path.is_dir() or path.name.startswith(".")))
     if not found:

@@ -8,6 +8,7 @@ from torch import Tensor
 import torchmg as mg
 from torchmg import inputs
 from torchmg.api import gauge_fixing
+from torchmg.cli import job
 from torchmg.cli.options.checks import Numbers, refuse
 from torchmg.cli.report import stage
 from torchmg.lattice import smearing
@@ -44,7 +45,9 @@ class LinkOptions:
         for step, prefix in (("fix_gauge", "fix_"), ("smear", "smear_")):
             if getattr(self, step) == "none":
                 refuse(self, f"links without --{step}", *(name for name in LINK_OPTIONS if name.startswith(prefix)))
+        job.current.check_dimensions(dimensions)
         if self.fix_gauge != "none":
+            job.current.split.refuse("--fix_gauge")
             gauge_fixing.checked_axes(self.fix_gauge, dimensions)
             inputs.number(self.fix_tolerance, "fix_tolerance", positive=True)
             inputs.integer(self.fix_iterations, "fix_iterations")

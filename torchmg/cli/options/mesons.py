@@ -68,7 +68,7 @@ class MesonOptions:
         """The report's tables. The `propagators` are named by their mass if there are several."""
         if self.smear_sink:
             propagators = {name: mg.smear_field(operator, x, **gaussian) for name, x in propagators.items()}
-        times, curves = {"t": list(range(operator.grid.shape[-1]))}, {}
+        times, curves = {"t": list(range(operator.split.whole(operator.grid.shape)[-1]))}, {}
         pions, mesons = report.Table(times), report.Table(times)
         for name, x in propagators.items():
             correlator = mg.meson_correlator(operator, x, site=site)
@@ -84,7 +84,7 @@ class MesonOptions:
                 mesons |= {name: values.real.tolist()} | (
                     {f"{name} imag": values.imag.tolist()} if values.is_complex() else {}
                 )
-        if self.plot is not None:
+        if self.plot is not None and not operator.split.rank:
             from torchmg.analysis import pictures
 
             with files.atomic(self.plot) as file:

@@ -1,6 +1,8 @@
 """The options that stand for an operator."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -12,15 +14,18 @@ import torchmg as mg
 from torchmg.api.fermions import with_fermion_mass
 from torchmg.api.masses import TAKES
 from torchmg.api.operators import with_mass
+from torchmg.cli import job
 from torchmg.cli.options.checks import Numbers, check_recognised, checked_device, pick, refuse
 from torchmg.cli.options.links import LINK_OPTIONS, LinkOptions
 from torchmg.cli.report import stage
-from torchmg.coarsening import memory
+from torchmg.coarsening import fermions, memory
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file
 from torchmg.lattice import boundary, geometry, groups
+from torchmg.nn.aggregates import require_whole_boxes
 from torchmg.operators import CoupledOperator
 from torchmg.operators.staggered import Phases, check_hisq
+from torchmg.split import SplitError
 
 Model = Literal[
     "gauge", "wilson", "staggered", "hisq", "anderson", "conductance", "percolation", "pm_glass", "gaussian_glass"
@@ -129,6 +134,8 @@ class OperatorOptions(LinkOptions, GaugeOptions):
             raise InputError("give a file, or the --shape of a field to generate")
         device = checked_device(self.device)
         if self.input is None:
+            if job.current.split:
+                raise InputError("--split needs a gauge field's file, which torchmg generate writes on one rank")
             self._check_dimensions(len(geometry.parse_shape(self.shape)))
             self.require_memory(device)
             self.refuse("a field that is generated", "index")
@@ -136,9 +143,11 @@ class OperatorOptions(LinkOptions, GaugeOptions):
             check_recognised(self.input)
         from_matrix = self.input is not None and matrix_file.holds_matrix(Path(self.input))
         if self.model in FERMIONS and not from_matrix:
-            return self._fermion(device).to(device)
+            with self._only_splits_that_would_do():
+                return self._fermion(device).to(device)
         self.refuse("anything but --model wilson, staggered or hisq", *FERMION_OPTIONS)
         if from_matrix:
+            self.refuse("a matrix", *["split"] * bool(job.current.split))
             self.refuse("a matrix", "index", "shape", "boundary", "model", "disorder", *LINK_OPTIONS)
             vectors = None if self.near_null is None else matrix_file.read_fields(self.near_null)[0]
             operator: CoupledOperator = mg.load_matrix(self.input or "", block_size=self.block_size, near_null=vectors)
@@ -152,6 +161,20 @@ class OperatorOptions(LinkOptions, GaugeOptions):
             operator = mg.covariant_laplacian(self._links(device), mass2=0, boundary=self.boundaries())
         with stage("operator"):
             return with_mass(operator.to(device), self.mass2, self.delta_m2)
+
+    @contextmanager
+    def _only_splits_that_would_do(self) -> Iterator[None]:
+        """A refusal of the split is to list those that the fermion's set-up will take too."""
+        try:
+            yield
+        except SplitError as error:
+            if getattr(self, "coarsening", "none") != "none" and len(error.shape) in (2, 4):
+                kind, is_hisq = "wilson" if self.model == "wilson" else "staggered", self.model == "hisq"
+                counts = fermions.first_boxes(
+                    error.shape, fermions.recipe_for(kind, len(error.shape), is_hisq), self.box
+                )  # type: ignore[attr-defined]
+                require_whole_boxes(job.current.split, error.shape, counts, 4 if is_hisq or self.long_links else 2)
+            raise
 
     def require_memory(self, device: torch.device) -> None:
         """For the set-up, before the field that it is for is generated."""
@@ -174,7 +197,8 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         free = {"input", *MASSES, "delta_m2", "device", "seed"}
         self.refuse("a saved solver", *(field.name for field in fields(OperatorOptions) if field.name not in free))
         with stage("load"):
-            solver = mg.load(self.input or "", device=checked_device(self.device))
+            solver = mg.load(self.input or "", device=checked_device(self.device), mesh=job.current.split.mesh)
+        job.current.check_dimensions(len(solver.operator.split.counts) if job.current.split else 0)
         old, fermion = solver.operator, solver.operator.fermion
         takes = TAKES.get(old.kind, ("mass2", "delta_m2"))
         self.refuse(f"a saved solver for {old!r}", *(name for name in (*MASSES, "delta_m2") if name not in takes))
@@ -191,9 +215,14 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         refuse(self, subject, *names)
 
     def _links(self, device: torch.device) -> Tensor:
-        links = self.generate() if self.input is None else mg.load_gauge(self.input, **pick(self, "shape", "index"))
+        mesh = job.current.split.mesh
+        links = (
+            self.generate()
+            if self.input is None
+            else mg.load_gauge(self.input, **pick(self, "shape", "index"), mesh=mesh)
+        )
         self._check_dimensions(len(links))
-        return self.prepared(links.to(device))
+        return self.prepared(links.to(device) if mesh is None else links)
 
     def _fermion(self, device: torch.device) -> CoupledOperator:
         self.refuse("a fermion, which takes --mass", "mass2", "delta_m2", "block_size", "near_null", "disorder")
@@ -212,7 +241,9 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         self.refuse("anything but --model hisq", "naik_epsilon")
         if self.long_links is not None or not self.phases:
             self.refuse("links that come with --long_links or hold their phases", *LINK_OPTIONS)
-        long_links = self.long_links and mg.load_gauge(self.long_links, shape=self.shape, device=device)
+        long_links = self.long_links and mg.load_gauge(
+            self.long_links, shape=self.shape, device=device, mesh=job.current.split.mesh
+        )
         return mg.staggered(self._links(device), phases=self.phases, long_links=long_links, **options)
 
     def _medium(self) -> CoupledOperator:

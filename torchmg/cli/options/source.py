@@ -4,18 +4,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 import torchmg as mg
 from torchmg import inputs
 from torchmg.api import sources
+from torchmg.cli import job
 from torchmg.cli.options.checks import Numbers, pick, refuse
 from torchmg.cli.options.links import Smearing
 from torchmg.inputs import InputError
 from torchmg.io import matrix_file, propagators
-from torchmg.lattice import smearing
+from torchmg.lattice import noise, smearing
 from torchmg.operators import NativeOperator
+from torchmg.storage import blocks, files
 
 GAUSSIAN = ("width", "width_steps", "source_smear", "source_smear_weight", "source_smear_steps")
 
@@ -77,7 +78,11 @@ class SourceOptions:
         if kind is not None:
             return None
         if propagators.holds_propagator(Path(self.source)):
-            return mg.load_propagator(self.source), False
+            return mg.load_propagator(self.source, mesh=job.current.split.mesh), False
+        if job.current.split:
+            if not files.head(Path(self.source)).startswith(files.NPY_MAGIC):
+                raise InputError(f"ranks cannot read {self.source} in parts; use a .npy or a propagator file")
+            return None  # The operator will tell which axes are the lattice's.
         return matrix_file.read_fields(self.source)
 
     def check_source(self, dimensions: int) -> None:
@@ -89,17 +94,25 @@ class SourceOptions:
         self, operator: NativeOperator, given: tuple[Tensor, bool] | None, seed: int
     ) -> tuple[Tensor, dict]:
         """The right-hand sides, and the options of `smear_field` that a gaussian source was made with."""
+        if operator.split and self.source_kind is None:
+            return (self._own_block(operator) if given is None else given[0]), {}
         if given is not None:
             return sources.given_fields(operator, given, self.source), {}
         if self.source_kind == "noise" and not operator.fermion:  # It is one Gaussian field.
             refuse(self, "the noise of anything but fermions", "site", "momentum")
-            noise = torch.randn(
-                operator.field_shape, dtype=operator.dtype, generator=inputs.generator(seed), device="cpu"
-            )
-            return noise.to(operator.device), {}
+            layout = operator.layout
+            field = noise.gaussian_field(operator.split, layout.field_shape, operator.dtype, inputs.generator(seed))
+            return layout.distributed(field.to(operator.device)), {}
         gaussian: dict[str, Any] = {} if self.width is None else {"width": self.width, "steps": self.width_steps}
         if self.source_smear != "none" and (links := getattr(operator, "links", None)) is not None:
             settings: Any = {"weight": self.source_smear_weight, "steps": self.source_smear_steps, "spatial": True}
             gaussian["links"] = mg.smear(links, self.source_smear, **settings)
         options = pick(self, "site", "momentum", "dilution")
         return mg.source(operator, self.source_kind, seed=seed, **options, **gaussian), gaussian
+
+    def _own_block(self, operator: NativeOperator) -> Tensor:
+        with files.reading(path := Path(self.source)):
+            shape, wanted = files.npy_header(path)[0], operator.field_shape
+            if shape[-len(wanted) :] != wanted:
+                raise InputError(f"the fields must have shape (*batch, {', '.join(map(str, wanted))}), not {shape}")
+            return operator.layout.distributed(blocks.read_npy(path, operator.split, len(shape) - len(wanted)))

@@ -10,34 +10,65 @@ from torchmg import inputs, limits
 from torchmg.inputs import InputError
 from torchmg.io import lime
 from torchmg.io.gauge import ildg, layout, milc, nersc, openqcd
-from torchmg.lattice.gauge import as_links
+from torchmg.io.parts import LatticeFile
+from torchmg.lattice.gauge import as_links, block_of, check_shape
 from torchmg.lattice.geometry import parse_shape
-from torchmg.storage import files
+from torchmg.split import WHOLE, Split
+from torchmg.storage import blocks, files
 
 SUFFIXES = {".npy": "npy", ".pt": "pt", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
 
 
 def load_gauge(
-    path: files.PathLike, *, shape: Any = None, index: int | None = None, device: torch.device | str = "cpu"
+    path: files.PathLike,
+    *,
+    shape: Any = None,
+    index: int | None = None,
+    device: torch.device | str = "cpu",
+    mesh: Any = None,
 ) -> Tensor:
     """Links `(d, *lattice, N, N)` from a NERSC, ILDG, SciDAC, MILC, openQCD, DDalphaAMG, `.npy` or `.pt` file.
 
     Every checksum and plaquette that the file states is verified. Lattice formats give complex128; `.npy` and `.pt`
     keep their type. `shape`, the extents in x, y, z, t, is needed only for a LIME file that does not state them.
     `index`, from 0, is needed only for one that holds several configurations.
+
+    With a `DeviceMesh` as `mesh`, each of its ranks reads only its own block, and the links are a `DTensor` on the
+    mesh's device. The mesh cuts the axes that it names as "x", "y", "z" and "t", or else the last ones.
     """
     path, extents = Path(path), None if shape is None else parse_shape(shape)
     device, start = inputs.device(device), files.head(path, 64)
+    if mesh is not None:
+        inputs.check_device_of(mesh, device)
+        return _read_block(path, start, extents, index, mesh)
     array = files.read_tensor(path) if start.startswith((files.NPY_MAGIC, files.ZIP_MAGIC)) else None
     with files.reading(path):
-        if not start.startswith(lime.MAGIC):
-            layout.chosen(index, 1)
-        links = as_links(_read_lattice_format(path, start, extents, index) if array is None else array)
-        if extents is not None and links.shape[1:-2] != extents:
-            raise InputError(f"the lattice is {tuple(links.shape[1:-2])}, not {extents}")
+        links = as_links(_read_lattice_format(path, start, extents, index, WHOLE) if array is None else array)
+        _check_request(links, start, extents, index)
     if device.type != "cpu":
         limits.require(links.nbytes, "this gauge field", device)
     return links.to(device)
+
+
+def _read_block(path: Path, start: bytes, extents: tuple[int, ...] | None, index: int | None, mesh: Any) -> Tensor:
+    with files.reading(path):
+        if start.startswith(files.ZIP_MAGIC):
+            raise InputError("a .pt file cannot be read in parts; convert it to .npy, with save_gauge or torchmg links")
+        if start.startswith(files.NPY_MAGIC):
+            check_shape(whole := torch.empty(files.npy_header(path)[0], device="meta"))
+            block = blocks.read_npy(path, split := Split.on(mesh, len(whole)), 1)
+        else:
+            block = _read_lattice_format(path, start, extents, index, split := Split.on(mesh, 4))
+        block_of(links := split.distributed(block, 1))
+        _check_request(links, start, extents, index)
+    return links
+
+
+def _check_request(links: Tensor, start: bytes, extents: tuple[int, ...] | None, index: int | None) -> None:
+    if not start.startswith(lime.MAGIC):
+        layout.chosen(index, 1)
+    if extents is not None and links.shape[1:-2] != extents:
+        raise InputError(f"the lattice is {tuple(links.shape[1:-2])}, not {extents}")
 
 
 def is_recognised(path: Path) -> bool:
@@ -49,17 +80,23 @@ def is_recognised(path: Path) -> bool:
 
 
 def save_gauge(links: Any, path: files.PathLike, *, format: str | None = None) -> None:
-    """Write links as "nersc", "ildg" (both 4D, in double precision), "npy" or "pt"; by default as the suffix says."""
-    links, path = as_links(links).detach().cpu(), Path(path)
+    """Write links as "nersc", "ildg" (both 4D, in double precision), "npy" or "pt"; by default as the suffix says.
+
+    Each rank writes its own block of a `DTensor`, in any of these formats but "pt".
+    """
+    (links, split), path = block_of(links), Path(path)
+    links = links.detach() if split else links.detach().cpu()
     format = format_of(path, format, len(links), links.shape[-1])
     if format == "pt":
+        split.refuse("writing a .pt file")
         return files.write_torch(links.clone(), path)
     if format == "npy":
-        return files.write_npy(links, path)
+        return (blocks if split else files).write_npy(split.distributed(links, 1), path)
     links = links.to(torch.complex128)
-    layout.check_unitary(links)
-    with files.atomic(path) as file:
-        (nersc if format == "nersc" else ildg).write(links, file)
+    with split.together():
+        layout.check_unitary(links)
+    with blocks.atomic(path, split) as file:
+        (nersc if format == "nersc" else ildg).write(links, file, split)
 
 
 def format_of(path: Path, format: str | None, dimensions: int, colours: int) -> str:
@@ -74,21 +111,23 @@ def format_of(path: Path, format: str | None, dimensions: int, colours: int) -> 
     return format
 
 
-def _read_lattice_format(path: Path, start: bytes, extents: tuple[int, ...] | None, index: int | None) -> Tensor:
-    limits.require(3 * path.stat().st_size, "reading it")
+def _read_lattice_format(
+    path: Path, start: bytes, extents: tuple[int, ...] | None, index: int | None, split: Split
+) -> Tensor:
     if start.startswith(nersc.MAGIC):
-        links = nersc.read(path.read_bytes())
+        links = nersc.read(LatticeFile(path, split))
     elif start.startswith(lime.MAGIC):
-        links = ildg.read(path.read_bytes(), extents, index)
+        links = ildg.read(LatticeFile(path, split), extents, index)
     elif start[:4] in milc.BYTE_ORDERS:
-        links = milc.read(path.read_bytes())
+        links = milc.read(LatticeFile(path, split))
     elif openqcd.has_header(start):
-        links = openqcd.read(path.read_bytes())
+        links = openqcd.read(LatticeFile(path, split))
     else:
         raise InputError(
             "this is not a NERSC, ILDG, SciDAC, MILC, openQCD, DDalphaAMG, .npy or .pt gauge field"
             if start
             else "the file is empty"
         )
-    layout.check_unitary(links)
+    with split.together():
+        layout.check_unitary(links)
     return links

@@ -10,15 +10,18 @@ from torch import Tensor
 from torchmg.inputs import InputError
 from torchmg.io import lime
 from torchmg.io.gauge import layout
+from torchmg.io.parts import LatticeFile
 from torchmg.lattice import groups
+from torchmg.split import Split
+from torchmg.storage import blocks
 
 BINARY = "ildg-binary-data"
 LINKS = ((1, 1), (2, 2), (3, 3), (2, 3), (1, 2))
 """The stored rows and the colours that a link may have."""
 
 
-def read(data: bytes, extents: tuple[int, ...] | None, index: int | None) -> Tensor:
-    fields = _fields(memoryview(data))
+def read(file: LatticeFile, extents: tuple[int, ...] | None, index: int | None) -> Tensor:
+    fields = _fields(memoryview(file.data))
     records = fields[layout.chosen(index, len(fields))]
     binary, tag = records["binary"], partial(lime.tag, records)
     if "ildg-format" in records:
@@ -41,22 +44,26 @@ def read(data: bytes, extents: tuple[int, ...] | None, index: int | None) -> Ten
     if not (fitting := [choice for choice in fitting if not named or choice[1] == int(named[1])]):
         raise InputError(f"{len(binary)} bytes of links do not fit the extents {extents} and the stated precision")
     rows, colours, size = fitting[0]
-    reals = layout.numbers(binary, f">f{size}", extents, 8 * rows * colours)
-    lime.verify(records, sites)
-    links = layout.from_lexicographic(reals, extents, colours)
+    reals = file.sites(binary, f">f{size}", extents, 8 * rows * colours)
+    lime.verify(records, reals, file.split)
+    links = layout.from_lexicographic(reals := layout.native(reals), colours, file.split)
     return links if rows == colours else groups.complete(links)
 
 
-def write(links: Tensor, file: IO[bytes]) -> None:
+def write(links: Tensor, file: IO[bytes], split: Split) -> None:
     """Two messages, as QIO writes them: Chroma, MILC and PyQUDA need the SciDAC records, and Grid the ILDG ones."""
-    binary, extents, colours = layout.to_lexicographic(links).astype(">f8").tobytes(), links.shape[1:5], links.shape[-1]
-    sums, sizes = lime.checksums(binary, math.prod(extents)), {f"l{a}": n for a, n in zip("xyzt", extents, strict=True)}
+    reals, extents, colours = (
+        layout.to_lexicographic(links).astype(">f8"),
+        split.whole(links.shape[1:5]),
+        links.shape[-1],
+    )
+    sums, sizes = lime.checksums(reals, split), {f"l{a}": n for a, n in zip("xyzt", extents, strict=True)}
     ildg = lime.xml(
         'ildgFormat xmlns="http://www.lqcd.org/ildg"', version="1.0", field=f"su{colours}gauge", precision=64, **sizes
     )
     name = f"lfn://torchmg/{sums[0]:08x}{sums[1]:08x}\0".encode()
     records, about = (
-        [("ildg-format", ildg), ("ildg-data-lfn", name), (BINARY, binary)],
+        [("ildg-format", ildg), ("ildg-data-lfn", name), (BINARY, blocks.in_file_order(reals, split))],
         lime.xml("info", content="gauge field"),
     )
     site = {"colors": colours, "spins": 1, "typesize": 16 * colours**2, "datacount": 4}

@@ -1,38 +1,34 @@
 """What the lattice formats share: their order of links, and their checks."""
 
 import math
-from collections.abc import Sequence
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import inputs, limits
 from torchmg.inputs import InputError
-from torchmg.storage import files
+from torchmg.split import Split
 
 UNITARITY = 1e-4
 """Far above single-precision rounding, and far below what a wrong layout or byte order gives."""
 
 
-def numbers(data: bytes | memoryview, dtype: str, extents: Sequence[int], per_site: int) -> NDArray:
-    """The reals of all sites in native byte order, if the data has exactly their size."""
-    if len(extents) != 4 or min(extents) < 1:
-        raise InputError(f"the extents {tuple(extents)} are not four positive numbers")
-    files.expect_size(len(data), math.prod(extents) * per_site * np.dtype(dtype).itemsize)
-    return np.frombuffer(data, dtype).astype(np.dtype(dtype).newbyteorder("="))
+def native(stored: NDArray) -> NDArray:
+    return stored.astype(stored.dtype.newbyteorder("="))
 
 
-def from_lexicographic(reals: NDArray, extents: Sequence[int], colours: int) -> Tensor:
-    """Links, or their first rows, from reals in the C order (t, z, y, x, μ, row, column, part)."""
+def from_lexicographic(reals: NDArray, colours: int, split: Split) -> Tensor:
+    """Links, or their first rows, from reals `(t, z, y, x, numbers)` in the C order (μ, row, column, part)."""
+    extents = reals.shape[:4]
     limits.require(3 * 64 * math.prod(extents) * colours**2, "reading it")  # The links, and two copies to check them.
-    stored = torch.from_numpy(reals).view(*extents[::-1], 4, -1, colours, 2)
-    return torch.view_as_complex(stored.permute(4, 3, 2, 1, 0, 5, 6, 7).contiguous().double())
+    stored = torch.from_numpy(reals).view(*extents, 4, -1, colours, 2)
+    return torch.view_as_complex(stored.permute(4, 3, 2, 1, 0, 5, 6, 7).contiguous().double()).to(split.device)
 
 
 def to_lexicographic(links: Tensor) -> NDArray:
-    return torch.view_as_real(links.permute(4, 3, 2, 1, 0, 5, 6).contiguous()).numpy()
+    """The inverse of `from_lexicographic`."""
+    return torch.view_as_real(links.permute(4, 3, 2, 1, 0, 5, 6).contiguous()).flatten(4).numpy(force=True)
 
 
 def chosen(index: int | None, count: int) -> int:
@@ -50,6 +46,6 @@ def check_mean(name: str, computed: float, stated: float, tolerance: float) -> N
 def check_unitary(links: Tensor) -> None:
     """Links must be unitary, or zero, as at an open boundary."""
     for direction in links:
-        defect = (direction @ direction.mH - torch.eye(links.shape[-1])).abs().amax(dim=(-2, -1))
+        defect = (direction @ direction.mH - torch.eye(links.shape[-1], device=links.device)).abs().amax(dim=(-2, -1))
         if not ((defect <= UNITARITY) | (direction == 0).all(dim=(-2, -1))).all():
             raise InputError("the links are not unitary" if direction.isfinite().all() else "a link is NaN or infinite")

@@ -8,11 +8,13 @@ from torch import Tensor
 from torchmg.inputs import InputError
 from torchmg.io import checksums
 from torchmg.io.gauge import layout
+from torchmg.io.parts import LatticeFile, site_numbers
 
 BYTE_ORDERS = {struct.pack(f"{order}i", 20103): order for order in "<>"}
 
 
-def read(data: bytes) -> Tensor:
+def read(file: LatticeFile) -> Tensor:
+    data, split = file.data, file.split
     order = BYTE_ORDERS[data[:4]]
     header = struct.Struct(f"{order}4x4i64xi2I")
     if len(data) < header.size:
@@ -20,6 +22,8 @@ def read(data: bytes) -> Tensor:
     *extents, site_order, sum29, sum31 = header.unpack_from(data)
     if site_order != 0:
         raise InputError("this MILC file lists its sites in a parallel job's order; have MILC save it serially")
-    reals = layout.numbers(memoryview(data)[header.size :], f"{order}f4", extents, 72)
-    checksums.check_sums(checksums.rotated_sums(reals.view(np.uint32)), (sum29, sum31))
-    return layout.from_lexicographic(reals, extents, 3)
+    reals = layout.native(file.sites(memoryview(data)[header.size :], f"{order}f4", extents, 72))
+    checksums.check_sums(
+        checksums.rotated_sums(reals.view(np.uint32).reshape(-1, 72), site_numbers(reals, split), split), (sum29, sum31)
+    )
+    return layout.from_lexicographic(reals, 3, split)

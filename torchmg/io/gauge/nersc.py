@@ -12,7 +12,10 @@ from torchmg import inputs
 from torchmg.inputs import InputError
 from torchmg.io import checksums
 from torchmg.io.gauge import layout
+from torchmg.io.parts import LatticeFile
 from torchmg.lattice import gauge, groups
+from torchmg.split import Split
+from torchmg.storage import blocks
 
 MAGIC = b"BEGIN_HEADER"
 ROWS_AND_COLOURS = {
@@ -30,7 +33,8 @@ NUMBER_TYPES = {
 MEANS: dict[str, Callable[[Tensor], float]] = {"PLAQUETTE": gauge.plaquette, "LINK_TRACE": gauge.link_trace}
 
 
-def read(data: bytes) -> Tensor:
+def read(file: LatticeFile) -> Tensor:
+    data, split = file.data, file.split
     end = data.find(b"END_HEADER")
     start = data.find(b"\n", end) + 1
     if end < 0 or not start:
@@ -48,28 +52,32 @@ def read(data: bytes) -> Tensor:
     rows, colours = ROWS_AND_COLOURS[inputs.choice(value("DATATYPE", str.upper), ROWS_AND_COLOURS, "DATATYPE")]
     dtypes = NUMBER_TYPES[inputs.choice(value("FLOATING_POINT", str.upper), NUMBER_TYPES, "FLOATING_POINT")]
     extents = [value(f"DIMENSION_{axis}", int) for axis in (1, 2, 3, 4)]
-    readings = [layout.numbers(memoryview(data)[start:], dtype, extents, 8 * rows * colours) for dtype in dtypes]
-    reals = min(readings, key=lambda numbers: _distance_from_unit_rows(numbers, colours))
+    stored = file.sites(memoryview(data)[start:], dtypes[0], extents, 8 * rows * colours)
+    reals = layout.native(min(map(stored.view, dtypes), key=lambda numbers: _distance_from_unit_rows(numbers, colours)))
+    del stored
     if "CHECKSUM" in header:
-        checksums.check_sums([_checksum(reals)], [value("CHECKSUM", lambda text: int(text, 16))])
-    links = layout.from_lexicographic(reals, extents, colours)
+        checksums.check_sums([_checksum(reals, split)], [value("CHECKSUM", lambda text: int(text, 16))])
+    links = layout.from_lexicographic(reals, colours, split)
     links = links if rows == colours else groups.complete(links)
-    for key in MEANS.keys() & header.keys():
+    for key in filter(header.__contains__, MEANS):
         last_digit = value(key, lambda text: 10.0 ** int(Decimal(text).as_tuple().exponent))
-        layout.check_mean(key.lower().replace("_", " "), MEANS[key](links), value(key, float), 2e-6 + last_digit)
+        layout.check_mean(
+            key.lower().replace("_", " "), MEANS[key](split.distributed(links, 1)), value(key, float), 2e-6 + last_digit
+        )
     return links
 
 
-def write(links: Tensor, file: IO[bytes]) -> None:
+def write(links: Tensor, file: IO[bytes], split: Split) -> None:
+    whole = split.distributed(links, 1)
     reals, colours = layout.to_lexicographic(links), links.shape[-1]
     header = {
         "HDR_VERSION": "1.0",
         "DATATYPE": f"4D_SU{colours}_GAUGE_{colours}x{colours}",
         "STORAGE_FORMAT": "1.0",
-        **{f"DIMENSION_{axis}": links.shape[axis] for axis in (1, 2, 3, 4)},
+        **{f"DIMENSION_{axis}": whole.shape[axis] for axis in (1, 2, 3, 4)},
         **{f"BOUNDARY_{axis}": "PERIODIC" for axis in (1, 2, 3, 4)},
-        **{key: f"{mean(links):.16e}" for key, mean in MEANS.items()},
-        "CHECKSUM": f"{_checksum(reals):08x}",
+        **{key: f"{mean(whole):.16e}" for key, mean in MEANS.items()},
+        "CHECKSUM": f"{_checksum(reals, split):08x}",
         "ENSEMBLE_ID": "torchmg",
         "ENSEMBLE_LABEL": "torchmg",
         "SEQUENCE_NUMBER": 1,  # Grid needs one, and GLU one above zero.
@@ -78,11 +86,11 @@ def write(links: Tensor, file: IO[bytes]) -> None:
     }
     lines = "".join(f"{key} = {value}\n" for key, value in header.items())
     file.write(f"BEGIN_HEADER\n{lines}END_HEADER\n".encode())
-    file.write(reals.astype(">f8").tobytes())
+    file.write(blocks.in_file_order(reals.astype(">f8"), split))
 
 
-def _checksum(reals: NDArray) -> int:
-    return int(reals.ravel().view(np.uint32).sum(dtype=np.uint32))
+def _checksum(reals: NDArray, split: Split) -> int:
+    return int(split.collected(np.array([reals.ravel().view(np.uint32).sum(dtype=np.uint32)])).sum()) % 2**32
 
 
 def _distance_from_unit_rows(reals: NDArray, colours: int) -> float:

@@ -2,14 +2,14 @@
 
 import struct
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.inputs import InputError
 from torchmg.io.gauge import layout
+from torchmg.io.parts import LatticeFile
 from torchmg.lattice import gauge
+from torchmg.split import SplitError
 
 HEADER = struct.Struct("<4id")
 TOLERANCE = 1e-9
@@ -25,31 +25,42 @@ def has_header(start: bytes) -> bool:
     return all(0 < extent < 2**16 and extent % 2 == 0 for extent in extents) and abs(trace) <= 3.001
 
 
-def read(data: bytes) -> Tensor:
-    *extents, trace = HEADER.unpack_from(data)
-    reals, found = layout.numbers(memoryview(data)[HEADER.size :], "<f8", extents, 72), []
+def read(file: LatticeFile) -> Tensor:
+    *extents, trace = HEADER.unpack_from(file.data)
+    found, refusals = [], []
     for arranged, tolerance in ((_by_odd_sites, TOLERANCE), (_by_all_sites, CONVERTED_TOLERANCE)):
-        found.append(gauge.plaquette(links := arranged(reals, extents)))
+        try:
+            links = arranged(file, memoryview(file.data)[HEADER.size :], extents)
+        except SplitError as error:  # The extents may suit the split in the other order.
+            refusals.append(error)
+            continue
+        found.append(gauge.plaquette(file.split.distributed(links, 1)))
         if abs(found[-1] - trace / 3) <= tolerance:
             return links
+    if refusals:
+        raise refusals[0]
     raise InputError(
         f"wrong plaquette: the header says {trace / 3:.10g}, and the links give {found[0]:.10g} in openQCD's order and "
         f"{found[1]:.10g} in DDalphaAMG's"
     )
 
 
-def _by_odd_sites(reals: NDArray, extents: list[int]) -> Tensor:
+def _by_odd_sites(file: LatticeFile, data: memoryview, extents: list[int]) -> Tensor:
     """openQCD stores the eight links that touch each odd site, with the axes t, x, y, z from slowest to fastest."""
-    stored = reals.view(np.complex128).reshape(-1, 4, 2, 3, 3)
-    odd = np.indices(extents).sum(axis=0) % 2 == 1
-    links = np.zeros((4, *extents, 3, 3), np.complex128)
+    (t, x, y, z), split = extents, file.split
+    split.require(
+        (x, y, z, t), lambda axis, count: axis != 2 or z // count % 2 == 0, "parts openQCD's pairs of sites on"
+    )
+    stored = layout.native(file.sites(data, "<c16", (x, y, z // 2, t), 72, (3, 0, 1, 2)))
+    pairs = torch.from_numpy(stored).to(split.device).unflatten(4, (4, 2, 3, 3)).permute(4, 5, 1, 2, 3, 0, 6, 7)
+    odd = torch.as_tensor(sum(split.coordinates(split.block((x, y, z, t)))) % 2 == 1).to(split.device)[..., None, None]
+    links = []
     for mu in range(4):
-        links[mu][odd] = stored[:, mu, 1]
-        links[mu] = np.roll(links[mu], -1, axis=mu)
-        links[mu][odd] = stored[:, mu, 0]
-    return torch.from_numpy(links)[[1, 2, 3, 0]].permute(0, 2, 3, 4, 1, 5, 6).contiguous()
+        leaving, arriving = pairs[(mu + 1) % 4].repeat_interleave(2, dim=3)
+        links.append(leaving.where(odd, split.roll(arriving, -1, mu)))
+    return torch.stack(links).contiguous()
 
 
-def _by_all_sites(reals: NDArray, extents: list[int]) -> Tensor:
+def _by_all_sites(file: LatticeFile, data: memoryview, extents: list[int]) -> Tensor:
     """DDalphaAMG has the axes t, z, y, x, and each site's four links in that order."""
-    return layout.from_lexicographic(reals, extents[::-1], 3).flip(0)
+    return layout.from_lexicographic(layout.native(file.sites(data, "<f8", extents[::-1], 72)), 3, file.split).flip(0)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,8 @@ from torchmg.io import lime
 from torchmg.io.propagators import hdf5, usqcd
 from torchmg.operators import Dirac
 from torchmg.operators.dirac import as_fermion
-from torchmg.storage import files
+from torchmg.split import Split, local
+from torchmg.storage import blocks, files
 
 SUFFIXES = {".h5": hdf5, ".hdf5": hdf5, ".scidac": usqcd, ".lime": usqcd}
 
@@ -41,9 +43,10 @@ def save_propagator(
     if x.shape != f.shape or not x.numel():
         raise InputError(f"source must have the shape of propagator, {tuple(x.shape)}, and at least one column")
     writer = writer_for(path, operator, x.numel() // operator.layout.size)
-    inputs.check_finite(x, "propagator")
-    inputs.check_finite(f, "source")
-    columns = [field.reshape(-1, *operator.field_shape) for field in (x, f)]
+    with operator.split.together():
+        inputs.check_finite(x, "propagator")
+        inputs.check_finite(f, "source")
+    columns = [field.reshape(-1, *operator.layout.field_shape) for field in (x, f)]
     residuals = [*map(_residual, [operator] * len(columns[0]), *columns)]
     own = {**operator.action_parameters(), "residual": max(residuals)}
     for name, value in (attributes := dict(attributes or {})).items():
@@ -51,20 +54,25 @@ def save_propagator(
             raise InputError(f"the attribute {name!r} is the file's own; give yours another name")
         if not (isinstance(name, str) and name and isinstance(value, str | int | float)):
             raise InputError(f"attributes must be names with text or numbers, not {name!r}: {value!r}")
-    about = {**own, "source": _support(columns[1], len(operator.grid.shape)), **attributes}
-    with files.atomic(path) as file:
+    about = {**own, "source": _support(columns[1], operator.grid.shape, operator.split), **attributes}
+    with blocks.atomic(path, operator.split) as file:
         writer.write(file, operator, x, f, about, residuals)
 
 
-def load_propagator(path: files.PathLike, *, device: torch.device | str = "cpu") -> Tensor:
-    """The solutions in a file of `save_propagator`, or in another program's SciDAC file in USQCD's vector formats."""
+def load_propagator(path: files.PathLike, *, device: torch.device | str = "cpu", mesh: Any = None) -> Tensor:
+    """The solutions in a file of `save_propagator`, or in another program's SciDAC file in USQCD's vector formats.
+
+    With a `mesh`, as in `load_gauge`, each rank reads its own block of a `DTensor`.
+    """
     path, device = Path(path), inputs.device(device)
+    inputs.check_device_of(mesh, device)
     with files.reading(path):
         if not holds_propagator(path):
             raise InputError("this is neither an HDF5 nor a SciDAC file")
-        propagator = (usqcd if files.head(path).startswith(lime.MAGIC) else hdf5).read(path)
-        inputs.check_finite(propagator, "the propagator")
-    return propagator.to(device)
+        propagator = (usqcd if files.head(path).startswith(lime.MAGIC) else hdf5).read(path, mesh)
+        with Split.of(propagator, "the propagator", 0, 0).together():
+            inputs.check_finite(local(propagator), "the propagator")
+    return propagator.to(device) if mesh is None else propagator
 
 
 def holds_propagator(path: Path) -> bool:
@@ -83,16 +91,21 @@ def writer_for(path: Path, operator: Dirac | None = None, columns: int = 0) -> A
 
 
 def _residual(operator: Dirac, x: Tensor, f: Tensor) -> float:
-    scale = float(inputs.reals(f).abs().max()) or 1.0  # Squares of very large or small numbers are out of range.
+    scale = (
+        float(operator.split.max(inputs.reals(f).abs().max())) or 1.0
+    )  # Squares of very large or small numbers are out of range.
     x, f = (field.to(torch.complex128) / scale for field in (x, f))
-    left, whole = (float(torch.linalg.vector_norm(inputs.reals(field))) for field in (f - operator(x), f))
+    squares = (torch.linalg.vector_norm(inputs.reals(field)).square() for field in (f - operator(x), f))
+    left, whole = (float(total.sqrt()) for total in operator.split.sums(*squares))
     return left / whole if whole else math.inf if left else 0.0
 
 
-def _support(columns: Tensor, dimensions: int) -> str:
+def _support(columns: Tensor, shape: tuple[int, ...], split: Split) -> str:
     """Where the source is not zero."""
-    covered = columns.any(dim=0).flatten(dimensions).any(dim=-1).nonzero().cpu()
-    if len(covered) == 1:
-        return "point at " + ",".join(map(str, covered[0].tolist()))
-    times = covered[:, -1].unique().tolist()
-    return f"{len(covered)} sites " + (f"at time {times[0]}" if len(times) == 1 else f"on {len(times)} time slices")
+    covered = columns.any(dim=0).flatten(len(shape)).any(dim=-1).nonzero().numpy(force=True)
+    covered = covered + [part.start for part in split.window(shape)]
+    on_slices = split.collected(np.bincount(covered[:, -1], minlength=split.whole(shape)[-1])).sum(axis=0)
+    if (count := on_slices.sum()) == 1:
+        return "point at " + ",".join(map(str, split.collected(covered.sum(axis=0)).sum(axis=0).tolist()))
+    times = np.flatnonzero(on_slices)
+    return f"{count} sites " + (f"at time {times[0]}" if len(times) == 1 else f"on {len(times)} time slices")

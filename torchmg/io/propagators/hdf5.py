@@ -1,6 +1,8 @@
 """Propagators in HDF5, through the optional h5py."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,6 +12,8 @@ from torch import Tensor
 from torchmg import inputs, limits
 from torchmg.inputs import InputError
 from torchmg.operators import Dirac
+from torchmg.split import Split
+from torchmg.split.blocks import axis_names
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 FORMAT, VERSION = "torchmg-propagator", 1
@@ -24,29 +28,46 @@ def library() -> Any:
     return h5py
 
 
-def write(
-    file: IO[bytes], operator: Dirac, x: Tensor, f: Tensor, about: dict[str, Any], residuals: list[float]
-) -> None:
-    shape, dimensions = operator.field_shape, len(operator.grid.shape)
-    batch = x.shape[: -len(shape)]
-    names = ["column"] * len(batch) + [*"xyz"[: dimensions - 1], "t"] + ["spin", "colour"][dimensions - len(shape) :]
+def write(file: Any, operator: Dirac, x: Tensor, f: Tensor, about: dict[str, Any], residuals: list[float]) -> None:
+    """The ranks of a split lattice add their blocks one after the other."""
+    shape, dimensions, split = operator.layout.field_shape, len(operator.grid.shape), operator.split
+    batch, (*space, times) = x.shape[: -len(shape)], split.window(operator.grid.shape)
+    names = ["column"] * len(batch) + axis_names(dimensions) + ["spin", "colour"][dimensions - len(shape) :]
     # A chunk is one time slice of one column, so that a source's empty slices need not be stored.
     chunks = (*[1] * len(batch), *shape[: dimensions - 1], 1, *shape[dimensions:])
-    with library().File(file, "w") as root:
-        root.attrs.update({"format": FORMAT, "version": VERSION, "axes": ",".join(names), **about})
-        if hasattr(operator, "gammas"):
-            root.attrs["gammas"] = operator.gammas
-        root["residuals"] = np.reshape(residuals, batch)
-        for name, field in (("propagator", x), ("source", f)):
-            dtype = np.result_type(field.new_empty(0).numpy(force=True), np.complex64)
-            stored = root.create_dataset(name, field.shape, dtype, chunks=chunks, fletcher32=True)
-            for index in np.ndindex(batch):
-                slices = np.moveaxis(field[index].numpy(force=True), dimensions - 1, 0)
-                for time in np.flatnonzero(slices.reshape(len(slices), -1).any(axis=1) | (name == "propagator")):
-                    stored[(*index, *[slice(None)] * (dimensions - 1), time)] = slices[time].astype(dtype)
+
+    def add_block(opened: IO[bytes]) -> None:
+        with library().File(opened, "r+" if split.rank else "w") as root:
+            if not split.rank:
+                root.attrs.update({"format": FORMAT, "version": VERSION, "axes": ",".join(names), **about})
+                root.attrs.update({"gammas": operator.gammas} if hasattr(operator, "gammas") else {})
+                root["residuals"] = np.reshape(residuals, batch)
+            for name, field in (("propagator", x), ("source", f)):
+                dtype = np.result_type(field.new_empty(0).numpy(force=True), np.complex64)
+                stored = root.require_dataset(name, batch + operator.field_shape, dtype, chunks=chunks, fletcher32=True)
+                for index in np.ndindex(batch):
+                    slices = np.moveaxis(field[index].numpy(force=True), dimensions - 1, 0)
+                    for time in np.flatnonzero(slices.reshape(len(slices), -1).any(axis=1) | (name == "propagator")):
+                        stored[(*index, *space, times.start + time)] = slices[time].astype(dtype)
+
+    file.in_turn(add_block) if split else add_block(file)
 
 
-def read(path: Path) -> Tensor:
+def read(path: Path, mesh: Any) -> Tensor:
+    with _opened(path) as stored:
+        axes = str(stored.file.attrs["axes"]).split(",")
+        first = axes.count("column")
+        lattice = stored.shape[first : axes.index("t") + 1]
+    (split := Split.on(mesh, len(lattice))).require_equal_blocks(lattice)
+    with split.together(), _opened(path) as stored:
+        limits.require(stored.nbytes // split.size, "reading it")
+        values = inputs.as_tensor(stored[split.window(split.block(stored.shape, first), first)], "the propagator")
+    return split.distributed(values.to(split.device), first)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """The file's propagator, not yet read."""
     h5py = library()
     try:
         with h5py.File(path, "r") as root:
@@ -59,8 +80,7 @@ def read(path: Path) -> Tensor:
                 raise InputError("the file does not itself hold a propagator")
             if stored.id.get_num_chunks() != math.prod(stored.shape) // math.prod(stored.chunks):
                 raise InputError("the file is damaged: parts of the propagator are missing")
-            limits.require(stored.nbytes, "reading it")
-            return inputs.as_tensor(stored[()], "the propagator")
+            yield stored
     except InputError:
         raise
     except Exception as error:  # Damage surfaces as nearly any exception from the library.

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from torchmg.inputs import InputError
 from torchmg.io import lime
+from torchmg.io.parts import LatticeFile
 from torchmg.lattice import spin
 from torchmg.operators import Dirac
-from torchmg.storage import files
+from torchmg.split import Split
+from torchmg.storage import blocks
 
 LONGEST_INFO = 1000
 """Older versions of QIO keep only 1024 characters of a tag."""
@@ -37,7 +39,7 @@ def write(
     if len(info := escape("; ".join(f"{name} = {value}" for name, value in about.items())).encode()) > LONGEST_INFO:
         raise InputError(f"a SciDAC file has room for {LONGEST_INFO} bytes of attributes, and these take {len(info)}")
     header = lime.xml(f"{prefix}File", version="1.0", type=f"USQCD_{vector}_Source_Sink_Pairs", info=info.decode())
-    lime.write(file, lime.opening(extents, header))
+    lime.write(file, lime.opening(operator.split.whole(extents), header))
     site = {"colors": colours, "spins": 4 * wilson, "typesize": 16 * operator.layout.components, "datacount": 1}
     for column, pair in enumerate(
         zip(*(field.reshape(-1, *extents, operator.layout.components) for field in (f, x)), strict=True)
@@ -48,15 +50,16 @@ def write(
             lime.xml(f"{prefix}Info", **label, info=f"residual = {residuals[column]}"),
         )
         for field, description in zip(pair, descriptions, strict=True):
-            binary = field.permute(3, 2, 1, 0, 4).numpy(force=True).astype(">c16").tobytes()
-            sums, datatype = lime.checksums(binary, math.prod(extents)), f"USQCD_D{colours}_{vector}"
+            stored = field.permute(3, 2, 1, 0, 4).numpy(force=True).astype(">c16", order="C")
+            binary, datatype = blocks.in_file_order(stored, operator.split), f"USQCD_D{colours}_{vector}"
+            sums = lime.checksums(stored, operator.split)
             lime.write(file, lime.around([(lime.BINARY, binary)], sums, description, datatype, **site))
 
 
-def read(path: Path) -> Tensor:
+def read(path: Path, mesh: Any) -> Tensor:
     """The solutions' records say which spin and colour they are for. Those of sources, in any form, are passed over."""
-    files.require_memory(path, 3)
-    fields = lime.fields(memoryview(path.read_bytes()), [lime.BINARY])[lime.BINARY]
+    file = LatticeFile(path, Split.on(mesh, 4))
+    fields = lime.fields(memoryview(file.data), [lime.BINARY])[lime.BINARY]
     solutions = [field for field in fields if b"PropInfo" in bytes(field.get(lime.USER_RECORD, b""))]
     if not solutions:
         raise InputError("this SciDAC file holds no solutions in one of USQCD's propagator formats")
@@ -75,12 +78,12 @@ def read(path: Path) -> Tensor:
         raise InputError(f"the file does not hold one solution for each of {len(wanted)} columns; it may be truncated")
     if lime.CHECKSUM in solutions[0] and lime.CHECKSUM not in solutions[-1]:
         raise InputError("the file is truncated before its last checksum")
-    return torch.stack([_vector(by_label[label], extents, inner) for label in wanted])
+    columns = torch.stack([_vector(file, by_label[label], extents, inner) for label in wanted])
+    return file.split.distributed(columns.to(file.split.device), 1)
 
 
-def _vector(field: lime.Records, extents: tuple[int, ...], inner: tuple[int, ...]) -> Tensor:
+def _vector(file: LatticeFile, field: lime.Records, extents: tuple[int, ...], inner: tuple[int, ...]) -> Tensor:
     size = 8 if lime.tag(field, lime.SITE_RECORD, "precision") == "F" else 16
-    files.expect_size(len(field["binary"]), size * math.prod(extents + inner))
-    lime.verify(field, math.prod(extents))
-    values = np.frombuffer(field["binary"], f">c{size}").astype(complex).reshape(*extents[::-1], -1)
-    return torch.from_numpy(values).permute(3, 2, 1, 0, 4).unflatten(-1, inner)
+    stored = file.sites(field["binary"], f">c{size}", extents, math.prod(inner))
+    lime.verify(field, stored, file.split)
+    return torch.from_numpy(stored.astype(complex)).permute(3, 2, 1, 0, 4).unflatten(-1, inner)

@@ -1,0 +1,112 @@
+"""A command with --split: the ranks that a launcher has started, in groups that each share one lattice."""
+
+import math
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import torch
+import torch.distributed as dist
+
+from torchmg import devices, inputs, ranks
+from torchmg.cli import report
+from torchmg.inputs import InputError
+from torchmg.lattice.geometry import parse_shape
+from torchmg.ranks import Ranks
+from torchmg.split import WHOLE, Split
+from torchmg.split.blocks import axis_names
+from torchmg.storage import files
+from torchmg.watch import LOST, Watch
+
+AGREEMENT = 10.0
+"""Seconds in which a whole group must have met an error, for the job to go on with other files."""
+
+
+@dataclass
+class Job:
+    split: Split = WHOLE
+    watch: Watch | None = None
+
+    def check_dimensions(self, dimensions: int) -> None:
+        if self.split and len(self.split.counts) != dimensions:
+            raise InputError(f"--split {self.split} must have a number for each of the lattice's {dimensions} axes")
+
+    def has_failed_together(self, name: str) -> bool:
+        """Whether all ranks of this group have given up the work of this name. If not, some are still waiting in it."""
+        return self.watch is None or self.watch.meet(f"failed/{name}", self.split.size, AGREEMENT)
+
+
+current = Job()
+
+
+@contextmanager
+def joined() -> Iterator[None]:
+    """An error on any rank within this block ends all of them."""
+    with ranks.of_any_launcher() as here:
+        if here.count > 1:
+            store = ranks.store("watch")
+            current.watch = Watch(store, here.index, here.count, _tell, files.remove_unfinished)
+        try:
+            yield
+        except Exception as error:
+            if current.watch is None:
+                raise
+            _end(current.watch, error)
+        else:
+            if current.watch is not None:
+                current.watch.finish()
+        finally:
+            if current.split:
+                dist.destroy_process_group()
+            current.split, current.watch, report.Voice.is_muted = WHOLE, None, False
+
+
+def form_groups(text: str, device_name: str) -> None:
+    """Consecutive ranks form a group, so that it lies on as few machines as it can."""
+    from torch.distributed.device_mesh import init_device_mesh
+
+    try:
+        counts = parse_shape(text)
+    except InputError:
+        raise InputError(f"--split is the number of ranks along each axis, such as 1x1x2x4, not {text!r}") from None
+    here, size = Ranks.here(), math.prod(counts)
+    if here.count % size:
+        raise InputError(
+            f"--split {text} needs {size} ranks, or a multiple of that for several files, and there "
+            f"{'is 1' if here.count == 1 else f'are {here.count}'}; start it by torchrun --nproc-per-node {size}"
+        )
+    device = devices.numbered(here.device(inputs.device(device_name)))
+    if devices.is_gpu(device):
+        devices.runtime(device).set_device(device)
+    # The watch ends a job that has lost a rank, so the ranks may wait for each other as long as it takes.
+    store = ranks.store("group") if here.count > 1 else dist.HashStore()
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    dist.init_process_group(backend, store=store, rank=here.index, world_size=here.count, timeout=ranks.PATIENCE)
+    cut = {name: count for name, count in zip(axis_names(len(counts)), counts, strict=True) if count > 1} or {"t": 1}
+    shape, names = (here.count // size, *cut.values()), ("files", *cut)
+    mesh = init_device_mesh(device.type, shape, mesh_dim_names=names)[tuple(cut)]
+    current.split = Split.on(mesh, len(counts))
+    report.Voice.is_muted = current.split.rank > 0  # What one rank of a group has to say, all have.
+    if current.split.rank:
+        warnings.simplefilter("ignore", inputs.FallbackWarning)
+
+
+def _tell(message: str) -> None:
+    report.Voice.is_muted = False
+    report.complain(report.Lines(message) if message.startswith("Traceback") else message)
+
+
+def _end(watch: Watch, error: Exception) -> NoReturn:
+    if (message := report.cause(error)) is not None or isinstance(error, ArithmeticError):
+        watch.fail(message or str(error), report.status_of(error))
+    if _is_from_a_lost_peer(error):
+        watch.fail(f"rank {watch.rank} has lost its connection to another, which has died, so all ranks stop", LOST)
+    watch.fail("".join(traceback.format_exception(error)), 1)
+
+
+def _is_from_a_lost_peer(error: Any) -> bool:
+    """Gloo raises a plain RuntimeError."""
+    return isinstance(error, torch.distributed.DistError) or (isinstance(error, RuntimeError) and "gloo" in str(error))
