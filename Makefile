@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-device lint install convergence benchmark paper applications montecarlo device
+.PHONY: demo test test-slow test-split test-device lint install convergence benchmark paper applications montecarlo device
 
 install: $(VENV)/.installed
 
@@ -24,10 +24,14 @@ demo: install
 
 # Two workers of one thread each; the tests of threading ask for more.
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow and not split"
 
 test-slow: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+
+# The ranks of each test take both cores.
+test-split: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m split tests/split
 
 # The simulated GPU and Triton's interpreter change the whole process, so these tests have a run of their own.
 test-device: $(VENV)/.triton

@@ -59,10 +59,10 @@ class Ranks:
         return results
 
 
-def store(name: str) -> Any:
+def store(name: str, timeout: timedelta = PATIENCE) -> Any:
     """A connection of its own to the keys that all ranks share under this name."""
     here = Ranks.here()
-    shared = next(torch.distributed.rendezvous("env://", here.index, here.count, timeout=PATIENCE))[0]
+    shared = next(torch.distributed.rendezvous("env://", here.index, here.count, timeout=timeout))[0]
     return torch.distributed.PrefixStore(f"torchmg/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}/{name}", shared)
 
 

@@ -19,6 +19,8 @@ BEAT, GRACE = 0.25, 3.0
 """Seconds between heartbeats, and the longest that a rank which is ending waits for the store or for the others."""
 SILENCE = 60.0
 """Seconds without a heartbeat after which a rank counts as dead. It allows for one that is swapping or compiling."""
+START = 600.0
+"""Seconds by which one rank may start later than another, as when it imports torch from a cold network disk."""
 LOST = 3
 """The exit status of a job that has lost a rank."""
 
@@ -30,7 +32,7 @@ class Watch:
         self, store: Any, rank: int, size: int, tell: Callable[[str], None], clean_up: Callable[[], None]
     ) -> None:
         self.store, self.rank, self.size, self.tell, self.clean_up = store, rank, size, tell, clean_up
-        self._heard, self._ending, self._over = time.monotonic(), threading.Lock(), threading.Event()
+        self._heard, self._ending, self._over = time.monotonic() + START, threading.Lock(), threading.Event()
         # A handler would run only once the main thread is back in Python, so a thread reads the signals instead.
         self._signals, self._writer = socket.socketpair()
         self._writer.setblocking(False)
@@ -72,7 +74,8 @@ class Watch:
         signal.set_wakeup_fd(self._wakeup)
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
-        self._signals.close(), self._writer.close()
+        self._signals.close()
+        self._writer.close()
         self._briefly(self._leave)
 
     def _leave(self) -> None:

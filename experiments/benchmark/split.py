@@ -2,6 +2,7 @@
 
 import math
 import multiprocessing
+import os
 import statistics
 import tempfile
 import time
@@ -28,24 +29,34 @@ BATCH = 4
 def speed(run: harness.Run) -> None:
     """The operator, the set-up and a point source's columns, from links that each rank has read."""
     config, path = run.config.split, _field(run)
-    runs: dict[tuple, list] = {(): [], tuple(config["timed"]): []}
-    for _, ranks in product(range(config["runs"]), runs):
-        runs[ranks].append(_on_ranks(ranks, _propagator, path, config["options"]))
-    runs |= {tuple(ranks): [_on_ranks(ranks, _propagator, path, config["options"])] for ranks in config["others"]}
-    rows: list[list[Any]] = []
-    for ranks, results in runs.items():
-        worst = {name: [max(rank[name] for rank in result) for result in results] for name in results[0][0]}
-        harness.note(f"{ranks}: {worst}")
-        set_up, columns, peak = (statistics.median(worst[name]) for name in ("set-up", "columns", "peak"))
-        first = rows[0] if rows else [None, None, set_up, columns, None, peak]
-        times = (
-            [set_up, columns, (first[2] + first[3]) / (set_up + columns)]
-            if len(results) == config["runs"] and math.prod(ranks) <= run.config.threads
-            else [None] * 3
+    problem, timed, count = (_propagator, path, config["options"]), _name(config["timed"]), math.prod(config["timed"])
+    together = f"none, {count} programs at once"
+    ways = {"none": ((), 1), timed: (config["timed"], 1), together: ((), count)}
+    runs: dict[str, list] = {name: [] for name in ways}
+    for _, (name, (ranks, copies)) in product(range(config["runs"]), ways.items()):
+        runs[name].append(_on_ranks(ranks, *problem, copies=copies))
+        harness.note(f"{name}: {runs[name][-1]}")
+    runs |= {_name(ranks): [_on_ranks(ranks, *problem)] for ranks in config["others"]}
+
+    def median(name: str, *keys: str) -> float:
+        return statistics.median(max(sum(rank[key] for key in keys) for rank in ranks) for ranks in runs[name])
+
+    rows = []
+    for name in runs:
+        gain = (
+            median("none", "set-up", "columns") / median(name, "set-up", "columns") * (count if name == together else 1)
         )
-        rows.append([_name(ranks), max(worst["iterations"]), *times, peak, peak / max(first[5], 1e-3)])
+        times = (
+            [f"{median(name, 'set-up'):.0f}", f"{median(name, 'columns'):.0f}", f"{gain:.2f}"]
+            if name in ways
+            else [""] * 3
+        )
+        share = median(name, "peak") / max(median("none", "peak"), 1e-3)
+        rows.append(
+            [name, round(median(name, "iterations")), *times, f"{median(name, 'peak') / 1e3:.1f}", f"{share:.2f}"]
+        )
     run.table(
-        "split", ["split", "iterations", "set-up s", "12 columns s", "speed-up", "peak of a rank, MB", "share"], rows
+        "split", ["split", "iterations", "set-up s", "12 columns s", "speed-up", "peak of a rank, GB", "share"], rows
     )
 
 
@@ -126,14 +137,14 @@ def _field(run: harness.Run) -> Path:
 
 
 def _name(ranks: Sequence[int]) -> str:
-    return "x".join(map(str, ranks)) or "none"
+    return "x".join(map(str, ranks))
 
 
-def _on_ranks(ranks: Sequence[int], work: Any, *arguments: Any) -> list:
-    """In new processes of one thread. Without `ranks` it is one, which uses no `torch.distributed`."""
+def _on_ranks(ranks: Sequence[int], work: Any, *arguments: Any, copies: int = 1) -> list:
+    """In new processes of one thread and one core. Without `ranks` the `copies` are programs of their own."""
     with (
         tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(size := math.prod(ranks), multiprocessing.get_context("spawn")) as pool,
+        ProcessPoolExecutor(size := copies * math.prod(ranks), multiprocessing.get_context("spawn")) as pool,
     ):
         jobs = [pool.submit(_as_rank, rank, ranks, folder, work, arguments) for rank in range(size)]
         return [job.result() for job in jobs]
@@ -141,6 +152,8 @@ def _on_ranks(ranks: Sequence[int], work: Any, *arguments: Any) -> list:
 
 def _as_rank(rank: int, ranks: Sequence[int], folder: str, work: Any, arguments: tuple) -> Any:
     torch.set_num_threads(1)
+    if hasattr(os, "sched_setaffinity"):  # as srun does
+        os.sched_setaffinity(0, [(cores := sorted(os.sched_getaffinity(0)))[rank % len(cores)]])
     if not ranks:
         return work(None, *arguments)
     dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=math.prod(ranks))
@@ -153,9 +166,7 @@ def _as_rank(rank: int, ranks: Sequence[int], folder: str, work: Any, arguments:
 def _propagator(mesh: Any, path: Path, options: dict) -> dict[str, float]:
     from torch.distributed.tensor import Shard, distribute_tensor
 
-    small = mg.hot(
-        [8 * (1 if mesh is None else mesh.size(axis)) // 2 if axis < 3 else 16 for axis in range(4)], group="su3"
-    )
+    small = mg.hot([8, 8, 8, 16], group="su3")
     small = small if mesh is None else distribute_tensor(small, mesh, [Shard(1 + axis) for axis in range(4)])
     _timed(mg.wilson(small, **options))  # It loads the kernels, which count as imports.
     gauge = Gauge()

@@ -36,7 +36,11 @@ def test_the_benchmark(quick, tmp_path, monkeypatch):
     pytest.importorskip("pyamg"), pytest.importorskip("skfem")
     monkeypatch.setattr("time.sleep", lambda _: None)  # the waits that make its times fair
     monkeypatch.setattr("gc.collect", lambda: 0)
-    suites = import_module("experiments.benchmark.__main__").SUITES.keys() - {"ranks"}  # test_ranks starts those
+    suites = import_module("experiments.benchmark.__main__").SUITES.keys() - {
+        "ranks",
+        "split",
+        "split-traffic",
+    }  # The tests of ranks start those.
     quick("benchmark", "--only", *sorted(suites), module=".__main__")
     assert all(
         "not converged" not in (tmp_path / "benchmark" / f"{name}.md").read_text()

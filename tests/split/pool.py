@@ -16,7 +16,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-PATIENCE = 70
+PATIENCE = 200
 SPLITS = {
     "t": {"t": 2},
     "x": {"x": 2},

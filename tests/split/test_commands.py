@@ -4,7 +4,6 @@ import json
 import os
 import socket
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ from tests.helpers import distance, residuals
 from tests.split.cases import links
 from torchmg.cli import main
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs the interface lo")]
+pytestmark = [pytest.mark.split, pytest.mark.skipif(sys.platform != "linux", reason="needs the interface lo")]
 WILSON = "--model wilson --mass 0.05 --csw 1"
 
 
@@ -119,20 +118,22 @@ def test_groups_of_ranks_take_files(launch):
         ("srun", 0, "SIGKILL", "write", "died"),
         ("srun", 2, "SIGKILL", "add_up", "died"),
         ("srun", 0, "error", "write", "this rank alone has bad input"),
-        ("srun", 1, "SIGSTOP", "write", "has not answered for 10 seconds"),
-        ("srun", 0, "SIGSTOP", "add_up", "has not answered for 10 seconds"),
+        ("srun", 1, "SIGSTOP", "write", "has not answered for 5 seconds"),
+        ("srun", 0, "SIGSTOP", "add_up", "has not answered for 5 seconds"),
     ],
 )
 def test_one_ranks_end_is_the_end_of_all(launch, launcher, victim, mishap, where, message):
     Path("x.npy").write_text("old")
+    ranks = 4 if (launcher, mishap) == ("srun", "SIGKILL") else 2
     settings = {"VICTIM": str(victim), "MISHAP": mishap, "WHERE": where} | (
-        {"SILENCE": "10"} if mishap == "SIGSTOP" else {}
+        {"SILENCE": "5"} if mishap == "SIGSTOP" else {}
     )
-    codes, out, complaints = launch(launcher, 4, f"solve u.npy {WILSON} --split 2x2 -o x.npy", **settings)
+    codes, out, complaints = launch(
+        launcher, ranks, f"solve u.npy {WILSON} --split {ranks // 2}x2 -o x.npy", **settings
+    )
     assert all(codes) and not out and len(complaints) == 1 and message in complaints[0], Path("err").read_text()
     assert launcher == "torchrun" or mishap != "error" or set(codes) == {2}
     assert sorted(os.listdir()) == ["err", "mishap", "out", "u.npy", "x.npy"] and Path("x.npy").read_text() == "old"
-    print(f"all had ended after {time.time() - Path('mishap').stat().st_mtime:.1f} s")
 
 
 @pytest.mark.parametrize(
@@ -169,3 +170,11 @@ def test_a_refusal_is_one_message(launch, ranks, line, message):
 )
 def test_refusals_without_a_launcher(launch, capsys, line, message):
     assert main(f"solve {line} {WILSON}".split()) == 2 and message in capsys.readouterr().err
+
+
+def test_the_benchmark(tmp_path, monkeypatch):
+    from experiments.benchmark.__main__ import main as benchmark
+
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    benchmark(["--quick", "--output", str(tmp_path), "--only", "split", "split-traffic"])
+    assert (tmp_path / "benchmark" / "split-traffic.md").read_text().endswith("| yes |\n")

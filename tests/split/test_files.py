@@ -16,7 +16,7 @@ from tests.split.cases import both, fields, links
 from tests.split.pool import cut, on_ranks, run_on
 from torchmg.lattice import noise
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.split
 
 
 def once(work):

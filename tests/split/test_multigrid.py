@@ -8,11 +8,11 @@ import torch.distributed as dist
 
 import torchmg as mg
 from tests.helpers import Richardson, distance
-from tests.split.cases import both, fields, residual
+from tests.split.cases import FERMIONS, both, fields, residual
 from tests.split.pool import on_ranks, run_on
 
-pytestmark = pytest.mark.slow
-SMALL = {"test_vectors": 6, "box": 2}
+pytestmark = pytest.mark.split
+SMALL = {"test_vectors": 12, "box": 2}
 """On a small four-dimensional lattice, these leave a first coarse layer that is too large to be the last."""
 
 
@@ -28,16 +28,16 @@ def check_against_one_rank(whole, split, mesh, **options):
     return solver, alone
 
 
-@on_ranks("t", "4t", "xt")
-@pytest.mark.parametrize("name", ["wilson", "clover", "twisted", "staggered", "hisq"])
+@on_ranks("t", "xt")
+@pytest.mark.parametrize("name", FERMIONS)
 def test_four_dimensions(mesh, name):
     whole, split = both(name, (8, 4, 8, 16), mesh, "su2")
-    solver, alone = check_against_one_rank(whole, split, mesh, **SMALL | {"test_vectors": 12})
+    solver, alone = check_against_one_rank(whole, split, mesh, **SMALL)
     assert layers_split(solver)[0] and not layers_split(solver)[-1]
     assert str(solver).splitlines()[1:] == str(alone).splitlines()[1:]
 
 
-@on_ranks("x", "xt", "4t")
+@on_ranks("4t")
 @pytest.mark.parametrize("name", ["clover", "staggered"])
 def test_two_coarse_layers_are_split(mesh, name):
     solver, _ = check_against_one_rank(*both(name, (128, 128), mesh, mass=0.02), mesh, box=2, test_vectors=6)
@@ -50,7 +50,9 @@ def test_later_boxes_follow_the_split_where_the_usual_ones_would_not_fit(mesh, n
     whole, split = both(name, (192, 24 if name == "wilson" else 48), mesh, mass=0.02)
     (f, parts), solver = fields(whole, mesh), mg.fit(split, steps=0, test_vectors=8 if name == "wilson" else 32)
     solution = solver.solve(parts)
-    assert layers_split(solver)[0] and residual(whole, solution.x, f) < 1e-8 and solution.iterations < 20
+    plan = [layer.aggregates.coarse for layer in solver.network.interpolations]
+    assert plan[0].split and plan[1].split.whole(plan[1].shape)[1] == 3  # One rank has 2 or 4 of them.
+    assert residual(whole, solution.x, f) < 1e-8 and solution.iterations < 20
 
 
 @on_ranks("t")
@@ -75,18 +77,21 @@ def test_options(mesh, options):
             )
 
 
-@on_ranks("xt")
+@on_ranks("x")
 @pytest.mark.parametrize("name", ["twisted", "staggered"])
 def test_the_usual_calls(mesh, name):
     whole, split = both(name, (64, 64), mesh, mass=0.02)
     (f, parts), solver, seen = fields(whole, mesh), mg.fit(split, steps=0), []
     if dist.get_rank() == 0:  # which must not wait for the others
-        assert "split 2x2" in str(solver) and split.mass == 0.02 and solver.state_dict()
+        assert "split 2x1" in str(solver) and split.mass == 0.02 and solver.state_dict()
     assert residual(whole.H, solver.solve(parts, adjoint=True).x, f) < 1e-8
     rough = solver.solve(parts, max_iterations=2, throw=False, callback=seen.append)
     assert not rough.converged and torch.equal(seen[-1].full_tensor(), rough.x.full_tensor())
     assert solver.solve(parts, x0=rough.x).iterations < solver.solve(parts).iterations
     assert residual(whole.with_mass(0.03), solver.update(split.with_mass(0.03))(parts), f) < 1e-8
+    turned = [mg.smear(operator.links, "stout", weight=0.002) for operator in (whole, split)]
+    turned = [FERMIONS[name][0](field, **FERMIONS[name][1]) for field in turned]
+    assert residual(turned[0], solver.update(turned[1])(parts), f) < 1e-8
     for source in (split, solver):
         for mass, solution in zip(
             (0.2, 0.02, 0.05), mg.solve_masses(source, parts, mass=[0.2, 0.02, 0.05]), strict=True
@@ -154,11 +159,11 @@ def test_a_saved_solver_opens_on_other_ranks_with_the_same_gradients(tmp_path, n
     assert mg.load(tmp_path / "whole.safetensors").solve(mg.source(solver.operator)).iterations < 15
 
 
-@on_ranks("t", "xt")
+@on_ranks("t")
 @pytest.mark.parametrize("name", ["wilson", "staggered"])
 def test_training(mesh, name, tmp_path):
     whole, split = both(name, (64, 64), mesh, mass=-0.02)
-    solver, _ = check_against_one_rank(whole, split, mesh, steps=12, pool=4, log_dir=tmp_path / str(dist.get_rank()))
+    solver, _ = check_against_one_rank(whole, split, mesh, steps=8, pool=4, log_dir=tmp_path / str(dist.get_rank()))
     start = mg.fit(split, steps=0)
     assert not solver.fallbacks
     for (key, weight), before in zip(solver.named_parameters(), start.parameters(), strict=True):

@@ -15,7 +15,7 @@ from tests.split.cases import FERMIONS, both, fields, links, residual
 from tests.split.pool import SPLITS, cut, on_ranks, run_on
 from torchmg.lattice import spin
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.split
 ROUNDING = 1e-14
 
 

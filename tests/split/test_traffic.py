@@ -11,7 +11,7 @@ from tests.split.cases import both, fields
 from tests.split.pool import on_ranks
 from torchmg.sparse.compiled import backend
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.split
 
 
 @on_ranks("t", "4t", "xt")

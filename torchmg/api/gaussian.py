@@ -61,7 +61,7 @@ def _smearing(operator: Any, width: Any, steps: Any, momentum: Any, links: Any) 
     if links is None and getattr(operator, "phases", True) is False:
         raise InputError("this operator's links hold its staggered phases, so Gaussian smearing needs links of its own")
     with operator.split.together():
-        checked = own if links is None else gauge.as_links(operator.split.part(links, "links", 1, 2))
+        checked = own if links is None else gauge.as_links(operator.split.part(links, "links", 1))
     if checked.shape != own.shape or (isinstance(links, Tensor) and checked.device != own.device):
         raise InputError(f"links must have the shape {tuple(own.shape)} and the device of the operator's")
     p, dtype = sites.momentum(shape, momentum), torch.promote_types(own.dtype, checked.dtype)

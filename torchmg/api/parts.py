@@ -93,7 +93,7 @@ def _was_made_for(operator: NativeOperator, interpolation: Interpolation) -> boo
     if not operator.has_entries:
         return False
     if operator.split:
-        return interpolation.split is operator.split
+        return (interpolation.split.mesh, interpolation.split.axes) == (operator.split.mesh, operator.split.axes)
     try:
         pattern = operator.matrix(with_precision(operator.dtype, interpolation.dtype)).pattern  # A pass will reuse it.
         sparse.galerkin_pattern(pattern, interpolation.pattern, interpolation.colours).check_colours()

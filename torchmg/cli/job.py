@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, NoReturn
 
-import torch
 import torch.distributed as dist
 
 from torchmg import devices, inputs, ranks
@@ -19,7 +19,7 @@ from torchmg.ranks import Ranks
 from torchmg.split import WHOLE, Split
 from torchmg.split.blocks import axis_names
 from torchmg.storage import files
-from torchmg.watch import LOST, Watch
+from torchmg.watch import LOST, START, Watch
 
 AGREEMENT = 10.0
 """Seconds in which a whole group must have met an error, for the job to go on with other files."""
@@ -47,7 +47,10 @@ def joined() -> Iterator[None]:
     """An error on any rank within this block ends all of them."""
     with ranks.of_any_launcher() as here:
         if here.count > 1:
-            store = ranks.store("watch")
+            try:
+                store = ranks.store("watch", timedelta(seconds=START))
+            except dist.DistError as error:
+                raise InputError(f"the {here.count} ranks have not met: {str(error).splitlines()[0]}") from None
             current.watch = Watch(store, here.index, here.count, _tell, files.remove_unfinished)
         try:
             yield
@@ -109,4 +112,4 @@ def _end(watch: Watch, error: Exception) -> NoReturn:
 
 def _is_from_a_lost_peer(error: Any) -> bool:
     """Gloo raises a plain RuntimeError."""
-    return isinstance(error, torch.distributed.DistError) or (isinstance(error, RuntimeError) and "gloo" in str(error))
+    return isinstance(error, dist.DistError) or (isinstance(error, RuntimeError) and "gloo" in str(error))

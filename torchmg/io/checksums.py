@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,7 @@ def rotated_sums(words: NDArray[np.uint32], sites: NDArray, split: Split) -> tup
 
 def of_sites(stored: NDArray, sites: NDArray, split: Split) -> tuple[int, ...]:
     """SciDAC's sums, in which each site's word is the CRC-32 of its bytes."""
-    rows = np.ascontiguousarray(stored).reshape(len(sites), -1).view(np.uint8)
+    rows: Any = np.ascontiguousarray(stored).reshape(len(sites), -1).view(np.uint8)
     return rotated_sums(np.fromiter(map(zlib.crc32, rows), np.uint32, len(sites))[:, None], sites, split)
 
 

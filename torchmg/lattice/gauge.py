@@ -65,7 +65,7 @@ def hot(shape: Any, *, group: str = "su2", seed: int = 0, device: torch.device |
 def gauge_transform(links: Any, rotation: Any) -> Tensor:
     """g(z) U_μ(z) g(z + μ)†, for `rotation` g of shape `(*lattice, N, N)`. Fields go to g(z) ψ(z)."""
     (block, split), given = block_of(links), rotation
-    rotation = inputs.as_tensor(split.part(rotation, "rotation", 0, 2), "rotation")
+    rotation = inputs.as_tensor(split.part(rotation, "rotation", 0), "rotation")
     if isinstance(given, Tensor) and rotation.device != block.device:
         raise InputError(f"rotation is on {rotation.device} but the links are on {block.device}; move one with .to()")
     if rotation.shape != block.shape[1:]:

@@ -6,6 +6,7 @@ and the rest stays fast around it.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -55,6 +56,7 @@ def cycle(level: Any, dtype: torch.dtype) -> Map:
     down = _restriction(level.restriction, layout, interpolation.coarse, sites, dtype)
     up = _interpolation(interpolation, layout, sites, dtype)
     coarser = on_vectors(level.coarser, interpolation.coarse, dtype)
+    coarser = coarser if interpolation.gathering is None else _replayed(coarser)
 
     def swept(residual: Tensor) -> Tensor:
         """The sweep leaves no residual on the last colour and the reverse sweep overwrites it, so it is left out."""
@@ -77,6 +79,22 @@ def cycle(level: Any, dtype: torch.dtype) -> Map:
         return correction
 
     return general
+
+
+def _replayed(function: Map) -> Map:
+    """A step with messages is not recorded as a whole, but its pass through the gathered layers has none."""
+    recorded: dict[torch.Size, tuple[Tensor, Callable[[], Tensor]]] = {}
+
+    def call(x: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            return function(x)
+        if x.shape not in recorded:
+            recorded[x.shape] = (own := sparse.empty_like(x)), sparse.replayed(partial(function, own), x)
+        own, step = recorded[x.shape]
+        own.copy_(x)
+        return step()
+
+    return call
 
 
 def _fused_sweep(level: Any, dtype: torch.dtype) -> sparse.Splitting | None:

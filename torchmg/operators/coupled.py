@@ -129,7 +129,7 @@ class CoupledOperator(NativeOperator):
             given = 0.5 / given - len(self.field_shape[:-2])
         elif self._mass_rule == "gap":
             given = given - self._lowest()
-        return self.split.shared(given) if transforms.tracked(given) else float(given)  # type: ignore[arg-type]
+        return self.split.shared(given) if transforms.tracked(given) else float(given)
 
     def _lowest(self) -> Tensor | float:
         return self._followed_lowest() if self._followed else self.masses.tolist()[1]
@@ -276,6 +276,8 @@ class CoupledOperator(NativeOperator):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Followed tensors stay the caller's. They are cast to `precision` when they are read."""
+        if self.split and (device := fn(self.precision).device) != self.device:
+            raise inputs.InputError(f"a split operator stays on its mesh's device, so it cannot move to {device}")
         followed = self._callers_tensors()
         self._buffers.update(dict.fromkeys(followed))
         try:

@@ -86,7 +86,7 @@ class Layout:
                 f"not a {type(values).__name__} of shape {shape}. Use distribute_tensor({name}, mesh, "
                 f"{list(self.split.placements(first))})"
             )
-        return self.split.part(values, name, first, len(whole) - len(self.split.counts))
+        return self.split.part(values, name, first)
 
     def distributed(self, field: Tensor) -> Tensor:
         """The whole field, as a user holds it."""

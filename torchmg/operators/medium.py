@@ -39,7 +39,7 @@ class Medium(LatticeOperator):
         self.has_stand_ins = not split
         inputs.refuse_derivative(fixed, "fixed")
         for name, values in {"bonds": bonds, "potential": potential, "fixed": 0 if fixed is None else fixed}.items():
-            tensor = inputs.as_tensor(split.part(values, name, int(name == "bonds"), 0), name)
+            tensor = inputs.as_tensor(split.part(values, name, int(name == "bonds")), name)
             shape = like.shape if name == "bonds" else like.shape[1:]
             if tensor.is_complex() or tensor.shape not in ((), shape):
                 raise InputError(

@@ -96,5 +96,5 @@ class SplitStencil(LatticeOperator):
 
 
 def _as_blocks(split: Split, whole: tuple[int, ...], name: str, values: Tensor) -> Tensor:
-    values = split.part(values, name, 0, 2) if is_distributed(values) else split.shared(values.to(split.device))
+    values = split.part(values, name, 0) if is_distributed(values) else split.shared(values.to(split.device))
     return inputs.as_tensor(values, name).expand(split.block(whole))

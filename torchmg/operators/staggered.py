@@ -55,7 +55,7 @@ class Staggered(Dirac):
         self._kept_for_all_masses = Kept()
         if long_links is not None:
             with self.split.together():
-                checked = gauge.as_links(self.split.part(long_links, "long_links", 1, 2))
+                checked = gauge.as_links(self.split.part(long_links, "long_links", 1))
             if checked.shape != self.own_links.shape or (
                 isinstance(long_links, Tensor) and checked.device != self.device
             ):

@@ -41,7 +41,7 @@ class Stencil:
         if split:
             unit = np.eye(len(shape), dtype=int)
             steps = [0 * unit[0], *(way * far * step for far in reaches for way in (1, -1) for step in unit), *offsets]
-            addresses = np.concatenate([split.neighbours(shape, step, rows) for step in steps])
+            addresses = np.concatenate([split.neighbours(shape, tuple(step), rows) for step in steps])
             found = SplitPattern.at(split, np.tile(rows, len(steps)), addresses, (sites, sites), colours)
             self.pattern: Pattern = found[0]
             self._entries = found[1].astype(np.int32).reshape(len(steps), sites)

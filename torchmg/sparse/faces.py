@@ -17,10 +17,11 @@ from torch import Tensor
 from torchmg import transforms
 from torchmg.sparse import split_products
 from torchmg.sparse.hopping import SIGMAS, Clover, Hopping
-from torchmg.sparse.matrix import BlockMatrix, uploaded
+from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Pattern
 from torchmg.sparse.recording import off_the_tape
 from torchmg.sparse.split_pattern import SplitPattern
+from torchmg.sparse.vectors import empty_like
 from torchmg.split.exchange import address, rank_of, row_of
 from torchmg.split.team import Team
 
@@ -85,12 +86,11 @@ class SplitHopping(Hopping):
         pattern, hops = self.crossings.onto(*self.spans(parity))
         spins, batch, after = self.dimensions // 2, x.shape[2], clover.matrix if clover and clover.of_hop else None
         halves = multiply(self._projection(pattern), x.reshape(-1, spins, batch)).view(-1, self.components // 2, batch)
-        arrived = pattern.ghosts.exchange.start(halves)
+        arrived = pattern.ghosts.exchange.start(halves, empty_like)
 
         def finish(y: Tensor) -> Tensor:
-            rows = uploaded(pattern, "border", pattern.border[0], y)
-            values = multiply(self._arrival(pattern, hops, after), arrived())
-            return split_products.add_rows(y.view(2 * len(y), -1, batch), rows, factor * values).view(y.shape)
+            by_halves, arrival = y.view(2 * len(y), -1, batch), self._arrival(pattern, hops, after)
+            return split_products.add_to_border(multiply, by_halves, pattern, arrival, arrived(), factor).view(y.shape)
 
         return finish
 
@@ -119,9 +119,9 @@ class SplitHopping(Hopping):
         if (key := ("arrival", pattern, tracked)) not in kept:
             sigmas, side = self._sigmas().conj().swapaxes(1, 2), self.components // 2
             spins = np.stack([np.broadcast_to(np.eye(sigmas.shape[1]), sigmas.shape), sigmas], axis=1)
-            spins = torch.from_numpy(spins[self.crossings.steps[hops // 2], hops % 2]).to(self.links)
+            spread = torch.from_numpy(spins[self.crossings.steps[hops // 2], hops % 2]).to(self.links)
             links = self.crossing_links.index_select(0, pattern.team.uploaded(hops // 2))
-            blocks = (links[:, :, None, :, None] * spins[:, None, :, None, :]).reshape(-1, side, side)
+            blocks = (links[:, :, None, :, None] * spread[:, None, :, None, :]).reshape(-1, side, side)
             if clover is not None:
                 blocks = clover.blocks.index_select(0, pattern.team.uploaded(pattern.outer.rows())) @ blocks
             kept[key] = BlockMatrix(pattern.border[1], blocks)

@@ -61,7 +61,7 @@ class SplitPattern(Pattern):
     @cached_property
     def border(self) -> tuple[NDArray, Pattern]:
         """The rows that have outer entries, and `outer` with those rows alone."""
-        rows = np.flatnonzero(np.diff(self.outer.offsets))
+        rows = np.flatnonzero(np.diff(self.outer.offsets)).astype(np.int32)
         return rows, Pattern(np.r_[self.outer.offsets[rows], self.outer.entries], self.outer.columns, self.outer.width)
 
     def rows(self) -> NDArray:

@@ -1,16 +1,20 @@
 """Products with matrices whose rows are divided among ranks. Each is given the primitive for one rank."""
 
 from collections.abc import Callable
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmg import inputs, transforms
 from torchmg.sparse import blocks as algebra
+from torchmg.sparse.backends import backend_for, is_compiled
 from torchmg.sparse.matrix import BlockMatrix, uploaded
 from torchmg.sparse.pattern import Pattern
 from torchmg.sparse.recording import off_the_tape
 from torchmg.sparse.split_pattern import SplitPattern, fetched, inner_of, terms
+from torchmg.sparse.vectors import concatenate, empty_like
 
 
 def inner(matrix: BlockMatrix) -> BlockMatrix:
@@ -24,17 +28,27 @@ def multiply(
 ) -> Tensor:
     """The inner entries are multiplied while the ghosts are on their way."""
     off_the_tape()
-    arrived, (within, beyond) = pattern.ghosts.start(x), _pieces(matrix, pattern)
+    arrived, (within, beyond) = pattern.ghosts.start(x, empty_like), _pieces(matrix, pattern)
     y = _times(local, within, x, add, sign)
-    rows = uploaded(pattern, "border", pattern.border[0], x)
-    return add_rows(y, rows, _times(local, beyond, arrived(), None, sign))
+    return add_to_border(local, y, pattern, beyond, arrived(), sign)
 
 
-def add_rows(y: Tensor, rows: Tensor, values: Tensor) -> Tensor:
-    """y with the values added to these distinct rows. It is overwritten unless it is differentiated."""
-    if transforms.tracked(y, values):
-        return y.index_add(0, rows, values)
-    inputs.reals(y).flatten(1).index_add_(0, rows, inputs.reals(values).flatten(1))  # Torch is far faster on reals.
+def add_to_border(
+    local: Callable, y: Tensor, pattern: SplitPattern, beyond: BlockMatrix, ghosts: Tensor, factor: float
+) -> Tensor:
+    """Adds factor × beyond × ghosts to y on the border, in place unless that is differentiated."""
+    is_tracked, backend = transforms.tracked(y, beyond.blocks, ghosts), cast(Any, backend_for(y))
+    if is_compiled(y) and y.shape[2] <= backend.BATCH and not is_tracked:
+        backend.add_product(beyond, ghosts, pattern.border[0], y, factor)
+        return y
+    rows, values = (
+        uploaded(pattern, "border", pattern.border[0].astype(np.int64), y),
+        _times(local, beyond, ghosts, None, 1),
+    )
+    if is_tracked:  # Torch is far faster on reals.
+        total = inputs.reals(y).flatten(1).index_add(0, rows, inputs.reals(values).flatten(1), alpha=factor)
+        return torch.view_as_complex(total.view(*y.shape, 2)) if y.is_complex() else total.view(y.shape)
+    inputs.reals(y).flatten(1).index_add_(0, rows, inputs.reals(values).flatten(1), alpha=factor)
     return y
 
 
@@ -50,8 +64,11 @@ def product(local: Callable, left: BlockMatrix, right: BlockMatrix, pattern: Spl
         blocks = left.blocks.tensor_split([inner_of(left.pattern).entries])[term.is_fetched]
         chosen = sources[term.is_fetched].index_select(0, uploaded(term.right, "entries", term.entries, blocks))
         pair = BlockMatrix(term.left, blocks, left.quaternion), BlockMatrix(term.right, chosen, left.quaternion)
-        totals[term.outer] = totals[term.outer] + local(*pair, (pattern.inner, pattern.outer)[term.outer]).blocks
-    return BlockMatrix(pattern, torch.cat(totals), left.quaternion)
+        part = local(*pair, (pattern.inner, pattern.outer)[term.outer]).blocks
+        totals[term.outer] = (
+            totals[term.outer] + part if transforms.tracked(within, part) else totals[term.outer].add_(part)
+        )
+    return BlockMatrix(pattern, _joined(*totals), left.quaternion)
 
 
 def adjoint(local: Callable, matrix: BlockMatrix, pattern: SplitPattern) -> BlockMatrix:
@@ -59,7 +76,14 @@ def adjoint(local: Callable, matrix: BlockMatrix, pattern: SplitPattern) -> Bloc
     within, beyond = _pieces(matrix.uncached(), pattern)
     arrived = way(beyond.blocks.index_select(0, uploaded(pattern, "sent", sent, beyond.blocks)))
     mirrored = algebra.adjoint(arrived.index_select(0, uploaded(pattern, "arrived", order, arrived)), matrix.quaternion)
-    return BlockMatrix(flipped, torch.cat([local(within).blocks, mirrored]), matrix.quaternion)
+    return BlockMatrix(flipped, _joined(local(within).blocks, mirrored), matrix.quaternion)
+
+
+def _joined(within: Tensor, beyond: Tensor) -> Tensor:
+    """The blocks of both parts, in memory that earlier vectors have left."""
+    if not (len(within) and len(beyond)):
+        return within if len(within) else beyond
+    return concatenate(within, beyond)
 
 
 def _pieces(matrix: BlockMatrix, pattern: SplitPattern) -> tuple[BlockMatrix, ...]:

@@ -1,6 +1,7 @@
 """Gauss-Seidel on a matrix whose rows are divided among ranks. It is the same sweep as on one rank."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -35,9 +36,8 @@ def stages_of(matrix: BlockMatrix, bounds: tuple[int, ...]) -> list[Stage]:
         if rows:
             own = parts.submatrix(inner(matrix), rows, rows)
             colours = tuple(sorted({row - first for row in matrix.pattern.colours or () if first <= row <= last}))
-            pattern = own.pattern.derived(
-                "coloured", lambda p=own.pattern, c=colours: Pattern(p.offsets, p.columns, p.width, c)
-            )  # type: ignore[misc]
+            coloured = partial(Pattern, own.pattern.offsets, own.pattern.columns, len(rows), colours)
+            pattern = own.pattern.derived("coloured", coloured)
             within = Splitting.of(BlockMatrix(pattern, own.blocks, matrix.quaternion, hermitian=True))
         stages.append(Stage(slice(first, last), before, within, after))
     return stages

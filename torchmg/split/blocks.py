@@ -1,9 +1,12 @@
 """A lattice that is cut into equal blocks, one for each rank."""
 
+import contextlib
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -71,6 +74,8 @@ class Split(Team):
         members, group = mesh.mesh.numpy(force=True), _group_of(mesh)
         ranks = np.vectorize(lambda rank: dist.get_group_rank(group, int(rank)))(members)
         ranks = np.moveaxis(ranks.reshape(*ranks.shape, *[1] * (dimensions - ranks.ndim)), range(len(axes)), axes)
+        if mesh.device_type == "cpu":
+            _keep_gloo_from_preempting()
         device = devices.numbered(torch.device(mesh.device_type))
         return cls(dist.get_rank(group), members.size, group, device, mesh, axes, ranks)
 
@@ -165,11 +170,12 @@ class Split(Team):
 
         return tuple(Shard(first + axis) for axis in self.axes)
 
-    def part(self, values: Any, name: str, first: int, last: int) -> Any:
+    def part(self, values: Any, name: str, first: int) -> Any:
         """This rank's block of a `DTensor`, which must be split in this way. Other values stay as they are."""
         if not (self and is_distributed(values)):
             return values
-        if values.device_mesh != self.mesh or Split.of(values, name, first, last).axes != self.axes:
+        placements = [(getattr(one, "dim", 0) % values.ndim, one.is_shard()) for one in values.placements]
+        if values.device_mesh != self.mesh or placements != [(first + axis, True) for axis in self.axes]:
             raise InputError(
                 f"{name} must be split like the lattice, by {self.placements(first)} on {self.mesh!r}, and not by "
                 f"{values.placements} on {values.device_mesh!r}"
@@ -230,6 +236,18 @@ def _can_share(size: int, dimensions: int, suits: Callable[[Sequence[int]], bool
     divisors = [count for count in range(1, size + 1) if size % count == 0]
     heads = (head for head in product(divisors, repeat=dimensions - 1) if size % math.prod(head) == 0)
     return any(suits((*head, size // math.prod(head))) for head in heads)
+
+
+def _keep_gloo_from_preempting() -> None:
+    """Under Linux, gloo's threads get the policy SCHED_BATCH, so that on waking they wait for their turn.
+
+    Otherwise one often displaces the thread that has just sent, which still holds the connection's lock, and spins on
+    that lock until its time is up. With a rank on every core, that tripled the time of a message.
+    """
+    for name in Path("/proc/self/task").glob("*/comm"):
+        with contextlib.suppress(OSError):
+            if "gloo" in name.read_text() and os.sched_getscheduler(thread := int(name.parent.name)) == os.SCHED_OTHER:
+                os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _group_of(mesh: Any) -> Any:

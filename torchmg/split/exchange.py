@@ -8,12 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import inputs, transforms
 from torchmg.split.team import Team, linear
+
+Allocator = Callable[[Tensor], Tensor]
+"""Gives a contiguous tensor like the one given, to receive into."""
 
 
 def address(rank: NDArray | int, row: NDArray) -> NDArray:
@@ -49,18 +53,18 @@ class Exchange:
     def __call__(self, rows: Tensor) -> Tensor:
         return linear(lambda x: self._start(x)(), lambda gradient: self.reverse._start(gradient)(), rows)
 
-    def start(self, rows: Tensor) -> Callable[[], Tensor]:
+    def start(self, rows: Tensor, empty_like: Allocator) -> Callable[[], Tensor]:
         """Sends, and gives the function that waits for what arrives. Rows with a derivative are exchanged at once."""
         if transforms.active() or transforms.tracked(rows):
             arrived = self(rows)
             return lambda: arrived
-        return self._start(rows)
+        return self._start(rows, empty_like)
 
     def integers(self, values: NDArray) -> NDArray:
         return self._start(self.team.uploaded(values))().numpy(force=True)
 
-    def _start(self, rows: Tensor) -> Callable[[], Tensor]:
-        arriving, operations = rows.new_empty((int(self.received.sum()), *rows.shape[1:])), []
+    def _start(self, rows: Tensor, empty_like: Allocator = torch.empty_like) -> Callable[[], Tensor]:
+        arriving, operations = empty_like(rows.new_empty(()).expand(int(self.received.sum()), *rows.shape[1:])), []
         for operation, tensor, counts in ((dist.irecv, arriving, self.received), (dist.isend, rows, self.sent)):
             peers = np.flatnonzero(counts).tolist()
             pieces = inputs.reals(tensor.contiguous()).split(counts[peers].tolist()) if peers else ()
@@ -89,9 +93,9 @@ class Ghosts:
     def __len__(self) -> int:
         return len(self.addresses)
 
-    def start(self, rows: Tensor) -> Callable[[], Tensor]:
+    def start(self, rows: Tensor, empty_like: Allocator) -> Callable[[], Tensor]:
         """As `Exchange.start`, from all of this rank's rows."""
-        return self.exchange.start(rows.index_select(0, self._wanted))
+        return self.exchange.start(rows.index_select(0, self._wanted), empty_like)
 
     def integers(self, values: NDArray) -> NDArray:
         """What the owners have for these rows, of one number for each of theirs."""

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -106,7 +106,7 @@ class SharedFile:
         for piece in pieces:
             self.write(piece)
 
-    def in_turn(self, work: Any) -> None:
+    def in_turn(self, work: Callable[[IO[bytes]], None]) -> None:
         """One rank after the other calls `work(file)`, for formats that only one process may have open."""
         for rank in range(self.split.size):
             with self.split.together():
@@ -116,7 +116,7 @@ class SharedFile:
 
 
 @contextmanager
-def atomic(path: files.PathLike, split: Split) -> Iterator[IO[bytes] | Any]:
+def atomic(path: files.PathLike, split: Split) -> Iterator[Any]:
     """`files.atomic`, or on a split lattice a `SharedFile` that replaces `path` once every rank's part is on disk."""
     if not split:
         with files.atomic(path) as file:

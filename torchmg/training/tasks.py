@@ -42,7 +42,7 @@ class OneOperator:
         if callable(self.options.loss):
             whole = map(self.operator.layout.distributed, self._output_and_target(pair, fields, target))
             loss = self.options.loss(*whole)
-            return loss.full_tensor() if inputs.is_distributed(loss) else loss  # type: ignore[attr-defined]
+            return loss.full_tensor() if inputs.is_distributed(loss) else loss
         with constants() if self.layerwise else nullcontext():
             noise, rule = pair.vectors(fields, "a training batch"), losses.loss_of(pair)
         if self.options.loss == "white":

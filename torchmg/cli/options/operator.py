@@ -170,9 +170,8 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         except SplitError as error:
             if getattr(self, "coarsening", "none") != "none" and len(error.shape) in (2, 4):
                 kind, is_hisq = "wilson" if self.model == "wilson" else "staggered", self.model == "hisq"
-                counts = fermions.first_boxes(
-                    error.shape, fermions.recipe_for(kind, len(error.shape), is_hisq), self.box
-                )  # type: ignore[attr-defined]
+                recipe = fermions.recipe_for(kind, len(error.shape), is_hisq)
+                counts = fermions.first_boxes(error.shape, recipe, getattr(self, "box", None))
                 require_whole_boxes(job.current.split, error.shape, counts, 4 if is_hisq or self.long_links else 2)
             raise
 

@@ -68,6 +68,13 @@ def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> 
     return y
 
 
+def add_product(matrix: BlockMatrix, x: Tensor, rows: NDArray, y: Tensor, factor: float) -> None:
+    """In place, y[rows] += factor A x, for at most `BATCH` vectors. This back end alone has it in one pass."""
+    at, number = _pointers(matrix.pattern), torch.tensor(factor, dtype=y.dtype, device="cpu").view(1, 1, 1)
+    arguments = at.offsets, at.columns, plain(matrix.blocks), plain(x), Pointer(rows), y, number
+    launch(kernels.add_product, matrix.quaternion, at.rows, _work(matrix, x), *arguments)
+
+
 def hop(
     hopping: Hopping,
     parity: int | None,

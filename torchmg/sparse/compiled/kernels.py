@@ -55,6 +55,16 @@ def multiply_one(
         y[row] = tile - finish_along(total) if negate else tile + finish_along(total)
 
 
+def add_product(
+    first: int, last: int, thread: int,
+    offsets: Pointer, columns: Pointer, blocks: Pointer, x: Pointer, rows: Pointer, y: Pointer, factor: Pointer,
+) -> None:  # fmt: skip
+    """y[rows] += factor A x"""
+    for row in range(first, last):
+        total = add_row(empty_sum(y), blocks, columns, offsets[row], offsets[row + 1], x)
+        y[rows[row]] = y[rows[row]] + scaled(factor, 0, finish(total))
+
+
 def hop(
     first: int, last: int, thread: int,
     neighbours: Pointer, links: Pointer, x: Pointer, base: Pointer, y: Pointer, factors: Pointer,
