@@ -28,7 +28,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
     assert names["solution"].converged if "solution" in names else names["samples"].averages["energy"].error > 0
 
 
-@pytest.mark.parametrize("name", ["command-line.md", "ensembles.md", "measurements.md"])
+@pytest.mark.parametrize("name", ["command-line.md", "ensembles.md", "measurements.md", "split.md"])
 def test_command_line_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(examples(ROOT / "docs" / name, "sh")).splitlines():
@@ -36,9 +36,9 @@ def test_command_line_examples(name, tmp_path, monkeypatch):
             Path(line.split()[1]).mkdir()
         elif line.startswith("torchmg "):
             assert main(shlex.split(line)[1:]) == 0, line
-        elif "-- torchmg " in line:  # for torchrun, which tests/ranks starts
+        elif "-- torchmg " in line:  # for torchrun, which tests/ranks and tests/split start
             parsing.parse(shlex.split(line.partition("-- torchmg ")[2]), COMMANDS)
-    assert list(tmp_path.iterdir())
+    assert list(tmp_path.iterdir()) or name == "split.md"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

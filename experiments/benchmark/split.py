@@ -22,6 +22,7 @@ from experiments import harness
 from experiments.benchmark import traffic as model
 from experiments.benchmark.memory import Gauge
 from torchmg.coarsening import fermions, memory
+from torchmg.split.refusals import splits_of
 
 BATCH = 4
 
@@ -78,13 +79,8 @@ def traffic(run: harness.Run) -> None:
 def estimate(run: harness.Run) -> None:
     config, rows = run.config.split_estimate, []
     for lattice, count in product(config["lattices"], config["ranks"]):
-        divisors = [n for n in range(1, count + 1) if count % n == 0]
         boxes = fermions.first_boxes(tuple(lattice), fermions.RECIPES["wilson", 4], None)
-        splits = [
-            s
-            for s in product(divisors, repeat=4)
-            if math.prod(s) == count and not any(b % n for b, n in zip(boxes, s, strict=True))
-        ]
+        splits = [s for s in splits_of(count, 4) if not any(b % n for b, n in zip(boxes, s, strict=True))]
         ranks = min(splits, key=lambda s: sum(_seconds(lattice, s, **config["machine"]).values()))
         parts = _seconds(lattice, ranks, **config["machine"])
         size = math.prod(lattice) * 12 * (memory.PER_COMPONENT["wilson", 4] + memory.IF_IMPROVED["wilson", 4]) / count
@@ -113,7 +109,7 @@ def _seconds(
         numbers = 8 * unknowns**2 + 3 * unknowns * BATCH if index else 8 * 9 + 72 + 3 * 12 * BATCH
         work = math.prod(layer.shape) / 2 * numbers * model.SINGLE / memory_bandwidth
         if not layer.is_split:
-            parts["gathered layers"] += layer.hops * max(work, host / 4)
+            parts["gathered layers"] += layer.hops * max(work, latency)
             size = math.prod(layer.shape) * unknowns * BATCH * model.SINGLE
             parts["network"] += (
                 layers[index - 1].is_split * layer.visits * (latency * math.log2(count) + size / bandwidth)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import torch
 
 import torchmg as mg
 from tests.helpers import distance, residuals
@@ -26,7 +27,7 @@ def launch(tmp_path, monkeypatch):
     mg.save_gauge(links((16, 32)), "u.npy")
     started = []
 
-    def run(launcher, ranks, line, **settings):
+    def run(launcher, ranks, line, program=("-m", "--", "tests.split.worker"), **settings):
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = str(free.getsockname()[1])
         settings |= {"PYTHONPATH": str(Path(__file__).parents[2]), "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
@@ -42,7 +43,7 @@ def launch(tmp_path, monkeypatch):
         else:
             settings |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "SLURM_STEP_NUM_TASKS": str(ranks)}
             places = [{"SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank)} for rank in range(ranks)]
-        command = [sys.executable, *start, "-m", *["--"] * bool(start), "tests.split.worker", *line.split()]
+        command = [sys.executable, *start, *(word for word in program if start or word != "--"), *line.split()]
         with open("out", "w") as out, open("err", "w") as err:
             jobs = [
                 psutil.Popen(command, env=os.environ | settings | place, stdout=out, stderr=err) for place in places
@@ -170,6 +171,23 @@ def test_a_refusal_is_one_message(launch, ranks, line, message):
 )
 def test_refusals_without_a_launcher(launch, capsys, line, message):
     assert main(f"solve {line} {WILSON}".split()) == 2 and message in capsys.readouterr().err
+
+
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+@pytest.mark.parametrize("model", [WILSON, "--model hisq --mass 0.02"])
+def test_on_two_gpus(launch, capsys, model):
+    mg.save_gauge(links((8, 8, 8, 16)), "u.nersc")
+    line = f"solve u.nersc {model} --steps 3 --json"
+    assert launch("torchrun", 2, f"{line} --device cuda --split 1x1x1x2 -o split.npy")[0] == [0]
+    assert alone(f"{line} -o whole.npy", capsys) and distance(np.load("split.npy"), np.load("whole.npy")) < 1e-6
+
+
+def test_the_example(launch):
+    mg.save_gauge(field := links((4, 4, 4, 8)), "u.ildg")
+    codes, out, _ = launch("torchrun", 2, "u.ildg", [Path(__file__).parents[2] / "examples" / "split_propagator.py"])
+    operator = mg.wilson(field, kappa=0.125, csw=1.0)
+    expected = mg.pion_correlator(operator, mg.solve(operator, mg.source(operator)).x)
+    assert codes == [0] and np.allclose(np.array(out.splitlines()[-1].split(), float), expected, rtol=1e-5)
 
 
 def test_the_benchmark(tmp_path, monkeypatch):

@@ -156,6 +156,19 @@ def test_gradients_of_a_solve(mesh, name):
         assert distance(ours.full_tensor() if ours.ndim else ours, theirs) < 1e-8
 
 
+@on_ranks("xt")
+def test_a_mesh_may_have_its_ranks_and_axes_in_any_order(mesh):
+    from torch.distributed.tensor import DeviceMesh
+
+    mesh = DeviceMesh("cpu", [[2, 0], [3, 1]], mesh_dim_names=("t", "x"))
+    whole, split = both("clover", (32, 32), mesh, mass=0.05)
+    f = fields(whole, mesh)[0]
+    parts = split.layout.distributed(f[split.split.window(split.split.block(f.shape, 1), 1)])
+    assert torch.equal(parts.to_local(), cut(f, mesh, 1, 2).to_local())
+    block, expected = mg.fit(split, steps=0)(parts).to_local(), cut(mg.solve(whole, f).x, mesh, 1, 2).to_local()
+    assert distance(block, expected) < 1e-6
+
+
 @on_ranks("t")
 def test_a_change_on_one_rank_reaches_all(mesh):
     field = links((4, 8)).clone()
@@ -179,7 +192,7 @@ def test_a_refused_split_names_those_that_would_do(mesh):
     ):
         with pytest.raises(mg.InputError, match=message):
             make(cut(links(shape), mesh, 1, len(shape)), mass=0.1)
-    split = both("wilson", (16, 24), mesh)[1]
+    split = both("wilson", (16, 24), mesh, mass=0.1)[1]
     with pytest.raises(
         mg.InputError, match="through the 4×6 aggregates of the lattice 16×24; of 4 ranks, 2x2, 4x1 would"
     ):
@@ -219,6 +232,7 @@ def test_what_is_not_split_says_so(mesh):
         ("split lattice", lambda: mg.heatbath((8, 8), group="u1", start=split.links)),
         ("lowest_modes does not work on a split", lambda: mg.lowest_modes(split, 2)),
         ("to_scipy does not work on a split", split.to_scipy),
+        ("stays on its mesh's device", lambda: solver.to("meta")),
         ("as_scipy does not work on a split", solver.as_scipy),
         ("checkpoint does not work on a split", lambda: mg.fit(split, checkpoint="never")),
         ("update needs an operator", lambda: solver.update(whole)),

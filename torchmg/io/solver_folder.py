@@ -65,7 +65,8 @@ def save(network: Any, path: files.PathLike) -> None:
             (home / subfolder).mkdir(parents=True, exist_ok=True)
         shards.write(fields, home / subfolder, split)
         settings |= {"dimensions": dimensions, "fields": table, "subfolder": subfolder}
-        files.in_progress.discard(home / subfolder)  # From here on the index may refer to it.
+        with split.together():  # No rank that is ended may remove what the first is putting in place.
+            files.in_progress.difference_update([home / subfolder, *[home] * bool(split.rank)])
         with split.together(), files.naming(path):
             if not split.rank:
                 Archive.of(KIND, solver_file.VERSION, settings, tensors).write(home / INDEX)

@@ -95,12 +95,11 @@ class StencilOperator(MatrixOperator):
         return {**super()._structure(), "boundary": list(self.boundary)}
 
     def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        tensors = {name.removesuffix("_parts"): tensor for name, tensor in self._couplings().items()}
-        return {"boundary": list(self.boundary), "offsets": [list(offset) for offset in self.offsets]}, tensors
+        return described(self)
 
     @classmethod
     def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
-        blocks = {tuple(offset): restored(tensors[f"block_{i}"]) for i, offset in enumerate(settings["offsets"])}
+        blocks = saved_blocks(settings, tensors)
         shape = next(iter(blocks.values())).shape[:-1]
         near_null = restored(tensors["near_null"]).view(-1, *shape) if "near_null" in tensors else None
         return cls(blocks, settings["boundary"], None, near_null)
@@ -108,6 +107,15 @@ class StencilOperator(MatrixOperator):
     def extra_repr(self) -> str:
         lattice, boundary = "×".join(map(str, self.grid.shape)), "/".join(dict.fromkeys(self.boundary))
         return f"{lattice}, N={self.block_size}, {len(self.offsets)} offsets, {self._mass_repr()}, {boundary}"
+
+
+def described(stencil: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    tensors = {name.removesuffix("_parts"): tensor for name, tensor in stencil._couplings().items()}
+    return {"boundary": list(stencil.boundary), "offsets": [list(offset) for offset in stencil.offsets]}, tensors
+
+
+def saved_blocks(settings: dict[str, Any], tensors: dict[str, Tensor]) -> dict[tuple, Tensor]:
+    return {tuple(offset): restored(tensors[f"block_{i}"]) for i, offset in enumerate(settings["offsets"])}
 
 
 def checked_offsets(blocks: Any) -> tuple[tuple[int, ...], ...]:

@@ -13,9 +13,8 @@ from torchmg.derived import constants, derived, entry_point
 from torchmg.inputs import InputError
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice.boundary import Boundary
-from torchmg.module import restored
 from torchmg.operators.definite import HARMLESS
-from torchmg.operators.offsets import checked_offsets, common_shape
+from torchmg.operators.offsets import checked_offsets, common_shape, described, saved_blocks
 from torchmg.operators.stencil import LatticeOperator, Stencil
 from torchmg.split import Split, is_distributed, keeps_split
 
@@ -86,13 +85,11 @@ class SplitStencil(LatticeOperator):
             raise InputError("the stencil is not Hermitian (not symmetric, if real), and this method needs one that is")
 
     def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        tensors = {name.removesuffix("_parts"): tensor for name, tensor in self._couplings().items()}
-        return {"boundary": list(self.boundary), "offsets": [list(offset) for offset in self.offsets]}, tensors
+        return described(self)
 
     @classmethod
     def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
-        blocks = {tuple(offset): restored(tensors[f"block_{i}"]) for i, offset in enumerate(settings["offsets"])}
-        return cls(blocks, settings["boundary"])
+        return cls(saved_blocks(settings, tensors), settings["boundary"])
 
 
 def _as_blocks(split: Split, whole: tuple[int, ...], name: str, values: Tensor) -> Tensor:

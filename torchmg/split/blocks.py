@@ -1,13 +1,8 @@
 """A lattice that is cut into equal blocks, one for each rank."""
 
-import contextlib
-import math
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,20 +13,13 @@ from torch import Tensor
 from torchmg import devices
 from torchmg.inputs import InputError, is_distributed
 from torchmg.split.exchange import Exchange, address
+from torchmg.split.meshes import group_of
+from torchmg.split.refusals import refusal
 from torchmg.split.team import Team
-from torchmg.split.tensors import from_block
-
-LISTED = 8
-"""A refusal names at most so many splits, those with the smallest faces first."""
+from torchmg.split.tensors import from_block, sharded_axes
 
 Fits = Callable[[int, int], bool]
 """Whether an axis can be cut into so many blocks."""
-
-
-class SplitError(InputError):
-    """A split does not suit a lattice of this `shape`."""
-
-    shape: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +59,9 @@ class Split(Team):
         axes = tuple(range(dimensions - mesh.ndim, dimensions) if axes is None else axes)
         if min(axes) < 0 or len(set(axes)) < len(axes):
             raise InputError(f"each dimension of {mesh!r} must cut another of the axes {', '.join(letters)}")
-        members, group = mesh.mesh.numpy(force=True), _group_of(mesh)
+        members, group = mesh.mesh.numpy(force=True), group_of(mesh)
         ranks = np.vectorize(lambda rank: dist.get_group_rank(group, int(rank)))(members)
         ranks = np.moveaxis(ranks.reshape(*ranks.shape, *[1] * (dimensions - ranks.ndim)), range(len(axes)), axes)
-        if mesh.device_type == "cpu":
-            _keep_gloo_from_preempting()
         device = devices.numbered(torch.device(mesh.device_type))
         return cls(dist.get_rank(group), members.size, group, device, mesh, axes, ranks)
 
@@ -85,8 +71,7 @@ class Split(Team):
         if not is_distributed(values):
             return WHOLE
         shape = tuple(values.shape[first : values.ndim - last])
-        axes = [getattr(placement, "dim", -1 - values.ndim) for placement in values.placements]
-        axes = [(axis + values.ndim * (axis < 0)) - first for axis in axes]
+        axes = [axis - first for axis in sharded_axes(values)]
         if not all(0 <= axis < len(shape) for axis in axes):
             raise InputError(
                 f"{name} must have Shard(axis) of a lattice axis, from {first} to {first + len(shape) - 1}, on each "
@@ -174,8 +159,7 @@ class Split(Team):
         """This rank's block of a `DTensor`, which must be split in this way. Other values stay as they are."""
         if not (self and is_distributed(values)):
             return values
-        placements = [(getattr(one, "dim", 0) % values.ndim, one.is_shard()) for one in values.placements]
-        if values.device_mesh != self.mesh or placements != [(first + axis, True) for axis in self.axes]:
+        if values.device_mesh != self.mesh or sharded_axes(values) != [first + axis for axis in self.axes]:
             raise InputError(
                 f"{name} must be split like the lattice, by {self.placements(first)} on {self.mesh!r}, and not by "
                 f"{values.placements} on {values.device_mesh!r}"
@@ -193,24 +177,12 @@ class Split(Team):
                 count == 1 or (whole[axis] % count == 0 and fits(axis, count)) for axis, count in enumerate(counts)
             )
 
-        if not self or suits(self.counts):
-            return
-        divisors = [count for count in range(1, self.size + 1) if self.size % count == 0]
-        others = [c for c in product(divisors, repeat=len(whole)) if math.prod(c) == self.size and suits(c)]
-        others.sort(key=lambda c: (sum(n / extent for n, extent in zip(c, whole, strict=True) if n > 1), c))
-        listed = ", ".join("x".join(map(str, counts)) for counts in others[:LISTED])
-        fewer = next(size for size in range(self.size, 0, -1) if _can_share(size, len(whole), suits))
-        remedy = f"{listed} would do" if others else f"no split does, and the most that would do is {fewer}"
-        flaw = "does not divide" if any(np.remainder(whole, self.counts)) else flaw
-        error = SplitError(
-            f"the split {self} {flaw} the lattice {'×'.join(map(str, whole))}; of {self.size} ranks, {remedy}"
-        )
-        error.shape = tuple(whole)
-        raise error
+        if self and not suits(self.counts):
+            raise refusal(self.counts, tuple(whole), suits, flaw)
 
     def refuse(self, what: str) -> None:
         if self:
-            refuse_split(what)
+            raise InputError(f"{what} does not work on a split lattice; run it on one rank, with the whole lattice")
 
     def _counts(self, shape: Sequence[int], first: int) -> tuple[int, ...]:
         return ((1,) * first + (self.counts if self else ()) + (1,) * len(shape))[: len(shape)]
@@ -226,36 +198,3 @@ WHOLE = Split()
 
 def axis_names(dimensions: int) -> list[str]:
     return [*"xyz"[: dimensions - 1], "t"]
-
-
-def refuse_split(what: str) -> NoReturn:
-    raise InputError(f"{what} does not work on a split lattice; run it on one rank, with the whole lattice")
-
-
-def _can_share(size: int, dimensions: int, suits: Callable[[Sequence[int]], bool]) -> bool:
-    divisors = [count for count in range(1, size + 1) if size % count == 0]
-    heads = (head for head in product(divisors, repeat=dimensions - 1) if size % math.prod(head) == 0)
-    return any(suits((*head, size // math.prod(head))) for head in heads)
-
-
-def _keep_gloo_from_preempting() -> None:
-    """Under Linux, gloo's threads get the policy SCHED_BATCH, so that on waking they wait for their turn.
-
-    Otherwise one often displaces the thread that has just sent, which still holds the connection's lock, and spins on
-    that lock until its time is up. With a rank on every core, that tripled the time of a message.
-    """
-    for name in Path("/proc/self/task").glob("*/comm"):
-        with contextlib.suppress(OSError):
-            if "gloo" in name.read_text() and os.sched_getscheduler(thread := int(name.parent.name)) == os.SCHED_OTHER:
-                os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
-
-
-def _group_of(mesh: Any) -> Any:
-    """One process group of all the mesh's ranks. The mesh keeps it, so that it ends with the program's other groups."""
-    if mesh.ndim == 1:
-        return mesh.get_group()
-    if (members := sorted(mesh.mesh.flatten().tolist())) == list(range(dist.get_world_size())):
-        return dist.group.WORLD
-    if not hasattr(mesh, "torchmg_group"):
-        mesh.torchmg_group = dist.new_group(members, use_local_synchronization=True)
-    return mesh.torchmg_group

@@ -18,6 +18,13 @@ def local(values: Any) -> Any:
     return values.to_local() if is_distributed(values) else values
 
 
+def sharded_axes(values: Any) -> list[int]:
+    """The axis that each dimension of a `DTensor`'s mesh cuts into blocks, or -1 if it does anything else."""
+    from torch.distributed.tensor import Shard
+
+    return [placement.dim % values.ndim if type(placement) is Shard else -1 for placement in values.placements]
+
+
 def from_block(block: Tensor, mesh: Any, placements: Any, shape: tuple[int, ...]) -> Tensor:
     from torch.distributed.tensor import DTensor
 

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torchmg import inputs, limits
 from torchmg.inputs import InputError
-from torchmg.split import Split
+from torchmg.split import Split, local
+from torchmg.split.tensors import sharded_axes
 from torchmg.storage import files
 
 
@@ -73,8 +74,8 @@ def read_npy(path: Path, split: Split, first: int) -> Tensor:
 
 def write_npy(field: Tensor, path: files.PathLike) -> None:
     """Of a `DTensor`."""
-    first = min(placement.dim for placement in field.placements)  # type: ignore[attr-defined]
-    split, values = Split.of(field, "the field", first, 0), field.to_local().numpy(force=True)  # type: ignore[attr-defined]
+    first = min(sharded_axes(field))
+    split, values = Split.of(field, "the field", first, 0), local(field).numpy(force=True)
     header = {"descr": np.lib.format.dtype_to_descr(values.dtype), "fortran_order": False, "shape": tuple(field.shape)}
     with atomic(path, split) as file:
         np.lib.format.write_array_header_1_0(file, header)
