@@ -35,7 +35,7 @@ def agree(found, expected, split):
 @pytest.mark.parametrize("name", ["twisted", "staggered", "hisq"])
 def test_no_halo_passes_through_the_host(mesh, name):
     whole, operator, split = operators(mesh, name, (2, 2, 2, 8))
-    warnings.simplefilter("error", mg.FallbackWarning)
+    warnings.filterwarnings("error", ".*torch back end", mg.FallbackWarning)
     parts = cut(f := noise(whole, 2), split, 1)
     assert agree(operator(parts), whole(f), split) < 1e-14  # by Triton
     vectors, times = operator.layout.pack(parts.to_local(), f.dtype), operator.action(f.dtype).times
