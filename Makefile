@@ -5,13 +5,21 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-split test-device lint install convergence benchmark paper applications montecarlo device
+.PHONY: demo docs test test-slow test-split test-device lint install convergence benchmark paper applications montecarlo device
 
 install: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(TORCH)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable ".[docs]"
+	touch $@
+
+$(VENV)/.installed: $(VENV)/.package
 	$(BIN)/pip install --quiet --editable ".[test,benchmark]"
 	touch $@
 
@@ -19,8 +27,11 @@ $(VENV)/.triton: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable ".[triton]"
 	touch $@
 
-demo: install
-	$(BIN)/torchmg demo
+demo: $(VENV)/.package
+	$(BIN)/torchmg demo --shape 256x256 --steps 48
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 # Two workers of one thread each; the tests of threading ask for more.
 test: install

@@ -1,4 +1,5 @@
 import gc
+import os
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -49,7 +50,9 @@ def backend(request):
 
 @pytest.fixture(scope="session")
 def shared():
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(
+        os.environ.get("TORCHMG_TEST_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data"
+    ).resolve()
     if not folder.is_dir():
-        pytest.skip("files written by other programs are expected in ../shared/data")
+        pytest.skip("files written by other programs are expected in ../shared/data, or in TORCHMG_TEST_DATA")
     return folder

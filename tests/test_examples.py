@@ -1,6 +1,7 @@
 """The examples extend the package from outside it."""
 
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -29,6 +30,29 @@ def test_an_operator_of_ones_own():
     assert distance(dense(operator.entries()), dense_map(operator, operator)) < 1e-14
     # In a weak field the lowest level is Landau's, which on this lattice is √3 times the flux of a cell.
     assert float(mg.lowest_modes(operator, 1).values) == pytest.approx(3**0.5 * 2 * torch.pi / 24**2, rel=0.01)
+
+
+def run_outside(name, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    return runpy.run_path(shutil.copy(ROOT / "examples" / f"{name}.py", folder))["main"]()
+
+
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+@pytest.mark.parametrize(("name", "share"), [("own_network", 0.85), ("solver_in_a_model", 0.1)])
+def test_examples_that_learn(name, share, tmp_path, monkeypatch):
+    before, after = run_outside(name, tmp_path, monkeypatch)
+    assert after <= share * before
+
+
+@pytest.mark.parametrize(("name", "error"), [("own_stencil", 1e-7), ("finite_elements", 1e-3)])
+def test_examples_with_a_closed_form(name, error, tmp_path, monkeypatch):
+    assert run_outside(name, tmp_path, monkeypatch) < error
+
+
+def test_the_propagator(tmp_path, monkeypatch):
+    pion = run_outside("propagator", tmp_path, monkeypatch)
+    saved = mg.load_propagator("propagator.scidac").abs().square().sum(dim=(0, 1, 2, 3, 5, 6))
+    assert distance(pion, saved) < 1e-12 and (pion[1:8] < pion[:7]).all()
 
 
 def test_the_proton():

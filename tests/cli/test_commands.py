@@ -53,7 +53,10 @@ def test_the_demo(run, capsys):
     assert main(["demo", "--shape", "16,16", "--steps", "20", "--sweeps", "3"]) == 0
     out = capsys.readouterr().out
     assert "plain CG" in out and "--logdir runs/demo/tensorboard" in out
-    assert Path("runs/demo/convergence.png").read_bytes().startswith(b"\x89PNG")
+    for name in ("convergence", "slowing-down"):
+        assert Path(f"runs/demo/{name}.png").read_bytes().startswith(b"\x89PNG")
+    (_, heavy_plain, _), *_, (mass, plain, trained) = (map(float, line.split()) for line in out.splitlines()[-7:])
+    assert mass == 1e-6 and plain > 3 * heavy_plain and plain > 5 * trained
 
 
 @pytest.mark.parametrize(

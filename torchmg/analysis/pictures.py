@@ -68,6 +68,18 @@ def of_histories(histories: Mapping[str, Sequence[float]], title: str) -> Figure
     return figure
 
 
+def of_slowing_down(masses: Sequence[float], iterations: Mapping[str, Sequence[int]], title: str) -> Figure:
+    """The paper's picture: how the iterations of each method grow as δm² falls."""
+    figure = Figure((6.4, 4), layout="tight")
+    axes = figure.add_subplot(xlabel="δm², the lowest eigenvalue", ylabel="iterations", xscale="log", title=title)
+    for name, counts in iterations.items():
+        axes.plot(masses, counts, "o-", label=name.replace("_", " "))
+    axes.set_ylim(bottom=0)
+    axes.invert_xaxis()
+    axes.legend()
+    return figure
+
+
 def of_pions(curves: Mapping[str, tuple[Tensor, Tensor]]) -> Figure:
     """Correlators, and those of their effective masses that exist, by the names of their quark masses."""
     figure = Figure((9, 3.8), layout="tight")

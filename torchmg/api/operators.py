@@ -158,7 +158,7 @@ def _matrix_free(function: Any, field_shape: Any, dtype: Any) -> Operator:
 def stencil(
     blocks: Mapping, *, boundary: Boundary = "periodic", shape: Any = None, near_null: Any = None
 ) -> CoupledOperator:
-    """(D ψ)(z) = Σ_offset blocks[offset][z] ψ(z + offset): any local operator, on fields `(*lattice, N)`.
+    """(D ψ)(z) = Σ_offset `blocks[offset][z]` ψ(z + offset): any local operator, on fields `(*lattice, N)`.
 
     Args:
         blocks: For each offset, such as (0, 1), an array that broadcasts to `(*lattice, N, N)`. Tensors that require a

@@ -1,3 +1,4 @@
+import math
 import os
 import shlex
 import sys
@@ -11,19 +12,19 @@ from typing import Any
 import torchmg as mg
 from torchmg.api.solving import plain_krylov
 from torchmg.cli.options import GaugeOptions, OperatorOptions, SourceOptions, checked_device
-from torchmg.cli.report import Lines, stage
+from torchmg.cli.report import Lines, Table, stage
 from torchmg.storage import files
 from torchmg.training.options import EXACT_STEPS
 
 
 @dataclass(frozen=True)
 class Options(GaugeOptions):
-    """Generate the paper's field, train, save, reload, and race plain CG.
+    """Generate the paper's field, train, save, reload, and race plain CG at several masses.
 
     Args:
         delta_m2: The lowest eigenvalue of the operator.
         steps: Training steps.
-        output: The folder for the solver, the plot and TensorBoard's logs.
+        output: The folder for the solver, the plots and TensorBoard's logs.
     """
 
     shape: str | None = "64x64"
@@ -56,6 +57,11 @@ def run(options: Options) -> dict[str, Any]:
     histories = {name.replace("_", " "): solution.history for name, (solution, _) in runs.items()}
     with files.atomic(plot) as file:
         pictures.of_histories(histories, operator.extra_repr()).savefig(file, format="png", dpi=130)
+    with stage("other masses"):
+        masses, counts = _slowing_down(solver, f, options.delta_m2)
+    with files.atomic(scan := folder / "slowing-down.png") as file:
+        title = f"{'×'.join(map(str, links.shape[1:-2]))} sites, β = {options.beta:g}"
+        pictures.of_slowing_down(masses, counts, title).savefig(file, format="png", dpi=130)
     beside_python = Path(os.path.abspath(sys.executable)).with_name("tensorboard")
     return {
         "solver": Lines(solver),
@@ -67,13 +73,27 @@ def run(options: Options) -> dict[str, Any]:
             }
             for name, (solution, seconds) in runs.items()
         },
+        "seconds_of_training": round(progress.seconds, 1),
+        "speed_up_of_a_solve": round(runs["plain_CG"][1] / runs["trained"][1], 1),
         "rho": {"untrained": mg.convergence(untrained.network).rho, "trained": mg.convergence(solver.network).rho},
         "converged": all(solution.converged for solution, _ in runs.values()),
         "saved": str(saved),
         "plot": str(plot),
+        "plot_of_masses": str(scan),
         "TensorBoard": shlex.join(
             [str(beside_python) if beside_python.exists() else "tensorboard", "--logdir", str(logs)]
         ),
+        "iterations": Table({"delta_m2": masses, **counts}),
+    }
+
+
+def _slowing_down(solver: mg.Solver, f: Any, lightest: float) -> tuple[list[float], dict[str, list[int]]]:
+    """The iterations at each power of ten above the lightest δm², with the weights that were trained at that."""
+    masses = [10.0**power for power in range(0, math.floor(math.log10(lightest)), -1)] + [lightest]
+    operators = [solver.operator.with_mass(solver.operator.mass2 + (mass - lightest)) for mass in masses]
+    return masses, {
+        "plain_CG": [plain_krylov(operator, f).iterations for operator in operators],
+        "trained": [solver.update(operator).solve(f, throw=False).iterations for operator in operators],
     }
 
 
