@@ -156,6 +156,31 @@ def test_gradients_of_a_solve(mesh, name):
         assert distance(ours.full_tensor() if ours.ndim else ours, theirs) < 1e-8
 
 
+@on_ranks("t")
+@pytest.mark.parametrize("name", ["covariant_laplacian", "medium", "stencil"])
+def test_gradients_and_masses_of_other_operators(mesh, name):
+    found = []
+    for on in (lambda x, _: x.clone(), lambda x, first: cut(x, mesh, first, 2)):
+        given = []
+
+        def followed(x, first, on=on, given=given):
+            given.append(on(x, first).requires_grad_(x.dtype != torch.bool))
+            return given[-1]
+
+        operator = others(followed)[name]
+        x = mg.fit(operator, coarsening="none")(mg.source(operator, "volume"), rtol=1e-11)
+        x = x.to_local() if operator.split else x
+        (x.abs() ** 3).sum().backward()  # The ranks' losses add up to that of one.
+        found.append([tensor.grad for tensor in given if tensor.grad is not None])
+    assert found[0]
+    for theirs, ours in zip(*found, strict=True):
+        assert distance(ours.full_tensor(), theirs) < 1e-5
+    whole, split = others(lambda x, _: x)[name], others(lambda x, first: cut(x, mesh, first, 2))[name]
+    f, parts = fields(whole, mesh)
+    for mass2, solution in zip((0.5, 1.0), mg.solve_masses(split, parts, mass2=[0.5, 1.0]), strict=True):
+        assert residual(whole.with_mass(mass2), solution.x, f) < 1e-8
+
+
 @on_ranks("xt")
 def test_a_mesh_may_have_its_ranks_and_axes_in_any_order(mesh):
     from torch.distributed.tensor import DeviceMesh
