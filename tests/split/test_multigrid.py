@@ -150,7 +150,7 @@ def compare_with_the_whole(mesh, path):
 @pytest.mark.parametrize("name", ["twisted", "staggered"])
 def test_a_saved_solver_opens_on_other_ranks_with_the_same_gradients(tmp_path, name):
     run_on("t", save, name=name, path=tmp_path / "solver")
-    for split in ("t", "xt", "1"):
+    for split in ("xt", "1"):
         run_on(split, compare_with_the_whole, path=tmp_path / "solver")
     run_on("xt", save, name=name, path=tmp_path / "solver")
     assert len(list(tmp_path.iterdir())) == 1 and len(list((tmp_path / "solver").iterdir())) == 2

@@ -83,7 +83,7 @@ def run(options: Options) -> dict[str, Any]:
         "TensorBoard": shlex.join(
             [str(beside_python) if beside_python.exists() else "tensorboard", "--logdir", str(logs)]
         ),
-        "iterations": Table({"delta_m2": masses, **counts}),
+        "masses": Table({"delta_m2": masses, **counts}),
     }
 
 
