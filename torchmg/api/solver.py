@@ -228,7 +228,7 @@ def load(path: files.PathLike, *, device: torch.device | str = "cpu", mesh: Any 
     """
     inputs.check_device_of(mesh, device := inputs.device(device))
     if not Path(path).is_dir() and mesh is not None:
-        files.head(Path(path))
+        files.head(Path(path))  # A file that is missing or unreadable gets its own error.
         raise InputError(
             f"{path} cannot be read in parts; a solver from a split lattice can, even if that had one rank"
         )

@@ -20,7 +20,7 @@ from torchmg.inputs import InputError
 from torchmg.io import checksums, solver_file
 from torchmg.nn import Network
 from torchmg.nn.aggregates import Aggregates, Sites
-from torchmg.split import WHOLE, Split, local
+from torchmg.split import Split, local
 from torchmg.storage import files
 from torchmg.storage.archive import Archive
 
@@ -121,6 +121,6 @@ def _by_row(sites: Sites, field: Tensor) -> Tensor:
     return values[torch.as_tensor(rows, device=field.device)].flatten(0, 1)
 
 
-def _checksum(values: Tensor, first: int, dimensions: int, split: Split = WHOLE) -> list[int]:
+def _checksum(values: Tensor, first: int, dimensions: int, split: Split) -> list[int]:
     by_site = values.movedim(0, dimensions) if first else values
     return [*checksums.of_sites(by_site.numpy(force=True), split.site_numbers(by_site.shape[:dimensions]), split)]

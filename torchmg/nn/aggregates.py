@@ -210,16 +210,13 @@ def stacked_aggregates(operator: Any, plan: Sequence[Boxes]) -> list[Aggregates]
     """The steps down from a fermion's lattice."""
     layer, schur, steps = finest_sites(operator), operator.reduced(), list[Aggregates]()
     pattern = schur.matrix(schur.exact_dtype).pattern if schur.has_entries else None
+    split_count = split_layers(layer.chiralities, operator.split, plan)
     for index, (counts, width) in enumerate(plan):
         shape = layer.split.whole(layer.shape)
         fits = len(counts) == len(shape) and all(count <= extent for count, extent in zip(counts, shape, strict=True))
         if not fits or width > min(layer.smallest_box(counts), MAX_WIDTH):
             raise InputError("the boxes of a layer do not fit the layer above")
-        steps.append(
-            step := layer.coarsened(
-                counts, width, pattern, index < split_layers(layer.chiralities, operator.split, plan)
-            )
-        )
+        steps.append(step := layer.coarsened(counts, width, pattern, stays_split=index < split_count))
         layer = step.coarse
         pattern = pattern and step.couplings
         pattern = step.gathering.pattern(pattern)[0] if pattern and step.gathering else pattern

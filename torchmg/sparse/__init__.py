@@ -22,7 +22,6 @@ from torchmg.sparse.products import (
 from torchmg.sparse.recording import eagerly, off_the_tape, recording_to
 from torchmg.sparse.relaxation import sweep_by_masks, sweep_down, sweep_up
 from torchmg.sparse.split_pattern import SplitPattern
-from torchmg.sparse.split_products import inner
 from torchmg.sparse.vectors import (
     add,
     advance,

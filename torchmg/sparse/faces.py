@@ -94,8 +94,10 @@ class SplitHopping(Hopping):
 
         return finish
 
-    def _sigmas(self) -> NDArray:
-        return np.concatenate([-SIGMAS[self.dimensions], SIGMAS[self.dimensions]])
+    def _projectors(self) -> NDArray:
+        """The spin matrices (1, ∓σ_μ), by step and chirality."""
+        sigmas = np.concatenate([-SIGMAS[self.dimensions], SIGMAS[self.dimensions]])
+        return np.stack([np.broadcast_to(np.eye(sigmas.shape[1]), sigmas.shape), sigmas], axis=1)
 
     def _projection(self, pattern: SplitPattern) -> BlockMatrix:
         """h = ψ₊ ∓ σ_μ ψ₋, with a row for each colour of each half spinor that is sent."""
@@ -105,10 +107,7 @@ class SplitHopping(Hopping):
             rows = Pattern(
                 np.arange(0, columns.size + 1, 2), columns.ravel(), pattern.width // self.dimensions * colours
             )
-            sigmas = self._sigmas()
-            blocks = np.stack([np.broadcast_to(np.eye(sigmas.shape[1]), sigmas.shape), sigmas], axis=1)[
-                steps.repeat(colours)
-            ]
+            blocks = self._projectors()[steps.repeat(colours)]
             with transforms.outside():
                 self.prepared[key] = BlockMatrix(rows, torch.from_numpy(blocks).flatten(0, 1).to(self.links))
         return self.prepared[key]
@@ -117,8 +116,7 @@ class SplitHopping(Hopping):
         """clover × link × (1, ∓σ_μ†), for each chirality of each hop."""
         tracked, kept = transforms.tracked(self.crossing_links), self.prepared if clover is None else clover.prepared
         if (key := ("arrival", pattern, tracked)) not in kept:
-            sigmas, side = self._sigmas().conj().swapaxes(1, 2), self.components // 2
-            spins = np.stack([np.broadcast_to(np.eye(sigmas.shape[1]), sigmas.shape), sigmas], axis=1)
+            spins, side = self._projectors().conj().swapaxes(2, 3), self.components // 2
             spread = torch.from_numpy(spins[self.crossings.steps[hops // 2], hops % 2]).to(self.links)
             links = self.crossing_links.index_select(0, pattern.team.uploaded(hops // 2))
             blocks = (links[:, :, None, :, None] * spread[:, None, :, None, :]).reshape(-1, side, side)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmg import inputs, transforms
 from torchmg.sparse import blocks as algebra
 from torchmg.sparse.backends import backend_for, is_compiled
-from torchmg.sparse.matrix import BlockMatrix, uploaded
+from torchmg.sparse.matrix import BlockMatrix, to_device, uploaded
 from torchmg.sparse.pattern import Pattern
 from torchmg.sparse.recording import off_the_tape
 from torchmg.sparse.split_pattern import SplitPattern, fetched, inner_of, terms
@@ -41,10 +41,8 @@ def add_to_border(
     if is_compiled(y) and y.shape[2] <= backend.BATCH and not is_tracked:
         backend.add_product(beyond, ghosts, pattern.border[0], y, factor)
         return y
-    rows, values = (
-        uploaded(pattern, "border", pattern.border[0].astype(np.int64), y),
-        _times(local, beyond, ghosts, None, 1),
-    )
+    rows = pattern.derived(("border", y.device), lambda: to_device(pattern.border[0].astype(np.int64), y.device))
+    values = _times(local, beyond, ghosts, None, 1)
     if is_tracked:  # Torch is far faster on reals.
         total = inputs.reals(y).flatten(1).index_add(0, rows, inputs.reals(values).flatten(1), alpha=factor)
         return torch.view_as_complex(total.view(*y.shape, 2)) if y.is_complex() else total.view(y.shape)

@@ -30,7 +30,7 @@ def _keep_gloo_from_preempting() -> None:
     """Under Linux, gloo's threads get the policy SCHED_BATCH, so that on waking they wait for their turn.
 
     Otherwise one often displaces the thread that has just sent, which still holds the connection's lock, and spins on
-    that lock until its time is up. With a rank on every core, that tripled the time of a message.
+    that lock until its time is up. With a rank on every core, that delays every message.
     """
     for name in Path("/proc/self/task").glob("*/comm"):
         with contextlib.suppress(OSError):

@@ -65,7 +65,7 @@ def check_recognised(name: str) -> None:
         solver_folder.holds_solver(path)
         or gauge.is_recognised(path)
         or matrix_file.holds_matrix(path)
-        or holds_solver(name)
+        or solver_file.holds_archive(path)
     ):
         kinds = "a gauge field, a Matrix Market or .npz matrix, or a saved solver"
         hint = "; right-hand sides come after the operator, or with --source" * matrix_file.holds_fields(path)
