@@ -28,7 +28,7 @@ def check_against_one_rank(whole, split, mesh, **options):
     return solver, alone
 
 
-@on_ranks("t", "xt")
+@on_ranks("t", "4t", "xt")
 @pytest.mark.parametrize("name", FERMIONS)
 def test_four_dimensions(mesh, name):
     whole, split = both(name, (8, 4, 8, 16), mesh, "su2")
