@@ -7,7 +7,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -33,6 +33,8 @@ class Run:
     config: SimpleNamespace
     folder: Path
     publish: bool
+    measured: dict[str, Any] = field(default_factory=dict)
+    """What one suite of the benchmark has measured and another shows too, by the name of the system."""
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         """In the docs, a table stands between `<!-- name -->` and `<!-- end -->`."""
@@ -40,7 +42,7 @@ class Run:
         text = "".join("| " + " | ".join(map(cell, line)) + " |\n" for line in lines)
         print(text, flush=True)
         (self.folder / f"{name}.md").write_text(text)
-        for page in (ROOT / "docs").glob("*.md") if self.publish else ():
+        for page in [*(ROOT / "docs").glob("*.md"), *ROOT.glob("README.md")] if self.publish else ():
             place = re.compile(f"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
             page.write_text(place.sub(lambda _: text, page.read_text(), count=1))
 
@@ -93,7 +95,8 @@ def start(name: str, argv: Sequence[str] | None = None) -> Run:
     quick = settings.pop("quick")
     folder = options["output"] / name
     folder.mkdir(parents=True, exist_ok=True)
-    return Run(SimpleNamespace(**settings | (quick if options["quick"] else {}) | options), folder, options["publish"])
+    config = SimpleNamespace(**settings | (quick if options["quick"] else {}) | options)
+    return Run(config, folder, options["publish"])
 
 
 def run_all(package: str, names: Sequence[str]) -> None:
@@ -102,9 +105,24 @@ def run_all(package: str, names: Sequence[str]) -> None:
 
 
 def cell(value: Any) -> str:
+    """A float is a measurement, and gets two digits. Times vary by more than the third, and so do different fields."""
     if isinstance(value, float):
-        return "∞" if value == math.inf else f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+        if not math.isfinite(value):
+            return "∞" if value == math.inf else str(value)
+        rounded = float(f"{value:.2g}")
+        return f"{rounded:,.0f}" if 10 <= abs(rounded) < 1e7 or not rounded else f"{rounded:#.2g}"
     return "" if value is None else str(value)
+
+
+def setting(value: float) -> str:
+    """A number that was chosen, with all its digits."""
+    return "∞" if value == math.inf else f"{value:g}".replace("e-0", "e-")
+
+
+def with_error(value: float, error: float) -> str:
+    """The error gets one digit, or two if it starts with 1 or 2, and the value ends at the same place."""
+    places = -math.floor(math.log10(error / 3))
+    return " ± ".join(f"{round(number, places):.{max(places, 0)}f}" for number in (value, error))
 
 
 def lattice_name(shape: Sequence[int]) -> str:

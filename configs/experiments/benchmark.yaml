@@ -11,7 +11,25 @@ four_dimensions:
   - {shape: [16, 16, 16, 16], group: su3, beta: 6.0}
 composed: [256, 256]
 heavy: {shape: [128, 128], delta_m2: 1.0}
-media: {flat: 512, small: 256, cube: 64, steps: 30, conductance_shift: 1.0e-6}
+# A problem is a function of experiments/benchmark/problems.py. The small one compiles the kernels.
+media:
+  - {problem: glass, shape: [256, 256], small: [16, 16]}
+  - {problem: anderson, shape: [256, 256], small: [16, 16]}
+  - &glass {problem: glass, shape: [64, 64, 64], small: [8, 8, 8]}
+  - {problem: anderson, shape: [64, 64, 64], small: [8, 8, 8]}
+networks:
+  - &cluster {problem: cluster, shape: [512, 512], small: [16, 16]}
+  - {problem: conductances, shape: [512, 512], small: [110, 110]}
+  - {problem: conductances, shape: [64, 64, 64], small: [8, 8, 8]}
+totals:
+  - {shape: [256, 256]}
+  - {shape: [1024, 1024]}
+  - {shape: [128, 128], delta_m2: 1.0}
+  - {title: "16⁴ SU(3) clover fermions, κ = 0.1347", fermion: wilson, options: {kappa: 0.1347, csw: 1.769}}
+  - {title: "16⁴ SU(3) HISQ fermions, m = 0.005", fermion: hisq, options: {mass: 0.005}}
+  - *glass
+  - {problem: finite_differences, shape: [64, 64, 64], small: [24, 24, 24]}
+  - *cluster
 modes: {side: 256, k: 8}
 # From the SuiteSparse collection. The suite is skipped where the folder is absent.
 matrix_folder: ../shared/data/matrices
@@ -40,11 +58,10 @@ learners:
     - {names: *u1, group: u1, beta: 8, shapes: [[512, 512]]}
     - {names: [su3-4d], group: su3, beta: 6, shapes: [[16, 16, 16, 16]]}
   scalar: [512, 512]
-wilson_learner: {options: {kappa: 0.1347, csw: 1.769}, degrees: [24, 32, 48], runs: 2}
+wilson_learner: {options: {kappa: 0.1347, csw: 1.769}, degrees: [24, 32, 48], runs: 2}  # the last is the default
 training:
-  - {shape: [64, 64]}
-  - {shape: [256, 256]}
-  - {shape: [16, 16, 16, 16], beta: 2.3}
+  - {shape: [128, 128]}
+  - {shape: [512, 512]}
   - {shape: [8, 8, 8, 8], group: su3, beta: 6.0, sweeps: 100, mass: -0.8}
 # A kind is laplacian, a fermion, or a function of experiments/benchmark/problems.py. A small one compiles the kernels.
 choice:
@@ -90,13 +107,6 @@ hypre:
   - elasticity: [200, 200]
   - elasticity: [90, 12, 12]
   - power_law: 100000
-  - conductances: [64, 64, 64]
-  - conductances: [512, 512]
-  - cluster: [512, 512]
-  - glass: [256, 256]
-  - anderson: [256, 256]
-  - glass: [64, 64, 64]
-  - anderson: [64, 64, 64]
 hypre_runs: 3
 hypre_warm_up:
   - finite_differences: [110, 110]
@@ -107,13 +117,6 @@ hypre_warm_up:
   - elasticity: [20, 20]
   - elasticity: [12, 4, 4]
   - power_law: 11000
-  - conductances: [8, 8, 8]
-  - conductances: [110, 110]
-  - cluster: [16, 16]
-  - glass: [16, 16]
-  - anderson: [16, 16]
-  - glass: [8, 8, 8]
-  - anderson: [8, 8, 8]
 # The field is `qcd`, repeated to fill a larger lattice.
 propagators:
   - {operator: wilson, options: {kappa: 0.1347, csw: 1.769}}
@@ -123,7 +126,7 @@ estimates: {flat: 1024, cube: 100, qcd: 16}
 warm_up: {flat: 16, cube: 6, qcd: 4}
 quick:
   overhead: [[16, 16]]
-  hypre: &few [anisotropy: 12, delaunay: 200, quadratic_tetrahedra: 3, elasticity: [6, 4], power_law: 200, glass: [8, 8]]
+  hypre: &few [anisotropy: 12, delaunay: 200, quadratic_tetrahedra: 3, elasticity: [6, 4], power_law: 200]
   hypre_warm_up: *few
   hypre_runs: 1
   propagators: [{operator: wilson, options: {mass: 0.1}, repeats: [1, 1, 1, 2]}]
@@ -167,6 +170,11 @@ quick:
     - {shape: [4, 4, 4, 4], group: su3, beta: 6.0}
   composed: [16, 16]
   heavy: {shape: [8, 8], delta_m2: 1.0}
-  media: {flat: 32, small: 32, cube: 8, steps: 3, conductance_shift: 1.0e-2}
+  media: [{problem: glass, shape: [32, 32], small: [8, 8]}, {problem: anderson, shape: [8, 8, 8], small: [4, 4, 4]}]
+  networks: [{problem: cluster, shape: [16, 16], small: [8, 8]}]
+  totals:
+    - {shape: [16, 16]}
+    - {title: clover, fermion: wilson, options: {kappa: 0.12, csw: 1.0}}
+    - {problem: finite_differences, shape: [8, 8], small: [4, 4]}
   modes: {side: 16, k: 3}
   matrices: [LFAT5.mtx]

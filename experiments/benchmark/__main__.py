@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 
@@ -22,6 +23,7 @@ from experiments.benchmark import (
     sharing,
     split,
     startup,
+    totals,
 )
 from torchmg import inputs
 
@@ -36,6 +38,7 @@ SUITES = {
     "sharing": sharing.main,
     "media": media.lattices,
     "networks": media.networks,
+    "totals": totals.main,
     "matrices": matrices.main,
     "modes": modes.main,
     "learners": learners.iterations,
@@ -64,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     names = [inputs.choice(name, SUITES, "a suite") for name in run.config.only or SUITES]
     torch.set_num_threads(run.config.threads)
     for name in names:
-        SUITES[name](run)
+        harness.note(f"the suite {name} took {harness.timed(partial(SUITES[name], run))[1]:.0f} s")
 
 
 if __name__ == "__main__":

@@ -24,12 +24,12 @@ def twisted(run: harness.Run) -> None:
     for mu in config["mu"]:
         operator = mg.wilson(links, mu=mu, **config["options"])
         f, (solver, seconds) = harness.noise(operator), harness.timed(partial(set_up, operator))
-        row = [mu, seconds, *timed_solve(solver.solve, f, run.config.runs)]
+        row = [harness.setting(mu), seconds, *timed_solve(solver.solve, f, run.config.runs)]
         del solver
         bicgstab = partial(plain_krylov, operator, max_iterations=config["limit"])
         row += min(timed_solve(partial(bicgstab, single=single), f) for single in (True, False))
         rows.append([*row, *timed_solve(partial(normal_equations.solve, operator, limit=config["limit"]), f)])
-    header = ["μ", "set-up s", "solve s", "iterations", "BiCGStab s", "iterations", "CG s", "iterations"]
+    header = ["μ", "set-up, s", "one solve, s", "iterations", "BiCGStab, s", "iterations", "CG, s", "iterations"]
     run.table("twisted", header, rows)
 
 
@@ -44,18 +44,18 @@ def hisq(run: harness.Run) -> None:
     rows: list[list[Any]] = [
         [name, smearing, first, *timed_solve(solve, f, run.config.runs), timed_solve(solve, point)[0]]
         for name, first, solve in (
-            ("torchmg, steps=0", seconds, solver.solve),
-            ("even-odd CG", None, partial(plain_krylov, operator)),
+            ("torchmg, untrained", seconds, solver.solve),
+            ("plain CG", None, partial(plain_krylov, operator)),
         )
     ]
-    run.table("hisq", ["solver", "links s", "set-up s", "solve s", "iterations", "a point source's columns s"], rows)
+    run.table("hisq", ["solver", "links, s", "set-up, s", "one solve, s", "iterations", "3 columns, s"], rows)
 
 
 def masses(run: harness.Run) -> None:
     """From the links to the solutions of a point source."""
     links = run.links(**run.config.qcd).to(run.config.device)
     rows = [_masses_row(run, links, **case) for case in run.config.masses]
-    header = ["operator", "values", "one call s", "separate calls s", "ratio", "iterations in the one call"]
+    header = ["operator", "values", "one call, s", "separate calls, s", "iterations in the one call"]
     run.table("masses", header, rows)
 
 
@@ -77,7 +77,7 @@ def _masses_row(run: harness.Run, links: Tensor, operator: str, options: dict, n
     harness.note(f"separately: {separate}")
     title = ", ".join([operator, *(f"{key} = {value:g}" for key, value in options.items())])
     listed = f"{name} = " + ", ".join(map(str, values))
-    return [title, listed, seconds, sum(separate), seconds / sum(separate), ", ".join(map(str, iterations))]
+    return [title, listed, seconds, sum(separate), ", ".join(map(str, iterations))]
 
 
 def modes(run: harness.Run) -> None:

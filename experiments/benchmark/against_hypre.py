@@ -1,13 +1,8 @@
 """Real matrices, against hypre's BoomerAMG: from the matrix to the first solution, and each solve after that."""
 
-import math
 import statistics
-import tempfile
-import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,32 +10,24 @@ import torch
 
 import torchmg as mg
 from experiments import harness
-from experiments.benchmark import peers, problems
-from experiments.benchmark.hypre import BoomerAMG, Result
+from experiments.benchmark import hypre, peers, problems
 from experiments.benchmark.memory import Gauge
 from experiments.benchmark.problems import Problem
 
-HEADER = ["matrix", "unknowns", "in all, s", "one solve, s", "iterations", "complexity", "peak MB"]
-THEIRS = ["hypre in all, s", "hypre's solve, s", "its iterations", "hypre / ours in all", "for one solve"]
+HEADER = ["matrix", "unknowns", "first solution, s", "later solve, s", "iterations", "complexity", "peak MB"]
+THEIRS = ["hypre: first solution, s", "later solve, s", "iterations"]
 
 
 def main(run: harness.Run) -> None:
     rows: list[list[Any]] = []
-    with tempfile.TemporaryDirectory() as folder:
-        if (hypre := BoomerAMG.compiled(Path(folder), run.config.threads)) is None:
-            harness.note("hypre is not installed, so its columns stay empty")
-        for small, problem in zip(_problems(run.config.hypre_warm_up), _problems(run.config.hypre), strict=True):
-            tiny = small.operator().to(run.config.device)  # compiles the kernels
-            mg.fit(tiny, steps=0).solve(harness.noise(tiny), throw=False)
-            f = np.random.default_rng(1).standard_normal(problem.matrix.shape[0])
-            ours = _ours(run, problem, f, run.config.hypre_runs)
-            time.sleep(0.1)  # for our threads to stop spinning
-            results = hypre.results(problem.matrix, f, problem.block_size, run.config.hypre_runs) if hypre else []
-            rows.append([problem.title, len(f), *ours, *_compared(results, *ours[:2])])
-            harness.note(" | ".join(map(harness.cell, rows[-1])))
-    if hypre:
-        means = (statistics.geometric_mean(row[column] for row in rows) for column in (-2, -1))
-        rows.append(["geometric mean", *[None] * (len(rows[0]) - 3), *means])
+    for small, problem in zip(_problems(run.config.hypre_warm_up), _problems(run.config.hypre), strict=True):
+        tiny = small.operator().to(run.config.device)  # compiles the kernels
+        mg.fit(tiny, steps=0).solve(harness.noise(tiny), throw=False)
+        f = np.random.default_rng(1).standard_normal(problem.matrix.shape[0])
+        ours = _ours(run, problem, f, run.config.hypre_runs)
+        theirs = hypre.results(problem.matrix, f, problem.block_size, run.config.threads, run.config.hypre_runs)
+        rows.append([problem.title, f"{len(f):,}", *ours, *_quickest(theirs)])
+        harness.note(" | ".join(map(harness.cell, rows[-1])))
     run.table("hypre", HEADER + THEIRS, rows)
 
 
@@ -72,10 +59,8 @@ def _ours(run: harness.Run, problem: Problem, f: Any, runs: int) -> list[Any]:
     return [*map(statistics.median, (totals, solves)), solution.iterations, sum(blocks) / blocks[0], peak]
 
 
-def _compared(results: list[Result], total: float, solve: float) -> list[Any]:
-    """hypre trusts its running residual, so the true one may be up to twice the tolerance."""
+def _quickest(results: list[hypre.Result]) -> list[Any]:
     if not results:
         return [None] * len(THEIRS)
-    results = [result if result.residual <= 2 * peers.RTOL else replace(result, solve=math.inf) for result in results]
-    in_all, quickest = min(result.total for result in results), min(results, key=lambda result: result.solve)
-    return [in_all, quickest.solve, quickest.iterations, in_all / total, quickest.solve / solve]
+    quickest = min(results, key=lambda result: result.solve)
+    return [min(result.total for result in results), quickest.solve, quickest.iterations]

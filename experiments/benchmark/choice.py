@@ -47,7 +47,9 @@ def _verdict(costs: dict[Any, Cost], chosen: str, fixed: dict[str, Any], count: 
 
 def _maker(run: harness.Run, case: dict[str, Any], size: list[int]) -> tuple[str, Callable[[], NativeOperator]]:
     options, name = case.get("options", {}), harness.lattice_name(size)
-    settings = ", ".join(f"{key} = {value:g}" for key, value in options.items()).replace("delta_m2", "δm²")
+    settings = ", ".join(f"{key} = {harness.setting(value)}" for key, value in options.items()).replace(
+        "delta_m2", "δm²"
+    )
     if case["kind"] == "laplacian":
         title, make = f"{name} SU(2), {settings}", partial(run.laplacian, size, **options)
     elif case["kind"] in ("wilson", "staggered"):

@@ -67,6 +67,6 @@ def main(run: harness.Run) -> None:
                 iterations[name] = solution.iterations
     times = {name: (statistics.median(set_ups[name]), statistics.median(solves[name])) for name in SOLVERS}
     set_up, solve = next(iter(times.values()))
-    rows = [[name, iterations[name], a / set_up, b / solve] for name, (a, b) in times.items()]
+    rows = [[name, iterations[name], f"{a / set_up:.1f}", f"{b / solve:.1f}"] for name, (a, b) in times.items()]
     harness.note(f"fit takes {set_up:.3g} s, and its solve {solve:.3g} s")
     run.table("composed", ["V-cycle", "iterations", "set-up, against `fit`'s", "solve, against `fit`'s"], rows)

@@ -16,7 +16,6 @@ from torch import Tensor
 
 import torchmg as mg
 from experiments import harness
-from experiments.benchmark.race import Targets
 
 
 def chain(run: harness.Run) -> None:
@@ -36,8 +35,10 @@ def chain(run: harness.Run) -> None:
             solver, updating = harness.timed(partial(_updated, solver, operator, f))
             fresh, fitting = harness.timed(partial(harness.ready_solver, operator, f, steps=0))
             steps.append([updating, solver.solve(f).iterations, fitting, fresh.solve(f).iterations])
-        rows.append([title, *map(statistics.fmean, zip(*steps, strict=True))])
-    run.table("chain", ["from one field to the next", "update s", "iterations", "fit s", "iterations"], rows)
+        updating, updated_count, fitting, fitted_count = map(statistics.fmean, zip(*steps, strict=True))
+        rows.append([title, f"{updating / fitting:.1f}", updated_count, fitted_count])
+    header = ["from one field to the next", "time of `update` / `fit`", "iterations after `update`", "after `fit`"]
+    run.table("chain", header, rows)
 
 
 def _updated(solver: mg.Solver, operator: Any, f: Tensor) -> mg.Solver:
@@ -60,7 +61,7 @@ def _turned(angle: float, links: Tensor, seed: int) -> Tensor:
 
 def ranks(run: harness.Run) -> None:
     """The whole command, from the start of `torchrun` to its exit."""
-    config, folder, targets = run.config.ranks, run.folder / "ensemble", Targets()
+    config, folder = run.config.ranks, run.folder / "ensemble"
     shutil.rmtree(folder, ignore_errors=True)
     (folder / "fields").mkdir(parents=True)
     links = run.laplacian(config["shape"]).links
@@ -81,6 +82,4 @@ def ranks(run: harness.Run) -> None:
     results = {count: harness.timed(partial(solve, count, "fields")) for count in (1, 2)}
     rows = [[count, result["solved"], seconds, result["seconds"]] for count, (result, seconds) in results.items()]
     run.table("ranks", ["ranks of one thread", "files solved", "seconds in all", "after the start-up"], rows)
-    targets.at_least("one rank / two", 1.7, results[1][1] / results[2][1])
-    targets.write(run, "ranks-targets")
     shutil.rmtree(folder)

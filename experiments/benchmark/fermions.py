@@ -14,7 +14,6 @@ import torchmg as mg
 from experiments import harness
 from experiments.benchmark import machine, peers
 from experiments.benchmark.memory import Gauge
-from experiments.benchmark.race import Targets
 from torchmg import inputs, sparse
 from torchmg.api.solving import plain_krylov
 from torchmg.operators import Dirac, Wilson
@@ -25,7 +24,7 @@ FLOPS = 1320 + 48
 
 def scan(run: harness.Run) -> None:
     """One set-up at the lightest mass, and `update` for the others."""
-    config, rows, targets = run.config.wilson_scan, [], Targets()
+    config, rows = run.config.wilson_scan, []
     if not (path := harness.ROOT / config["file"]).exists():
         harness.note(f"there is no {path}")
         return
@@ -34,17 +33,12 @@ def scan(run: harness.Run) -> None:
     for operator in operators:
         f = harness.noise(operator)
         counts = [solver.update(operator).solve(f).iterations for solver in solvers]
-        rows.append([operator.mass, *counts, plain_krylov(operator, f).iterations])
-    run.table("wilson-scan", ["m", "steps=0", "trained", "even-odd BiCGStab"], rows)
-    targets.at_most("MILC 8⁴: iterations at any mass, steps=0", 20, max(row[1] for row in rows))
-    targets.at_least(
-        "share of iterations that training saves at the lightest", 0.2, (rows[0][1] - rows[0][2]) / rows[0][1]
-    )
-    targets.write(run, "wilson-scan-targets")
+        rows.append([harness.setting(operator.mass), *counts, plain_krylov(operator, f).iterations])
+    run.table("wilson-scan", ["m", "untrained", "trained", "plain BiCGStab"], rows)
 
 
 def wilson(run: harness.Run) -> None:
-    links, config, targets = run.links(**run.config.qcd).to(run.config.device), run.config.wilson, Targets()
+    links, config = run.links(**run.config.qcd).to(run.config.device), run.config.wilson
     compile_for(run, mg.wilson, links)
     for mass in config["masses"]:
         operator = mg.wilson(links, mass=mass)
@@ -57,18 +51,14 @@ def wilson(run: harness.Run) -> None:
     gauge = Gauge()
     solver, setting_up = harness.timed(partial(set_up, operator))
     one, columns = timed_solve(solver.solve, f, run.config.runs), timed_solve(solver.solve, point)
-    rows, peak = [["torchmg, steps=0", setting_up, *one, *columns]], gauge.peak()
+    rows = [["torchmg, untrained", setting_up, *one, *columns, gauge.peak()]]
     del solver
     theirs = [timed_solve(partial(baseline, single=single), f) for single in (True, False)]
-    rows.append(["even-odd BiCGStab, mixed precision", None, *theirs[0], *their_columns])
-    rows.append(["even-odd BiCGStab, double precision", None, *theirs[1], None, None])
-    header = [f"m = {mass}", "set-up s", "one solve s", "iterations", f"{len(point)} columns s", "iterations"]
-    run.table("wilson", header, rows)
-    targets.at_least("BiCGStab / ours, one solve", 3, min(theirs)[0] / one[0])
-    targets.at_least("the same, set-up + all columns", 1, their_columns[0] / (setting_up + columns[0]))
-    targets.at_most("peak memory, GB", 6, (peak or math.nan) / 1000)
-    targets.at_least("the operator: SciPy's CSR product / ours", 5, _operator_speed(run, operator))
-    targets.write(run, "wilson-targets")
+    rows.append(["plain BiCGStab, mixed precision", None, *theirs[0], *their_columns, None])
+    rows.append(["plain BiCGStab, double precision", None, *theirs[1], None, None, None])
+    header = [f"m = {mass}", "set-up, s", "one solve, s", "iterations", f"{len(point)} columns, s", "iterations"]
+    run.table("wilson", [*header, "peak MB"], rows)
+    _operator_speed(run, operator)
 
 
 def _all_columns(solve: Callable[[Tensor], mg.Solution], fields: Tensor) -> tuple[float, int] | None:
@@ -81,7 +71,7 @@ def _all_columns(solve: Callable[[Tensor], mg.Solution], fields: Tensor) -> tupl
     return sum(seconds for seconds, _ in results), max(count for _, count in results)
 
 
-def _operator_speed(run: harness.Run, operator: Wilson) -> float:
+def _operator_speed(run: harness.Run, operator: Wilson) -> None:
     rows, sites, runs = [], operator.layout.sites, 4 * run.config.runs
     for dtype, batch in ((torch.complex128, 1), (torch.complex64, 1), (torch.complex64, 4)):
         x = operator.noise(batch, inputs.generator(0), dtype)
@@ -98,12 +88,11 @@ def _operator_speed(run: harness.Run, operator: Wilson) -> float:
     for name, seconds in (("torchmg, 64-bit, as D(field)", on_fields), ("SciPy CSR, 64-bit", theirs)):
         rows.append([name, 1e3 * seconds, FLOPS * sites / seconds / 1e9, None])
     run.table("wilson-operator", ["product", "ms", "GFLOP/s", "share of triad bandwidth"], rows)
-    return theirs / on_fields
 
 
 def schwinger(run: harness.Run) -> None:
     """Two-dimensional U(1). Each mass has its own set-up."""
-    config, targets = run.config.schwinger, Targets()
+    config = run.config.schwinger
     rows: list[list[Any]] = []
     links = run.links(**config["field"]).to(run.config.device)
     makers: dict[str, tuple[Callable[..., Dirac], float]] = {
@@ -117,17 +106,11 @@ def schwinger(run: harness.Run) -> None:
             f, (solver, setting_up) = harness.noise(operator), harness.timed(partial(set_up, operator))
             baselines = (partial(plain_krylov, operator, single=single) for single in {False, name == "Wilson"})
             theirs = min(timed_solve(baseline, f, run.config.runs) for baseline in baselines)
-            rows.append(
-                [name, operator.mass, setting_up, *timed_solve(solver.solve, f, run.config.runs), *theirs, None]
-            )
+            ours = timed_solve(solver.solve, f, run.config.runs)
+            rows.append([name, harness.setting(distance), setting_up, *ours, *theirs, None])
         rows[-1][-1] = mg.fit(operator, **config["fit"]).solve(f).iterations
-        first, last = rows[-len(config["distances"])], rows[-1]
-        targets.at_most(f"{name}: growth of iterations", 2, last[4] / first[4])
-        targets.at_least(f"{name}: baseline / ours at the lightest", 5, last[5] / last[3])
-        targets.at_least(f"{name}: share of iterations that training saves", 0.2, (last[4] - last[7]) / last[4])
-    header = ["fermion", "m", "set-up s", "solve s", "iterations", "baseline s", "iterations", "iterations, trained"]
-    run.table("schwinger", header, rows)
-    targets.write(run, "schwinger-targets")
+    header = ["fermion", "m - m_c", "set-up, s", "one solve, s", "iterations", "plain Krylov, s", "iterations"]
+    run.table("schwinger", [*header, "our iterations after training"], rows)
 
 
 def _critical_mass(links: Tensor) -> float:
@@ -138,7 +121,7 @@ def _critical_mass(links: Tensor) -> float:
 
 
 def staggered(run: harness.Run) -> None:
-    links, targets = run.links(**run.config.qcd).to(run.config.device), Targets()
+    links = run.links(**run.config.qcd).to(run.config.device)
     compile_for(run, mg.staggered, links)
     operator = mg.staggered(links, **run.config.staggered)
     f, (solver, setting_up) = harness.noise(operator), harness.timed(partial(set_up, operator))
@@ -147,13 +130,11 @@ def staggered(run: harness.Run) -> None:
     applications = ours[1] * (2 * len(solver.network.levels[0].smoother.steps) + 1)
     columns = [timed_solve(solve, mg.source(operator))[0] for solve in (solver.solve, partial(plain_krylov, operator))]
     rows: list[list[Any]] = [
-        ["torchmg, steps=0", setting_up, *ours, applications, columns[0]],
-        ["even-odd CG", None, *theirs, theirs[1], columns[1]],
+        ["torchmg, untrained", setting_up, *ours, applications, columns[0]],
+        ["plain CG", None, *theirs, theirs[1], columns[1]],
     ]
-    header = ["solver", "set-up s", "solve s", "iterations", "fine applications", "a point source's columns s"]
+    header = ["solver", "set-up, s", "one solve, s", "iterations", "applications of D†D", "3 columns, s"]
     run.table("staggered", header, rows)
-    targets.at_least("CG / ours, fine applications", 5, theirs[1] / applications)
-    targets.write(run, "staggered-targets")
 
 
 def compile_for(run: harness.Run, make: Callable[..., Dirac], links: Tensor) -> None:

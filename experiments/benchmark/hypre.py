@@ -5,21 +5,25 @@ import os
 import shutil
 import statistics
 import subprocess
+import tempfile
+import time
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
+from experiments import harness
 from experiments.benchmark import peers
 
 SETTINGS = tuple(product((0.25, 0.5), (0, 1)))
 """The threshold of strength, and the number of levels of aggressive coarsening. All else is as hypre comes."""
 MOST_ITERATIONS = 1000
-PATIENCE = 60
-"""Seconds after which a setting is given up. On a power-law graph, some make the coarse operators dense."""
+BUDGET = 10
+"""Seconds after which a setting is not run again."""
 ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 IN_A_CONTAINER = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
 
@@ -31,12 +35,24 @@ class Result:
     set_up: float
     solve: float
     iterations: int
-    residual: float
-    """Recomputed here, from the solution."""
 
     @property
     def total(self) -> float:
         return self.set_up + self.solve
+
+
+def results(matrix: Any, f: NDArray, block_size: int, ranks: int, runs: int) -> list[Result]:
+    """One for each setting, or none without hypre. A solve that misses the tolerance takes for ever."""
+    if np.iscomplexobj(matrix):  # hypre's usual build is real, so the real and imaginary parts become two unknowns.
+        matrix = scipy.sparse.kron(matrix.real, np.eye(2)) + scipy.sparse.kron(matrix.imag, [[0, -1], [1, 0]])
+        matrix, f, block_size = scipy.sparse.csr_array(matrix), f.view(np.float64), 2 * block_size
+        matrix.eliminate_zeros()
+    with tempfile.TemporaryDirectory() as folder:
+        if (program := BoomerAMG.compiled(Path(folder), ranks)) is None:
+            harness.note("hypre is not installed, so it is left out")
+            return []
+        time.sleep(0.1)  # for our threads to stop spinning
+        return program.results(matrix, f, block_size, runs)
 
 
 @dataclass(frozen=True)
@@ -52,6 +68,7 @@ class BoomerAMG:
         if not (headers and shutil.which("mpicc") and shutil.which("mpirun")):
             return None
         source, flags = Path(__file__).with_name("boomeramg.c"), [f"-I{headers[0].parent}", f"-L{prefix / 'lib'}"]
+        flags.append(f"-Wl,-rpath,{prefix / 'lib'}")
         subprocess.run(["mpicc", "-O2", source, *flags, "-lHYPRE", "-lm", "-o", folder / "boomeramg"], check=True)
         return cls(folder, ranks)
 
@@ -62,7 +79,8 @@ class BoomerAMG:
             array.astype(dtype).tofile(self.folder / name)
         found = {setting: [self._run(matrix, f, block_size, *setting)] for setting in SETTINGS}
         for setting in {min(found, key=lambda s: found[s][0].total), min(found, key=lambda s: found[s][0].solve)}:
-            found[setting] += [self._run(matrix, f, block_size, *setting) for _ in range(runs - 1)]
+            while len(found[setting]) < runs and sum(result.total for result in found[setting]) < BUDGET:
+                found[setting].append(self._run(matrix, f, block_size, *setting))
         return [_median(results) for results in found.values()]
 
     def _run(self, matrix: Any, f: NDArray, block_size: int, strength: float, aggressive: int) -> Result:
@@ -71,16 +89,17 @@ class BoomerAMG:
         environment = os.environ | ENVIRONMENT | IN_A_CONTAINER
         with subprocess.Popen([*map(str, command)], env=environment, stdout=subprocess.PIPE) as process:
             try:
-                printed = process.communicate(timeout=PATIENCE)[0]
+                printed = process.communicate(timeout=peers.PATIENCE)[0]
             except subprocess.TimeoutExpired:
                 process.terminate()  # which mpirun passes on to the ranks
-                return Result(strength, aggressive, math.inf, math.inf, 0, math.inf)
+                return Result(strength, aggressive, math.inf, math.inf, 0)
         if process.returncode:
             raise RuntimeError(f"hypre has failed with the status {process.returncode}")
         set_up, solve, iterations = map(float, printed.split()[-3:])
         x = np.concatenate([np.fromfile(self.folder / f"x.{rank}") for rank in range(self.ranks)])
         residual = float(np.linalg.norm(f - matrix @ x) / np.linalg.norm(f))
-        return Result(strength, aggressive, set_up, solve, int(iterations), residual)
+        # hypre stops by its running residual, so the recomputed one may be up to twice the tolerance.
+        return Result(strength, aggressive, set_up, solve if residual <= 2 * peers.RTOL else math.inf, int(iterations))
 
 
 def _median(results: list[Result]) -> Result:

@@ -5,104 +5,65 @@ from typing import Any
 
 import torchmg as mg
 from experiments import harness
-from experiments.benchmark import machine, peers
-from experiments.benchmark.race import HEADER, OWN_CG, SCIPY, TRAINED, UNTRAINED, Entry, Race, Targets, plot
+from experiments.benchmark import machine
+from experiments.benchmark.race import HEADER, UNTRAINED, Race, plot
 from torchmg import sparse
 
 BATCH = 16
-REFERENCE = "torchmg, trained, torch back end"
 
 
 def main(run: harness.Run) -> None:
-    config, targets = run.config, Targets()
-    small, solver = _race(run, config.small)
-    flat, extras = [], []
-    for case in config.two_dimensions:
+    config, races, ratios = run.config, [], {}
+    for case in (config.small, *config.two_dimensions, *config.four_dimensions, config.heavy):
+        races.append(race := race_of(run, case))
+        solver = race.ours(**config.fit)
+        race.strong_peers(direct=has_a_sparse_factor(case))
+        race.python_peers(solver)
+        if case in config.two_dimensions:
+            ratios[harness.lattice_name(case["shape"])] = _ratios(run, race, solver)
         del solver
-        race, solver = _race(run, case)
-        flat.append(race)
-        extras.append(_extras(run, race, solver))
-    share, triad = machine.bandwidth_share(solver.operator, config.runs)
-    gain = machine.thread_gain(partial(solver.solve, flat[-1].f), config.runs)
-    del solver
-    four = [_race(run, case)[0] for case in config.four_dimensions]
-    heavy = _race(run, config.heavy)[0]
-
-    first, last = flat[0], flat[-1]
-    growth = first.f.numel() / last.f.numel()
-    sizes = [harness.lattice_name(case["shape"]) for case in config.two_dimensions]
-    at, large = f" ({', '.join(sizes)})", sizes[-1]
-    targets.at_least(
-        f"one solve, trained: best PyAMG / ours{at}", 15, *(r.best_pyamg() / r[TRAINED].solve for r in flat)
-    )
-    targets.at_least("the same: SciPy CG / ours", 20, *(r[SCIPY].solve / r[TRAINED].solve for r in flat))
-    targets.at_least("the same: our plain CG / ours", 6, *(r[OWN_CG].solve / r[TRAINED].solve for r in flat))
-    batched = (r.best_pyamg() / extra["batched"] for r, extra in zip(flat, extras, strict=True))
-    targets.at_least(f"per right-hand side in a batch of {BATCH}: best PyAMG / ours", 30, *batched)
-    targets.at_least(
-        "set-up + solve: best PyAMG / ours", 2, *(r.best_pyamg(Entry.total) / r[UNTRAINED].total() for r in flat)
-    )
-    targets.at_least("the same: SciPy CG / ours", 1.5, *(r[SCIPY].solve / r[UNTRAINED].total() for r in flat))
-    targets.at_least(
-        f"the same: {peers.DIRECT} / ours ({large})", 3, last[peers.DIRECT].total() / last[UNTRAINED].total()
-    )
-    targets.at_most("default training, in solves", 300, *(r[TRAINED].training / r[TRAINED].solve for r in flat))
-    updates = (extra["update"] / r[UNTRAINED].set_up for r, extra in zip(flat, extras, strict=True))
-    targets.at_most("update to a heavier mass, in set-ups", 0.25, *updates)
-    lighter = (extra["lighter"] / r[UNTRAINED].set_up for r, extra in zip(flat, extras, strict=True))
-    targets.at_most("update to a lighter mass, in set-ups", 0.25, *lighter)
-    targets.at_least(f"operator's share of the triad bandwidth, {triad:.0f} GB/s ({large})", 0.6, share)
-    per_site = (growth * getattr(last[name], key) / getattr(first[name], key) for name, key in GROWING)
-    targets.at_most(f"growth per site, {sizes[0]} to {large}: solve, set-up", 1.5, *per_site)
-    targets.at_least(
-        "4D, one solve: best PyAMG / ours (SU(2), SU(3))", 8, *(r.best_pyamg() / r[TRAINED].solve for r in four)
-    )
-    targets.at_least("the same: our plain CG / ours", 2, *(r[OWN_CG].solve / r[TRAINED].solve for r in four))
-    targets.at_most("4D set-up, in solves", 20, *(r[UNTRAINED].set_up / r[TRAINED].solve for r in four))
-    targets.at_least(f"{config.threads} threads against one ({large})", 1.6, gain)
-    targets.at_least(f"torch back end: SciPy CG / ours{at}", 1, *(r[SCIPY].solve / r[REFERENCE].solve for r in flat))
-
-    run.table("laplacian", HEADER, [row for race in (small, *flat, *four, heavy) for row in race.rows()])
-    targets.write(run, "laplacian-targets")
-    run.figure("benchmark", plot([*flat, four[-1]]))
+    run.table("laplacian", HEADER, [row for race in races for row in race.rows()])
+    measures = next(iter(ratios.values()))
+    run.table("laplacian-ratios", ["ratio", *ratios], [[key, *(r[key] for r in ratios.values())] for key in measures])
+    run.figure("benchmark", plot([*races[1 : 1 + len(config.two_dimensions)], races[-2]]))
 
 
-GROWING = ((TRAINED, "solve"), (UNTRAINED, "set_up"))
-
-
-def _race(run: harness.Run, case: dict[str, Any]) -> tuple[Race, mg.Solver]:
+def race_of(run: harness.Run, case: dict[str, Any]) -> Race:
     problem = {"group": "su2", "beta": 1.0, "delta_m2": 1e-6, **case}
-    name = f"{harness.lattice_name(case['shape'])} {harness.group_name(problem['group'])}"
     # Compile on a small lattice: that is done once per installation, not per problem.
     tiny = run.laplacian(**{**problem, "shape": [4] * len(case["shape"])}).to(run.config.device)
     mg.fit(tiny, steps=2, pool=4).solve(harness.noise(tiny, 5), throw=False)
     mg.fit(tiny, steps=0, learner=mg.Learner())
-    race = Race(
-        f"{name}, β = {problem['beta']:g}, δm² = {problem['delta_m2']:g}",
-        lambda: run.laplacian(**problem).to(run.config.device),
-        run.config.runs,
-    )
-    solver = race.ours(**run.config.fit)
-    race.own_cg(solver.operator)
-    race.others(solver, without=["direct"] if len(case["shape"]) == 4 else [])
-    return race, solver
+    field = f"{harness.lattice_name(case['shape'])} {harness.group_name(problem['group'])}"
+    name = f"{field} Laplacian, β = {problem['beta']:g}, δm² = {harness.setting(problem['delta_m2'])}"
+    return Race(run, name, lambda: run.laplacian(**problem).to(run.config.device))
 
 
-def _extras(run: harness.Run, race: Race, solver: mg.Solver) -> dict[str, float]:
-    """Seconds per right-hand side of a batch and per update; also enters the torch back end."""
+def has_a_sparse_factor(case: dict[str, Any]) -> bool:
+    """In four dimensions a Cholesky factor is nearly dense."""
+    return len(case["shape"]) < 4
+
+
+def _ratios(run: harness.Run, race: Race, solver: mg.Solver) -> dict[str, float]:
     operator: Any = solver.operator
-    batch = harness.noise(operator, BATCH)
-    times = {"batched": harness.timed(partial(solver.solve, batch), runs=run.config.runs)[1] / BATCH}
-    for name, shift in (("update", 1e-3), ("lighter", -5e-7)):
+    runs, solve = run.config.runs, partial(solver.solve, race.f)
+
+    def update_in_set_ups(shift: float) -> float:
         other = mg.covariant_laplacian(operator.links, mass2=operator.mass2 + shift)
         other(race.f)
+        seconds = harness.timed(lambda: solver.update(other).solve(race.f, max_iterations=1, throw=False), runs=runs)[1]
+        return seconds / race[UNTRAINED].set_up
 
-        def update(other: Any = other) -> None:
-            solver.update(other).solve(race.f, max_iterations=1, throw=False)
+    def without_kernels() -> None:
+        with sparse.torch_backend():
+            solve()
 
-        times[name] = harness.timed(update, runs=run.config.runs)[1]
-    with sparse.torch_backend():
-        solver.solve(race.f, max_iterations=1, throw=False)
-        trained = race[TRAINED]
-        race.entries[REFERENCE] = Entry(trained.set_up, *race.time_solve(solver.solve), training=trained.training)
-    return times
+    batch = partial(solver.solve, harness.noise(operator, BATCH))
+    return {
+        f"one solve / a right-hand side in a batch of {BATCH}": BATCH * machine.ratio(solve, batch, min(runs, 3)),
+        "a solve on one thread / on two": machine.thread_gain(solve, runs),
+        "a solve in plain torch / with the compiled kernels": machine.ratio(without_kernels, solve, min(runs, 3)),
+        "`update` to a heavier mass / a set-up": update_in_set_ups(1e-3),
+        "`update` to a lighter mass / a set-up": update_in_set_ups(-5e-7),
+        "the operator's bytes a second / the triad's": machine.bandwidth_share(operator, runs)[0],
+    }

@@ -1,6 +1,5 @@
 """What learning costs and saves: training on the operator itself, and the pretrained learners on unseen fields."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,9 +12,9 @@ from experiments.benchmark.contest import Cost, contest
 from torchmg.coarsening.fermions import RECIPES
 from torchmg.operators import NativeOperator
 
-SOLVES = 12
+COUNTS = (1, 12, 1000)
 UNTRAINED = {"steps": 0, "learner": None}
-MEDIA: dict[str, Callable[..., NativeOperator]] = {"±J glass": mg.spin_glass, "Anderson": mg.anderson}
+MEDIA: dict[str, Callable[..., NativeOperator]] = {"±J spin glass": mg.spin_glass, "Anderson model": mg.anderson}
 
 
 def training(run: harness.Run) -> None:
@@ -34,9 +33,10 @@ def training(run: harness.Run) -> None:
             before, after = costs[None], costs[name]
             gradient = name if name != "auto" else "exact" if "mass" in case else "layers"
             seconds = after.total(0) - before.total(0)
-            rows.append([title, gradient, before.iterations, after.iterations, seconds, _repaid(before, after)])
+            rows.append([title, gradient, before.iterations, after.iterations, seconds / before.later])
             harness.note(str(rows[-1]))
-    run.table("training", ["operator", "gradient", "iterations before", "after", "training s", "solves to repay"], rows)
+    header = ["operator", "gradient", "iterations before", "after", "training, in untrained solves"]
+    run.table("training", header, rows)
 
 
 def iterations(run: harness.Run) -> None:
@@ -60,17 +60,16 @@ def iterations(run: harness.Run) -> None:
             compiled.update(_on_device(run, make, ways, 1))
         plain, *learned = _on_device(run, make, ways, run.config.runs).values()
         for name, cost in zip(names, learned, strict=True):
-            gains = (f"{plain.total(count) / cost.total(count):.2f}" for count in (1, SOLVES))
-            rows.append([name, title, plain.iterations, cost.iterations, *gains, _repaid(plain, cost)])
+            times = (f"{cost.total(count) / plain.total(count):.1f}" for count in COUNTS)
+            rows.append([name, title, plain.iterations, cost.iterations, *times])
             harness.note(str(rows[-1]))
     header = [
         "learner",
         "operator",
         "iterations without",
         "with",
-        "gain, 1 solve",
-        f"{SOLVES} solves",
-        "solves to repay",
+        "time for 1 solve",
+        *(f"for {n}" for n in COUNTS[1:]),
     ]
     run.table("learners", header, sorted(rows, key=lambda row: str(row[0])))
 
@@ -90,23 +89,18 @@ def wilson(run: harness.Run) -> None:
             recipe = replace(RECIPES["wilson", 4], degree=degree, powers=min(RECIPES["wilson", 4].powers, 6 + degree))
             with patch.dict(RECIPES, {("wilson", 4): recipe}):
                 runs[name].append(_propagator(mg.wilson(links, **config["options"]), learner))
-    for name, found in runs.items():
-        rows.append([name, *min(found, key=lambda row: row[-1])])
-    run.table("wilson-learner", ["filter", "set-up s", "all columns s", "iterations", "in all s"], rows)
+    best = {name: min(found, key=lambda row: row[-1]) for name, found in runs.items()}
+    usual_set_up, _, usual_total = best[f"hand-set, degree {config['degrees'][-1]}"]
+    for name, (set_up, count, total) in best.items():
+        rows.append([name, count, f"{set_up / usual_set_up:.1f}", f"{total / usual_total:.1f}"])
+    run.table("wilson-learner", ["filter", "iterations", "time of the set-up", "with the 12 columns"], rows)
 
 
 def _propagator(operator: NativeOperator, learner: str | None) -> list[float]:
     solver, set_up = harness.timed(partial(mg.fit, operator, steps=0, learner=learner))
     solution, solve = harness.timed(partial(solver.solve, mg.source(operator)))
-    return [set_up, solve, solution.iterations, set_up + solve]
+    return [set_up, solution.iterations, set_up + solve]
 
 
 def _on_device(run: harness.Run, make: Callable[[], NativeOperator], ways: dict, runs: int) -> dict[Any, Cost]:
     return contest(lambda: make().to(run.config.device), ways, runs)[0]
-
-
-def _repaid(before: Cost, after: Cost) -> str:
-    """To one digit or two, since it divides two small differences of times."""
-    if after.iterations >= before.iterations or after.later >= before.later:
-        return "never"
-    return f"{float(f'{math.ceil(max(after.total(0) - before.total(0), 0) / (before.later - after.later)):.2g}'):,.0f}"

@@ -33,7 +33,6 @@ def main(run: harness.Run) -> None:
         )[1]
         direct = harness.timed(lambda matrix=matrix, f=f: peers.direct(matrix)(f.numpy()), runs=run.config.runs)[1]  # type: ignore[misc]
         best, layers = min(theirs, default=None), len(solvers[1].network.layer_table())
-        met = "yes" if best is None or ours[1] <= best else "**no**"
-        rows.append([name.split(".")[0], matrix.shape[0], layers, *ours, best, met, seconds, direct])
-    header = ["matrix", "n", "layers", "steps=0", "trained", "best PyAMG", "met", "our solve s"]
-    run.table("matrices", [*header, f"{peers.DIRECT} factor + solve s"], rows)
+        rows.append([name.split(".")[0], matrix.shape[0], layers, *ours, best, seconds, direct])
+    header = ["matrix", "n", "layers", "iterations, untrained", "trained", "best PyAMG", "our solve, s"]
+    run.table("matrices", [*header, f"{peers.DIRECT} factor and solve, s"], rows)

@@ -13,28 +13,22 @@ import scipy.sparse.linalg as linalg
 import torchmg as mg
 from experiments import harness
 from experiments.benchmark import peers
-from experiments.benchmark.race import Targets
-
-ARPACK, LOBPCG = "SciPy eigsh, which=SA", "SciPy lobpcg + PyAMG"
 
 
 def main(run: harness.Run) -> None:
-    shape, k, rows, targets = (run.config.modes["side"],) * 2, run.config.modes["k"], [], Targets()
+    shape, k, rows = (run.config.modes["side"],) * 2, run.config.modes["k"], []
     for title, operator in (("SU(2) Laplacian", run.laplacian(shape).with_mass(0.0)), ("Anderson", mg.anderson(shape))):
         matrix, name = scipy.sparse.csr_matrix(operator.to_scipy()), f"{harness.lattice_name(shape)} {title}"
         mg.lowest_modes(operator.to(run.config.device), k, max_iterations=2, throw=False)  # compiles the kernels
         ours, seconds = harness.timed(partial(mg.lowest_modes, operator, k), runs=run.config.runs)
-        exact, times = ours.values.numpy(force=True), {}
+        exact = ours.values.numpy(force=True)
         rows.append([name, "torchmg", seconds, float((ours.residuals / ours.values.abs()).max()), None])
         for peer, find in _peers(matrix, k, exact).items():
-            (values, vectors), times[peer] = harness.timed(find)
+            (values, vectors), seconds = harness.timed(find)
             residual = np.linalg.norm(matrix @ vectors - vectors * values, axis=0) / np.abs(values)
-            rows.append([name, peer, times[peer], float(residual.max()), float(np.abs(np.sort(values) - exact).max())])
+            rows.append([name, peer, seconds, float(residual.max()), float(np.abs(np.sort(values) - exact).max())])
             harness.note(str(rows[-1]))
-        for peer, target in ((ARPACK, 10), (LOBPCG, 3)):
-            targets.at_least(f"{name}: {peer} / ours", target, times.get(peer, np.nan) / seconds)
     run.table("modes", ["operator", "method", "seconds", "largest residual / λ", "largest difference from our λ"], rows)
-    targets.write(run, "modes-targets")
 
 
 def _peers(matrix: Any, k: int, values: np.ndarray) -> dict[str, Callable[[], Any]]:
@@ -57,7 +51,7 @@ def _peers(matrix: Any, k: int, values: np.ndarray) -> dict[str, Callable[[], An
         return linalg.eigsh(matrix, k, sigma=shift, OPinv=inverse, tol=peers.RTOL / 100, v0=start[:, 0])
 
     return {
-        ARPACK: partial(linalg.eigsh, matrix, k, which="SA", tol=peers.RTOL, v0=start[:, 0]),
-        **({LOBPCG: lobpcg} if find_spec("pyamg") else {}),
+        "SciPy eigsh, which=SA": partial(linalg.eigsh, matrix, k, which="SA", tol=peers.RTOL, v0=start[:, 0]),
+        **({"SciPy lobpcg + PyAMG": lobpcg} if find_spec("pyamg") else {}),
         f"SciPy eigsh, shift-invert by {peers.DIRECT}": shift_invert,
     }

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 RTOL = 1e-8
 MAX_ITERATIONS = 50_000
+PATIENCE = 60
+"""Seconds after which plain CG, or a setting of hypre, is given up."""
 
 Solve = Callable[[NDArray], tuple[NDArray, int | None]]
 Peer = Callable[[Any], Solve]
@@ -50,9 +52,9 @@ def pyamg_builders(null_vectors: NDArray, block: int) -> dict[str, Callable[[Any
         return pyamg.rootnode_solver(matrix.tobsr((block, block)) if block > 1 else matrix, B=null_vectors)
 
     return {
-        "PyAMG default": pyamg.smoothed_aggregation_solver,
-        "PyAMG aggregation + null vectors": partial(pyamg.smoothed_aggregation_solver, B=null_vectors),
-        "PyAMG root-node + null vectors": root_node,
+        "PyAMG, default": pyamg.smoothed_aggregation_solver,
+        "PyAMG, aggregation": partial(pyamg.smoothed_aggregation_solver, B=null_vectors),
+        "PyAMG, root-node": root_node,
     }
 
 

@@ -109,23 +109,23 @@ def power_law(nodes: int, links: int = 4, shift: float = 1e-6) -> Problem:
 
 def conductances(shape: Sequence[int], shift: float = 1e-6) -> Problem:
     matrix = mg.conductance(shape, disorder=3, mass2=shift).to_scipy()
-    return Problem(f"{lattice_name(shape)} conductances exp(3 normal) + {shift:g}", matrix)
+    return Problem(f"{lattice_name(shape)} random conductances", matrix)
 
 
 def cluster(shape: Sequence[int], shift: float = 1e-8) -> Problem:
     lattice = mg.percolation(shape, p=0.5, mass2=shift)
     inside = ~lattice.fixed.flatten().numpy()
-    return Problem(f"{lattice_name(shape)} percolation cluster + {shift:g}", lattice.to_scipy()[inside][:, inside])
+    return Problem(f"{lattice_name(shape)} percolation cluster", lattice.to_scipy()[inside][:, inside])
 
 
 def glass(shape: Sequence[int]) -> Problem:
-    return _medium("±J glass", mg.spin_glass, shape)
+    return _medium("±J spin glass", mg.spin_glass, shape)
 
 
 def anderson(shape: Sequence[int]) -> Problem:
-    return _medium("Anderson", mg.anderson, shape)
+    return _medium("Anderson model", mg.anderson, shape)
 
 
 def _medium(name: str, model: Callable[..., Any], shape: Sequence[int]) -> Problem:
     make = partial(model, shape, mass2=model(shape, delta_m2=1e-6).mass2)
-    return Problem(f"{lattice_name(shape)} {name}, λ₀ = 1e-6", make().to_scipy(), on_lattice=make)
+    return Problem(f"{lattice_name(shape)} {name}", make().to_scipy(), on_lattice=make)

@@ -13,7 +13,7 @@ from experiments.benchmark.memory import Gauge
 def main(run: harness.Run) -> None:
     links = run.links(**run.config.qcd).to(run.config.device)
     rows = [_row(links, **case) for case in run.config.propagators]
-    header = ["lattice", "operator", "set-up s", "all columns s", "iterations", "µs per site", "peak kB per site"]
+    header = ["lattice", "operator", "set-up, s", "12 columns, s", "iterations", "µs per site", "peak kB per site"]
     run.table("propagators", header, rows)
     field = {name: run.config.qcd[name] for name in ("group", "beta")}
     sweep = partial(mg.heatbath, run.config.qcd["shape"], start=links, device=run.config.device, **field)

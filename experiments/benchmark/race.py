@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,14 +15,17 @@ from numpy.typing import NDArray
 
 import torchmg as mg
 from experiments import harness
-from experiments.benchmark import peers
+from experiments.benchmark import hypre, peers
 from experiments.benchmark.memory import Gauge
 from torchmg.api.solving import plain_krylov
 from torchmg.operators import NativeOperator
 
-TRAINED, UNTRAINED, WRITTEN = "torchmg, trained", "torchmg, untrained", "torchmg, with a learner"
-OWN_CG, SCIPY = "torchmg's plain CG", "SciPy CG"
-HEADER = ["solver", "set-up s", "training s", "solve s", "iterations", "peak MB", "solves to pay off"]
+TRAINED, UNTRAINED, OWN_CG, SCIPY = "torchmg, trained", "torchmg, untrained", "plain CG", "SciPy CG"
+HEADER = ["solver", "set-up, s", "training, s", "one solve, s", "iterations", "peak MB"]
+MANY = 1000
+"""Of a program that runs with several settings, a table shows the quickest for one solve and for so many."""
+TRIAL_STEPS = 20
+"""So many plain steps are timed, to find how many fit into the time after which a solver is given up."""
 
 
 @dataclass
@@ -41,47 +44,54 @@ class Entry:
 
 @dataclass
 class Race:
-    """`make` builds the operator anew, so that no set-up finds patterns that an earlier one computed."""
+    """`make` builds the operator anew, so that no set-up finds patterns that an earlier one computed.
 
+    Races of one name share their entries throughout a run, so that no two tables disagree about a peer.
+    """
+
+    run: harness.Run
     name: str
     make: Callable[[], NativeOperator]
-    runs: int
     converts: bool = False
     """Whether `make` starts from the peers' matrix, and so counts as set-up."""
-    entries: dict[str, Entry] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         harness.note(self.name)
-        operator = self.make()
+        operator, self.runs = self.make(), self.run.config.runs
+        self.entries: dict[str, Entry] = self.run.measured.setdefault(self.name, {})
         self.matrix, self.f = scipy.sparse.csr_matrix(operator.to_scipy()), harness.noise(operator)
         self.flat, self.block = self.f.numpy(force=True).ravel(), operator.layout.components
 
     def ours(self, **options: Any) -> mg.Solver:
-        """Enters torchmg untrained, with a learner if it takes one by itself, and trained. Returns the trained one."""
-        untrained = {**options, "steps": 0}
-        entry, solver = self._fitted(self.runs, **untrained)
-        written = solver.network.written_by
-        del solver
-        self.entries[UNTRAINED] = self._fitted(self.runs, **untrained | {"learner": None})[0] if written else entry
-        if written:
-            self.entries[WRITTEN] = entry
+        """Enters torchmg untrained and trained, and returns the trained solver."""
+        self.entries[UNTRAINED] = self._fitted(self.runs, **options | {"steps": 0, "learner": None})[0]
         entry, solver = self._fitted(1, **options)
         entry.set_up, entry.training = self[UNTRAINED].set_up, entry.set_up - self[UNTRAINED].set_up
         self.entries[TRAINED] = entry
         return solver
 
-    def own_cg(self, operator: NativeOperator) -> None:
-        plain_krylov(operator, self.f, max_iterations=2)
-        self.entries[OWN_CG] = Entry(0.0, *self.time_solve(partial(plain_krylov, operator)))
+    def strong_peers(self, direct: bool = True) -> None:
+        """Enters plain CG on our kernels, the direct solver, and hypre, unless an earlier suite has."""
+        if OWN_CG in self.entries:
+            return
+        self.entries[OWN_CG] = self._plain()
+        if direct:
+            self.entries[peers.DIRECT] = self._peer(peers.direct)
+            time.sleep(0.5)  # for the BLAS threads to stop spinning
+        for found in hypre.results(self.matrix, self.flat, self.block, self.run.config.threads, self.runs):
+            name = f"hypre, strength {found.strength}" + ", aggressive" * found.aggressive
+            self.entries[name] = Entry(found.set_up, found.solve, found.iterations or None)
+        harness.note(f"  {self.entries}")
 
-    def others(self, solver: mg.Solver, without: Collection[str] = ()) -> None:
+    def python_peers(self, solver: mg.Solver) -> None:
+        """Enters SciPy's CG and PyAMG."""
+        # Where CG on our kernels is given up, SciPy's would take hours.
+        field = {SCIPY: peers.scipy_cg} if self[OWN_CG].solve < math.inf else {}
         builders = peers.pyamg_builders(self.null_vectors(solver), self.block)
-        field = {SCIPY: peers.scipy_cg, **{name: peers.with_cg(build) for name, build in builders.items()}}
-        for name, peer in {**field, peers.DIRECT: peers.direct}.items():
-            if ("direct" if name == peers.DIRECT else name) not in without:
-                self.entries[name] = self._peer(peer)
-                harness.note(f"  {name}: {self[name]}")
-        time.sleep(0.5)  # for the peers' BLAS threads to stop spinning
+        for name, peer in (field | {name: peers.with_cg(build) for name, build in builders.items()}).items():
+            self.entries[name] = self._peer(peer)
+            harness.note(f"  {name}: {self[name]}")
+        time.sleep(0.5)  # for the BLAS threads to stop spinning
 
     def null_vectors(self, solver: mg.Solver) -> NDArray:
         """As many near-null vectors as a site has components, by three inverse iterations."""
@@ -98,20 +108,22 @@ class Race:
     def __getitem__(self, name: str) -> Entry:
         return self.entries[name]
 
-    def best_pyamg(self, measure: Callable[[Entry], float] = lambda entry: entry.solve) -> float:
-        return min((measure(entry) for name, entry in self.entries.items() if "PyAMG" in name), default=math.nan)
+    def shown(self) -> dict[str, Entry]:
+        """Ours first, and each other program in its quickest settings."""
+        names = [UNTRAINED, TRAINED]
+        for program in (OWN_CG, SCIPY, peers.DIRECT, "hypre", "PyAMG"):
+            if settings := [name for name in self.entries if name.startswith(program)]:
+                names += [min(settings, key=lambda name: self[name].total(count)) for count in (1, MANY)]
+        return {name: self[name] for name in names}
 
     def rows(self) -> list[list[Any]]:
-        """Paying off is against the faster of the two plain CGs, which need no set-up."""
-        plain = min((self[name].solve for name in (OWN_CG, SCIPY) if name in self.entries), default=math.inf)
-        rows: list[list[Any]] = [[f"**{self.name}**", *[None] * 6]]
-        for name, e in self.entries.items():
-            pays = None if name in (OWN_CG, SCIPY) or plain == math.inf else "never"
-            if pays and e.solve < plain:
-                pays = str(math.ceil(e.total(0) / (plain - e.solve)))
-            setup = None if name in (OWN_CG, SCIPY) else e.set_up
-            solve = e.solve if e.solve < math.inf else "not converged"
-            rows.append([name, setup, e.training or None, solve, e.iterations, e.peak, pays])
+        rows: list[list[Any]] = [[f"**{self.name}**", *[None] * (len(HEADER) - 1)]]
+        for name, e in self.shown().items():
+            if e.solve == math.inf:
+                rows.append([name.partition(",")[0], None, None, "given up", None, None])
+            else:
+                set_up = None if name in (OWN_CG, SCIPY) else e.set_up
+                rows.append([name, set_up, e.training or None, e.solve, e.iterations, e.peak])
         return rows
 
     def _fitted(self, runs: int, **options: Any) -> tuple[Entry, mg.Solver]:
@@ -129,6 +141,12 @@ class Race:
         harness.note(f"  {options}: {entry}")
         return entry, solver
 
+    def _plain(self) -> Entry:
+        solve = partial(plain_krylov, self.make())
+        solve(self.f, max_iterations=2)
+        step = harness.timed(partial(solve, self.f, max_iterations=TRIAL_STEPS))[1] / TRIAL_STEPS
+        return Entry(0.0, *self.time_solve(partial(solve, max_iterations=math.ceil(peers.PATIENCE / step))))
+
     def _peer(self, peer: peers.Peer) -> Entry:
         gauge = Gauge()
         solve, set_up = harness.timed(partial(peer, self.matrix), runs=self.runs, budget=2)
@@ -141,34 +159,16 @@ class Race:
 
 
 def plot(races: list[Race]) -> Figure:
-    """The time for n right-hand sides, one after the other, with set-up and training."""
-    figure, solves = Figure((4.3 * len(races) + 2, 4.2), layout="constrained"), np.logspace(0, 3.5)
+    """The time for n right-hand sides, one after the other, with each program in its quickest setting for n."""
+    figure, solves = Figure((4.3 * len(races) + 2, 4.2), layout="constrained"), np.logspace(0, 3)
     lines: dict[str, Any] = {}
     for axes, race in zip(figure.subplots(1, len(races), squeeze=False)[0], races, strict=True):
-        for name, entry in race.entries.items():
-            if "PyAMG" not in name or entry.solve == race.best_pyamg():
-                label, style = "best PyAMG" if "PyAMG" in name else name, "-" if "torchmg," in name else "--"
-                colour = lines[label].get_color() if label in lines else f"C{len(lines)}"
-                (lines[label],) = axes.loglog(solves, [entry.total(count) for count in solves], style, color=colour)
+        for colour, program in enumerate((UNTRAINED, TRAINED, OWN_CG, SCIPY, peers.DIRECT, "hypre", "PyAMG")):
+            entries = [e for name, e in race.entries.items() if name.startswith(program) and e.solve < math.inf]
+            if entries:
+                totals = [min(entry.total(count) for entry in entries) for count in solves]
+                style = "-" if program in (UNTRAINED, TRAINED) else "--"
+                (lines[program],) = axes.loglog(solves, totals, style, color=f"C{colour}")
         axes.set(title=race.name, xlabel="solves", ylabel="seconds in all")
     figure.legend(lines.values(), lines.keys(), loc="outside right center", fontsize="small")
     return figure
-
-
-class Targets:
-    """Measured figures beside what the project aims for."""
-
-    def __init__(self) -> None:
-        self.rows: list[list[Any]] = []
-
-    def at_least(self, measure: str, target: float, *values: float) -> None:
-        self._add(measure, f"≥ {target:g}", values, all(value >= target for value in values))
-
-    def at_most(self, measure: str, target: float, *values: float) -> None:
-        self._add(measure, f"≤ {target:g}", values, all(value <= target for value in values))
-
-    def _add(self, measure: str, target: str, values: tuple[float, ...], met: bool) -> None:
-        self.rows.append([measure, ", ".join(map(harness.cell, values)), target, "yes" if met else "**no**"])
-
-    def write(self, run: harness.Run, name: str) -> None:
-        run.table(name, ["measure", "measured", "target", "met"], self.rows)

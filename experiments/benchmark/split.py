@@ -48,7 +48,7 @@ def speed(run: harness.Run) -> None:
             median("none", "set-up", "columns") / median(name, "set-up", "columns") * (count if name == together else 1)
         )
         times = (
-            [f"{median(name, 'set-up'):.0f}", f"{median(name, 'columns'):.0f}", f"{gain:.2f}"]
+            [f"{median(name, 'set-up'):.0f}", f"{median(name, 'columns'):.0f}", f"{gain:.1f}"]
             if name in ways
             else [""] * 3
         )
@@ -57,7 +57,7 @@ def speed(run: harness.Run) -> None:
             [name, round(median(name, "iterations")), *times, f"{median(name, 'peak') / 1e3:.1f}", f"{share:.2f}"]
         )
     run.table(
-        "split", ["split", "iterations", "set-up s", "12 columns s", "speed-up", "peak of a rank, GB", "share"], rows
+        "split", ["split", "iterations", "set-up, s", "12 columns, s", "speed-up", "peak of a rank, GB", "share"], rows
     )
 
 
@@ -91,7 +91,7 @@ def estimate(run: harness.Run) -> None:
                 count,
                 _name(ranks),
                 f"{size / 1e9:.2g}",
-                f"{1e3 * sum(parts.values()):.0f}",
+                1e3 * sum(parts.values()),
                 *shares,
             ]
         )

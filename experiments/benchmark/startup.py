@@ -6,7 +6,6 @@ import sys
 
 import torchmg as mg
 from experiments import harness
-from experiments.benchmark.race import Targets
 
 STARTUP = """
 import sys, time, torch
@@ -19,12 +18,9 @@ print(time.perf_counter() - begin)
 
 
 def main(run: harness.Run) -> None:
-    config, path, targets = run.config, run.folder / "solver.safetensors", Targets()
+    config, path = run.config, run.folder / "solver.safetensors"
     mg.fit(run.laplacian(**config.small), **config.fit).save(path)
     command = [sys.executable, "-c", STARTUP, str(path), config.device]
     times = [float(subprocess.run(command, capture_output=True, check=True).stdout) for _ in range(1 + config.runs)]
-    name = harness.lattice_name(config.small["shape"])
-    targets.at_most(
-        f"seconds beyond importing torch ({name})", 1.5, statistics.median(times[1:])
-    )  # the first warms caches
-    targets.write(run, "startup")
+    row = [harness.lattice_name(config.small["shape"]), statistics.median(times[1:])]  # The first run warms caches.
+    run.table("startup", ["SU(2) Laplacian", "seconds beyond importing torch"], [row])

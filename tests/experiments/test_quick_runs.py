@@ -43,7 +43,7 @@ def test_the_benchmark(quick, tmp_path, monkeypatch):
     }  # The tests of ranks start those.
     quick("benchmark", "--only", *sorted(suites), module=".__main__")
     assert all(
-        "not converged" not in (tmp_path / "benchmark" / f"{name}.md").read_text()
+        "given up" not in (tmp_path / "benchmark" / f"{name}.md").read_text()
         for name in ("laplacian", "media", "networks")
     )
 
