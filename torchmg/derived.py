@@ -1,8 +1,8 @@
 """Values that modules derive from their weights, such as matrices, and keep for as long as they are right.
 
-PyTorch does not count a change made through `.data` or NumPy, so weights are told by a hash of their memory. That is
-read once in each call from outside: a pass, a solve or a training step. Values that carry derivatives last for that
-call alone.
+PyTorch does not count a change made through `.data` or NumPy, so a hash of their memory shows whether weights have
+changed. It is taken once in each call from outside: a pass, a solve or a training step. Values that carry
+derivatives last for that call alone.
 """
 
 from collections.abc import Callable, Hashable, Iterator

@@ -35,7 +35,7 @@ class FallbackWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = FallbackWarning) -> None:
-    """At the caller's own line, however many wrappers lie between."""
+    """Warns at the line of the user's program, however many wrappers lie between."""
     frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
     ours = takewhile(lambda module: module.partition(".")[0] in ("torchmg", "torch", "contextlib", "functools"), frames)
     warnings.warn(message, category, stacklevel=1 + len([*ours]))

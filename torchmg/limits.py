@@ -9,6 +9,7 @@ from torchmg import devices, inputs
 from torchmg.inputs import InputError
 
 ALWAYS_FITS = 2**26
+"""Work that needs fewer bytes than this is not checked, since asking for the free memory takes time."""
 DOUBT = 20
 """The percentage of the true peak by which an estimate may miss it. The benchmark's `estimates` measures them."""
 SOLVE_VECTORS = 16

@@ -31,7 +31,8 @@ class Module(nn.Module):
             self.__dict__[name] = module
 
     def _settings(self) -> Hashable:
-        """What else `derived` values depend on. They may be views, so here that is where the weights are."""
+        """What `derived` values depend on besides the weights' numbers. They may be views, so that includes where the
+        weights are in memory."""
         return tuple(transforms.readable(tensor).data_ptr() for tensor in own_tensors(self))
 
     def _structure(self) -> Any:
@@ -80,7 +81,7 @@ class Module(nn.Module):
         super()._load_from_state_dict(state, prefix, metadata, *others)
 
     def _check_parts(self, state: dict[str, Any], prefix: str, metadata: dict) -> None:
-        """PyTorch loads what fits before it complains of the rest, so all parts are checked before the first is set."""
+        """Checks all parts before the first is set, since PyTorch loads what fits before it complains of the rest."""
         for name, part in [*self.named_modules()]:
             if isinstance(part, Module):
                 part._adapt_to(
@@ -146,7 +147,8 @@ def detached(module: M) -> M:
 
 
 def set_weight(module: nn.Module, name: str, values: Tensor) -> None:
-    """As a parameter, or, if a learner has computed the values and awaits their gradient, as they are."""
+    """Sets a weight as a parameter. If a learner has computed the values and awaits their gradient, they become a
+    buffer instead, which keeps their graph."""
     if values.grad_fn is None:
         module.register_parameter(name, nn.Parameter(values))
     else:

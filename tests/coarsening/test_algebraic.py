@@ -12,7 +12,7 @@ from experiments.benchmark import problems
 from tests import matrices
 from torchmg.coarsening import bootstrap
 from torchmg.sparse import Pattern
-from torchmg.sparse.graphs import Shares, Strong
+from torchmg.sparse.graphs import Strong, Weights
 
 
 def shuffled(matrix):
@@ -60,7 +60,7 @@ def test_finite_elements_with_a_negative_mode_are_refused():
 def test_shares_along_a_chain_are_the_potentials_between_its_ends():
     bonds = np.array([1.0, 30.0, 2.0])
     chain = matrices.laplacian_of(sp.diags_array([bonds], offsets=[1], shape=(4, 4)))
-    shares = Shares(Strong.of(Pattern.of(chain), chain.data, np.ones(4), 0.01, 0), np.array([0, 3], np.int32), 4, 0)
+    shares = Weights(Strong.of(Pattern.of(chain), chain.data, np.ones(4), 0.01, 0), np.array([0, 3], np.int32), 4, 0)
     shares.smooth(in_series=True)
     pattern, values = shares.packed(np.arange(2, dtype=np.int32))
     resistances = np.r_[0, np.cumsum(1 / bonds)]

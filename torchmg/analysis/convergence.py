@@ -13,6 +13,7 @@ from torchmg.nn import Preconditioner
 from torchmg.operators import Operator
 
 STEPS, RESTARTS = 24, 20
+"""The steps of Arnoldi's method between restarts, and the most restarts."""
 
 
 @dataclass(frozen=True)

@@ -117,7 +117,7 @@ def _checked_fermion(given: Any, what: str) -> Any:
 
 
 def _over_all_times(operator: Dirac, sums: Tensor, first: int) -> Tensor:
-    """From the sums over a rank's time slices to the correlator, which starts at the time `first`."""
+    """Turns the sums over a rank's time slices into the whole correlator, which starts at the time `first`."""
     split, lattice = operator.split, operator.grid.shape
     times = split.window(lattice)[-1]
     return split.sum(torch.nn.functional.pad(sums, (times.start, split.whole(lattice)[-1] - times.stop))).roll(-first)

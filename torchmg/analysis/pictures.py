@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmg.nn import Network, Preconditioner
 from torchmg.operators import NativeOperator
 
-KERNELS_SHOWN = 4
+LAYERS_SHOWN = 4
 
 
 def plane(field: Tensor, *, centred: bool = False) -> NDArray:
@@ -33,7 +33,7 @@ def show(axes: Axes, values: NDArray, title: str, *, colour_bar: bool = False) -
 
 
 def show_kernel(axes: Axes, network: Network, layer: int, **options: bool) -> None:
-    """One kernel A^[0j] on the fundamental lattice, cut to its support."""
+    """Draws the interpolation weights A^[0j] of one coarse site on the fundamental lattice, cut to their support."""
     values = plane(_per_site(network.operator, network.kernel(layer)), centred=True)
     values = values[np.ix_(values.any(axis=1), values.any(axis=0))] if values.any() else values
     show(axes, values, f"layer {layer}: {values.shape[0]}×{values.shape[1]}", **options)
@@ -50,8 +50,8 @@ def of_training(pair: Preconditioner, slowest: Tensor) -> dict[str, Figure]:
     )
     if isinstance(network := pair.network, Network) and network.interpolations:
         figure = figures["views/kernels"] = Figure((5.6, 4.6), layout="tight")
-        for layer in range(1, min(len(network.interpolations), KERNELS_SHOWN) + 1):
-            show_kernel(figure.add_subplot(2, KERNELS_SHOWN // 2, layer), network, layer, colour_bar=True)
+        for layer in range(1, min(len(network.interpolations), LAYERS_SHOWN) + 1):
+            show_kernel(figure.add_subplot(2, LAYERS_SHOWN // 2, layer), network, layer, colour_bar=True)
     return figures
 
 

@@ -57,11 +57,11 @@ class TwoGrid(Network):
         )
 
     def bind(self, dtype: torch.dtype) -> Map:
-        sweep, less = self.root.bind(dtype), self.operator.grounded().action(dtype).residual  # type: ignore[operator]
+        sweep, residual_of = self.root.bind(dtype), self.operator.grounded().action(dtype).residual  # type: ignore[operator]
 
         def correct(residual: Tensor) -> Tensor:
-            left = less(correction := sweep(residual), residual)
-            return sparse.add(correction, sparse.eagerly(lambda: self._coarse_correction(left)))
+            smoothed_residual = residual_of(correction := sweep(residual), residual)
+            return sparse.add(correction, sparse.eagerly(lambda: self._coarse_correction(smoothed_residual)))
 
         return correct
 
@@ -132,13 +132,14 @@ class TwoGrid(Network):
 
 @constants()
 def two_grid(network: Network, *, restriction: Literal["adjoint", "normalised"] = "adjoint") -> TwoGrid:
-    """The two-grid iteration of a network's first kernels, with C = A† ("adjoint") or C = (A†A)⁻¹A† ("normalised")."""
+    """The two-grid iteration of a network's first interpolation, with C = A† ("adjoint") or (A†A)⁻¹A†
+    ("normalised")."""
     inputs.choice(restriction, ("adjoint", "normalised"), "restriction")
     if isinstance(Network.given(network, "two_grid"), TwoGrid) or len(network.layer_table()) < 2:
         raise InputError("two_grid needs a solver's .network that has a coarse layer")
     network.operator.check_hermitian()
-    kernel = network.interpolations[0].matrix(network.operator.exact_dtype).to_scipy()
-    return TwoGrid(network, kernel, kernel.conj().T.tocsr(), restriction == "normalised")
+    weights = network.interpolations[0].matrix(network.operator.exact_dtype).to_scipy()
+    return TwoGrid(network, weights, weights.conj().T.tocsr(), restriction == "normalised")
 
 
 @constants()

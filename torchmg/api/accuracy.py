@@ -19,10 +19,10 @@ DEFAULT_RTOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 ROUNDINGS = 4
 """A residual within so many ε of |D| |x| is all that rounding x and the product allows."""
 LOOSEST = 1e-5
-"""Without a tolerance from the user, double precision may stop at its floor if that is below this. Far above, the floor
-would say only that x is huge, as it becomes for a singular system without a solution."""
+"""If the user gives no tolerance, a solve in double precision may stop at the residual that rounding leaves, but not
+above this one. A larger one would show only that x is huge, as it becomes for a singular system without a solution."""
 LOOSEST_SCALED = 1e-3
-"""The same for the equilibrated system, which is asked in addition to the user's own."""
+"""The same limit for the equilibrated system, which must meet the tolerance in addition to the user's own system."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Tolerance:
         return (self.atol / sizes / split.sum(sparse.dot(rhs, rhs)).sqrt()).clamp(min=self.relative(dtype))
 
     def for_derivatives(self) -> "Tolerance":
-        """Their right-hand sides are in other units than atol."""
+        """The tolerance of the solves for derivatives. It drops atol, since their right-hand sides have other units."""
         return Tolerance(self.rtol or None)
 
 
@@ -95,7 +95,7 @@ def _rounding(operator: NativeOperator, x: Tensor, dtype: torch.dtype, adjoint: 
 
 
 def _norms(split: Split, vectors: Tensor) -> Tensor:
-    """Of numbers whose squares may be out of range."""
+    """The norm of each column, found so that the squares neither overflow nor underflow."""
     largest = split.max(inputs.reals(vectors).abs().transpose(0, 2).flatten(1).amax(dim=1)).clamp(min=1e-300)
     scaled = sparse.scale(vectors, 1 / largest)
     return split.sum(sparse.dot(scaled, scaled)).sqrt() * largest

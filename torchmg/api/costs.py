@@ -11,14 +11,15 @@ from torchmg.coarsening import memory
 from torchmg.operators import NativeOperator
 
 IMPORTING_LIGHTNING = 2500.0
-"""It is always counted, so that the choice does not depend on what the process has done before."""
+"""The time that importing Lightning takes. It is always counted, so that the choice does not depend on what the process
+has done before."""
 FIELD_PASSES = 4
 """The vectors of a CG step cost as much as so many fields' numbers in the matrix."""
 
 
 class Cost(NamedTuple):
     fixed: float
-    """Python's share."""
+    """The time that does not grow with the operator, which is mostly Python's."""
     per_million: float
 
     def of(self, numbers: float) -> float:
@@ -28,22 +29,22 @@ class Cost(NamedTuple):
 class SetUpCost(NamedTuple):
     cost: Cost
     iterations: float
-    """Of a solve to 1e-8."""
+    """The iterations that a solve to 1e-8 then takes."""
 
 
 @dataclass(frozen=True)
 class Family:
     plain_step: Cost
     iteration: Cost
-    """With a network."""
+    """The cost of an iteration with a network."""
     full: SetUpCost
     quick: SetUpCost | None = None
     learners: dict[str, SetUpCost] = field(default_factory=dict)
-    """By what follows the operator's kind and dimension in a pretrained learner's name."""
+    """The keys are the endings of the pretrained learners' names, such as "-direct"."""
 
 
 TRAINING_STEP = Cost(20, 16)
-"""With the layers' gradient."""
+"""The cost of a training step with the layers' gradient."""
 HERMITIAN = Family(
     plain_step=Cost(0.05, 0.33),
     iteration=Cost(0.25, 1.05),

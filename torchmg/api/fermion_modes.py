@@ -57,7 +57,7 @@ class Search:
     fallbacks: list[str] = field(default_factory=list)
 
     def run(self) -> Eigenpairs:
-        """The k lowest, as columns."""
+        """Finds the k lowest modes, as columns."""
         return self._of_staggered() if self.operator.reduced().is_hermitian() else self._of_wilson()
 
     def _of_wilson(self) -> Eigenpairs:
@@ -153,7 +153,10 @@ class Search:
         return apply
 
     def _warmed(self, start: Tensor, improve: Map) -> Tensor:
-        """A trace of the noise stays, so that no direction is lost where the lowest mode is far below the others."""
+        """The starting block after a few passes through the preconditioner.
+
+        A little of the noise is added back, so that no direction is lost where the lowest mode is far below the others.
+        """
         columns = noise = start.flatten(0, 1).contiguous()
         for _ in range(0 if self.guessed or columns.shape[1] >= len(columns) else WARM_UP):
             columns = improve(columns)

@@ -61,8 +61,8 @@ def fit(
     Args:
         operator: D, or a matrix that `as_operator` takes. If it is matrix-free, the network is a smoother alone.
         method: "vcycle", or one of the paper's networks: "feedforward" (§5) or "unigrid" (§6).
-        solves: How many right-hand sides will be solved for. The set-up and the training are then what so many repay,
-            or none at all; `solver.choice` says which. Other arguments that are given hold.
+        solves: How many right-hand sides will be solved for. Only as much set-up and training is then done as
+            shortens the total time, which may be none; `solver.choice` says how much. Other arguments take precedence.
         steps: Training steps. Without `solves` they are by default 48 with the layers' gradient, 120 with the exact
             one, 40 for fermions, or 0 for the unigrid, which learns by its own rule. 0 is the set-up alone, which does
             not import Lightning.
@@ -76,16 +76,17 @@ def fit(
         start: The untrained weights. "auto" is the best known; "quick" leaves out the inverse iteration on a lattice;
             "blind" is linear interpolation, which ignores the disorder; "paper" is the unigrid's cheap rule, two
             inverse iterations of one cycle each.
-        precision: Of the network. "auto" is "single" where that resolves the lowest mode, else "double".
+        precision: That of the network. "auto" is "single" where that resolves the lowest mode, else "double".
         test_vectors: For fermions, the near-null vectors of each chirality on a coarse site.
         box: For fermions, the side of the boxes that become the first coarse sites.
         learner: A `Learner`, or a pretrained one's name, to write the weights; they are kept unless the plain ones do
-            better. "auto" takes a pretrained one where `solves`, or else 12 untrained ones, repay it. None takes none.
+            better. "auto" takes a pretrained one where it saves time over `solves`, or with `steps=0` over 12 solves.
+            None turns that off.
         smoother: Makes each layer's smoother from its operator: a class such as `Chebyshev`, or any function.
         sweeps: Calls of the smoother on each side of a coarse correction.
         loss: "slow", the energy of errors that are fed back; "white", the paper's ‖ρξ‖² on white noise; or a function
             of (output, target), as for `MultigridModule`.
-        learning_rate: Adam's at the start, relative to the size of each layer's weights; it falls along a cosine.
+        learning_rate: Adam's first rate, relative to the size of each layer's weights; it falls along a cosine.
         pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
         gradient: "exact", by autograd; "layers", which each layer of a V-cycle finds for itself at half the
             cost; or "auto", which is "layers" where that applies, for up to 60 steps.
@@ -111,7 +112,8 @@ def fit(
     if not all(hasattr(callback, "on_train_batch_end") and not isinstance(callback, type) for callback in callbacks):
         raise InputError("callbacks must be instances of Lightning's Callback; progress takes a plain function")
     pool = training.pool_for(own.layout.sites * own.split.size)
-    if steps != 0 if solves is None else steps:  # It is asked again when the set-up has taken its share.
+    will_train = steps != 0 if solves is None else bool(steps)
+    if will_train:  # The memory is checked again after the set-up, which takes some of it.
         own.require_memory(TRAINING_FIELDS["exact" if gradient == "exact" else "layers"] * pool, "training")
     trainable = training.loss == "slow" and gradient != "exact"
     planner = planning.Planner(detached(own), architecture, options, solves or planning.USUAL_SOLVES)

@@ -71,9 +71,8 @@ def _kept_in_gauge(fixed: Tensor, axes: int) -> Tensor:
         condition = fixing.Condition(links, axes)
         left, sites = condition.matrices(condition.divergence(links)), links.shape[1 : axes + 1].numel()
         shape = (*links.shape[1:-2], len(condition.generators))
-        condition.accelerated(
-            links.new_zeros(shape, dtype=torch.float64)
-        )  # What it keeps must not belong to a transform.
+        # The first call caches tensors, which must be made here, outside any transform of torch.func.
+        condition.accelerated(links.new_zeros(shape, dtype=torch.float64))
 
     def definite(rotation: Tensor) -> Tensor:
         """The response without its unsymmetric part, which vanishes with div A, and with 1 for its constant modes."""

@@ -6,7 +6,6 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchmg import inputs
 from torchmg.derived import entry_point
 from torchmg.inputs import InputError
 from torchmg.lattice import gauge, sites
@@ -45,8 +44,7 @@ def smear_field(
     operator = as_native(as_fermion(operator), "smear_field")
     gaussian, links, p = _smearing(operator, width, steps, momentum, links)
     given, field = field, operator.as_field(field, "field")
-    with operator.split.together():
-        inputs.check_finite(field, "field")
+    operator.split.check_finite(field, "field")
     by_spin = field if operator.kind != "wilson" else field.movedim(-2, 0)  # Each spin is a field of its own.
     dtype, boundary = torch.promote_types(field.dtype, links.dtype), cast(Any, operator).boundary
     result = gaussian.smeared(by_spin.to(dtype), links, boundary, p, operator.split)

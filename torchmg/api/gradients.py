@@ -163,7 +163,8 @@ def _inverse(job: _Job, rhs: Tensor, couplings: list[Tensor]) -> Tensor:
     return torch.ops.torchmg.each_of_batch(rhs, id(apply))
 
 
-# The batches of `jacobian(vectorize=True)` pass a `vmap` rule by, but PyTorch loops over them for a library operator.
+# `jacobian(vectorize=True)` makes batches that ignore a Function's `vmap` rule. PyTorch does loop over such a batch
+# for a library operator, so the solve is wrapped in one.
 _waiting: WeakValueDictionary[int, Callable[[Tensor], Tensor]] = WeakValueDictionary()
 torch.library.define("torchmg::each_of_batch", "(Tensor field, int function) -> Tensor")
 torch.library.impl("torchmg::each_of_batch", "CompositeImplicitAutograd", lambda field, key: _waiting[key](field))

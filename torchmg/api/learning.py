@@ -37,7 +37,7 @@ def learn(
             design "wilson" for Wilson fermions and otherwise "refining".
         steps: Training steps, each on one operator per rank.
         seed: Fixes the result, for a given number of threads and ranks.
-        learning_rate: Ten times Adam's at the start; it falls along a cosine.
+        learning_rate: Ten times Adam's rate at the first step; it falls along a cosine.
         resident: How many operators each rank keeps set up, and takes in turn.
         visits: The steps on each of them, after which the next ones take their place.
         device: Where to train. Under `torchrun`, "cuda" gives each rank a GPU.

@@ -27,9 +27,9 @@ from torchmg.operators.base import Adjoint
 from torchmg.split import shaped_like
 
 TAKES = {"wilson": ("mass", "kappa", "mu"), "staggered": ("mass",)}
-"""What can be varied. Any other operator takes mass2."""
+"""The arguments that can be varied for each kind of fermion. Any other operator takes mass2."""
 DEPENDENT = 1e-14
-"""Earlier solutions that agree to the square root of this count as one."""
+"""Earlier solutions that differ by less than the square root of this count as linearly dependent."""
 
 Values = Sequence[float | Tensor] | Tensor | None
 
@@ -79,13 +79,14 @@ def solve_masses(
     given = {"mass": mass, "kappa": kappa, "mu": mu, "mass2": mass2}
     name, operators = varied(own, {name: values for name, values in given.items() if values is not None})
     rhs, tolerance = own.as_field(f, "f"), Tolerance.checked(rtol, atol)
-    with own.split.together():
-        inputs.check_finite(rhs, "f")
+    own.split.check_finite(rhs, "f")
     inputs.integer(max_iterations, "max_iterations")
     options = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations, "adjoint": adjoint}
-    places = [D.mu if name == "mu" else D.mass2 for D in operators]
+    mass_values = [D.mu if name == "mu" else D.mass2 for D in operators]
     either_sign = name == "mu" or own.kind == "staggered"
-    order = sorted(range(len(places)), key=lambda index: abs(places[index]) if either_sign else places[index])
+    order = sorted(
+        range(len(mass_values)), key=lambda index: abs(mass_values[index]) if either_sign else mass_values[index]
+    )
     ascending, columns = [operators[index] for index in order], rhs.numel() // own.layout.size
 
     # Derivatives take solves of their own, which need a network.
@@ -103,9 +104,9 @@ def solve_masses(
     # After the lightest they go downwards: a heavier solution tells more about a lighter one than the reverse.
     for rank in (0, *range(len(order) - 1, 0, -1)):
         index = order[rank]
-        solution = chain.solve(operators[index], places[index], reached[rank])
+        solution = chain.solve(operators[index], mass_values[index], reached[rank])
         solution = solutions[index] = replace(solution, x=shaped_like(solution.x, f))
-        operators[index] = ascending[rank] = None  # What each has derived is as large as its links.
+        operators[index] = ascending[rank] = None  # This frees its derived matrices, which are large.
         if throw and not solution.converged:
             raise ConvergenceError(solution, f"at {name} = {float(inputs.constant(given[name][index])):g}, ")  # type: ignore[index]
     return [solutions[index] for index in range(len(order))]
@@ -152,8 +153,8 @@ class _Chain:
         self.earlier: list[tuple[float, Tensor]] = []
         self.overlaps: dict[tuple[int, int], Tensor] = {}
 
-    def solve(self, operator: Any, place: float, start: shifts.Reached | None) -> Solution:
-        x0 = start.x if start else self._guess(operator, place)
+    def solve(self, operator: Any, mass_value: float, start: shifts.Reached | None) -> Solution:
+        x0 = start.x if start else self._guess(operator, mass_value)
         if start and start.converged:  # This recomputes the residual, and takes further steps if rounding needs them.
             solution = self._by(fit(operator, solves=1), x0)
         elif self.solver is None:
@@ -162,7 +163,7 @@ class _Chain:
         else:
             solution = self._by_earlier_network(self.solver, operator, x0)
         if solution.converged and not (start or transforms.active()):
-            self.earlier.append((place, solution.x.detach()))
+            self.earlier.append((mass_value, solution.x.detach()))
         if not start:
             return solution
         choice = "multi-shift CG" + ", which was given up for one set-up" * (not start.converged)
@@ -186,7 +187,7 @@ class _Chain:
 
     @entry_point
     @constants()
-    def _guess(self, operator: Any, place: float) -> Tensor | None:
+    def _guess(self, operator: Any, mass_value: float) -> Tensor | None:
         """Σ c_i x_i with Σ c_i = 1 leaves the residual Σ c_i (m_i - m) x_i, times i γ₅ for a twisted mass.
 
         So the overlaps of the x_i tell which c leaves the least, without a product with D.
@@ -203,7 +204,7 @@ class _Chain:
             if (i, j) not in self.overlaps:
                 self.overlaps[i, j] = self.overlaps[j, i] = overlap(self.earlier[i][1], self.earlier[j][1]).cpu()
         gram = torch.stack([self.overlaps[i, j] for i in range(count) for j in range(count)], dim=1)
-        distances = gram.new_tensor([other - place for other, _ in self.earlier])
+        distances = gram.new_tensor([other - mass_value for other, _ in self.earlier])
         if not distances.all():
             return self.earlier[int(distances.abs().argmin())][1]
         gram = gram.view(-1, count, count) * distances * distances[:, None]

@@ -36,6 +36,13 @@ WALL = 1e3
 SEMIDEFINITE = 1e-13
 """The shift, against a usual row, that makes a singular operator definite. Levels below it count as one."""
 SHIFT_STEPS = 300
+"""The most Lanczos steps that are spent on estimating the lowest eigenvalue, from which the shift is chosen."""
+ROUGH, ROUGH_STEPS = 0.03, 30
+"""Each solve of the inverse iteration stops at this relative residual, or after so many steps."""
+SETTLED = 0.05
+"""The extra vectors of the block must reach this relative residual, or a lower mode could still emerge."""
+BLOCK_COPIES = 13
+"""The search holds about so many copies of its block at its peak, as the benchmark's suite `estimates` checks."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,7 @@ class Modes:
 
 @dataclass(frozen=True)
 class Scales:
-    """What is known of the sizes of an operator's entries. None of it grows with a few large ones."""
+    """The typical sizes of an operator's entries, measured so that a few huge ones do not change them."""
 
     sizes: sparse.BlockMatrix
     usual: float
@@ -172,7 +179,8 @@ def _search(
         if method == "lobpcg":
             return system.precondition(residuals.to(network.dtype)).to(residuals.dtype)
         # (D - σ)⁻¹ X is X less the same inverse of its residual, and that needs only a rough solve.
-        return conjugate_gradients(system, sparse.copy(residuals), 0.03 * sparse.dot(residuals, residuals).sqrt(), 30).x
+        targets = ROUGH * sparse.dot(residuals, residuals).sqrt()
+        return conjugate_gradients(system, sparse.copy(residuals), targets, ROUGH_STEPS).x
 
     def improve(columns: Tensor) -> Tensor:
         pieces = columns.unflatten(0, (sites, -1)).split(sparse.batch_size(columns), dim=2)
@@ -180,7 +188,7 @@ def _search(
 
     def tolerances(values: Tensor, vectors: Tensor) -> Tensor:
         # The extra vectors speed up the last wanted one. They must settle roughly, or a lower mode could still emerge.
-        wanted = torch.cat([rtol * values[:wanted_levels].abs(), 0.05 * (values[wanted_levels:] - shift)])
+        wanted = torch.cat([rtol * values[:wanted_levels].abs(), SETTLED * (values[wanted_levels:] - shift)])
         floor = torch.full_like(values, max(FLOOR * scales.usual, 1e-300))
         if large_rows:
             terms = sparse.multiply(scales.sizes, vectors.abs().unflatten(0, (sites, -1))).flatten(0, 1)
@@ -205,7 +213,7 @@ def _modes(operator: NativeOperator, found: Eigenpairs) -> Modes:
 
 
 def _is_nearly_hermitian(operator: Any) -> bool:
-    """Up to the rounding of an assembly, which then also bounds the residuals that can be reached."""
+    """Whether a matrix is Hermitian up to the rounding of its assembly, which then also limits the residuals."""
     if not getattr(operator, "has_stand_ins", False) or operator.is_hermitian():
         return False
     form = operator.reformulation()
@@ -215,7 +223,7 @@ def _is_nearly_hermitian(operator: Any) -> bool:
 def affordable_block(k: int, unknowns: int, dtype: torch.dtype, device: torch.device) -> int:
     """How many vectors the search for k modes iterates. It is refused if they cannot fit in memory."""
     block = k + max(3, k // 2)
-    limits.require(13 * min(block, unknowns) * unknowns * dtype.itemsize, f"the search for {k} modes", device)
+    limits.require(BLOCK_COPIES * min(block, unknowns) * unknowns * dtype.itemsize, f"the search for {k} modes", device)
     return block
 
 
@@ -232,9 +240,8 @@ def _start(operator: NativeOperator, k: int, x0: Any, seed: int) -> Tensor:
         inputs.check_finite(guess, "x0")
         if not 0 < len(guess) <= k or (guess.is_complex() and not dtype.is_complex):
             raise InputError(f"x0 must be 1 to k={k} fields, and real if the operator is")
-        basis = torch.linalg.qr(
-            operator.layout.pack(guess, dtype).flatten(0, 1)
-        ).Q  # repeats and zeros become other directions
+        # QR turns repeated guesses and zeros into other directions.
+        basis = torch.linalg.qr(operator.layout.pack(guess, dtype).flatten(0, 1)).Q
         start[..., : len(guess)] = basis.view(*start.shape[:2], -1)
     return start
 

@@ -81,7 +81,7 @@ def effort(columns: int, max_iterations: int) -> dict[str, Any]:
 
 
 def _as_fields(operator: Any, values: Any, name: str, in_columns: bool) -> Any:
-    """They are checked before the set-up is paid for."""
+    """The values as a batch of fields. They are checked here, so that bad input is found before the set-up is made."""
     if values is None and name == "x0":
         return None
     if (native := as_native(operator, "solve")).split:

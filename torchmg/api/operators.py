@@ -101,8 +101,8 @@ def as_operator(
             a dense one gets a gradient. Or SciPy's `LinearOperator`, or a function of fields `(batch, *field_shape)`.
         block_size: How many consecutive unknowns belong to one site, such as 3 in elasticity.
         near_null: `(k, n)` or `(n, k)`: vectors of low energy, such as rigid-body modes. By default they are sought.
-        field_shape: Of a matrix-free operator. A `LinearOperator` has `(n,)` by default.
-        dtype: Of a matrix-free operator's fields: by default a `LinearOperator`'s own, or else float64.
+        field_shape: The shape of a matrix-free operator's fields. A `LinearOperator` has `(n,)` by default.
+        dtype: Their number type: by default a `LinearOperator`'s own, or else float64.
     """
     if isinstance(matrix, str | PurePath):
         raise InputError("as_operator takes a matrix; load_matrix reads one from a file")

@@ -1,4 +1,4 @@
-"""The choice of as much set-up and learning as a number of solves repays."""
+"""Chooses the set-up and the training that give the shortest total time for a number of solves."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,10 +22,11 @@ from torchmg.training.options import LAYERWISE_UP_TO
 USUAL_SOLVES = 12
 """What the choice of a learner assumes if the number is not given: the columns of a propagator."""
 PROBED_SOLVES = 8
-"""From so many on, plain Krylov steps are tried on noise. For fewer that costs too much, so the first solve tries."""
+"""For so many solves or more, plain Krylov steps are first tried on noise. For fewer that would cost too much, so the
+first solve itself is the trial."""
 TRAINED_SHARE, FEWEST_ITERATIONS, LEARNING_STEPS = (0.64, 0.76), 9, 10
-"""Training leaves this share of the iterations, in two dimensions and in more, but not fewer than so many. What is
-still to gain falls by a factor e in so many steps."""
+"""Training leaves this share of the iterations, in two dimensions and in more, but never fewer than
+`FEWEST_ITERATIONS`. The gain that is still to come falls by a factor e every `LEARNING_STEPS` steps."""
 PROBE_LIMIT = 100
 
 
@@ -63,7 +64,7 @@ class Planner:
         return by_geometry(first_candidate(self.operator), self.options)
 
     def ways(self) -> list[Way]:
-        """The full set-up comes first."""
+        """The set-ups that are possible for this operator. The full one comes first."""
         family, numbers = costs.family_of(self.operator), costs.numbers_of(self.operator)
         offers: list[tuple[str, dict[str, Any], costs.SetUpCost]] = [("the full set-up", {}, family.full)]
         if family.quick and (self.operator.fermion or self.on_lattice):
@@ -75,7 +76,8 @@ class Planner:
         return [Way(name, changes, cost.of(numbers) + count * iteration) for name, changes, (cost, count) in offers]
 
     def training(self, iterations: float) -> tuple[int, float]:
-        """The steps up to the last that repays itself on a network of so many iterations, and what they save in all."""
+        """How many training steps are worth their time for a network that needs so many iterations, and the time that
+        they save."""
         numbers, shape = costs.numbers_of(self.operator), self.operator.grid.shape  # type: ignore[union-attr]
         saved = iterations - max(TRAINED_SHARE[len(shape) > 2] * iterations, FEWEST_ITERATIONS)
         most, step = self.solves * saved * costs.HERMITIAN.iteration.of(numbers), costs.TRAINING_STEP.of(numbers)
@@ -84,7 +86,7 @@ class Planner:
         return (steps, gain) if gain > 0 else (0, 0.0)
 
     def in_plain_steps(self, cost: float) -> int:
-        """For each solve."""
+        """How many plain Krylov steps each solve could take in the same total time."""
         return math.ceil(
             cost / self.solves / costs.family_of(self.operator).plain_step.of(costs.numbers_of(self.operator))
         )
@@ -92,7 +94,7 @@ class Planner:
     def _learners_stem(self) -> str | None:
         """The name that the pretrained learners for such an operator share."""
         operator = self.operator
-        if getattr(operator, "csw", 0) and operator.fermion:  # Untwisted clover is all that "wilson-4d" gains on.
+        if getattr(operator, "csw", 0) and operator.fermion:  # "wilson-4d" helps only clover without a twist.
             return "wilson-4d" if operator.field_shape[-2:] == (4, 3) and not getattr(operator, "mu", 0) else None
         if not (operator.kind == "covariant_laplacian" and operator.dtype.is_complex and self.on_lattice):
             return None
@@ -118,7 +120,8 @@ def without_set_up(planner: Planner, generator: torch.Generator, steps: int | No
 def planned(
     planner: Planner, generator: torch.Generator, steps: int | None, *, told: bool, trainable: bool
 ) -> tuple[Network, int | None]:
-    """The untrained network and its training steps. Unless the solves were `told`, only a learner is chosen."""
+    """The untrained network, and how many steps to train it for. Unless the user has `told` the number of solves, only
+    a learner is chosen."""
     if not planner.is_free or steps or (steps is None and not told):
         network = planner.set_up({}, generator)
         network.choice = "the arguments leave nothing to choose" if told else None
@@ -137,17 +140,19 @@ def planned(
         changes = {"coarsening": planner.options.coarsening, **best.changes}
         reserve = Reserve(allowance, changes, guessing=True)
         plain.put_on_trial(reserve.settled() if probed else reserve)
-        found = f"noise takes {needed}" if probed else "a solve that needs more goes on with it"
-        plain.choice = f"{occasion}, no set-up: {best.name} is worth {allowance:,} plain steps a solve, and {found}"
+        found = f"a trial on noise took {needed}" if probed else "a solve that needs more will switch to it"
+        plain.choice = (
+            f"{occasion}, no set-up: {best.name} pays only if a solve needs over {allowance:,} plain steps, and {found}"
+        )
         return plain, 0
     name = plain.extra_repr()
     del plain
     network, steps = planner.set_up(best.changes, generator), 0
     if trains and not network.operator.is_stand_in:
         steps = planner.training(min(Preconditioner(network, network.operator).probe(PROBE_LIMIT), PROBE_LIMIT))[0]
-    training = f" and {steps} steps of training, after which more" if steps else "; training"
+    training = f" and {steps} steps of training" if steps else " without training"
     network.choice = (
-        f"{occasion}, {best.name}{training} would not be repaid. It is worth {allowance:,} steps of {name} a solve, "
-        "and noise shows that more are needed"
+        f"{occasion}, {best.name}{training}: a set-up pays if {name} needs over {allowance:,} steps a solve, and a "
+        "trial on noise showed that it does"
     )
     return network, steps

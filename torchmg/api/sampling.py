@@ -30,7 +30,7 @@ class Samples:
     Attributes:
         series: Each observable, a value for each measured cycle.
         fields: The last configuration.
-        acceptance: Of each layer, the local update first.
+        acceptance: The share of accepted moves on each layer, the local update first.
         steps: The largest amplitude λ proposed on each layer, for an update profile of height 1.
         warm_up: The cycles before the first measurement.
     """
@@ -99,7 +99,7 @@ def sample(
         quartic: For fields, λ in a further term λ Σ (φ†φ)² of the action.
         mass2: With `quartic`, m² in a further term m² φ†φ. D + m² need not be positive.
         observe: Maps configurations `(chains, ...)` to a dictionary of further observables, each `(chains,)`.
-        device: Of a named model. Fields are where their operator is.
+        device: Where a named model runs. Fields are where their operator is.
         log_dir: A folder for TensorBoard's traces.
         checkpoint: A file to which the run is saved every 30 s and when it ends or is interrupted. The same call goes
             on from there as the same chain, also with more `cycles`.

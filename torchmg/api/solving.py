@@ -62,7 +62,7 @@ class Attempt:
 
 
 @dataclass(frozen=True)
-class Method:
+class Procedure:
     """How one operator's systems are solved."""
 
     operator: NativeOperator
@@ -92,7 +92,7 @@ def with_network(request: Request, pair: Preconditioner, f: Any, x0: Any, adjoin
         attempts.append(Attempt(partial(system, False, null_space), "breakdown", IN_DOUBLE))
     if null_space is not None and null_space.weakly_joined:
         attempts.append(Attempt(partial(system, False, null_space.weighted()), "stagnation", NOT_SHORTEST))
-    method = Method(operator, request.iteration or pair.iteration, attempts, null_space, adjoint=adjoint)
+    method = Procedure(operator, request.iteration or pair.iteration, attempts, null_space, adjoint=adjoint)
     return solve(method, request, f, x0)
 
 
@@ -122,13 +122,13 @@ def plain_krylov(
         return whole_system(operator, iterated, system_of(iterated, dtype, None, precision), dtype, null_space)
 
     iteration = conjugate_gradients if iterated.is_hermitian() else bicgstab
-    method = Method(operator, iteration, [Attempt(system)], null_space, equilibrated=False)
+    method = Procedure(operator, iteration, [Attempt(system)], null_space, equilibrated=False)
     solution = solve(method, Request(None, Tolerance.checked(rtol, 0), max_iterations), f, None)
     return replace(solution, x=shaped_like(solution.x, f))
 
 
 @constants()
-def solve(method: Method, request: Request, f: Any, x0: Any) -> Solution:
+def solve(method: Procedure, request: Request, f: Any, x0: Any) -> Solution:
     operator, layout, tolerance = method.operator, method.operator.layout, request.tolerance
     rhs, start = operator.as_field(f, "f"), None if x0 is None else operator.as_field(x0, "x0")
     dtype = torch.promote_types(operator.dtype, rhs.dtype)
@@ -137,8 +137,7 @@ def solve(method: Method, request: Request, f: Any, x0: Any) -> Solution:
     if start is not None:
         if start.shape != rhs.shape or (start.is_complex() and not dtype.is_complex):
             raise InputError(f"x0 must be shaped like f, {tuple(rhs.shape)}, and real if the system is")
-        with operator.split.together():
-            inputs.check_finite(start, "x0")
+        operator.split.check_finite(start, "x0")
     count = rhs.numel() // layout.size
     operator.require_memory(
         count + WORKING_FIELDS[operator.fermion] * layout.batch_size(rhs), f"solving for {count} right-hand sides"
@@ -175,19 +174,19 @@ def solve(method: Method, request: Request, f: Any, x0: Any) -> Solution:
 
 
 def _solve_batch(
-    method: Method, request: Request, rhs: Any, x: Tensor | None, sizes: Tensor, dtype: torch.dtype, observe: Any,
+    method: Procedure, request: Request, rhs: Any, x: Tensor | None, sizes: Tensor, dtype: torch.dtype, observe: Any,
     fallbacks: list[str],
 ) -> Refined:  # fmt: skip
-    """Without a user's tolerance, x is found in double precision and rounded at the end, whatever that leaves."""
+    """Solves one batch. If the user gave no tolerance, x is found in double precision and rounded at the end."""
     operator, rtol, rounding = (
         method.operator,
         request.tolerance.for_columns(dtype, rhs, sizes, method.operator.split),
         _rounding(method.operator.layout, sizes, dtype),
     )
-    unasked = request.tolerance == Tolerance()
-    later = unasked and dtype != rhs.dtype
+    is_default = request.tolerance == Tolerance()
+    rounds_at_the_end = is_default and dtype != rhs.dtype
     equilibration = (
-        accuracy.equilibration_for(operator, rhs, rhs.dtype if later else dtype, method.adjoint)
+        accuracy.equilibration_for(operator, rhs, rhs.dtype if rounds_at_the_end else dtype, method.adjoint)
         if method.equilibrated
         else None
     )
@@ -200,7 +199,7 @@ def _solve_batch(
         method.iteration if request.gives_up is None else iteration,
         equilibration=equilibration,
         observe=observe,
-        representable=(lambda x: x) if later else rounding,
+        representable=(lambda x: x) if rounds_at_the_end else rounding,
     )
     first, *others = method.attempts
     result = run(first.system(rhs.dtype), rhs, x, rtol, request.limit)
@@ -209,10 +208,10 @@ def _solve_batch(
             again = run(attempt.system(rhs.dtype), rhs, result.x, rtol, request.limit + 1 - len(spent))
             result = replace(again, history=spent + again.history[1:])
             fallbacks.append(attempt.fallback)
-    if unasked and accuracy.at_the_floor(operator, result, rhs, rtol, method.adjoint):
+    if is_default and accuracy.at_the_floor(operator, result, rhs, rtol, method.adjoint):
         result = replace(result, status="converged")
         fallbacks.append(AT_THE_FLOOR)
-    return accuracy.rounded(result, first.system(rhs.dtype), rhs, rounding, dtype) if later else result
+    return accuracy.rounded(result, first.system(rhs.dtype), rhs, rounding, dtype) if rounds_at_the_end else result
 
 
 def _check_consistent(null_space: Any, rhs: Tensor, rtol: Tensor | float) -> None:

@@ -90,7 +90,7 @@ def source(
 
 
 def check_options(kind: Any, **options: Any) -> None:
-    """Options that would have no effect are mistakes."""
+    """Refuses options that would have no effect on this kind of source."""
     inputs.choice(kind, KINDS, "kind")
     for name, value in options.items():
         if value is not None and kind not in APPLY_TO[name]:

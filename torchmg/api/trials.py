@@ -18,7 +18,7 @@ from torchmg.nn.hierarchy import Reserve
 TELLING = 1e-5
 """A solve that reduces the residual by this factor has shown what the network is worth."""
 LONGEST = 4
-"""In allowances, the most that restarts and a tight tolerance may add up to."""
+"""With restarts or a tight tolerance, a solve on trial may take at most so many times its allowance of iterations."""
 PROBE_LIMIT = 200
 PLAIN_LIMIT = 100_000
 """In place of the default limit, for plain Krylov steps that `fit` has chosen because it has no network to offer."""

@@ -19,7 +19,7 @@ from torchmg.operators import CoupledOperator, as_native
 from torchmg.operators.dirac import as_fermion
 
 GOOD_ENOUGH = {"wilson": 30, "staggered": 60, "hermitian": 16}
-"""Krylov steps that an untrained network would not beat."""
+"""A network that needs at most so many Krylov steps is kept, since a new set-up would rarely need fewer."""
 PROBE_LIMIT = 60
 UNRELATED = 0.02
 """If the near-null vectors' relative energy rises by more, neither they nor the weights are of any use."""
@@ -51,9 +51,9 @@ def updated(network: Network, operator: Any) -> Network:
         candidate = first_candidate(values)
         try:
             result = _carried_over(network, values.stand_in(old.lift or candidate.lift), fresh)
-        except (
-            IndefiniteError
-        ):  # The old near-null vectors show it. A new set-up may lift it, or else names the remedy.
+        except IndefiniteError:
+            # The old near-null vectors have negative energy. A new set-up either finds a definite stand-in, or raises
+            # an error that names the remedy.
             result = None
     result = result or fresh()
     return result.on(new.stand_in(result.operator.lift), shared=True)

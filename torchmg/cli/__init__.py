@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         report.complain("interrupted")
         return INTERRUPTED
     except Exception as error:
-        if (message := str(error) if isinstance(error, ArithmeticError) else report.cause(error)) is None:
+        if (message := report.fatal_cause(error)) is None:
             raise
         report.complain(message)
         return report.status_of(error)

@@ -103,13 +103,13 @@ def _tell(message: str) -> None:
 
 
 def _end(watch: Watch, error: Exception) -> NoReturn:
-    if (message := report.cause(error)) is not None or isinstance(error, ArithmeticError):
-        watch.fail(message or str(error), report.status_of(error))
+    if (message := report.fatal_cause(error)) is not None:
+        watch.fail(message, report.status_of(error))
     if _is_from_a_lost_peer(error):
         watch.fail(f"rank {watch.rank} has lost its connection to another, which has died, so all ranks stop", LOST)
     watch.fail("".join(traceback.format_exception(error)), 1)
 
 
 def _is_from_a_lost_peer(error: Any) -> bool:
-    """Gloo raises a plain RuntimeError."""
+    """Whether another rank has died. Gloo reports that with a plain RuntimeError."""
     return isinstance(error, dist.DistError) or (isinstance(error, RuntimeError) and "gloo" in str(error))

@@ -26,7 +26,7 @@ def paths(options: Any, output: Path) -> list[Path]:
 
 
 def check(options: Any, *inputs: str | None) -> None:
-    """Before any work."""
+    """Checks, before any work, that the output can be written."""
     if not is_propagator(options.output):
         return check_result(options.output, *inputs, also=tuple(propagators.SUFFIXES))
     for path in paths(options, Path(options.output)):
@@ -36,7 +36,7 @@ def check(options: Any, *inputs: str | None) -> None:
 
 
 def check_fields(options: Any, operator: Any, columns: int) -> None:
-    """Before the set-up and the solve."""
+    """Checks, before the set-up and the solve, that the format can hold these solutions."""
     if is_propagator(options.output):
         if not operator.fermion:
             raise InputError(f"{options.output} would be a propagator file, which is for fermions; use .npy")

@@ -22,7 +22,7 @@ from torchmg.inputs import InputError
 MAX_CONFIG_BYTES = 2**20
 SHORT = {"-h": "--help", "-o": "--output"}
 SEVERAL = ("shape", "split", "site", "betas", "momentum", "sink_momentum")
-"""Their numbers may be words of their own, as in --shape 16 16."""
+"""The options whose numbers may be separate words, as in --shape 16 16."""
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([deDE][-+]?\d{1,4})?")
 
 

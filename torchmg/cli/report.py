@@ -123,6 +123,11 @@ def cause(error: Exception) -> str | None:
     return str(error) if isinstance(error, OSError) else None
 
 
+def fatal_cause(error: Exception) -> str | None:
+    """As `cause`, for an error that ends a command. A numerical failure then has a message too."""
+    return str(error) if isinstance(error, ArithmeticError) else cause(error)
+
+
 def status_of(error: Exception) -> int:
     return NOT_CONVERGED if isinstance(error, ArithmeticError | ConvergenceError) else BAD_INPUT
 
@@ -140,7 +145,7 @@ def _text(value: Any) -> str:
 
 
 def plain(value: Any) -> Any:
-    """JSON has no infinity, and no tuples."""
+    """The value as JSON can hold it: tuples become lists, and numbers that are not finite become None."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -34,8 +34,9 @@ from torchmg.operators import NativeOperator
 Coarsening = Literal["auto", "geometric", "algebraic", "none"]
 Start = Literal["auto", "quick", "blind", "paper"]
 QUICK_ALLOWANCE, LEARNER_ALLOWANCE = 80, 12
-"""Iterations to 1e-8 beyond which the first solve calls for the full set-up. After a quick start that is what both
-would have cost. An unchecked learner gets this many for each dimension, well above what the plain set-up takes."""
+"""If the first solve needs more iterations than these to gain 1e-8, the full set-up is made. After a quick start, that
+is about what the full set-up and its solve would have cost. A learner is allowed its number for each dimension of the
+lattice, which is well above what the plain set-up needs."""
 
 
 @dataclass(frozen=True)
@@ -209,10 +210,8 @@ def _from_low_modes(
         return learned.better_hierarchy(plain, learner, name, generator) if learner and plain.steps else plain
     try:
         result = direct.DirectTrial.start(builder, low, architecture, generator).written(learner)
-    except (
-        UnresolvedError,
-        IndefiniteError,
-    ):  # The plain set-up tells whether the learner or the operator is at fault.
+    except (UnresolvedError, IndefiniteError):
+        # The plain set-up tells whether the learner or the operator is at fault.
         result = builder.layers(low, architecture)
         result.fallbacks.append(f"what the {name} learner wrote was discarded, because a coarse operator was singular")
         return result

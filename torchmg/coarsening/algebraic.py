@@ -10,18 +10,19 @@ from torchmg import inputs, sparse
 from torchmg.coarsening.supports import Supports
 from torchmg.lattice.geometry import inverse_order
 from torchmg.sparse import BlockMatrix, Pattern, structure
-from torchmg.sparse.graphs import Shares, Strong
+from torchmg.sparse.graphs import Strong, Weights
 
 STRONG = 0.3
 """A connection is strong if it has this share of the strongest in its row. From 0.25 to 0.35 little changes."""
 OPPOSED = 0.1
-"""The weight of a connection that the near-null vectors frustrate."""
+"""A connection that the near-null vectors frustrate counts with this factor on its strength."""
 ALLOWANCE, SPEND = 2.0, 0.6
 """The coarse operators together may hold so many times the blocks of the fine one, and each this share of the rest."""
 FREE_BLOCKS = 20_000
 """An operator of so few blocks costs less than the calls around it."""
 SHORT_ROWS = 6.5
-"""With no more blocks in a row, small shares add few couplings and save up to a quarter of the iterations."""
+"""Layers with at most so many blocks in a row also keep small interpolation weights, which there add few couplings and
+save up to a quarter of the iterations."""
 UNIFORM, UNIFORM_DEGREE = 0.9, 3.5
 """Where this share of all connections is strong, and a row has so many, aggressive coarsening adds about half to the
 iterations and halves the cost of each, and of the set-up. Elsewhere it can more than double the iterations."""
@@ -30,9 +31,9 @@ iterations and halves the cost of each, and of the set-up. Elsewhere it can more
 class Rule(NamedTuple):
     aggressive: bool
     parents: int
-    """The most coarse points that a site follows."""
-    smallest_share: float
-    """Of a parent, against the site's largest."""
+    """The most coarse points from which a site interpolates."""
+    smallest_weight: float
+    """The smallest interpolation weight that is kept, relative to the largest of the same site."""
     smoothed: bool
 
 
@@ -66,21 +67,21 @@ class Chooser:
         wider = vectors > max(matrix.block_shape[0], 2)  # Coarse sites with many more components must be fewer.
         split = cache(partial(graph.split, self.visit))
 
-        def shares_by(rule: Rule) -> Shares:
+        def weights_by(rule: Rule) -> Weights:
             if uniform:  # The first colour is as good a start as a splitting, if all rows reach what is left of it.
                 first = graph.coupled(self.visit[self.visit < (pattern.colours or ())[1]])
-                if (found := Shares(graph, graph.thinned(first), rule.parents, rule.smallest_share)).complete:
+                if (found := Weights(graph, graph.thinned(first), rule.parents, rule.smallest_weight)).complete:
                     return found
             centres = graph.thinned(split()) if rule.aggressive else split()
-            return Shares(graph, centres, rule.parents, rule.smallest_share)
+            return Weights(graph, centres, rule.parents, rule.smallest_weight)
 
-        for rule in RULES[
-            2 if uniform or wider else int(pattern.entries > max(SHORT_ROWS * pattern.height, FREE_BLOCKS)) :
-        ]:
-            shares = shares_by(rule)
+        long_rows = pattern.entries > max(SHORT_ROWS * pattern.height, FREE_BLOCKS)
+        first_rule = 2 if uniform or wider else 1 if long_rows else 0
+        for rule in RULES[first_rule:]:
+            weights = weights_by(rule)
             if rule.smoothed:
-                shares.smooth(in_series=not rule.aggressive)
-            parents = shares.unsorted()
+                weights.smooth(in_series=not rule.aggressive)
+            parents = weights.unsorted()
             factors = parents.transposed(), pattern, parents
             if (entries := structure.estimated_entries(*factors)) <= max(SPEND * self.allowance, FREE_BLOCKS):
                 break
@@ -88,11 +89,11 @@ class Chooser:
         order, colours = couplings.colour_order(by_length=True)
         self.visit = places = inverse_order(order)
         coarse = Pattern(*couplings.sorted(order, places), len(order), colours)
-        supports, weights = shares.packed(places)
+        supports, values = weights.packed(places)
         sparse.galerkin_pattern(pattern, supports, colours, coarse)
         self.allowance -= coarse.entries
-        # For one vector the shares are as good as it gets. Several have to be fitted to each other.
-        return Supports(supports, colours, shares.centres[order], weights, descents=0 if vectors == 1 else 1)
+        # For one near-null vector these weights are final. With several, a step that lowers the energy improves them.
+        return Supports(supports, colours, weights.centres[order], values, descents=0 if vectors == 1 else 1)
 
 
 def _couplings(matrix: BlockMatrix, near_null: Tensor) -> tuple[NDArray, NDArray]:

@@ -20,7 +20,7 @@ from torchmg.sparse import blocks
 
 PLAIN = Architecture(constrained=False)
 SWEEPS, GUESS_SWEEPS = 20, 2
-"""That relax noise, and vectors that are nearly right."""
+"""The sweeps that relax noise, and those that relax vectors which are already nearly right."""
 QUICK_SITES = 4096
 """On fewer sites the search is over too soon to be worth avoiding."""
 BALANCED = 1e-5
@@ -36,7 +36,7 @@ LATTICE_SWEEPS, LATTICE_STEPS = 16, 40
 
 @torch.no_grad()
 def low_modes(builder: Builder, generator: torch.Generator, start: Tensor | None = None) -> LowModes:
-    """`start` replaces the noise from which they are found, and the first round."""
+    """Finds the near-null vectors. A `start` takes the place of the noise and of the first round."""
     operator = builder.operator
     if low := guessed(operator, GUESS_SWEEPS):
         return low
@@ -46,7 +46,7 @@ def low_modes(builder: Builder, generator: torch.Generator, start: Tensor | None
 
 
 def guessed(operator: NativeOperator, sweeps: int) -> LowModes | None:
-    """From the vectors that came with the operator, or from constants where those are sure to be near-null."""
+    """Near-null vectors without a search: those that came with the operator, or constants where they are sure to do."""
     matrix, known = operator.matrix(operator.exact_dtype), operator.near_null_vectors()
     if known is not None and known.shape[2] >= matrix.blocks.shape[2]:
         return replace(
@@ -108,7 +108,7 @@ def _bootstrapped(builder: Builder, low: LowModes, first_round: int) -> LowModes
 
 
 def has_positive_lowest_mode(matrix: sparse.BlockMatrix) -> bool:
-    """As Perron and Frobenius promise when no coupling is positive or complex."""
+    """Whether no coupling is positive or complex. The lowest mode is then positive, by the Perron-Frobenius theorem."""
     values = matrix.blocks.flatten()
     real = not (values.is_complex() and values.imag.any())
     return real and int(torch.count_nonzero(values.real > 0)) == matrix.pattern.height
@@ -141,7 +141,7 @@ def _ones(matrix: sparse.BlockMatrix) -> Tensor:
 
 
 def _has_nodes(operator: NativeOperator, by_geometry: bool) -> bool:
-    """Frustration gives a real near-null vector of scalars nodal lines, where it says nothing; a second covers them."""
+    """Whether a second near-null vector is needed: under frustration, a single real one is zero along lines."""
     sites = operator.layout.sites
     if operator.dtype.is_complex or math.prod(operator.field_shape) > sites:
         return False
@@ -150,7 +150,7 @@ def _has_nodes(operator: NativeOperator, by_geometry: bool) -> bool:
 
 
 def _times(vectors: Tensor, factors: Tensor) -> Tensor:
-    """Torch would first make the real factors complex."""
+    """Multiplies by real factors. Torch's own product would first make them complex."""
     return restored(stored(vectors) * factors[..., None])
 
 

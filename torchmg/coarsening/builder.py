@@ -12,7 +12,7 @@ from torchmg.coarsening.spectrum import LowModes, Precision, refuse_unless
 from torchmg.coarsening.supports import Supports
 from torchmg.inputs import InputError
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.hierarchy import Coarsening, Hierarchy
+from torchmg.nn.hierarchy import Hierarchy, StepDown
 from torchmg.operators import NativeOperator
 from torchmg.sparse import BlockMatrix, blocks
 
@@ -31,7 +31,7 @@ class Builder:
     """Whether relaxed noise will do for the near-null vectors of a lattice, without inverse iteration."""
 
     def chooser(self, matrix: BlockMatrix) -> Callable[[BlockMatrix, Tensor], Supports | None]:
-        """It is called with each layer's operator and near-null vectors in turn, until it gives None."""
+        """A function that is called with each layer's operator and near-null vectors in turn, until it returns None."""
         if not self.by_geometry:
             return algebraic.Chooser(matrix, self.operator.neighbourly_order())
         halvings = iter(geometric.halvings(self.operator))
@@ -44,7 +44,7 @@ class Builder:
         """Interpolations on every layer, after at most so many descents of energy. `chosen` gets their supports."""
         used = [] if chosen is None else chosen
 
-        def write(matrix: BlockMatrix, supports: Supports, vectors: Tensor) -> Coarsening:
+        def write(matrix: BlockMatrix, supports: Supports, vectors: Tensor) -> StepDown:
             used.append(supports)
             return minimum_energy(matrix, replace(supports, descents=min(supports.descents, descents)), vectors)
 
@@ -59,7 +59,7 @@ class Builder:
         return result
 
     def written(
-        self, low: LowModes, architecture: Architecture, write: Callable[[BlockMatrix, Supports, Tensor], Coarsening]
+        self, low: LowModes, architecture: Architecture, write: Callable[[BlockMatrix, Supports, Tensor], StepDown]
     ) -> Hierarchy:
         """Each step down is what `write` makes of a layer's operator, supports and near-null vectors."""
         operator = self.operator
@@ -80,5 +80,5 @@ class Builder:
 
 
 def _constant(matrix: BlockMatrix) -> BlockMatrix:
-    """While a learner is trained, the coarse operators carry its gradients."""
+    """The matrix without derivatives. While a learner is trained, the coarse operators carry its gradients."""
     return replace(matrix, blocks=matrix.blocks.detach(), prepared={}) if matrix.blocks.requires_grad else matrix

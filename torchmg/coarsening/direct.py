@@ -14,11 +14,12 @@ from torchmg.coarsening.supports import Supports
 from torchmg.derived import constants, one_call
 from torchmg.nn import Learner
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.hierarchy import Coarsening, Hierarchy
+from torchmg.nn.hierarchy import Hierarchy, StepDown
 from torchmg.sparse import BlockMatrix
 
 SWEEPS, COARSE_SWEEPS = 8, 4
-"""With momentum: those that turn noise into test vectors, and those that relax them again on each coarser layer."""
+"""The sweeps, with momentum, that turn noise into test vectors, and those that relax them again on each coarser
+layer."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class DirectTrial(Trial):
     def written(self, learner: Learner) -> Hierarchy:
         tests, layers = self.tests, iter(range(learner.layers))
 
-        def write(matrix: BlockMatrix, supports: Supports, vectors: Tensor) -> Coarsening:
+        def write(matrix: BlockMatrix, supports: Supports, vectors: Tensor) -> StepDown:
             nonlocal tests
             if (layer := next(layers, None)) is None:
                 return minimum_energy(matrix, supports, vectors)

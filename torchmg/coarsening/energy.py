@@ -8,33 +8,33 @@ from torchmg import sparse
 from torchmg.coarsening.supports import Supports
 from torchmg.inputs import reals
 from torchmg.nn.constraint import Constraint, NearNull
-from torchmg.nn.hierarchy import Coarsening
+from torchmg.nn.hierarchy import StepDown
 from torchmg.sparse import BlockMatrix, blocks
 
 
 @torch.no_grad()
-def minimum_energy(operator: BlockMatrix, supports: Supports, near_null: Tensor) -> Coarsening:
+def minimum_energy(operator: BlockMatrix, supports: Supports, near_null: Tensor) -> StepDown:
     """Split v into pieces B_x, one per support, that minimise Σ_x tr B_x† D B_x; normalised, they are the weights."""
     pattern, quaternion = supports.pattern, operator.quaternion
-    pieces = shared(supports, near_null)
+    pieces = divided(supports, near_null)
     if supports.descents:
         pieces = descend(operator, _summing_to(near_null, pattern, quaternion), pieces, supports.descents)
     weights, norms = normalised(BlockMatrix(pattern, pieces, quaternion))
-    return Coarsening(weights, supports.colours, NearNull(weights, near_null, norms))
+    return StepDown(weights, supports.colours, NearNull(weights, near_null, norms))
 
 
-def shared(supports: Supports, near_null: Tensor) -> Tensor:
-    """The near-null vectors, divided between the supports by their shares, or evenly if they have none."""
+def divided(supports: Supports, near_null: Tensor) -> Tensor:
+    """The near-null vectors, divided between the supports by their first weights, or evenly if they have none."""
     pattern, real = supports.pattern, near_null.dtype.to_real()
     if supports.weights is None:
         counts = torch.as_tensor(np.diff(pattern.offsets), device=near_null.device).clamp(min=1)
         each = (reals(near_null).flatten(1) / counts.to(real)[:, None]).view(near_null.dtype).view_as(near_null)
         return sparse.selected(each, sparse.uploaded(pattern, "rows", pattern.derived("rows", pattern.rows), each))
-    rows, shares = (torch.as_tensor(a, device=near_null.device) for a in (pattern.rows(), supports.weights))
-    return sparse.selected(near_null, rows).mul_(shares.to(real)[:, None, None])
+    rows, first_weights = (torch.as_tensor(a, device=near_null.device) for a in (pattern.rows(), supports.weights))
+    return sparse.selected(near_null, rows).mul_(first_weights.to(real)[:, None, None])
 
 
-def disorder_blind(operator: BlockMatrix, supports: Supports) -> Coarsening:
+def disorder_blind(operator: BlockMatrix, supports: Supports) -> StepDown:
     """Linear interpolation of each component, which is right for the free field and knows of no other."""
     pattern, like = supports.pattern, operator.blocks
     fine, coarse = (units(sites, like.shape[1:], like) for sites in (pattern.height, pattern.width))
@@ -42,7 +42,7 @@ def disorder_blind(operator: BlockMatrix, supports: Supports) -> Coarsening:
         like.new_zeros((pattern.entries, *like.shape[1:]))
     )
     matrix = BlockMatrix(pattern, weights, operator.quaternion)
-    return Coarsening(matrix, supports.colours, NearNull(matrix, fine, coarse))
+    return StepDown(matrix, supports.colours, NearNull(matrix, fine, coarse))
 
 
 def normalised(pieces: BlockMatrix) -> tuple[BlockMatrix, Tensor]:

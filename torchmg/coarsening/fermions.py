@@ -20,14 +20,14 @@ from torchmg.nn.aggregates import (
     MAX_WIDTH,
     SMALL_LAYER,
     Aggregates,
-    Boxes,
+    LayerSize,
     can_stay_split,
     finest_sites,
     require_whole_boxes,
     stacked_aggregates,
 )
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.hierarchy import Coarsening, Hierarchy
+from torchmg.nn.hierarchy import Hierarchy, StepDown
 from torchmg.operators import Dirac
 from torchmg.split import WHOLE, Split
 
@@ -36,11 +36,21 @@ DENSE = 1200
 LIGHTEST_SINGLE = 3e-4
 """Below this mass, single precision does not resolve the staggered m²."""
 RECIPES = {
-    ("wilson", 2): Recipe((4, 4), (4, 8), (4, 4), 2, 4, 40, (1, 1, 1), powers=10, good_steps=4),
-    ("wilson", 4): Recipe((4, 2), (24, 24), (6, 3), 3, 4, 48, (1, 1, 2), powers=40, good_steps=9),
-    ("staggered", 2): Recipe((8, 2), (8, 16), (4, 1), 2, 8, 60, (2, 2)),
-    ("staggered", 4): Recipe((4, 2), (48, 48), (5, 1), 2, 8, 130, ()),
-}
+    ("wilson", 2): Recipe(
+        sides=(4, 4), widths=(4, 8), degrees=(4, 4), visit_steps=2, block=4, degree=40, rounds=(1, 1, 1), powers=10,
+        good_steps=4,
+    ),
+    ("wilson", 4): Recipe(
+        sides=(4, 2), widths=(24, 24), degrees=(6, 3), visit_steps=3, block=4, degree=48, rounds=(1, 1, 2), powers=40,
+        good_steps=9,
+    ),
+    ("staggered", 2): Recipe(
+        sides=(8, 2), widths=(8, 16), degrees=(4, 1), visit_steps=2, block=8, degree=60, rounds=(2, 2)
+    ),
+    ("staggered", 4): Recipe(
+        sides=(4, 2), widths=(48, 48), degrees=(5, 1), visit_steps=2, block=8, degree=130, rounds=()
+    ),
+}  # fmt: skip
 """Widths are for U(1) in two dimensions and SU(3) in four."""
 HISQ = replace(RECIPES["staggered", 4], widths=(32, 32), degrees=(12, 1))
 """Long links give a coarse site more neighbours, so work is better spent on the finest smoother."""
@@ -63,7 +73,7 @@ def set_up(
     learner: Learner | None = None,
     quick: bool = False,
 ) -> Hierarchy:
-    """A `quick` one keeps its first network."""
+    """The layers for a fermion. If `quick`, the first network is kept without improving its test vectors."""
     check_split(operator, side)
     recipe = recipe_for(operator.kind, len(operator.grid.shape), getattr(operator, "is_hisq", False))
     dtype = working_dtype(operator, precision)
@@ -90,7 +100,7 @@ def _bootstrap(search: Search, aggregates: list[Aggregates], architecture: Archi
         hierarchy = Hierarchy(operator, architecture, search.dtype, visit_steps=search.recipe.visit_steps)
         for step in aggregates:
             weights, vectors = orthonormal_weights(step, vectors)
-            hierarchy.add(Coarsening(weights, step.coarse.row_colours, aggregates=step))
+            hierarchy.add(StepDown(weights, step.coarse.row_colours, aggregates=step))
         search.choose_smoothers(hierarchy)
         return hierarchy
 
@@ -124,7 +134,7 @@ def check_split(operator: Any, side: int | None) -> None:
     require_whole_boxes(operator.split, lattice, first_boxes(lattice, recipe, side), least)
 
 
-def _plan(operator: Dirac, recipe: Recipe, width: int | None, side: int | None) -> list[Boxes]:
+def _plan(operator: Dirac, recipe: Recipe, width: int | None, side: int | None) -> list[LayerSize]:
     colours, finest, split = operator.field_shape[-1], finest_sites(operator), operator.split
     # More colours have more low modes.
     usual = [n * colours if len(operator.grid.shape) == 2 else n if colours > 1 else n * 2 // 3 for n in recipe.widths]
@@ -134,8 +144,8 @@ def _plan(operator: Dirac, recipe: Recipe, width: int | None, side: int | None) 
     return further_boxes(first, finest.chiralities, recipe.sides[1], widths[1], split)
 
 
-def further_boxes(first: Boxes, chiralities: int, side: int, width: int, split: Split) -> list[Boxes]:
-    """The first, and those of each coarser layer."""
+def further_boxes(first: LayerSize, chiralities: int, side: int, width: int, split: Split) -> list[LayerSize]:
+    """The size of the first coarse layer, followed by that of each coarser one."""
     plan = [first]
     while (unknowns := math.prod(shape := plan[-1][0]) * chiralities * plan[-1][1]) > DENSE and max(shape) > 1:
         counts = box_counts(shape, side)

@@ -27,7 +27,7 @@ from torchmg.module import detached, restored
 from torchmg.nn import Network
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.constraint import Constraint, NearNull
-from torchmg.nn.hierarchy import Coarsening, Hierarchy
+from torchmg.nn.hierarchy import Hierarchy, StepDown
 from torchmg.nn.network import build
 from torchmg.operators import MatrixOperator, NativeOperator
 from torchmg.sparse import BlockMatrix, Pattern, structure
@@ -112,22 +112,23 @@ def _supports(matrix: BlockMatrix, near_null: Tensor, positions: NDArray) -> Sup
     links[pattern.diagonal] = 0
     if not links.any():
         return None
-    shares, centres = _shares(pattern, links, np.argsort(positions, kind="stable"), keep_loose=False)
+    interpolation, centres = _interpolation(pattern, links, np.argsort(positions, kind="stable"), keep_loose=False)
     if near_null.shape[2] > max(matrix.block_shape[0], 2):
-        graph = (shares.T @ pattern.to_scipy(links) @ shares).tocsr()
+        graph = (interpolation.T @ pattern.to_scipy(links) @ interpolation).tocsr()
         middle = Pattern.of(graph)
         links = np.where(middle.rows() == middle.columns, 0, graph.data)
-        second, kept = _shares(middle, links, np.arange(middle.height), keep_loose=True)
-        shares, centres = (shares @ second).tocsr(), centres[kept]
-    supports = Pattern.of(shares)
+        second, kept = _interpolation(middle, links, np.arange(middle.height), keep_loose=True)
+        interpolation, centres = (interpolation @ second).tocsr(), centres[kept]
+    supports = Pattern.of(interpolation)
     visit = np.argsort(positions[centres], kind="stable").astype(np.int32)
     order, colours = structure.product(supports.transposition[0], pattern, supports).colour_order(visit)
-    shares = sparse.renumbered(shares, inverse_order(order))
-    return Supports(Pattern.of(shares), colours, centres[order], shares.data)
+    interpolation = sparse.renumbered(interpolation, inverse_order(order))
+    return Supports(Pattern.of(interpolation), colours, centres[order], interpolation.data)
 
 
-def _shares(pattern: Pattern, links: NDArray, visit: NDArray, keep_loose: bool) -> tuple[Any, NDArray]:
-    """As a SciPy matrix, and the coarse points. Rows without a strong connection are among them if `keep_loose`."""
+def _interpolation(pattern: Pattern, links: NDArray, visit: NDArray, keep_loose: bool) -> tuple[Any, NDArray]:
+    """The interpolation weights as a SciPy matrix, and the coarse points. With `keep_loose`, rows without a strong
+    connection become coarse points too."""
     rows, largest = pattern.rows(), np.zeros(pattern.height)
     np.maximum.at(largest, rows, links)
     strong = (links > 0) & (links >= STRONG * largest[rows])
@@ -145,18 +146,18 @@ def _shares(pattern: Pattern, links: NDArray, visit: NDArray, keep_loose: bool) 
     return Pattern(offsets, columns, int(coarse.sum())).to_scipy(values), np.flatnonzero(coarse)
 
 
-def _weights(matrix: BlockMatrix, supports: Supports, near_null: Tensor) -> Coarsening:
+def _weights(matrix: BlockMatrix, supports: Supports, near_null: Tensor) -> StepDown:
     pattern, quaternion, size = supports.pattern, matrix.quaternion, near_null.shape[2]
     units = energy.units(pattern.width, (2 if quaternion else size, size), near_null)
     pieces = energy.descend(
-        matrix, Constraint.of(pattern, quaternion, near_null, units), energy.shared(supports, near_null), DESCENTS
+        matrix, Constraint.of(pattern, quaternion, near_null, units), energy.divided(supports, near_null), DESCENTS
     )
     weights, norms = energy.normalised_blocks(BlockMatrix(pattern, pieces, quaternion))
-    return Coarsening(weights, supports.colours, NearNull(weights, near_null, norms))
+    return StepDown(weights, supports.colours, NearNull(weights, near_null, norms))
 
 
 @cache
 def _kernel() -> Any:
     from torchmg.sparse.compiled import first_release, specialise
 
-    return specialise.sequential(first_release.shares, first_release.SIGNATURE)
+    return specialise.sequential(first_release.interpolation, first_release.SIGNATURE)

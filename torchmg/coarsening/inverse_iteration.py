@@ -20,7 +20,7 @@ from torchmg.coarsening.supports import Supports
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import Map, System
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.hierarchy import Coarsening, Hierarchy
+from torchmg.nn.hierarchy import Hierarchy, StepDown
 from torchmg.operators import NativeOperator
 from torchmg.sparse import BlockMatrix, Pattern, Splitting
 
@@ -28,7 +28,7 @@ Rule = Literal["accurate", "paper"]
 
 PAPER_ITERATIONS = 2
 ITERATIONS, CYCLES = 3, 4
-"""Of the accurate rule: inverse iterations, and the cycles, accelerated by CG, that solve each."""
+"""The inverse iterations of the accurate rule, and the cycles, accelerated by CG, that solve each."""
 LAST_ITERATIONS, LAST_CYCLES = 12, 10
 """The last layer has to resolve the lowest eigenvalue, however small; it stops when that has settled."""
 
@@ -62,7 +62,7 @@ def learn(
     spectrum.refuse_unless(lowest > spectrum.SINGULAR, "a coarse site has no energy")
     dtype = spectrum.working_dtype(operator, precision, lowest)
     rounded = [layer.weights.with_blocks(layer.weights.blocks.to(dtype)) for layer in layers]
-    return Hierarchy(operator, architecture, dtype).add(*map(Coarsening, rounded, (step.colours for step in steps)))
+    return Hierarchy(operator, architecture, dtype).add(*map(StepDown, rounded, (step.colours for step in steps)))
 
 
 def _learn_layer(matrix: BlockMatrix, learned: list[_Layer], supports: Supports, rule: Rule, last: bool) -> BlockMatrix:

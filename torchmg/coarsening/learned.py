@@ -14,8 +14,12 @@ from torchmg.nn.hierarchy import Hierarchy
 
 TESTS = 4
 SHIFTS = (0.3, 0, 0)
-"""Passes that age the tests. A shifted one removes the modes that a plain pass reduces by that factor."""
+"""The passes that turn noise into slow errors. A shifted pass removes the modes that a plain one reduces by that
+factor."""
 NOISY_LAYERS = 5
+"""So many layers, from the finest on, add noise of their own to the training errors."""
+BYTE_DEVIATION = 74
+"""The standard deviation of a uniform byte, 256 / √12."""
 CLEARLY_BETTER = 0.8
 """If the written network leaves this share of the energy that a plain one does, no solve is needed to compare them."""
 ONE_SAMPLE_SITES = 4096
@@ -38,7 +42,7 @@ class Trial:
         return scale_free_noise(self.plain, batch, generator)
 
     def own_loss(self, learner: Learner, noise: Tensor) -> Tensor | float:
-        """For the learner's weights that the written network's loss does not reach."""
+        """An extra loss for those of the learner's weights that the network's loss does not depend on."""
         return 0.0
 
 
@@ -70,7 +74,7 @@ class RefiningTrial(Trial):
 
 
 def better_hierarchy(plain: Hierarchy, learner: Learner, name: str, generator: torch.Generator) -> Hierarchy:
-    """The one that the learner writes, if its network takes fewer iterations than the plain one."""
+    """The hierarchy that the learner writes if its network takes fewer iterations, and otherwise the plain one."""
     trial = RefiningTrial.of(plain, generator)
     written = replace(trial.written(learner), written_by=name)
     if (
@@ -97,12 +101,13 @@ def scale_free_noise(hierarchy: Hierarchy, batch: int, generator: torch.Generato
 
 
 def byte_noise(matrix: sparse.BlockMatrix, batch: int, generator: torch.Generator) -> Tensor:
-    """Of about unit energy on each site. Uniform bytes are noise enough, and ten times as quick as normal numbers."""
+    """Noise of about unit energy on each site. Uniform bytes are random enough, and much quicker to draw than normal
+    numbers."""
     sizes = sparse.Splitting.of(matrix).inverses[:, :1, :1].real.sqrt()
     shape = (len(sizes), matrix.block_shape[0], batch, 1 + matrix.blocks.is_complex())
     words = torch.empty(-(-math.prod(shape) // 8), dtype=torch.int64, device="cpu")
     noise = words.random_(-(2**63), None, generator=generator).view(torch.int8)[: math.prod(shape)]
-    return restored(noise.view(shape).to(sizes).add_(0.5).mul_(sizes[..., None] / 74))
+    return restored(noise.view(shape).to(sizes).add_(0.5).mul_(sizes[..., None] / BYTE_DEVIATION))
 
 
 def _slow_errors(hierarchy: Hierarchy, batch: int, generator: torch.Generator) -> tuple[Tensor, float]:

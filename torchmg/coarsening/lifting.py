@@ -21,7 +21,7 @@ NOT_UNIQUE = (
 
 @constants()
 def definite_set_up(operator: NativeOperator, set_up: Callable[[NativeOperator], Network]) -> Network:
-    """The network of the first stand-in that has one. The operator itself is its own if it can be."""
+    """The network for the operator itself if that is definite, or else for the first stand-in whose set-up succeeds."""
     if getattr(operator, "has_stand_ins", False):
         memory.require(operator, assembled=False)
     for candidate in _candidates(operator):

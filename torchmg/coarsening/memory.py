@@ -26,7 +26,7 @@ def require(operator: NativeOperator, assembled: bool = True) -> None:
 
 
 def block_count(operator: NativeOperator) -> int:
-    """Without assembling the matrix, if that can be helped."""
+    """The number of blocks, found without assembling the matrix where that is possible."""
     if isinstance(operator, CoupledOperator):
         return operator.block_count
     return operator.matrix(operator.dtype).pattern.entries

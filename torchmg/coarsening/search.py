@@ -13,7 +13,8 @@ from torchmg.operators import Dirac
 from torchmg.split import Split
 
 WARM_UP = 2
-"""Filters before the first test vectors are kept. With one, solves take more iterations than the other costs."""
+"""How often the first test vectors are filtered before they are kept. With one filter, the solves lose more time than
+the second costs."""
 INVARIANT = 0.02
 """If a step adds less than this share of the squared norm, the level may have more modes than a block holds, as in a
 free field. Lanczos' method would never find the others, so it starts again from noise."""
@@ -76,7 +77,7 @@ class Search:
         raise NotImplementedError
 
     def extended(self, vectors: Tensor) -> Tensor:
-        """On all the sites that the interpolation covers."""
+        """The vectors, extended to all the sites that the interpolation covers."""
         return vectors
 
     def improved(self, cycle: Map, vectors: Tensor) -> Tensor:
@@ -84,7 +85,8 @@ class Search:
         return self.unit(cycle(vectors))
 
     def is_good(self, hierarchy: Hierarchy, vectors: Tensor) -> bool:
-        """Whether a further round would not be repaid. That also vouches for the operator."""
+        """Whether the network is so good that a further round would not pay. The operator then needs no `check`
+        either."""
         return False
 
     def check(self, hierarchy: Hierarchy, vectors: Tensor) -> None:
@@ -105,7 +107,7 @@ class Search:
         return vectors
 
     def _beyond(self, blocks: list[Tensor], vectors: Tensor) -> Tensor:
-        """In place: without their parts along the orthonormal blocks."""
+        """Removes from the vectors, in place, their parts along the orthonormal blocks."""
         for block in blocks:
             parts = overlaps(block, vectors, self.split).to(vectors.dtype)
             vectors.flatten(0, 1).addmm_(block.flatten(0, 1), parts, alpha=-1)
@@ -113,7 +115,8 @@ class Search:
 
 
 def in_batches(function: Map, vectors: Tensor, out: Tensor | None = None) -> Tensor:
-    """Into `out`, which may be `vectors`. The function may overwrite its argument."""
+    """Applies the function to a few columns at a time, into `out`, which may be `vectors`. It may overwrite its
+    argument."""
     size = sparse.batch_size(vectors)
     for first in range(0, vectors.shape[2], size):
         result = function(sparse.copy(vectors[..., first : first + size]))
@@ -124,14 +127,14 @@ def in_batches(function: Map, vectors: Tensor, out: Tensor | None = None) -> Ten
 
 
 def unit(vectors: Tensor, split: Split) -> Tensor:
-    """Of mean square one."""
+    """The vectors, scaled to a mean square of one."""
     squares = split.sum(sparse.dot(vectors, vectors))
     size = torch.full_like(squares, split.size * vectors[..., 0].numel())
     return sparse.scale(vectors, sparse.ratio(size, squares).sqrt())
 
 
 def overlaps(a: Tensor, b: Tensor, split: Split) -> Tensor:
-    """Their mean products, in double precision."""
+    """The mean products of the columns of a with those of b, in double precision."""
     left, right = (torch.view_as_real(vectors).reshape(-1, 2 * vectors.shape[2]) for vectors in (a, b))
     parts = (left.T @ right).double()  # Torch would copy all of a to conjugate it.
     parts, rows = split.sums(parts, torch.full_like(parts, len(left)))

@@ -1,4 +1,4 @@
-"""What a choice of coarse points comes to."""
+"""The result of choosing coarse points."""
 
 from dataclasses import dataclass
 

@@ -48,14 +48,14 @@ class WilsonSearch(Search):
         return super().improved(cycle, sparse.gamma5(vectors))
 
     def choose_smoothers(self, hierarchy: Hierarchy) -> None:
-        """From the coarsest layer up, since each is fitted to what the layers below it leave."""
+        """Fits the smoothers from the coarsest layer up, since each must remove what the layers below it leave."""
         smoothers = [Polynomial(operator, self.recipe.degrees[j > 0]) for j, operator in enumerate(hierarchy.relaxed)]
         hierarchy.smoothers = lambda _, j: smoothers[j]
         for level in reversed(Preconditioner.built(hierarchy).network.levels[:-1]):  # type: ignore[index]
             self._fit_polynomial(level)
 
     def _fit_polynomial(self, level: Level) -> None:
-        """The one that best removes what the coarse correction leaves of noise."""
+        """Sets the smoother to the polynomial that best removes what the coarse correction leaves of noise."""
         reduction, weight = level.operator.parent.reduction(self.dtype), level.smoother.coefficients  # type: ignore[union-attr,operator]
         noise, unsmoothed = (
             level.operator.noise(1, self.generator, self.dtype),

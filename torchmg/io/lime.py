@@ -78,7 +78,7 @@ def verify(field: Records, stored: NDArray, split: Split) -> None:
 
 
 def checksums(stored: NDArray, split: Split) -> tuple[int, ...]:
-    """Of a field `(t, z, y, x, numbers)`."""
+    """SciDAC's two checksums of a field `(t, z, y, x, numbers)`."""
     return of_sites(stored, site_numbers(stored, split), split)
 
 
@@ -103,6 +103,6 @@ def around(records: Message, sums: Sequence[int], about: bytes, datatype: str, *
 
 
 def xml(root: str, **elements: object) -> bytes:
-    """With the closing NUL by which C programs find the end."""
+    """An XML record, with the closing NUL by which C programs find its end."""
     inner = "".join(f"<{name}>{value}</{name}>" for name, value in elements.items())
     return f'<?xml version="1.0" encoding="UTF-8"?><{root}>{inner}</{root.split()[0]}>\0'.encode()

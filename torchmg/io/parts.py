@@ -48,6 +48,6 @@ class LatticeFile:
 
 
 def site_numbers(stored: NDArray, split: Split) -> NDArray:
-    """Of a block `(t, z, y, x, ...)`, in the order of a whole file."""
+    """The position in the whole file of each site of a block `(t, z, y, x, ...)`."""
     shape = stored.shape[3::-1]
     return np.ravel_multi_index(split.coordinates(shape)[::-1], split.whole(shape)[::-1]).T.ravel()

@@ -18,7 +18,7 @@ MAX_EXPANSION = 200
 """Compressed data may grow by this factor, or to `ALWAYS_ALLOWED` bytes. Real matrices grow by 3 to 30."""
 ALWAYS_ALLOWED = 64 * 2**20
 COPIES = 9
-"""Of a text, while it is parsed."""
+"""While a text is parsed, it takes about so many times its size in memory."""
 
 
 def check_expansion(packed: int, unpacked: int) -> None:

@@ -13,7 +13,8 @@ RELIABLE = 1e-2
 
 
 def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
-    """In the system's rough precision, with reliable updates. A step applies the operator twice."""
+    """BiCGStab in the lowest precision that the system offers, with reliable updates. A step applies the operator
+    twice."""
     operator, dtype = system.rough(residual.dtype)
     rhs, x, running = residual, sparse.zeros_like(residual), sparse.copy(residual, dtype)
     update, direction = sparse.zeros_like(running), sparse.copy(running)

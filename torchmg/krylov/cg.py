@@ -29,9 +29,9 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
     with exactly the one that was stored.
     """
     if system.spare is None or system.memory > 1 or residual.nbytes > SPARE_BYTES:
-        return _passes(system, residual)(system, targets, limit)
+        return _prepared(system, residual)(system, targets, limit)
     key = residual.shape, residual.dtype
-    own, run = system.spare.pop(key, None) or (own := sparse.empty_like(residual), _passes(_bare(system), own))
+    own, run = system.spare.pop(key, None) or (own := sparse.empty_like(residual), _prepared(_bare(system), own))
     own.copy_(residual)
     done = run(system, targets, limit)
     done = replace(done, x=sparse.copy(done.x))
@@ -41,14 +41,15 @@ def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit
 
 
 def _bare(system: System) -> System:
-    """Without what belongs to one solve, or would refer to its own spares."""
+    """A copy of the system without what belongs to one solve, and without a reference to its own spare vectors."""
     return System(
         system.operator, system.residual, system.preconditioner, system.preconditioner_dtype, split=system.split
     )
 
 
-def _passes(system: System, residual: Tensor) -> Callable[[System, Tensor, int], Pass]:
-    """It solves for what `residual` holds when it is called. Each call reuses the vectors and the recorded steps."""
+def _prepared(system: System, residual: Tensor) -> Callable[[System, Tensor, int], Pass]:
+    """Returns a function that runs CG on whatever `residual` then holds. Each call reuses the vectors and recorded
+    steps."""
     x, plain = sparse.empty_like(residual), system.preconditioner is None
     rounded = rounded_copy(system, residual)
     numbers = residual.new_ones((3, residual.shape[2]), dtype=torch.float64)  # One copy fetches them all.

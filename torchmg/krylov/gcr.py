@@ -24,7 +24,8 @@ PROGRESS = 0.98
 FLOOR = 1e-9
 """A cycle that fails after this much reduction has met rounding; one that fails earlier has broken down."""
 UNRECORDED_BYTES = 2**23
-"""A replay holds all of a step's vectors at once. On the CPU, that costs larger ones more than Python would."""
+"""On the CPU, a step on vectors above this size is not recorded. A replay holds all its vectors at once, which costs
+more than Python does."""
 
 Direction = tuple[Tensor, Tensor, Tensor]
 """A direction, its image, and the image's square."""

@@ -14,7 +14,7 @@ from torchmg.split import WHOLE, Split
 T = TypeVar("T")
 Map = Callable[[Tensor], Tensor]
 GivesUp = Callable[[list[list[float]], list[float]], bool]
-"""From the residuals' norms so far and their targets to whether a Krylov method should stop."""
+"""Takes the norms of the residuals so far and their targets, and says whether a Krylov method should stop."""
 Status = Literal["converged", "step_limit", "stagnation", "breakdown", "indefinite"]
 
 
@@ -41,13 +41,14 @@ class System:
     delegate: Callable[["System", "Iteration", Tensor, Tensor, int], "Pass"] | None = None
     """Runs an iteration on an equivalent system instead."""
     shortfall: Map | None = None
-    """From residuals to the factors by which they are too large in a second norm, which CG looks at in the end."""
+    """Maps residuals to the factors by which they miss the tolerance in a second norm. CG checks that before it
+    stops."""
     observe: Callable[[Tensor], object] | None = None
     gives_up: GivesUp | None = None
     spare: dict | None = None
     """If the system outlives a solve, an iteration may leave its vectors and recorded steps here for the next."""
     split: Split = WHOLE
-    """The operator's. If its vectors are divided among ranks, their products are summed over those."""
+    """The operator's split. If its vectors are divided among ranks, their products are summed over those."""
     noise: Callable[[int, torch.dtype], Tensor] | None = None
     """(batch, dtype) ↦ the operator's Gaussian vectors of a fixed seed"""
 
@@ -59,7 +60,7 @@ class System:
         return step if self.split else sparse.replayed(step, like)
 
     def report(self, x: Tensor) -> None:
-        """An iteration's x after a step."""
+        """Shows x to the observer, if there is one. An iteration calls this after each step."""
         if self.observe is not None:
             self.observe(x)
 

@@ -32,9 +32,9 @@ class Equilibration:
     """A second measure of residuals, in which large rows cannot hide the error in the others."""
 
     norms: Map
-    """From residuals to their relative norms, with each row divided by its diagonal element."""
+    """Maps residuals to their relative norms, with each row divided by its diagonal element."""
     floor: Map
-    """From x to what its rounding leaves of those norms."""
+    """Maps x to the smallest such norms that its rounding allows."""
 
 
 def refine(

@@ -23,7 +23,8 @@ Boundary = str | Sequence[str | complex]
 
 NAMED = {"periodic": 1, "antiperiodic": -1, "dirichlet": 0}
 ROUNDING, SINGLE_ROUNDING = 1e-15, 1e-6
-"""A phase counts as exact within the first. Its modulus is set to one within the second, and refused beyond."""
+"""A phase counts as exact within `ROUNDING`. Its modulus is set to one within `SINGLE_ROUNDING`, and refused if it is
+further off."""
 ANGLE = re.compile(r"exp\(([-+]?)(j?)([\d.]+(?:e[-+]?\d+)?)?(j?)(pi|π)?(j?)\)")
 """Such as exp(0.3i) and exp(i 0.25 pi), once spaces and stars are gone and i is written as j."""
 

@@ -46,9 +46,9 @@ class Chain:
             moved[:, rows] = sparse.blockwise(self._rotation(loops, reflect), part, self.colours > 1)
             both = self._filtered(mu, span, both, moved)
         link = both[..., :width]
-        self.field[mu, span] = (link if reflect else groups.reunitarise(sparse.blocks.full(link, self.quaternion)))[
-            ..., :width
-        ]
+        if not reflect:
+            link = groups.reunitarise(sparse.blocks.full(link, self.quaternion))[..., :width]
+        self.field[mu, span] = link
 
     def _rotation(self, loops: Tensor, reflect: bool) -> Tensor:
         """The phase or quaternion that turns a link, from the part `loops` of U × staples that it couples to."""

@@ -41,7 +41,7 @@ def algebra_part(matrices: Tensor) -> Tensor:
 
 
 def exponential(matrices: Tensor) -> Tensor:
-    """By Taylor's series for a fraction of each matrix, which is then squared."""
+    """The matrix exponential, by scaling and squaring with a Taylor series."""
     squarings = math.ceil(math.log2(max(_largest(matrices) / TAYLOR_RADIUS, 1)))
     small = matrices / 2**squarings
     result = small / TAYLOR_TERMS + unit(small)
@@ -81,7 +81,7 @@ def with_phase_of(matrices: Tensor, others: Tensor) -> Tensor:
 
 
 def _determinant(matrices: Tensor) -> Tensor:
-    """Small ones are written out, which is several times faster than a factorisation."""
+    """The determinants. Those of small matrices are written out, which is several times faster than a factorisation."""
     if matrices.shape[-1] == 2:
         return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
     if matrices.shape[-1] == 3:

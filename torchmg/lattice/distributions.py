@@ -46,7 +46,8 @@ def su2_element(strength: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _uniform(count: int, like: Tensor, generator: torch.Generator) -> Tensor:
-    """In (0, 1], so that logarithms are finite. They are drawn on the host, where a seed means the same everywhere."""
+    """Uniform numbers in (0, 1], whose logarithms are finite. They are drawn on the host, so that a seed means the same
+    on every device."""
     return 1 - torch.rand((count, len(like)), dtype=like.dtype, generator=generator, device="cpu").to(like.device)
 
 

@@ -15,7 +15,7 @@ from torchmg import inputs
 from torchmg.lattice import colour, groups
 
 ROUNDING = 1e-14
-"""The functional may fall by so much for each link in a step that is kept."""
+"""A step is kept even if rounding lowers the functional, by at most so much for each link."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Condition:
         return self.divergence(variation(links[: self.axes], self.matrices(rotation)))
 
     def accelerated(self, coefficients: Tensor) -> Tensor:
-        """The inverse of the free -Δ, by Fourier's transform."""
+        """Applies the inverse of the free -Δ, by a Fourier transform."""
         axes, shape = tuple(range(self.axes)), self.like.shape[1 : self.axes + 1]
         return torch.fft.irfftn(torch.fft.rfftn(coefficients, dim=axes) * self._inverse_momenta, shape, dim=axes)
 
@@ -118,17 +118,13 @@ def search(links: Tensor, axes: int, tolerance: float, limit: int) -> Fixing:
         if not (theta := float(thetas.max())) > tolerance or iterations == limit:
             break
         steepest = condition.accelerated(gradient)
-        beta = (total(steepest * (gradient - earlier)) / size).where(size > 0, 0).clamp(min=0)  # Polak and Ribière's
+        beta = (total(steepest * (gradient - earlier)) / size).where(size > 0, 0).clamp(min=0)  # Polak-Ribière
         direction = steepest + beta * direction
         direction = direction.where(total(direction * gradient) > 0, steepest)
-        earlier, size, curvature = (
-            gradient,
-            total(steepest * gradient),
-            total(direction * condition.response(fixed, direction)),
-        )
-        longest = (
-            radius / direction.square().sum(dim=-1, keepdim=True).amax(dim=tuple(range(axes)), keepdim=True).sqrt()
-        )
+        earlier, size = gradient, total(steepest * gradient)
+        curvature = total(direction * condition.response(fixed, direction))
+        largest = direction.square().sum(dim=-1, keepdim=True).amax(dim=tuple(range(axes)), keepdim=True).sqrt()
+        longest = radius / largest
         length = (total(direction * gradient) / curvature).where(curvature > 0, torch.inf).minimum(longest)
         small = condition.matrices(direction * length.where(thetas > tolerance, 0))
         tried = groups.reunitarise(rotation + colour.times(small, rotation + colour.times(small, rotation) / 2))

@@ -28,8 +28,7 @@ def block_of(links: Any) -> tuple[Tensor, Split]:
     split = Split.of(links, "links", 1, 2)
     block = inputs.as_tensor(local(links), "links")
     check_shape(block)
-    with split.together():
-        inputs.check_finite(block, "links")
+    split.check_finite(block, "links")
     return block, split
 
 
@@ -73,8 +72,7 @@ def gauge_transform(links: Any, rotation: Any) -> Tensor:
             f"be a DTensor of shape {split.whole(block.shape[1:])}" if split else f"have shape {tuple(block.shape[1:])}"
         )
         raise InputError(f"rotation must {wanted}, not {tuple(rotation.shape)}")
-    with split.together():
-        inputs.check_finite(rotation, "rotation")
+    split.check_finite(rotation, "rotation")
     dtype = torch.promote_types(block.dtype, rotation.dtype)
     block, rotation = block.to(dtype), rotation.to(block.device, dtype)
     rotated = [rotation @ link @ split.roll(rotation, -1, mu).mH for mu, link in enumerate(block)]

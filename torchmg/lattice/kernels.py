@@ -53,7 +53,7 @@ def heat(first: int, last: int, thread: int, links: Pointer, loops: Pointer, i: 
 
 
 def reunitarise(first: int, last: int, thread: int, links: Pointer, daggers: Pointer) -> None:
-    """By Gram-Schmidt on two rows, whose cross product is the third."""
+    """Makes SU(3) links unitary again, by Gram-Schmidt on two rows, whose cross product gives the third."""
     for at in range(9 * first, 9 * last, 9):
         _normalise(links, at)
         overlap = 0j

@@ -21,14 +21,11 @@ NORMAL_GROUP = 16
 def normal_at(sites: NDArray, each: int, generator: torch.Generator) -> Tensor:
     """`(sites, each)` complex Gaussian numbers in single precision, on the host, for the sites of these numbers."""
     key = np.uint64(int(torch.randint(2**62, (), generator=generator, device="cpu")))
-    result, within = (
-        torch.empty((len(sites), each, 2), dtype=torch.float32, device="cpu"),
-        np.arange(each, dtype=np.uint64),
-    )
+    result = torch.empty((len(sites), each, 2), dtype=torch.float32, device="cpu")
+    within = np.arange(each, dtype=np.uint64)
     for first in range(0, len(sites), step := max(CHUNK // max(each, 1), 1)):
-        words = (sites[first : first + step, None].astype(np.uint64) * np.uint64(each) + within) * np.uint64(
-            STRIDE
-        ) + key
+        counters = sites[first : first + step, None].astype(np.uint64) * np.uint64(each) + within
+        words = counters * np.uint64(STRIDE) + key
         for shift, mixer in MIXERS:
             words = (words ^ words >> np.uint64(shift)) * np.uint64(mixer)
         # Box and Muller's method, on the two halves of each word.

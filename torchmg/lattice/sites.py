@@ -15,7 +15,7 @@ from torchmg.inputs import InputError
 
 
 def coordinates(lattice: Sequence[int], site: Any) -> tuple[int, ...]:
-    """By default those of the origin."""
+    """The coordinates of a site as a user gives it, or of the origin if it is None."""
     words = ["0"] * len(lattice) if site is None else _words(site)
     if len(words) != len(lattice) or not all(w.isdecimal() and int(w) < n for w, n in zip(words, lattice, strict=True)):
         raise InputError(f"site must be {len(lattice)} coordinates within {tuple(lattice)}, not {site!r}")

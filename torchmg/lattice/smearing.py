@@ -75,7 +75,7 @@ def smear(
 
 
 def checked_weights(kind: Any, weight: Any, dimensions: int, spatial: bool) -> tuple[float, ...]:
-    """It refuses what cannot be smeared, without needing the links."""
+    """The weights of a smearing. It needs no links, so that bad options are refused before a file is read."""
     inputs.choice(kind, get_args(Smearing), "the smearing")
     directions = dimensions - inputs.choice(spatial, (True, False), "spatial")
     if directions < 2:
@@ -103,7 +103,7 @@ def _stout(links: Tensor, axes: range, rho: float) -> list[Tensor]:
 
 
 def _nested(links: Tensor, axes: range, alphas: Sequence[float], special: bool) -> list[Tensor]:
-    """A level for each α. One level is APE smearing."""
+    """HYP smearing with one level for each α. With one level it is APE smearing."""
 
     @cache
     def decorated(mu: int, barred: frozenset[int]) -> Tensor:

@@ -1,1 +1,1 @@
-"""Stochastic multigrid: Monte Carlo updates with smooth kernels (the paper's §2.2)."""
+"""Stochastic multigrid: Monte Carlo updates with smooth profiles, which the paper's §2.2 calls kernels."""

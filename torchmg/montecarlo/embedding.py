@@ -16,7 +16,7 @@ from torchmg.montecarlo.supports import Moves
 
 
 def bonds(state: Tensor, frame: Tensor, ahead: Tensor, places: Tensor, factor: float, projective: bool) -> Tensor:
-    """factor w, `(chains, d V)`."""
+    """The bonds w times the factor, `(chains, d V)`."""
     spins = restored(state, frame.dtype)
     amplitudes = frame[:, None] @ spins
     products = (amplitudes[:, None].conj() * amplitudes[:, ahead]).sum(dim=4)
@@ -49,7 +49,7 @@ def metropolis(moves: Moves, w: Tensor, proposals: Tensor, allowances: Tensor, v
 
 
 def turned(state: Tensor, frame: Tensor, angles: Tensor, places: Tensor) -> Tensor:
-    """exp(iθT) s"""
+    """The spins exp(iθT) s, turned by the angles."""
     change = (1j * angles[:, places]).exp() - 1
     factors = torch.stack([change, change.conj()][: frame.shape[1]], dim=2)[..., None]
     moves = frame[:, None].mH @ (frame[:, None] @ restored(state, frame.dtype) * factors)

@@ -85,7 +85,8 @@ class Gaussian(model.Model):
         return self.operator.layout.unpack(state)
 
     def describe(self) -> dict[str, Any]:
-        """The operator is told by its couplings. Other kernels would make another chain, so they count too."""
+        """Checksums of the couplings identify the operator. Other update profiles would make another chain, so they
+        count too."""
         known: Any = self.operator if isinstance(self.operator, CoupledOperator) else None
         tensors = [
             *(known.describe()[1].values() if known else [self.matrix.blocks]),
@@ -143,7 +144,7 @@ class Quartic(Gaussian):
     def cycle(self, state: Tensor, steps: Tensor, sweeps: int, random: model.Random) -> tuple[Tensor, Tensor]:
         rates = []
         for layer, size in enumerate(steps.tolist()):
-            shares = []
+            acceptances = []
             for colour in self.colours[layer] * (1 if layer else sweeps):
                 moves = sparse.multiply(colour.shape, size * _noise(colour.shape, state, random))
                 trial = sparse.multiply(colour.kernel, moves, add=state)
@@ -153,8 +154,8 @@ class Quartic(Gaussian):
                 )
                 accept = change < random.allowances(len(change), [0] * layer + [state.shape[2]])[:, None]
                 state = sparse.multiply(colour.kernel, moves * accept, add=state)
-                shares.append(accept.double().mean())
-            rates.append(model.mean(shares, state.device))
+                acceptances.append(accept.double().mean())
+            rates.append(model.mean(acceptances, state.device))
         return state, torch.stack(rates)
 
     def measure(self, state: Tensor) -> dict[str, Tensor]:

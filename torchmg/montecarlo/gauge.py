@@ -24,6 +24,7 @@ PRODUCTS = np.einsum("aij,bjk,cik->abc", UNITS, UNITS, UNITS.conj()).real / 2
 """e_a e_b = Σ_c PRODUCTS[a, b, c] e_c"""
 CONJUGATE = np.array([1.0, -1, -1, -1])
 HITS = 3
+"""Metropolis moves on each support in one visit."""
 
 
 class WeakCoupling(model.Model):
@@ -50,15 +51,15 @@ class WeakCoupling(model.Model):
 
     def cycle(self, state: Tensor, steps: Tensor, sweeps: int, random: model.Random) -> tuple[Tensor, Tensor]:
         state, sizes = state.clone(), steps.tolist()
-        shares: list[list[Tensor]] = [[] for _ in sizes]
+        acceptances: list[list[Tensor]] = [[] for _ in sizes]
         for links in state:
             for mu, spins in enumerate(links):
                 hops = self.hops(links, mu)
                 for _ in range(sweeps):
-                    shares[0].append(self._sweep(hops, spins, sizes[0], random))
+                    acceptances[0].append(self._sweep(hops, spins, sizes[0], random))
                 for layer in range(1, self.layers):
-                    shares[layer].append(self._visit(hops, spins, mu, layer, sizes[layer], random))
-        return state, torch.stack([model.mean(layer, self.device) for layer in shares])
+                    acceptances[layer].append(self._visit(hops, spins, mu, layer, sizes[layer], random))
+        return state, torch.stack([model.mean(layer, self.device) for layer in acceptances])
 
     def hops(self, links: Tensor, mu: int) -> BlockMatrix:
         """H, which does not depend on the links of direction μ."""
@@ -124,12 +125,12 @@ class WeakCoupling(model.Model):
         return {"model": "su2-gauge", "shape": list(self.shape), "beta": self.beta, "kernels": self.kernels}
 
     def _sweep(self, hops: BlockMatrix, spins: Tensor, size: float, random: model.Random) -> Tensor:
-        shares, colours = [], self.stencil.pattern.colours or ()
+        acceptances, colours = [], self.stencil.pattern.colours or ()
         for first, last in pairwise(colours):
             rows = torch.arange(first, last, device=self.device)[:, None]
             kernel = self._directions(last - first, random)[:, None]
-            shares.append(self._moves(hops, spins, rows, kernel, 0, size, random))
-        return torch.stack(shares).mean()
+            acceptances.append(self._moves(hops, spins, rows, kernel, 0, size, random))
+        return torch.stack(acceptances).mean()
 
     def _visit(
         self, hops: BlockMatrix, spins: Tensor, mu: int, layer: int, size: float, random: model.Random
@@ -142,7 +143,7 @@ class WeakCoupling(model.Model):
         random: model.Random,
     ) -> Tensor:  # fmt: skip
         """s → exp(λ kernel) s on each support, in place."""
-        lengths, shares = kernel.norm(dim=2, keepdim=True), []
+        lengths, acceptances = kernel.norm(dim=2, keepdim=True), []
         for _ in range(HITS):
             amplitudes = size * random.uniform(len(rows), 1, 1)
             angles, old = amplitudes * lengths, spins[rows]
@@ -151,8 +152,8 @@ class WeakCoupling(model.Model):
             change = self.beta / 2 * ((old - new) * force).sum(dim=(1, 2))
             accept = change < random.allowances(1, [0] * layer + [len(rows)])[0]
             spins[rows] = torch.where(accept[:, None, None], new, old)
-            shares.append(accept.double().mean())
-        return torch.stack(shares).mean()
+            acceptances.append(accept.double().mean())
+        return torch.stack(acceptances).mean()
 
     def _directions(self, count: int, random: model.Random) -> Tensor:
         vectors = random.normal(count, 3)

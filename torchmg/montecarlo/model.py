@@ -23,16 +23,16 @@ class Random:
         return torch.from_numpy(values).to(self.device)
 
     def uniform(self, *shape: int) -> Tensor:
-        """In [-1, 1)."""
+        """Uniform numbers in [-1, 1)."""
         return self.tensor(self.source.uniform(-1, 1, shape))
 
     def normal(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
-        """With the weight exp(-η† η), real or complex."""
+        """Gaussian numbers with the weight exp(-η† η), real or complex."""
         parts = self.tensor(self.source.normal(0, 0.5**0.5, (*shape, 1 + dtype.is_complex)))
         return torch.view_as_complex(parts) if dtype.is_complex else parts[..., 0]
 
     def allowances(self, rows: int, counts: Sequence[int] | np.ndarray) -> Tensor:
-        """A move is accepted if it raises the action by less: with probability min(1, exp(-ΔS)).
+        """Exponential numbers. A move is accepted if ΔS is below its number, so with probability min(1, exp(-ΔS)).
 
         Each row has so many for layer 0, then for layer 1, and so on.
         """
@@ -67,6 +67,10 @@ class Model:
         raise NotImplementedError
 
 
-def mean(shares: list[Tensor], device: torch.device) -> Tensor:
+def mean(acceptances: list[Tensor], device: torch.device) -> Tensor:
     """A layer's acceptance, or NaN if it was not visited."""
-    return torch.stack(shares).mean() if shares else torch.full((), torch.nan, dtype=torch.float64, device=device)
+    return (
+        torch.stack(acceptances).mean()
+        if acceptances
+        else torch.full((), torch.nan, dtype=torch.float64, device=device)
+    )

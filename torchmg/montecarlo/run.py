@@ -18,6 +18,7 @@ from torchmg.storage import files
 
 FORMAT, VERSION = "torchmg-samples", 1
 ACCEPTANCE = 0.5
+"""The warm-up tunes each layer's step to this acceptance, which is the usual rule for Metropolis moves."""
 LARGEST_STEP = 30.0
 CHECKPOINT_SECONDS = 30.0
 
@@ -64,7 +65,8 @@ class Run:
     def advance(
         self, checkpoint: Path | None, log_dir: Path | None, progress: Callable[[int, int], None] | None
     ) -> None:
-        """Until all cycles are measured. The checkpoint is written now and then, and however this ends."""
+        """Runs until all cycles are measured. The checkpoint is written at intervals, and also when the run ends or
+        fails."""
         if checkpoint is not None and checkpoint.exists():
             self._resume(checkpoint)
         total, saved = self.schedule.warm_up + self.cycles, time.monotonic()

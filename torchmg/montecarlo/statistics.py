@@ -10,7 +10,7 @@ from torch import Tensor
 WINDOW = 6
 """The autocorrelation is summed over this many τ (Madras and Sokal)."""
 LENGTH, CHAIN_LENGTH, WARM_UP = 100, 20, 10
-"""In units of the run's longest τ: what all chains together need, what each needs, and what is not measured."""
+"""Lengths in units of the run's longest τ: of all chains together, of each chain, and of the warm-up."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Average:
 
 
 def averages(series: dict[str, Tensor], warm_up: int) -> dict[str, Average]:
-    """Of observables `(chains, cycles)` of one run.
+    """The averages of the observables `(chains, cycles)` of one run.
 
     A slow mode that one of them shows is in the others too, where it may be too faint to find. So the longest τ sets
     every window, says whether the run is long enough, and lengthens a warm-up that was too short for it.
@@ -71,7 +71,7 @@ class _Sum(NamedTuple):
 
 
 def _tau(values: Tensor, least_window: int) -> _Sum:
-    """All chains share one mean, so chains that stay apart show as a long τ."""
+    """The integrated autocorrelation time. All chains share one mean, so chains that stay apart show as a long τ."""
     cycles = values.shape[1]
     if cycles < 2 or not _varies(values):
         return _Sum(0.5, 0, 0.5)

@@ -1,4 +1,5 @@
-"""Kernels on a torus, in passes whose supports neither touch nor overlap. Those of successive passes do overlap."""
+"""Update profiles ("kernels") on a torus, in passes whose supports neither touch nor overlap. The supports of
+successive passes do overlap."""
 
 import itertools
 import math

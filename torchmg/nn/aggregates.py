@@ -23,8 +23,8 @@ MAX_WIDTH = 256
 SMALL_LAYER = 4096
 """Beyond the first coarse layer, one of at most so many unknowns is gathered: its messages would outlast its work."""
 
-Boxes = tuple[tuple[int, ...], int]
-"""How many there are along each axis of the whole lattice, and the width of the coarse sites that they become."""
+LayerSize = tuple[tuple[int, ...], int]
+"""The number of aggregates along each axis of the whole lattice, and the width of the coarse sites that they become."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,8 @@ class Sites:
 
     @property
     def even_rows(self) -> int:
-        """All of them, unless every extent is even or 1."""
+        """The number of rows on even sites. If the lattice has no checkerboard, because an extent above 1 is odd, all
+        count."""
         return self.colours[1] * self.site_rows if len(self.colours) == 3 else self.rows
 
     @cached_property
@@ -77,7 +78,7 @@ class Sites:
         return (*firsts.ravel().tolist(), self.rows)
 
     def row_numbers(self) -> NDArray:
-        """Of each row, if the whole layer is counted site by site in C order."""
+        """The number of each row, if the whole layer is counted site by site in C order."""
         numbers = np.empty(self.rows, np.int64)
         numbers[self.row_table] = self.split.site_numbers(self.shape)[self.sites, None] * self.site_rows + np.arange(
             self.site_rows
@@ -90,7 +91,8 @@ class Sites:
         return np.ravel_multi_index(tuple(place * count // extent for place, count, extent in places), counts)
 
     def smallest_box(self, counts: tuple[int, ...]) -> int:
-        """Its components of one chirality, for so many boxes on the whole lattice."""
+        """The components of one chirality in the smallest box, if the whole lattice has so many boxes along each
+        axis."""
         counts = self.split.block(counts)
         return int(np.bincount(self.owners(counts), minlength=math.prod(counts)).min()) * self.width
 
@@ -206,7 +208,7 @@ def require_whole_boxes(split: Split, lattice: tuple[int, ...], counts: tuple[in
     split.require(lattice, fits, f"cuts through the {'×'.join(map(str, counts))} aggregates of")
 
 
-def stacked_aggregates(operator: Any, plan: Sequence[Boxes]) -> list[Aggregates]:
+def stacked_aggregates(operator: Any, plan: Sequence[LayerSize]) -> list[Aggregates]:
     """The steps down from a fermion's lattice."""
     layer, schur, steps = finest_sites(operator), operator.reduced(), list[Aggregates]()
     pattern = schur.matrix(schur.exact_dtype).pattern if schur.has_entries else None
@@ -223,7 +225,7 @@ def stacked_aggregates(operator: Any, plan: Sequence[Boxes]) -> list[Aggregates]
     return steps
 
 
-def split_layers(chiralities: int, split: Split, plan: Sequence[Boxes]) -> int:
+def split_layers(chiralities: int, split: Split, plan: Sequence[LayerSize]) -> int:
     """How many coarse layers stay split. The next is gathered, and so is the last in any case."""
     for index, ((shape, width), (counts, _)) in enumerate(pairwise(plan)):
         is_small = index > 0 and math.prod(shape) * chiralities * width <= SMALL_LAYER

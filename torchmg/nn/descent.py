@@ -42,7 +42,7 @@ class LayerInputs:
     """The interpolation of least norm that obeys the constraint."""
     relaxation_term: Tensor
     features: Tensor
-    """Of each site."""
+    """The gauge-invariant numbers that the perceptron sees of each site."""
     rows: Tensor
 
     @classmethod
@@ -60,7 +60,7 @@ class LayerInputs:
             (reach / reach.mean()).log().clamp(-8, 8) / 3,
             4 * missed / reach,
             (squares(change) / (squares(near_null) + tiny)).clamp(1e-6, 1e2).log() / 4 + 1,
-            places(operator.pattern, pattern, min(layer, 2)).to(missed),
+            position_features(operator.pattern, pattern, min(layer, 2)).to(missed),
         ]
         rows = sparse.uploaded(pattern, "rows", pattern.derived("rows", pattern.rows), missed)
         multipliers, weights = sparse.blockwise(near_null, constraint.inverse_gram, quaternion), reach.reciprocal()
@@ -106,7 +106,7 @@ class Descent(Module):
         return interpolation.with_blocks(blocks), total / pattern.entries
 
     def _step(self, terms: Tensor, sites: Tensor, scale: float) -> tuple[Tensor, Tensor]:
-        """Work is done in place, which halves its time."""
+        """The change of the weights, and the hidden values. It works in place to save memory traffic."""
         traces = _gram(terms).flatten(1)
         # Bounded weights on bounded terms: an operator unlike any in training cannot make the interpolation blow up.
         bounds = traces.detach()[:, :: TERMS + 1].mul(scale / LARGEST_TRACE).add_(1).rsqrt_()
@@ -155,12 +155,12 @@ def least_squares(interpolation: BlockMatrix, vectors: Tensor) -> Tensor:
 
 
 def squares(vectors: Tensor) -> Tensor:
-    """Of each site, `(sites, 1, 1)`."""
+    """The sum of squares on each site, as `(sites, 1, 1)`."""
     return torch.linalg.vector_norm(reals(vectors).flatten(1), dim=1).square_()[:, None, None]
 
 
 def _times(factors: Tensor, vectors: Tensor) -> Tensor:
-    """In place, with a real factor for each site."""
+    """Multiplies in place by a real factor for each site."""
     reals(vectors).flatten(1).mul_(factors[:, 0])
     return vectors
 
@@ -169,7 +169,7 @@ def ones_on(pattern: Pattern, like: Tensor) -> BlockMatrix:
     return BlockMatrix(pattern, like.new_ones((pattern.entries, 1, 1)))
 
 
-def places(operator: Pattern, interpolation: Pattern, layer: int) -> Tensor:
+def position_features(operator: Pattern, interpolation: Pattern, layer: int) -> Tensor:
     """Whether a site has one or two coarse neighbours, how late it is swept, and whether its layer is 0 or 1."""
     counts, sizes = np.diff(interpolation.offsets), np.diff(operator.colours or ())
     found = np.empty((len(counts), 5, 1), np.float32)

@@ -12,13 +12,13 @@ from torchmg import sparse
 from torchmg.inputs import reals
 from torchmg.module import Module
 from torchmg.nn.constraint import Constraint
-from torchmg.nn.descent import Dense, least_squares, ones_on, places, squares
+from torchmg.nn.descent import Dense, least_squares, ones_on, position_features, squares
 from torchmg.sparse import BlockMatrix, Pattern
 from torchmg.sparse.derivatives import differentiable
 
 FEATURES = 10
 ENERGY_STEP, FITTING_STEP = 0.5, 0.2
-"""What a new learner takes: half a Jacobi step, and a fifth of the way to the best fit."""
+"""The steps of an untrained learner: half a Jacobi step, and a fifth of the way to the best fit."""
 LEAST_FREEDOM = 1e-4
 """Where the constraint leaves less than this share of a direction, it is rounding noise and must not be followed."""
 
@@ -48,7 +48,9 @@ class Direct(Module):
             around = squares(constraint.inverse_gram).rsqrt()
             ratios = size / size.mean(), missed / size, squares(rough) / size, squares(change) / own, own / around
             logarithms = torch.cat(ratios, dim=1).nan_to_num_(1).clamp_(1e-5, 1e2).log_().div_(4).add_(0.5)
-            features = torch.cat([logarithms, places(operator.pattern, pattern, min(layer, 2)).to(size)], dim=1)
+            features = torch.cat(
+                [logarithms, position_features(operator.pattern, pattern, min(layer, 2)).to(size)], dim=1
+            )
             floor = LEAST_FREEDOM * sparse.multiply(ones_on(pattern, size), squares(coarse)).square_()
             rows = sparse.uploaded(pattern, "rows", pattern.derived("rows", pattern.rows), size)
         # Bounded steps: an operator unlike any in training cannot make the interpolation blow up.
@@ -69,7 +71,7 @@ class Direct(Module):
 
 
 def _scaled(blocks: Tensor, factors: Tensor) -> Tensor:
-    """With a real factor for each block. Torch would first make the factors complex."""
+    """Multiplies by a real factor for each block. Torch's own product would first make the factors complex."""
     parts = (reals(blocks).flatten(1) * factors[:, None]).view(reals(blocks).shape)
     return torch.view_as_complex(parts) if blocks.is_complex() else parts
 

@@ -60,20 +60,20 @@ def cycle(level: Any, dtype: torch.dtype) -> Map:
 
     def swept(residual: Tensor) -> Tensor:
         """The sweep leaves no residual on the last colour and the reverse sweep overwrites it, so it is left out."""
-        correction, left = sparse.sweep_down(splitting, residual)
-        return sparse.sweep_up(splitting, residual, up(coarser(down(left)), correction[:sites]))
+        correction, remaining = sparse.sweep_down(splitting, residual)
+        return sparse.sweep_up(splitting, residual, up(coarser(down(remaining)), correction[:sites]))
 
     if splitting:
         return swept
     smooth: Any = None if level.smoother is None else on_vectors(level.smoother, layout, dtype)
-    less, (before, after) = level.operator.action(dtype).residual, level.sweep_counts()
+    residual_of, (before, after) = level.operator.action(dtype).residual, level.sweep_counts()
 
     def general(residual: Tensor) -> Tensor:
         correction = None
         for _ in range(before):
             correction = smooth(residual, start=correction, reverse=False)
-        left = residual if correction is None or level.smoothing == "beside" else less(correction, residual)
-        correction = up(coarser(down(left)), correction)
+        remaining = residual if correction is None or level.smoothing == "beside" else residual_of(correction, residual)
+        correction = up(coarser(down(remaining)), correction)
         for _ in range(after):
             correction = smooth(residual, start=correction, reverse=True)
         return correction
@@ -82,7 +82,10 @@ def cycle(level: Any, dtype: torch.dtype) -> Map:
 
 
 def _replayed(function: Map) -> Map:
-    """A step with messages is not recorded as a whole, but its pass through the gathered layers has none."""
+    """The function, recorded once and then replayed.
+
+    A Krylov step with messages cannot be recorded as a whole, but its pass through the gathered layers sends none.
+    """
     recorded: dict[torch.Size, tuple[Tensor, Callable[[], Tensor]]] = {}
 
     def call(x: Tensor) -> Tensor:
@@ -110,7 +113,7 @@ def _fused_sweep(level: Any, dtype: torch.dtype) -> sparse.Splitting | None:
 
 
 def _restriction(restriction: Restriction, fine: Layout, coarse: Layout, sites: int, dtype: torch.dtype) -> Map:
-    """Of a residual of which only the first `sites` are given, the others being zero."""
+    """The restriction of a residual of which only the first `sites` are given, the others being zero."""
     stored_alike = restriction.fine.stores_like(fine) and restriction.coarse.stores_like(coarse)
     if is_plain(restriction) and stored_alike and (restriction.free is None or sites == fine.sites):
         return restriction.bind(dtype, sites)

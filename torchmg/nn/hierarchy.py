@@ -19,7 +19,7 @@ from torchmg.operators.layout import Layout
 
 
 @dataclass(frozen=True)
-class Coarsening:
+class StepDown:
     """One step down: the interpolation's weights, and the colours of the coarse sites."""
 
     weights: sparse.BlockMatrix
@@ -52,11 +52,11 @@ def coarse_operator(operator: Any, interpolation: Interpolation) -> Galerkin:
 
 @dataclass(frozen=True)
 class Reserve:
-    """The set-up that replaces a network if a solve needs more iterations than its `allowance` for a factor of 1e-8."""
+    """The set-up that replaces a network if a solve needs more than `allowance` iterations to gain a factor of 1e-8."""
 
     allowance: int
     changes: dict[str, Any]
-    """To the options of the set-up."""
+    """How the options of that set-up differ from those of the present one."""
     guessing: bool = False
     """Whether a solve may also be given up early, when it seems that it will need more."""
 
@@ -72,7 +72,7 @@ class Hierarchy:
     operator: NativeOperator
     architecture: Architecture
     dtype: torch.dtype
-    steps: list[Coarsening] = field(default_factory=list)
+    steps: list[StepDown] = field(default_factory=list)
     relaxed: list[NativeOperator] = field(default_factory=list)
     interpolations: list[Interpolation] = field(default_factory=list)
     coarse: list[Galerkin] = field(default_factory=list)
@@ -84,16 +84,16 @@ class Hierarchy:
     """The name of the learner that wrote the weights, if one did."""
     fallbacks: list[str] = field(default_factory=list)
     krylov_alone: bool = False
-    """Whether there is no network to speak of, and so plain CG or BiCGStab."""
+    """Whether there are no layers at all, which leaves plain CG or BiCGStab."""
     algebraic: bool = False
     reserve: Reserve | None = None
-    """For a network that has not been checked."""
+    """The set-up to fall back on, if no solve has tested this network yet."""
 
     @property
     def coarsest(self) -> NativeOperator:
         return self.coarse[-1] if self.coarse else self.operator
 
-    def add(self, *steps: Coarsening) -> "Hierarchy":
+    def add(self, *steps: StepDown) -> "Hierarchy":
         for step in steps:
             self.steps.append(step)
             self.relaxed.append((self.operator if self.architecture.method == "unigrid" else self.coarsest).reduced())

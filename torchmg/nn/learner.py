@@ -13,7 +13,7 @@ from torchmg.nn import saved
 from torchmg.nn.constraint import Constraint
 from torchmg.nn.descent import Dense, Descent, LayerInputs
 from torchmg.nn.direct import Direct
-from torchmg.nn.hierarchy import Coarsening
+from torchmg.nn.hierarchy import StepDown
 from torchmg.nn.polynomials import Polynomials
 from torchmg.nn.smoothers import JACOBI_DAMPING
 from torchmg.storage import files
@@ -35,7 +35,7 @@ class Learner(Module):
         design: "refining" improves the weights of a finished set-up, from its slow errors. "direct" takes the place
             of part of the set-up, and works from relaxed noise: it is quicker, and its networks are a little worse.
             "wilson" is for Wilson fermions, and takes none of the other arguments.
-        width: Of the perceptron's hidden layers.
+        width: The width of the perceptron's hidden layers.
         descents: Learned steps on each layer.
         layers: How many layers it writes, from the finest on. They share the perceptrons.
         method: The network that it is for. For "feedforward" it also writes each layer's damping ω.
@@ -91,8 +91,8 @@ class Learner(Module):
         self.archive().write(path)
 
     def forward(
-        self, operator: sparse.BlockMatrix, start: Coarsening, constraint: Constraint, tests: Tensor, layer: int
-    ) -> tuple[Coarsening, Tensor]:
+        self, operator: sparse.BlockMatrix, start: StepDown, constraint: Constraint, tests: Tensor, layer: int
+    ) -> tuple[StepDown, Tensor]:
         """A better step down from this layer, still to be projected onto the constraint, and the next test vectors."""
         if self.design == "direct":
             weights, coarse_tests = self.direct(operator, start.weights, constraint, tests, layer)

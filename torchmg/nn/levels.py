@@ -71,15 +71,19 @@ class Level(Layer):
         residual, correction, (before, after) = self._as_field(residual, "residual"), None, self.sweep_counts()
         for _ in range(before):
             correction = self.smoother(residual, start=correction, reverse=False)  # type: ignore[misc]
-        left = residual if correction is None or self.smoothing == "beside" else residual - self.operator(correction)
-        change = self.interpolation(self.coarser(self.restriction(left.to(residual.dtype)))).reshape(residual.shape)
+        remaining = (
+            residual if correction is None or self.smoothing == "beside" else residual - self.operator(correction)
+        )
+        change = self.interpolation(self.coarser(self.restriction(remaining.to(residual.dtype)))).reshape(
+            residual.shape
+        )
         correction = change if correction is None else correction + change
         for _ in range(after):
             correction = self.smoother(residual, start=correction, reverse=True)  # type: ignore[misc]
         return correction
 
     def sweep_counts(self) -> tuple[int, int]:
-        """Before the coarse correction, and after it."""
+        """The number of smoother calls before the coarse correction, and the number after it."""
         count = 0 if self.smoother is None else self.sweeps
         return count * (self.smoothing != "after"), count * (self.smoothing in ("both", "after"))
 
@@ -119,12 +123,15 @@ class Sequence(Layer):
 
     def bind(self, dtype: torch.dtype) -> Map:
         bound = {stage: fusion.on_vectors(stage, self.operator.layout, dtype) for stage in dict.fromkeys(self.stages)}
-        (first, *others), less = map(bound.__getitem__, self.stages), self.operator.grounded().action(dtype).residual
+        (first, *others), residual_of = (
+            map(bound.__getitem__, self.stages),
+            self.operator.grounded().action(dtype).residual,
+        )
 
         def correct(residual: Tensor) -> Tensor:
             correction = first(residual)
             for stage in others:
-                correction = sparse.add(correction, stage(less(correction, residual)))
+                correction = sparse.add(correction, stage(residual_of(correction, residual)))
             return correction
 
         return correct

@@ -56,7 +56,7 @@ class Network(Layer):
         self.register_buffer("precision", precision, persistent=False)  # It follows casts, even without weights.
         self.architecture, self.visit_steps = hierarchy.architecture, hierarchy.visit_steps
         self.set_up_options: dict[str, Any] = {}
-        """With which `update` sets up again."""
+        """The options with which `update` sets up again."""
         self.written_by, self.fallbacks = hierarchy.written_by, tuple(hierarchy.fallbacks)
         # Each level is listed once, by its index, instead of ever deeper inside the one above.
         for module in list(root.modules()):
@@ -121,7 +121,7 @@ class Network(Layer):
 
     @derived
     def kept(self) -> dict[str, Any]:
-        """A place for what holds until a weight or a coupling changes."""
+        """A cache that is emptied whenever a weight or a coupling changes."""
         return {}
 
     @property
@@ -142,7 +142,8 @@ class Network(Layer):
             return self._reserve if self.krylov_alone or self.kept().get("on trial") else None
 
     def wiring(self) -> list[str]:
-        """Its parts and their settings, apart from the levels' smoothers."""
+        """A description of its parts and their settings, apart from the smoothers, which shows whether it is still as
+        built."""
         skipped = [getattr(level, "smoother", None) for level in self.levels]
         parts = reachable(self.root, lambda part: not (isinstance(part, Operator) or part in skipped))
         listed = [part for part in parts if not (isinstance(part, Operator) or part in skipped)]
@@ -204,7 +205,8 @@ class Network(Layer):
         ]
 
     def _counts(self, operator: Any) -> tuple[int, int, int]:
-        """Of all ranks. They need no matrix of a split layer, so one rank alone can print them."""
+        """The sites, blocks and colours of a layer on all ranks. No message is needed, so one rank alone can print
+        them."""
         sites = operator.layout.sites * operator.split.size
         if self.operator.fermion and operator in self.coarse_operators:
             step = operator.interpolation.aggregates
@@ -233,7 +235,7 @@ class Network(Layer):
 
 
 def _weights_in(module: nn.Module) -> int:
-    """Its own, on all ranks."""
+    """The number of weights that the module itself holds, on all ranks together."""
     ranks = module.split.size if isinstance(module, Interpolation) else 1
     return ranks * sum(weight.numel() for weight in module.parameters(recurse=False))
 

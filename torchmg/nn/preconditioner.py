@@ -26,21 +26,22 @@ from torchmg.nn.transfer import Interpolation
 from torchmg.operators import CoupledOperator, NativeOperator, Operator, as_native
 
 DIRECTIONS = 20
-"""What CG remembers for a network that is not Hermitian. With one direction, a single slow mode would stall it."""
+"""The search directions that CG keeps for a network that is not Hermitian. With only one, a single slow mode would
+stall it."""
 NOT_LINEAR = 1e-3
 """A network that misses additivity by this share is not linear. Rounding in single precision stays below it."""
 
 
 @dataclass(frozen=True)
 class Preconditioner:
-    """It remembers what it finds out about the two, so one is made for each call."""
+    """A network and its operator. It caches what it finds out about them, so a new one is made for each call."""
 
     network: nn.Module
     operator: NativeOperator
 
     @classmethod
     def of(cls, network: Any, operator: Any, user: str) -> "Preconditioner":
-        """From the arguments that a caller passed to `user`."""
+        """Checks the arguments that a caller passed to the function `user`."""
         if not isinstance(network, nn.Module) or is_solver(network):
             remedy = "pass its .network" if hasattr(network, "network") else "fit(D) makes a solver, which has one"
             raise InputError(f"{user} needs a network, not {type(network).__name__}; {remedy}")
@@ -51,7 +52,8 @@ class Preconditioner:
 
     @classmethod
     def built(cls, hierarchy: Hierarchy) -> "Preconditioner":
-        """For the set-up's own use, and so with the usual smoothers."""
+        """The network of an unfinished set-up, for that set-up's own use. It has the usual smoothers, not the
+        user's."""
         usual = replace(hierarchy.architecture, smoother=None, sweeps=1)
         return cls(build(replace(hierarchy, architecture=usual)), hierarchy.operator)
 
@@ -61,7 +63,7 @@ class Preconditioner:
         return Preconditioner(both[0], both[1])  # type: ignore[arg-type]
 
     def adjoint(self) -> "Preconditioner":
-        """For D†, where no symmetry gives it from D."""
+        """The preconditioner for D†, where no symmetry gives it from that for D."""
         self.operator.split.refuse("solving with the adjoint of such an operator")
         return Preconditioner(_Transposed(self), as_native(self.operator.public.H, "solve"))
 
@@ -127,7 +129,8 @@ class Preconditioner:
 
     @constants()
     def is_linear(self) -> bool:
-        """Our own layers are, apart from `KrylovSteps`. Anything else is tried on two fields and their sum."""
+        """Whether the network is linear. Our own layers are, apart from `KrylovSteps`. Anything else is tried on two
+        fields and their sum."""
         if any(isinstance(part, KrylovSteps) for part in self._parts):
             return False
         if all(map(is_plain, self._parts)):

@@ -15,7 +15,7 @@ from torchmg.module import restored, with_precision
 from torchmg.nn.aggregates import Aggregates, require_whole_boxes, stacked_aggregates
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.constraint import NearNull
-from torchmg.nn.hierarchy import Coarsening, Hierarchy
+from torchmg.nn.hierarchy import Hierarchy, StepDown
 from torchmg.nn.levels import Level
 from torchmg.nn.network import Network, build
 from torchmg.nn.smoothers import Chebyshev, DampedJacobi, GaussSeidel, Polynomial
@@ -112,7 +112,7 @@ def _optional_weights(network: Network) -> dict[str, Tensor]:
     return weights
 
 
-def _steps(operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], dtype: torch.dtype) -> list[Coarsening]:
+def _steps(operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], dtype: torch.dtype) -> list[StepDown]:
     """Indices and colourings are checked here, since compiled kernels follow them without looking."""
     steps, unigrid, quaternion = [], settings["method"] == "unigrid", bool(settings["quaternion"])
     above, rows = operator.matrix(operator.dtype).pattern, operator.layout.components
@@ -133,11 +133,11 @@ def _steps(operator: Any, settings: dict[str, Any], tensors: dict[str, Tensor], 
             if (fine.shape, coarse.shape) != shapes or not fine.dtype == coarse.dtype == dtype:
                 raise InputError(f"the near-null vectors of layer {j} do not fit its weights")
             above, rows, near_null = pattern, weights.block_shape[1], NearNull(weights, fine, coarse)
-        steps.append(Coarsening(weights, colours, near_null))
+        steps.append(StepDown(weights, colours, near_null))
     return steps
 
 
-def _fermion_steps(operator: Any, settings: dict[str, Any], stored: Weights, dtype: torch.dtype) -> list[Coarsening]:
+def _fermion_steps(operator: Any, settings: dict[str, Any], stored: Weights, dtype: torch.dtype) -> list[StepDown]:
     plan = [
         (tuple(inputs.integer(count, "a number of boxes", 1) for count in counts), inputs.integer(width, "a width", 1))
         for counts, width in settings["boxes"]
@@ -151,5 +151,5 @@ def _fermion_steps(operator: Any, settings: dict[str, Any], stored: Weights, dty
         if blocks.shape[1:] != (aggregates.fine.block, aggregates.coarse.block):
             raise InputError("the weights of a layer do not fit its boxes")
         weights = sparse.BlockMatrix(aggregates.pattern, blocks)
-        steps.append(Coarsening(weights, aggregates.coarse.row_colours, aggregates=aggregates))
+        steps.append(StepDown(weights, aggregates.coarse.row_colours, aggregates=aggregates))
     return steps

@@ -21,6 +21,8 @@ from torchmg.split import keeps_split
 JACOBI_DAMPING = 0.8
 """The best damping for smoothing the two-dimensional Laplacian, 4/5."""
 MAX_DEGREE = 64
+DENSE_BYTES = 48
+"""What inverting a dense matrix takes for each entry: three copies in complex double precision."""
 ESTIMATE_STEPS, ESTIMATE_MARGIN = 16, 1.1
 """Arnoldi's estimate of the largest eigenvalue is from below, and after so many steps within a few percent."""
 
@@ -211,13 +213,13 @@ class Chebyshev(Smoother):
         shared = self.operator.split.shared
         first, *steps = shared(self.steps).double() / (slope * self.top.double() + offset)
         scaled = self.operator.inverse_diagonal(dtype) if self.jacobi else lambda residual: residual
-        less, momenta = self.operator.grounded().action(dtype).residual, shared(self.momenta).unbind()
+        residual_of, momenta = self.operator.grounded().action(dtype).residual, shared(self.momenta).unbind()
 
         def correct(residual: Tensor, start: Tensor | None) -> Tensor:
             move = sparse.scale(scaled(residual), first)
             x = move if start is None else sparse.add(start, move)
             for step, momentum in zip(steps, momenta, strict=True):
-                residual = less(move, residual)
+                residual = residual_of(move, residual)
                 move = sparse.combine(sparse.scale(scaled(residual), step), momentum, move)
                 x = sparse.add(x, move)
             return x
@@ -261,7 +263,7 @@ class Exact(Smoother):
     def __init__(self, operator: Any) -> None:
         super().__init__(operator)
         self.operator.split.refuse("a dense inverse")
-        limits.require(48 * self.operator.layout.size**2, "a dense inverse", self.operator.device)
+        limits.require(DENSE_BYTES * self.operator.layout.size**2, "a dense inverse", self.operator.device)
 
     @derived
     def _inverse(self, dtype: torch.dtype) -> sparse.BlockMatrix:
@@ -272,7 +274,7 @@ class Exact(Smoother):
             units = torch.eye(layout.size, dtype=dtype, device=operator.device).view(layout.sites, -1, layout.size)
             columns = map(operator.action(dtype).times, units.split(sparse.batch_size(units), dim=2))
             dense = torch.cat([*columns], dim=2).flatten(0, 1)[None]
-        # A Hermitian operator is of second order, and its condition number beyond single precision.
+        # A Hermitian operator is of second order, so its condition number may be too large for single precision.
         inverse = torch.linalg.inv_ex(
             dense.to(torch.promote_types(dtype, torch.float64)) if operator.is_hermitian() else dense
         )

@@ -68,12 +68,12 @@ class Interpolation(SparseWeights):
     Args:
         matrix: `(n, m)`, SciPy sparse, torch sparse or dense, with a row for each number of a fine field in C order.
             Its stored entries are copied, and are the weights.
-        field_shape: Of the fine fields, by default `(n,)`.
+        field_shape: The shape of the fine fields, by default `(n,)`.
     """
 
     near_null: NearNull | None
     colours: tuple[int, ...] | None = None
-    """Of the coarse sites, for the operator that the set-up made this for."""
+    """The colours of the coarse sites, which hold for the operator that the set-up made this for."""
     aggregates: Aggregates | None = None
     constrained = False
     further: list | None = None
@@ -174,7 +174,7 @@ class Restriction(Module):
     Args:
         source: An `Interpolation` A, to which this is tied as A†. Or a matrix `(m, n)`, whose stored entries are
             copied as free weights.
-        field_shape: Of the fine fields for free weights. By default any shape with n numbers is taken.
+        field_shape: The shape of the fine fields for free weights. By default any shape with n numbers is taken.
     """
 
     interpolation: Interpolation | None

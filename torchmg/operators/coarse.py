@@ -22,7 +22,8 @@ from torchmg.split import WHOLE, Split
 
 
 class Galerkin(Dependent):
-    """For an interpolation that was made for this operator, with its order of rows and colours for the coarse ones."""
+    """A† D A for an interpolation that was made for this operator, and so has its order of rows and its coarse
+    colours."""
 
     interpolation: Any
 
@@ -70,7 +71,7 @@ class Galerkin(Dependent):
 
 
 class ReorderedGalerkin(Galerkin):
-    """For any other interpolation, whose numbers are sorted into the blocks and rows that the operator has."""
+    """A† D A for any other interpolation, whose numbers are first sorted into the blocks and rows of the operator."""
 
     def __init__(self, parent: NativeOperator, interpolation: Any) -> None:
         import scipy.sparse
@@ -119,7 +120,7 @@ class MatrixFreeGalerkin(Galerkin):
 
 
 class CoarseDirac(Galerkin):
-    """For Wilson fermions. A site is several rows.
+    """The coarse operator of a Wilson fermion. A site takes several rows.
 
     A keeps the chiralities apart, so this is γ₅-hermitian like D, but for a twisted mass.
     """

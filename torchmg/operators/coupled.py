@@ -24,7 +24,8 @@ FIXED = (
     "mass", "mass2", "kappa", "epsilon0", "csw", "mu", "naik_epsilon", "boundary", "gammas", "phases", "links",
     "block_size",
 )  # fmt: skip
-"""Setting these is refused: solvers made from the operator, and what it has derived, would not learn of it."""
+"""These attributes cannot be set, because solvers and cached matrices made from the operator would not see the
+change."""
 NOT_COUPLINGS = ("precision", "followed_mass")
 
 
@@ -112,7 +113,7 @@ class CoupledOperator(NativeOperator):
         return stored(values) if name.endswith("_parts") else values
 
     def _couplings(self) -> dict[str, Tensor]:
-        """Their present values, as they are stored."""
+        """The present values of the couplings, in the form in which they are stored."""
         names = [name for name, t in self._buffers.items() if t is not None and name not in NOT_COUPLINGS]
         return {name: self._as_stored(name, self._held(name)).detach() for name in names}
 
@@ -144,7 +145,7 @@ class CoupledOperator(NativeOperator):
     @property
     def mass2(self) -> float:
         """m², or for a fermion m."""
-        with constants():  # What is `derived` takes all ranks, and one alone may want to print this.
+        with constants():  # A `derived` value needs all ranks, and one alone may be printing this.
             return float(self._shift() if self.split else self.shift())
 
     @property
@@ -171,7 +172,8 @@ class CoupledOperator(NativeOperator):
         return twin
 
     def twin(self) -> Self:
-        """For a solver: it follows this operator's values and hooks, while casts and loads leave this one alone."""
+        """A copy for a solver. It sees this operator's values and hooks, but casting or loading it leaves this one
+        alone."""
         twin = rebuilt(self, {})
         twin._owned = True
         return twin
@@ -214,7 +216,8 @@ class CoupledOperator(NativeOperator):
         return None
 
     def stand_in(self, lift: float | None) -> Self:
-        """A twin that is the G of `operators.definite`, and is grounded with this `lift`; for None, one that is not."""
+        """A twin that is the definite matrix G of `operators.definite`, with its diagonal raised by `lift`. For None it
+        is the original operator."""
         original = self.stands_for()
         if lift is None:
             return original

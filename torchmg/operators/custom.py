@@ -115,7 +115,7 @@ class Adapter(NativeOperator):
         return self.explicit().contrast()
 
     def is_hermitian(self) -> bool:
-        """Without entries, two random fields tell."""
+        """Whether the operator is Hermitian. If it has no entries, that is tested on two random fields."""
         return once_per_call(self, "hermitian", lambda: detached(self)._probe())
 
     @constants()

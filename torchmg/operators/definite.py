@@ -17,7 +17,7 @@ from torchmg.sparse import BlockMatrix
 ASSEMBLY_ROUNDING = 2e-5
 """The asymmetry that counts as rounding: summing in single precision or printing six digits stays below it."""
 HARMLESS = 1e-13
-"""Less than this is not located, and the matrix counts as Hermitian."""
+"""An asymmetry below this is not looked into, and the matrix counts as Hermitian."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Reformulation:
     elimination: BlockMatrix | None
     """C d⁻¹"""
     asymmetry: Asymmetry | None
-    """Of A - C."""
+    """The asymmetry of A - C."""
 
     @property
     def changes_nothing(self) -> bool:
@@ -60,7 +60,8 @@ class Reformulation:
 
 
 def reformulate(matrix: BlockMatrix, asymmetry: Asymmetry | None) -> Reformulation:
-    """For a matrix with a symmetric pattern. Only values count, not which zeros are stored or how they are blocked."""
+    """Finds s and C for a matrix with a symmetric pattern. Only values count, not which zeros are stored or how they
+    are blocked."""
     diagonal = elements(matrix).real[..., None]
     if (diagonal > 0).all() and (asymmetry is None or coupling_sums(matrix).all()):  # C is then empty.
         return Reformulation(torch.ones_like(diagonal), None, None, asymmetry)
@@ -79,7 +80,7 @@ def reformulate(matrix: BlockMatrix, asymmetry: Asymmetry | None) -> Reformulati
 
 
 def asymmetry_of(matrix: BlockMatrix) -> Asymmetry | None:
-    """None if the matrix is exactly Hermitian."""
+    """The largest asymmetry, or None if the matrix is exactly Hermitian."""
     blocks = matrix.blocks
     if blocks.is_meta or torch.equal(blocks, mirrored := sparse.adjoint(BlockMatrix(matrix.pattern, blocks)).blocks):
         return None

@@ -9,6 +9,8 @@ from torchmg.lattice.geometry import inverse_order
 from torchmg.sparse import Pattern, structure
 from torchmg.sparse.structure import MAX_ENTRIES, Rows, Unsorted
 
+INDEX_BYTES = 40
+"""The memory that sorting takes for each row and entry, as the benchmark's suite `estimates` checks."""
 CACHED_SITES = 10_000
 """Vectors of fewer sites stay in the processor's cache in any order."""
 SCATTERED = 1 / 16
@@ -40,7 +42,7 @@ class Entries:
             raise InputError("a sparse matrix needs one row, column and number for each entry, and under 2³¹ of them")
         if len(rows) and not 0 <= min(rows.min(), columns.min()) <= max(rows.max(), columns.max()) < size:
             raise InputError(f"an index of the matrix lies outside 0 to {size - 1}")
-        limits.require(40 * (size + len(rows)), f"a matrix of {size} rows and {len(rows)} entries")
+        limits.require(INDEX_BYTES * (size + len(rows)), f"a matrix of {size} rows and {len(rows)} entries")
         self.size, self.block_size = size, block_size
         self.rows, self.columns = rows.astype(np.int32), columns.astype(np.int32)
         reorder = reorder and not sorting and size > CACHED_SITES * block_size
@@ -62,7 +64,7 @@ class Entries:
         return bool((self.rows[1:] >= self.rows[:-1]).all())
 
     def _graph(self) -> Rows:
-        """Of the sites, if the rows ascend."""
+        """The graph of the sites, for entries that are listed row by row."""
         size, step = self.size, self.block_size
         numbers = Unsorted(structure.offsets(self.rows, size)[::step].copy(), self.columns, size)
         if step == 1 and ((self.columns[1:] > self.columns[:-1]) | (self.rows[1:] > self.rows[:-1])).all():
@@ -80,7 +82,7 @@ class Entries:
         return Rows.of(graph.indptr, graph.indices)
 
     def _sort(self, graph: Rows, sorting: tuple[NDArray, tuple] | None, reorder: bool) -> bool:
-        """Tells whether the graph was symmetric, with a whole diagonal."""
+        """Sorts the sites by colour. Returns whether the graph was symmetric, with a whole diagonal."""
         visit = graph.breadth_first() if reorder and self._is_scattered() else None
         order, colours = sorting or graph.colour_order(visit, by_length=reorder)
         self.order, places = Pattern.permutation(order), inverse_order(order)

@@ -126,7 +126,8 @@ class Layout:
         return join(pieces, field, dtype, field.shape[: field.ndim - len(self.field_shape)] + target.field_shape)
 
     def on_vectors(self, function: Callable, dtype: torch.dtype, target: "Layout | None" = None) -> Callable:
-        """The reverse: a user's map of fields, applied to vectors. It is given `dtype`, and may do anything."""
+        """The reverse of `on_fields`: a user's map of fields, applied to vectors. It gets fields of type `dtype`, and
+        runs eagerly, since it may do anything."""
         target = target or self
 
         def run(vectors: Tensor, start: Tensor | None, options: dict[str, Any]) -> Tensor:
@@ -149,7 +150,7 @@ class Layout:
         return torch.cat([given, given.new_zeros((self.sites - len(given), *given.shape[1:]))])
 
     def conversion_to(self, target: "Layout") -> Callable[[Tensor], Tensor]:
-        """From a field's vector here to its vector there."""
+        """A function that converts a vector of this layout to the same field's vector in the target layout."""
         return lambda x: x if self.stores_like(target) else target.pack(self.unpack(x), x.dtype)
 
     def seen_from(self, other: "Layout", function: Callable) -> Callable:

@@ -29,7 +29,7 @@ class MatrixOperator(CoupledOperator):
     has_stand_ins = True
     indefinite_remedy = "torchmg solves definite and semidefinite matrices; for others use MINRES or a direct solver"
     from_dense = False
-    """Whether it was given as a dense array, so that its pattern is no more than where that had numbers."""
+    """Whether it was given as a dense array. Its pattern then only marks where that array was not zero."""
 
     def __init__(self, entries: Entries, values: Any, read: Callable[[Any], Tensor], near_null: Any = None) -> None:
         numbers = read(values)

@@ -46,8 +46,7 @@ class Medium(LatticeOperator):
                     f"{name} must be real and fit the lattice {split.whole(self.grid.shape)}"
                     + ", as a DTensor" * bool(split)
                 )
-            with split.together():
-                inputs.check_finite(tensor, name)
+            split.check_finite(tensor, name)
             self._hold(name, values, partial(_on_lattice, name, shape, split))
 
     def assemble(self) -> sparse.BlockMatrix:

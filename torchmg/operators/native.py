@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     import scipy.sparse
 
 SIMILAR_ROWS = 10
-"""If the diagonal varies by less, so does the residual when its rows are divided by it, and that is not looked at."""
+"""If the diagonal varies by less than this factor, the equilibrated residual is close to the plain one, and is not
+checked."""
 
 
 class Action(NamedTuple):
@@ -51,7 +52,7 @@ class NativeOperator(Module, Operator):
 
     layout: Layout
     grid: Grid | None = None
-    """Of a split lattice, it and the layout describe this rank's block."""
+    """On a split lattice, the grid and the layout describe this rank's block."""
     kind: ClassVar[str] = "derived"
     """Its name in files, and in the tables of set-ups."""
     fermion: ClassVar[bool] = False
@@ -89,7 +90,7 @@ class NativeOperator(Module, Operator):
         return self.layout.on_fields(self._action(dtype).times, field, dtype)
 
     def action(self, dtype: torch.dtype) -> Action:
-        """Calling this module, on vectors."""
+        """What calling this module does, hooks included, as functions of vectors."""
         return self._action(dtype) if is_plain(self) else Action.of(self.layout.on_vectors(self, dtype), dtype)
 
     def _action(self, dtype: torch.dtype) -> Action:
@@ -124,7 +125,7 @@ class NativeOperator(Module, Operator):
         return self.null_space() is not None
 
     def grounded(self) -> NativeOperator:
-        """What networks work on."""
+        """The operator that networks work on: this one, or if it is singular a definite one with the same solutions."""
         return Grounded(self) if self.is_singular() else self
 
     def ungrounded(self) -> NativeOperator:
@@ -219,7 +220,8 @@ class NativeOperator(Module, Operator):
         return float(self.split.max(sparse.multiply(sparse.BlockMatrix(matrix.pattern, sizes), ones).max()))
 
     def row_weights(self) -> Tensor | None:
-        """What brings each diagonal element to the usual size, `(sites, components, 1)`; None if all are near it."""
+        """The factors that bring each diagonal element to the median size, `(sites, components, 1)`; None if all are
+        near it."""
         return self._row_weights() if self.has_entries and not self.fermion else None
 
     @derived
@@ -232,7 +234,7 @@ class NativeOperator(Module, Operator):
             return (self.split.max(sizes[sizes > 0].median().nan_to_num()) / sizes).clamp(max=1e300).where(sizes > 0, 1)
 
     def require_memory(self, fields: int, what: str) -> None:
-        """For so many fields in double precision."""
+        """Refuses the job `what` unless so many fields in double precision fit into memory."""
         limits.require(fields * self.layout.size * self.exact_dtype.itemsize, what, self.device)
 
     def as_field(self, values: Any, name: str) -> Tensor:

@@ -15,8 +15,8 @@ from torchmg.sparse import BlockMatrix
 PRINTED_ROUNDING = 1e-9
 """What ten digits leave of a row sum that was zero, against the sum of the row's magnitudes."""
 LIFT = 1e-12
-"""The share by which the diagonal is raised where pins do not do. It is well above rounding, and below any mode that a
-solve can resolve."""
+"""The share by which the diagonal is raised where grounding one site of each component is not enough. It is well above
+rounding, and below any mode that a solve can resolve."""
 FAR_FROM_NULL = 1000
 """Candidates whose images are so many times what rounding could leave are not looked at any further."""
 WEAK = 1e-8
@@ -50,7 +50,7 @@ class NullSpace:
         return sparse.subtract(vectors, self.part(vectors))
 
     def in_range(self, residual: Tensor) -> Tensor:
-        """Without its null part. Spreading that evenly would swamp the rows that are tiny."""
+        """The residual without its null part. Removing that evenly from all rows would swamp those that are tiny."""
         return sparse.subtract(residual, _through(self.dual, self.basis, residual))
 
     def chosen(self, solution: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class NullSpace:
 
 
 def lifted(matrix: BlockMatrix, share: float) -> BlockMatrix:
-    """With the diagonal raised by this share. A row of zeros gets a 1."""
+    """The matrix with its diagonal raised by this share. A row of zeros gets a 1."""
     entries, blocks = (
         sparse.uploaded(matrix.pattern, "diagonal", matrix.pattern.diagonal, matrix.blocks),
         matrix.diagonal(),
@@ -89,7 +89,8 @@ def _through(left: BlockMatrix, right: BlockMatrix, vectors: Tensor) -> Tensor:
 
 
 def find_null_space(matrix: BlockMatrix, near_null: Tensor | None, rounding: float) -> NullSpace | None:
-    """For a Hermitian matrix whose numbers, like those of `near_null`, have this relative rounding."""
+    """Looks for the zero modes of a Hermitian matrix whose numbers, like those of `near_null`, have this relative
+    rounding."""
     side, like = matrix.block_shape[0], matrix.blocks
     units = torch.eye(side, dtype=like.dtype, device=like.device).repeat(matrix.pattern.height, 1, 1)
     strict, options = 2 * rounding + 1e-14, [units] if near_null is None else [near_null, units]
@@ -185,7 +186,8 @@ class _Search:
         return NullSpace(stored(modes), stored(duals), pins, weak, self.exact)
 
     def _orthonormal(self, vectors: NDArray, errors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """By Gram-Schmidt on each component. `errors` bounds what cancels in each, and dependent ones become zero."""
+        """Makes the vectors orthonormal on each component, by Gram-Schmidt. `errors` bounds what cancels in each, and
+        dependent ones become zero."""
         vectors, errors, present = (
             vectors.copy(),
             errors.copy(),

@@ -45,7 +45,7 @@ class Gaussian:
     def smeared(
         self, fields: Tensor, links: Tensor, boundary: Sequence[str], momentum: Sequence[float], split: Split = WHOLE
     ) -> Tensor:
-        """Of fields `(*batch, *lattice, N)`. With a `momentum` p, each site's profile gets the phase exp(i p r)."""
+        """Smears fields `(*batch, *lattice, N)`. With a `momentum` p, each site's profile gets the phase exp(i p r)."""
         shape, colours = tuple(links.shape[1:-2]), links.shape[-1]
         stencil, weight = stencil_for(shape, (self.reach,), split), (self.width / self.reach) ** 2 / (4 * self.steps)
         hops = []

@@ -44,7 +44,7 @@ class Staggered(Dirac):
     naik_epsilon: float | None
     """None, unless the links are thin ones, from which HISQ's fat and long links are derived."""
     sign = 1
-    """Of the hops, which is -1 in the adjoint."""
+    """The sign of the hops, which is -1 in the adjoint."""
 
     def __init__(
         self, links: Any, long_links: Any, phases: Phases, boundary: Boundary, naik_epsilon: float | None = None
@@ -89,7 +89,7 @@ class Staggered(Dirac):
         return sparse.BlockMatrix(self._stencil.pattern, self._stencil.blocks(couplings))
 
     def _hopping_links(self) -> list[Tensor]:
-        """Those of one step, and any of three."""
+        """The links of one step, and those of three steps if there are any."""
         if not self.is_hisq:
             return [self._held(name) for name in ("link_parts", "long_link_parts") if name in self._buffers]
         massless = self.with_mass(0.0)

@@ -144,7 +144,8 @@ class LatticeOperator(CoupledOperator):
 
 
 def contrast_of(strengths: Sequence[Tensor]) -> float:
-    """Of the bonds along each axis. Those that leave the box do not count: an open boundary is no obstacle."""
+    """The strongest bond over the weakest, given those along each axis. Bonds that leave the lattice do not count,
+    since an open boundary is no obstacle."""
     inner = torch.cat([bond.detach().narrow(mu, 0, bond.shape[mu] - 1).flatten() for mu, bond in enumerate(strengths)])
     weakest, strongest = inner.aminmax() if len(inner) else (1, 1)
     return float(strongest / weakest) if weakest > 0 else math.inf
@@ -171,7 +172,7 @@ class GaugeOperator(LatticeOperator):
 
     @property
     def own_links(self) -> Tensor:
-        """Those of this rank's block."""
+        """The links of this rank's block."""
         return self._held("link_parts")
 
     def _check_split(self, split: Split, whole: tuple[int, ...], reach: int) -> None:

@@ -230,7 +230,8 @@ class Wilson(Dirac):
 
     @derived
     def _site_term(self, dtype: torch.dtype) -> BlockMatrix:
-        """It is computed in double precision."""
+        """The part A of D within sites, as a matrix. The clover term is computed in double precision, and then
+        rounded."""
         if not self.csw:
             return sparse.block_diagonal(self._site_blocks(dtype), False)
         if dtype != self.exact_dtype:

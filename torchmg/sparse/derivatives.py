@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmg import transforms
 
 Pullback = Callable[..., Sequence[Tensor | None]]
-"""From (which arguments need a gradient, the gradient of each result) to the gradient of each argument."""
+"""Maps (which arguments need a gradient, the gradient of each result) to the gradient of each argument."""
 
 
 def differentiable(compute: Callable, pullback: Pullback, factors: tuple, terms: tuple = ()) -> Any:

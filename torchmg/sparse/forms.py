@@ -20,7 +20,7 @@ SMALL_SWEEP = 2048
 class Form(NamedTuple):
     primitive: str
     dtypes: tuple[torch.dtype, ...]
-    """Of the primitive's blocks and vectors, in the order of its arguments."""
+    """The types of the primitive's blocks and vectors, in the order of its arguments."""
     block: tuple[int, ...] = ()
     """Rows and columns; for a product rows, inner size and columns; for a hop dimensions and colours."""
     quaternion: bool = False
@@ -137,7 +137,7 @@ def fingerprint(tensor: Tensor) -> Form:
 
 
 def _of_rows(primitive: str, matrix: BlockMatrix, x: Tensor, entries: int) -> Form:
-    """Few numbers of lanes are used, since each has to be compiled."""
+    """The form of a kernel on rows. The lanes take only a few values, since each has to be compiled."""
     length, width = entries * matrix.block_shape[1] / max(matrix.pattern.height, 1), _divisor(x)
     lanes = WARP if length >= 4 * WARP and width == 1 else 8 if length > 5 else 2
     return Form(primitive, (matrix.blocks.dtype, x.dtype), matrix.block_shape, matrix.quaternion, lanes, width)

@@ -1,4 +1,4 @@
-"""Coarse points and their shares in the others, from the strong connections of a graph. All of it runs on the host."""
+"""Coarse points and interpolation weights from the strong connections of a graph. All of it runs on the host."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -14,14 +14,14 @@ from torchmg.sparse.structure import Indices, Unsorted, run, threads
 
 @dataclass(frozen=True)
 class Strong:
-    """Row i depends strongly on `needs[starts[i]:need_ends[i]]`, with `weights`. It `serves` rows that need it."""
+    """Row i depends strongly on `needs[starts[i]:need_ends[i]]`, with `strengths`. It `serves` rows that need it."""
 
     starts: Indices
     needs: Indices
     need_ends: Indices
     serves: Indices
     serve_ends: Indices
-    weights: NDArray
+    strengths: NDArray
     largest: NDArray
 
     @classmethod
@@ -33,10 +33,10 @@ class Strong:
         size, entries = pattern.height, pattern.entries
         given = pattern.offsets, pattern.columns, values, vector, np.array([opposed, threshold]), np.empty(size)
         needs, need_ends, serves, serve_ends = (np.empty(count, np.int32) for count in (entries, size) * 2)
-        weights = np.empty(entries, np.float32)
+        strengths = np.empty(entries, np.float32)
         run(_kernels().strongest, size, 2 * entries, *given)
-        run(_kernels().strong, size, 4 * entries, *given, needs, need_ends, weights, serves, serve_ends)
-        return cls(pattern.offsets[:-1], needs, need_ends, serves, serve_ends, weights, given[-1])
+        run(_kernels().strong, size, 4 * entries, *given, needs, need_ends, strengths, serves, serve_ends)
+        return cls(pattern.offsets[:-1], needs, need_ends, serves, serve_ends, strengths, given[-1])
 
     def count(self) -> int:
         return int((self.need_ends - self.starts).sum())
@@ -59,24 +59,24 @@ class Strong:
         return visit[state[visit] == kernels.COARSE]
 
     def thinned(self, centres: Indices) -> Indices:
-        """Without those that are within two strong steps of an earlier one: aggressive coarsening."""
+        """The coarse points without those within two strong steps of an earlier one, which is aggressive coarsening."""
         covered, kept = np.zeros(len(self.starts), np.uint8), np.empty(len(centres), bool)
         run(_kernels().thin, len(centres), 0, self.starts, self.serves, self.serve_ends, centres, covered, kept)
         return centres[kept]
 
 
-class Shares:
-    """How each row divides between at most `most` coarse points, each with at least `smallest` of the largest share.
+class Weights:
+    """Each row's interpolation weights from at most `most` coarse points, none below `smallest` times its largest.
 
-    Shares spread outwards from the `centres`: a row takes the weighted mean over its strong neighbours that have any.
+    Weights spread outwards from the `centres`: a row takes the weighted mean over its strong neighbours that have any.
     """
 
     def __init__(self, graph: Strong, centres: Indices, most: int, smallest: float) -> None:
         size, self.width, self.graph, self.most, self.smallest = len(graph.starts), len(centres), graph, most, smallest
         self.centres = centres
-        self.parents, self.shares = np.full((size, most), self.width, np.int32), np.zeros((size, most), np.float32)
+        self.parents, self.weights = np.full((size, most), self.width, np.int32), np.zeros((size, most), np.float32)
         self.counts, self.resistances = np.zeros(size, np.int32), np.zeros(size)
-        self.parents[centres, 0], self.shares[centres, 0], self.counts[centres] = np.arange(self.width), 1, 1
+        self.parents[centres, 0], self.weights[centres, 0], self.counts[centres] = np.arange(self.width), 1, 1
         self.fine = waiting = np.flatnonzero((self.counts == 0) & (graph.need_ends > graph.starts)).astype(np.int32)
         while len(waiting):
             self._average(waiting)
@@ -88,23 +88,23 @@ class Shares:
     def smooth(self, in_series: bool) -> None:
         """Each row that is not coarse looks at all its strong neighbours once more.
 
-        `in_series`, a neighbour counts the less, the more weakly it hangs on its own coarse points. Two rows that are
-        tightly bound then get the shares of one, as in extended+i interpolation.
+        With `in_series`, a neighbour that is weakly tied to its own coarse points counts less. Two rows that are
+        tightly bound then get the same weights, as in extended+i interpolation.
         """
         if not in_series:
             self.resistances[:] = 0
         self._average(self.fine)
 
     def _average(self, rows: Indices) -> None:
-        """All of these rows at once, which is a step of Jacobi's iteration."""
+        """Averages the weights of all these rows at once, which is a step of Jacobi's iteration."""
         graph, kernels, work = self.graph, _kernels(), 40 * len(rows)
         shape = len(rows), self.most
         new = np.empty(shape, np.int32), np.empty(shape, np.float32), np.empty(len(rows))
-        both = rows, self.most, self.parents, self.shares, self.resistances, *new
+        both = rows, self.most, self.parents, self.weights, self.resistances, *new
         scratch = (np.zeros(threads() * (self.width + 1), dtype) for dtype in (np.float64, np.int32))
         run(
-            kernels.average, len(rows), work, graph.starts, graph.needs, graph.need_ends, graph.weights, graph.largest,
-            *both, round(100 * self.smallest), self.width, *scratch,
+            kernels.average, len(rows), work, graph.starts, graph.needs, graph.need_ends, graph.strengths,
+            graph.largest, *both, round(100 * self.smallest), self.width, *scratch,
         )  # fmt: skip
         run(kernels.put, len(rows), work, *both, self.width, self.counts)
 
@@ -112,10 +112,10 @@ class Shares:
         return Unsorted(self._offsets(), self.parents[self.parents < self.width], self.width)
 
     def packed(self, places: Indices) -> tuple[Pattern, NDArray]:
-        """The pattern and its shares, with coarse point j as column `places[j]`."""
+        """The pattern and its weights, with coarse point j as column `places[j]`."""
         offsets, places = self._offsets(), np.append(places, np.int32(self.width))
         columns, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1], np.float32)
-        arguments = self.most, self.parents, self.shares, places, offsets, columns, values
+        arguments = self.most, self.parents, self.weights, places, offsets, columns, values
         run(_kernels().pack, len(self.counts), 4 * len(columns), *arguments)
         return Pattern(offsets, columns, self.width), values
 

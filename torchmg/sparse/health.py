@@ -18,7 +18,7 @@ def give_up(device: torch.device, reason: str) -> None:
 
 
 def summary(error: BaseException) -> str:
-    """A compiler's message can be pages long, and ends with the cause."""
+    """One line for an error. A compiler's message can be pages long, and ends with the cause."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip(" ^")]
     text = "" if not lines else lines[-1] if len(lines) > 6 else lines[0]
     return f"{type(error).__name__}: {text[:200]}".removesuffix(": ")

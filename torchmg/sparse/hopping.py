@@ -44,7 +44,7 @@ class Hopping:
         return self.dimensions * self.links.shape[-1]
 
     def all_links(self, step: int) -> Tensor:
-        """Of the hops in one direction."""
+        """The links of the hops in one direction."""
         return self.links[:, step]
 
     def spans(self, parity: int | None) -> tuple[range, range]:
@@ -67,7 +67,8 @@ class Clover:
     of_hop: bool = False
 
     def around(self, hop: Callable[[Any], Tensor], multiply: Callable, base: Any, factor: float) -> Tensor:
-        """In several passes, from the plain hop as a function of its base, which it takes with this `factor`."""
+        """Applies the hop and this term in separate passes. `hop` is the plain hop as a function of its base, which it
+        multiplies by `factor`."""
         if not self.of_hop:
             return hop(on_halves(multiply, self.matrix, base))
         result = on_halves(multiply, self.matrix, hop(None))
@@ -75,7 +76,7 @@ class Clover:
 
 
 def gamma5(vectors: Tensor) -> Tensor:
-    """In place."""
+    """Multiplies by γ₅ in place."""
     vectors[:, vectors.shape[1] // 2 :].neg_()
     return vectors
 

@@ -27,7 +27,7 @@ class Recording:
         raise NotImplementedError
 
     def finish(self) -> None:
-        """The function has returned."""
+        """Called once, when the function that is being recorded has returned."""
 
     def playable(self) -> bool:
         return self.complete
@@ -37,7 +37,7 @@ class Recording:
         self.program = self.program[:0]
 
     def extend(self, inner: "Recording") -> None:
-        """By a function that was recorded on its own."""
+        """Appends the launches of a function that was recorded on its own."""
         self.keep_alive.append(inner)
         if not inner.playable() or type(inner) is not type(self):
             self.complete = False

@@ -20,7 +20,7 @@ SITES = 38
 LONGER = 32
 
 
-class Samples:
+class TrialArguments:
     """The method of a primitive's name gives calls that between them take each of its branches.
 
     By default they are small and irregular. With `sites` they are like a lattice's, and only the first is of use.

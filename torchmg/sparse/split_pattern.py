@@ -47,7 +47,7 @@ class SplitPattern(Pattern):
 
     @property
     def columns(self) -> NDArray:  # type: ignore[override]
-        """Each as the rank that owns it counts it."""
+        """The column of each entry, as the rank that owns that column counts it."""
         return row_of(self.addresses())
 
     @property
@@ -82,7 +82,7 @@ class SplitPattern(Pattern):
         return SplitPattern(self.inner.transposition[0], beyond.outer, beyond.ghosts), sent, way, np.argsort(slots)
 
     def part(self, inner: Pattern, rows: range, columns: range) -> tuple[SplitPattern, NDArray]:
-        """With these `inner` entries and the outer ones in these rows and columns, of which each rank gives its own.
+        """The pattern of these `inner` entries and of the outer ones in these rows and columns, which differ by rank.
 
         The second result lists those outer entries.
         """
@@ -157,7 +157,7 @@ class Term:
 
 
 def terms(left: Pattern, right: Pattern, ghosts: Ghosts) -> list[Term]:
-    """For a result with these ghosts. Entries in other foreign columns are dropped."""
+    """The terms of a product that cross a face, for a result with these ghosts. Other foreign columns are dropped."""
     sources = []
     if isinstance(right, SplitPattern):
         sources.append((inner_of(left), right.outer.rows(), right.ghosts.addresses[right.outer.columns], False))

@@ -15,7 +15,8 @@ MAX_ENTRIES = 2**31 - 1
 SAMPLE, SAMPLE_STRIDE = 400, 61
 """Sizes are estimated from at least so many rows, at most so far apart. A prime does not keep step with a lattice."""
 WINDOW, SHORT = 1024, 32
-"""Rows change places among so many, whose neighbours stay in the cache, if they are on average shorter than this."""
+"""Rows are sorted by length within windows of so many, whose neighbours stay in the cache. That is done only if they
+are on average shorter than `SHORT`."""
 
 
 class Rows(NamedTuple):
@@ -96,7 +97,7 @@ class Unsorted(NamedTuple):
 
 
 def transposed(pattern: Any, sources: bool = False) -> tuple[Unsorted, Indices]:
-    """Its rows are sorted. With `sources`, also the entry from which each of its own comes."""
+    """The transposed pattern, with sorted rows. With `sources`, also the entry from which each of its entries comes."""
     offsets, columns = np.zeros(pattern.width + 2, np.int32), np.empty(len(pattern.columns), np.int32)
     height, origins = len(pattern.offsets) - 1, np.empty(len(columns) * sources, np.int32)
     arguments = pattern.offsets, pattern.columns, pattern.width, offsets, columns, sources, origins
@@ -105,7 +106,7 @@ def transposed(pattern: Any, sources: bool = False) -> tuple[Unsorted, Indices]:
 
 
 def product(*factors: Any, estimate: float | None = None) -> Rows:
-    """Of two or three patterns, which may be `Unsorted`."""
+    """The rows of the product of two or three patterns, which may be `Unsorted`."""
     estimate = estimated_entries(*factors) if estimate is None else estimate
     room = int(0.1 * len(factors[0].columns) + 1.5 * estimate) // threads() + factors[-1].width
     rows, needed = _reach(factors, 1, room)
@@ -113,7 +114,7 @@ def product(*factors: Any, estimate: float | None = None) -> Rows:
 
 
 def estimated_entries(*factors: Any) -> float:
-    """Of their `product`, from a sample of its rows."""
+    """The number of entries in their `product`, estimated from a sample of its rows."""
     height = len(factors[0].offsets) - 1
     rows = _reach(factors, min(height // SAMPLE | 1, SAMPLE_STRIDE), 0)[0]
     return float((rows.ends - rows.starts).mean()) * height if height else 0.0

@@ -15,7 +15,7 @@ from torchmg.sparse.forms import SECTOR, SMALL_SWEEP, Form
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
-from torchmg.sparse.samples import Samples
+from torchmg.sparse.samples import TrialArguments
 
 GPU_BYTES, CPU_BYTES = 2**28, 2**25
 """What a timed call moves: several times a GPU's last cache, and about a processor's."""
@@ -32,7 +32,7 @@ class Row(NamedTuple):
 
 
 def usual_forms() -> list[Form]:
-    """Of scalar media, SU(2) and SU(3) Laplacians, staggered and Wilson fermions, and their coarse layers."""
+    """The forms that scalar media, SU(2) and SU(3) Laplacians, fermions and their coarse layers use."""
     real, single, double = torch.float32, torch.complex64, torch.complex128
     blocks = [(real, 1, False), (single, 2, True), (single, 3, False), (single, 8, False)]
     forms = [
@@ -91,7 +91,7 @@ def _replay(backend: backends.Backend, device: torch.device) -> Row:
         backend.combine(x, backend.quotient(backend.dot(image, x), squares, -1, squares, zeros), image, x)
 
     for replayed in (False, True):
-        matrix, x, *_ = next(Samples(form, device).calls())
+        matrix, x, *_ = next(TrialArguments(form, device).calls())
         zeros, once = x.new_zeros(x.shape[2], dtype=torch.float64), partial(step, matrix, x)
         take = backend.replayed(once, device) if replayed else once
         for _ in range(3):
@@ -107,7 +107,7 @@ def _bandwidth(form: Form, primitive: Callable, device: torch.device, batch: int
         return None
 
     def prepared(sites: int) -> tuple[tuple, int]:
-        arguments = next(Samples(form, device, sites, batch).calls())
+        arguments = next(TrialArguments(form, device, sites, batch).calls())
         moved = {id(part): part.nbytes for part in _arrays((arguments, primitive(*arguments)))}
         return arguments, sum(moved.values())
 

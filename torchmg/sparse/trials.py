@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmg.sparse import health, reference
 from torchmg.sparse.forms import Form
-from torchmg.sparse.samples import Samples
+from torchmg.sparse.samples import TrialArguments
 
 TOLERANCE = 500
 """In units of the precision's ε, against the largest value. Sums in another order differ by a few."""
@@ -26,7 +26,9 @@ def run(form: Form, primitive: Callable, device: torch.device, expected: Callabl
     """Results are compared, and all arguments too, whether or not the primitive is meant to change them."""
     expected, error = expected or getattr(reference, form.primitive), 0.0
     with torch.device("cpu"):
-        for ours, theirs in zip(Samples(form, device).calls(), Samples(form, torch.device("cpu")).calls(), strict=True):
+        for ours, theirs in zip(
+            TrialArguments(form, device).calls(), TrialArguments(form, torch.device("cpu")).calls(), strict=True
+        ):
             wanted = list(_values((expected(*theirs), theirs)))
             try:
                 found = list(_values((primitive(*ours), ours)))

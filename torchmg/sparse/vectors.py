@@ -25,7 +25,7 @@ def batch_size(like: Tensor) -> int:
 
 
 def empty_like(vectors: Tensor) -> Tensor:
-    """Contiguous. On the CPU it comes from the memory that earlier vectors have left."""
+    """An uninitialised contiguous tensor. On the CPU it reuses the memory that earlier vectors have left."""
     return backend_for(vectors).empty_like(vectors, None)
 
 

@@ -67,7 +67,8 @@ class Split(Team):
 
     @classmethod
     def of(cls, values: Any, name: str, first: int, last: int) -> "Split":
-        """That of a `DTensor` whose lattice has `first` axes before it and `last` after it. Other values are whole."""
+        """The split of a `DTensor` whose lattice has `first` axes before it and `last` after it. Any other value is
+        unsplit."""
         if not is_distributed(values):
             return WHOLE
         shape = tuple(values.shape[first : values.ndim - last])
@@ -107,11 +108,11 @@ class Split(Team):
         return tuple(slice(place * extent, (place + 1) * extent) for extent, place in zip(shape, places, strict=False))
 
     def coordinates(self, shape: Sequence[int]) -> tuple[NDArray, ...]:
-        """Those of the block's sites in the whole lattice, as arrays that broadcast to its shape."""
+        """The coordinates of the block's sites in the whole lattice, as arrays that broadcast to its shape."""
         return np.ix_(*(np.arange(part.start, part.stop) for part in self.window(shape)))
 
     def site_numbers(self, shape: Sequence[int]) -> NDArray:
-        """Of the block's sites, in the C order of the whole lattice."""
+        """The index of each of the block's sites in the C order of the whole lattice."""
         return np.ravel_multi_index(self.coordinates(shape), self.whole(shape)).ravel()
 
     def neighbours(self, shape: Sequence[int], offset: Sequence[int], rows: NDArray) -> NDArray:

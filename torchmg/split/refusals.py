@@ -19,7 +19,8 @@ class SplitError(InputError):
 def refusal(
     counts: Sequence[int], shape: tuple[int, ...], suits: Callable[[Sequence[int]], bool], flaw: str
 ) -> SplitError:
-    """The split has the `flaw`, unless it does not even divide the lattice."""
+    """The error for a split with this `flaw`. If the split does not even divide the lattice, the error says that
+    instead."""
     size = math.prod(counts)
     most = next(ranks for ranks in range(size, 0, -1) if any(map(suits, splits_of(ranks, len(shape)))))
     others = sorted(filter(suits, splits_of(size, len(shape))), key=lambda other: _faces(other, shape))

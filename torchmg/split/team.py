@@ -40,14 +40,14 @@ class Team:
         return self._reduced(values, "SUM")
 
     def sums(self, *values: Tensor) -> tuple[Tensor, ...]:
-        """Of several tensors of one shape, in one reduction."""
+        """The `sum` of each of several tensors of one shape, in one reduction."""
         if self.size == 1 or not values:
             return values
         totals = self.sum(torch.stack(values))
         return tuple(t if v.is_complex() else t.real.contiguous() for t, v in zip(totals, values, strict=True))
 
     def max(self, values: Tensor) -> Tensor:
-        """Without a derivative, unless there is one rank."""
+        """The maximum over the ranks. It has no derivative, unless there is one rank."""
         return values if self.size == 1 else self._reduced(values.detach().clone(), "MAX")
 
     def all(self, condition: Any) -> bool:
@@ -91,7 +91,7 @@ class Team:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """For work without messages that may fail on some ranks. If it does, all raise the first one's error."""
+        """Wraps work that sends no messages and may fail on some ranks. If it does, all raise the first one's error."""
         if self.size == 1:
             yield
             return
@@ -105,6 +105,11 @@ class Team:
             first = int(np.flatnonzero(failed)[0])
             message = self.text_of(first, str(error))
             raise error if error is not None and str(error) == message else kinds[failed[first] - 1](message)
+
+    def check_finite(self, block: Tensor, name: str) -> None:
+        """Raises on all ranks if the block of any rank holds NaN or infinity."""
+        with self.together():
+            inputs.check_finite(block, name)
 
     def uploaded(self, integers: NDArray) -> Tensor:
         with transforms.outside():

@@ -33,7 +33,7 @@ def from_block(block: Tensor, mesh: Any, placements: Any, shape: tuple[int, ...]
 
 
 def shaped_like(block: Tensor, given: Any) -> Tensor:
-    """As a `DTensor` like `given`, if that is one."""
+    """The block as a `DTensor` like `given`, if that is one."""
     if not is_distributed(given) or is_distributed(block):
         return block
     return from_block(block, given.device_mesh, given.placements, given.shape)

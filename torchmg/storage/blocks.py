@@ -73,7 +73,7 @@ def read_npy(path: Path, split: Split, first: int) -> Tensor:
 
 
 def write_npy(field: Tensor, path: files.PathLike) -> None:
-    """Of a `DTensor`."""
+    """Writes a `DTensor` as one `.npy` file, each rank its own block."""
     first = min(sharded_axes(field))
     split, values = Split.of(field, "the field", first, 0), local(field).numpy(force=True)
     header = {"descr": np.lib.format.dtype_to_descr(values.dtype), "fortran_order": False, "shape": tuple(field.shape)}
@@ -88,7 +88,7 @@ class SharedFile:
     def __init__(self, path: Path, split: Split) -> None:
         self.path, self.split, self.position = path, split, 0
         self.error: OSError | None = None
-        """It waits for the end, where all ranks learn of it."""
+        """The first error in writing. It is raised at the end, where all ranks learn of it."""
 
     def write(self, data: bytes | Block) -> None:
         runs: Any = (

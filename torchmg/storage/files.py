@@ -33,7 +33,7 @@ def head(path: Path, size: int = 16) -> bytes:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Errors in the contents name the file."""
+    """Adds the file's name to errors about its contents."""
     try:
         yield
     except InputError as error:
@@ -77,7 +77,7 @@ def put_in_place(partial: Path, target: Path) -> None:
 
 @contextmanager
 def naming(path: PathLike) -> Iterator[None]:
-    """A full disk does not say which file it stopped."""
+    """Adds the file's name to an `OSError`, since the error of a full disk has none."""
     try:
         yield
     except OSError as error:
@@ -95,14 +95,14 @@ def unfinished(partial: Path) -> Iterator[Path]:
 
 
 def remove_unfinished(*paths: Path) -> None:
-    """These, or all."""
+    """Removes these unfinished files, or all of them if none is given."""
     for path in in_progress & set(paths or in_progress):
         shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
         in_progress.discard(path)
 
 
 def remove_partial(path: Path) -> None:
-    """What a killed process has left of writing this file, which no other may be writing now."""
+    """Removes what a killed process has left of writing this file. No other process may be writing it now."""
     for partial in path.parent.glob(f".{glob.escape(path.name[:100])}.{'?' * 8}.partial"):
         if len(path.name) < 100:  # longer names may share what is kept of them
             partial.unlink(missing_ok=True)
@@ -141,7 +141,7 @@ def read_torch(path: Path) -> Any:
 
 
 def _check_sizes(contents: Any, size: int, seen: set[int]) -> None:
-    """With strides of zero, a few bytes can claim any size."""
+    """Refuses a tensor that is larger than its file. With strides of zero, a few bytes can claim any size."""
     if isinstance(contents, Tensor) and (claimed := contents.numel() * contents.itemsize) > max(size, 2**20):
         raise ValueError(f"a tensor claims {claimed} bytes and the file has {size}")
     if isinstance(contents, dict | list | tuple) and id(contents) not in seen:

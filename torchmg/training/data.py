@@ -154,7 +154,7 @@ class EnsembleDataModule(_Endless):
         return self._ahead[index]
 
     def _index(self, step: int, rank: int, ranks: int) -> int:
-        """Of the member that a rank trains on in this step. A list starts again at its end."""
+        """The index of the member that a rank trains on in this step. A list starts again at its end."""
         index = (step // (self._resident * self._visits) * self._resident + step % self._resident) * ranks + rank
         return index if callable(self._ensemble) else index % len(self._ensemble)
 

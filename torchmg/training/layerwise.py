@@ -49,12 +49,12 @@ def _cycle(levels: list[Any], residual: Tensor, gradients: dict[nn.Parameter, Te
     if not coarser:
         return level.bind(dtype)(residual)
     splitting, interpolation = level.smoother.splitting(dtype), level.interpolation
-    correction, left = sparse.sweep_down(splitting, residual)
-    coarse = _cycle(coarser, level.restriction.bind(dtype, splitting.open_rows)(left), gradients)
+    correction, remaining = sparse.sweep_down(splitting, residual)
+    coarse = _cycle(coarser, level.restriction.bind(dtype, splitting.open_rows)(remaining), gradients)
     weights = interpolation.matrix(dtype)
     correction = sparse.multiply(weights, coarse, add=correction)
-    left = sparse.residual(splitting.matrix, correction, residual)
-    gradient = sparse.sampled_product(weights.pattern, left, coarse, weights.quaternion, sign=-1)
+    remaining = sparse.residual(splitting.matrix, correction, residual)
+    gradient = sparse.sampled_product(weights.pattern, remaining, coarse, weights.quaternion, sign=-1)
     if interpolation.constrained:
         gradient = interpolation.near_null.constraint(dtype).nearest(gradient, homogeneous=True)
     gradients[interpolation.weight] = stored(gradient)

@@ -11,11 +11,12 @@ from torchmg.nn import Preconditioner
 from torchmg.split import WHOLE, Split
 
 SWEEPS, PASSES = 3, 2
+"""The sweeps and the passes of the network that fresh noise goes through before it joins the pool of errors."""
 
 
 @dataclass(frozen=True)
 class EnergyLoss:
-    """For a Hermitian positive operator, in the norm that CG minimises."""
+    """The loss for a Hermitian positive operator, in the norm that CG minimises."""
 
     network: Map
     operator: Map
@@ -56,7 +57,7 @@ class EnergyLoss:
 
 
 class ResidualLoss(EnergyLoss):
-    """For any other, in the norm that GCR minimises: ‖D O‖² / ‖D ξ‖². The vectors that it carries are the D ξ."""
+    """The loss for any other operator, in the norm that GCR minimises: ‖D O‖² / ‖D ξ‖². Its pool holds the D ξ."""
 
     def after_pass(self, errors: Tensor) -> Tensor:
         return sparse.subtract(errors, self.operator(self.network(errors)))
@@ -69,7 +70,7 @@ class ResidualLoss(EnergyLoss):
 
 
 def loss_of(pair: Preconditioner, *, sweeps: bool = True) -> EnergyLoss:
-    """For the weights as they are now, on the vectors of the operator that is iterated on."""
+    """The loss for the present weights, on the vectors of the operator that is iterated on."""
     operator = pair.iterated
     with torch.no_grad():
         times, hermitian = operator.action(pair.dtype).times, operator.is_hermitian()

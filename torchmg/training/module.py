@@ -38,7 +38,7 @@ class MultigridModule(pl.LightningModule):
         operator: D, unless the network is made of torchmg's layers, which know it. It is never trained.
         loss: "slow" or "white", as in `fit`, or a function of (output, target). The output is ξ after one pass on the
             system whose solution is the target.
-        learning_rate: Adam's at the start, relative to the size of each layer's weights. It falls to zero along a
+        learning_rate: Adam's first rate, relative to the size of each layer's weights. It falls to zero along a
             cosine over the trainer's steps.
         pool: How many errors the "slow" loss keeps: by default 8, or 4 beyond 128² sites, and at least a batch.
         gradient: "exact", by autograd; or "layers", which is cheaper, for the V-cycle of `fit` and the "slow" loss.
@@ -127,7 +127,7 @@ class MultigridModule(pl.LightningModule):
             super().backward(loss, *arguments, **{"inputs": self._weights or None, **options})
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        self._task.tame_gradients()
+        self._task.clip_gradients()
 
     def configure_optimizers(self) -> Any:
         rate, sizes = self.options.learning_rate, self._task.step_sizes()

@@ -12,10 +12,11 @@ Gradient = Literal["exact", "layers"]
 EXACT_STEPS, LAYERWISE_STEPS, FERMION_STEPS = 120, 48, 40
 """The default lengths of a run."""
 LAYERWISE_UP_TO = 60
-"""Layer by layer, the iterations level off by then. The exact gradient goes on to save about one more."""
+"""With the layers' gradient, the iterations stop falling after so many steps. The exact gradient may save one more."""
 SMALL_LATTICE = 128**2
 MEASURE_EVERY = 20
 LEARNER_STEPS, LEARNER_RATE, RESIDENT, VISITS = 1000, 0.2, 12, 30
+"""The defaults of `learn`, which describes them."""
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,11 @@ class Training:
             object.__setattr__(self, "pool", inputs.integer(self.pool, "pool", 1))
 
     def plain(self) -> dict[str, Any]:
-        """As a checkpoint holds them: a function goes by its name."""
+        """The options as a checkpoint holds them, where a function is given by its name."""
         name = self.loss if isinstance(self.loss, str) else getattr(self.loss, "__name__", type(self.loss).__name__)
         return {**vars(self), "loss": name}
 
     def pool_for(self, sites: int) -> int:
-        """On a small lattice a step's time is overhead, so more errors cost nothing."""
+        """The number of errors in the pool. On a small lattice a step's time is mostly overhead, so more cost
+        nothing."""
         return self.pool or (8 if sites <= SMALL_LATTICE else 4)

@@ -105,7 +105,7 @@ def _rule_in(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 
 def gradient_for(start: Network, options: Training, steps: int | None, checkpoint: Path | None) -> Gradient:
-    """That of the run that is resumed, or else the one that gains more in so many steps."""
+    """The gradient of the run that is resumed, or else the one that gains more in so many steps."""
     if checkpoint is not None and checkpoint.exists() and isinstance(contents := files.read_torch(checkpoint), dict):
         return _rule_in(contents)["gradient"]
     short = options.loss == "slow" and (steps or 0) <= LAYERWISE_UP_TO

@@ -48,7 +48,8 @@ def step_sizes(pair: Preconditioner) -> dict[nn.Parameter, float]:
 
 
 def _share_for_fermions(pair: Preconditioner) -> float:
-    """It falls with the lowest eigenvalue of the Schur complement, which inverse iteration estimates."""
+    """The factor on the steps of a fermion's interpolation weights. It falls with the lowest eigenvalue of the Schur
+    complement, which inverse iteration estimates."""
     cycle, vector = pair.cycle(), pair.near_null_vectors()
     for _ in range(INVERSE_ITERATIONS):
         vector = cycle(sparse.scale(vector, pair.operator.split.sum(sparse.dot(vector, vector)).rsqrt()))

@@ -24,7 +24,7 @@ from torchmg.training.step_sizes import step_sizes
 
 class OneOperator:
     BETAS = {"exact": (0.7, 0.9), "layers": (0.0, 0.5)}  # noqa: RUF012
-    """Adam with a short memory: the slowest errors move as soon as they are mended."""
+    """Adam gets a short memory, because the slowest errors change as soon as the network has learned to remove them."""
     LAYERWISE_SIZE, LAYERWISE_RENEWAL = 1.5, 2
     """Without momentum, steps may be larger by this factor. A new error costs as much as such a step, so only every
     second step takes one."""
@@ -75,7 +75,7 @@ class OneOperator:
         factor = self.LAYERWISE_SIZE if self.layerwise else 1
         return {weight: factor * size for weight, size in step_sizes(self.watched()).items()}
 
-    def tame_gradients(self) -> None:
+    def clip_gradients(self) -> None:
         pass
 
     @contextmanager
@@ -118,7 +118,7 @@ class ManyOperators:
         self._first: Example | None = None
 
     def loss(self, batch: Any, rank: int | None) -> Tensor:
-        """A logarithm, so that easy operators count as much as hard ones."""
+        """The logarithm of the loss, so that easy operators count as much as hard ones."""
         if not isinstance(batch, tuple | list) or not isinstance(example := batch[-1], Example):
             raise InputError("a Learner is trained on the batches of an EnsembleDataModule")
         self._first, pair = self._first or example, example.written(self.learner)
@@ -132,8 +132,8 @@ class ManyOperators:
     def step_sizes(self) -> dict[nn.Parameter, float]:
         return dict.fromkeys(self.learner.parameters(), self.STEP_SIZE)
 
-    def tame_gradients(self) -> None:
-        """One unlucky operator must not undo what the others have taught."""
+    def clip_gradients(self) -> None:
+        """Clips the gradient, so that one unusual operator cannot undo what the others have taught."""
         if not nn.utils.clip_grad_norm_(self.learner.parameters(), 1.0).isfinite():
             self.learner.zero_grad(set_to_none=False)
 

@@ -12,7 +12,8 @@ class Options(SplitOptions, NetworkOptions, OperatorOptions):
     """Set up and train a solver, and save it.
 
     Args:
-        steps: Training steps: by default what --solves repay, or else 40 to 120 by the network. 0 is the set-up alone.
+        steps: Training steps. By default as many as save time over --solves, or without that 40 to 120, depending on
+            the network. 0 is the set-up alone.
         output: The safetensors file to write, or with --split a folder.
     """
 

@@ -34,13 +34,13 @@ class Options(OperatorOptions):
         betas: Several couplings to generate in turn, such as 0.5,2,6.
         models: Several random media to generate in turn, such as anderson,pm_glass.
         learner: The file or the name of a learner to go on from. By default a new one.
-        design: Of a new learner. auto is wilson for Wilson fermions, and otherwise refining.
-        width: Of its hidden layers.
+        design: The design of a new learner. auto is wilson for Wilson fermions, and otherwise refining.
+        width: The width of its hidden layers.
         descents: Its learned steps on each layer.
         layers: How many layers it writes.
         method: The network that it is for.
         steps: Training steps, each on one operator per rank.
-        learning_rate: Ten times Adam's at the start.
+        learning_rate: Ten times Adam's rate at the first step.
         resident: How many operators each rank keeps set up, and takes in turn.
         visits: The steps on each of them, after which the next ones take their place.
         log_dir: A folder for TensorBoard's logs.

@@ -13,7 +13,7 @@ from torchmg.montecarlo.model import Kernels
 
 @dataclass(frozen=True)
 class Options:
-    """Sample a spin model, a gauge field, or fields with a saved solver's kernels.
+    """Sample a spin model, a gauge field, or the fields of a saved solver's operator.
 
     Args:
         input: A saved solver: sample fields with the weight exp(-φ† D φ). Without one, give a --model.
@@ -23,7 +23,7 @@ class Options:
         cycles: How many are measured.
         warm_up: Cycles before those, during which the step sizes are tuned.
         chains: Independent chains to run at once, which use several threads.
-        kernels: smooth; or for comparison constant on each support, or local updates alone.
+        kernels: The update profiles: smooth; or for comparison constant on each support, or local updates alone.
         sweeps: Local sweeps in a cycle.
         step: One step size for all layers, which is then not tuned.
         quartic: For fields, the coupling of a further term (φ†φ)².

@@ -33,10 +33,10 @@ NETWORK_OPTIONS = ("steps", *(field.name for field in fields(NetworkOptions)))
 
 
 class _DefaultCount(int):
-    """It is told from the same number as the user typed it."""
+    """A default that can be told apart from the same number typed by the user."""
 
 
-UNLESS_REPAID = _DefaultCount(0)
+CHOSEN_BY_SOLVES = _DefaultCount(0)
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class Options(SplitOptions, SourceOptions, MesonOptions, NetworkOptions, Operato
     and --mass2 may be a list, such as 0.12,0.13.
 
     Args:
-        steps: Training steps, unless the input is a saved solver. Unless it is given, as many as the solves repay.
+        steps: Training steps, unless the input is a saved solver. If it is not given, they are chosen by the number of
+            right-hand sides.
         adjoint: Solve with D† instead.
         rtol: The relative residual to reach. By default 1e-8, or 1e-5 in single precision, or what rounding allows.
         atol: An absolute residual that is enough.
@@ -56,10 +57,10 @@ class Options(SplitOptions, SourceOptions, MesonOptions, NetworkOptions, Operato
         output: A .npy, .pt, .mtx, .txt or .csv file for the solution, or for a fermion's an .h5 or .scidac file. It is
             written only if the solve converged. For several files, or a folder of them, it is a folder; the same
             command then does only what is missing there.
-        format: Of the solutions in such a folder.
+        format: The format of the solutions in such a folder.
     """
 
-    steps: int = UNLESS_REPAID
+    steps: int = CHOSEN_BY_SOLVES
     adjoint: bool = False
     rtol: float | None = None
     atol: float = 0.0
@@ -115,7 +116,7 @@ def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
     options.check_mesons(operator, columns, options.source_kind)
     outputs.check_fields(options, operator, columns)
     operators = [operator] if several is None else masses.varied(operator, dict([several]))[1]
-    chosen = options.steps is not UNLESS_REPAID or changed(options, *NETWORK_OPTIONS)
+    chosen = options.steps is not CHOSEN_BY_SOLVES or changed(options, *NETWORK_OPTIONS)
     if solver is None and (several is None or chosen):
         solver = _fitted(options, operator, columns * len(operators))
     with report.stage("solve") as solving:
@@ -135,7 +136,7 @@ def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
 def _fitted(options: Options, operator: NativeOperator, solves: int) -> mg.Solver:
     if options.solves is None and options.krylov == "auto":
         options = replace(options, solves=effort(solves, options.max_iterations).get("solves"))
-    steps = None if options.steps is UNLESS_REPAID and options.solves else int(options.steps)
+    steps = None if options.steps is CHOSEN_BY_SOLVES and options.solves else int(options.steps)
     return options.fit(operator, steps, options.seed)[0]
 
 

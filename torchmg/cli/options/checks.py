@@ -38,7 +38,7 @@ def check_output(output: str | None, *sources: str | None) -> None:
 
 
 def check_result(output: str | None, *sources: str | None, also: tuple[str, ...] = ()) -> None:
-    """The same for an array, whose format is that of its suffix. The command may `also` write others."""
+    """`check_output` for an array, whose format is that of its suffix. The command may `also` write other formats."""
     check_output(output, *sources)
     if output is not None:
         results.check_name(output, also)
@@ -47,14 +47,14 @@ def check_result(output: str | None, *sources: str | None, also: tuple[str, ...]
 
 
 def check_weights(output: str, *sources: str | None) -> None:
-    """The same for a solver or a learner."""
+    """`check_output` for a solver or a learner."""
     solver_folder.check_writable(output) if job.current.split else check_output(output, *sources)
     if Path(output).suffix.lower() in results.SUFFIXES:
         raise InputError(f"cannot write {output}: it would be a safetensors file, which its suffix denies")
 
 
 def refuse(options: Any, subject: str, *names: str) -> None:
-    """Options that would have no effect are mistakes."""
+    """Refuses any of these options that is given, since it would have no effect on the `subject`."""
     if given := [*changed(options, *names)]:
         raise InputError(f"--{given[0]} does not apply to {subject}")
 
@@ -75,7 +75,7 @@ def check_recognised(name: str) -> None:
 
 
 def holds_solver(name: str | None) -> bool:
-    """Or a learner or a checkpoint, of which loading will complain."""
+    """Whether the file holds a solver, a learner or a checkpoint. Loading tells them apart."""
     return name is not None and (solver_folder.holds_solver(Path(name)) or solver_file.holds_archive(Path(name)))
 
 

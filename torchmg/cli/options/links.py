@@ -41,7 +41,7 @@ class LinkOptions:
     smear_special: bool = True
 
     def check_links(self, dimensions: int) -> None:
-        """What can be refused before there are any links."""
+        """Checks what can be checked before there are any links."""
         for step, prefix in (("fix_gauge", "fix_"), ("smear", "smear_")):
             if getattr(self, step) == "none":
                 refuse(self, f"links without --{step}", *(name for name in LINK_OPTIONS if name.startswith(prefix)))

@@ -48,7 +48,7 @@ class MesonOptions:
             inputs.choice(Path(self.plot).suffix.lower(), (".png", ".pdf", ".svg"), "the suffix of --plot")
 
     def check_mesons(self, operator: Any, columns: int, kind: str | None) -> None:
-        """Before the solve, for a source of this `kind`."""
+        """Checks the options before the solve, for a source of this `kind`."""
         if not operator.fermion:
             return refuse(self, "anything but fermions", "plot", "gamma", "source_gamma", "sink_momentum", "smear_sink")
         refuse(self, "a source that is not gaussian", *["smear_sink"] * (kind != "gaussian"))

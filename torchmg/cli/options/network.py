@@ -20,7 +20,8 @@ class NetworkOptions:
     """The network and its training.
 
     Args:
-        solves: How many right-hand sides the set-up and training are to be repaid by. solve counts its own columns.
+        solves: How many right-hand sides will come, which decides how much set-up and training is done. The command
+            solve counts them itself.
         method: The network.
         cycle: How vcycle visits coarse layers: by default V, or K for fermions.
         tied: Restriction follows from interpolation; false gives feedforward free weights.
@@ -29,13 +30,13 @@ class NetworkOptions:
             BiCGStab.
         start: The untrained weights: the best known, quick without inverse iteration, blind to the disorder, or by
             the paper's cheap unigrid rule.
-        precision: Of the network.
+        precision: The precision of the network, not of the solution.
         test_vectors: For fermions, the near-null vectors of each chirality on a coarse site.
         box: For fermions, the side of the boxes that become the first coarse sites.
         learner: A learner's file, or su2-2d, u1-2d, su3-4d, scalar, su2-2d-direct, u1-2d-direct or wilson-4d. auto
-            takes one where it is repaid, and none never does.
+            takes one where it saves time, and none never does.
         loss: slow: the energy of errors that are fed back. white: the paper's loss on white noise.
-        learning_rate: Adam's at the start, relative to the size of each layer's weights.
+        learning_rate: Adam's first rate, relative to the size of each layer's weights.
         pool: How many errors each step looks at: by default 8, or 4 beyond 128² sites.
         gradient: exact, or the cheaper one that each of the layers finds; auto takes that for up to 60 steps.
         log_dir: A folder for TensorBoard's logs.

@@ -77,8 +77,8 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         near_null: A file of near-null vectors for a matrix.
         mass2: Added to the diagonal.
         delta_m2: Instead of --mass2, shift the diagonal so that this is the lowest eigenvalue.
-        mass: Of a fermion.
-        kappa: Of a Wilson fermion, instead of --mass.
+        mass: A fermion's mass.
+        kappa: A Wilson fermion's hopping parameter, instead of --mass.
         csw: The clover coefficient.
         mu: The twisted mass of a Wilson fermion.
         naik_epsilon: HISQ's correction for heavy quarks.
@@ -164,7 +164,8 @@ class OperatorOptions(LinkOptions, GaugeOptions):
 
     @contextmanager
     def _only_splits_that_would_do(self) -> Iterator[None]:
-        """A refusal of the split is to list those that the fermion's set-up will take too."""
+        """If the split is refused, the message lists only those alternatives that the fermion's set-up would accept
+        too."""
         try:
             yield
         except SplitError as error:
@@ -176,7 +177,7 @@ class OperatorOptions(LinkOptions, GaugeOptions):
             raise
 
     def require_memory(self, device: torch.device) -> None:
-        """For the set-up, before the field that it is for is generated."""
+        """Checks the memory for the set-up before the field is generated, which can take long."""
         shape, fermion = geometry.parse_shape(self.shape), self.model in FERMIONS
         colours = groups.colours_of(self.group) if fermion or self.model == "gauge" else 1
         if fermion:

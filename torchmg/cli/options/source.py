@@ -22,7 +22,7 @@ GAUSSIAN = ("width", "width_steps", "source_smear", "source_smear_weight", "sour
 
 
 class _Default(str):
-    """It is told from the same word as the user typed it."""
+    """A default that can be told apart from the same word typed by the user."""
 
 
 ASSUMED = _Default("point")
@@ -37,9 +37,9 @@ class SourceOptions:
             fermions; volume noise; a .npy, .pt or propagator file of fields; or a text, CSV or Matrix Market file with
             a column for each.
         site: Where the source is, such as 0,0,0,4. A wall, or a fermion's noise, covers its time slice.
-        momentum: Of a wall, gaussian or noise source, in units of 2π / L, such as 1,0,0.
+        momentum: The momentum of a wall, gaussian or noise source, in units of 2π / L, such as 1,0,0.
         dilution: What volume noise is split by: any of time, parity, spin and colour, or none. By default spin,colour.
-        width: Of a gaussian source, which in a free field falls off as exp(-r² / width²).
+        width: The width of a gaussian source, which in a free field falls off as exp(-r² / width²).
         width_steps: Its steps of smearing, by default the fewest that damp every wave.
         source_smear: A spatial smearing of the links on which it spreads.
         source_smear_weight: As --smear_weight.
@@ -86,7 +86,7 @@ class SourceOptions:
         return matrix_file.read_fields(self.source)
 
     def check_source(self, dimensions: int) -> None:
-        """What can be refused before there are any links."""
+        """Checks what can be checked before there are any links."""
         if self.source_smear != "none":
             smearing.checked_weights(self.source_smear, self.source_smear_weight, dimensions, True)
 

@@ -19,6 +19,6 @@ class SplitOptions:
     split: str | None = None
 
     def require_one_group(self) -> None:
-        """For a command that takes one file."""
+        """Refuses more ranks than one lattice needs, in a command that takes only one file."""
         if job.current.split and (count := Ranks.here().count) != job.current.split.size:
             raise InputError(f"--split {self.split} is for {job.current.split.size} ranks, and there are {count}")

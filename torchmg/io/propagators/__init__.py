@@ -43,9 +43,8 @@ def save_propagator(
     if x.shape != f.shape or not x.numel():
         raise InputError(f"source must have the shape of propagator, {tuple(x.shape)}, and at least one column")
     writer = writer_for(path, operator, x.numel() // operator.layout.size)
-    with operator.split.together():
-        inputs.check_finite(x, "propagator")
-        inputs.check_finite(f, "source")
+    operator.split.check_finite(x, "propagator")
+    operator.split.check_finite(f, "source")
     columns = [field.reshape(-1, *operator.layout.field_shape) for field in (x, f)]
     residuals = [*map(_residual, [operator] * len(columns[0]), *columns)]
     own = {**operator.action_parameters(), "residual": max(residuals)}
@@ -70,8 +69,7 @@ def load_propagator(path: files.PathLike, *, device: torch.device | str = "cpu",
         if not holds_propagator(path):
             raise InputError("this is neither an HDF5 nor a SciDAC file")
         propagator = (usqcd if files.head(path).startswith(lime.MAGIC) else hdf5).read(path, mesh)
-        with Split.of(propagator, "the propagator", 0, 0).together():
-            inputs.check_finite(local(propagator), "the propagator")
+        Split.of(propagator, "the propagator", 0, 0).check_finite(local(propagator), "the propagator")
     return propagator.to(device) if mesh is None else propagator
 
 
@@ -91,9 +89,8 @@ def writer_for(path: Path, operator: Dirac | None = None, columns: int = 0) -> A
 
 
 def _residual(operator: Dirac, x: Tensor, f: Tensor) -> float:
-    scale = (
-        float(operator.split.max(inputs.reals(f).abs().max())) or 1.0
-    )  # Squares of very large or small numbers are out of range.
+    # The fields are scaled first, since the squares of very large or very small numbers are out of range.
+    scale = float(operator.split.max(inputs.reals(f).abs().max())) or 1.0
     x, f = (field.to(torch.complex128) / scale for field in (x, f))
     squares = (torch.linalg.vector_norm(inputs.reals(field)).square() for field in (f - operator(x), f))
     left, whole = (float(total.sqrt()) for total in operator.split.sums(*squares))

@@ -24,7 +24,7 @@ def library() -> Any:
     try:
         import h5py
     except ImportError:
-        raise InputError("HDF5 files need h5py: pip install 'torchmg[hdf5]', or use a .scidac or .npy file") from None
+        raise InputError("HDF5 files need h5py: pip install h5py, or use a .scidac or .npy file") from None
     return h5py
 
 

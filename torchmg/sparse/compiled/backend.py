@@ -165,7 +165,8 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
 
 
 def triple_product(left: BlockMatrix, middle: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
-    """For numbers or quaternions, with sums in the precision of `middle`. This back end alone has it."""
+    """The product of three matrices of numbers or quaternions, with sums in the precision of `middle`. Only this back
+    end has it."""
     shape, inner = middle.blocks.shape[1:], middle.pattern.width + 1
     blocks = empty((pattern.entries, *shape), right.blocks.dtype)
     span, factors = inner + pattern.width, [(_pointers(m.pattern), plain(m.blocks)) for m in (left, middle, right)]
@@ -285,7 +286,8 @@ def replayed(function: Callable[[], T], device: torch.device) -> Callable[[], T]
 
 
 def _by_first_column(pattern: Pattern) -> NDArray:
-    """An order in which rows read what the rows before them have read. In that of colours, no two neighbours meet."""
+    """An order of the rows in which each reads much of what the one before has read. In the order of colours,
+    consecutive rows share nothing."""
     firsts = pattern.columns.take(pattern.offsets[:-1], mode="clip") if pattern.entries else pattern.offsets[:-1]
     return np.argsort(firsts, kind="stable")
 

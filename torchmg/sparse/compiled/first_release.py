@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 SIGNATURE = "(i4[::1], i4[::1], f8[::1], b1[::1], b1[::1], i8, f8)"
 
 
-def shares(
+def interpolation(
     offsets: NDArray, columns: NDArray, weights: NDArray, strong: NDArray, coarse: NDArray, most: int, smallest: float
 ) -> Any:
     """How each row divides between the coarse points within two strong steps ("extended+i" interpolation)."""

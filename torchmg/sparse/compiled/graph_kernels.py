@@ -12,16 +12,16 @@ UNDECIDED, COARSE, FINE = 0, 1, 2
 
 @register_jitable
 def _strength(value: float, left: float, right: float, opposed: float) -> float:
-    weight = -(np.float64(left) * np.float64(right)) * value
-    return max(weight, -opposed * weight)
+    strength = -(np.float64(left) * np.float64(right)) * value
+    return max(strength, -opposed * strength)
 
 
 def strongest(
     first: int, last: int, thread: int,
-    offsets: Pointer, columns: Pointer, values: Pointer, vector: Pointer, shares: Pointer, largest: Pointer,
+    offsets: Pointer, columns: Pointer, values: Pointer, vector: Pointer, settings: Pointer, largest: Pointer,
 ) -> None:  # fmt: skip
-    """`shares` are the weight of an opposed connection, and the threshold of strength."""
-    opposed = shares[0]
+    """`settings` are the factor for an opposed connection, and the threshold of strength."""
+    opposed = settings[0]
     for row in range(first, last):
         top, own = 0.0, vector[row]
         for entry in range(offsets[row], offsets[row + 1]):
@@ -32,21 +32,21 @@ def strongest(
 
 def strong(
     first: int, last: int, thread: int,
-    offsets: Pointer, columns: Pointer, values: Pointer, vector: Pointer, shares: Pointer, largest: Pointer,
-    needs: Pointer, need_ends: Pointer, weights: Pointer, serves: Pointer, serve_ends: Pointer,
+    offsets: Pointer, columns: Pointer, values: Pointer, vector: Pointer, settings: Pointer, largest: Pointer,
+    needs: Pointer, need_ends: Pointer, strengths: Pointer, serves: Pointer, serve_ends: Pointer,
 ) -> None:  # fmt: skip
-    """Each row's strong columns with their weights, and the rows for which it is strong, at the start of its room."""
-    opposed, threshold = shares[0], shares[1]
+    """Each row's strong columns with their strengths, and the rows for which it is strong, from its offset on."""
+    opposed, threshold = settings[0], settings[1]
     for row in range(first, last):
         need = serve = offsets[row]
         own, least, scale = vector[row], threshold * largest[row], 1 / max(largest[row], 1e-305)
         for entry in range(offsets[row], offsets[row + 1]):
             other = columns[entry]
-            weight = (other != row) * _strength(values[entry], own, vector[other], opposed)
+            strength = (other != row) * _strength(values[entry], own, vector[other], opposed)
             theirs = threshold * largest[other]
-            needs[need], weights[need], serves[serve] = other, weight * scale, other
-            need += (weight > 0) & (weight >= least)
-            serve += (weight > 0) & (weight >= theirs)
+            needs[need], strengths[need], serves[serve] = other, strength * scale, other
+            need += (strength > 0) & (strength >= least)
+            serve += (strength > 0) & (strength >= theirs)
         need_ends[row], serve_ends[row] = need, serve
 
 
@@ -55,9 +55,10 @@ def split(
     starts: Pointer, needs: Pointer, need_ends: Pointer, serves: Pointer, serve_ends: Pointer, visit: Pointer,
     state: Pointer, priority: Pointer, highest: int, heads: Pointer, tails: Pointer, queue: Pointer,
 ) -> None:  # fmt: skip
-    """On one thread. Each priority up to `highest` has a queue, a linked list of (row, next place) that starts empty.
+    """Ruge and Stüben's first pass, on one thread.
 
-    A row whose priority changes is queued again, and its older place is passed over.
+    Each priority up to `highest` has a queue, a linked list of (row, next place) that starts empty. A row whose
+    priority changes is queued again, and its older place is passed over.
     """
     places, top = 0, highest
     for index in range(first, last):
@@ -102,7 +103,8 @@ def thin(
     first: int, last: int, thread: int,
     starts: Pointer, serves: Pointer, serve_ends: Pointer, candidates: Pointer, covered: Pointer, kept: Pointer,
 ) -> None:  # fmt: skip
-    """On one thread. `covered` is 1 two strong steps from a kept point, and 2 one step from it."""
+    """Aggressive coarsening, on one thread. `covered` is 1 two strong steps from a kept point, and 2 one step from
+    it."""
     for index in range(first, last):
         row = candidates[index]
         kept[index] = not covered[row]
@@ -115,11 +117,11 @@ def thin(
 
 def average(
     first: int, last: int, thread: int,
-    starts: Pointer, needs: Pointer, need_ends: Pointer, weights: Pointer, largest: Pointer, rows: Pointer, room: int,
-    parents: Pointer, shares: Pointer, resistances: Pointer, new_parents: Pointer, new_shares: Pointer,
+    starts: Pointer, needs: Pointer, need_ends: Pointer, strengths: Pointer, largest: Pointer, rows: Pointer, room: int,
+    parents: Pointer, weights: Pointer, resistances: Pointer, new_parents: Pointer, new_weights: Pointer,
     new_resistances: Pointer, percent: int, width: int, sums: Pointer, lists: Pointer,
 ) -> None:  # fmt: skip
-    """For each of the `rows`, the weighted mean of the shares of its strong neighbours, cut down to the largest.
+    """For each of the `rows`, the mean of its strong neighbours' interpolation weights, cut down to the largest.
 
     A connection counts as a conductance in series with the neighbour's resistance to the coarse points.
     A row has `room` for parents, and fills what it does not use with `width`, the number of coarse points.
@@ -131,12 +133,12 @@ def average(
             place = needs[entry] * room
             if parents[place] == width:
                 continue
-            weight = weights[entry] / (1 + weights[entry] * largest[row] * resistances[needs[entry]])
-            conductance, stop = conductance + weight, place + room
+            strength = strengths[entry] / (1 + strengths[entry] * largest[row] * resistances[needs[entry]])
+            conductance, stop = conductance + strength, place + room
             while place < stop and parents[place] != width:
                 lists[end] = parent = parents[place]
                 end += sums[mine + parent] == 0
-                sums[mine + parent], place = sums[mine + parent] + (weight * shares[place] + 1e-30), place + 1
+                sums[mine + parent], place = sums[mine + parent] + (strength * weights[place] + 1e-30), place + 1
         new_resistances[index] = min(1 / (conductance * largest[row]), 1e305)
         kept, total, floor, at = 0, 0.0, 0.0, index * room
         for place in range(mine, end):
@@ -156,40 +158,41 @@ def average(
             total += sums[mine + lists[place]]
         for place in range(room):
             parent = lists[mine + place] if place < kept else width
-            new_parents[at + place], new_shares[at + place] = parent, sums[mine + parent] / max(total, 1e-300)
+            new_parents[at + place], new_weights[at + place] = parent, sums[mine + parent] / max(total, 1e-300)
             sums[mine + parent] = 0
 
 
 def put(
     first: int, last: int, thread: int,
-    rows: Pointer, room: int, parents: Pointer, shares: Pointer, resistances: Pointer,
-    new_parents: Pointer, new_shares: Pointer, new_resistances: Pointer, unused: int, counts: Pointer,
+    rows: Pointer, room: int, parents: Pointer, weights: Pointer, resistances: Pointer,
+    new_parents: Pointer, new_weights: Pointer, new_resistances: Pointer, unused: int, counts: Pointer,
 ) -> None:  # fmt: skip
     for index in range(first, last):
         row, count = rows[index], 0
         for place in range(room):
             parents[row * room + place] = parent = new_parents[index * room + place]
-            shares[row * room + place], count = new_shares[index * room + place], count + (parent != unused)
+            weights[row * room + place], count = new_weights[index * room + place], count + (parent != unused)
         counts[row], resistances[row] = count, new_resistances[index]
 
 
 def pack(
     first: int, last: int, thread: int,
-    room: int, parents: Pointer, shares: Pointer, places: Pointer, offsets: Pointer, columns: Pointer, values: Pointer,
+    room: int, parents: Pointer, weights: Pointer, places: Pointer, offsets: Pointer, columns: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
-    """As compressed rows, with each parent moved to its place. The unused one's place is beyond the others."""
+    """Writes the weights as compressed rows, with each parent moved to its place. Unused parents sort last."""
     for row in range(first, last):
         for place in range(row * room, row * room + offsets[row + 1] - offsets[row]):
             column, entry = places[parents[place]], offsets[row]
             for rival in range(row * room, (row + 1) * room):
                 entry += places[parents[rival]] < column
-            columns[entry], values[entry] = column, shares[place]
+            columns[entry], values[entry] = column, weights[place]
 
 
 def components(
     first: int, last: int, thread: int, offsets: Pointer, columns: Pointer, joined: Pointer, side: int, labels: Pointer
 ) -> None:
-    """On one thread, by union and find. Each unknown starts as its own label, and always points to an earlier one."""
+    """Labels the connected components by union and find, on one thread. Each unknown starts as its own label, and
+    always points to an earlier one."""
     for row in range(first, last):
         entry = offsets[row]
         while entry < offsets[row + 1] and columns[entry] <= row:

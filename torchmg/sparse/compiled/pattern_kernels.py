@@ -129,7 +129,8 @@ def transpose(
     first: int, last: int, thread: int,
     offsets: Pointer, columns: Pointer, width: int, bounds: Pointer, rows: Pointer, has_sources: int, sources: Pointer,
 ) -> None:  # fmt: skip
-    """On one thread. `bounds` start as `width` + 2 zeros, and all but the last become the new offsets."""
+    """Transposes a pattern, on one thread. `bounds` start as `width` + 2 zeros, and all but the last become the
+    offsets."""
     for entry in range(offsets[last]):
         bounds[columns[entry] + 2] += 1
     for column in range(width):
@@ -185,7 +186,7 @@ def colour(
     first: int, last: int, thread: int,
     starts: Pointer, ends: Pointer, columns: Pointer, visit: Pointer, colours: Pointer, taken_for: Pointer,
 ) -> None:  # fmt: skip
-    """Greedily, on one thread. `colours` start at the number of rows, and `taken_for` at -1."""
+    """Colours the rows greedily, on one thread. `colours` start at the number of rows, and `taken_for` at -1."""
     for index in range(first, last):
         row, free = visit[index], 0
         for entry in range(starts[row], ends[row]):
@@ -199,7 +200,8 @@ def length_keys(
     first: int, last: int, thread: int,
     starts: Pointer, ends: Pointer, columns: Pointer, colours: Pointer, windows: Pointer, order: Pointer, keys: Pointer,
 ) -> None:  # fmt: skip
-    """From the highest bits down: the window, the row's entries in earlier colours, its others, and its place."""
+    """A sorting key for each row. From the highest bits down it holds the window, the number of entries in earlier
+    colours, the number of others, and the row's place."""
     for window in range(first, last):
         for place in range(windows[window], windows[window + 1]):
             row, earlier = order[place], 0
@@ -212,7 +214,7 @@ def length_keys(
 def breadth_first(
     first: int, last: int, thread: int, starts: Pointer, ends: Pointer, columns: Pointer, seen: Pointer, visit: Pointer
 ) -> None:
-    """On one thread. `visit` has a spare place at its end."""
+    """Lists the rows breadth first, on one thread. `visit` has a spare place at its end."""
     done = count = 0
     for root in range(first, last):
         visit[count] = root

@@ -18,7 +18,7 @@ from torchmg.sparse.compiled.tiles import Indices, Shape, Tiles
 from torchmg.sparse.lazy import without_collection
 
 Kind = tuple[torch.dtype, int, int] | str
-"""Of an argument: (dtype, rows, columns) for a stack of blocks or vectors, or a key of `PLAIN`."""
+"""The kind of an argument: (dtype, rows, columns) for a stack of blocks or vectors, or a key of `PLAIN`."""
 
 PLAIN = {
     "integer": types.int64,

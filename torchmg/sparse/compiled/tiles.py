@@ -119,7 +119,7 @@ def prefetch_tile(builder: Any, kind: Tiles, pointer: Any, index: Any) -> None:
 
 @intrinsic
 def look_ahead(typing: Any, tiles: Tiles, index: Any) -> Any:
-    """For tiles that are read or written in order."""
+    """Prefetches ahead of a tile, where tiles are read or written in order."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         prefetch_tile(builder, tiles, *arguments)

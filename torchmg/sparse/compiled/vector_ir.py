@@ -30,7 +30,7 @@ def shuffle(builder: Any, vector: Any, picks: Sequence[int], second: Any = None)
 
 
 def resized(builder: Any, vector: Any, width: int) -> Any:
-    """Cut, or padded with zeros."""
+    """The vector, cut to this width or padded with zeros."""
     return shuffle(builder, vector, [min(index, vector.type.count) for index in range(width)])
 
 
@@ -66,7 +66,7 @@ def totals(builder: Any, vectors: list) -> Any:
 
 
 def prefetch(builder: Any, address: Any, size: int) -> None:
-    """Of `size` bytes, `AHEAD` of the address. It cannot fault."""
+    """Prefetches `size` bytes that lie `AHEAD` of the address. A prefetch cannot fault, even beyond an array."""
     start = builder.bitcast(address, ir.IntType(8).as_pointer())
     kind = ir.FunctionType(ir.VoidType(), [start.type, INT, INT, INT])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

@@ -14,9 +14,10 @@ from torchmg.sparse.gpu.tape import Launch, Tape
 from torchmg.sparse.recording import off_the_tape, plain, recording
 
 THREADS = 256
-"""Of a program. Eight such programs fill a multiprocessor."""
+"""The threads of a program. Eight such programs fill a multiprocessor."""
 REGISTERS = 128
-"""The most for a thread. Otherwise the assembler spills a few to stay at 32, where most threads can run at once."""
+"""The most registers for a thread. Without this the assembler spills a few to stay at 32, where most threads can run at
+once."""
 INTERPRETED_TILE = 2**19 if triton.knobs.runtime.interpret else 0
 """The interpreter takes as long for a small tile as for a large one, so there tiles grow up to this many elements."""
 
@@ -31,7 +32,7 @@ def programs(wanted: int, size: int) -> int:
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """For a result, which kernels then fill without reading it first."""
+    """An uninitialised tensor for a result, which kernels then fill without reading it first."""
     result = torch.empty(shape, dtype=dtype, device=device)
     if isinstance(tape := recording.get(), Tape):
         tape.allocated(result)
@@ -59,7 +60,7 @@ def _current(device: torch.device) -> AbstractContextManager:
 
 
 def _as_array(tensor: Tensor) -> Tensor:
-    """Flat, and of the type by which `numbers.load` reads it."""
+    """The tensor as a flat array, of the type by which `numbers.load` reads it."""
     flat = plain(tensor).detach().as_strided((tensor.numel(),), (1,))
     return (
         flat.view(torch.int64 if flat.dtype == torch.complex64 else flat.dtype.to_real()) if flat.is_complex() else flat

@@ -162,7 +162,7 @@ def advance(
 
 
 def orthogonalise(form: Form, directions: Directions, direction: Tensor, image: Tensor) -> None:
-    """By classical Gram-Schmidt, which takes three launches however many directions are kept."""
+    """Uses classical Gram-Schmidt, which takes three launches however many directions are kept."""
     length, batch, device = image.shape[0] * image.shape[1], image.shape[2], image.device
     (count, size), sums = _parts(length, form.width), directions.capacity * batch
     parts, factors = empty((sums, 2, count), torch.float64, device), empty((sums,), torch.float64, device)
@@ -242,7 +242,7 @@ def _multiply_into(
 
 
 def _sweep(form: Form, splitting: Splitting, rhs: Tensor, lower: Tensor | None, x: Tensor, left: Tensor | None) -> None:
-    """Down the colours, with the residual into `left`; or without that, up."""
+    """Sweeps down the colours and puts the residual into `left`. Without `left` it sweeps up."""
     matrix, batch, up = splitting.matrix, rhs.shape[2], left is None
     spans = list(pairwise(matrix.pattern.colours or ()))
     offsets, above, columns = (_indices(matrix.pattern, name, x) for name in ("offsets", "above", "columns"))
