@@ -17,7 +17,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         problem = {"group": "su2", "beta": 1.0, "delta_m2": 1e-6, **case}
         method, shown = problem.pop("method", "vcycle"), case.keys() == {"shape"}
         operator, name = run.laplacian(**problem), harness.lattice_name(case["shape"])
-        row = [name, harness.group_name(problem["group"]), float(problem["beta"]), problem["delta_m2"], method]
+        settings = (harness.setting(float(problem[key])) for key in ("beta", "delta_m2"))
+        row: list = [name, harness.group_name(problem["group"]), *settings, method]
         for options, style in (({"steps": 0, "learner": None}, ":"), (run.config.fit, "-")):
             solver = mg.fit(operator, method=method, **options)
             solution = solver.solve(harness.noise(operator))

@@ -28,7 +28,7 @@ def hops(run: harness.Run) -> None:
     for name, (count, operator) in cases.items():
         for batch in run.config.hop["batches"]:
             launches, moved, sectors = count(operator, batch)
-            rows.append([name, batch, launches, moved, sectors, 1e9 * moved / run.config.bandwidth])
+            rows.append([name, batch, launches, f"{moved:,.0f}", f"{sectors:,.0f}", 1e9 * moved / run.config.bandwidth])
     header = ["4D, SU(3), complex64", "columns", "launches", "bytes", "bytes in whole sectors", "estimate, ns"]
     run.table("device-hops", header, rows)
 

@@ -121,7 +121,10 @@ def setting(value: float) -> str:
 
 def with_error(value: float, error: float) -> str:
     """The error gets one digit, or two if it starts with 1 or 2, and the value ends at the same place."""
-    places = -math.floor(math.log10(error / 3))
+    if abs(value) >= 1e6:
+        power = math.floor(math.log10(abs(value)))
+        return f"({with_error(value / 10**power, error / 10**power)})e{power}"
+    places = -math.floor(math.log10(error / 3)) if error > 0 else 2
     return " ± ".join(f"{round(number, places):.{max(places, 0)}f}" for number in (value, error))
 
 

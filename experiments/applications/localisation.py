@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
         ratios = 1 / modes.vectors.flatten(1).pow(4).sum(dim=1) / config.side**2
         rows.append(
             [
-                float(disorder),
+                harness.setting(disorder),
                 round(float(modes.values[0]), 6),
                 float(ratios[0]),
                 float(ratios.mean()),

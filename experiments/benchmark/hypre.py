@@ -43,16 +43,21 @@ class Result:
 
 def results(matrix: Any, f: NDArray, block_size: int, ranks: int, runs: int) -> list[Result]:
     """One for each setting, or none without hypre. A solve that misses the tolerance takes for ever."""
-    if np.iscomplexobj(matrix):  # hypre's usual build is real, so the real and imaginary parts become two unknowns.
-        matrix = scipy.sparse.kron(matrix.real, np.eye(2)) + scipy.sparse.kron(matrix.imag, [[0, -1], [1, 0]])
-        matrix, f, block_size = scipy.sparse.csr_array(matrix), f.view(np.float64), 2 * block_size
-        matrix.eliminate_zeros()
+    if np.iscomplexobj(matrix):
+        (matrix, f), block_size = real_form(matrix, f), 2 * block_size
     with tempfile.TemporaryDirectory() as folder:
         if (program := BoomerAMG.compiled(Path(folder), ranks)) is None:
             harness.note("hypre is not installed, so it is left out")
             return []
         time.sleep(0.1)  # for our threads to stop spinning
         return program.results(matrix, f, block_size, runs)
+
+
+def real_form(matrix: Any, f: NDArray) -> tuple[Any, NDArray]:
+    """hypre's usual build is real, so the real and the imaginary part of each unknown become two unknowns."""
+    real = scipy.sparse.kron(matrix.real, np.eye(2)) + scipy.sparse.kron(matrix.imag, [[0, -1], [1, 0]])
+    (real := scipy.sparse.csr_array(real)).eliminate_zeros()
+    return real, f.view(np.float64)
 
 
 @dataclass(frozen=True)

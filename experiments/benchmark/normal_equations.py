@@ -43,7 +43,7 @@ def solve(operator: Wilson, f: Tensor, limit: int) -> Solution:
     def system(dtype: torch.dtype) -> System:
         return whole_system(operator, reduced, system_of(reduced, dtype), dtype)
 
-    method = solving.Method(operator, iteration, [solving.Attempt(system)], None, equilibrated=False)
+    method = solving.Procedure(operator, iteration, [solving.Attempt(system)], None, equilibrated=False)
     return solving.solve(method, solving.Request(None, Tolerance(peers.RTOL), limit), f, None)
 
 

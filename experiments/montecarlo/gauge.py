@@ -51,11 +51,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows = []
     for kernels in ("local", "smooth"):
         samples, seconds = harness.timed(partial(mg.sample, "su2-gauge", kernels=kernels, **config.race))
-        taus = ["run too short" if a.warning else f"{a.tau:.3g} ± {a.tau_error:.2g}" for a in samples.averages.values()]
+        taus = [
+            "run too short" if a.warning else harness.with_error(a.tau, a.tau_error) for a in samples.averages.values()
+        ]
         rows.append(
             [kernels, float(samples.energy.mean()), *taus, 1e3 * seconds / (len(samples.energy) + samples.warm_up)]
         )
-    run.table("gauge-race", ["kernels", "plaquette", "τ, plaquette", "τ, Polyakov loop²", "ms a cycle"], rows)
+    run.table("gauge-race", ["updates", "plaquette", "τ, plaquette", "τ, Polyakov loop²", "ms a cycle"], rows)
 
 
 def _acceptance(energy: float) -> float:

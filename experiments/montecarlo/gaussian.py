@@ -1,4 +1,4 @@
-"""Gaussian fields in a gauge background, and then a φ⁴ term, sampled with a trained solver's kernels."""
+"""Gaussian fields in a gauge background, and then a φ⁴ term, sampled with a trained solver's interpolation weights."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -20,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         solver = trained.update(run.laplacian(config.shape, delta_m2=gap))
         smooth, local = (mg.sample(solver, observe=observe, kernels=k, **config.sampling) for k in ("smooth", "local"))
         square = smooth.averages["square"]
-        rows.append([gap, f"{gap * square.mean:.3f} ± {gap * square.error:.3f}", _tau(smooth), _tau(local)])
+        variance = "run too short" if square.warning else harness.with_error(gap * square.mean, gap * square.error)
+        rows.append([harness.setting(gap), variance, _tau(smooth), _tau(local)])
         for samples, style in ((smooth, "C0o"), (local, "C1s")):
             average, label = samples.averages["amplitude"], "smooth" if samples is smooth else "local"
             if not average.warning:
@@ -34,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for quartic in config.quartics:
         options = {"observe": observe, "quartic": quartic, **config.quartic_sampling}
         smooth, local = (mg.sample(trained, kernels=kernels, **options) for kernels in ("smooth", "local"))
-        rows.append([quartic, smooth.averages["phi2"].mean, _tau(smooth), _tau(local)])
+        rows.append([harness.setting(quartic), smooth.averages["phi2"].mean, _tau(smooth), _tau(local)])
     run.table("quartic", ["λ", "mean φ†φ", "τ, smooth", "τ, local"], rows)
 
 
@@ -45,7 +46,7 @@ def _amplitude(mode: Tensor, fields: Tensor) -> dict[str, Tensor]:
 
 def _tau(samples: mg.Samples) -> str:
     average = samples.averages["amplitude"]
-    return "run too short" if average.warning else f"{average.tau:.3g} ± {average.tau_error:.2g}"
+    return "run too short" if average.warning else harness.with_error(average.tau, average.tau_error)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""CP³ and SU(3)×SU(3) in two dimensions, with smooth kernels."""
+"""CP³ and SU(3)×SU(3) in two dimensions, with smooth update profiles."""
 
 from collections.abc import Sequence
 

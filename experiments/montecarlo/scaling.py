@@ -9,11 +9,14 @@ import numpy as np
 import torchmg as mg
 from experiments import harness
 
-HEADER = ["run", "L", "β", "L / ξ", "measured cycles", "τ in cycles", "ms a cycle", "independent samples a second"]
+HEADER = ["run", "L", "β", "L / ξ", "measured cycles", "τ in cycles", "ms a cycle"]
 
 
-def scaling(run: harness.Run, name: str) -> dict[tuple[str, int], float]:
-    """Writes the tables and the figure of the config's `series`, and returns the independent samples a second."""
+def scaling(run: harness.Run, name: str) -> dict[tuple[str, int], tuple[float, float]]:
+    """Writes the tables and the figure of the config's `series`, and returns the independent samples a second.
+
+    Each comes with its relative error, which is that of τ.
+    """
     figure, (axes,) = harness.panels(1, 5.6, 4.2)
     rows: list[list[Any]] = []
     exponents, rates = [], {}
@@ -26,19 +29,20 @@ def scaling(run: harness.Run, name: str) -> dict[tuple[str, int], float]:
             chi, each = samples.averages["susceptibility"], seconds / (chains * (cycles + warm_up))
             ratio = max(chi.mean / samples.averages["structure_factor"].mean - 1, 1e-9)
             length = math.sqrt(ratio) / (2 * math.sin(math.pi / side))
-            rates[title, side] = None if chi.warning else 1 / (2 * chi.tau * each)
-            tau = f"run too short (at least {chi.tau:.3g})" if chi.warning else f"{chi.tau:.3g} ± {chi.tau_error:.2g}"
-            rows.append([title, side, f"{beta:g}", side / length, chains * cycles, tau, 1e3 * each, rates[title, side]])
+            tau, rate = f"run too short (at least {chi.tau:.2g})", 1 / (2 * chi.tau * each)
+            if not chi.warning:
+                tau, rates[title, side] = harness.with_error(chi.tau, chi.tau_error), (rate, chi.tau_error / chi.tau)
+            rows.append([title, side, f"{beta:g}", side / length, chains * cycles, tau, 1e3 * each])
             harness.note(str(rows[-1]))
             points += [] if chi.warning else [(length, chi.tau, chi.tau_error)]
         if len(points) > 1:
             lengths, taus, errors = np.array(points).T
             (z, _), covariance = np.polyfit(np.log(lengths), np.log(taus), 1, w=taus / errors, cov="unscaled")
-            exponents.append([title, f"{z:.2f} ± {covariance[0, 0] ** 0.5:.2f}"])
+            exponents.append([title, harness.with_error(z, covariance[0, 0] ** 0.5)])
             axes.errorbar(lengths, taus, errors, fmt="o-", label=f"{title}: z = {exponents[-1][1]}")
     axes.set(xscale="log", yscale="log", xlabel="ξ", ylabel="τ of the susceptibility, in cycles")
     axes.legend(fontsize="small")
     run.table(name, HEADER, rows)
     run.table(f"{name}-exponents", ["run", "z"], exponents)
     run.figure(name, figure)
-    return {key: rate for key, rate in rates.items() if rate}
+    return rates

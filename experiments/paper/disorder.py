@@ -18,11 +18,12 @@ def main(argv: Sequence[str] | None = None) -> None:
         levels = [mg.epsilon0(operator.links) for operator in operators]
         density = lowest_mode(operators[0]).abs().square().sum(dim=-1)
         plaquette = np.mean([mg.plaquette(operator.links) for operator in operators])
-        spread = round(float(np.std(levels, ddof=1)), 3)
+        spread = round(float(np.std(levels, ddof=1)), 8)
         rows.append(
             [float(beta), float(plaquette), round(float(np.mean(levels)), 3), spread, float(1 / density.square().sum())]
         )
-    run.table("paper-epsilon0", ["β", "plaquette", "ε₀", "its spread", "sites under the lowest mode"], rows)
+    header = ["β", "plaquette", "ε₀", "its spread", "sites under the lowest mode"]
+    run.table("paper-epsilon0", header, [[harness.setting(beta), *rest] for beta, *rest in rows])
 
     operator = run.laplacian(shape)
     network, mode = mg.fit(operator, method="unigrid").network, lowest_mode(operator)

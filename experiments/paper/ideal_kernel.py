@@ -24,13 +24,13 @@ def profile(field: torch.Tensor) -> np.ndarray:
 def slowing_down(run: harness.Run) -> None:
     config, rows = run.config, []
     for shape, beta in product(config.lattices, config.betas):
-        row: list[Any] = [harness.lattice_name(shape), float(beta)]
+        row: list[Any] = [harness.lattice_name(shape), harness.setting(beta)]
         for gap in config.delta_m2:
             network = mg.fit(run.laplacian(shape, beta=beta, delta_m2=gap), steps=0).network
             row.append(mg.convergence(mg.ideal_two_grid(network, block=3)).tau)
         rows.append(row)
         harness.note(str(row))
-    run.table("paper-ideal", ["lattice", "β", *(f"τ at δm² = {gap:g}" for gap in config.delta_m2)], rows)
+    run.table("paper-ideal", ["lattice", "β", *(f"τ at δm² = {harness.setting(gap)}" for gap in config.delta_m2)], rows)
 
 
 def tails(run: harness.Run) -> None:
@@ -73,9 +73,11 @@ def criterion(run: harness.Run) -> None:
             "blind": mg.two_grid(mg.fit(operator, start="blind", steps=0).network),
         }.items():
             e1 = iteration.e1()
-            rows.setdefault(name, []).append(f"{e1.value:.3g} ± {e1.error:.1g}")
+            rows.setdefault(name, []).append(harness.with_error(e1.value, e1.error))
     run.table(
-        "paper-e1", ["kernel", *(f"E₁ at δm² = {gap:g}" for gap in gaps)], [[name, *row] for name, row in rows.items()]
+        "paper-e1",
+        ["kernel", *(f"E₁ at δm² = {harness.setting(gap)}" for gap in gaps)],
+        [[name, *row] for name, row in rows.items()],
     )
 
 

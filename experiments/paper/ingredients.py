@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             row += [tau, solution.iterations if solution.converged else f"> {solution.iterations}"]
         rows.append(row)
         harness.note(str(row))
-    header = [title for gap in config.delta_m2 for title in (f"τ at δm² = {gap:g}", "CG iterations")]
+    header = [title for gap in config.delta_m2 for title in (f"τ at δm² = {harness.setting(gap)}", "CG iterations")]
     run.table("paper-ingredients", ["learning rule", *header], rows)
     figure, (axes,) = harness.panels(1, 8)
     for index, gap in enumerate(config.delta_m2):

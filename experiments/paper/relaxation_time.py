@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for colour, name in enumerate(METHODS):
             taus = np.array([sample[name] for sample in samples])
             z = -2 * harness.exponent(gaps[1:], taus.mean(axis=0)[1:]) if np.isfinite(taus).all() else None
-            rows.append([name, f"{side}²", *taus.mean(axis=0).tolist(), float(taus.max()), z and round(z, 2) + 0])
+            rows.append([name, f"{side}²", *taus.mean(axis=0).tolist(), float(taus.max()), z and f"{z:z.2f}"])
             style: dict[str, Any] = {
                 "color": f"C{colour}",
                 "marker": "os^D"[index % 4],
@@ -51,7 +51,11 @@ def main(argv: Sequence[str] | None = None) -> None:
             if colour > 2:
                 middle.semilogx(gaps, taus.mean(axis=0), **style)
     rows.sort(key=lambda row: METHODS.index(str(row[0])))
-    run.table("paper-tau", ["method", "lattice", *(f"δm² = {gap:g}" for gap in gaps), "largest of all", "z"], rows)
+    run.table(
+        "paper-tau",
+        ["method", "lattice", *(f"δm² = {harness.setting(gap)}" for gap in gaps), "largest of all", "z"],
+        rows,
+    )
 
     by_beta = [relaxation_times(run, config.beta_side, beta, 0, gaps[-1:]) for beta in config.betas]
     table = [[name, *(taus[name][0] for taus in by_beta)] for name in METHODS]

@@ -2,10 +2,17 @@
 
 import math
 from importlib import import_module
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import scipy.sparse
 
+import torchmg as mg
 from experiments import harness, montecarlo, paper
+from experiments.benchmark import hypre, totals
+from experiments.benchmark.contest import Cost
+from experiments.benchmark.race import Entry
 
 pytestmark = pytest.mark.slow
 
@@ -79,6 +86,45 @@ def test_localisation(quick):
 
 def test_inverse_problem(quick):
     assert quick("applications.inverse_problem") < 0.15
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [
+        (0.0104, "0.010"),
+        (1.0, "1.0"),
+        (9.96, "10"),
+        (29019.0, "29,000"),
+        (3.25e-7, "3.2e-07"),
+        (0.0, "0"),
+        (1138, "1138"),
+    ],
+)
+def test_a_measurement_has_two_digits(value, text):
+    assert harness.cell(value) == text
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [(31.4, 14.6, "31 ± 15"), (110.2, 45.1, "110 ± 50"), (6.91, 0.71, "6.9 ± 0.7"), (2.57e8, 3.1e7, "(2.6 ± 0.3)e8")],
+)
+def test_a_value_ends_where_its_error_does(value, error, text):
+    assert harness.with_error(value, error) == text
+
+
+def test_the_totals_take_the_quickest_peer_for_each_number_of_solves(monkeypatch):
+    costs = {1: Cost(3.0, 3.0, 100), 12: Cost(5.0, 1.0, 10), 1000: Cost(50.0, 0.5, 5)}
+    monkeypatch.setattr(totals, "contest", lambda *_, **__: (costs, {}))
+    peers = {"plain CG": Entry(0, 2.0, 100), "hypre, strength 0.5": Entry(4, 1.2, 9), "CHOLMOD": Entry(30, 0.1, None)}
+    row = totals._row(harness.Run(SimpleNamespace(runs=1), None, False), "system", None, peers)
+    assert row == ["system", "3.0 / **2.0** CG", "**16** / 18 hypre", "550 / **130** CHOLMOD"]
+
+
+def test_the_real_form_that_hypre_gets_has_the_same_solution():
+    operator = mg.covariant_laplacian(mg.hot((8, 8)), mass2=0.1)
+    matrix, f = scipy.sparse.csr_array(operator.to_scipy()), harness.noise(operator).numpy().ravel()
+    real, rhs = hypre.real_form(matrix, f)
+    assert np.allclose(np.linalg.solve(real.toarray(), rhs).view(complex), np.linalg.solve(matrix.toarray(), f))
 
 
 def test_publishing_replaces_its_own_table_and_nothing_else(tmp_path, monkeypatch):
