@@ -41,6 +41,7 @@ def on_files(files: Any, config: Any) -> Any:
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     if page.file.src_uri in AT_THE_ROOT:
         markdown = markdown.replace("](docs/", "](").replace("](CONTRIBUTING.md", "](contributing.md")
+    markdown = markdown.replace("](../README.md", "](index.md")
     markdown = re.sub(r"\]\((?:\.\./)?examples/(\w+)\.py\)", r"](examples/\1.md)", markdown)
     markdown = markdown.replace("](../configs)", "](configs.md)").replace(
         "](../tests/release/interface.txt)", "](signatures.md)"
