@@ -1,6 +1,7 @@
 """Anderson localisation: the share of the lattice that the lowest states occupy, against the disorder."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torchmg as mg
 from experiments import harness
@@ -10,7 +11,7 @@ from torchmg.analysis import pictures
 def main(argv: Sequence[str] | None = None) -> list[float]:
     """Returns the participation ratio of the lowest state at each disorder."""
     run = harness.start("applications.localisation", argv)
-    config, rows = run.config, []
+    config, rows = run.config, list[list[Any]]()
     figure, panels = harness.panels(1 + len(config.shown), 3.2, 3.2)
     for disorder in config.disorders:
         modes = mg.lowest_modes(mg.anderson((config.side,) * 2, disorder=disorder), config.modes)

@@ -15,6 +15,8 @@ from torchmg.operators import NativeOperator
 
 COUNTS = (1, 12, 1000)
 WAYS = {count: {"solves": count} for count in COUNTS}
+NOISE = 1.3
+"""Two times within this factor count as equal, since repeated runs differ by about that much."""
 
 
 def main(run: harness.Run) -> None:
@@ -54,9 +56,12 @@ def _row(
     cells = []
     for count in COUNTS:
         name = min(others, key=lambda name: others[name].total(count))
-        ours, theirs = (harness.cell(cost.total(count)) for cost in (costs[count], others[name]))
-        if ours != theirs:
-            ahead = costs[count].total(count) < others[name].total(count)
-            ours, theirs = (f"**{ours}**", theirs) if ahead else (ours, f"**{theirs}**")
-        cells.append(f"{ours} / {theirs} {name.partition(',')[0].removeprefix('plain ')}")
+        ours, theirs = costs[count].total(count), others[name].total(count)
+        peer = name.partition(",")[0].removeprefix("plain ")
+        cells.append(f"{_marked(ours, theirs)} / {_marked(theirs, ours)} {peer}")
     return [title, *cells]
+
+
+def _marked(seconds: float, other: float) -> str:
+    """A time is bold if it is clearly the shorter of the two."""
+    return f"**{harness.cell(seconds)}**" if NOISE * seconds < other else harness.cell(seconds)

@@ -117,7 +117,7 @@ def test_the_totals_take_the_quickest_peer_for_each_number_of_solves(monkeypatch
     monkeypatch.setattr(totals, "contest", lambda *_, **__: (costs, {}))
     peers = {"plain CG": Entry(0, 2.0, 100), "hypre, strength 0.5": Entry(4, 1.2, 9), "CHOLMOD": Entry(30, 0.1, None)}
     row = totals._row(harness.Run(SimpleNamespace(runs=1), None, False), "system", None, peers)
-    assert row == ["system", "3.0 / **2.0** CG", "**16** / 18 hypre", "550 / **130** CHOLMOD"]
+    assert row == ["system", "3.0 / **2.0** CG", "16 / 18 hypre", "550 / **130** CHOLMOD"]
 
 
 def test_the_real_form_that_hypre_gets_has_the_same_solution():
