@@ -71,6 +71,14 @@ def readable(tensor: Tensor) -> Tensor:
     return values_of(tensor) if _functorch.is_functorch_wrapped_tensor(tensor) and not active() else tensor
 
 
+def as_list(tensor: Tensor) -> list:
+    """`tolist`, which older releases of torch refuse inside `torch.func`."""
+    if not active():
+        return tensor.tolist()
+    with outside():
+        return values_of(tensor).tolist()
+
+
 @contextmanager
 def outside() -> Iterator[None]:
     """Tensors made here are ordinary ones: they can be kept, reach a kernel, and enter autograd later."""

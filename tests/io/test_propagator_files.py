@@ -140,7 +140,7 @@ def test_what_cannot_be_written_leaves_no_file(tmp_path, monkeypatch):
         with pytest.raises(mg.InputError, match=words):
             mg.save_propagator(*arguments, tmp_path / name, attributes=attributes)
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(mg.InputError, match=r"torchmg\[hdf5\]"):
+    with pytest.raises(mg.InputError, match="pip install h5py"):
         mg.save_propagator(operator, x, f, tmp_path / "p.h5")
     assert not [*tmp_path.iterdir()]
 

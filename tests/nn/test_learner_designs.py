@@ -12,9 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
 
 def spoiled():
-    """It takes the longest steps up the energy and away from the fit."""
+    """It steps up the energy and away from the fit, but not so far that a coarse operator becomes singular."""
     learner = mg.Learner(design="direct")
-    learner.direct.output.bias.data.fill_(-5)
+    learner.direct.output.bias.data.fill_(-2)
     return learner
 
 

@@ -244,7 +244,7 @@ class Polynomial(Smoother):
 
     @derived
     def _constants(self) -> list[float]:
-        return self.coefficients.tolist()
+        return transforms.as_list(self.coefficients)
 
     def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
         reduction = self.operator.parent.reduction(dtype)  # type: ignore[union-attr,operator]

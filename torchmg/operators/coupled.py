@@ -123,7 +123,7 @@ class CoupledOperator(NativeOperator):
         return self._shift()
 
     def _shift(self) -> Tensor | float:
-        given = self.masses.tolist()[0]
+        given = transforms.as_list(self.masses)[0]
         if self.followed_mass is not None:
             given = transforms.readable(self.followed_mass).to(self.device).double().sum()
         if self._mass_rule == "kappa":
@@ -133,7 +133,7 @@ class CoupledOperator(NativeOperator):
         return self.split.shared(given) if transforms.tracked(given) else float(given)
 
     def _lowest(self) -> Tensor | float:
-        return self._followed_lowest() if self._followed else self.masses.tolist()[1]
+        return self._followed_lowest() if self._followed else transforms.as_list(self.masses)[1]
 
     @derived
     def _followed_lowest(self) -> Tensor | float:
@@ -152,7 +152,7 @@ class CoupledOperator(NativeOperator):
     def epsilon0(self) -> float | None:
         """The lowest eigenvalue without the mass, if the mass was set from it."""
         with constants():
-            lowest = float(self._lowest() if self._mass_rule == "gap" else self.masses.tolist()[1])
+            lowest = float(self._lowest() if self._mass_rule == "gap" else transforms.as_list(self.masses)[1])
         return None if math.isinf(lowest) else lowest
 
     def with_mass(self, mass2: Any, epsilon0: float | None = None) -> Self:
@@ -179,7 +179,7 @@ class CoupledOperator(NativeOperator):
         return twin
 
     def _settings(self) -> Hashable:
-        return self._mass_rule, self.lift, *self.masses.tolist()
+        return self._mass_rule, self.lift, *transforms.as_list(self.masses)
 
     def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
         return self._matrix(dtype, grounded and self.is_singular())
