@@ -79,7 +79,7 @@ def _operator_speed(run: harness.Run, operator: Wilson) -> None:
             partial(operator.action(dtype).times, x),
             2 * x.nbytes + 2 * operator.links.numel() * dtype.itemsize,
         )
-        seconds, share = harness.timed(apply, runs=runs)[1], machine.triad_share(apply, size, x.device, runs)[0]
+        seconds, share = harness.timed(apply, runs=runs)[1], machine.triad_share(apply, size, x.device, runs)
         name = f"torchmg, {torch.finfo(dtype).bits}-bit, batch of {batch}"
         rows.append([name, 1e3 * seconds, FLOPS * sites * batch / seconds / 1e9, share])
     f, matrix = harness.noise(operator), operator.to_scipy()

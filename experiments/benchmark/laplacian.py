@@ -65,5 +65,5 @@ def _ratios(run: harness.Run, race: Race, solver: mg.Solver) -> dict[str, float]
         "a solve in plain torch / with the compiled kernels": machine.ratio(without_kernels, solve, min(runs, 3)),
         "`update` to a heavier mass / a set-up": update_in_set_ups(1e-3),
         "`update` to a lighter mass / a set-up": update_in_set_ups(-5e-7),
-        "the operator's bytes a second / the triad's": machine.bandwidth_share(operator, runs)[0],
+        "the operator's bytes a second / the triad's": machine.bandwidth_share(operator, runs),
     }

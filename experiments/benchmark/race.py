@@ -21,6 +21,8 @@ from torchmg.api.solving import plain_krylov
 from torchmg.operators import NativeOperator
 
 TRAINED, UNTRAINED, OWN_CG, SCIPY = "torchmg, trained", "torchmg, untrained", "plain CG", "SciPy CG"
+PEERS = (OWN_CG, SCIPY, peers.DIRECT, "hypre", "PyAMG")
+"""The other programs, in the order of the tables. The names of their entries start with these."""
 HEADER = ["solver", "set-up, s", "training, s", "one solve, s", "iterations", "peak MB"]
 MANY = 1000
 """Of a program that runs with several settings, a table shows the quickest for one solve and for so many."""
@@ -111,7 +113,7 @@ class Race:
     def shown(self) -> dict[str, Entry]:
         """Ours first, and each other program in its quickest settings."""
         names = [UNTRAINED, TRAINED]
-        for program in (OWN_CG, SCIPY, peers.DIRECT, "hypre", "PyAMG"):
+        for program in PEERS:
             if settings := [name for name in self.entries if name.startswith(program)]:
                 names += [min(settings, key=lambda name: self[name].total(count)) for count in (1, MANY)]
         return {name: self[name] for name in names}
@@ -163,7 +165,7 @@ def plot(races: list[Race]) -> Figure:
     figure, solves = Figure((4.3 * len(races) + 2, 4.2), layout="constrained"), np.logspace(0, 3)
     lines: dict[str, Any] = {}
     for axes, race in zip(figure.subplots(1, len(races), squeeze=False)[0], races, strict=True):
-        for colour, program in enumerate((UNTRAINED, TRAINED, OWN_CG, SCIPY, peers.DIRECT, "hypre", "PyAMG")):
+        for colour, program in enumerate((UNTRAINED, TRAINED, *PEERS)):
             entries = [e for name, e in race.entries.items() if name.startswith(program) and e.solve < math.inf]
             if entries:
                 totals = [min(entry.total(count) for entry in entries) for count in solves]
