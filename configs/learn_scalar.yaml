@@ -3,4 +3,4 @@ shape: 64x64
 models: pm_glass, anderson, pm_glass, gaussian_glass, pm_glass, conductance
 delta_m2: 1e-6
 steps: 1500
-output: torchmg/nn/pretrained/scalar.safetensors
+output: torchmg/learners/pretrained/scalar.safetensors

@@ -5,4 +5,4 @@ betas: 0.5, 2, 6
 sweeps: 10
 delta_m2: 1e-6
 steps: 4500
-output: torchmg/nn/pretrained/su2-2d.safetensors
+output: torchmg/learners/pretrained/su2-2d.safetensors

@@ -8,4 +8,4 @@ layers: 2
 steps: 600
 resident: 6
 visits: 50
-output: torchmg/nn/pretrained/su3-4d.safetensors
+output: torchmg/learners/pretrained/su3-4d.safetensors

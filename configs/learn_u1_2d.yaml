@@ -5,4 +5,4 @@ betas: 0.25, 1.5, 4
 sweeps: 10
 delta_m2: 1e-6
 steps: 2500
-output: torchmg/nn/pretrained/u1-2d.safetensors
+output: torchmg/learners/pretrained/u1-2d.safetensors

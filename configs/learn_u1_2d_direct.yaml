@@ -7,4 +7,4 @@ sweeps: 10
 delta_m2: 1e-6
 steps: 600
 visits: 10
-output: torchmg/nn/pretrained/u1-2d-direct.safetensors
+output: torchmg/learners/pretrained/u1-2d-direct.safetensors

@@ -10,4 +10,4 @@ csw: 1.9
 steps: 100
 resident: 3
 visits: 34
-output: torchmg/nn/pretrained/wilson-4d.safetensors
+output: torchmg/learners/pretrained/wilson-4d.safetensors

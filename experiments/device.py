@@ -9,7 +9,8 @@ from typing import Any
 import torchmg as mg
 from experiments import harness
 from tests.device import counts, defaults
-from torchmg import inputs, sparse
+from torchmg import sparse
+from torchmg.runtime import inputs
 
 OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
     "SU(2) Laplacian": ("su2", partial(mg.covariant_laplacian, delta_m2=1e-6)),

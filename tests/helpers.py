@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 import torchmg as mg
-from torchmg.nn import Preconditioner
+from torchmg.solving.preconditioned import PreconditionedOperator
 
 
 def randn(*shape, dtype=torch.complex128, seed=0):
@@ -29,7 +29,7 @@ def solver(steps=0, **options):
 
 
 def pair_of(network):
-    return Preconditioner(network, network.operator)
+    return PreconditionedOperator(network, network.operator)
 
 
 def dense(operator):

@@ -16,8 +16,8 @@ import torch
 
 import torchmg as mg
 from tests.helpers import laplacian, noise, same_weights, solver
-from torchmg import limits
 from torchmg.cli import main
+from torchmg.runtime import limits
 
 pytestmark = pytest.mark.slow
 

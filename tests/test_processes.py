@@ -13,8 +13,8 @@ import torch
 
 import torchmg as mg
 from tests import matrices
-from torchmg import forks
-from torchmg.sparse.compiled import crowding
+from torchmg.runtime import forks
+from torchmg.sparse.compiler import crowding
 
 forking = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 MATRIX = matrices.dirichlet(120, "both")  # large enough for threads

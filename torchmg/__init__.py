@@ -19,15 +19,14 @@ from torchmg.api.one_call import solve
 from torchmg.api.operators import as_operator, covariant_laplacian, epsilon0, load_matrix, medium, stencil
 from torchmg.api.parts import coarsen, galerkin
 from torchmg.api.sampling import Samples, sample
-from torchmg.api.solution import ConvergenceError, Solution
 from torchmg.api.solver import Solver, load
 from torchmg.api.sources import source
-from torchmg.inputs import FallbackWarning, IndefiniteError, InputError
 from torchmg.io.gauge import load_gauge, save_gauge
 from torchmg.io.propagators import load_propagator, save_propagator
 from torchmg.lattice.gauge import cold, gauge_transform, hot, plaquette
 from torchmg.lattice.heatbath import heatbath
 from torchmg.lattice.smearing import smear
+from torchmg.learners import Learner
 from torchmg.nn import (
     Chebyshev,
     DampedJacobi,
@@ -36,12 +35,13 @@ from torchmg.nn import (
     GaussSeidel,
     Interpolation,
     KrylovSteps,
-    Learner,
     Level,
     Restriction,
     Sequence,
 )
 from torchmg.operators import Operator
+from torchmg.runtime.inputs import FallbackWarning, IndefiniteError, InputError
+from torchmg.solving.solution import ConvergenceError, Solution
 
 if TYPE_CHECKING:
     from torchmg.training.data import EnsembleDataModule, NoiseDataModule

@@ -25,7 +25,7 @@ from experiments.benchmark import (
     startup,
     totals,
 )
-from torchmg import inputs
+from torchmg.runtime import inputs
 
 SUITES = {
     "laplacian": laplacian.main,

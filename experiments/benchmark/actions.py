@@ -13,8 +13,8 @@ import torchmg as mg
 from experiments import harness
 from experiments.benchmark import normal_equations, peers
 from experiments.benchmark.fermions import compile_for, set_up, timed_solve
-from torchmg.api.solving import plain_krylov
 from torchmg.lattice import hisq as hisq_links
+from torchmg.solving.checked import plain_krylov
 
 
 def twisted(run: harness.Run) -> None:

@@ -13,7 +13,7 @@ import torchmg as mg
 from experiments import harness
 from experiments.benchmark import problems
 from experiments.benchmark.memory import Gauge
-from torchmg import limits
+from torchmg.runtime import limits
 
 Job = tuple[str, Callable[[], Any]]
 

@@ -14,9 +14,10 @@ import torchmg as mg
 from experiments import harness
 from experiments.benchmark import machine, peers
 from experiments.benchmark.memory import Gauge
-from torchmg import inputs, sparse
-from torchmg.api.solving import plain_krylov
+from torchmg import sparse
 from torchmg.operators import Dirac, Wilson
+from torchmg.runtime import inputs
+from torchmg.solving.checked import plain_krylov
 
 FLOPS = 1320 + 48
 """For a site of the four-dimensional SU(3) Wilson operator: the customary count for its hops, and the mass term."""

@@ -9,8 +9,8 @@ from unittest.mock import patch
 import torchmg as mg
 from experiments import harness
 from experiments.benchmark.contest import Cost, contest
-from torchmg.coarsening.fermions import RECIPES
 from torchmg.operators import NativeOperator
+from torchmg.setup.coarsening.fermions import RECIPES
 
 COUNTS = (1, 12, 1000)
 UNTRAINED = {"steps": 0, "learner": None}

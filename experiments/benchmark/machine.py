@@ -7,8 +7,9 @@ from functools import partial
 import torch
 
 from experiments import harness
-from torchmg import inputs, sparse
+from torchmg import sparse
 from torchmg.operators import NativeOperator
+from torchmg.runtime import inputs
 
 
 def ratio(slow: Callable[[], object], fast: Callable[[], object], runs: int) -> float:

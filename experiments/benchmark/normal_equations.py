@@ -7,14 +7,14 @@ from torch import Tensor
 
 from experiments.benchmark import peers
 from torchmg import sparse
-from torchmg.api import solving
-from torchmg.api.accuracy import Tolerance
-from torchmg.api.solution import Solution
 from torchmg.krylov.bicgstab import RELIABLE
 from torchmg.krylov.problem import Map, Pass, System
-from torchmg.nn.systems import system_of, whole_system
 from torchmg.operators import Wilson
 from torchmg.operators.even_odd import EVEN, ODD
+from torchmg.solving import checked as solving
+from torchmg.solving.accuracy import Tolerance
+from torchmg.solving.solution import Solution
+from torchmg.solving.systems import system_of, whole_system
 from torchmg.sparse.backends import backend_for
 
 

@@ -17,8 +17,8 @@ import torchmg as mg
 from experiments import harness
 from experiments.benchmark import hypre, peers
 from experiments.benchmark.memory import Gauge
-from torchmg.api.solving import plain_krylov
 from torchmg.operators import NativeOperator
+from torchmg.solving.checked import plain_krylov
 
 TRAINED, UNTRAINED, OWN_CG, SCIPY = "torchmg, trained", "torchmg, untrained", "plain CG", "SciPy CG"
 PEERS = (OWN_CG, SCIPY, peers.DIRECT, "hypre", "PyAMG")

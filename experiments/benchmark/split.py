@@ -21,7 +21,8 @@ import torchmg as mg
 from experiments import harness
 from experiments.benchmark import traffic as model
 from experiments.benchmark.memory import Gauge
-from torchmg.coarsening import fermions, memory
+from torchmg.setup import memory
+from torchmg.setup.coarsening import fermions
 from torchmg.split.refusals import splits_of
 
 BATCH = 4

@@ -10,8 +10,8 @@ from experiments import harness
 from experiments.benchmark import fermions, laplacian, media
 from experiments.benchmark.contest import contest
 from experiments.benchmark.race import OWN_CG, Entry, Race
-from torchmg.api.solving import plain_krylov
 from torchmg.operators import NativeOperator
+from torchmg.solving.checked import plain_krylov
 
 COUNTS = (1, 12, 1000)
 WAYS = {count: {"solves": count} for count in COUNTS}

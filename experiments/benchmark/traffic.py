@@ -11,8 +11,8 @@ from unittest import mock
 import numpy as np
 import torch.distributed as dist
 
-from torchmg.coarsening import fermions
 from torchmg.nn.aggregates import split_layers
+from torchmg.setup.coarsening import fermions
 from torchmg.split import Split
 
 KINDS = ("messages", "bytes", "reductions", "gathers")

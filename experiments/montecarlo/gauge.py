@@ -11,10 +11,11 @@ import torch
 
 import torchmg as mg
 from experiments import harness
-from torchmg import inputs, sparse
+from torchmg import sparse
 from torchmg.krylov.lanczos import lowest_eigenvalue
 from torchmg.montecarlo.gauge import WeakCoupling
 from torchmg.montecarlo.model import Random
+from torchmg.runtime import inputs
 
 CPU = torch.device("cpu")
 

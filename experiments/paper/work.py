@@ -11,7 +11,8 @@ from experiments import harness
 from experiments.paper.common import lowest_mode, relaxation
 from torchmg.nn import Network
 from torchmg.operators import NativeOperator
-from torchmg.sparse.compiled import backend, launch
+from torchmg.sparse.compiled import backend
+from torchmg.sparse.compiler import launch
 
 ORDERED, FIRST, SECOND = "MG, ordered", "MG, disordered (i)", "MG, disordered (ii)"
 

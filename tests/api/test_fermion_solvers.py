@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 import torchmg as mg
 from tests.helpers import dense, distance, noise, randn, residuals
 from torchmg import sparse
-from torchmg.api.solving import plain_krylov
-from torchmg.coarsening import fermions
 from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import System
 from torchmg.lattice import spin
+from torchmg.setup.coarsening import fermions
+from torchmg.solving.checked import plain_krylov
 
 pytestmark = pytest.mark.slow
 

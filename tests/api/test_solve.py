@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import torchmg as mg
 from tests.helpers import dense, distance, laplacian, noise, residuals, solver
-from torchmg.api.solving import plain_krylov
+from torchmg.solving.checked import plain_krylov
 
 
 @given(st.lists(st.integers(1, 5), min_size=1, max_size=4), st.sampled_from(["u1", "su2", "su3"]), st.integers(0, 9))

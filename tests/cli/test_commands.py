@@ -228,7 +228,7 @@ def test_solve_takes_a_learner_only_for_enough_columns(run, columns, learner):
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_check_on_the_cpu(run, monkeypatch, backend):
-    monkeypatch.setattr("torchmg.sparse.survey.CPU_BYTES", 1)
-    monkeypatch.setattr("torchmg.sparse.survey.SECONDS", 1e-9)
+    monkeypatch.setattr("torchmg.sparse.selftest.survey.CPU_BYTES", 1)
+    monkeypatch.setattr("torchmg.sparse.selftest.survey.SECONDS", 1e-9)
     status, result, _ = run(f"check --device cpu --backend {backend}")
     assert status == 0 and set(result["kernels"]["result"]) == {"ok"} and result["kernels"]["bandwidth_GB/s"][0] > 0

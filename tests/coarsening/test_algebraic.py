@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 import torchmg as mg
 from experiments.benchmark import problems
 from tests import matrices
-from torchmg.coarsening import bootstrap
+from torchmg.setup.coarsening import bootstrap
 from torchmg.sparse import Pattern
 from torchmg.sparse.graphs import Strong, Weights
 

@@ -17,7 +17,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from torchmg.sparse.gpu import primitives, tape
-from torchmg.sparse.samples import TrialArguments
+from torchmg.sparse.selftest.samples import SampleArguments
 
 
 class AbsentDriver:
@@ -56,7 +56,7 @@ def compile_forms(forms, architectures):
     tape.Launch.run = lambda launch: launches.append(launch)
     for form in forms:
         launches.clear()
-        for arguments in TrialArguments(form, torch.device("cpu")).calls():
+        for arguments in SampleArguments(form, torch.device("cpu")).calls():
             getattr(primitives, form.primitive)(form, *arguments)
         for driver.architecture in architectures:
             kernels = [one.kernel.warmup(*one.arguments, grid=one.grid, **one.constants) for one in launches]

@@ -16,7 +16,8 @@ import numpy as np
 import scipy.sparse
 
 import torchmg as mg
-from torchmg.sparse import backends, forms, survey
+from torchmg.sparse import backends, forms
+from torchmg.sparse.selftest import survey
 
 ARCHITECTURES = (80, 90)
 

@@ -18,7 +18,7 @@ from torch import nn
 
 import torchmg as mg
 from tests import helpers, matrices
-from torchmg.nn.hierarchy import Reserve
+from torchmg.nn.hierarchy import FallbackSetUp
 
 SCENARIOS = {}
 
@@ -163,7 +163,7 @@ def a_chosen_way(device, kind):
     D = OPERATORS[kind](device)
     solver, f = mg.fit(D, solves=12), noise(D)
     given_up = mg.fit(D, solves=1)
-    given_up.network.put_on_trial(Reserve(2, {"coarsening": "auto"}))
+    given_up.network.set_fallback(FallbackSetUp(2, {"coarsening": "auto"}))
     return solver.solve(f, rtol=1e-4), solver.choice, given_up.solve(f), given_up.choice
 
 

@@ -15,7 +15,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 from tests.device import memory, operations
 from tests.device.memory import DEVICE_TYPE, usage
 from tests.device.operations import capturing, counts
-from torchmg import devices
+from torchmg.runtime import devices
 
 
 class Graph:

@@ -15,9 +15,10 @@ from tests.device.operations import seen
 from tests.helpers import noise, residuals
 from torchmg import sparse
 from torchmg.cli import main
-from torchmg.sparse import backends, survey
+from torchmg.sparse import backends
 from torchmg.sparse.gpu import backend, vector_kernels
 from torchmg.sparse.gpu.numbers import Tile, kernel, load, positions, store
+from torchmg.sparse.selftest import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore:the training was discarded")
 

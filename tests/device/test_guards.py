@@ -9,7 +9,7 @@ import torchmg as mg
 from tests.device import operations, scenarios, simulated
 from tests.helpers import distance, noise, randn, same_weights
 from torchmg import sparse
-from torchmg.coarsening import aggregation, fermions
+from torchmg.setup.coarsening import aggregation, fermions
 
 
 def test_the_device_refuses_what_cuda_refuses():

@@ -15,9 +15,9 @@ from tests.device import simulated, traffic
 from tests.helpers import noise, randn
 from tests.sparse import test_primitives as dense
 from torchmg import sparse
-from torchmg.sparse import survey, trials
 from torchmg.sparse.forms import Form
 from torchmg.sparse.gpu import launch, primitives
+from torchmg.sparse.selftest import comparison, survey
 
 REAL, COMPLEX = (torch.float32, torch.float64), (torch.complex64, torch.complex128)
 
@@ -56,7 +56,7 @@ def as_on_a_gpu():
 
 
 def flaw_of(form):
-    return trials.run(form, partial(getattr(primitives, form.primitive), form), simulated.DEVICE).flaw
+    return comparison.run(form, partial(getattr(primitives, form.primitive), form), simulated.DEVICE).flaw
 
 
 FIRST_OF_EACH = {(form.primitive, form.variant): form for form in survey.usual_forms()[::-1]}

@@ -11,8 +11,8 @@ from torch import nn
 
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise, residuals
-from torchmg.coarsening import fermions
 from torchmg.nn import fusion
+from torchmg.setup.coarsening import fermions
 
 CASES = ["V", "W", "K", "feedforward", "free", "unigrid", "singular", "wilson", "staggered"]
 

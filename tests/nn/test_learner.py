@@ -8,12 +8,14 @@ import torch
 
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise, randn, residuals, rotate, same_weights, solver
-from torchmg import inputs, sparse
-from torchmg.coarsening import SetUp, builder_for, learned, spectrum
-from torchmg.coarsening.direct import DirectTrial
+from torchmg import sparse
+from torchmg.learners.learner import PRETRAINED
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.learner import PRETRAINED
 from torchmg.nn.network import build
+from torchmg.runtime import inputs
+from torchmg.setup.coarsening import learned, spectrum
+from torchmg.setup.coarsening.directly_learned import DirectTask
+from torchmg.setup.networks import SetUp, builder_for
 
 Z = torch.complex128
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
@@ -32,8 +34,8 @@ def trial(operator, smooth, tests, design="refining"):
     builder, low = builder_for(operator, SetUp(precision="double")), spectrum.LowModes(smooth, 1.0)
     plain = builder.layers(low, Architecture())
     if design == "direct":
-        return DirectTrial(plain, tests, builder, low)
-    return replace(learned.RefiningTrial.of(plain, inputs.generator(0)), tests=tests)
+        return DirectTask(plain, tests, builder, low)
+    return replace(learned.RefiningTask.of(plain, inputs.generator(0)), tests=tests)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,9 @@ def test_the_scalar_learner_helps_a_glass_and_all_are_small():
     operator = mg.spin_glass((96, 96), delta_m2=1e-6, seed=3)
     learned_, plain = (mg.fit(operator, steps=0, learner=learner) for learner in ("scalar", None))
     assert learned_.solve(noise(operator)).iterations < plain.solve(noise(operator)).iterations
-    sizes = {path.stem: path.stat().st_size for path in (Path(mg.__file__).parent / "nn" / "pretrained").iterdir()}
+    sizes = {
+        path.stem: path.stat().st_size for path in (Path(mg.__file__).parent / "learners" / "pretrained").iterdir()
+    }
     assert sizes.keys() == set(PRETRAINED) and max(sizes.values()) < 200_000
 
 

@@ -5,8 +5,9 @@ import torch
 
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise, residuals, same_weights
-from torchmg import inputs, sparse
-from torchmg.coarsening.wilson_learned import filtered
+from torchmg import sparse
+from torchmg.runtime import inputs
+from torchmg.setup.coarsening.wilson_learned import filtered
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
@@ -25,7 +26,7 @@ def test_the_pretrained_direct_learners_save_iterations(group):
     f, network = noise(operator), written.network
     solution = written.solve(f)
     assert solution.iterations <= plain.solve(f).iterations - 2 and residuals(operator, solution.x, f) <= 1e-8
-    assert written.network is network and network.reserve() is None and not written.fallbacks
+    assert written.network is network and network.fallback_set_up() is None and not written.fallbacks
 
 
 def test_direct_learning_on_small_fields_helps_a_larger_one():

@@ -9,9 +9,10 @@ import torch
 
 import torchmg as mg
 from tests.helpers import dense, dense_map, distance, laplacian, noise, randn, rotate, solver
-from torchmg import inputs, sparse
-from torchmg.coarsening import SetUp, set_up
+from torchmg import sparse
 from torchmg.nn.architecture import Architecture
+from torchmg.runtime import inputs
+from torchmg.setup.networks import SetUp, set_up
 
 Z = torch.complex128
 NETWORKS = [

@@ -13,7 +13,7 @@ import torch
 import torchmg as mg
 from tests.release import fixtures
 from tests.release.fixtures import VERSION_1
-from torchmg.coarsening import fermions
+from torchmg.setup.coarsening import fermions
 
 VERSION_1_STATE = VERSION_1.with_name("version_1_state")
 

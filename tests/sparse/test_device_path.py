@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 import torchmg as mg
 from tests.helpers import laplacian, noise, pair_of, solver
 from torchmg import sparse
-from torchmg.coarsening import fermions
+from torchmg.setup.coarsening import fermions
 from torchmg.sparse import reference
 from torchmg.training import losses
 

@@ -12,7 +12,7 @@ import torchmg as mg
 from torchmg import sparse
 from torchmg.operators import entries
 from torchmg.sparse import BlockMatrix, Pattern, graphs, structure
-from torchmg.sparse.compiled import launch
+from torchmg.sparse.compiler import launch
 
 SIZES, SEEDS, DENSITIES = st.integers(1, 40), st.integers(0, 99), st.sampled_from([0, 0.05, 0.3, 1])
 

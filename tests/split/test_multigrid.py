@@ -128,14 +128,14 @@ def save(mesh, name, path):
 def compare_with_the_whole(mesh, path):
     """The same weights, so the same correction and the same gradients."""
     from torchmg.io.solver_folder import _by_site
-    from torchmg.nn import Preconditioner
+    from torchmg.solving.preconditioned import PreconditionedOperator
     from torchmg.training.losses import loss_of
 
     whole, split = (mg.load(path, mesh=given).double().network for given in (None, mesh))
     f, parts = fields(whole.operator, mesh)
     assert distance(split(parts).full_tensor(), whole(f)) < 1e-5
     for network in (whole, split):
-        pair = Preconditioner(network, network.operator)
+        pair = PreconditionedOperator(network, network.operator)
         loss_of(pair).white(pair.noise(2, torch.Generator().manual_seed(0))).backward()
     sharded = {layer.weight: layer.aggregates.fine for network in (whole, split) for layer in network.interpolations}
     for ours, theirs in zip(split.parameters(), whole.parameters(), strict=True):

@@ -5,9 +5,9 @@ import signal
 import sys
 from pathlib import Path
 
-from torchmg import watch
 from torchmg.cli import main
-from torchmg.inputs import InputError
+from torchmg.runtime import watch
+from torchmg.runtime.inputs import InputError
 from torchmg.split.team import Team
 from torchmg.storage.blocks import SharedFile
 

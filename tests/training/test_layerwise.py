@@ -3,8 +3,9 @@ import torch
 
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise
-from torchmg import inputs, sparse
-from torchmg.nn import Preconditioner
+from torchmg import sparse
+from torchmg.runtime import inputs
+from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.training import layerwise, losses
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
@@ -16,7 +17,7 @@ def test_over_an_exact_coarse_solve_the_layers_gradient_is_autograds(group, cons
     """A 2 × 2 lattice has one coarse site, which a sweep solves."""
     network = mg.fit(laplacian((2, 2), group, 0.1), steps=0, precision="double", constrained=constrained).network
     network.interpolations[0].weight.data += 0.1 * torch.sin(1e3 * network.interpolations[0].weight.data)
-    pair, weight = Preconditioner(network, network.operator), network.interpolations[0].weight
+    pair, weight = PreconditionedOperator(network, network.operator), network.interpolations[0].weight
     rule, errors = losses.loss_of(pair), pair.noise(3, inputs.generator(0))
     energy = sparse.dot(rule.operator(errors), rule.after_pass(errors)).sum()
     loss, _ = layerwise.slow(pair, errors)

@@ -6,11 +6,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchmg import inputs, sparse
-from torchmg.derived import constants
+from torchmg import sparse
 from torchmg.krylov.arnoldi import dominant_mode
-from torchmg.nn import Preconditioner
+from torchmg.modules.derived import constants
 from torchmg.operators import Operator
+from torchmg.runtime import inputs
+from torchmg.solving.preconditioned import PreconditionedOperator
 
 STEPS, RESTARTS = 24, 20
 """The steps of Arnoldi's method between restarts, and the most restarts."""
@@ -44,11 +45,11 @@ def convergence(
     answer to it, and its near-null vectors, unless a `start` field is given. For a network that is not linear, such as
     a K-cycle, ρ is the last factor of a power iteration. A module that is not one of torchmg's needs the `operator`.
     """
-    return convergence_of(Preconditioner.of(network, operator, "convergence"), start, seed)
+    return convergence_of(PreconditionedOperator.of(network, operator, "convergence"), start, seed)
 
 
 @constants()
-def convergence_of(network: Preconditioner, start: Any = None, seed: int = 0) -> Convergence:
+def convergence_of(network: PreconditionedOperator, start: Any = None, seed: int = 0) -> Convergence:
     system, dtype = network.system(), network.operator.exact_dtype
     metric = system.operator if network.iterated.is_hermitian() else sparse.copy
 

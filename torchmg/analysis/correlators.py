@@ -11,12 +11,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs
-from torchmg.derived import entry_point
-from torchmg.inputs import InputError
 from torchmg.lattice import sites
+from torchmg.modules.derived import entry_point
 from torchmg.operators import Dirac
 from torchmg.operators.dirac import as_fermion
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 
 AXES = {2: "xt", 4: "xyzt"}
 

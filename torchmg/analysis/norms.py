@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, sparse
-from torchmg.derived import constants
-from torchmg.inputs import InputError
-from torchmg.nn import Preconditioner
+from torchmg import sparse
+from torchmg.modules.derived import constants
 from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.preconditioned import PreconditionedOperator
 
 EXACT_UP_TO = 1024
 """Unknowns up to which a trace is summed over a complete basis."""
@@ -28,11 +29,13 @@ class Estimate:
 @constants()
 def trace_norm(network: nn.Module, *, operator: Operator | None = None, samples: int = 32, seed: int = 0) -> Estimate:
     """The cost functional E = tr ρρ† of the iteration matrix ρ = 1 - network ∘ D."""
-    if not (pair := Preconditioner.of(network, operator, "trace_norm")).is_linear():
+    if not (preconditioned := PreconditionedOperator.of(network, operator, "trace_norm")).is_linear():
         raise InputError("a K-cycle, like any network that is not linear, has no iteration matrix")
-    pair.operator.split.refuse("trace_norm")
-    system = pair.system(fast=False)
-    return squared_norm(lambda xi: xi - system.precondition(system.operator(xi)), pair.iterated, samples, seed)
+    preconditioned.operator.split.refuse("trace_norm")
+    system = preconditioned.system(fast=False)
+    return squared_norm(
+        lambda xi: xi - system.precondition(system.operator(xi)), preconditioned.iterated, samples, seed
+    )
 
 
 def squared_norm(apply: Callable[[Tensor], Tensor], operator: NativeOperator, samples: int, seed: int) -> Estimate:

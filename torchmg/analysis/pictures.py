@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg.nn import Network, Preconditioner
+from torchmg.nn import Network
 from torchmg.operators import NativeOperator
+from torchmg.solving.preconditioned import PreconditionedOperator
 
 LAYERS_SHOWN = 4
 
@@ -39,16 +40,16 @@ def show_kernel(axes: Axes, network: Network, layer: int, **options: bool) -> No
     show(axes, values, f"layer {layer}: {values.shape[0]}×{values.shape[1]}", **options)
 
 
-def of_training(pair: Preconditioner, slowest: Tensor) -> dict[str, Figure]:
+def of_training(preconditioned: PreconditionedOperator, slowest: Tensor) -> dict[str, Figure]:
     # TensorBoard sorts by name and opens the first two groups, which should be the loss and ρ.
     figures = {"views/slowest error": Figure((4.8, 4.2), layout="tight")}
     show(
         figures["views/slowest error"].add_subplot(),
-        plane(_per_site(pair.operator, slowest)),
+        plane(_per_site(preconditioned.operator, slowest)),
         "|slowest error|",
         colour_bar=True,
     )
-    if isinstance(network := pair.network, Network) and network.interpolations:
+    if isinstance(network := preconditioned.network, Network) and network.interpolations:
         figure = figures["views/kernels"] = Figure((5.6, 4.6), layout="tight")
         for layer in range(1, min(len(network.interpolations), LAYERS_SHOWN) + 1):
             show_kernel(figure.add_subplot(2, LAYERS_SHOWN // 2, layer), network, layer, colour_bar=True)

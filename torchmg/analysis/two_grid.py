@@ -9,17 +9,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, sparse, transforms
+from torchmg import sparse
 from torchmg.analysis.norms import Estimate, squared_norm
-from torchmg.derived import constants, derived, entry_point
-from torchmg.inputs import InputError
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import Map
 from torchmg.krylov.refine import refine
-from torchmg.nn import GaussSeidel, Network, Preconditioner
+from torchmg.modules.derived import constants, derived, entry_point
+from torchmg.nn import GaussSeidel, Network
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.operators import NativeOperator
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.preconditioned import PreconditionedOperator
 
 MAX_IDEAL_BYTES = 4 * 2**30
 
@@ -89,7 +91,7 @@ class TwoGrid(Network):
     def restrict(self, field: Any) -> Tensor:
         """C r, `(*batch, coarse unknowns)`."""
         field = self.operator.as_field(field, "field")
-        vectors = Preconditioner(self, self.operator).vectors(field, "field")
+        vectors = PreconditionedOperator(self, self.operator).vectors(field, "field")
         coarse = torch.from_numpy(self._coarse()[2](self._restriction @ _columns(vectors))).to(field.device)
         return coarse.T.reshape(*field.shape[: -len(self.operator.field_shape)], -1)
 
@@ -196,7 +198,7 @@ def _block_averages(operator: NativeOperator, block: int) -> Any:
 def _solved(network: Network, vectors: Tensor) -> Tensor:
     result = refine(
         conjugate_gradients,
-        Preconditioner(network, network.operator).system(fast=False),
+        PreconditionedOperator(network, network.operator).system(fast=False),
         vectors.contiguous(),
         None,
         1e-10,

@@ -1,14 +1,16 @@
 """The functions that make fermion operators."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torchmg import inputs, transforms
-from torchmg.inputs import InputError
 from torchmg.lattice.boundary import Boundary
-from torchmg.operators import Staggered, Wilson
+from torchmg.operators import Dirac, Staggered, Wilson
 from torchmg.operators.staggered import Phases
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
+
+Fermion = TypeVar("Fermion", bound=Dirac)
 
 
 @transforms.uncompiled
@@ -37,13 +39,12 @@ def wilson(
     return with_fermion_mass(Wilson(links, csw, boundary, gammas, mu), mass, kappa)
 
 
-def with_fermion_mass(operator: Any, mass: Any, kappa: Any) -> Any:
-    if (mass is None) == (kappa is None):
-        raise InputError("give exactly one of mass and kappa")
-    if kappa is None:
-        return operator.with_rule("shift", mass, "mass")
-    operator = operator.with_rule("kappa", kappa, "kappa")
-    return operator if operator.followed_mass is not None else operator.with_mass(operator.mass)
+def with_fermion_mass(operator: Fermion, mass: float | Tensor | None, kappa: float | Tensor | None) -> Fermion:
+    if kappa is None and mass is not None:
+        return operator.at_mass("mass", mass)
+    if mass is None and kappa is not None:
+        return operator.at_mass("kappa", kappa)
+    raise InputError("give exactly one of mass and kappa")
 
 
 @transforms.uncompiled

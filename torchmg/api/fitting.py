@@ -7,17 +7,18 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
-from torchmg import inputs, transforms
-from torchmg.api import planning
 from torchmg.api.operators import operator_for
 from torchmg.api.solver import Solver
-from torchmg.coarsening import Coarsening, SetUp, Start, fermions
-from torchmg.coarsening.spectrum import Precision
-from torchmg.inputs import InputError
-from torchmg.module import detached
-from torchmg.nn import Learner
+from torchmg.learners import Learner
+from torchmg.modules.base import detached
 from torchmg.nn.architecture import Architecture, Cycle, Method
 from torchmg.operators import as_native
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
+from torchmg.setup import planning
+from torchmg.setup.coarsening import fermions
+from torchmg.setup.coarsening.spectrum import Precision
+from torchmg.setup.networks import Coarsening, SetUp, Start
 from torchmg.storage import files
 from torchmg.training.options import EXACT_STEPS, FERMION_STEPS, LAYERWISE_STEPS, Training
 
@@ -96,7 +97,7 @@ def fit(
         callbacks: For Lightning's `Trainer`. They can monitor "rho", "tau" and "val_loss", which are renewed every
             20 steps, or every twentieth of a longer run.
     """
-    own = as_native(operator_for(operator, "fit"), "fit").twin()
+    own = as_native(operator_for(operator, "fit"), "fit").own_copy()
     inputs.callback(progress, "progress")
     inputs.choice(gradient, ("auto", "exact", "layers"), "gradient")
     cycle = ("K" if own.fermion and method == "vcycle" else "V") if cycle is None else cycle
@@ -133,4 +134,8 @@ def fit(
         usual = LAYERWISE_STEPS if training.gradient == "layers" else FERMION_STEPS if own.fermion else EXACT_STEPS
         logs = None if log_dir is None else Path(log_dir)
         network = train(network, Run(steps or usual, training, int(seed), logs, checkpoint, progress, callbacks))
-    return Solver(network.on(own.ordered_like(network.operator).stand_in(network.operator.lift), shared=True))
+    return Solver(
+        network.on(
+            own.ordered_like(network.operator).definite_approximation(network.operator.diagonal_shift), shared=True
+        )
+    )

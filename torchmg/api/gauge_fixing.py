@@ -6,13 +6,13 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, transforms
 from torchmg.api.operators import as_operator
-from torchmg.api.solution import ConvergenceError
 from torchmg.api.solver import Solver
-from torchmg.derived import constants, entry_point
-from torchmg.inputs import InputError
 from torchmg.lattice import colour, fixing, gauge
+from torchmg.modules.derived import constants, entry_point
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.solution import ConvergenceError
 
 Gauge = Literal["coulomb", "landau"]
 

@@ -6,13 +6,13 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchmg.derived import entry_point
-from torchmg.inputs import InputError
 from torchmg.lattice import gauge, sites
+from torchmg.modules.derived import entry_point
 from torchmg.operators import Operator, as_native
 from torchmg.operators.dirac import as_fermion
 from torchmg.operators.quark_smearing import Gaussian
 from torchmg.operators.stencil import GaugeOperator
+from torchmg.runtime.inputs import InputError
 from torchmg.split import shaped_like
 
 Momentum = Sequence[float] | str | None

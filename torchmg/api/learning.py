@@ -5,11 +5,11 @@ from pathlib import Path
 
 import torch
 
-from torchmg import inputs, transforms
-from torchmg.inputs import InputError
-from torchmg.nn import Learner
+from torchmg.learners import Learner
 from torchmg.operators import Operator
-from torchmg.ranks import Ranks
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
+from torchmg.split.ranks import Ranks
 from torchmg.storage import files
 from torchmg.training.options import LEARNER_RATE, LEARNER_STEPS, RESIDENT, VISITS, Training
 

@@ -8,22 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import inputs, transforms
-from torchmg.api import shifts
-from torchmg.api.accuracy import Tolerance
 from torchmg.api.fermions import with_fermion_mass
 from torchmg.api.fitting import fit
 from torchmg.api.one_call import effort
-from torchmg.api.solution import ConvergenceError, Solution, joined
 from torchmg.api.solver import Solver
-from torchmg.api.solving import Request
-from torchmg.api.updating import GOOD_ENOUGH
-from torchmg.derived import Kept, constants, entry_point, is_tracked
-from torchmg.inputs import InputError
-from torchmg.module import rebuilt
+from torchmg.modules.base import rebuilt
+from torchmg.modules.derived import Kept, constants, entry_point, is_tracked
 from torchmg.nn import Network
 from torchmg.operators import CoupledOperator, as_native
 from torchmg.operators.base import Adjoint
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
+from torchmg.setup.updating import GOOD_ENOUGH
+from torchmg.solving.accuracy import Tolerance
+from torchmg.solving.checked import Request
+from torchmg.solving.solution import ConvergenceError, Solution, joined
+from torchmg.spectral import shifts
 from torchmg.split import shaped_like
 
 TAKES = {"wilson": ("mass", "kappa", "mu"), "staggered": ("mass",)}
@@ -136,7 +136,7 @@ def varied(operator: Any, given: dict[str, Any]) -> tuple[str, list[Any]]:
 def _at_mass_of(operator: Any, network: Network) -> Network:
     """The same weights. Unless derivatives are wanted, its largest matrices are found from those that it has."""
     if transforms.active() or is_tracked(operator) or is_tracked(network.operator):
-        return network.on(operator.twin(), shared=True)
+        return network.on(operator.own_copy(), shared=True)
     swaps: dict[int, Any] = {id(network.operator): operator.modelled_on(network.operator)}
     swaps |= {id(coarse._kept): Kept() for coarse in network.coarse_operators}
     twin = rebuilt(network, swaps)

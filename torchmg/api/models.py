@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs, limits
 from torchmg.api.operators import medium
-from torchmg.inputs import InputError
 from torchmg.lattice import geometry
 from torchmg.operators import Medium
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 
 
 def anderson(shape: Any, *, disorder: float = 1.0, seed: int = 0, **options: Any) -> Medium:

@@ -7,25 +7,26 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchmg import inputs, limits, sparse, transforms
-from torchmg.api.fermion_modes import Search
+from torchmg import sparse
 from torchmg.api.fitting import fit
 from torchmg.api.operators import operator_for
-from torchmg.api.solution import ConvergenceError
 from torchmg.api.solver import Solver
-from torchmg.coarsening import SetUp, set_up
-from torchmg.derived import constants, is_tracked
-from torchmg.inputs import IndefiniteError, InputError
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.columns import Columns, KramersPairs, with_partners
 from torchmg.krylov.lanczos import lowest_eigenvalue
 from torchmg.krylov.lobpcg import Eigenpairs, block_iteration, polished
 from torchmg.krylov.problem import Status
-from torchmg.module import detached
-from torchmg.nn import Preconditioner
+from torchmg.modules.base import detached
+from torchmg.modules.derived import constants, is_tracked
 from torchmg.nn.architecture import Architecture
 from torchmg.operators import CoupledOperator, Dirac, NativeOperator, as_native
 from torchmg.operators.definite import ASSEMBLY_ROUNDING, elements, magnitudes, off_diagonal, row_sums
+from torchmg.runtime import inputs, limits, transforms
+from torchmg.runtime.inputs import IndefiniteError, InputError
+from torchmg.setup.networks import SetUp, set_up
+from torchmg.solving.preconditioned import PreconditionedOperator
+from torchmg.solving.solution import ConvergenceError
+from torchmg.spectral.fermion_modes import Search
 
 FLOOR = 1e-13
 """The smallest eigen-residual asked for, against the size of a usual row: rounding leaves little less."""
@@ -123,15 +124,21 @@ def lowest_modes(
         seed: Fixes the start.
         throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the modes as they are.
     """
-    pair = operator._pair() if isinstance(operator, Solver) else None
-    target = as_native(operator_for(operator, "lowest_modes"), "lowest_modes") if pair is None else pair.operator
+    preconditioned = operator._preconditioned() if isinstance(operator, Solver) else None
+    target = (
+        as_native(operator_for(operator, "lowest_modes"), "lowest_modes")
+        if preconditioned is None
+        else preconditioned.operator
+    )
     target.split.refuse("lowest_modes")
     if transforms.active() and is_tracked(target):
         raise NotImplementedError(
             "torchmg has no derivatives of lowest_modes; differentiate (v, D v) for a mode v instead"
         )
     with constants():
-        modes = _search(detached(target), pair and pair.constant(), k, rtol, method, x0, max_iterations, seed)
+        modes = _search(
+            detached(target), preconditioned and preconditioned.constant(), k, rtol, method, x0, max_iterations, seed
+        )
     if throw and not modes.converged:
         raise ConvergenceError(modes)
     for fallback in modes.fallbacks:
@@ -141,7 +148,7 @@ def lowest_modes(
 
 def _search(
     target: NativeOperator,
-    pair: Preconditioner | None,
+    preconditioned: PreconditionedOperator | None,
     k: int,
     rtol: float,
     method: str,
@@ -159,7 +166,7 @@ def _search(
     start = _start(target, inputs.integer(k, "k", 1), x0, seed)
     if fermion:
         guessed = 0 if x0 is None else target.as_field(x0, "x0").numel() // target.layout.size
-        search = Search(target, pair, k, rtol, start, guessed, limit, seed, method == "lobpcg")
+        search = Search(target, preconditioned, k, rtol, start, guessed, limit, seed, method == "lobpcg")
         return replace(_modes(target, search.run()), fallbacks=tuple(search.fallbacks))
     matrix, sites = target.matrix(start.dtype, grounded=False), target.layout.sites
     # SU(2) levels come in pairs, of which one vector each is enough. A guess may hold both, so it needs the full block.
@@ -167,8 +174,10 @@ def _search(
     algebra = KramersPairs() if paired else Columns()
     wanted_levels, start = -(-k // algebra.span), start[..., : -(-start.shape[2] // algebra.span)]
     scales = Scales.of(matrix)
-    usable = pair and (not pair.definite.is_stand_in or pair.definite.reformulation().changes_nothing)  # type: ignore[operator]
-    network, shift = (pair, 0.0) if pair and usable else _shifted_network(target, scales, seed)
+    usable = preconditioned and (
+        not preconditioned.definite.is_approximation or preconditioned.definite.reformulation().changes_nothing
+    )  # type: ignore[operator]
+    network, shift = (preconditioned, 0.0) if preconditioned and usable else _shifted_network(target, scales, seed)
     affordable_block(k, target.layout.size, start.dtype, start.device)  # again, now that the set-up has its share
     system = network.system()
 
@@ -214,7 +223,7 @@ def _modes(operator: NativeOperator, found: Eigenpairs) -> Modes:
 
 def _is_nearly_hermitian(operator: Any) -> bool:
     """Whether a matrix is Hermitian up to the rounding of its assembly, which then also limits the residuals."""
-    if not getattr(operator, "has_stand_ins", False) or operator.is_hermitian():
+    if not getattr(operator, "has_approximations", False) or operator.is_hermitian():
         return False
     form = operator.reformulation()
     return form.kept is None and form.asymmetry.size <= ASSEMBLY_ROUNDING
@@ -246,10 +255,10 @@ def _start(operator: NativeOperator, k: int, x0: Any, seed: int) -> Tensor:
     return start
 
 
-def _shifted_network(operator: Any, scales: Scales, seed: int) -> tuple[Preconditioner, float]:
+def _shifted_network(operator: Any, scales: Scales, seed: int) -> tuple[PreconditionedOperator, float]:
     """An untrained network for D - σ, with σ as close below the lowest eigenvalue as a short Lanczos run can tell."""
     if not isinstance(operator, CoupledOperator):  # It has no mass to shift.
-        return fit(operator, steps=0, seed=seed)._pair(), 0.0
+        return fit(operator, steps=0, seed=seed)._preconditioned(), 0.0
     start = operator.noise(1, inputs.generator(0), operator.exact_dtype)
     lowest, error = lowest_eigenvalue(
         partial(sparse.multiply, scales.without_walls), start, 1e-5 * scales.usual, SHIFT_STEPS
@@ -262,11 +271,13 @@ def _shifted_network(operator: Any, scales: Scales, seed: int) -> tuple[Precondi
     ]
     for shift in dict.fromkeys(shifts):
         shifted = operator.with_mass(operator.mass2 - shift)
-        shifted = shifted if shifted.is_hermitian() else shifted.stand_in(0.0)
+        shifted = shifted if shifted.is_hermitian() else shifted.definite_approximation(0.0)
         try:
-            if shifted.is_stand_in and not shifted.reformulation().changes_nothing:
+            if shifted.is_approximation and not shifted.reformulation().changes_nothing:
                 raise IndefiniteError("no shift makes the matrix positive definite")
-            return Preconditioner(set_up(shifted, Architecture(), SetUp(), inputs.generator(seed)), shifted), shift
+            return PreconditionedOperator(
+                set_up(shifted, Architecture(), SetUp(), inputs.generator(seed)), shifted
+            ), shift
         except IndefiniteError as error:
             refusal = error
     raise refusal

@@ -7,13 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmg import inputs, transforms
 from torchmg.api.fitting import fit
 from torchmg.api.operators import operator_for
-from torchmg.api.solution import ConvergenceError, Solution
-from torchmg.api.solving import Request
-from torchmg.inputs import InputError
 from torchmg.operators import Operator, as_native
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.checked import Request
+from torchmg.solving.solution import ConvergenceError, Solution
 
 
 @transforms.uncompiled

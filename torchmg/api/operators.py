@@ -9,11 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs, transforms
-from torchmg.derived import constants
-from torchmg.inputs import InputError
 from torchmg.io import matrix_file
 from torchmg.lattice.boundary import Boundary
+from torchmg.modules.derived import constants
 from torchmg.operators import (
     CoupledOperator,
     CovariantLaplacian,
@@ -29,6 +27,8 @@ from torchmg.operators.dirac import as_fermion
 from torchmg.operators.mass import LANCZOS_LIMIT, lowest_level, settled_lowest
 from torchmg.operators.matrix import Entries
 from torchmg.operators.split_stencil import SplitStencil
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
 Kind = TypeVar("Kind", bound=CoupledOperator)

@@ -3,19 +3,18 @@
 import copy
 from typing import Any
 
-from torchmg import inputs, sparse
-from torchmg.coarsening import Coarsening, SetUp, hierarchy_for
-from torchmg.coarsening.spectrum import Precision
-from torchmg.derived import constants
-from torchmg.inputs import InputError
-from torchmg.module import detached, with_precision
+from torchmg.modules.base import detached
+from torchmg.modules.derived import constants
 from torchmg.nn import Interpolation
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.hierarchy import coarse_operator
-from torchmg.nn.transfer import EvenInterpolation, check_size
-from torchmg.operators import NativeOperator, Operator, as_native
-from torchmg.operators.coarse import CoarseDirac, Galerkin, MatrixFreeGalerkin, ReorderedGalerkin
+from torchmg.nn.transfer import check_size
+from torchmg.operators import Operator, as_native
+from torchmg.operators.coarse import CoarseDirac, Galerkin, galerkin_of
 from torchmg.operators.even_odd import Schur
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.setup.coarsening.spectrum import Precision
+from torchmg.setup.networks import Coarsening, SetUp, hierarchy_for
 
 
 @constants()
@@ -74,29 +73,4 @@ def galerkin(operator: Operator, interpolation: Interpolation) -> Operator:
     check_size(interpolation, native)
     if interpolation.dtype.is_complex and not native.dtype.is_complex:
         raise InputError("the interpolation is complex, so the operator must be too")
-    if _was_made_for(native, interpolation):
-        return coarse_operator(native, interpolation)
-    native.split.refuse("an interpolation that coarsen has not made for this operator")
-    if isinstance(interpolation, EvenInterpolation):
-        raise InputError("this interpolation serves only the Schur complement of a Wilson operator")
-    with constants():
-        return (ReorderedGalerkin if native.has_entries else MatrixFreeGalerkin)(native, interpolation)
-
-
-@constants()
-def _was_made_for(operator: NativeOperator, interpolation: Interpolation) -> bool:
-    """Whether its rows are in this operator's order, and its coarse sites of one colour are uncoupled for it."""
-    if interpolation.colours is None or not interpolation.fine.stores_like(operator.layout):
-        return False
-    if interpolation.aggregates is not None and interpolation.aggregates.fine.chiralities > 1:
-        return (operator.parent if isinstance(operator, Schur) else operator).fermion
-    if not operator.has_entries:
-        return False
-    if operator.split:
-        return (interpolation.split.mesh, interpolation.split.axes) == (operator.split.mesh, operator.split.axes)
-    try:
-        pattern = operator.matrix(with_precision(operator.dtype, interpolation.dtype)).pattern  # A pass will reuse it.
-        sparse.galerkin_pattern(pattern, interpolation.pattern, interpolation.colours).check_colours()
-    except ValueError:
-        return False
-    return True
+    return galerkin_of(native, interpolation)

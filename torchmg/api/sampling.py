@@ -10,16 +10,16 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
-from torchmg import inputs, transforms
 from torchmg.api.fitting import fit
 from torchmg.api.solver import Solver
-from torchmg.inputs import InputError
 from torchmg.lattice import geometry
 from torchmg.montecarlo import fields, gauge, spins, statistics
 from torchmg.montecarlo.model import Kernels, Model
 from torchmg.montecarlo.run import Observer, Run, Schedule
 from torchmg.nn import Network
 from torchmg.operators import Operator, as_native
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
 

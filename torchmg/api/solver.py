@@ -11,21 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, sparse
-from torchmg.api import solving, trials, updating
-from torchmg.api.accuracy import Tolerance
-from torchmg.api.solution import ConvergenceError, Solution
-from torchmg.derived import constants, entry_point
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.io import solver_file, solver_folder
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import Iteration
 from torchmg.krylov.stationary import stationary
-from torchmg.module import Module
-from torchmg.nn import Network, Preconditioner, fusion, saved
+from torchmg.modules.base import Module
+from torchmg.modules.derived import constants, entry_point
+from torchmg.nn import Network, fusion, saved
 from torchmg.operators import Operator
 from torchmg.operators.native import move_along
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.setup import policy, updating
+from torchmg.solving import checked as solving
+from torchmg.solving.accuracy import Tolerance
+from torchmg.solving.preconditioned import PreconditionedOperator
+from torchmg.solving.solution import ConvergenceError, Solution
 from torchmg.split import shaped_like
 from torchmg.storage import files
 
@@ -49,18 +52,22 @@ class Solver(Module):
 
     def __init__(self, network: nn.Module, *, operator: Operator | None = None) -> None:
         super().__init__()
-        pair = Preconditioner.of(network, operator, "Solver")
+        preconditioned = PreconditionedOperator.of(network, operator, "Solver")
         self.network = network
-        owned = isinstance(network, Network) and pair.operator is network.operator
-        self.given = None if owned else pair.operator.public
+        owned = isinstance(network, Network) and preconditioned.operator is network.operator
+        self.given = None if owned else preconditioned.operator.public
 
-    def _pair(self) -> Preconditioner:
-        pair = Preconditioner.of(self.network, self.given, "Solver")
-        return pair if self.given is not None else Preconditioner(self.network, pair.operator.stands_for())
+    def _preconditioned(self) -> PreconditionedOperator:
+        preconditioned = PreconditionedOperator.of(self.network, self.given, "Solver")
+        return (
+            preconditioned
+            if self.given is not None
+            else PreconditionedOperator(self.network, preconditioned.operator.approximated())
+        )
 
     @property
     def operator(self) -> Any:
-        return self._pair().operator.public
+        return self._preconditioned().operator.public
 
     @property
     def fallbacks(self) -> tuple[str, ...]:
@@ -110,24 +117,30 @@ class Solver(Module):
             throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the best solution instead.
             adjoint: Solve D† x = f instead, with the same network.
         """
-        pair, iteration = self._pair(), ITERATIONS.get(inputs.choice(krylov, ("auto", *ITERATIONS), "krylov"))
+        preconditioned, iteration = (
+            self._preconditioned(),
+            ITERATIONS.get(inputs.choice(krylov, ("auto", *ITERATIONS), "krylov")),
+        )
         inputs.callback(callback, "callback")
-        column = (*pair.operator.field_shape, 1)
+        column = (*preconditioned.operator.field_shape, 1)
         is_column = len(column) == 2 and getattr(f, "shape", None) == column != (1, 1)
         f, x0 = (given.T if is_column and getattr(given, "shape", None) == column else given for given in (f, x0))
-        rhs, start = pair.operator.as_field(f, "f"), None if x0 is None else pair.operator.as_field(x0, "x0")
+        rhs, start = (
+            preconditioned.operator.as_field(f, "f"),
+            None if x0 is None else preconditioned.operator.as_field(x0, "x0"),
+        )
         observe = (lambda x: callback(x.T)) if callback and is_column else callback
-        observe = (lambda x: callback(shaped_like(x, f))) if callback and pair.operator.split else observe
+        observe = (lambda x: callback(shaped_like(x, f))) if callback and preconditioned.operator.split else observe
         adjoint = bool(inputs.choice(adjoint, (True, False), "adjoint"))
         request = solving.Request(iteration, Tolerance.checked(rtol, atol), max_iterations, observe, adjoint=adjoint)
-        solution = trials.solution_of(self, request, rhs, start)
+        solution = policy.solution_of(self, request, rhs, start)
         solution = replace(solution, x=solution.x.mT if is_column else shaped_like(solution.x, f))
         if throw and not solution.converged:
             raise ConvergenceError(solution)
         for fallback in solution.fallbacks:
             inputs.warn(fallback)
         # A back end's failure has had its warning, and holds for every later solve.
-        discarded = () if self.network is pair.network else self.network.fallbacks
+        discarded = () if self.network is preconditioned.network else self.network.fallbacks
         fallbacks = solution.fallbacks + discarded + sparse.fallbacks_on(rhs.device)
         return replace(solution, fallbacks=fallbacks, choice=self.choice)
 
@@ -163,31 +176,34 @@ class Solver(Module):
         """The network, in double precision, on flattened fields: `M=` for SciPy's solvers."""
         from scipy.sparse.linalg import LinearOperator
 
-        self._pair().operator.split.refuse("as_scipy")
-        pair, apply = self._pair(), self._on_columns
-        adjoint, size = apply if pair.hermitian and pair.operator.is_hermitian() else None, pair.operator.layout.size
-        dtype = complex if pair.dtype.is_complex else float
+        self._preconditioned().operator.split.refuse("as_scipy")
+        preconditioned, apply = self._preconditioned(), self._on_columns
+        adjoint, size = (
+            apply if preconditioned.hermitian and preconditioned.operator.is_hermitian() else None,
+            preconditioned.operator.layout.size,
+        )
+        dtype = complex if preconditioned.dtype.is_complex else float
         return LinearOperator((size, size), matvec=apply, matmat=apply, rmatvec=adjoint, rmatmat=adjoint, dtype=dtype)
 
     @constants()
     def _on_columns(self, columns: np.ndarray) -> np.ndarray:
-        operator = self._pair().operator
+        operator = self._preconditioned().operator
         layout, rows = operator.layout, np.asarray(columns).reshape(operator.layout.size, -1).T
         fields = operator.as_field(rows.reshape(-1, *layout.field_shape), "the vector")
         dtype = torch.promote_types(fields.dtype, operator.exact_dtype)
-        network, definite = fusion.on_vectors(self.network, layout, dtype), self._pair().definite
+        network, definite = fusion.on_vectors(self.network, layout, dtype), self._preconditioned().definite
 
         def through_stand_in(residual: Tensor) -> Tensor:
             form = definite.reformulation()  # type: ignore[operator]
             return network(form.eliminated(residual)) * form.signs
 
-        result = layout.on_fields(through_stand_in if definite.is_stand_in else network, fields, dtype)
+        result = layout.on_fields(through_stand_in if definite.is_approximation else network, fields, dtype)
         return result.numpy(force=True).reshape(rows.shape).T
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """An operator that was given stays the caller's, so it is moved but not cast."""
         self.network._apply(fn)
-        move_along(self._pair().operator, fn)
+        move_along(self._preconditioned().operator, fn)
         return self
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs
 from torchmg.api.gaussian import Momentum, smear_field, smeared_point
-from torchmg.derived import entry_point
-from torchmg.inputs import InputError
 from torchmg.lattice import noise, sites
+from torchmg.modules.derived import entry_point
 from torchmg.operators import NativeOperator, Operator, as_native
 from torchmg.operators.dirac import as_fermion
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 
 Kind = Literal["point", "wall", "noise", "gaussian", "volume"]
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from torchmg.cli import job, parsing, report
 from torchmg.cli.commands import COMMANDS
 from torchmg.cli.report import BAD_INPUT, DONE, INTERRUPTED, NOT_CONVERGED
-from torchmg.ranks import Ranks
+from torchmg.split.ranks import Ranks
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -8,14 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchmg import inputs
 from torchmg.cli import job, outputs, report
 from torchmg.cli.options import files_in
-from torchmg.inputs import InputError
 from torchmg.io import results as result_files
 from torchmg.io import solver_folder
 from torchmg.io.records import Record, fingerprint
-from torchmg.ranks import Ranks
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.split.ranks import Ranks
 from torchmg.storage import files
 
 COLUMNS = ("file", "status", "iterations", "residual", "seconds", "rank")

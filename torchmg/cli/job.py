@@ -11,15 +11,15 @@ from typing import Any, NoReturn
 
 import torch.distributed as dist
 
-from torchmg import devices, inputs, ranks
 from torchmg.cli import report
-from torchmg.inputs import InputError
 from torchmg.lattice.geometry import parse_shape
-from torchmg.ranks import Ranks
-from torchmg.split import WHOLE, Split
+from torchmg.runtime import devices, inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.runtime.watch import LOST, START, Watch
+from torchmg.split import WHOLE, Split, ranks
 from torchmg.split.blocks import axis_names
+from torchmg.split.ranks import Ranks
 from torchmg.storage import files
-from torchmg.watch import LOST, START, Watch
 
 AGREEMENT = 10.0
 """Seconds in which a whole group must have met an error, for the job to go on with other files."""

@@ -10,8 +10,8 @@ from torch import Tensor
 
 import torchmg as mg
 from torchmg.cli.options import LinkOptions, SourceOptions, changed, check_output, check_result
-from torchmg.inputs import InputError
 from torchmg.io import propagators, results
+from torchmg.runtime.inputs import InputError
 
 
 def is_propagator(output: str | Path | None) -> bool:

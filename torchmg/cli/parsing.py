@@ -13,11 +13,11 @@ import yaml
 from jsonargparse import ArgumentParser
 
 import torchmg
-from torchmg import inputs
 from torchmg.cli.help import help_for
 from torchmg.cli.options.checks import Numbers
 from torchmg.cli.report import Lines
-from torchmg.inputs import InputError
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 
 MAX_CONFIG_BYTES = 2**20
 SHORT = {"-h": "--help", "-o": "--output"}

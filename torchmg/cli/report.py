@@ -13,9 +13,9 @@ import torch
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from torchmg.api.solution import ConvergenceError
-from torchmg.inputs import InputError
-from torchmg.ranks import Ranks
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.solution import ConvergenceError
+from torchmg.split.ranks import Ranks
 
 DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg.inputs import InputError
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 
 

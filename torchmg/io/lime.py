@@ -8,9 +8,9 @@ from typing import IO
 
 from numpy.typing import NDArray
 
-from torchmg.inputs import InputError
 from torchmg.io.checksums import check_sums, of_sites
 from torchmg.io.parts import site_numbers
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 
 MAGIC = bytes.fromhex("456789ab")

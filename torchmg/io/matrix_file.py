@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmg import inputs, limits
-from torchmg.inputs import InputError
 from torchmg.io import matrix_market, tables, text
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
 

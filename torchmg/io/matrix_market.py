@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg import inputs
-from torchmg.inputs import InputError
 from torchmg.io import text
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 
 BANNER = re.compile(r"\s*%+\s*MatrixMarket\b(.*)", re.IGNORECASE)
 SIZES = re.compile(r"^[ \t]*([^%#\s].*)", re.MULTILINE)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg import limits
-from torchmg.inputs import InputError
+from torchmg.runtime import limits
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 from torchmg.storage import blocks, files
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchmg.inputs import InputError
 from torchmg.io import solver_folder
+from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
 FORMAT, VERSION = "torchmg-record", 1

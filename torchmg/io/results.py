@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from torchmg.inputs import InputError, is_distributed
+from torchmg.runtime.inputs import InputError, is_distributed
 from torchmg.storage import blocks, files
 
 SUFFIXES = (".npy", ".pt", ".mtx", ".txt", ".csv")

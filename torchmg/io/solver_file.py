@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import inputs, operators
-from torchmg.coarsening import SetUp
-from torchmg.derived import constants
+from torchmg import operators
 from torchmg.io import matrix_file
-from torchmg.nn import Learner, Network, saved
-from torchmg.nn.hierarchy import Reserve
+from torchmg.learners import Learner
+from torchmg.modules.derived import constants
+from torchmg.nn import Network, saved
+from torchmg.nn.hierarchy import FallbackSetUp
 from torchmg.operators.split_stencil import SplitStencil
+from torchmg.runtime import inputs
+from torchmg.setup.networks import SetUp
 from torchmg.storage import files
 from torchmg.storage.archive import Archive
 
@@ -38,7 +40,7 @@ def contents(network: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "fallbacks": network.fallbacks,
         "choice": network.choice,
         "seed": network.seed,
-        "reserve": (reserve := network.reserve()) and vars(reserve),
+        "reserve": (reserve := network.fallback_set_up()) and vars(reserve),
     }
     settings |= {part: values for part, (values, _) in parts.items()}
     tensors = {f"{part}.{name}": tensor for part, (_, named) in parts.items() for name, tensor in named.items()}
@@ -70,7 +72,7 @@ def network_of(settings: dict[str, Any], tensors: dict[str, Tensor], weights: sa
     if (reserve := settings["reserve"]) is not None:
         SetUp(**network.set_up_options | reserve["changes"])
         allowance = inputs.integer(reserve["allowance"], "the allowance", 1)
-        network.put_on_trial(Reserve(allowance, reserve["changes"], bool(reserve["guessing"])))
+        network.set_fallback(FallbackSetUp(allowance, reserve["changes"], bool(reserve["guessing"])))
     return network
 
 

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs, limits
-from torchmg.derived import constants
-from torchmg.inputs import InputError
 from torchmg.io import checksums, solver_file
+from torchmg.modules.derived import constants
 from torchmg.nn import Network
 from torchmg.nn.aggregates import Aggregates, Sites
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, local
 from torchmg.storage import files
 from torchmg.storage.archive import Archive

@@ -6,7 +6,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg.inputs import InputError
+from torchmg.runtime.inputs import InputError
 
 REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)"
 NUMBER = re.compile(rf"[-+]?{REAL}|\(?(?:[-+]?{REAL}(?:\+-|[-+])|[-+]?){REAL}[ij]\)?", re.IGNORECASE | re.ASCII)

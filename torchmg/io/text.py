@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg import inputs, limits
-from torchmg.inputs import InputError
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
 GZIP_MAGIC = b"\x1f\x8b"

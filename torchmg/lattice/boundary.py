@@ -15,8 +15,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs
-from torchmg.inputs import InputError
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.split import WHOLE, Split
 
 Boundary = str | Sequence[str | complex]

@@ -10,8 +10,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse, transforms
-from torchmg.inputs import InputError
+from torchmg import sparse
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 
 TAYLOR_TERMS, TAYLOR_RADIUS = 12, 0.25
 """Within this norm, so many terms give the exponential to double precision."""

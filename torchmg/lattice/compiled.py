@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchmg.lattice import distributions, kernels
 from torchmg.lattice.chain import Chain
-from torchmg.sparse.compiled.launch import Pointer, launch
 from torchmg.sparse.compiled.memory import empty
+from torchmg.sparse.compiler.launch import Pointer, launch
 
 
 class CompiledChain(Chain):

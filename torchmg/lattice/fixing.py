@@ -11,8 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmg import inputs
 from torchmg.lattice import colour, groups
+from torchmg.runtime import inputs
 
 ROUNDING = 1e-14
 """A step is kept even if rounding lowers the functional, by at most so much for each link."""

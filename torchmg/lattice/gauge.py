@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import inputs, limits
-from torchmg.inputs import InputError
 from torchmg.lattice import groups
 from torchmg.lattice.geometry import MAX_DIMENSIONS, parse_shape
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, local, shaped_like
 
 

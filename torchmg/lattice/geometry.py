@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg.inputs import InputError, integer
+from torchmg.runtime.inputs import InputError, integer
 
 MAX_DIMENSIONS = 4
 

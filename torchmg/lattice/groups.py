@@ -5,7 +5,7 @@ import re
 import torch
 from torch import Tensor
 
-from torchmg.inputs import choice
+from torchmg.runtime.inputs import choice
 
 COLOURS = {"u1": 1, "su2": 2, "su3": 3}
 

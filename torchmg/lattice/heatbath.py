@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.lattice import gauge, geometry, groups
 from torchmg.lattice.chain import Chain
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 
 MAX_BETA = 1e8
 

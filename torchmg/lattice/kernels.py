@@ -5,7 +5,7 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from torchmg.sparse.compiled.arithmetic import accumulate, empty_sum, finish
+from torchmg.sparse.compiler.arithmetic import accumulate, empty_sum, finish
 
 Pointer = Any
 

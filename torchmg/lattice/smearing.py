@@ -7,10 +7,10 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
-from torchmg import inputs
-from torchmg.derived import entry_point
-from torchmg.inputs import InputError
 from torchmg.lattice import colour, gauge
+from torchmg.modules.derived import entry_point
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.split import shaped_like
 
 Smearing = Literal["stout", "ape", "hyp"]

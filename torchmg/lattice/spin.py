@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, sparse, transforms
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.lattice.colour import times
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 
 
 def chiral_gammas(dimensions: int) -> NDArray:

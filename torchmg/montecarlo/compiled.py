@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import forks
 from torchmg.montecarlo import kernels
 from torchmg.montecarlo.supports import Moves
-from torchmg.sparse.compiled import specialise
+from torchmg.runtime import forks
 from torchmg.sparse.compiled.memory import empty
+from torchmg.sparse.compiler import specialise
 
 THREADED_WORK = 30_000
 

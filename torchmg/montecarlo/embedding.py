@@ -11,7 +11,7 @@ first row's by θ and a second's by -θ. `ahead` is `(d, V)`, and `places` trans
 import torch
 from torch import Tensor
 
-from torchmg.module import restored, stored
+from torchmg.modules.base import restored, stored
 from torchmg.montecarlo.supports import Moves
 
 

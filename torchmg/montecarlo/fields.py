@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.inputs import InputError, reals
-from torchmg.module import detached
+from torchmg.modules.base import detached
 from torchmg.montecarlo import model
 from torchmg.nn import Network
 from torchmg.operators import CoupledOperator
+from torchmg.runtime.inputs import InputError, reals
 from torchmg.sparse import BlockMatrix
 
 
@@ -30,7 +30,7 @@ class Layer:
     @cached_property
     def root(self) -> BlockMatrix:
         """c† for each diagonal block c† c."""
-        roots = sparse.blocks.root(sparse.blocks.lifted(self.coarse.diagonal()))
+        roots = sparse.blocks.root(sparse.blocks.with_diagonal_shift(self.coarse.diagonal()))
         return sparse.block_diagonal(sparse.blocks.adjoint(roots, self.coarse.quaternion), self.coarse.quaternion)
 
 
@@ -43,7 +43,7 @@ class Gaussian(model.Model):
     def __init__(self, network: Network, kernels: model.Kernels) -> None:
         self.operator, self.kernels = detached(network.operator), kernels
         self.operator.check_hermitian()
-        if self.operator.is_stand_in:
+        if self.operator.is_approximation:
             raise InputError("exp(-φ† D φ) is a distribution only for a positive definite Hermitian D")
         if self.operator.null_space() is not None:
             raise InputError("the operator is singular, so exp(-φ† D φ) is no distribution; add a mass or fix a site")
@@ -132,7 +132,7 @@ class Quartic(Gaussian):
         stiffness = math.sqrt(self.quartic) * torch.eye(
             *diagonal.shape[1:], dtype=diagonal.dtype, device=diagonal.device
         )
-        shape = sparse.blocks.inverse(sparse.blocks.root(sparse.blocks.lifted(diagonal + stiffness)))
+        shape = sparse.blocks.inverse(sparse.blocks.root(sparse.blocks.with_diagonal_shift(diagonal + stiffness)))
         return Colour(
             kernel,
             sparse.parts.submatrix(layer.response, span, sites),

@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import limits, sparse
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.lattice import geometry
 from torchmg.montecarlo import model, supports
 from torchmg.operators.stencil import Stencil
+from torchmg.runtime import limits
+from torchmg.runtime.inputs import InputError
 from torchmg.sparse import BlockMatrix
 
 UNITS = np.array([[[1, 0], [0, 1]], [[1j, 0], [0, -1j]], [[0, -1], [1, 0]], [[0, -1j], [-1j, 0]]])

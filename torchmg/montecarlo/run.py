@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import inputs, limits
-from torchmg.inputs import InputError
 from torchmg.montecarlo.model import Model, Random
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
 FORMAT, VERSION = "torchmg-samples", 1

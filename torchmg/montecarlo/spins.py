@@ -17,11 +17,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import limits, sparse
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.lattice import geometry
-from torchmg.module import restored
+from torchmg.modules.base import restored
 from torchmg.montecarlo import embedding, model, supports
+from torchmg.runtime import limits
+from torchmg.runtime.inputs import InputError
 
 MAX_COMPONENTS = 64
 

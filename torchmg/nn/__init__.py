@@ -1,8 +1,6 @@
 """Layers with local weights, and the networks made of them."""
 
-from torchmg.nn.learner import Learner
 from torchmg.nn.levels import EvenOdd, KrylovSteps, Level, Sequence
 from torchmg.nn.network import Network
-from torchmg.nn.preconditioner import Preconditioner
 from torchmg.nn.smoothers import Chebyshev, DampedJacobi, Exact, GaussSeidel
 from torchmg.nn.transfer import Interpolation, Restriction

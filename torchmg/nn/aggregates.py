@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmg import sparse
-from torchmg.inputs import InputError
 from torchmg.lattice import geometry
 from torchmg.nn.gathering import Gathering
 from torchmg.operators.stencil import Stencil
+from torchmg.runtime.inputs import InputError
 from torchmg.sparse import Pattern, SplitPattern
 from torchmg.split import WHOLE, Split
 from torchmg.split.exchange import address, rank_of

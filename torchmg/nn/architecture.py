@@ -7,8 +7,8 @@ from typing import Any, Literal, get_args
 
 from torch import nn
 
-from torchmg import inputs
-from torchmg.inputs import InputError
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 
 Method = Literal["vcycle", "feedforward", "unigrid"]
 Cycle = Literal["V", "W", "K"]

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.derived import derived
-from torchmg.module import Module, restored, stored
+from torchmg.modules.base import Module, restored, stored
+from torchmg.modules.derived import derived
 from torchmg.sparse.derivatives import differentiable
 
 
@@ -27,7 +27,7 @@ class Constraint:
         columns = sparse.uploaded(pattern, "columns", pattern.columns, coarse)
         daggers = sparse.selected(sparse.blocks.adjoint(coarse, quaternion), columns)
         gram = sparse.multiply(sparse.BlockMatrix(pattern, daggers, quaternion), coarse)
-        return cls(pattern, quaternion, fine, coarse, sparse.blocks.inverse(sparse.blocks.lifted(gram)))
+        return cls(pattern, quaternion, fine, coarse, sparse.blocks.inverse(sparse.blocks.with_diagonal_shift(gram)))
 
     def project(self, blocks: Tensor) -> Tensor:
         """The nearest weights that obey the constraint."""

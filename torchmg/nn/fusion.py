@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
-from torchmg.derived import own_tensors
 from torchmg.krylov.problem import Map
-from torchmg.module import is_ours, is_plain, reachable, with_precision
+from torchmg.modules.base import is_ours, is_plain, reachable, with_precision
+from torchmg.modules.derived import own_tensors
 from torchmg.nn.layer import Layer
 from torchmg.nn.smoothers import GaussSeidel
 from torchmg.nn.transfer import Interpolation, Restriction

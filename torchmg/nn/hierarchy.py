@@ -13,8 +13,7 @@ from torchmg.nn.architecture import Architecture
 from torchmg.nn.constraint import NearNull
 from torchmg.nn.transfer import EvenInterpolation, Interpolation
 from torchmg.operators import NativeOperator
-from torchmg.operators.coarse import CoarseDirac, Galerkin
-from torchmg.operators.even_odd import Schur
+from torchmg.operators.coarse import Galerkin, coarse_operator
 from torchmg.operators.layout import Layout
 
 
@@ -31,7 +30,8 @@ class StepDown:
 
     def interpolation(self, operator: NativeOperator, constrained: bool = True) -> Interpolation:
         """The layer with these weights, for the operator's fields."""
-        even = isinstance(operator, Schur) and not operator.has_entries
+        two_chiralities = self.aggregates is not None and self.aggregates.fine.chiralities > 1
+        even = two_chiralities and operator.unreduced() is not operator
         result = (EvenInterpolation if even else Interpolation)(self.weights)
         if even:
             result.link(schur=operator)
@@ -43,15 +43,8 @@ class StepDown:
         return result
 
 
-def coarse_operator(operator: Any, interpolation: Interpolation) -> Galerkin:
-    """For an interpolation that a set-up has made for this operator."""
-    if interpolation.aggregates is None or interpolation.aggregates.fine.chiralities == 1:
-        return Galerkin(operator, interpolation)
-    return CoarseDirac(operator.parent if isinstance(operator, Schur) else operator, interpolation)
-
-
 @dataclass(frozen=True)
-class Reserve:
+class FallbackSetUp:
     """The set-up that replaces a network if a solve needs more than `allowance` iterations to gain a factor of 1e-8."""
 
     allowance: int
@@ -60,9 +53,9 @@ class Reserve:
     guessing: bool = False
     """Whether a solve may also be given up early, when it seems that it will need more."""
 
-    def settled(self) -> "Reserve":
+    def settled(self) -> "FallbackSetUp":
         """Once plain Krylov steps have won, only a right-hand side that is much harder calls for a set-up."""
-        return Reserve(2 * self.allowance, self.changes) if self.guessing else self
+        return FallbackSetUp(2 * self.allowance, self.changes) if self.guessing else self
 
 
 @dataclass
@@ -86,7 +79,7 @@ class Hierarchy:
     krylov_alone: bool = False
     """Whether there are no layers at all, which leaves plain CG or BiCGStab."""
     algebraic: bool = False
-    reserve: Reserve | None = None
+    reserve: FallbackSetUp | None = None
     """The set-up to fall back on, if no solve has tested this network yet."""
 
     @property

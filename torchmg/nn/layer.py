@@ -6,11 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchmg.derived import entry_point
-from torchmg.inputs import InputError
-from torchmg.module import Module, with_precision
+from torchmg.modules.base import Module, with_precision
+from torchmg.modules.derived import entry_point
 from torchmg.operators import NativeOperator, as_native
 from torchmg.operators.native import move_along
+from torchmg.runtime.inputs import InputError
 from torchmg.split import keeps_split
 
 

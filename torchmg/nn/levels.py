@@ -6,15 +6,16 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, sparse
-from torchmg.derived import entry_point
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.krylov.gcr import few_steps
 from torchmg.krylov.problem import Map
+from torchmg.modules.derived import entry_point
 from torchmg.nn import fusion
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
 from torchmg.nn.transfer import Interpolation, Restriction, check_size
 from torchmg.operators.even_odd import Schur
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.split import keeps_split
 
 Smoothing = Literal["both", "before", "after", "beside"]

@@ -8,19 +8,19 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
-from torchmg.derived import Kept, constants, derived, entry_point
-from torchmg.inputs import InputError
 from torchmg.krylov.problem import Map
-from torchmg.module import Module, reachable, rebuilt, with_precision
+from torchmg.modules.base import Module, reachable, rebuilt, with_precision
+from torchmg.modules.derived import Kept, constants, derived, entry_point
 from torchmg.nn import fusion
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.hierarchy import Hierarchy, Reserve
+from torchmg.nn.hierarchy import FallbackSetUp, Hierarchy
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
 from torchmg.nn.levels import EvenOdd, KrylovSteps, Level, Sequence, Unpreconditioned
 from torchmg.nn.smoothers import DampedJacobi, Exact, GaussSeidel
 from torchmg.nn.transfer import Interpolation, Restriction
 from torchmg.operators import NativeOperator, Operator
 from torchmg.operators.even_odd import Schur
+from torchmg.runtime.inputs import InputError
 from torchmg.split import keeps_split
 
 REVISITED_SITES = 64
@@ -47,7 +47,7 @@ class Network(Layer):
     choice: str | None = None
     """What `fit` chose for the number of solves, and why."""
     seed = 0
-    _reserve: Reserve | None = None
+    _reserve: FallbackSetUp | None = None
 
     def __init__(self, hierarchy: Hierarchy, root: nn.Module, levels: list[nn.Module]) -> None:
         Module.__init__(self)
@@ -129,12 +129,12 @@ class Network(Layer):
         return isinstance(self.levels[0], Unpreconditioned) if self.levels else False
 
     @constants()
-    def put_on_trial(self, reserve: Reserve | None) -> None:
+    def set_fallback(self, reserve: FallbackSetUp | None) -> None:
         self._reserve = reserve
         if reserve is not None and not self.krylov_alone:
             self.kept()["on trial"] = True
 
-    def reserve(self) -> Reserve | None:
+    def fallback_set_up(self) -> FallbackSetUp | None:
         """What may replace this network. Weights that anyone has changed since the set-up are never replaced."""
         if self._reserve is None:
             return None

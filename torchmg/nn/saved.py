@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, sparse
-from torchmg.derived import own_tensors
-from torchmg.inputs import InputError
-from torchmg.module import restored, with_precision
+from torchmg import sparse
+from torchmg.modules.base import restored, with_precision
+from torchmg.modules.derived import own_tensors
 from torchmg.nn.aggregates import Aggregates, require_whole_boxes, stacked_aggregates
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.constraint import NearNull
@@ -20,6 +19,8 @@ from torchmg.nn.levels import Level
 from torchmg.nn.network import Network, build
 from torchmg.nn.smoothers import Chebyshev, DampedJacobi, GaussSeidel, Polynomial
 from torchmg.operators import CoupledOperator, NativeOperator
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 
 SMOOTHERS: dict[str, Any] = {kind.__name__: kind for kind in (GaussSeidel, DampedJacobi, Chebyshev, Polynomial)}
 MAX_DENSE = 4096

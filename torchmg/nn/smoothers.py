@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, limits, sparse, transforms
-from torchmg.derived import constants, derived, entry_point
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.krylov.arnoldi import dominant_mode
 from torchmg.krylov.problem import Map
-from torchmg.module import detached, set_weight
+from torchmg.modules.base import detached, set_weight
+from torchmg.modules.derived import constants, derived, entry_point
 from torchmg.nn.layer import Layer
 from torchmg.operators.layout import join
+from torchmg.runtime import inputs, limits, transforms
+from torchmg.runtime.inputs import InputError
 from torchmg.split import keeps_split
 
 JACOBI_DAMPING = 0.8

@@ -11,17 +11,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, sparse, transforms
-from torchmg.derived import constants, derived, entry_point
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.krylov.problem import Map
-from torchmg.module import Module, restored, set_weight, stored, with_precision
+from torchmg.modules.base import Module, restored, set_weight, stored, with_precision
+from torchmg.modules.derived import constants, derived, entry_point
 from torchmg.nn.aggregates import Aggregates
 from torchmg.nn.constraint import NearNull
 from torchmg.nn.gathering import Gathering
 from torchmg.operators import NativeOperator, given
 from torchmg.operators.even_odd import Schur
 from torchmg.operators.layout import Layout
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 from torchmg.split import WHOLE, Split
 
 if TYPE_CHECKING:
@@ -76,6 +77,7 @@ class Interpolation(SparseWeights):
     """The colours of the coarse sites, which hold for the operator that the set-up made this for."""
     aggregates: Aggregates | None = None
     constrained = False
+    onto_even_sites = False
     further: list | None = None
     """The later steps of the set-up that made this one, from which `coarsen` takes the next."""
 
@@ -129,7 +131,7 @@ class Interpolation(SparseWeights):
     def positions(self) -> tuple[NDArray, NDArray]:
         """The row and column, in flattened fields, of each number of the blocks when quaternions are written out."""
         self.split.refuse("writing an interpolation out")
-        if self.fine.mixes_components or self.fine.size % self.pattern.height or type(self) is EvenInterpolation:
+        if self.fine.mixes_components or self.fine.size % self.pattern.height or self.onto_even_sites:
             raise InputError("this interpolation is a fermion's, and serves only the operator that it was made for")
         rows = self.fine.places().reshape(self.pattern.height, -1)
         columns = np.arange(self.coarse.size).reshape(self.pattern.width, -1)
@@ -159,6 +161,7 @@ class EvenInterpolation(Interpolation):
     """
 
     schur: Schur
+    onto_even_sites = True
 
     def bind(self, dtype: torch.dtype, sites: int | None = None) -> Callable[..., Tensor]:
         even, diagonal = super().bind(dtype), self.schur.parent.reduction(dtype).diagonal

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torchmg import limits
-from torchmg.inputs import InputError
-from torchmg.module import tensors_in
+from torchmg.modules.base import tensors_in
+from torchmg.runtime import limits
+from torchmg.runtime.inputs import InputError
 
 if TYPE_CHECKING:
     import scipy.sparse

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.derived import derived
-from torchmg.inputs import InputError
 from torchmg.krylov.problem import Map
 from torchmg.lattice.geometry import inverse_order
-from torchmg.module import with_precision
+from torchmg.modules.base import with_precision
+from torchmg.modules.derived import constants, derived
 from torchmg.operators.even_odd import Reduction, Schur
 from torchmg.operators.layout import Layout
-from torchmg.operators.native import Action, Dependent, NativeOperator, colour_of_rows
+from torchmg.operators.native import Action, Dependent, LayerCounts, NativeOperator, colour_of_rows
+from torchmg.runtime.inputs import InputError
 from torchmg.sparse import BlockMatrix, Pattern
 from torchmg.split import WHOLE, Split
 
@@ -68,6 +68,18 @@ class Galerkin(Dependent):
 
     def is_singular(self) -> bool:
         return self.parent.is_singular()
+
+    def layer_counts(self, dtype: torch.dtype) -> LayerCounts:
+        """A fermion's blocks are counted as if each had a fundamental site's size, so that they measure work."""
+        step = self.interpolation.aggregates
+        if step is None:
+            return super().layer_counts(dtype)
+        fundamental: NativeOperator = self
+        while isinstance(fundamental, Dependent):
+            fundamental = fundamental.parent
+        numbers = step.couplings.entries * step.fine.split.size * step.coarse.block**2
+        sites = len(step.coarse.sites) * self.split.size
+        return LayerCounts(sites, numbers // fundamental.layout.components**2, len(step.coarse.colours) - 1)
 
 
 class ReorderedGalerkin(Galerkin):
@@ -126,6 +138,7 @@ class CoarseDirac(Galerkin):
     """
 
     fermion = True
+    solve_fields = 12
     model: "CoarseDirac | None" = None
     """The coarse operator of the parent's `model`, with the same interpolation."""
 
@@ -200,6 +213,43 @@ class CoarseDirac(Galerkin):
     def colours(self) -> NDArray:
         sites = self.interpolation.aggregates.coarse
         return colour_of_rows(sites.colours).repeat(sites.site_rows)
+
+
+def coarse_operator(operator: NativeOperator, interpolation: Any) -> Galerkin:
+    """For an interpolation that a set-up has made for this operator."""
+    if interpolation.aggregates is None or interpolation.aggregates.fine.chiralities == 1:
+        return Galerkin(operator, interpolation)
+    return CoarseDirac(operator.unreduced(), interpolation)
+
+
+def galerkin_of(operator: NativeOperator, interpolation: Any) -> Galerkin:
+    """For any interpolation of the right size."""
+    if _was_made_for(operator, interpolation):
+        return coarse_operator(operator, interpolation)
+    operator.split.refuse("an interpolation that coarsen has not made for this operator")
+    if interpolation.onto_even_sites:
+        raise InputError("this interpolation serves only the Schur complement of a Wilson operator")
+    with constants():
+        return (ReorderedGalerkin if operator.has_entries else MatrixFreeGalerkin)(operator, interpolation)
+
+
+@constants()
+def _was_made_for(operator: NativeOperator, interpolation: Any) -> bool:
+    """Whether its rows are in this operator's order, and its coarse sites of one colour are uncoupled for it."""
+    if interpolation.colours is None or not interpolation.fine.stores_like(operator.layout):
+        return False
+    if interpolation.aggregates is not None and interpolation.aggregates.fine.chiralities > 1:
+        return operator.unreduced().fermion
+    if not operator.has_entries:
+        return False
+    if operator.split:
+        return (interpolation.split.mesh, interpolation.split.axes) == (operator.split.mesh, operator.split.axes)
+    try:
+        pattern = operator.matrix(with_precision(operator.dtype, interpolation.dtype)).pattern  # A pass will reuse it.
+        sparse.galerkin_pattern(pattern, interpolation.pattern, interpolation.colours).check_colours()
+    except ValueError:
+        return False
+    return True
 
 
 def _row_sums(operator: Map, weights: BlockMatrix, restriction: BlockMatrix) -> Tensor:

@@ -5,20 +5,22 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse, transforms
-from torchmg.derived import Kept, constants, derived, is_tracked, once_per_call
-from torchmg.inputs import StateError
-from torchmg.module import rebuilt, restored, stored
+from torchmg import sparse
+from torchmg.modules.base import rebuilt, restored, stored
+from torchmg.modules.derived import Kept, constants, derived, is_tracked, once_per_call
 from torchmg.operators import mass as masses
 from torchmg.operators.base import Operator
-from torchmg.operators.definite import Asymmetry, Reformulation, reformulate
+from torchmg.operators.definite import ASSEMBLY_ROUNDING, Asymmetry, Reformulation, reformulate
+from torchmg.operators.equivalent import Definite, Equivalent
 from torchmg.operators.native import NativeOperator
-from torchmg.operators.null_space import NullSpace, find_null_space, lifted
+from torchmg.operators.null_space import NullSpace, find_null_space, with_diagonal_shift
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import StateError
 
 FIXED = (
     "mass", "mass2", "kappa", "epsilon0", "csw", "mu", "naik_epsilon", "boundary", "gammas", "phases", "links",
@@ -40,8 +42,10 @@ class CoupledOperator(NativeOperator):
     followed_mass: Tensor | None
     precision: Tensor
     _mass_rule: Literal["shift", "kappa", "gap"] = "shift"
-    has_stand_ins = False
+    has_approximations = False
     """Whether it is any matrix of the user's, which may be negative definite, say, and still be meant to be solved."""
+    keeps_recorded_steps: ClassVar[bool] = True
+    mass_names: ClassVar[tuple[str, ...]] = ("mass2",)
     _original_kept: Kept
     _owned = False
     """Whether this is a solver's own twin, which `load_state_dict` may replace."""
@@ -163,7 +167,7 @@ class CoupledOperator(NativeOperator):
         """A twin whose mass follows from `given` by a rule. A tensor that requires a gradient is followed."""
         follow = isinstance(given, Tensor) and transforms.carries_derivative(given)
         value = inputs.number(inputs.constant(given), name, positive=rule != "shift")
-        original = self.stands_for()
+        original = self.approximated()
         twin = rebuilt(original, {id(original._kept): Kept()})
         twin._buffers["followed_mass"], twin._mass_rule, twin._owned = given if follow else None, rule, False
         with transforms.outside():
@@ -171,7 +175,19 @@ class CoupledOperator(NativeOperator):
             twin.masses = torch.tensor([value, lowest], dtype=torch.float64, device="cpu")
         return twin
 
-    def twin(self) -> Self:
+    def at_mass(self, name: str, value: float | Tensor) -> Self:
+        """A copy in which the argument `name`, one of `mass_names`, has this value."""
+        return self.with_mass(value)
+
+    def diagonal_term(self, name: str) -> float:
+        """The term of the diagonal that the argument `name` sets. The operator is linear in it."""
+        return self.mass2
+
+    def heaviness(self, name: str) -> float:
+        """A number that grows as the argument `name` makes the operator easier to solve."""
+        return self.diagonal_term(name)
+
+    def own_copy(self) -> Self:
         """A copy for a solver. It sees this operator's values and hooks, but casting or loading it leaves this one
         alone."""
         twin = rebuilt(self, {})
@@ -179,33 +195,33 @@ class CoupledOperator(NativeOperator):
         return twin
 
     def _settings(self) -> Hashable:
-        return self._mass_rule, self.lift, *transforms.as_list(self.masses)
+        return self._mass_rule, self.diagonal_shift, *transforms.as_list(self.masses)
 
     def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> sparse.BlockMatrix:
         return self._matrix(dtype, grounded and self.is_singular())
 
     @derived
     def _matrix(self, dtype: torch.dtype, grounded: bool) -> sparse.BlockMatrix:
-        source = self.exact_dtype if grounded or self.is_stand_in else self.dtype
+        source = self.exact_dtype if grounded or self.is_approximation else self.dtype
         if dtype != source:
             matrix = self._matrix(source, grounded)
             return matrix.with_blocks(matrix.blocks.to(dtype))
         if grounded:
             matrix, null_space = self._matrix(dtype, False), self.null_space()
             matrix = matrix if null_space is None else null_space.grounded(matrix)
-            return lifted(matrix, self.lift) if self.lift else matrix
-        if self.is_stand_in:
-            original = self.stands_for()
+            return with_diagonal_shift(matrix, self.diagonal_shift) if self.diagonal_shift else matrix
+        if self.is_approximation:
+            original = self.approximated()
             return original.reformulation().definite(original.matrix(dtype, grounded=False))
         shift = self.shift()
         return self.assemble().shifted(shift) if isinstance(shift, Tensor) or shift else self.assemble()
 
     def is_singular(self) -> bool:
-        return bool(self.lift) or super().is_singular()
+        return bool(self.diagonal_shift) or super().is_singular()
 
     @derived
     def null_space(self) -> NullSpace | None:
-        if self.fermion or self.split or self.mass2 or not (self.has_stand_ins or self.layout.components == 1):
+        if self.fermion or self.split or self.mass2 or not (self.has_approximations or self.layout.components == 1):
             return None
         with constants():
             matrix = self._matrix(self.exact_dtype, False)
@@ -215,31 +231,47 @@ class CoupledOperator(NativeOperator):
         """The near-null vectors as they were given, so that their rounding can be told."""
         return None
 
-    def stand_in(self, lift: float | None) -> Self:
-        """A twin that is the definite matrix G of `operators.definite`, with its diagonal raised by `lift`. For None it
-        is the original operator."""
-        original = self.stands_for()
-        if lift is None:
+    def definite_approximation(self, diagonal_shift: float | None) -> Self:
+        """A copy that is the definite matrix G of `operators.definite`, with its diagonal raised by the share
+        `diagonal_shift`. For None it is the original operator."""
+        original = self.approximated()
+        if diagonal_shift is None:
             return original
         twin = rebuilt(original, {id(original._kept): Kept()})
-        twin.lift, twin._original_kept = lift, original._kept
+        twin.diagonal_shift, twin._original_kept = diagonal_shift, original._kept
         return twin
 
-    def stands_for(self) -> Self:
+    def approximated(self) -> Self:
         def original() -> Any:
             twin = rebuilt(self, {id(self._kept): self._original_kept})
-            twin.lift = None
+            twin.diagonal_shift = None
             return twin
 
-        return once_per_call(self, "original", original) if self.is_stand_in else self
+        return once_per_call(self, "original", original) if self.is_approximation else self
 
     @derived
     def reformulation(self) -> Reformulation:
-        if self.is_stand_in:
-            return self.stands_for().reformulation()
+        if self.is_approximation:
+            return self.approximated().reformulation()
         with constants():
             matrix = self._matrix(self.exact_dtype, False)
             return reformulate(matrix, self._asymmetry())
+
+    def is_reformulated(self) -> bool:
+        return self.is_approximation and not self.reformulation().changes_nothing
+
+    def is_nearly_hermitian(self) -> bool:
+        if self.is_hermitian():
+            return True
+        if not self.has_approximations:
+            return False
+        form = self.reformulation()
+        return form.kept is None and (form.asymmetry is None or form.asymmetry.size <= ASSEMBLY_ROUNDING)
+
+    def as_equivalent(self, dtype: torch.dtype, adjoint: bool) -> Equivalent[NativeOperator]:
+        if not self.is_approximation:
+            return super().as_equivalent(dtype, adjoint)
+        return Definite(self, self.reformulation(), adjoint)
 
     def _asymmetry(self) -> Asymmetry | None:
         return None
@@ -254,19 +286,26 @@ class CoupledOperator(NativeOperator):
         same = self.split.all(same and all(torch.equal(mine[key], theirs[key]) for key in mine))
         return self.mass2 - other.mass2 if same else None
 
-    def has_pattern_of(self, other: CoupledOperator) -> bool:
+    def has_own_pattern(self) -> bool:
+        return True
+
+    def has_pattern_of(self, other: NativeOperator) -> bool:
         return self.layout.stores_like(other.layout) and self._structure()["pattern"] == other._structure()["pattern"]
 
     def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         settings, tensors = self.describe_couplings()
-        return {**settings, "lift": self.lift, "mass2": self.mass2, "epsilon0": self.epsilon0}, tensors
+        return {**settings, "lift": self.diagonal_shift, "mass2": self.mass2, "epsilon0": self.epsilon0}, tensors
 
     @classmethod
     def restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
-        operator = cls.restore_couplings(settings, tensors).with_mass(settings["mass2"], settings["epsilon0"]).twin()
-        if (lift := settings["lift"]) is not None and not (operator.has_stand_ins and 0 <= lift < 1):
-            raise inputs.InputError(f"this operator cannot have the lift {lift!r}")
-        return operator.stand_in(lift)
+        operator = (
+            cls.restore_couplings(settings, tensors).with_mass(settings["mass2"], settings["epsilon0"]).own_copy()
+        )
+        if (diagonal_shift := settings["lift"]) is not None and not (
+            operator.has_approximations and 0 <= diagonal_shift < 1
+        ):
+            raise inputs.InputError(f"this operator cannot have the diagonal shift {diagonal_shift!r}")
+        return operator.definite_approximation(diagonal_shift)
 
     def extra_repr(self) -> str:
         return self._mass_repr()

@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs, sparse, transforms
-from torchmg.derived import constants, once_per_call
-from torchmg.inputs import InputError
-from torchmg.module import detached, restored, with_precision
+from torchmg import sparse
+from torchmg.modules.base import detached, restored, with_precision
+from torchmg.modules.derived import constants, once_per_call
 from torchmg.operators.base import Operator
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action, NativeOperator, move_along
 from torchmg.operators.null_space import NullSpace
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 
 HERMITIAN_ROUNDINGS = 100
 """(u, D v) and (D u, v) may differ by so many roundings of the largest term for D to count as Hermitian."""

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmg import sparse, transforms
+from torchmg import sparse
+from torchmg.runtime import transforms
 from torchmg.sparse import BlockMatrix
 
 ASSEMBLY_ROUNDING = 2e-5

@@ -1,21 +1,22 @@
 """What the fermion operators share."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.derived import Kept, entry_point
-from torchmg.inputs import InputError
 from torchmg.krylov.problem import Map
 from torchmg.lattice.boundary import Boundary
-from torchmg.module import is_plain, rebuilt
+from torchmg.modules.base import is_plain, rebuilt
+from torchmg.modules.derived import Kept, entry_point
 from torchmg.operators.base import Adjoint
+from torchmg.operators.equivalent import Gamma5
 from torchmg.operators.even_odd import Reduction, Schur
-from torchmg.operators.native import colour_of_rows
+from torchmg.operators.native import Action, LayerCounts, NativeOperator, colour_of_rows
 from torchmg.operators.stencil import GaugeOperator
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, keeps_split
 
 
@@ -23,6 +24,9 @@ class Dirac(GaugeOperator):
     """An operator whose diagonal is shifted by the mass m, and for which γ₅ D† γ₅ is `mirrored`, usually D itself."""
 
     fermion = True
+    solve_fields = 12
+    keeps_recorded_steps = False
+    mass_names: ClassVar[tuple[str, ...]] = ("mass",)
 
     def __init__(self, links: Any, boundary: Boundary, reaches: tuple[int, ...] = (1,)) -> None:
         super().__init__(links, boundary, reaches)
@@ -58,6 +62,25 @@ class Dirac(GaugeOperator):
 
     def gamma5(self, field: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def gamma5_times(self, vectors: Tensor) -> Tensor:
+        """`gamma5` on the operator's vectors. The result is a new tensor."""
+        raise NotImplementedError
+
+    def adjoint_equivalent(self) -> Gamma5[NativeOperator]:
+        return Gamma5(self.mirrored(), self.gamma5_times)
+
+    def adjoint_action(self, dtype: torch.dtype) -> Action:
+        mirrored = self.mirrored().action(dtype).times
+        return Action.of(lambda x: self.gamma5_times(mirrored(self.gamma5_times(x))), dtype)
+
+    def at_mass(self, name: str, value: float | Tensor) -> Self:
+        return self.with_rule("shift", value, name)
+
+    def layer_counts(self, dtype: torch.dtype) -> LayerCounts:
+        sites = self.layout.sites * self.split.size
+        colours = 2 if self.evens < self.layout.sites else 1
+        return LayerCounts(sites, sites * (1 + self.neighbours), colours)
 
     def dagger(self) -> Self:
         """D† as a fermion operator in its own right, which shares these links."""

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg import inputs, limits, sparse
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.lattice.geometry import inverse_order
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.sparse import Pattern, structure
 from torchmg.sparse.structure import MAX_ENTRIES, Rows, Unsorted
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.krylov.problem import Map
 from torchmg.operators.layout import Layout
-from torchmg.operators.native import Action, Dependent
+from torchmg.operators.native import Action, Dependent, NativeOperator
 from torchmg.sparse import BlockMatrix, parts
 
 EVEN, ODD = 0, 1
@@ -137,6 +137,12 @@ class Schur(Dependent):
             else torch.ones(self.field_shape, dtype=self.dtype, device=self.device)
         )
 
+    def unreduced(self) -> NativeOperator:
+        return self.parent
+
+    def as_equivalent(self, dtype: torch.dtype, adjoint: bool) -> "EvenSites":
+        return EvenSites(self, self.parent.reduction(dtype))
+
     def row_numbers(self) -> NDArray:
         return self.parent.row_numbers()[: self.layout.sites]
 
@@ -148,3 +154,17 @@ class Schur(Dependent):
 
     def colours(self) -> NDArray:
         return super().colours() if self.has_entries else np.zeros(self.layout.sites, int)
+
+
+@dataclass(frozen=True)
+class EvenSites:
+    """The `Equivalent` system on the even sites."""
+
+    inner: Schur
+    reduction: Reduction
+
+    def rhs(self, f: Tensor) -> Tensor:
+        return self.reduction.reduce(f)
+
+    def solution(self, y: Tensor, f: Tensor) -> Tensor:
+        return self.reduction.expand(y, f)

@@ -10,8 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, sparse, transforms
-from torchmg.inputs import InputError
+from torchmg import sparse
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 
 
 class Coordinates(NamedTuple):

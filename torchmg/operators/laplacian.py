@@ -5,11 +5,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchmg import sparse, transforms
-from torchmg.inputs import InputError, reals
+from torchmg import sparse
 from torchmg.lattice import boundary
-from torchmg.module import restored
+from torchmg.modules.base import restored
 from torchmg.operators.stencil import GaugeOperator, contrast_of
+from torchmg.runtime import transforms
+from torchmg.runtime.inputs import InputError, reals
 
 
 class CovariantLaplacian(GaugeOperator):

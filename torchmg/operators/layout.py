@@ -10,9 +10,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, limits, sparse
-from torchmg.inputs import InputError
-from torchmg.module import with_precision
+from torchmg import sparse
+from torchmg.modules.base import with_precision
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.split import WHOLE, Split
 
 

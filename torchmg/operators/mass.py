@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse, transforms
-from torchmg.derived import constants
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.krylov.lanczos import lowest_eigenvalue, lowest_eigenvector
+from torchmg.modules.derived import constants
 from torchmg.operators.native import NativeOperator
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 
 LANCZOS_LIMIT = 100_000
 FOLLOWED_GAP = 1e-10

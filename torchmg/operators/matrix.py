@@ -12,21 +12,23 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, sparse, transforms
-from torchmg.derived import Kept, constants, derived, entry_point
-from torchmg.inputs import InputError
-from torchmg.module import rebuilt, restored
+from torchmg import sparse
+from torchmg.modules.base import rebuilt, restored
+from torchmg.modules.derived import Kept, constants, derived, entry_point
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.definite import ASSEMBLY_ROUNDING, HARMLESS, Asymmetry, asymmetry_of
 from torchmg.operators.entries import Entries
 from torchmg.operators.layout import Layout
+from torchmg.operators.native import Sorting
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 
 
 class MatrixOperator(CoupledOperator):
     """The matrix whose numbers are `read(values)` at the `entries`, repeats added. Fields are `(n,)`."""
 
     kind = "matrix"
-    has_stand_ins = True
+    has_approximations = True
     indefinite_remedy = "torchmg solves definite and semidefinite matrices; for others use MINRES or a direct solver"
     from_dense = False
     """Whether it was given as a dense array. Its pattern then only marks where that array was not zero."""
@@ -49,25 +51,25 @@ class MatrixOperator(CoupledOperator):
     def block_count(self) -> int:
         return self._entries.pattern.entries
 
+    def has_own_pattern(self) -> bool:
+        return not self.from_dense
+
+    def sorting(self) -> Sorting | None:
+        return self.layout.site_order, self._entries.pattern.colours or ()
+
     def neighbourly_order(self) -> NDArray:
         return super().neighbourly_order() if self._entries.visit is None else self._entries.visit
 
-    def ordered_like(self, other: Any) -> Self:
-        alike = isinstance(other, MatrixOperator) and other.layout.sites == self.layout.sites
-        if not alike or other.layout.stores_like(self.layout):
-            return self
-        return self.in_order((other.layout.site_order, other._entries.pattern.colours))
-
-    def in_order(self, sorting: tuple[NDArray, Any] | None) -> Self:
+    def in_order(self, sorting: Sorting | None) -> Self:
         """A twin with this order of sites and bounds of colours, if they fit. None follows the given numbering."""
-        old, original = self._entries, self.stands_for()
+        old, original = self._entries, self.approximated()
         try:
             entries = Entries(old.size, old.rows, old.columns, old.block_size, sorting, reorder=False)
         except ValueError:
             return self
         twin = rebuilt(original, {id(original._kept): Kept()})
         twin._entries, twin.layout = entries, Layout((old.size,), old.block_size, entries.order)
-        return twin.stand_in(self.lift)
+        return twin.definite_approximation(self.diagonal_shift)
 
     def _numbers(self) -> Tensor:
         return self._held("value_parts")
@@ -100,7 +102,7 @@ class MatrixOperator(CoupledOperator):
         return self._within_rounding(None)
 
     def _within_rounding(self, matrix: sparse.BlockMatrix | None) -> bool:
-        asymmetry = None if self.is_stand_in else self._asymmetry(matrix)
+        asymmetry = None if self.is_approximation else self._asymmetry(matrix)
         return asymmetry is None or asymmetry.size <= HARMLESS + 8 * torch.finfo(self.dtype).eps
 
     def check_hermitian(self) -> None:

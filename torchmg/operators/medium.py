@@ -7,12 +7,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice.boundary import Boundary
 from torchmg.lattice.geometry import MAX_DIMENSIONS
 from torchmg.operators.stencil import LatticeOperator, contrast_of
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, is_distributed, keeps_split, local
 
 
@@ -24,7 +25,7 @@ class Medium(LatticeOperator):
     """
 
     kind = "medium"
-    has_stand_ins = True
+    has_approximations = True
     bonds: Tensor
     potential: Tensor
     fixed: Tensor
@@ -36,7 +37,7 @@ class Medium(LatticeOperator):
         if boundaries.is_complex(boundaries.parse(boundary, len(like))):
             raise InputError("a medium is real, so its boundary takes no complex phases; stencil takes them")
         super().__init__(like, (*like.shape[1:], 1), boundary, split=split)
-        self.has_stand_ins = not split
+        self.has_approximations = not split
         inputs.refuse_derivative(fixed, "fixed")
         for name, values in {"bonds": bonds, "potential": potential, "fixed": 0 if fixed is None else fixed}.items():
             tensor = inputs.as_tensor(split.part(values, name, int(name == "bonds")), name)

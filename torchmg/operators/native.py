@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -11,17 +12,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import limits, sparse
-from torchmg.derived import constants, derived, entry_point
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.krylov.problem import Map
 from torchmg.lattice import noise
 from torchmg.lattice.geometry import Grid, inverse_order
-from torchmg.module import Module, is_plain, with_precision
+from torchmg.modules.base import Module, is_plain, with_precision
+from torchmg.modules.derived import constants, derived, entry_point
 from torchmg.operators.base import Operator
 from torchmg.operators.definite import elements
+from torchmg.operators.equivalent import Equivalent, Unchanged
 from torchmg.operators.layout import Layout
 from torchmg.operators.null_space import NullSpace
+from torchmg.runtime import limits
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, keeps_split
 
 if TYPE_CHECKING:
@@ -30,6 +33,18 @@ if TYPE_CHECKING:
 SIMILAR_ROWS = 10
 """If the diagonal varies by less than this factor, the equilibrated residual is close to the plain one, and is not
 checked."""
+
+
+Sorting = tuple[NDArray, tuple[int, ...]]
+"""The order of the sites in a vector, and the bounds of their colours."""
+
+
+class LayerCounts(NamedTuple):
+    """The size of a layer on all ranks together."""
+
+    sites: int
+    blocks: int
+    colours: int
 
 
 class Action(NamedTuple):
@@ -57,11 +72,18 @@ class NativeOperator(Module, Operator):
     """Its name in files, and in the tables of set-ups."""
     fermion: ClassVar[bool] = False
     has_entries = True
-    lift: float | None = None
+    diagonal_shift: float | None = None
     """None, unless this operator stands in for the user's: then the share by which grounding raises its diagonal."""
     indefinite_remedy = "Raise the mass, or give delta_m2 instead of mass2"
     geometric = False
     """Whether it couples only sites that touch on its `grid`, as coarsening by geometry requires."""
+
+    solve_fields: ClassVar[int] = 7
+    """What a solve holds for each column of a batch, in fields of double precision."""
+    keeps_recorded_steps: ClassVar[bool] = False
+    """Whether a solver may keep its recorded Krylov steps for as long as the operator's numbers stay the same."""
+    mass_names: ClassVar[tuple[str, ...]] = ()
+    """The arguments that set its mass."""
 
     @property
     def field_shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -100,6 +122,24 @@ class NativeOperator(Module, Operator):
         """D, with rows in the layout's order. Networks take it `grounded`, which matters only if it is singular."""
         raise self._no_entries()
 
+    def adjoint_action(self, dtype: torch.dtype) -> Action:
+        """As `action`, for D†."""
+        return action_of(sparse.adjoint(self.matrix(dtype, grounded=False)))
+
+    def terms(self, dtype: torch.dtype) -> list[sparse.BlockMatrix]:
+        """Sparse matrices whose sum is the grounded D, for a factorisation. There are none if it is matrix-free."""
+        return [self.matrix(dtype)] if self.has_entries else []
+
+    def layer_counts(self, dtype: torch.dtype) -> LayerCounts:
+        """No message is needed for them, so one rank alone can print them."""
+        if not self.has_entries:
+            return LayerCounts(self.layout.sites * self.split.size, 0, 0)
+        return self._counts_of(self.matrix(dtype).pattern)
+
+    def _counts_of(self, pattern: sparse.Pattern) -> LayerCounts:
+        ranks = self.split.size
+        return LayerCounts(self.layout.sites * ranks, pattern.entries * ranks, len(pattern.colours or ()) - 1)
+
     def _no_entries(self) -> InputError:
         remedy = "Chebyshev needs none, and a subclass of Operator can define entries()"
         return InputError(
@@ -111,15 +151,27 @@ class NativeOperator(Module, Operator):
         return None
 
     @property
-    def is_stand_in(self) -> bool:
-        return self.lift is not None
+    def is_approximation(self) -> bool:
+        return self.diagonal_shift is not None
 
-    def stands_for(self) -> NativeOperator:
+    def approximated(self) -> NativeOperator:
         """The user's operator, if this is the definite one on which a network works in its place."""
         return self
 
-    def stand_in(self, lift: float | None) -> NativeOperator:
+    def definite_approximation(self, diagonal_shift: float | None) -> NativeOperator:
         return self
+
+    def is_reformulated(self) -> bool:
+        """Whether this is a definite approximation with other signs or Dirichlet rows than the user's operator."""
+        return False
+
+    def as_equivalent(self, dtype: torch.dtype, adjoint: bool) -> Equivalent[NativeOperator]:
+        """How a system of the operator that this one was made from, or of its `adjoint`, becomes one of this."""
+        return Unchanged(self)
+
+    def adjoint_equivalent(self) -> Equivalent[NativeOperator] | None:
+        """How a system of D† becomes one that D's own network can serve, if a symmetry allows that."""
+        return Unchanged(self) if self.is_hermitian() else None
 
     def is_singular(self) -> bool:
         return self.null_space() is not None
@@ -131,13 +183,21 @@ class NativeOperator(Module, Operator):
     def ungrounded(self) -> NativeOperator:
         return self
 
-    def twin(self) -> NativeOperator:
+    def own_copy(self) -> NativeOperator:
         """What a solver holds, so that casting the solver leaves the caller's operator alone."""
         return self
 
     def reduced(self) -> NativeOperator:
         """The smaller operator that iterations should work on: for fermions, the Schur complement."""
         return self
+
+    def unreduced(self) -> NativeOperator:
+        """The operator of which this is the Schur complement, or else this one."""
+        return self
+
+    def is_nearly_hermitian(self) -> bool:
+        """Whether it is Hermitian up to the rounding of its assembly."""
+        return self.is_hermitian()
 
     def is_hermitian(self) -> bool:
         with torch.no_grad():
@@ -147,10 +207,6 @@ class NativeOperator(Module, Operator):
         """Refuse a non-Hermitian operator by name."""
         if not self.is_hermitian():
             raise InputError(f"{type(self.public).__name__} is not Hermitian, and this method needs one that is")
-
-    def gamma5(self, field: Tensor) -> Tensor | None:
-        """Γ times a field, if Γ D† Γ is `mirrored` for a known Γ: γ₅ for fermions, and 1 for a Hermitian operator."""
-        return field if self.is_hermitian() else None
 
     def mirrored(self) -> NativeOperator:
         """Γ D† Γ, which is D itself, except that a twisted mass changes its sign."""
@@ -195,9 +251,36 @@ class NativeOperator(Module, Operator):
         """The rows of a vector, listed so that those of neighbouring sites are close."""
         return inverse_order(self.layout.site_order)
 
-    def ordered_like(self, other: NativeOperator) -> NativeOperator:
-        """This operator, or a twin whose vectors have the other's order, so that the other's network can serve it."""
+    def sorting(self) -> Sorting | None:
+        """The order of its sites, if that was chosen for it and does not follow from a lattice."""
+        return None
+
+    def in_order(self, sorting: Sorting | None) -> NativeOperator:
+        """A copy with this order of sites, if its order is a choice and this one fits."""
         return self
+
+    def ordered_like(self, other: NativeOperator) -> NativeOperator:
+        """This operator, or a copy whose vectors have the other's order, so that the other's network can serve it."""
+        sorting = other.sorting()
+        if sorting is None or other.layout.sites != self.layout.sites or other.layout.stores_like(self.layout):
+            return self
+        return self.in_order(sorting)
+
+    def is_like(self, other: NativeOperator) -> bool:
+        """Whether both are of one kind, with the same fields on the same devices."""
+
+        def outline(D: NativeOperator) -> tuple:
+            return D.kind, D.field_shape, D.split.mesh, D.split.axes, D.device, D.dtype.is_complex
+
+        return outline(self) == outline(other)
+
+    def has_own_pattern(self) -> bool:
+        """A dense matrix has no pattern of its own, and a user's operator none that is known."""
+        return False
+
+    def has_pattern_of(self, other: NativeOperator) -> bool:
+        """Whether an operator that `is_like` this one is known to couple the same sites, in the same order."""
+        return False
 
     def mass_dependence(self) -> tuple[Tensor | float, float]:
         """(a, b) such that a bound t, which holds at any mass, bounds this operator's spectrum by a t + b."""
@@ -306,6 +389,10 @@ class Grounded(Dependent):
 
     def ungrounded(self) -> NativeOperator:
         return self.parent
+
+    def as_equivalent(self, dtype: torch.dtype, adjoint: bool) -> Equivalent[NativeOperator]:
+        """Grounding leaves right-hand sides and solutions as they are."""
+        return replace(self.parent.as_equivalent(dtype, adjoint), inner=self)  # type: ignore[type-var]
 
 
 def action_of(matrix: sparse.BlockMatrix) -> Action:

@@ -62,14 +62,14 @@ class NullSpace:
     def grounded(self, matrix: BlockMatrix) -> BlockMatrix:
         """A definite matrix. With a site of each component tied to the ground, it has the same solutions."""
         if self.pins is None:
-            return lifted(matrix, LIFT)
-        matrix = lifted(matrix, LIFT) if self.weakly_joined else matrix
+            return with_diagonal_shift(matrix, LIFT)
+        matrix = with_diagonal_shift(matrix, LIFT) if self.weakly_joined else matrix
         entries = torch.as_tensor(matrix.pattern.diagonal[self.pins], device=matrix.blocks.device)
         old = matrix.blocks[entries]
         return matrix.with_blocks(matrix.blocks.index_put((entries,), (2 * old).where(old != 0, 1)))
 
 
-def lifted(matrix: BlockMatrix, share: float) -> BlockMatrix:
+def with_diagonal_shift(matrix: BlockMatrix, share: float) -> BlockMatrix:
     """The matrix with its diagonal raised by this share. A row of zeros gets a 1."""
     entries, blocks = (
         sparse.uploaded(matrix.pattern, "diagonal", matrix.pattern.diagonal, matrix.blocks),

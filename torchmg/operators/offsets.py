@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs, limits
-from torchmg.inputs import InputError
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import geometry
 from torchmg.lattice.boundary import Boundary
-from torchmg.module import restored
+from torchmg.modules.base import restored
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.layout import Layout
 from torchmg.operators.matrix import Entries, MatrixOperator
 from torchmg.operators.stencil import contrast_of
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 
 _alive: WeakValueDictionary[tuple, Entries] = WeakValueDictionary()
 

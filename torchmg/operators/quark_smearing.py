@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import colour
 from torchmg.operators.layout import Layout
 from torchmg.operators.stencil import stencil_for
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.split import WHOLE, Split
 
 

@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse
-from torchmg.derived import constants, derived, entry_point
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice.boundary import Boundary
+from torchmg.modules.derived import constants, derived, entry_point
 from torchmg.operators.definite import HARMLESS
 from torchmg.operators.offsets import checked_offsets, common_shape, described, saved_blocks
 from torchmg.operators.stencil import LatticeOperator, Stencil
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, is_distributed, keeps_split
 
 

@@ -8,16 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs, sparse
-from torchmg.derived import Kept, derived
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import gauge, hisq
 from torchmg.lattice.boundary import Boundary
-from torchmg.module import restored
+from torchmg.modules.base import restored
+from torchmg.modules.derived import Kept, derived
 from torchmg.operators.dirac import Dirac
 from torchmg.operators.even_odd import EVEN, ODD, Reduction, Schur, by_parity, hop_by
 from torchmg.operators.stencil import own_block
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.sparse.blocks import adjoint
 from torchmg.split import keeps_split, local
 
@@ -122,6 +123,14 @@ class Staggered(Dirac):
     @keeps_split
     def gamma5(self, field: Tensor) -> Tensor:
         return local(field) * self._signs(range(len(self.grid.shape)))
+
+    def gamma5_times(self, vectors: Tensor) -> Tensor:
+        result = sparse.copy(vectors)
+        result[self.evens :].neg_()
+        return result
+
+    def heaviness(self, name: str) -> float:
+        return abs(self.mass)
 
     @derived
     def hops(self, dtype: torch.dtype) -> dict[int, sparse.BlockMatrix]:

@@ -12,12 +12,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, limits, transforms
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import gauge, geometry
 from torchmg.lattice.boundary import Boundary
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.layout import Layout
+from torchmg.operators.native import LayerCounts
+from torchmg.runtime import inputs, limits, transforms
 from torchmg.sparse import BlockMatrix, Crossings, Pattern, SplitPattern, structure, uploaded
 from torchmg.sparse.blocks import adjoint
 from torchmg.sparse.pattern import Indices
@@ -121,6 +122,9 @@ class LatticeOperator(CoupledOperator):
     @property
     def block_count(self) -> int:
         return self._stencil.pattern.entries
+
+    def layer_counts(self, dtype: torch.dtype) -> LayerCounts:
+        return self._counts_of(self._stencil.pattern)
 
     def is_hermitian(self) -> bool:
         return not self.fermion

@@ -13,17 +13,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, sparse, transforms
-from torchmg.derived import derived, entry_point
-from torchmg.inputs import InputError
+from torchmg import sparse
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import spin
 from torchmg.lattice.boundary import Boundary
-from torchmg.module import restored
+from torchmg.modules.base import restored
+from torchmg.modules.derived import derived, entry_point
 from torchmg.operators.dirac import Dirac
 from torchmg.operators.even_odd import EVEN, ODD, Reduction, Similar
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 from torchmg.sparse import BlockMatrix, Pattern
 from torchmg.sparse.blocks import adjoint
 from torchmg.split import keeps_split, local
@@ -43,6 +44,7 @@ class Wilson(Dirac):
     kind = "wilson"
 
     has_entries = False
+    mass_names = ("mass", "kappa", "mu")
     csw: float
     mu: float
     gammas: NDArray
@@ -75,6 +77,20 @@ class Wilson(Dirac):
     def with_twist(self, mu: Any) -> Self:
         """A twin with another twisted mass."""
         return self._changed(mu=inputs.number(mu, "mu"))
+
+    def at_mass(self, name: str, value: float | Tensor) -> Self:
+        if name == "mu":
+            return self.with_twist(value)
+        if name == "mass":
+            return super().at_mass(name, value)
+        operator = self.with_rule("kappa", value, name)
+        return operator if operator.followed_mass is not None else operator.with_mass(operator.mass)
+
+    def diagonal_term(self, name: str) -> float:
+        return self.mu if name == "mu" else self.mass
+
+    def heaviness(self, name: str) -> float:
+        return abs(self.mu) if name == "mu" else self.mass
 
     def modelled_on(self, model: Wilson) -> Self:
         return self._changed(model=model)
@@ -129,6 +145,19 @@ class Wilson(Dirac):
         field = local(field)
         matrix = torch.as_tensor(self.gamma5_matrix).to(field.device, field.dtype.to_complex())
         return matrix @ field.to(matrix.dtype) if self._own_gammas else field * matrix.diagonal()[:, None]
+
+    def gamma5_times(self, vectors: Tensor) -> Tensor:
+        return sparse.gamma5(sparse.copy(vectors))
+
+    def terms(self, dtype: torch.dtype) -> list[BlockMatrix]:
+        """A, and T and γ₅ T† γ₅ for each direction, as in `forward_hops`."""
+        terms = [sparse.block_diagonal(self._site_blocks(dtype), False)]
+        for mu in range(len(self.grid.shape)):
+            forward = self.forward_hops(dtype, mu)
+            flips_chirality = (forward.pattern.rows() + forward.pattern.columns) % 2
+            signs = torch.as_tensor(1 - 2 * flips_chirality, device=self.device)
+            terms += [forward, sparse.adjoint(forward.with_blocks(forward.blocks * signs[:, None, None]))]
+        return terms
 
     def forward_hops(self, dtype: torch.dtype, mu: int, sites: NDArray | None = None) -> BlockMatrix:
         """The hops from z + μ onto all sites z or onto these, on halves. With T their sum, D = A + T + γ₅ T† γ₅."""

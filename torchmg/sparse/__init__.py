@@ -1,9 +1,11 @@
 """One block-sparse matrix type and its primitives, on a torch, a Numba and a Triton back end."""
 
-from torchmg.sparse import blocks, graphs, parts, split_relaxation, structure
+from torchmg.sparse import blocks, graphs, parts, structure
 from torchmg.sparse.backends import fallbacks_on, is_compiled, torch_backend, using
 from torchmg.sparse.directions import Directions
-from torchmg.sparse.faces import Crossings, SplitHopping
+from torchmg.sparse.distributed import split_relaxation
+from torchmg.sparse.distributed.faces import Crossings, SplitHopping
+from torchmg.sparse.distributed.split_pattern import SplitPattern
 from torchmg.sparse.hopping import SIGMAS, Clover, Hopping, gamma5, on_halves
 from torchmg.sparse.matrix import MAX_BLOCK, BlockMatrix, Splitting, selected, uploaded
 from torchmg.sparse.pattern import Pattern, diagonal_pattern, renumbered
@@ -21,7 +23,6 @@ from torchmg.sparse.products import (
 )
 from torchmg.sparse.recording import eagerly, off_the_tape, recording_to
 from torchmg.sparse.relaxation import sweep_by_masks, sweep_down, sweep_up
-from torchmg.sparse.split_pattern import SplitPattern
 from torchmg.sparse.vectors import (
     add,
     advance,

@@ -10,7 +10,7 @@ from typing import Any, Literal, Protocol
 import torch
 from torch import Tensor
 
-from torchmg import devices, inputs, transforms
+from torchmg.runtime import devices, inputs, transforms
 from torchmg.sparse import health, reference
 from torchmg.sparse.directions import Directions
 from torchmg.sparse.hopping import Clover, Hopping

@@ -44,7 +44,7 @@ def inverse(blocks: Tensor) -> Tensor:
     return torch.linalg.inv_ex(blocks).inverse.contiguous()
 
 
-def lifted(blocks: Tensor, power: float = 1) -> Tensor:
+def with_diagonal_shift(blocks: Tensor, power: float = 1) -> Tensor:
     """Positive semidefinite blocks with their diagonal raised by a few ε^power, so that they can be inverted."""
     limits, result = torch.finfo(blocks.dtype), blocks.clone()
     diagonal = result.diagonal(dim1=1, dim2=2)
@@ -55,11 +55,11 @@ def lifted(blocks: Tensor, power: float = 1) -> Tensor:
 def safe_inverse(blocks: Tensor) -> Tensor:
     """Inverses of positive semidefinite blocks, which do not amplify rounding to order one where a block is singular.
 
-    An interpolation on too few sites leaves one. The diagonal is lifted, and the inverse corrected to first order.
+    An interpolation on too few sites leaves one. The diagonal is raised, and the inverse corrected to first order.
     """
     if blocks.shape[-1] == 1:
         return inverse(blocks)
-    raised = lifted(blocks, 0.8)
+    raised = with_diagonal_shift(blocks, 0.8)
     rough = inverse(raised)
     scaled, result = rough * (raised - blocks).diagonal(dim1=1, dim2=2)[:, None], rough
     for inner in range(blocks.shape[2]):

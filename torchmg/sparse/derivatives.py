@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import transforms
+from torchmg.runtime import transforms
 
 Pullback = Callable[..., Sequence[Tensor | None]]
 """Maps (which arguments need a gradient, the gradient of each result) to the gradient of each argument."""

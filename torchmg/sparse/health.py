@@ -2,7 +2,7 @@
 
 import torch
 
-from torchmg import inputs
+from torchmg.runtime import inputs
 
 failures: dict[torch.device, str] = {}
 

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import transforms
+from torchmg.runtime import transforms
 from torchmg.sparse import blocks as algebra
 from torchmg.sparse.pattern import Pattern
 

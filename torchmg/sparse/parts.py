@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmg.sparse.distributed.split_pattern import SplitPattern, inner_of
+from torchmg.sparse.distributed.split_products import inner
 from torchmg.sparse.matrix import BlockMatrix, uploaded
 from torchmg.sparse.pattern import Indices, Pattern, diagonal_pattern
-from torchmg.sparse.split_pattern import SplitPattern, inner_of
-from torchmg.sparse.split_products import inner
 
 
 def submatrix(matrix: BlockMatrix, rows: range, columns: range, name: Hashable = None) -> BlockMatrix:

@@ -4,16 +4,17 @@ from typing import Any, cast
 
 from torch import Tensor
 
-from torchmg import transforms
-from torchmg.sparse import reference, split_products
+from torchmg.runtime import transforms
+from torchmg.sparse import reference
 from torchmg.sparse.backends import backend_for, is_compiled
 from torchmg.sparse.checks import expect
 from torchmg.sparse.derivatives import differentiable
-from torchmg.sparse.faces import SplitHopping
+from torchmg.sparse.distributed import split_products
+from torchmg.sparse.distributed.faces import SplitHopping
+from torchmg.sparse.distributed.split_pattern import SplitPattern
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
-from torchmg.sparse.split_pattern import SplitPattern
 
 
 def multiply(matrix: BlockMatrix, x: Tensor, *, add: Tensor | None = None, sign: int = 1) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchmg import transforms
+from torchmg.runtime import transforms
 from torchmg.sparse import blocks as algebra
 from torchmg.sparse.directions import Directions
 from torchmg.sparse.hopping import SIGMAS, Clover, Hopping

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchmg import transforms
+from torchmg.runtime import transforms
 from torchmg.sparse import blocks as algebra
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect

@@ -182,7 +182,7 @@ def _reach(factors: tuple, stride: int, room: int) -> tuple[Rows, int]:
 @cache
 def _launch() -> Any:
     with without_collection():
-        from torchmg.sparse.compiled import launch
+        from torchmg.sparse.compiler import launch
     return launch
 
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchmg import transforms
+from torchmg.runtime import transforms
 from torchmg.sparse import reference
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect

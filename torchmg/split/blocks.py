@@ -10,8 +10,8 @@ import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import devices
-from torchmg.inputs import InputError, is_distributed
+from torchmg.runtime import devices
+from torchmg.runtime.inputs import InputError, is_distributed
 from torchmg.split.exchange import Exchange, address
 from torchmg.split.meshes import group_of
 from torchmg.split.refusals import refusal

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, transforms
+from torchmg.runtime import inputs, transforms
 from torchmg.split.team import Team, linear
 
 Allocator = Callable[[Tensor], Tensor]

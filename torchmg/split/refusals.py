@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from itertools import product
 
-from torchmg.inputs import InputError
+from torchmg.runtime.inputs import InputError
 
 LISTED = 8
 """A refusal names at most so many splits, those with the smallest faces first."""

@@ -17,8 +17,8 @@ import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, transforms
-from torchmg.inputs import InputError
+from torchmg.runtime import inputs, transforms
+from torchmg.runtime.inputs import InputError
 
 FIRST_ORDER = "on a split lattice torchmg has only first derivatives by backward(), without torch.func or create_graph"
 

@@ -9,8 +9,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchmg import transforms
-from torchmg.inputs import is_distributed
+from torchmg.runtime import transforms
+from torchmg.runtime.inputs import is_distributed
 
 
 def local(values: Any) -> Any:

@@ -11,8 +11,8 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
-from torchmg import inputs
-from torchmg.inputs import InputError
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
 CHECKPOINT_KEY = "torchmg"

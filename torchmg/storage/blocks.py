@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, limits
-from torchmg.inputs import InputError
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, local
 from torchmg.split.tensors import sharded_axes
 from torchmg.storage import files

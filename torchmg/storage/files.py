@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs, limits
-from torchmg.inputs import InputError
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 
 PathLike = str | os.PathLike
 NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"

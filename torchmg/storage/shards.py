@@ -12,7 +12,7 @@ import torch
 import torch.distributed.checkpoint as checkpoint
 from torch import Tensor
 
-from torchmg.inputs import InputError
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 
 METADATA = {

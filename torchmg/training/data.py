@@ -6,17 +6,19 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from torchmg import inputs
-from torchmg.coarsening import SetUp, bootstrap, builder_for, check_learner, hierarchy_for, learned
-from torchmg.coarsening.direct import DirectTrial
-from torchmg.coarsening.wilson_learned import WilsonTrial
-from torchmg.derived import constants
-from torchmg.inputs import InputError
 from torchmg.lattice.noise import normal_at
-from torchmg.module import detached, with_precision
-from torchmg.nn import Learner, Preconditioner
+from torchmg.learners import Learner
+from torchmg.modules.base import detached, with_precision
+from torchmg.modules.derived import constants
 from torchmg.nn.architecture import Architecture
 from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.setup.coarsening import bootstrap, learned
+from torchmg.setup.coarsening.directly_learned import DirectTask
+from torchmg.setup.coarsening.wilson_learned import WilsonTask
+from torchmg.setup.networks import SetUp, builder_for, check_learner, hierarchy_for
+from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.training.options import RESIDENT, VISITS
 
 HELD_OUT = 4
@@ -28,11 +30,11 @@ Ensemble = Sequence[Operator] | Callable[[int], Operator]
 class Example:
     """An operator as a learner sees it. This is no dataclass, because Lightning would take one apart."""
 
-    def __init__(self, trial: learned.Trial) -> None:
-        self.trial = trial
+    def __init__(self, trial: learned.LearningTask) -> None:
+        self.task = trial
 
-    def written(self, learner: Learner) -> Preconditioner:
-        return Preconditioner.built(self.trial.written(learner))
+    def written(self, learner: Learner) -> PreconditionedOperator:
+        return PreconditionedOperator.built(self.task.written(learner))
 
 
 class _Endless(pl.LightningDataModule):
@@ -169,13 +171,13 @@ class EnsembleDataModule(_Endless):
         held = dict(self._examples.values())
         example = held.get(index) or self._prepared(index)
         self._examples[slot] = index, example
-        noise = example.trial.noise(self._batch_size, generator)
-        return *_pair(example.trial.plain.operator.layout.unpack(noise)), example
+        noise = example.task.noise(self._batch_size, generator)
+        return *_pair(example.task.plain.operator.layout.unpack(noise)), example
 
     @constants()
     def _prepared(self, index: int) -> Example:
         operator, generator = (
-            detached(as_native(self._member(index), f"member {index} of the ensemble").twin()),
+            detached(as_native(self._member(index), f"member {index} of the ensemble").own_copy()),
             self._generator(index, 0, 1),
         )
         operator.split.refuse("training a learner")
@@ -190,16 +192,16 @@ class EnsembleDataModule(_Endless):
         return Example(trial)
 
 
-def _trial(learner: Learner, operator: NativeOperator, generator: torch.Generator) -> learned.Trial:
+def _trial(learner: Learner, operator: NativeOperator, generator: torch.Generator) -> learned.LearningTask:
     check_learner(learner, operator)
     if learner.design == "wilson":
         plain = hierarchy_for(operator, Architecture(cycle="K"), SetUp(), generator)
-        return WilsonTrial(plain, torch.empty(0))
+        return WilsonTask(plain, torch.empty(0))
     builder, architecture = builder_for(operator, SetUp()), Architecture(learner.method)
     low = bootstrap.low_modes(builder, generator)
     if learner.design == "direct":
-        return DirectTrial.start(builder, low, architecture, generator).for_training()
-    return learned.RefiningTrial.of(builder.layers(low, architecture), generator)
+        return DirectTask.start(builder, low, architecture, generator).for_training()
+    return learned.RefiningTask.of(builder.layers(low, architecture), generator)
 
 
 def _pair(noise: Tensor) -> tuple[Tensor, Tensor]:

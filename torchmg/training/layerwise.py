@@ -11,19 +11,24 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
-from torchmg.derived import constants
-from torchmg.module import is_plain, stored
-from torchmg.nn import GaussSeidel, Network, Preconditioner, fusion, saved
+from torchmg.modules.base import is_plain, stored
+from torchmg.modules.derived import constants
+from torchmg.nn import GaussSeidel, Network, fusion, saved
+from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.training.losses import normalised
 
 
-def obstacle(pair: Preconditioner) -> str | None:
+def obstacle(preconditioned: PreconditionedOperator) -> str | None:
     """Why this network cannot be trained layer by layer, if it cannot."""
-    network: Any = pair.network
+    network: Any = preconditioned.network
     as_built = isinstance(network, Network) and not saved.obstacle(network)
     if not (as_built and all(map(is_plain, (network, *fusion.called_by(network.root))))):
         return "a network as fit builds it, without hooks"
-    if pair.operator.fermion or pair.definite.is_singular() or pair.definite is not network.operator:
+    if (
+        preconditioned.operator.fermion
+        or preconditioned.definite.is_singular()
+        or preconditioned.definite is not network.operator
+    ):
         return "a definite Hermitian operator, which is the network's own"
     architecture, levels = network.architecture, network.levels[:-1]
     usual = all(type(level.smoother) is GaussSeidel and not level.smoother.backward for level in levels)
@@ -32,13 +37,13 @@ def obstacle(pair: Preconditioner) -> str | None:
     return None
 
 
-def slow(pair: Preconditioner, errors: Tensor) -> tuple[Tensor, Tensor]:
+def slow(preconditioned: PreconditionedOperator, errors: Tensor) -> tuple[Tensor, Tensor]:
     """As `EnergyLoss.slow`, for errors of equal energy, but with the layers' own gradients attached to the loss."""
     gradients: dict[nn.Parameter, Tensor] = {}
     with constants():
-        times = pair.iterated.action(pair.dtype).times
+        times = preconditioned.iterated.action(preconditioned.dtype).times
         before, images = sparse.energy(times, errors)
-        output = sparse.subtract(errors, _cycle(list(pair.network.levels), images, gradients))  # type: ignore[arg-type]
+        output = sparse.subtract(errors, _cycle(list(preconditioned.network.levels), images, gradients))  # type: ignore[arg-type]
         after = sparse.energy(times, output)[0]
         loss = (after / before.where((before > 0) & (after > 0), torch.inf)).mean()
     return _WithGradients.apply(loss, [*gradients.values()], *gradients), normalised(output, after)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.krylov.problem import Map
-from torchmg.nn import Preconditioner
+from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.split import WHOLE, Split
 
 SWEEPS, PASSES = 3, 2
@@ -69,18 +69,18 @@ class ResidualLoss(EnergyLoss):
         return self.size(errors), self.after_pass(errors)
 
 
-def loss_of(pair: Preconditioner, *, sweeps: bool = True) -> EnergyLoss:
+def loss_of(preconditioned: PreconditionedOperator, *, sweeps: bool = True) -> EnergyLoss:
     """The loss for the present weights, on the vectors of the operator that is iterated on."""
-    operator = pair.iterated
+    operator = preconditioned.iterated
     with torch.no_grad():
-        times, hermitian = operator.action(pair.dtype).times, operator.is_hermitian()
+        times, hermitian = operator.action(preconditioned.dtype).times, operator.is_hermitian()
         matrix = (
-            operator.matrix(pair.dtype)
+            operator.matrix(preconditioned.dtype)
             if sweeps and hermitian and operator.has_entries and not operator.split
             else None
         )
     splitting = sparse.Splitting.of(matrix) if matrix and matrix.pattern.colours else None
-    return (EnergyLoss if hermitian else ResidualLoss)(pair.cycle(), times, splitting, operator.split)
+    return (EnergyLoss if hermitian else ResidualLoss)(preconditioned.cycle(), times, splitting, operator.split)
 
 
 def normalised(vectors: Tensor, sizes: Tensor) -> Tensor:

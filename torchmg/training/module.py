@@ -11,16 +11,16 @@ import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
-from torchmg import inputs
 from torchmg.analysis import pictures
 from torchmg.analysis.convergence import Convergence, convergence_of
-from torchmg.derived import entry_point
-from torchmg.inputs import InputError
 from torchmg.io import solver_file
-from torchmg.nn import Learner, Preconditioner
-from torchmg.nn.preconditioner import is_solver
+from torchmg.learners import Learner
+from torchmg.modules.derived import entry_point
 from torchmg.operators import Operator
 from torchmg.operators.native import move_along
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.preconditioned import PreconditionedOperator, is_solver
 from torchmg.storage.archive import CHECKPOINT_KEY, Archive
 from torchmg.training.options import MEASURE_EVERY, Gradient, Training
 from torchmg.training.tasks import ManyOperators, OneOperator
@@ -68,8 +68,8 @@ class MultigridModule(pl.LightningModule):
         if isinstance(network, Learner):
             self._task = ManyOperators(network, self.options)
         else:
-            pair = Preconditioner.of(network, operator, "MultigridModule")
-            self._task = OneOperator(network, pair.operator, self.options, self.seed)
+            preconditioned = PreconditionedOperator.of(network, operator, "MultigridModule")
+            self._task = OneOperator(network, preconditioned.operator, self.options, self.seed)
         self.network, self.loss_module = network, loss if isinstance(loss, nn.Module) else None
         self._set_hparams({**self.options.plain(), "measure_every": self.measure_every, "seed": self.seed})
         self._hparams_initial, self._log_hyperparams = dict(self.hparams), False
@@ -167,19 +167,19 @@ class MultigridModule(pl.LightningModule):
     def _measure(self, *, again: bool = False) -> dict[str, float]:
         """ρ is found once for each step, unless the weights may have changed `again` since."""
         fresh = again or self._measured[0] != self.global_step
-        pair = self._task.watched() if self.measure_every and fresh else None
-        if pair is not None:
-            self._measured = self.global_step, convergence_of(pair)
+        preconditioned = self._task.watched() if self.measure_every and fresh else None
+        if preconditioned is not None:
+            self._measured = self.global_step, convergence_of(preconditioned)
         if (result := self._measured[1]) is None:
             return {}
         metrics = {"rho": result.rho, "tau": result.tau}
         # In training, loggers get them directly, so that they stand at this step whatever `log_every_n_steps` is.
         fitting = self.trainer.state.fn == "fit"
         self.log_dict(metrics, logger=False if fitting else None, batch_size=1, sync_dist=True)
-        for logger in self.loggers if fitting and pair is not None and self.trainer.is_global_zero else ():
+        for logger in self.loggers if fitting and preconditioned is not None and self.trainer.is_global_zero else ():
             logger.log_metrics(metrics, step=self.global_step)
-            if isinstance(logger, TensorBoardLogger) and not pair.operator.split:  # type: ignore[union-attr]
-                for name, figure in pictures.of_training(pair, result.slowest).items():  # type: ignore[arg-type]
+            if isinstance(logger, TensorBoardLogger) and not preconditioned.operator.split:  # type: ignore[union-attr]
+                for name, figure in pictures.of_training(preconditioned, result.slowest).items():  # type: ignore[arg-type]
                     logger.experiment.add_image(name, pictures.pixels(figure), self.global_step, dataformats="HWC")
         return metrics
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
-from torchmg import inputs
-from torchmg.inputs import InputError
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 
 Gradient = Literal["exact", "layers"]
 

@@ -18,12 +18,14 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, TorchEl
 from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from torchmg import devices, inputs
 from torchmg.analysis.convergence import convergence_of
-from torchmg.inputs import InputError
 from torchmg.io import solver_file
-from torchmg.nn import Learner, Network, Preconditioner, saved
-from torchmg.ranks import Ranks
+from torchmg.learners import Learner
+from torchmg.nn import Network, saved
+from torchmg.runtime import devices, inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.preconditioned import PreconditionedOperator
+from torchmg.split.ranks import Ranks
 from torchmg.storage import files
 from torchmg.storage.archive import CHECKPOINT_KEY, Archive
 from torchmg.training import layerwise
@@ -109,7 +111,7 @@ def gradient_for(start: Network, options: Training, steps: int | None, checkpoin
     if checkpoint is not None and checkpoint.exists() and isinstance(contents := files.read_torch(checkpoint), dict):
         return _rule_in(contents)["gradient"]
     short = options.loss == "slow" and (steps or 0) <= LAYERWISE_UP_TO
-    return "layers" if short and not layerwise.obstacle(Preconditioner(start, start.operator)) else "exact"
+    return "layers" if short and not layerwise.obstacle(PreconditionedOperator(start, start.operator)) else "exact"
 
 
 def _strategy(device: torch.device, ranks: Ranks) -> Strategy:
@@ -138,7 +140,7 @@ def _settings(network: Network, layers: bool) -> dict[str, Any]:
 def train(start: Network, run: Run) -> Network:
     """A trained copy of the network, or the network itself if training has made it worse."""
     operator, archive = start.operator, run.saved()
-    network = start.on(operator.twin())
+    network = start.on(operator.own_copy())
     if archive is not None:
         run.refuse_unless(archive.kind == solver_file.KIND and not saved.obstacle(start))
         with files.reading(run.checkpoint or Path()):
@@ -158,7 +160,7 @@ def train(start: Network, run: Run) -> Network:
     batch_size = 1 if run.options.loss == "slow" else run.options.pool_for(operator.layout.sites * operator.split.size)
     data = NoiseDataModule(operator, batch_size=batch_size, steps_per_epoch=ONE_EPOCH, seed=run.seed)
     run.fit(network, data, operator.device, Ranks())
-    trained, untrained = Preconditioner(network, network.operator), Preconditioner(start, operator)
+    trained, untrained = PreconditionedOperator(network, network.operator), PreconditionedOperator(start, operator)
     if (flaw := _flaw(trained, untrained, run.options.gradient)) is None:
         return network
     start.fallbacks += (f"the training was discarded, because {flaw}; the network is the untrained one",)
@@ -166,7 +168,7 @@ def train(start: Network, run: Run) -> Network:
     return start
 
 
-def _flaw(trained: Preconditioner, start: Preconditioner, gradient: Gradient) -> str | None:
+def _flaw(trained: PreconditionedOperator, start: PreconditionedOperator, gradient: Gradient) -> str | None:
     if not trained.operator.split.all(all(weight.isfinite().all() for weight in trained.network.parameters())):
         return "its weights are not finite"
     needed = start.probe(PROBE_LIMIT)

@@ -7,14 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchmg import inputs
-from torchmg.derived import constants
-from torchmg.inputs import InputError
 from torchmg.io import solver_file
-from torchmg.module import is_ours
-from torchmg.nn import Learner, Network, Preconditioner, fusion, saved
+from torchmg.learners import Learner
+from torchmg.modules.base import is_ours
+from torchmg.modules.derived import constants
+from torchmg.nn import Network, fusion, saved
 from torchmg.nn.layer import Layer
 from torchmg.operators import NativeOperator
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.storage.archive import Archive
 from torchmg.training import layerwise, losses
 from torchmg.training.data import Example
@@ -38,20 +40,20 @@ class OneOperator:
 
     def loss(self, batch: Any, rank: int | None) -> Tensor:
         """Without a `rank` this is a validation, which depends on the batch alone and leaves the pool as it is."""
-        pair, state, (fields, target) = self.watched(), self.state, _pair_in(batch, self.options)
+        preconditioned, state, (fields, target) = self.watched(), self.state, _pair_in(batch, self.options)
         if callable(self.options.loss):
-            whole = map(self.operator.layout.distributed, self._output_and_target(pair, fields, target))
+            whole = map(self.operator.layout.distributed, self._output_and_target(preconditioned, fields, target))
             loss = self.options.loss(*whole)
             return loss.full_tensor() if inputs.is_distributed(loss) else loss
         with constants() if self.layerwise else nullcontext():
-            noise, rule = pair.vectors(fields, "a training batch"), losses.loss_of(pair)
+            noise, rule = preconditioned.vectors(fields, "a training batch"), losses.loss_of(preconditioned)
         if self.options.loss == "white":
             return rule.white(noise)
         if rank is None:
             return rule.slow(rule.aged(noise))[0]
         if state["errors"] is None:
             pool = self.options.pool_for(self.operator.layout.sites * self.operator.split.size)
-            state["errors"] = rule.aged(pair.noise(pool, inputs.generator(self.seed + 1 + rank)))
+            state["errors"] = rule.aged(preconditioned.noise(pool, inputs.generator(self.seed + 1 + rank)))
         errors, count = state["errors"].to(noise), noise.shape[2]
         state["steps"] = state.get("steps", 0) + 1
         if count >= errors.shape[2]:  # The pool grows, so that no field of the batch goes unused.
@@ -59,15 +61,17 @@ class OneOperator:
         elif not self.layerwise or state["steps"] % self.LAYERWISE_RENEWAL == 0:
             errors[..., (state["oldest"] + torch.arange(count)) % errors.shape[2]] = rule.aged(noise)
             state["oldest"] = (state["oldest"] + count) % errors.shape[2]
-        loss, state["errors"] = layerwise.slow(pair, errors) if self.layerwise else rule.slow(errors)
+        loss, state["errors"] = layerwise.slow(preconditioned, errors) if self.layerwise else rule.slow(errors)
         return loss
 
-    def _output_and_target(self, pair: Preconditioner, fields: Any, target: Any) -> tuple[Tensor, Tensor]:
+    def _output_and_target(
+        self, preconditioned: PreconditionedOperator, fields: Any, target: Any
+    ) -> tuple[Tensor, Tensor]:
         """What one pass makes of ξ on the system whose solution is the target."""
         fields = self.operator.as_field(fields, "a training batch")
         target = torch.zeros_like(fields) if target is None else self.operator.as_field(target, "the target")
-        dtype, layout = torch.promote_types(pair.dtype, fields.dtype), self.operator.layout
-        network, times = fusion.on_vectors(self.network, layout, dtype), pair.definite.action(dtype).times
+        dtype, layout = torch.promote_types(preconditioned.dtype, fields.dtype), self.operator.layout
+        network, times = fusion.on_vectors(self.network, layout, dtype), preconditioned.definite.action(dtype).times
         output = fields + layout.on_fields(lambda error: network(times(error)), target - fields, dtype)
         return output, target.to(output.dtype).expand_as(output)
 
@@ -95,9 +99,9 @@ class OneOperator:
         plain = {key: value for key, value in described.items() if not isinstance(value, list)}
         return {**plain, "operator": self.operator.extra_repr()}
 
-    def watched(self) -> Preconditioner:
+    def watched(self) -> PreconditionedOperator:
         """The network whose convergence is logged."""
-        return Preconditioner(self.network, self.operator)
+        return PreconditionedOperator(self.network, self.operator)
 
     def archive(self) -> Archive | None:
         ours = isinstance(self.network, Network) and self.network.operator is self.operator and not self.operator.split
@@ -121,13 +125,13 @@ class ManyOperators:
         """The logarithm of the loss, so that easy operators count as much as hard ones."""
         if not isinstance(batch, tuple | list) or not isinstance(example := batch[-1], Example):
             raise InputError("a Learner is trained on the batches of an EnsembleDataModule")
-        self._first, pair = self._first or example, example.written(self.learner)
+        self._first, preconditioned = self._first or example, example.written(self.learner)
         rule, noise = (
-            losses.loss_of(pair, sweeps=False),
-            pair.vectors(_pair_in(batch[:-1], self.options)[0], "a training batch"),
+            losses.loss_of(preconditioned, sweeps=False),
+            preconditioned.vectors(_pair_in(batch[:-1], self.options)[0], "a training batch"),
         )
         loss = rule.white(noise) if self.options.loss == "white" else rule.slow(rule.aged(noise, self.PASSES))[0]
-        return (loss + 1e-3).log() + example.trial.own_loss(self.learner, noise)
+        return (loss + 1e-3).log() + example.task.own_loss(self.learner, noise)
 
     def step_sizes(self) -> dict[nn.Parameter, float]:
         return dict.fromkeys(self.learner.parameters(), self.STEP_SIZE)
@@ -141,7 +145,7 @@ class ManyOperators:
         return self.learner.describe()[0]
 
     @constants()
-    def watched(self) -> Preconditioner | None:
+    def watched(self) -> PreconditionedOperator | None:
         return None if self._first is None else self._first.written(self.learner)
 
     def archive(self) -> Archive:

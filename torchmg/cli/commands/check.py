@@ -8,11 +8,12 @@ from typing import Any, Literal
 import torch
 
 import torchmg as mg
-from torchmg import devices
 from torchmg.cli import report
 from torchmg.cli.options import checked_device
-from torchmg.inputs import InputError
-from torchmg.sparse import backends, survey
+from torchmg.runtime import devices
+from torchmg.runtime.inputs import InputError
+from torchmg.sparse import backends
+from torchmg.sparse.selftest import survey
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import torchmg as mg
-from torchmg.api.solving import plain_krylov
 from torchmg.cli.options import GaugeOptions, OperatorOptions, SourceOptions, checked_device
 from torchmg.cli.report import Lines, Table, stage
+from torchmg.solving.checked import plain_krylov
 from torchmg.storage import files
 from torchmg.training.options import EXACT_STEPS
 

@@ -4,7 +4,7 @@ from typing import Any
 import torchmg as mg
 from torchmg.cli.options import NetworkOptions, OperatorOptions, SplitOptions, check_weights
 from torchmg.cli.report import Lines
-from torchmg.inputs import InputError
+from torchmg.runtime.inputs import InputError
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import Any
 
 import torchmg as mg
 from torchmg.cli.options import GaugeOptions, check_output, checked_device
-from torchmg.inputs import InputError
 from torchmg.io import gauge
 from torchmg.lattice import geometry, groups
+from torchmg.runtime.inputs import InputError
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from typing import Any
 import torchmg as mg
 from torchmg.cli.options import check_recognised, checked_device
 from torchmg.cli.report import Lines, stage
-from torchmg.inputs import InputError
 from torchmg.io import matrix_file, solver_file
 from torchmg.lattice.gauge import link_trace
-from torchmg.nn import Preconditioner
 from torchmg.operators import NativeOperator
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.storage.archive import Archive
 
 
@@ -77,7 +77,7 @@ def _of_solver(solver: mg.Solver, criteria: bool) -> dict[str, Any]:
             "epsilon0": solver.operator.epsilon0,
             "smoothness_of_kernels": [float(mg.smoothness(solver.operator, network.kernel(j))) for j in layers],
             "E": asdict(mg.trace_norm(network))
-            if criteria and Preconditioner(network, network.operator).is_linear()
+            if criteria and PreconditionedOperator(network, network.operator).is_linear()
             else None,
             "E1": asdict(mg.two_grid(network).e1()) if criteria and layers and not solver.operator.fermion else None,
         }

@@ -5,7 +5,6 @@ from itertools import product
 from typing import Any, Literal, get_args
 
 import torchmg as mg
-from torchmg import inputs
 from torchmg.cli import report
 from torchmg.cli.options import (
     OperatorOptions,
@@ -17,9 +16,10 @@ from torchmg.cli.options import (
     pick,
 )
 from torchmg.cli.options.operator import Model
-from torchmg.inputs import InputError
 from torchmg.operators import Operator
-from torchmg.ranks import Ranks
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.split.ranks import Ranks
 from torchmg.training.options import LEARNER_RATE, LEARNER_STEPS, RESIDENT, VISITS
 
 SIZES = ("width", "descents", "layers", "method")

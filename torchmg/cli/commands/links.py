@@ -5,9 +5,9 @@ from typing import Any
 import torchmg as mg
 from torchmg.cli import job
 from torchmg.cli.options import LinkOptions, SplitOptions, check_output, checked_device, pick
-from torchmg.inputs import InputError
 from torchmg.io import gauge
 from torchmg.lattice.gauge import link_trace
+from torchmg.runtime.inputs import InputError
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import torch
 import torchmg as mg
 from torchmg.cli import report
 from torchmg.cli.options import check_result, checked_device, pick
-from torchmg.inputs import InputError
 from torchmg.io import results
 from torchmg.montecarlo.model import Kernels
+from torchmg.runtime.inputs import InputError
 
 
 @dataclass(frozen=True)

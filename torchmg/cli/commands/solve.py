@@ -9,7 +9,6 @@ from torch import Tensor
 import torchmg as mg
 from torchmg.api import masses
 from torchmg.api.one_call import effort
-from torchmg.api.solving import SEVERITY
 from torchmg.cli import ensemble, outputs, report
 from torchmg.cli.options import (
     MesonOptions,
@@ -23,11 +22,12 @@ from torchmg.cli.options import (
 )
 from torchmg.cli.options.checks import holds_solver
 from torchmg.cli.options.source import ASSUMED
-from torchmg.inputs import InputError
 from torchmg.io import matrix_file, records
 from torchmg.lattice.geometry import parse_shape
 from torchmg.operators import NativeOperator
-from torchmg.ranks import Ranks
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.checked import SEVERITY
+from torchmg.split.ranks import Ranks
 
 NETWORK_OPTIONS = ("steps", *(field.name for field in fields(NetworkOptions)))
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
-from torchmg import inputs
 from torchmg.cli import job
-from torchmg.inputs import InputError
 from torchmg.io import gauge, matrix_file, results, solver_file, solver_folder
-from torchmg.ranks import Ranks
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.split.ranks import Ranks
 from torchmg.storage import files
 
 Numbers = float | tuple[float, ...] | None

@@ -6,12 +6,12 @@ from typing import Literal
 from torch import Tensor
 
 import torchmg as mg
-from torchmg import inputs
 from torchmg.api import gauge_fixing
 from torchmg.cli import job
 from torchmg.cli.options.checks import Numbers, refuse
 from torchmg.cli.report import stage
 from torchmg.lattice import smearing
+from torchmg.runtime import inputs
 
 Smearing = Literal["none", "stout", "ape", "hyp"]
 

@@ -10,12 +10,12 @@ from typing import Any
 from torch import Tensor
 
 import torchmg as mg
-from torchmg import inputs
 from torchmg.analysis import correlators
 from torchmg.cli import report
 from torchmg.cli.options.checks import refuse
-from torchmg.inputs import InputError
 from torchmg.lattice import sites
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
 

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Literal
 
 import torchmg as mg
-from torchmg import inputs
 from torchmg.cli.options.checks import pick
 from torchmg.cli.report import stage
-from torchmg.coarsening import Coarsening, Start
+from torchmg.learners.learner import PRETRAINED
 from torchmg.nn.architecture import Cycle, Method
-from torchmg.nn.learner import PRETRAINED
 from torchmg.operators import Operator
+from torchmg.runtime import inputs
+from torchmg.setup.networks import Coarsening, Start
 from torchmg.training.options import Training
 
 

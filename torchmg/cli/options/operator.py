@@ -18,13 +18,14 @@ from torchmg.cli import job
 from torchmg.cli.options.checks import Numbers, check_recognised, checked_device, pick, refuse
 from torchmg.cli.options.links import LINK_OPTIONS, LinkOptions
 from torchmg.cli.report import stage
-from torchmg.coarsening import fermions, memory
-from torchmg.inputs import InputError
 from torchmg.io import matrix_file
 from torchmg.lattice import boundary, geometry, groups
 from torchmg.nn.aggregates import require_whole_boxes
 from torchmg.operators import CoupledOperator
 from torchmg.operators.staggered import Phases, check_hisq
+from torchmg.runtime.inputs import InputError
+from torchmg.setup import memory
+from torchmg.setup.coarsening import fermions
 from torchmg.split import SplitError
 
 Model = Literal[

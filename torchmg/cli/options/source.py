@@ -7,15 +7,15 @@ from typing import Any
 from torch import Tensor
 
 import torchmg as mg
-from torchmg import inputs
 from torchmg.api import sources
 from torchmg.cli import job
 from torchmg.cli.options.checks import Numbers, pick, refuse
 from torchmg.cli.options.links import Smearing
-from torchmg.inputs import InputError
 from torchmg.io import matrix_file, propagators
 from torchmg.lattice import noise, smearing
 from torchmg.operators import NativeOperator
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.storage import blocks, files
 
 GAUSSIAN = ("width", "width_steps", "source_smear", "source_smear_weight", "source_smear_steps")

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from torchmg.cli import job
-from torchmg.inputs import InputError
-from torchmg.ranks import Ranks
+from torchmg.runtime.inputs import InputError
+from torchmg.split.ranks import Ranks
 
 
 @dataclass(frozen=True)

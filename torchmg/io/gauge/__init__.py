@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import inputs, limits
-from torchmg.inputs import InputError
 from torchmg.io import lime
 from torchmg.io.gauge import ildg, layout, milc, nersc, openqcd
 from torchmg.io.parts import LatticeFile
 from torchmg.lattice.gauge import as_links, block_of, check_shape
 from torchmg.lattice.geometry import parse_shape
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.split import WHOLE, Split
 from torchmg.storage import blocks, files
 

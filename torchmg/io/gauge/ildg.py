@@ -7,11 +7,11 @@ from typing import IO
 
 from torch import Tensor
 
-from torchmg.inputs import InputError
 from torchmg.io import lime
 from torchmg.io.gauge import layout
 from torchmg.io.parts import LatticeFile
 from torchmg.lattice import groups
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 from torchmg.storage import blocks
 

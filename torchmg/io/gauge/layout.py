@@ -6,8 +6,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs, limits
-from torchmg.inputs import InputError
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 
 UNITARITY = 1e-4

@@ -5,10 +5,10 @@ import struct
 import numpy as np
 from torch import Tensor
 
-from torchmg.inputs import InputError
 from torchmg.io import checksums
 from torchmg.io.gauge import layout
 from torchmg.io.parts import LatticeFile, site_numbers
+from torchmg.runtime.inputs import InputError
 
 BYTE_ORDERS = {struct.pack(f"{order}i", 20103): order for order in "<>"}
 

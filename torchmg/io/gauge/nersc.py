@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import inputs
-from torchmg.inputs import InputError
 from torchmg.io import checksums
 from torchmg.io.gauge import layout
 from torchmg.io.parts import LatticeFile
 from torchmg.lattice import gauge, groups
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 from torchmg.storage import blocks
 

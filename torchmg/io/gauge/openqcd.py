@@ -5,10 +5,10 @@ import struct
 import torch
 from torch import Tensor
 
-from torchmg.inputs import InputError
 from torchmg.io.gauge import layout
 from torchmg.io.parts import LatticeFile
 from torchmg.lattice import gauge
+from torchmg.runtime.inputs import InputError
 from torchmg.split import SplitError
 
 HEADER = struct.Struct("<4id")

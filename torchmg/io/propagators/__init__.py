@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg import inputs
-from torchmg.derived import constants
-from torchmg.inputs import InputError
 from torchmg.io import lime
 from torchmg.io.propagators import hdf5, usqcd
+from torchmg.modules.derived import constants
 from torchmg.operators import Dirac
 from torchmg.operators.dirac import as_fermion
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, local
 from torchmg.storage import blocks, files
 

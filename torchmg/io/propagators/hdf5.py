@@ -9,9 +9,9 @@ from typing import IO, Any
 import numpy as np
 from torch import Tensor
 
-from torchmg import inputs, limits
-from torchmg.inputs import InputError
 from torchmg.operators import Dirac
+from torchmg.runtime import inputs, limits
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 from torchmg.split.blocks import axis_names
 

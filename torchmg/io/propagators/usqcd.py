@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmg.inputs import InputError
 from torchmg.io import lime
 from torchmg.io.parts import LatticeFile
 from torchmg.lattice import spin
 from torchmg.operators import Dirac
+from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 from torchmg.storage import blocks
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.sparse.compiled import kernels
-from torchmg.sparse.compiled.launch import Pointer, launch, run, threads
 from torchmg.sparse.compiled.memory import empty
+from torchmg.sparse.compiler.launch import Pointer, launch, run, threads
 from torchmg.sparse.directions import Directions
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting

@@ -6,7 +6,7 @@ off is never read, and any tensor of its type stands in for it.
 
 from typing import Any
 
-from torchmg.sparse.compiled.arithmetic import (
+from torchmg.sparse.compiler.arithmetic import (
     accumulate,
     accumulate_along,
     adjoint,
@@ -21,9 +21,9 @@ from torchmg.sparse.compiled.arithmetic import (
     times_i,
     zero,
 )
-from torchmg.sparse.compiled.rows import add_row
-from torchmg.sparse.compiled.spin import hops, scaled
-from torchmg.sparse.compiled.tiles import look_ahead
+from torchmg.sparse.compiler.rows import add_row
+from torchmg.sparse.compiler.spin import hops, scaled
+from torchmg.sparse.compiler.tiles import look_ahead
 
 Pointer = Any
 

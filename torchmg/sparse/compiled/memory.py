@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg import forks
+from torchmg.runtime import forks
 
 RETAINED = 256 * 2**20
 SMALL = 128 * 2**10

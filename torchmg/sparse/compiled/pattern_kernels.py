@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
-from torchmg.sparse.compiled.vector_ir import INT, broadcast
+from torchmg.sparse.compiler.vector_ir import INT, broadcast
 
 Pointer = Any
 

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmg import transforms
-from torchmg.sparse import forms, health, reference, trials
+from torchmg.runtime import transforms
+from torchmg.sparse import forms, health, reference
 from torchmg.sparse.gpu import primitives
 from torchmg.sparse.gpu.tape import Tape
 from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.recording import off_the_tape, recording_to
+from torchmg.sparse.selftest import comparison
 
 BATCH = reference.BATCH
 empty_like = reference.empty_like
@@ -44,7 +45,7 @@ def _passes(form: forms.Form, device: torch.device) -> bool:
     if health.failure(device):
         return False
     with recording_to(None), torch.no_grad(), transforms.outside():
-        flaw = trials.run(form, partial(getattr(primitives, form.primitive), form), device).flaw
+        flaw = comparison.run(form, partial(getattr(primitives, form.primitive), form), device).flaw
     if flaw is None:
         trusted.add((form, device))
     else:

@@ -8,7 +8,7 @@ import torch
 import triton
 from torch import Tensor
 
-from torchmg import devices
+from torchmg.runtime import devices
 from torchmg.sparse.forms import padded
 from torchmg.sparse.gpu.tape import Launch, Tape
 from torchmg.sparse.recording import off_the_tape, plain, recording

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, UntypedStorage
 
-from torchmg import devices, forks
+from torchmg.runtime import devices, forks
 from torchmg.sparse import health
 from torchmg.sparse.lazy import without_collection
 from torchmg.sparse.recording import Recording

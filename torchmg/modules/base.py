@@ -1,0 +1,179 @@
+"""The base of all modules here, and ways to look through and copy a network of them."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchmg.modules.derived import Kept, linked, own_tensors
+from torchmg.runtime import transforms
+from torchmg.runtime.inputs import StateError, reals
+from torchmg.split.tensors import from_block, is_distributed, local
+
+M = TypeVar("M", bound=nn.Module)
+
+
+class Module(nn.Module):
+    """Stores complex tensors as pairs of reals, `(..., 2)`, so that a cast changes their precision and nothing else.
+
+    A cast to half precision, which no kernel here supports, leaves the precision as it is.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._kept = Kept()
+
+    def link(self, **modules: nn.Module | None) -> None:
+        """Use modules without owning them: they are not among this one's parameters, casts or saved state."""
+        for name, module in modules.items():
+            self._modules.pop(name, None)
+            self.__dict__[name] = module
+
+    def _settings(self) -> Hashable:
+        """What `derived` values depend on besides the weights' numbers. They may be views, so that includes where the
+        weights are in memory."""
+        return tuple(transforms.readable(tensor).data_ptr() for tensor in own_tensors(self))
+
+    def _structure(self) -> Any:
+        """Plain values that must agree for a `state_dict`'s tensors to mean the same here as where it was made."""
+        return None
+
+    def _check_state(self, state: dict[str, Tensor], nested: bool) -> None:
+        """Refuse what this module cannot take of a `state_dict`. It is `nested` if it is part of a layer or solver."""
+
+    def _adapt_to(self, state: dict[str, Any], prefix: str, structures: dict[str, Any], path: str) -> None:
+        """Take on the structure that an earlier release's weights need. This module is at `path` in `structures`."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def guarded(tensor: Tensor) -> Tensor:
+            cast = fn(tensor)
+            if cast.dtype == tensor.dtype:
+                return cast
+            precision = cast.dtype.to_real()
+            usable = tensor.is_floating_point() and precision in (torch.float32, torch.float64)
+            return tensor.to(cast.device, precision if usable else tensor.dtype)
+
+        before, weights = own_tensors(self), [weight for weight in self._parameters.values() if weight is not None]
+        samples = [tensor.new_empty(0) for tensor in before]
+        if weights and all(guarded(sample) is sample for sample in samples):
+            # PyTorch may swap a parameter even for itself, and refuses to while a derived matrix is a view of it.
+            for tensor in (*before, *(weight.grad for weight in weights if weight.grad is not None)):
+                guarded(tensor.detach())  # It may work in place, as `share_memory` does.
+            for child in self.children() if recurse else ():
+                child._apply(guarded)
+            return self
+        super()._apply(guarded, recurse)
+        if any(old is not new for old, new in zip(before, own_tensors(self), strict=True)):
+            self._kept = Kept()  # A twin that was not cast keeps the old values.
+        return self
+
+    def _structures(self) -> dict[str, Any]:
+        parts = ((name, part) for name, part in self.named_modules() if isinstance(part, Module))
+        return {name: structure for name, part in parts if (structure := part._structure()) is not None}
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["structures"] = self._structures()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict, *others: Any) -> None:
+        self._check_parts(state, prefix, metadata)
+        super()._load_from_state_dict(state, prefix, metadata, *others)
+
+    def _check_parts(self, state: dict[str, Any], prefix: str, metadata: dict) -> None:
+        """Checks all parts before the first is set, since PyTorch loads what fits before it complains of the rest."""
+        for name, part in [*self.named_modules()]:
+            if isinstance(part, Module):
+                part._adapt_to(
+                    state, prefix + (path := f"{name}." if name else ""), metadata.get("structures", {}), path
+                )
+        for name, part in self.named_modules():
+            path, held = f"{prefix}{name}." if name else prefix, dict[str, Any]()
+            part._save_to_state_dict(held, "", True)
+            own = {key: state[path + key] for key, value in held.items() if path + key in state and _has_shape(value)}
+            for key, tensor in own.items():
+                if tensor.shape != held[key].shape:
+                    shapes = f"{tuple(tensor.shape)}, and here it has {tuple(held[key].shape)}"
+                    raise StateError(f"size mismatch: in the state_dict {path}{key} has shape {shapes}")
+            if own and isinstance(part, Module):
+                if (saved := metadata.get("structures", {}).get(name)) not in (None, here := part._structure()):
+                    raise StateError(f"{path[:-1] or 'the module'} is {saved} in the state_dict, and {here} here")
+                part._check_state(own, nested=part is not self)
+
+
+def _has_shape(value: Any) -> bool:
+    return isinstance(value, Tensor) and not nn.parameter.is_lazy(value)
+
+
+def is_ours(module: nn.Module) -> bool:
+    return type(module).__module__.startswith("torchmg.")
+
+
+def is_plain(module: Any) -> bool:
+    """Whether this is one of our own classes, without hooks: only then is it known what calling it does."""
+    return is_ours(module) and not transforms.has_hooks(module)
+
+
+def reachable(module: nn.Module, descend: Callable[[nn.Module], bool] = lambda _: True) -> Iterator[nn.Module]:
+    """The module and, once each, all that it owns or uses."""
+    seen, waiting = set(), [module]
+    while waiting:
+        if id(current := waiting.pop()) not in seen:
+            seen.add(id(current))
+            yield current
+            waiting += linked(current) if descend(current) else ()
+
+
+def tensors_in(module: nn.Module) -> list[Tensor]:
+    """Every tensor that `rebuilt` would find, once."""
+    values = (value for part in reachable(module) for value in (*own_tensors(part), *vars(part).values()))
+    return list({id(value): value for value in values if isinstance(value, Tensor)}.values())
+
+
+def rebuilt(module: Any, replacements: dict[int, Any]) -> Any:
+    """New modules in the same arrangement, with the same hooks and tensors, except for those replaced by their id."""
+    if isinstance(module, nn.Module) and id(module) not in replacements:
+        twin = replacements[id(module)] = object.__new__(type(module))
+        twin.__dict__.update({name: rebuilt(item, replacements) for name, item in vars(module).items()})
+        for table in ("_parameters", "_buffers", "_modules"):
+            twin.__dict__[table] = {name: rebuilt(item, replacements) for name, item in vars(module)[table].items()}
+    return replacements.get(id(module), module)
+
+
+def detached(module: M) -> M:
+    """The module as it is now, without derivatives, sharing its memory."""
+    varying = {id(t): transforms.values_of(t) for t in tensors_in(module) if transforms.carries_derivative(t)}
+    return rebuilt(module, varying) if varying else module
+
+
+def set_weight(module: nn.Module, name: str, values: Tensor) -> None:
+    """Sets a weight as a parameter. If a learner has computed the values and awaits their gradient, they become a
+    buffer instead, which keeps their graph."""
+    if values.grad_fn is None:
+        module.register_parameter(name, nn.Parameter(values))
+    else:
+        module.register_buffer(name, values)
+
+
+def stored(blocks: Tensor) -> Tensor:
+    """Blocks as a module keeps them: `(..., rows, columns, 1 or 2)` reals."""
+    return reals(blocks) if blocks.is_complex() else blocks[..., None]
+
+
+def restored(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """The inverse of `stored`."""
+    if is_distributed(tensor):
+        block = restored(local(tensor), dtype)
+        return from_block(block, tensor.device_mesh, tensor.placements, tensor.shape[:-1])  # type: ignore[attr-defined]
+    if tensor.shape[-1] == 1:
+        blocks = tensor.squeeze(-1)
+    elif transforms.active() or tensor.storage_offset() % 2:  # `vector_to_parameters` leaves weights at any offset.
+        blocks = torch.complex(*tensor.unbind(-1))
+    else:
+        blocks = torch.view_as_complex(tensor.contiguous())
+    return blocks if dtype is None else blocks.to(dtype)
+
+
+def with_precision(dtype: torch.dtype, precision: torch.dtype) -> torch.dtype:
+    """The real or complex type that `dtype` is, in another precision."""
+    return precision.to_complex() if dtype.is_complex else precision.to_real()

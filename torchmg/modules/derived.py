@@ -1,0 +1,143 @@
+"""Values that modules derive from their weights, such as matrices, and keep for as long as they are right.
+
+PyTorch does not count a change made through `.data` or NumPy, so a hash of their memory shows whether weights have
+changed. It is taken once in each call from outside: a pass, a solve or a training step. Values that carry
+derivatives last for that call alone.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchmg import sparse
+from torchmg.runtime import devices, transforms
+from torchmg.split import Split, local
+
+T = TypeVar("T")
+
+_call: ContextVar[WeakKeyDictionary | None] = ContextVar("call", default=None)
+
+
+class Kept:
+    """A module's derived values, after a stamp of their sources. Twins share it, and copies start anew."""
+
+    latest: tuple[Any, dict] = (None, {})
+
+    @cached_property
+    def mirrored(self) -> "Kept":
+        """For the twin with the opposite twisted mass, so that solves with D and D† do not evict each other."""
+        return Kept()
+
+    def __reduce__(self) -> tuple:
+        return Kept, ()
+
+
+@contextmanager
+def one_call() -> Iterator[None]:
+    """Within this block and thread, weights are taken not to change, and autocast and TF32 are off."""
+    if _call.get() is not None:
+        yield
+        return
+    token = _call.set(WeakKeyDictionary())
+    try:
+        with transforms.without_autocast(), devices.full_precision():
+            yield
+    finally:
+        _call.reset(token)
+
+
+def entry_point(function: transforms.F) -> transforms.F:
+    """Marks what a user's model may call."""
+    return transforms.uncompiled(one_call()(function))
+
+
+def once_per_call(module: nn.Module, key: Hashable, compute: Callable[[], T]) -> T:
+    if (known := _call.get()) is None:
+        with one_call():
+            return once_per_call(module, key, compute)
+    values = known.setdefault(module, {})
+    if key not in values:
+        values[key] = compute()
+    return values[key]
+
+
+def derived(method: Callable[..., T]) -> Callable[..., T]:
+    """Marks a method that computes something from its arguments and the tensors of its module and of linked ones."""
+
+    @wraps(method)
+    def remembered(self: Any, *arguments: Any) -> T:
+        if _call.get() is None:
+            with one_call():
+                return remembered(self, *arguments)
+        key, (values, differentiable) = (method.__name__, *arguments), _values(self)
+        if key not in values:
+            with sparse.recording_to(None), torch.enable_grad() if differentiable else constants():
+                values[key] = method(self, *arguments)
+        return values[key]
+
+    return remembered
+
+
+@contextmanager
+def constants() -> Iterator[None]:
+    """For work whose results have no derivative."""
+    with torch.no_grad(), transforms.outside(), one_call():
+        yield
+
+
+def own_tensors(module: nn.Module) -> list[Tensor]:
+    return [tensor for tensor in (*module._parameters.values(), *module._buffers.values()) if tensor is not None]
+
+
+def linked(module: nn.Module) -> list[nn.Module]:
+    """Its children, and the modules that it uses without owning them."""
+    return [value for value in (*module._modules.values(), *vars(module).values()) if isinstance(value, nn.Module)]
+
+
+def is_tracked(module: nn.Module) -> bool:
+    """Whether what is derived from this module now has to be differentiable."""
+
+    def look() -> bool:
+        return transforms.tracked(*own_tensors(module)) or any(map(is_tracked, _sources(module)))
+
+    return any((mode := transforms.mode())[:2]) and once_per_call(module, ("tracked", mode), look)
+
+
+def _sources(module: Any) -> list[nn.Module]:
+    return module._derives_from() if hasattr(type(module), "_derives_from") else linked(module)
+
+
+def _values(module: Any) -> tuple[dict, bool]:
+    def find() -> tuple[dict, bool]:
+        if is_tracked(module):
+            return {}, True
+        stamp, kept = _stamp(module), module._kept.latest
+        if kept[0] != stamp:
+            kept = module._kept.latest = (stamp, {})
+        return kept[1], False
+
+    return once_per_call(module, transforms.mode(), find)
+
+
+def _stamp(module: Any) -> tuple:
+    def read() -> tuple:
+        tensors = [(t.dtype, t.device, t.shape, sparse.fingerprint(_numbers(t))) for t in own_tensors(module)]
+        own: Any = tensors, module._settings() if hasattr(type(module), "_settings") else None
+        if tensors and isinstance(split := getattr(module, "split", None), Split) and split:
+            # Deriving takes all ranks, so a change on one must show on each.
+            own = split.collected(np.array([hash((*tensors, own[1]))])).tolist()
+        return own, [*map(_stamp, _sources(module))]
+
+    return once_per_call(module, "stamp", constants()(read) if any(transforms.mode()[:2]) else read)
+
+
+def _numbers(tensor: Tensor) -> Tensor:
+    tensor = local(transforms.readable(tensor))
+    return tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce().values()

@@ -1,0 +1,70 @@
+"""Systems with the same solution as D x = f, on which a Krylov method does better. They can be chained."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+from torch import Tensor
+
+from torchmg.operators.definite import Reformulation
+
+Inner_co = TypeVar("Inner_co", covariant=True)
+
+
+class Equivalent(Protocol[Inner_co]):
+    """If `inner` y = rhs(f), then x = solution(y, f) solves D x = f. All of these are vectors.
+
+    The two residuals have about the same norm, so that a target for one serves for the other.
+    """
+
+    @property
+    def inner(self) -> Inner_co: ...
+
+    def rhs(self, f: Tensor) -> Tensor:
+        """It may be f itself, which an iteration will overwrite. `solution` must then not read f."""
+
+    def solution(self, y: Tensor, f: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Unchanged(Generic[Inner_co]):
+    """The same right-hand side and solution, as for a singular operator that is grounded."""
+
+    inner: Inner_co
+
+    def rhs(self, f: Tensor) -> Tensor:
+        return f
+
+    def solution(self, y: Tensor, f: Tensor) -> Tensor:
+        return y
+
+
+@dataclass(frozen=True)
+class Definite(Generic[Inner_co]):
+    """Signs and Dirichlet rows: A⁻¹ = s G⁻¹ (1 - C d⁻¹), in the terms of `operators.definite`. G and s commute."""
+
+    inner: Inner_co
+    form: Reformulation
+    adjoint: bool
+    """Whether the outer system is that of A†."""
+
+    def rhs(self, f: Tensor) -> Tensor:
+        return f if self.adjoint else self.form.eliminated(f)
+
+    def solution(self, y: Tensor, f: Tensor) -> Tensor:
+        x = y * self.form.signs
+        return self.form.eliminated(x, adjoint=True) if self.adjoint else x
+
+
+@dataclass(frozen=True)
+class Gamma5(Generic[Inner_co]):
+    """D† x = f is (γ₅ D† γ₅) γ₅ x = γ₅ f, and γ₅ D† γ₅ is a fermion operator again."""
+
+    inner: Inner_co
+    gamma5: Callable[[Tensor], Tensor]
+
+    def rhs(self, f: Tensor) -> Tensor:
+        return self.gamma5(f)
+
+    def solution(self, y: Tensor, f: Tensor) -> Tensor:
+        return self.gamma5(y)

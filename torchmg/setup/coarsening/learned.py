@@ -1,0 +1,124 @@
+"""The set-up with a learner: what it is told, and for a refining one the check that it did better."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse
+from torchmg.learners import Learner
+from torchmg.modules.base import restored
+from torchmg.modules.derived import constants, one_call
+from torchmg.nn.hierarchy import Hierarchy
+from torchmg.solving.preconditioned import PreconditionedOperator
+
+TESTS = 4
+SHIFTS = (0.3, 0, 0)
+"""The passes that turn noise into slow errors. A shifted pass removes the modes that a plain one reduces by that
+factor."""
+NOISY_LAYERS = 5
+"""So many layers, from the finest on, add noise of their own to the training errors."""
+BYTE_DEVIATION = 74
+"""The standard deviation of a uniform byte, 256 / √12."""
+CLEARLY_BETTER = 0.8
+"""If the written network leaves this share of the energy that a plain one does, no solve is needed to compare them."""
+ONE_SAMPLE_SITES = 4096
+"""On fewer sites, one sample of noise says too little for that."""
+PROBE_LIMIT = 60
+
+
+@dataclass(frozen=True)
+class LearningTask:
+    """What a learner is told about an operator: a `plain` set-up, and test vectors."""
+
+    plain: Hierarchy
+    tests: Tensor
+
+    def written(self, learner: Learner) -> Hierarchy:
+        raise NotImplementedError
+
+    def noise(self, batch: int, generator: torch.Generator) -> Tensor:
+        """Vectors to train on."""
+        return scale_free_noise(self.plain, batch, generator)
+
+    def own_loss(self, learner: Learner, noise: Tensor) -> Tensor | float:
+        """An extra loss for those of the learner's weights that the network's loss does not depend on."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class RefiningTask(LearningTask):
+    """Its `tests` are the slow errors of the plain network."""
+
+    left: float
+    """The share of the noise's energy that is left in the tests."""
+
+    @classmethod
+    @constants()
+    def of(cls, plain: Hierarchy, generator: torch.Generator) -> "RefiningTask":
+        return cls(plain, *_slow_errors(plain, TESTS, generator))
+
+    @one_call()
+    def written(self, learner: Learner) -> Hierarchy:
+        """Each layer is written for the operator that the written layers above it give."""
+        plain, tests = self.plain, self.tests
+        result = Hierarchy(plain.operator, plain.architecture, plain.dtype, fallbacks=[*plain.fallbacks])
+        for j, step in enumerate(plain.steps):
+            if j < learner.layers:
+                constraint = step.near_null.constraint(plain.dtype)  # type: ignore[union-attr]
+                step, tests = learner(result.coarsest.matrix(plain.dtype), step, constraint, tests, j)
+                if not plain.architecture.constrained:
+                    step = replace(step, weights=step.weights.with_blocks(constraint.project(step.weights.blocks)))
+            result.add(step)
+        return result
+
+
+def better_hierarchy(plain: Hierarchy, learner: Learner, name: str, generator: torch.Generator) -> Hierarchy:
+    """The hierarchy that the learner writes if its network takes fewer iterations, and otherwise the plain one."""
+    trial = RefiningTask.of(plain, generator)
+    written = replace(trial.written(learner), written_by=name)
+    if (
+        plain.operator.layout.sites > ONE_SAMPLE_SITES
+        and _slow_errors(written, 1, generator)[1] < CLEARLY_BETTER * trial.left
+    ):
+        return written
+    steps = PreconditionedOperator.built(written).probe(PROBE_LIMIT)
+    if steps < PreconditionedOperator.built(plain).probe(int(min(steps, PROBE_LIMIT))):
+        return written
+    plain.fallbacks.append(f"what the {name} learner wrote was discarded, because it saved no iterations")
+    return plain
+
+
+@constants()
+def scale_free_noise(hierarchy: Hierarchy, batch: int, generator: torch.Generator) -> Tensor:
+    """Noise from every layer, so that all modes have similar energies. White noise has none in the slow ones."""
+    total, dtype = None, hierarchy.dtype
+    for j, operator in reversed([*enumerate((hierarchy.operator, *hierarchy.coarse))][:NOISY_LAYERS]):
+        noise = byte_noise(operator.matrix(dtype), batch, generator)
+        total = noise if total is None else hierarchy.interpolations[j].bind(dtype)(total, noise)
+    assert total is not None
+    return total
+
+
+def byte_noise(matrix: sparse.BlockMatrix, batch: int, generator: torch.Generator) -> Tensor:
+    """Noise of about unit energy on each site. Uniform bytes are random enough, and much quicker to draw than normal
+    numbers."""
+    sizes = sparse.Splitting.of(matrix).inverses[:, :1, :1].real.sqrt()
+    shape = (len(sizes), matrix.block_shape[0], batch, 1 + matrix.blocks.is_complex())
+    words = torch.empty(-(-math.prod(shape) // 8), dtype=torch.int64, device="cpu")
+    noise = words.random_(-(2**63), None, generator=generator).view(torch.int8)[: math.prod(shape)]
+    return restored(noise.view(shape).to(sizes).add_(0.5).mul_(sizes[..., None] / BYTE_DEVIATION))
+
+
+def _slow_errors(hierarchy: Hierarchy, batch: int, generator: torch.Generator) -> tuple[Tensor, float]:
+    """What a few passes leave of noise, with mean square one, and the share of its energy that they leave."""
+    errors, cycle = scale_free_noise(hierarchy, batch, generator), PreconditionedOperator.built(hierarchy).cycle()
+    matrix = hierarchy.operator.matrix(hierarchy.dtype)
+    images = sparse.multiply(matrix, errors)
+    before, ones = sparse.dot(errors, images), torch.ones(batch, dtype=torch.float64, device=errors.device)
+    for shift in SHIFTS:
+        sparse.combine(cycle(images), (shift - 1) * ones, errors, out=errors)
+        images = sparse.multiply(matrix, errors)
+    left = float(sparse.dot(errors, images).sum() / before.sum())
+    return sparse.scale(errors, sparse.ratio(len(errors) * ones, sparse.dot(errors, errors)).sqrt()), left

@@ -1,0 +1,1 @@
+"""From a field to a checked solution, and its derivative."""

@@ -1,0 +1,102 @@
+"""What is asked of a solution, and what the rows' scales and the precision mean for that."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse
+from torchmg.krylov.problem import Map, System
+from torchmg.krylov.refine import Equilibration, Refined
+from torchmg.operators import NativeOperator
+from torchmg.operators.definite import magnitudes
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.split import Split
+
+DEFAULT_RTOL = {torch.float32: 1e-5, torch.float64: 1e-8}
+ROUNDINGS = 4
+"""A residual within so many ε of |D| |x| is all that rounding x and the product allows."""
+LOOSEST = 1e-5
+"""If the user gives no tolerance, a solve in double precision may stop at the residual that rounding leaves, but not
+above this one. A larger one would show only that x is huge, as it becomes for a singular system without a solution."""
+LOOSEST_SCALED = 1e-3
+"""The same limit for the equilibrated system, which must meet the tolerance in addition to the user's own system."""
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """‖f - D x‖ ≤ max(rtol ‖f‖, atol)"""
+
+    rtol: float | None = None
+    atol: float = 0.0
+
+    @classmethod
+    def checked(cls, rtol: Any, atol: Any) -> "Tolerance":
+        if (atol := inputs.number(atol, "atol")) < 0:
+            raise InputError(f"atol must not be negative, and it is {atol}")
+        if rtol is not None and (rtol := inputs.number(rtol, "rtol", positive=not atol)) < 0:
+            raise InputError(f"rtol must not be negative, and it is {rtol}")
+        return cls(rtol, atol)
+
+    def relative(self, dtype: torch.dtype) -> float:
+        return DEFAULT_RTOL[dtype.to_real()] if self.rtol is None else self.rtol
+
+    def for_columns(self, dtype: torch.dtype, rhs: Tensor, sizes: Tensor, split: Split) -> Tensor | float:
+        """Relative tolerances for vectors that were divided by their `sizes`."""
+        if not self.atol:
+            return self.relative(dtype)
+        return (self.atol / sizes / split.sum(sparse.dot(rhs, rhs)).sqrt()).clamp(min=self.relative(dtype))
+
+    def for_derivatives(self) -> "Tolerance":
+        """The tolerance of the solves for derivatives. It drops atol, since their right-hand sides have other units."""
+        return Tolerance(self.rtol or None)
+
+
+def equilibration_for(operator: NativeOperator, rhs: Tensor, dtype: torch.dtype, adjoint: bool) -> Equilibration | None:
+    """None where the rows are so alike that the plain residual says as much."""
+    if (weights := operator.row_weights()) is None:
+        return None
+    norms = partial(_norms, operator.split)
+    whole = norms(rhs * weights)
+    whole = whole.where(whole > 0, 1)
+
+    def floor(x: Tensor) -> Tensor:
+        return (norms(_rounding(operator, x, dtype, adjoint) * weights) / whole).clamp(max=LOOSEST_SCALED)
+
+    return Equilibration(lambda residual: norms(residual * weights) / whole, floor)
+
+
+def at_the_floor(operator: NativeOperator, result: Refined, rhs: Tensor, rtol: Tensor | float, adjoint: bool) -> bool:
+    """Whether every column that misses its tolerance has all that double precision can give, and that is of use."""
+    if result.status != "stagnation" or not operator.has_entries:
+        return False
+    floor = _norms(operator.split, _rounding(operator, result.x, rhs.dtype, adjoint)) / _norms(operator.split, rhs)
+    reached = (result.residuals <= floor.clamp(min=rtol)) & (result.judged <= LOOSEST)
+    return bool(((result.judged <= rtol) | reached).all())
+
+
+def rounded(result: Refined, system: System, rhs: Tensor, rounding: Map, dtype: torch.dtype) -> Refined:
+    """With x as it will be returned, and the residual of that. It is no solution if it overflows or underflows."""
+    norms = partial(_norms, system.split)
+    x, sizes = rounding(result.x), norms(rhs)
+    residuals = norms(system.residual(x, rhs)) / sizes.where(sizes > 0, 1)
+    faithful = (norms(x - result.x) <= ROUNDINGS * torch.finfo(dtype).eps * norms(result.x)).all()
+    status = result.status if faithful or result.status != "converged" else "stagnation"
+    return replace(
+        result, x=x, residuals=residuals, status=status, history=[*result.history[:-1], float(residuals.max())]
+    )
+
+
+def _rounding(operator: NativeOperator, x: Tensor, dtype: torch.dtype, adjoint: bool) -> Tensor:
+    sizes = magnitudes(operator.matrix(operator.exact_dtype, grounded=False))
+    return sparse.multiply(sparse.adjoint(sizes) if adjoint else sizes, x.abs()) * (ROUNDINGS * torch.finfo(dtype).eps)
+
+
+def _norms(split: Split, vectors: Tensor) -> Tensor:
+    """The norm of each column, found so that the squares neither overflow nor underflow."""
+    largest = split.max(inputs.reals(vectors).abs().transpose(0, 2).flatten(1).amax(dim=1)).clamp(min=1e-300)
+    scaled = sparse.scale(vectors, 1 / largest)
+    return split.sum(sparse.dot(scaled, scaled)).sqrt() * largest

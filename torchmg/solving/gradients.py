@@ -1,0 +1,172 @@
+"""Implicit differentiation of a solve, to any order and in either mode.
+
+For a constant x₀, the solution of D x = f is x = x₀ + D⁻¹ (f - D x₀). With the solution that was found as x₀, the
+second term is zero, but it has all of x's derivatives. Each derivative of D⁻¹ b is another solve, with D or D†.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchmg.modules.base import detached, rebuilt, tensors_in
+from torchmg.modules.derived import constants
+from torchmg.operators import NativeOperator
+from torchmg.runtime import transforms
+from torchmg.solving.checked import Request, with_network
+from torchmg.solving.preconditioned import PreconditionedOperator
+from torchmg.solving.solution import ConvergenceError, Solution
+from torchmg.split.team import FIRST_ORDER
+
+HIDDEN = (
+    "second derivatives of a solve whose operator's function captures a tensor that requires a gradient; hold the "
+    "tensor in an nn.Module or an Operator"
+)
+
+
+def solution_of(
+    preconditioned: PreconditionedOperator, request: Request, rhs: Tensor, start: Tensor | None
+) -> Solution:
+    """The solution, with x attached to all that it depends on."""
+    operator = preconditioned.operator
+    couplings = [tensor for tensor in tensors_in(operator) if transforms.tracked(tensor)]
+    # Later solves need the operator as it is now, even if `functional_call` has put other tensors back by then.
+    constant = preconditioned.constant() if couplings or transforms.active() else preconditioned
+    job = _Job(constant, request, rebuilt(operator, {}) if couplings else operator, couplings, [], request.adjoint)
+    if transforms.active() and operator.split:
+        raise NotImplementedError(FIRST_ORDER)
+    if transforms.active():  # Under vmap, the rule below turns its axis into a batch.
+        x, residuals = _Inverse.apply(job, rhs.detach(), None if start is None else start.detach())
+    else:
+        x, residuals = job.run(rhs, start)
+    solution = replace(job.found[0], x=x, residuals=residuals)  # type: ignore[index]
+    hidden = operator.public is not operator and any(transforms.mode()[:2]) and _has_hidden_inputs(operator)
+    if not (couplings or hidden or transforms.tracked(rhs)):
+        return solution
+    times = operator.public.adjoint if request.adjoint else operator
+    residual = rhs - times(x) if couplings or hidden else rhs.to(x.dtype)
+    # The residual gives the first derivatives. The couplings are for higher ones, unless those are refused.
+    job = replace(job, request=request.for_derivatives(), found=None, of_zero=True, hidden=hidden)
+    return replace(solution, x=x + _inverse(job, residual, [] if hidden else couplings))
+
+
+def _has_hidden_inputs(operator: NativeOperator) -> bool:
+    """Whether a user's operator depends on tensors with derivatives that none of its modules holds."""
+    field = transforms.values_of(torch.zeros((1, *operator.field_shape), dtype=operator.dtype, device=operator.device))
+    return transforms.reads_derivatives(partial(detached(operator).public, field))
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """One solve. `operator` holds the `couplings`, and `preconditioned` has their values."""
+
+    preconditioned: PreconditionedOperator
+    request: Request
+    operator: NativeOperator
+    couplings: list[Tensor] = field(repr=False)
+    found: list[Solution] | None = None
+    """Receives the solution that the user asked for. Without it, this solve is for a derivative."""
+    adjoint: bool = False
+    of_zero: bool = False
+    """Whether the right-hand side is the residual of x₀, which counts as zero."""
+    hidden: bool = False
+
+    @constants()
+    def run(self, rhs: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        operator = self.preconditioned.operator
+        if self.of_zero:
+            return torch.zeros_like(rhs), rhs.new_zeros(rhs.shape[: -len(operator.field_shape)], dtype=torch.float64)
+        if self.found is None and (null_space := self.preconditioned.definite.null_space()) is not None:
+            for _ in range(2):  # If all of it is null, what one projection leaves is rounding noise of any direction.
+                rhs = operator.layout.on_fields(null_space.remove, rhs, rhs.dtype)
+        solution = with_network(self.request, self.preconditioned, rhs, start, self.adjoint)
+        if self.found is not None:
+            self.found.append(solution)
+        elif not solution.converged:
+            raise ConvergenceError(
+                solution, f"the {'backward' if self.adjoint else 'forward'} solve, for a derivative, has "
+            )
+        return solution.x.detach(), solution.residuals.detach()
+
+    def pulled_back(self, couplings: tuple, left: Tensor, right: Tensor) -> tuple:
+        """The gradient of Re (left, D right) with respect to each coupling."""
+
+        def apply(*values: Tensor) -> Tensor:
+            return rebuilt(self.operator, dict(zip(map(id, self.couplings), values, strict=True)))(right)
+
+        return torch.func.vjp(apply, *couplings)[1](left)
+
+
+class _Inverse(torch.autograd.Function):
+    """y = D⁻¹ b, or D†⁻¹ b, for which dy = D⁻¹ (db - dD y)."""
+
+    @staticmethod
+    def forward(job: _Job, rhs: Tensor, start: Tensor | None, *couplings: Tensor) -> tuple[Tensor, Tensor]:
+        return job.run(rhs, start)
+
+    @staticmethod
+    def setup_context(ctx: Any, arguments: tuple, results: tuple) -> None:
+        ctx.job, rhs, _, *couplings = arguments
+        ctx.mark_non_differentiable(results[1])
+        for save in (ctx.save_for_backward, ctx.save_for_forward):
+            save(results[0], rhs if ctx.job.hidden else None, *couplings)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor, _: Any) -> tuple:
+        job, (y, rhs, *couplings) = ctx.job, ctx.saved_tensors
+        if job.operator.split and torch.is_grad_enabled():
+            raise NotImplementedError(FIRST_ORDER)
+        back = _inverse(replace(job, adjoint=not job.adjoint, of_zero=False, hidden=False), gradient, couplings)
+        further = torch.is_grad_enabled() or transforms.active()
+        back = back + transforms.no_derivative(rhs, HIDDEN) if job.hidden and further else back
+        # A term with the factor y = 0 matters only if it is differentiated again.
+        if not couplings or (job.of_zero and not further):
+            return None, back, None, *[None] * len(couplings)
+        return None, back, None, *job.pulled_back(tuple(couplings), *((y, -back) if job.adjoint else (-back, y)))
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, change: Tensor, __: None, *tangents: Tensor) -> tuple:
+        job = replace(ctx.job, of_zero=False, hidden=False)
+        with transforms.forward_mode(True):  # PyTorch switches it off here, which would hide an outer derivative.
+            primals: list = [t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors]
+            y, rhs, *couplings = primals
+
+            def gradients(other: Tensor) -> tuple:
+                return job.pulled_back(tuple(couplings), *((y, other) if job.adjoint else (other, y)))
+
+            if couplings:  # dD y is the transpose of that, since forward mode cannot be nested in itself.
+                change = change - torch.func.vjp(gradients, torch.zeros_like(y))[1](tangents)[0]
+            result = _inverse(job, change, couplings)
+            return result + transforms.no_derivative(rhs, HIDDEN) if ctx.job.hidden else result, None
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple, job: _Job, rhs: Tensor, start: Tensor | None, *couplings: Tensor) -> tuple:
+        """The axis becomes one more batch axis. Batched couplings have been refused by `constant`."""
+
+        def leading(field: Tensor, axis: int | None) -> Tensor:
+            return field.expand(info.batch_size, *field.shape) if axis is None else field.movedim(axis, 0)
+
+        start = None if start is None else leading(start, axes[2])
+        return _Inverse.apply(job, leading(rhs, axes[1]), start, *couplings), (0, 0)
+
+
+def _inverse(job: _Job, rhs: Tensor, couplings: list[Tensor]) -> Tensor:
+    def apply(field: Tensor) -> Tensor:
+        return _Inverse.apply(job, field, None, *couplings)[0]
+
+    if not transforms.is_legacy_batch(rhs):
+        return apply(rhs)
+    _waiting[id(apply)] = apply
+    return torch.ops.torchmg.each_of_batch(rhs, id(apply))
+
+
+# `jacobian(vectorize=True)` makes batches that ignore a Function's `vmap` rule. PyTorch does loop over such a batch
+# for a library operator, so the solve is wrapped in one.
+_waiting: WeakValueDictionary[int, Callable[[Tensor], Tensor]] = WeakValueDictionary()
+torch.library.define("torchmg::each_of_batch", "(Tensor field, int function) -> Tensor")
+torch.library.impl("torchmg::each_of_batch", "CompositeImplicitAutograd", lambda field, key: _waiting[key](field))

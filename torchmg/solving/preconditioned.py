@@ -1,0 +1,241 @@
+"""Any network together with its operator, as Krylov methods and training see them."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchmg import sparse
+from torchmg.krylov.bicgstab import bicgstab
+from torchmg.krylov.cg import conjugate_gradients
+from torchmg.krylov.gcr import gcr
+from torchmg.krylov.problem import GivesUp, Iteration, Map, System
+from torchmg.modules.base import detached, is_plain, reachable, rebuilt, tensors_in, with_precision
+from torchmg.modules.derived import constants
+from torchmg.nn import fusion
+from torchmg.nn.hierarchy import Hierarchy
+from torchmg.nn.layer import Layer, checked_part, is_hermitian
+from torchmg.nn.levels import EvenOdd, KrylovSteps
+from torchmg.nn.network import Network, build
+from torchmg.nn.transfer import Interpolation
+from torchmg.operators import CoupledOperator, NativeOperator, Operator, as_native
+from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
+from torchmg.solving.systems import system_of
+
+DIRECTIONS = 20
+"""The search directions that CG keeps for a network that is not Hermitian. With only one, a single slow mode would
+stall it."""
+NOT_LINEAR = 1e-3
+"""A network that misses additivity by this share is not linear. Rounding in single precision stays below it."""
+
+
+@dataclass(frozen=True)
+class PreconditionedOperator:
+    """A network and its operator. It caches what it finds out about them, so a new one is made for each call."""
+
+    network: nn.Module
+    operator: NativeOperator
+
+    @classmethod
+    def of(cls, network: Any, operator: Any, user: str) -> "PreconditionedOperator":
+        """Checks the arguments that a caller passed to the function `user`."""
+        if not isinstance(network, nn.Module) or is_solver(network):
+            remedy = "pass its .network" if hasattr(network, "network") else "fit(D) makes a solver, which has one"
+            raise InputError(f"{user} needs a network, not {type(network).__name__}; {remedy}")
+        if operator is None and not isinstance(network, Layer):
+            raise InputError(f"{user} needs operator= too, since a {type(network).__name__} does not tell its operator")
+        native = as_native(network.operator if operator is None else operator, user).ungrounded()
+        return cls(checked_part(network, "the network", native.field_shape), native)
+
+    @classmethod
+    def built(cls, hierarchy: Hierarchy) -> "PreconditionedOperator":
+        """The network of an unfinished set-up, for that set-up's own use. It has the usual smoothers, not the
+        user's."""
+        usual = replace(hierarchy.architecture, smoother=None, sweeps=1)
+        return cls(build(replace(hierarchy, architecture=usual)), hierarchy.operator)
+
+    def constant(self) -> "PreconditionedOperator":
+        """Both as they are now, without derivatives."""
+        both = detached(nn.ModuleList([self.network, self.operator]))
+        return PreconditionedOperator(both[0], both[1])  # type: ignore[arg-type]
+
+    def adjoint(self) -> "PreconditionedOperator":
+        """The preconditioner for D†, where no symmetry gives it from that for D."""
+        self.operator.split.refuse("solving with the adjoint of such an operator")
+        return PreconditionedOperator(_Transposed(self), as_native(self.operator.public.H, "solve"))
+
+    def mirrored(self) -> "PreconditionedOperator":
+        """For γ₅ D† γ₅. The same weights serve either sign of a twisted mass, since γ₅D has the same modes at both."""
+        if self.operator.mirrored() is self.operator:
+            return self
+        both, swaps = nn.ModuleList([self.network, self.operator]), dict[int, Any]()
+        for part in reachable(both):
+            if isinstance(part, CoupledOperator):
+                swaps[id(part)] = part.mirrored()
+            elif isinstance(part, NativeOperator | Layer):
+                swaps[id(part._kept)] = part._kept.mirrored
+        return PreconditionedOperator(*rebuilt(both, swaps))
+
+    @cached_property
+    def dtype(self) -> torch.dtype:
+        """The number type in which the network runs: that of its interpolations, or else double precision."""
+        if isinstance(self.network, Network):
+            return with_precision(self.operator.dtype, self.network.dtype)
+        kinds = (part.dtype.to_real() for part in self._parts if isinstance(part, Interpolation))
+        return with_precision(self.operator.dtype, max(kinds, key=lambda kind: kind.itemsize, default=torch.float64))
+
+    @cached_property
+    def _parts(self) -> list[nn.Module]:
+        return fusion.called_by(self.network)
+
+    @cached_property
+    def _even_odd(self) -> EvenOdd | None:
+        root = self.network.root if isinstance(self.network, Network) else self.network
+        if isinstance(root, EvenOdd) and root.operator.kind == self.operator.kind:
+            return root if root.operator.layout.stores_like(self.operator.layout) else None
+        return None
+
+    @cached_property
+    def definite(self) -> NativeOperator:
+        """The operator, or its stand-in if the network was set up for one."""
+        own = self.network.operator if isinstance(self.network, Network) else self.operator
+        if self.operator.is_approximation or not own.is_approximation:
+            return self.operator
+        mine, theirs = ([*map(id, tensors_in(operator))] for operator in (own, self.operator))
+        return own if mine == theirs else self.operator.definite_approximation(own.diagonal_shift)
+
+    @cached_property
+    def iterated(self) -> NativeOperator:
+        """The operator that iterations work on: the Schur complement if the network is an `EvenOdd`."""
+        return self.definite.grounded() if self._even_odd is None else self.operator.reduced()
+
+    @cached_property
+    def iteration(self) -> Iteration:
+        return conjugate_gradients if self.iterated.is_hermitian() else bicgstab if self._is_identity else gcr
+
+    @cached_property
+    def _is_identity(self) -> bool:
+        network = self.network
+        if not (isinstance(network, Network) and network.krylov_alone) or network.levels[0].jacobi:
+            return False
+        return all(map(is_plain, (network, network.root, network.levels[0])))
+
+    @property
+    def hermitian(self) -> bool:
+        return is_hermitian(self._even_odd.inner if self._even_odd else self.network) and self.iterated.is_hermitian()
+
+    @constants()
+    def is_linear(self) -> bool:
+        """Whether the network is linear. Our own layers are, apart from `KrylovSteps`. Anything else is tried on two
+        fields and their sum."""
+        if any(isinstance(part, KrylovSteps) for part in self._parts):
+            return False
+        if all(map(is_plain, self._parts)):
+            return True
+        cycle, (a, b) = self.cycle(self.operator.exact_dtype), self.noise(2, inputs.generator(0)).split(1, dim=2)
+        first, second, mixed = (cycle(sparse.copy(x, self.operator.exact_dtype)) for x in (a, b, a - 2 * b))
+        return self.operator.split.all(
+            (first - 2 * second - mixed).norm() <= NOT_LINEAR * (first.norm() + second.norm())
+        )
+
+    def cycle(self, dtype: torch.dtype | None = None) -> Map:
+        """The network as it is now, on the vectors of the `iterated` operator."""
+        dtype, wrapper = dtype or self.dtype, self._even_odd
+        if wrapper is not None and is_plain(wrapper) and is_plain(self.network):
+            return fusion.on_vectors(wrapper.inner, wrapper.schur.layout, dtype)
+        whole = fusion.on_vectors(self.network, self.operator.layout, dtype)
+        if wrapper is None:
+            return whole
+        # The wrapper has to be called. For a residual on the even sites alone it gives d⁻¹ times the inner correction.
+        reduction, pad = wrapper.operator.reduction(dtype), self.operator.layout.padded
+        return lambda x: reduction.diagonal(whole(sparse.eagerly(lambda: pad(x)))[: len(x)])
+
+    def system(self, dtype: torch.dtype | None = None, *, fast: bool = True, lasting: bool = False) -> System:
+        """The `iterated` operator in double precision, and the network in its own precision if `fast`.
+
+        A `lasting` one is kept by the network for as long as nothing changes, if that can be told.
+        """
+        dtype = dtype or self.operator.exact_dtype
+        precision = with_precision(dtype, self.dtype) if fast else dtype
+
+        def bound() -> System:
+            flexible = self.hermitian or any(isinstance(part, KrylovSteps) for part in self._parts)
+            cycle = None if self._is_identity else self.cycle(precision)
+            return system_of(self.iterated, dtype, cycle, precision, 1 if flexible else DIRECTIONS)
+
+        if not (lasting and (parts := self._known_parts())):
+            return bound()
+        settings = [None if isinstance(part, Operator) else part.extra_repr() for part in parts]
+        key, kept = (dtype, precision, torch.get_num_threads(), parts, settings), cast(Network, self.network).kept()
+        if (found := kept.get("system")) is None or found[0] != key:
+            found = kept["system"] = key, replace(bound(), spare={})
+        return found[1]
+
+    def _known_parts(self) -> list[nn.Module]:
+        """All that a pass calls, if what it does follows from the weights and settings of our own layers on the CPU."""
+        network = self.network
+        if not (isinstance(network, Network) and self.definite is network.operator and is_plain(network)):
+            return []
+        parts = fusion.called_by(network.root)
+        known = sparse.is_compiled(network.precision) and all(is_plain(getattr(p, "public", p)) for p in parts)
+        known = known and not self.operator.split
+        return parts if known and isinstance(network.operator, CoupledOperator) and not self.operator.fermion else []
+
+    @constants()
+    def probe(self, limit: int, gives_up: GivesUp | None = None) -> float:
+        """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""
+        noise = self.noise(1, inputs.generator(0), self.operator.exact_dtype)
+        system = replace(self.system(), gives_up=gives_up)
+        done = self.iteration(system, noise, 1e-8 * system.dot(noise, noise).sqrt(), limit)
+        return len(done.norms) if done.status == "converged" else math.inf
+
+    def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype | None = None) -> Tensor:
+        """Gaussian vectors of the `iterated` operator."""
+        return self.operator.noise(batch, generator, dtype or self.dtype, self.iterated.layout.sites)
+
+    def near_null_vectors(self) -> Tensor:
+        """Vectors near the lowest modes as far as the network knows them, or else noise."""
+        layout = self.iterated.layout
+        known = [self.network.near_null_vectors()] if isinstance(self.network, Network) else []
+        known += [p.near_null.vectors()[0] for p in self._parts if isinstance(p, Interpolation) and p.near_null]
+        usable = [
+            found for found in known if found is not None and found.shape[:2] == (layout.sites, layout.components)
+        ]
+        return usable[0] if usable else self.noise(1, inputs.generator(0))
+
+    def vectors(self, fields: Any, name: str, dtype: torch.dtype | None = None) -> Tensor:
+        """The part of these fields that the `iterated` operator works on."""
+        field = self.operator.as_field(fields, name)
+        if not field.numel() or (field.is_complex() and not self.dtype.is_complex):
+            raise InputError(f"{name} must hold at least one field, which is real if the operator is")
+        layout = self.operator.layout
+        pieces = [layout.pack(piece, dtype or self.dtype) for piece in layout.batches(field)]
+        return torch.cat(pieces, dim=2)[: self.iterated.layout.sites]
+
+    def fields(self, vectors: Tensor) -> Tensor:
+        layout = self.operator.layout
+        return layout.distributed(layout.unpack(layout.padded(vectors)))
+
+
+def is_solver(module: nn.Module) -> bool:
+    return hasattr(type(module), "_preconditioned")
+
+
+class _Transposed(nn.Module):
+    """The adjoint of a network, which is the derivative that autograd passes back through it."""
+
+    def __init__(self, preconditioned: PreconditionedOperator) -> None:
+        super().__init__()
+        self.preconditioned = preconditioned.constant()
+
+    @torch.enable_grad()
+    def forward(self, residual: Tensor) -> Tensor:
+        layout, point = self.preconditioned.operator.layout, residual.detach().requires_grad_()
+        correction = layout.on_fields(
+            fusion.on_vectors(self.preconditioned.network, layout, point.dtype), point, point.dtype
+        )
+        return torch.autograd.grad(correction, point, residual)[0] if correction.requires_grad else residual

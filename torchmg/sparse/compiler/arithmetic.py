@@ -1,0 +1,243 @@
+"""The generator of vector code for products of tiles.
+
+A block is Σ_c a_c e_c over the algebra's units e_c, so block × tile is a broadcast multiply-add for each real a_c, and
+the units, which shuffle, are applied once per matrix row (`finish`) instead of once per block.
+"""
+
+from itertools import product
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from torchmg.sparse.compiler.tiles import Shape, Sum, Tile, Tiles, load_scalar
+from torchmg.sparse.compiler.vector_ir import (
+    FUSE,
+    INT,
+    broadcast,
+    join,
+    resized,
+    shuffle,
+    signed,
+    split,
+    totals,
+    vector_of,
+)
+
+# Part p of e_c x is SIGN[c][p] x[p ^ c], for x = (Re a, Im a, Re b, Im b). Reals and complex numbers use the corner.
+SIGN = ((1, 1, 1, 1), (-1, 1, 1, -1), (-1, -1, 1, 1), (-1, 1, -1, 1))
+
+
+def _times_unit(builder: Any, shape: Shape, unit: int, row: Any) -> Any:
+    slots = shape.slots()
+    moved = shuffle(builder, row, [shape.position(lane, part ^ unit) for lane, part in slots])
+    return signed(builder, moved, [SIGN[unit][part] for _, part in slots])
+
+
+def _zero(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return ir.Constant(context.get_value_type(signature.return_type), None)
+
+
+@intrinsic
+def zero(typing: Any, like: Tiles) -> Any:
+    """A tile of zeros."""
+    return Tile(like.shape)(like), _zero
+
+
+@intrinsic
+def empty_sum(typing: Any, like: Tiles) -> Any:
+    """A sum without terms, which will finish as a tile of `like`."""
+    return Sum(like.shape)(like), _zero
+
+
+@intrinsic
+def accumulate(typing: Any, total: Sum, blocks: Tiles, entry: Any, tile: Tile) -> Any:
+    """total + blocks[entry] @ tile"""
+    shape = total.shape
+    if (blocks.shape.rows, blocks.shape.lanes, tile.shape.lanes) != (shape.rows, tile.shape.rows, shape.lanes):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return add_product(builder, total, arguments[0], blocks, arguments[1:3], split(builder, arguments[3]))
+
+    return total(total, blocks, entry, tile), generate
+
+
+def add_product(builder: Any, kind: Sum, total: Any, blocks: Tiles, where: Any, rows: list) -> Any:
+    sums = split(builder, total)
+    for inner, vector in enumerate(rows):
+        vector = resized(builder, vector, kind.vector.count)
+        for index, before in enumerate(sums):
+            row, unit = divmod(index, kind.shape.parts)
+            weight = broadcast(builder, load_scalar(builder, blocks, where, row, inner, unit), kind.vector.count)
+            sums[index] = builder.fadd(before, builder.fmul(weight, vector, flags=FUSE), flags=FUSE)
+    return join(builder, sums)
+
+
+@intrinsic
+def finish(typing: Any, total: Sum) -> Any:
+    """The tile that a sum stands for."""
+    shape = total.shape
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = [resized(builder, vector, shape.width) for vector in split(builder, arguments[0])]
+        rows = sums[:: shape.parts]
+        for row in range(shape.rows):
+            for unit in range(1, shape.parts):
+                term = _times_unit(builder, shape, unit, sums[row * shape.parts + unit])
+                rows[row] = builder.fadd(rows[row], term, flags=FUSE)
+        return join(builder, rows)
+
+    return Tile(shape)(total), generate
+
+
+@intrinsic
+def accumulate_along(typing: Any, total: Sum, block: Tile, vector: Tile) -> Any:
+    """total + block @ vector for one vector, laid out as a row. SIMD runs along the block's rows, not the batch."""
+    shape, width = total.shape, total.vector.count
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, rows, (row,) = (split(builder, value) for value in arguments)
+        row = resized(builder, row, width)
+        versions = [
+            shuffle(builder, row, [position ^ part for position in range(width)]) for part in range(shape.parts)
+        ]
+        for index, before in enumerate(sums):
+            weights = resized(builder, rows[index // shape.parts], width)
+            term = builder.fmul(weights, versions[index % shape.parts], flags=FUSE)
+            sums[index] = builder.fadd(before, term, flags=FUSE)
+        return join(builder, sums)
+
+    return total(total, block, vector), generate
+
+
+@intrinsic
+def finish_along(typing: Any, total: Sum) -> Any:
+    """The vector, as a row, that `accumulate_along` has summed."""
+    shape = total.shape
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = split(builder, arguments[0])
+        if shape.parts == 2:
+            sums[::2] = [signed(builder, real, [1, -1] * (total.vector.count // 2)) for real in sums[::2]]
+        return join(builder, [totals(builder, sums)])
+
+    return Tile(shape._replace(rows=1, lanes=shape.rows))(total), generate
+
+
+@intrinsic
+def multiply_add(typing: Any, block: Tile, tile: Tile, base: Tile) -> Any:
+    """base + block @ tile, for one block against many tiles: its signed broadcasts leave the loop."""
+    shape = base.shape
+    if (block.shape.rows, block.shape.lanes, tile.shape.lanes) != (shape.rows, tile.shape.rows, shape.lanes):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        weights, tiles, rows = (split(builder, value) for value in arguments)
+        for (inner, vector), unit in product(enumerate(tiles), range(shape.parts)):
+            moved = shuffle(builder, vector, [shape.position(lane, part ^ unit) for lane, part in shape.slots()])
+            for row in range(shape.rows):
+                weight = shuffle(builder, weights[row], [block.shape.position(inner, unit)] * shape.width)
+                weight = signed(builder, weight, [SIGN[unit][part] for _, part in shape.slots()])
+                rows[row] = builder.fadd(rows[row], builder.fmul(weight, moved, flags=FUSE), flags=FUSE)
+        return join(builder, rows)
+
+    return base(block, tile, base), generate
+
+
+@intrinsic
+def times_hermitian(typing: Any, blocks: Tiles, entry: Any, tile: Tile) -> Any:
+    """blocks[entry] @ tile for a Hermitian block, whose diagonal is real."""
+    shape = tile.shape
+    if not blocks.shape.rows == blocks.shape.lanes == shape.rows:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows: list = [ir.Constant(shape.vector, None)] * shape.rows
+        for (inner, vector), unit in product(enumerate(split(builder, arguments[2])), range(shape.parts)):
+            turned = _times_unit(builder, shape, unit, vector)
+            for row in range(shape.rows):
+                if row != inner or not unit:
+                    weight = broadcast(
+                        builder, load_scalar(builder, blocks, arguments[:2], row, inner, unit), shape.width
+                    )
+                    rows[row] = builder.fadd(rows[row], builder.fmul(weight, turned, flags=FUSE), flags=FUSE)
+        return join(builder, rows)
+
+    return tile(blocks, entry, tile), generate
+
+
+@intrinsic
+def outer(typing: Any, left: Tile, right: Tile) -> Any:
+    """The block left @ right†."""
+    if left.shape.lanes != right.shape.lanes:
+        return None
+    shape = left.shape._replace(lanes=right.shape.rows)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rights, rows = split(builder, arguments[1]), []
+        for row in split(builder, arguments[0]):
+            # Part c is <left, e_c right> = -<e_c left, right> for c > 0, which moves the shuffles out of a row's loop.
+            turned = [row, *(builder.fneg(_times_unit(builder, left.shape, c, row)) for c in range(1, shape.parts))]
+            terms = [builder.fmul(turned[part], rights[lane], flags=FUSE) for lane, part in shape.slots()]
+            rows.append(totals(builder, terms))
+        return join(builder, rows)
+
+    return Tile(shape)(left, right), generate
+
+
+@intrinsic
+def adjoint(typing: Any, blocks: Tiles, entry: Any) -> Any:
+    """blocks[entry]†"""
+    shape = blocks.shape._replace(rows=blocks.shape.lanes, lanes=blocks.shape.rows)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        slots, rows = shape.slots(), []
+        for row in range(shape.rows):
+            scalars = [load_scalar(builder, blocks, arguments, lane, row, part) for lane, part in slots]
+            rows.append(signed(builder, vector_of(builder, scalars), [-1 if part else 1 for _, part in slots]))
+        return join(builder, rows)
+
+    return Tile(shape)(blocks, entry), generate
+
+
+@intrinsic
+def times_i(typing: Any, tile: Tile) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return join(builder, [_times_unit(builder, tile.shape, 1, row) for row in split(builder, arguments[0])])
+
+    return tile(tile), generate
+
+
+@intrinsic
+def spread(typing: Any, numbers: Any, batch: Any, stride: Any, start: Any, like: Tiles) -> Any:
+    """The tile with the double `numbers[start + stride * (lane % batch)]` in every real of each lane."""
+    shape = like.shape
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        loaded = [builder.load(_number(builder, arguments, lane)) for lane, _ in shape.slots()]
+        return join(builder, [vector_of(builder, loaded)] * shape.rows)
+
+    return Tile(shape)(numbers, batch, stride, start, like), generate
+
+
+@intrinsic
+def collect(typing: Any, numbers: Any, batch: Any, stride: Any, start: Any, tile: Tile) -> Any:
+    """Add the reals of each lane to the double that `spread` would give it."""
+    shape = tile.shape
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        for row in split(builder, arguments[4]):
+            for position, (lane, _) in enumerate(shape.slots()):
+                address = _number(builder, arguments, lane)
+                term = builder.extract_element(row, INT(position))
+                builder.store(builder.fadd(builder.load(address), term), address)
+        return context.get_dummy_value()
+
+    return types.none(numbers, batch, stride, start, tile), generate
+
+
+def _number(builder: Any, arguments: Any, lane: int) -> Any:
+    batch, stride, start = (builder.trunc(value, INT) for value in arguments[1:4])
+    return builder.gep(arguments[0], [builder.add(start, builder.mul(stride, builder.urem(INT(lane), batch)))])

@@ -1,0 +1,200 @@
+"""Numba types for small matrices held in SIMD registers, with their loads, stores and elementwise operations.
+
+A tile is a `rows × lanes` matrix of real, complex or quaternion numbers, and each row is one LLVM vector. Kernels
+written with tiles are specialised by their argument types, for every block shape, batch width and precision.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from torchmg.sparse.compiler.vector_ir import FUSE, INT, join, prefetch, split
+
+
+class Shape(NamedTuple):
+    parts: int  # 1, 2 or 4 reals per number
+    rows: int
+    lanes: int
+    bits: int
+
+    @property
+    def width(self) -> int:
+        return self.parts * self.lanes
+
+    @property
+    def scalar(self) -> ir.Type:
+        return ir.FloatType() if self.bits == 32 else ir.DoubleType()
+
+    @property
+    def vector(self) -> ir.VectorType:
+        return ir.VectorType(self.scalar, self.width)
+
+    def position(self, lane: int, part: int) -> int:
+        """Where a real sits in a row: a quaternion row is two complex rows."""
+        return lane if self.parts == 1 else (part // 2) * 2 * self.lanes + 2 * lane + part % 2
+
+    def slots(self) -> list[tuple[int, int]]:
+        """The (lane, part) at each position."""
+        pairs = [(lane, part) for lane in range(self.lanes) for part in range(self.parts)]
+        return sorted(pairs, key=lambda pair: self.position(*pair))
+
+
+class Tiles(types.Type):
+    """A pointer to tiles stored with `stored` bits, which are worked on with `shape.bits`."""
+
+    def __init__(self, shape: Shape, stored: int) -> None:
+        self.shape, self.stored = shape, shape._replace(bits=stored)
+        super().__init__(f"Tiles{(*shape, stored)}")
+
+
+class Indices(types.Type):
+    """A pointer to int32, read as int64 so that loops over them need no conversions."""
+
+    def __init__(self) -> None:
+        super().__init__("Indices")
+
+
+class Tile(types.Type):
+    def __init__(self, shape: Shape) -> None:
+        self.shape, self.vectors, self.vector = shape, shape.rows, shape.vector
+        super().__init__(f"Tile{tuple(shape)}")
+
+
+class Sum(types.Type):
+    """A sum of block × tile products, with one vector for each row and unit.
+
+    The vectors are padded with zeros to a power of two: LLVM's own code for other widths is up to ten times slower.
+    """
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape, self.vectors = shape, shape.rows * shape.parts
+        self.vector = ir.VectorType(shape.scalar, 1 << (shape.width - 1).bit_length())
+        super().__init__(f"Sum{tuple(shape)}")
+
+
+@register_model(Tiles)
+class _PointerModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Tiles) -> None:
+        super().__init__(manager, kind, kind.stored.scalar.as_pointer())
+
+
+@register_model(Indices)
+class _IndexModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Indices) -> None:
+        super().__init__(manager, kind, INT.as_pointer())
+
+
+@register_model(Tile)
+@register_model(Sum)
+class _RegisterModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Tile | Sum) -> None:
+        super().__init__(manager, kind, ir.ArrayType(kind.vector, kind.vectors))
+
+
+def _address(builder: Any, kind: Tiles, pointer: Any, index: Any, offset: int) -> Any:
+    long = ir.IntType(64)
+    start = builder.mul(builder.sext(index, long), long(kind.shape.rows * kind.shape.width))
+    return builder.gep(builder.gep(pointer, [start], inbounds=True), [long(offset)], inbounds=True)
+
+
+def _row_address(builder: Any, kind: Tiles, pointer: Any, index: Any, row: int) -> Any:
+    address = _address(builder, kind, pointer, index, row * kind.shape.width)
+    return builder.bitcast(address, kind.stored.vector.as_pointer())
+
+
+def load_rows(builder: Any, kind: Tiles, pointer: Any, index: Any) -> list:
+    addresses = [_row_address(builder, kind, pointer, index, row) for row in range(kind.shape.rows)]
+    rows = [builder.load(address, align=kind.stored.bits // 8) for address in addresses]
+    return [builder.fpext(row, kind.shape.vector) for row in rows]
+
+
+def prefetch_tile(builder: Any, kind: Tiles, pointer: Any, index: Any) -> None:
+    size = kind.shape.rows * kind.shape.width * kind.stored.bits // 8
+    prefetch(builder, _address(builder, kind, pointer, index, 0), size)
+
+
+@intrinsic
+def look_ahead(typing: Any, tiles: Tiles, index: Any) -> Any:
+    """Prefetches ahead of a tile, where tiles are read or written in order."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        prefetch_tile(builder, tiles, *arguments)
+        return context.get_dummy_value()
+
+    return types.none(tiles, index), generate
+
+
+def load_index(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.sext(builder.load(builder.gep(pointer, [index], inbounds=True)), ir.IntType(64))
+
+
+def load_scalar(builder: Any, kind: Tiles, where: Any, row: int, lane: int, part: int) -> Any:
+    pointer, index = where
+    offset = row * kind.shape.width + kind.shape.position(lane, part)
+    return builder.fpext(builder.load(_address(builder, kind, pointer, index, offset)), kind.shape.scalar)
+
+
+@type_callable(operator.getitem)
+def _type_load(context: Any) -> Callable:
+    return lambda tiles, index: Tile(tiles.shape) if isinstance(tiles, Tiles) else None
+
+
+@lower_builtin(operator.getitem, Tiles, types.Integer)
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return join(builder, load_rows(builder, signature.args[0], *arguments))
+
+
+@type_callable(operator.setitem)
+def _type_store(context: Any) -> Callable:
+    return lambda tiles, index, tile: types.none if isinstance(tiles, Tiles) and tile == Tile(tiles.shape) else None
+
+
+@lower_builtin(operator.setitem, Tiles, types.Integer, Tile)
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind, (pointer, index, tile) = signature.args[0], arguments
+    for row, vector in enumerate(split(builder, tile)):
+        address = _row_address(builder, kind, pointer, index, row)
+        builder.store(builder.fptrunc(vector, kind.stored.vector), address, align=kind.stored.bits // 8)
+    return context.get_dummy_value()
+
+
+@type_callable(operator.getitem)
+def _type_index(context: Any) -> Callable:
+    return lambda indices, index: types.int64 if isinstance(indices, Indices) else None
+
+
+@lower_builtin(operator.getitem, Indices, types.Integer)
+def _index(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return load_index(builder, *arguments)
+
+
+@type_callable(operator.setitem)
+def _type_set_index(context: Any) -> Callable:
+    return lambda indices, index, value: types.none if isinstance(indices, Indices) else None
+
+
+@lower_builtin(operator.setitem, Indices, types.Integer, types.Integer)
+def _set_index(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    pointer, index, value = arguments
+    builder.store(context.cast(builder, value, signature.args[2], types.int32), builder.gep(pointer, [index]))
+    return context.get_dummy_value()
+
+
+def _elementwise(operation: Callable, instruction: str) -> None:
+    @type_callable(operation)
+    def _type(context: Any) -> Callable:
+        return lambda a, b: a if isinstance(a, Tile) and a == b else None
+
+    @lower_builtin(operation, Tile, Tile)
+    def _lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(*(split(builder, tile) for tile in arguments), strict=True)
+        return join(builder, [getattr(builder, instruction)(a, b, flags=FUSE) for a, b in pairs])
+
+
+_elementwise(operator.add, "fadd")
+_elementwise(operator.sub, "fsub")
+_elementwise(operator.mul, "fmul")  # real by real, whatever the algebra

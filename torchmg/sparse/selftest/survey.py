@@ -1,0 +1,143 @@
+"""Every kernel of a back end against the reference, in its usual forms, and how fast it moves memory."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmg.runtime import devices
+from torchmg.sparse import backends, health, reference
+from torchmg.sparse.forms import SECTOR, SMALL_SWEEP, Form
+from torchmg.sparse.hopping import Clover, Hopping
+from torchmg.sparse.matrix import BlockMatrix, Splitting
+from torchmg.sparse.pattern import Pattern
+from torchmg.sparse.selftest import comparison
+from torchmg.sparse.selftest.samples import SampleArguments
+
+GPU_BYTES, CPU_BYTES = 2**28, 2**25
+"""What a timed call moves: several times a GPU's last cache, and about a processor's."""
+SECONDS = 0.05
+"""How long a kernel is timed for."""
+
+
+class Row(NamedTuple):
+    kernel: str
+    error: float
+    flaw: str | None
+    bandwidth: float | None
+    """Bytes a second, with each argument and result counted once."""
+
+
+def usual_forms() -> list[Form]:
+    """The forms that scalar media, SU(2) and SU(3) Laplacians, fermions and their coarse layers use."""
+    real, single, double = torch.float32, torch.complex64, torch.complex128
+    blocks = [(real, 1, False), (single, 2, True), (single, 3, False), (single, 8, False)]
+    forms = [
+        Form("multiply", (torch.float64, real), (1, 1), False, 2),
+        Form("multiply", (double, single), (2, 2), True, 8),
+    ]
+    for dtype, side, quaternion in blocks:
+        rows = partial(
+            Form, dtypes=(dtype, dtype), block=(side, side), quaternion=quaternion, lanes=8 if side > 1 else 2
+        )
+        forms += [rows("multiply"), rows("multiply", width=SECTOR), rows("sweep_down"), rows("sweep_up", width=SECTOR)]
+        forms += [rows("product", block=(side, side, 1 if quaternion else side), lanes=4)]
+        forms += [rows("sampled_product", dtypes=(dtype,), lanes=SECTOR), rows("mirror", dtypes=(dtype,), lanes=1)]
+    forms += [Form(name, (single, single), (2, 2), True, 8, variant="small") for name in ("sweep_down", "sweep_up")]
+    forms += [Form("sampled_triangles", (single,), (2, 2), True, SECTOR), Form("hop", (single,), (2, 1))]
+    hop = partial(Form, "hop", block=(4, 3))
+    forms += [hop((single,)), hop((single,), width=SECTOR), hop((single,), variant="then clover")]
+    forms += [hop((double,), variant="plus clover"), Form("gather", (double, single)), Form("scale", (single, single))]
+    forms += [Form(name, (single,) * 3) for name in ("combine", "complex_combine")]
+    forms += [Form("dot", (double, double)), Form("dots", (single, double, single), width=16)]
+    forms += [Form("complex_dot", (single, single)), Form("advance", (single, double, double, double, single))]
+    forms += [
+        Form("orthogonalise", (single,)),
+        Form("concatenate", (single,)),
+        Form("quotient", ()),
+        Form("fingerprint", ()),
+    ]
+    order = list(dict.fromkeys(form.primitive for form in forms))
+    return sorted(forms, key=lambda form: order.index(form.primitive))
+
+
+def survey(name: backends.Name, device: torch.device, timed: bool, progress: Callable[[int, int], None]) -> list[Row]:
+    """On the CPU the torch back end is the reference, so it is compared with Numba's."""
+    backend, rows = backends.named(name), []
+    other = backends.named("numba") if name == "torch" and device.type == "cpu" else reference
+    # Only Triton has kernels for small layers, and Numba's hash is not the others'.
+    forms = [f for f in usual_forms() if name == "triton" or not (f.variant == "small" or f.primitive == "fingerprint")]
+    with torch.no_grad():
+        for form in forms:
+            primitive = getattr(backend, form.primitive)
+            primitive = partial(primitive.unchecked, form) if name == "triton" else primitive
+            error, flaw = comparison.run(form, primitive, device, getattr(other, form.primitive))
+            speed = _bandwidth(form, primitive, device, min(backend.BATCH, 12)) if timed and flaw is None else None
+            rows.append(Row(str(form), error, flaw, speed))
+            progress(len(rows), len(forms) + 1)
+        return rows if name == "torch" else [*rows, _replay(backend, device)]
+
+
+def _replay(backend: backends.Backend, device: torch.device) -> Row:
+    """A few replays of a step that changes its own input, against as many calls."""
+    form, results = Form("multiply", (torch.complex64,) * 2, (2, 2), True, 8), []
+
+    def step(matrix: BlockMatrix, x: Tensor) -> None:
+        image = backend.multiply(matrix, x, x, -1)
+        squares = backend.dot(image, image)
+        backend.combine(x, backend.quotient(backend.dot(image, x), squares, -1, squares, zeros), image, x)
+
+    for replayed in (False, True):
+        matrix, x, *_ = next(SampleArguments(form, device).calls())
+        zeros, once = x.new_zeros(x.shape[2], dtype=torch.float64), partial(step, matrix, x)
+        take = backend.replayed(once, device) if replayed else once
+        for _ in range(3):
+            take()
+        results.append(x)
+    error = float((results[0] - results[1]).abs().max() / results[0].abs().max())
+    flaw = health.failure(device) or (None if error == 0 else "differs from the step itself")
+    return Row("replay of a step" + " (CUDA graph)" * devices.is_gpu(device), error, flaw, None)
+
+
+def _bandwidth(form: Form, primitive: Callable, device: torch.device, batch: int) -> float | None:
+    if form.primitive == "quotient":  # It has one number for each right-hand side.
+        return None
+
+    def prepared(sites: int) -> tuple[tuple, int]:
+        arguments = next(SampleArguments(form, device, sites, batch).calls())
+        moved = {id(part): part.nbytes for part in _arrays((arguments, primitive(*arguments)))}
+        return arguments, sum(moved.values())
+
+    sites = SMALL_SWEEP // 2
+    arguments, size = prepared(sites)
+    if form.variant != "small":
+        arguments, size = prepared(sites * math.ceil((GPU_BYTES if devices.is_gpu(device) else CPU_BYTES) / size))
+    calls, seconds = 1, 0.0
+    while seconds < SECONDS:
+        calls *= 2
+        devices.synchronise(device)
+        start = time.perf_counter()
+        for _ in range(calls):
+            primitive(*arguments)
+        devices.synchronise(device)
+        seconds = time.perf_counter() - start
+    return size * calls / seconds
+
+
+def _arrays(thing: Any) -> Iterator[Any]:
+    parts = {
+        tuple: lambda: thing,
+        Pattern: lambda: (thing.offsets, thing.columns),
+        BlockMatrix: lambda: (thing.pattern, thing.blocks),
+        Splitting: lambda: (thing.matrix, thing.inverses),
+        Clover: lambda: (thing.matrix.blocks,),
+        Hopping: lambda: (thing.neighbours, thing.links),
+    }
+    if hasattr(thing, "nbytes"):
+        yield thing
+    for part in parts.get(type(thing), tuple)():
+        yield from _arrays(part)

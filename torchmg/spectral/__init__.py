@@ -1,0 +1,1 @@
+"""The lowest modes of an operator, and solutions at several masses."""
