@@ -1,7 +1,7 @@
 """Neural multigrid solvers for gauge theories and other disordered systems."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torchmg.analysis.convergence import convergence
 from torchmg.analysis.correlators import effective_mass, meson_correlator, pion_correlator
@@ -14,7 +14,7 @@ from torchmg.api.gaussian import smear_field
 from torchmg.api.learning import learn
 from torchmg.api.masses import solve_masses
 from torchmg.api.models import anderson, conductance, percolation, spin_glass
-from torchmg.api.modes import Modes, lowest_modes
+from torchmg.api.modes import lowest_modes
 from torchmg.api.one_call import solve
 from torchmg.api.operators import as_operator, covariant_laplacian, epsilon0, load_matrix, medium, stencil
 from torchmg.api.parts import coarsen, galerkin
@@ -42,6 +42,7 @@ from torchmg.nn import (
 from torchmg.operators import Operator
 from torchmg.runtime.inputs import FallbackWarning, IndefiniteError, InputError
 from torchmg.solving.solution import ConvergenceError, Solution
+from torchmg.spectral.modes import Modes
 
 if TYPE_CHECKING:
     from torchmg.training.data import EnsembleDataModule, NoiseDataModule
@@ -125,7 +126,7 @@ _NEED_LIGHTNING = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     """Lightning takes seconds to import, so its classes are loaded when first asked for."""
     if name not in _NEED_LIGHTNING:
         raise AttributeError(f"module 'torchmg' has no attribute {name!r}")

@@ -10,7 +10,7 @@ import torchmg as mg
 from experiments import harness
 from experiments.benchmark.contest import Cost, contest
 from torchmg.operators import NativeOperator
-from torchmg.setup.coarsening.fermions import RECIPES
+from torchmg.setup.families.wilson import FACTS
 
 COUNTS = (1, 12, 1000)
 UNTRAINED = {"steps": 0, "learner": None}
@@ -86,8 +86,8 @@ def wilson(run: harness.Run) -> None:
     runs: dict[str, list] = {name: [] for name in ways}
     for _ in range(config["runs"]):
         for name, (learner, degree) in ways.items():
-            recipe = replace(RECIPES["wilson", 4], degree=degree, powers=min(RECIPES["wilson", 4].powers, 6 + degree))
-            with patch.dict(RECIPES, {("wilson", 4): recipe}):
+            recipe = replace(FACTS[4].recipe, degree=degree, powers=min(FACTS[4].recipe.powers, 6 + degree))
+            with patch.dict(FACTS, {4: replace(FACTS[4], recipe=recipe)}):
                 runs[name].append(_propagator(mg.wilson(links, **config["options"]), learner))
     best = {name: min(found, key=lambda row: row[-1]) for name, found in runs.items()}
     usual_set_up, _, usual_total = best[f"hand-set, degree {config['degrees'][-1]}"]

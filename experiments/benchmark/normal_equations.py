@@ -8,21 +8,20 @@ from torch import Tensor
 from experiments.benchmark import peers
 from torchmg import sparse
 from torchmg.krylov.bicgstab import RELIABLE
-from torchmg.krylov.problem import Map, Pass, System
+from torchmg.krylov.problem import UNWATCHED, Map, Pass, System, Watch
 from torchmg.operators import Wilson
 from torchmg.operators.even_odd import EVEN, ODD
-from torchmg.solving import checked as solving
-from torchmg.solving.accuracy import Tolerance
+from torchmg.solving.checked import plain_krylov
 from torchmg.solving.solution import Solution
-from torchmg.solving.systems import system_of, whole_system
 from torchmg.sparse.backends import backend_for
 
 
 def solve(operator: Wilson, f: Tensor, limit: int) -> Solution:
     """Craig's form of CG for Ŝ = A - H A⁻¹ H / 4, in single precision with reliable updates."""
-    (schur, adjoint), reduced = (_schur(operator, sign) for sign in (1, -1)), operator.reduced()
+    schur, adjoint = (_schur(operator, sign) for sign in (1, -1))
 
-    def iteration(system: System, rhs: Tensor, targets: Tensor, limit: int) -> Pass:
+    def iteration(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED) -> Pass:
+        rhs = residual
         on_evens, z = operator.reduction(rhs.dtype).diagonal, sparse.zeros_like(rhs)  # The system's unknown is A x.
         residual = sparse.copy(rhs, torch.complex64)
         update, direction, squares = sparse.zeros_like(residual), adjoint(residual), sparse.dot(rhs, rhs)
@@ -40,11 +39,7 @@ def solve(operator: Wilson, f: Tensor, limit: int) -> Solution:
             sparse.combine(adjoint(residual), squares / before, direction, out=direction)
         return Pass(z, "step_limit", norms)
 
-    def system(dtype: torch.dtype) -> System:
-        return whole_system(operator, reduced, system_of(reduced, dtype), dtype)
-
-    method = solving.Procedure(operator, iteration, [solving.Attempt(system)], None, equilibrated=False)
-    return solving.solve(method, solving.Request(None, Tolerance(peers.RTOL), limit), f, None)
+    return plain_krylov(operator, f, rtol=peers.RTOL, max_iterations=limit, iteration=iteration)
 
 
 def _schur(operator: Wilson, sign: int) -> Map:

@@ -21,7 +21,7 @@ import torchmg as mg
 from experiments import harness
 from experiments.benchmark import traffic as model
 from experiments.benchmark.memory import Gauge
-from torchmg.setup import memory
+from torchmg.setup.families.wilson import FACTS
 from torchmg.setup.coarsening import fermions
 from torchmg.split.refusals import splits_of
 
@@ -80,11 +80,11 @@ def traffic(run: harness.Run) -> None:
 def estimate(run: harness.Run) -> None:
     config, rows = run.config.split_estimate, []
     for lattice, count in product(config["lattices"], config["ranks"]):
-        boxes = fermions.first_boxes(tuple(lattice), fermions.RECIPES["wilson", 4], None)
+        boxes = fermions.first_boxes(tuple(lattice), FACTS[4].recipe, None)
         splits = [s for s in splits_of(count, 4) if not any(b % n for b, n in zip(boxes, s, strict=True))]
         ranks = min(splits, key=lambda s: sum(_seconds(lattice, s, **config["machine"]).values()))
         parts = _seconds(lattice, ranks, **config["machine"])
-        size = math.prod(lattice) * 12 * (memory.PER_COMPONENT["wilson", 4] + memory.IF_IMPROVED["wilson", 4]) / count
+        size = math.prod(lattice) * 12 * (FACTS[4].memory + FACTS[4].memory_if_improved) / count
         shares = (f"{part / sum(parts.values()):.0%}" for part in parts.values())
         rows.append(
             [
@@ -104,7 +104,7 @@ def _seconds(
 ) -> dict[str, float]:
     """An iteration's time, by what the rank waits for. A hop takes as long as the slowest of its three parts."""
     parts, count = dict.fromkeys(("own work", "network", "Python", "gathered layers"), 0.0), math.prod(ranks)
-    unknowns = 2 * fermions.RECIPES["wilson", 4].widths[0]
+    unknowns = 2 * FACTS[4].recipe.widths[0]
     for index, layer in enumerate(layers := model.wilson_layers(lattice, ranks, 3, BATCH)):
         # A hop reads the links, the clover term and three spinors, or on a coarse layer eight blocks.
         numbers = 8 * unknowns**2 + 3 * unknowns * BATCH if index else 8 * 9 + 72 + 3 * 12 * BATCH

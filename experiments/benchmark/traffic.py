@@ -13,6 +13,7 @@ import torch.distributed as dist
 
 from torchmg.nn.aggregates import split_layers
 from torchmg.setup.coarsening import fermions
+from torchmg.setup.families import FERMIONS
 from torchmg.split import Split
 
 KINDS = ("messages", "bytes", "reductions", "gathers")
@@ -77,7 +78,7 @@ def wilson_layers(
     lattice: Sequence[int], ranks: Sequence[int], colours: int, batch: int, width: int = 0
 ) -> list[Layer]:
     """GCR around the K-cycle. S takes two hops; a step applies it once, and the smoother once more than its degree."""
-    recipe, split = fermions.RECIPES["wilson", len(lattice)], imagined(ranks)
+    recipe, split = FERMIONS["wilson"].facts[len(lattice)].recipe, imagined(ranks)
     first, later = (width, width) if width else recipe.widths
     plan = fermions.further_boxes(
         (fermions.first_boxes(tuple(lattice), recipe, None), first), 2, recipe.sides[1], later, split
@@ -126,7 +127,7 @@ def staggered(
     lattice: Sequence[int], ranks: Sequence[int], colours: int, batch: int, is_hisq: bool, network: bool
 ) -> Counter:
     """CG with S in double precision, and a network in single precision whose first coarse layer is gathered."""
-    degree = fermions.recipe_for("staggered", len(lattice), is_hisq).degrees[0] * network
+    degree = FERMIONS["hisq" if is_hisq else "staggered"].facts[len(lattice)].recipe.degrees[0] * network
     hop = halo(lattice, ranks, colours * batch, 3 if is_hisq else 1)
     size = (2 * DOUBLE + 4 * degree * SINGLE) * hop["bytes"]
     return Counter(

@@ -97,7 +97,7 @@ def test_update_keeps_the_way_out_of_plain_steps():
 
 
 def test_a_quick_set_up_that_misses_the_lowest_mode_is_done_in_full(monkeypatch):
-    monkeypatch.setattr("torchmg.setup.networks.QUICK_ALLOWANCE", 18)
+    monkeypatch.setattr("torchmg.setup.families.base.QUICK_ALLOWANCE", 18)
     operator = laplacian((64, 64), delta_m2=1e-6)
     solver, f = mg.fit(operator, steps=0, start="quick"), noise(operator)
     assert residuals(operator, solver.solve(f).x, f) <= 1e-8 and "taken the place of the quick set-up" in solver.choice

@@ -15,7 +15,8 @@ from torchmg.nn.network import build
 from torchmg.runtime import inputs
 from torchmg.setup.coarsening import learned, spectrum
 from torchmg.setup.coarsening.directly_learned import DirectTask
-from torchmg.setup.networks import SetUp, builder_for
+from torchmg.setup.options import SetUp
+from torchmg.setup.families.hermitian import builder_for
 
 Z = torch.complex128
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")

@@ -12,7 +12,8 @@ from tests.helpers import dense, dense_map, distance, laplacian, noise, randn, r
 from torchmg import sparse
 from torchmg.nn.architecture import Architecture
 from torchmg.runtime import inputs
-from torchmg.setup.networks import SetUp, set_up
+from torchmg.setup.options import SetUp
+from torchmg.setup.policy import set_up
 
 Z = torch.complex128
 NETWORKS = [

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from torchmg import sparse
 from torchmg.analysis.norms import Estimate, squared_norm
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import Map
-from torchmg.krylov.refine import refine
+from torchmg.krylov.refine import Refinement
 from torchmg.modules.derived import constants, derived, entry_point
 from torchmg.nn import GaussSeidel, Network
 from torchmg.nn.architecture import Architecture
@@ -196,14 +197,9 @@ def _block_averages(operator: NativeOperator, block: int) -> Any:
 
 
 def _solved(network: Network, vectors: Tensor) -> Tensor:
-    result = refine(
-        conjugate_gradients,
-        PreconditionedOperator(network, network.operator).system(fast=False),
-        vectors.contiguous(),
-        None,
-        1e-10,
-        5000,
-    )
+    system = PreconditionedOperator(network, network.operator).system(fast=False)
+    refinement = Refinement(system.residual, partial(conjugate_gradients, system), system.split)
+    result = refinement.run(vectors.contiguous(), None, 1e-10, 5000)
     if not result.residuals.max() <= 1e-7:
         raise ArithmeticError(f"D⁻¹ could not be applied ({result.status} at residual {result.residuals.max():.1g})")
     return result.x

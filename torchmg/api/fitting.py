@@ -1,26 +1,31 @@
 """From an operator to a trained solver."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from torch import Tensor, nn
 
 from torchmg.api.operators import operator_for
 from torchmg.api.solver import Solver
+from torchmg.compat import state_dicts
 from torchmg.learners import Learner
 from torchmg.modules.base import detached
 from torchmg.nn.architecture import Architecture, Cycle, Method
-from torchmg.operators import as_native
+from torchmg.operators import Operator, as_native
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
-from torchmg.setup import planning
-from torchmg.setup.coarsening import fermions
-from torchmg.setup.coarsening.spectrum import Precision
-from torchmg.setup.networks import Coarsening, SetUp, Start
+from torchmg.setup import policy
+from torchmg.setup.families import family_of
+from torchmg.setup.options import Coarsening, Precision, SetUp, Start
 from torchmg.storage import files
-from torchmg.training.options import EXACT_STEPS, FERMION_STEPS, LAYERWISE_STEPS, Training
+from torchmg.training.options import LAYERWISE_STEPS, Training
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Callback
 
 TRAINING_FIELDS = {"exact": 15, "layers": 6}
 """What a training step holds for each error of the pool, in fields of double precision."""
@@ -39,12 +44,13 @@ def fit(
     tied: bool = True,
     constrained: bool = True,
     coarsening: Coarsening = "auto",
+    max_coarse: int | None = None,
     start: Start = "auto",
     precision: Precision = "auto",
     test_vectors: int | None = None,
     box: int | None = None,
     learner: Learner | str | None = "auto",
-    smoother: Callable[[Any], nn.Module] | None = None,
+    smoother: Callable[[Operator], nn.Module] | None = None,
     sweeps: int = 1,
     loss: Literal["slow", "white"] | Callable[[Tensor, Tensor], Tensor] = "slow",
     learning_rate: float = Training.learning_rate,
@@ -53,7 +59,7 @@ def fit(
     log_dir: files.PathLike | None = None,
     checkpoint: files.PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
-    callbacks: Any = (),
+    callbacks: Callback | Sequence[Callback] | None = (),
 ) -> Solver:
     """Set up a network for a definite or semidefinite Hermitian operator or a fermion, and train it with Lightning.
 
@@ -63,7 +69,8 @@ def fit(
         operator: D, or a matrix that `as_operator` takes. If it is matrix-free, the network is a smoother alone.
         method: "vcycle", or one of the paper's networks: "feedforward" (§5) or "unigrid" (§6).
         solves: How many right-hand sides will be solved for. Only as much set-up and training is then done as
-            shortens the total time, which may be none; `solver.choice` says how much. Other arguments take precedence.
+            shortens the total time, which may be none, or a direct solve; `solver.choice` says which. Other arguments
+            take precedence.
         steps: Training steps. Without `solves` they are by default 48 with the layers' gradient, 120 with the exact
             one, 40 for fermions, or 0 for the unigrid, which learns by its own rule. 0 is the set-up alone, which does
             not import Lightning.
@@ -73,7 +80,10 @@ def fit(
         tied: Restriction follows from interpolation. False gives "feedforward" free weights R.
         constrained: Interpolation keeps reproducing the near-null vectors while it is trained.
         coarsening: "geometric", "algebraic", or "auto": geometric on a lattice with bonds of similar strength.
-            "none" is plain CG, or BiCGStab for Wilson fermions.
+            "direct" is a sparse factorisation of the whole operator. "none" is plain CG, or BiCGStab for Wilson
+            fermions.
+        max_coarse: The first layer that has at most so many unknowns is the last, and is solved exactly. By default
+            coarsening goes on until no sites are coupled, or for fermions down to 1200 unknowns.
         start: The untrained weights. "auto" is the best known; "quick" leaves out the inverse iteration on a lattice;
             "blind" is linear interpolation, which ignores the disorder; "paper" is the unigrid's cheap rule, two
             inverse iterations of one cycle each.
@@ -98,44 +108,48 @@ def fit(
             20 steps, or every twentieth of a longer run.
     """
     own = as_native(operator_for(operator, "fit"), "fit").own_copy()
+    family = family_of(own)
     inputs.callback(progress, "progress")
     inputs.choice(gradient, ("auto", "exact", "layers"), "gradient")
-    cycle = ("K" if own.fermion and method == "vcycle" else "V") if cycle is None else cycle
-    architecture, training = (
-        Architecture(method, cycle, tied, constrained, sweeps, smoother),
-        Training(loss, learning_rate, pool, "layers" if gradient == "layers" else "exact"),
-    )
-    options, generator = SetUp(coarsening, start, precision, test_vectors, box, learner), inputs.generator(seed)
-    solves = None if solves is None else inputs.integer(solves, "solves", 1)
-    steps = (0 if method == "unigrid" else None) if steps is None else inputs.integer(steps, "steps")
-    checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
-    callbacks = tuple(callbacks) if isinstance(callbacks, list | tuple) else () if callbacks is None else (callbacks,)
-    if not all(hasattr(callback, "on_train_batch_end") and not isinstance(callback, type) for callback in callbacks):
-        raise InputError("callbacks must be instances of Lightning's Callback; progress takes a plain function")
+    if cycle is None:
+        cycle = family.cycle if method == "vcycle" else "V"
+    architecture = Architecture(method, cycle, tied, constrained, sweeps, smoother)
+    training = Training(loss, learning_rate, pool, "layers" if gradient == "layers" else "exact")
+    options = SetUp(coarsening, start, precision, test_vectors, box, learner, max_coarse)
+    generator = inputs.generator(seed)
+    if solves is not None:
+        solves = inputs.integer(solves, "solves", 1)
+    if steps is not None:
+        steps = inputs.integer(steps, "steps")
+    elif method == "unigrid":
+        steps = 0
+    checkpoint_path = None if checkpoint is None else files.check_writable(checkpoint)
+    if checkpoint_path is not None:
+        own.split.refuse("checkpoint")
+    checked_callbacks = _checked_callbacks(callbacks)
     pool = training.pool_for(own.layout.sites * own.split.size)
     will_train = steps != 0 if solves is None else bool(steps)
-    if will_train:  # The memory is checked again after the set-up, which takes some of it.
+    if will_train and coarsening != "direct":  # The memory is checked again after the set-up, which takes some of it.
         own.require_memory(TRAINING_FIELDS["exact" if gradient == "exact" else "layers"] * pool, "training")
-    trainable = training.loss == "slow" and gradient != "exact"
-    planner = planning.Planner(detached(own), architecture, options, solves or planning.USUAL_SOLVES)
-    if own.split and coarsening != "none":
-        if not own.fermion:
-            return Solver(planning.without_set_up(planner, generator, steps).on(own, shared=True))
-        fermions.check_split(own, box)
-    if checkpoint is not None:
-        own.split.refuse("checkpoint")
-    network, steps = planning.planned(planner, generator, steps, told=solves is not None, trainable=trainable)
+    job = policy.Job(architecture, options, solves, steps, may_train=training.loss == "slow" and gradient != "exact")
+    network, steps = policy.first_network(detached(own), job, generator)
     if steps != 0 and any(weight.requires_grad for weight in network.parameters()):
         from torchmg.training.run import Run, gradient_for, train
 
         if gradient == "auto":
-            training = replace(training, gradient=gradient_for(network, training, steps, checkpoint))
+            training = replace(training, gradient=gradient_for(network, training, steps, checkpoint_path))
         own.require_memory(TRAINING_FIELDS[training.gradient] * pool, "training")
-        usual = LAYERWISE_STEPS if training.gradient == "layers" else FERMION_STEPS if own.fermion else EXACT_STEPS
+        steps = steps or (LAYERWISE_STEPS if training.gradient == "layers" else family.training_steps)
         logs = None if log_dir is None else Path(log_dir)
-        network = train(network, Run(steps or usual, training, int(seed), logs, checkpoint, progress, callbacks))
-    return Solver(
-        network.on(
-            own.ordered_like(network.operator).definite_approximation(network.operator.diagonal_shift), shared=True
-        )
-    )
+        network = train(network, Run(steps, training, int(seed), logs, checkpoint_path, progress, checked_callbacks))
+    network.migration = state_dicts.network_for
+    return Solver(policy.serving(network, own))
+
+
+def _checked_callbacks(callbacks: Callback | Sequence[Callback] | None) -> tuple[Callback, ...]:
+    if callbacks is None:
+        return ()
+    given = tuple(callbacks) if isinstance(callbacks, Sequence) else (callbacks,)
+    if not all(hasattr(callback, "on_train_batch_end") and not isinstance(callback, type) for callback in given):
+        raise InputError("callbacks must be instances of Lightning's Callback; progress takes a plain function")
+    return given

@@ -6,9 +6,10 @@ from pathlib import Path
 import torch
 
 from torchmg.learners import Learner
-from torchmg.operators import Operator
+from torchmg.operators import Operator, as_native
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
+from torchmg.setup.families import family_of
 from torchmg.split.ranks import Ranks
 from torchmg.storage import files
 from torchmg.training.options import LEARNER_RATE, LEARNER_STEPS, RESIDENT, VISITS, Training
@@ -62,6 +63,7 @@ def learn(
         progress,
     )
     if start is None:
-        first = data._first(Ranks.here().index)
-        start = Learner(design="wilson" if getattr(first, "kind", None) == "wilson" else "refining", seed=seed)
+        index = Ranks.here().index
+        first = as_native(data._first(index), f"member {index} of the ensemble")
+        start = Learner(design=family_of(first).learner_design, seed=seed)
     return train_learner(start, data, run, inputs.device(device))

@@ -1,101 +1,15 @@
-"""The lowest modes of an operator."""
+"""`lowest_modes`."""
 
-from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Literal
 
-import torch
-from torch import Tensor
-
-from torchmg import sparse
-from torchmg.api.fitting import fit
 from torchmg.api.operators import operator_for
 from torchmg.api.solver import Solver
-from torchmg.krylov.cg import conjugate_gradients
-from torchmg.krylov.columns import Columns, KramersPairs, with_partners
-from torchmg.krylov.lanczos import lowest_eigenvalue
-from torchmg.krylov.lobpcg import Eigenpairs, block_iteration, polished
-from torchmg.krylov.problem import Status
 from torchmg.modules.base import detached
 from torchmg.modules.derived import constants, is_tracked
-from torchmg.nn.architecture import Architecture
-from torchmg.operators import CoupledOperator, Dirac, NativeOperator, as_native
-from torchmg.operators.definite import ASSEMBLY_ROUNDING, elements, magnitudes, off_diagonal, row_sums
-from torchmg.runtime import inputs, limits, transforms
-from torchmg.runtime.inputs import IndefiniteError, InputError
-from torchmg.setup.networks import SetUp, set_up
-from torchmg.solving.preconditioned import PreconditionedOperator
+from torchmg.operators import as_native
+from torchmg.runtime import inputs, transforms
 from torchmg.solving.solution import ConvergenceError
-from torchmg.spectral.fermion_modes import Search
-
-FLOOR = 1e-13
-"""The smallest eigen-residual asked for, against the size of a usual row: rounding leaves little less."""
-ROUNDINGS, USEFUL = 20, 1e-4
-"""Where a mode lies on large rows, so many ε of |D| |v| are allowed, up to this share of the eigenvalues looked at."""
-WALL = 1e3
-"""A diagonal element that exceeds its row's couplings by so many usual rows is a wall, which low modes do not enter."""
-SEMIDEFINITE = 1e-13
-"""The shift, against a usual row, that makes a singular operator definite. Levels below it count as one."""
-SHIFT_STEPS = 300
-"""The most Lanczos steps that are spent on estimating the lowest eigenvalue, from which the shift is chosen."""
-ROUGH, ROUGH_STEPS = 0.03, 30
-"""Each solve of the inverse iteration stops at this relative residual, or after so many steps."""
-SETTLED = 0.05
-"""The extra vectors of the block must reach this relative residual, or a lower mode could still emerge."""
-BLOCK_COPIES = 13
-"""The search holds about so many copies of its block at its peak, as the benchmark's suite `estimates` checks."""
-
-
-@dataclass(frozen=True)
-class Modes:
-    """`vectors` `(k, *field_shape)` are orthonormal, and `residuals` are the true ‖D v - λ v‖.
-
-    `values` ascend, for a Wilson fermion in modulus. `fallbacks` are as for a `Solution`.
-    """
-
-    values: Tensor
-    vectors: Tensor = field(repr=False)
-    residuals: Tensor = field(repr=False)
-    iterations: int
-    converged: bool
-    status: Status
-    fallbacks: tuple[str, ...] = ()
-
-    def explain(self) -> str:
-        reached = f"eigen-residual {float(self.residuals.max()):.2g} after {self.iterations} iterations"
-        remedy = "Raise max_iterations or rtol, or go on from x0=modes.vectors"
-        return f"converged: {reached}" if self.converged else f"not converged ({self.status}), {reached}. {remedy}"
-
-
-@dataclass(frozen=True)
-class Scales:
-    """The typical sizes of an operator's entries, measured so that a few huge ones do not change them."""
-
-    sizes: sparse.BlockMatrix
-    usual: float
-    """The median row's sum of couplings, twice, with what all rows have on their diagonal beyond that."""
-    without_walls: sparse.BlockMatrix
-    """The matrix with its walls lowered to `WALL`. Its eigenvalues are below those of D, and the low ones near them."""
-    has_walls: bool
-
-    @classmethod
-    def of(cls, matrix: sparse.BlockMatrix) -> "Scales":
-        couplings, diagonal = row_sums(off_diagonal(matrix))[..., 0], elements(matrix).real
-        coupled = couplings[couplings > 0]
-        usual = 2 * float(coupled.median()) if len(coupled) else 0.0
-        usual = usual + abs(float((diagonal - couplings).min().clamp(min=-usual))) or 1.0
-        excess = (diagonal - couplings - WALL * usual).clamp(min=0)
-        if not excess.any():
-            return cls(magnitudes(matrix), usual, matrix, False)
-        full = matrix.expanded()
-        blocks, entries = (
-            full.blocks.clone(),
-            sparse.uploaded(full.pattern, "diagonal", full.pattern.diagonal, diagonal),
-        )
-        blocks.diagonal(dim1=1, dim2=2)[entries] = diagonal.where(excess == 0, couplings + WALL * usual).to(
-            blocks.dtype
-        )
-        return cls(magnitudes(matrix), usual, full.with_blocks(blocks), True)
+from torchmg.spectral.modes import Modes, search
 
 
 def lowest_modes(
@@ -104,7 +18,7 @@ def lowest_modes(
     *,
     rtol: float = 1e-8,
     method: Literal["lobpcg", "inverse"] = "lobpcg",
-    x0: Any = None,
+    x0: inputs.Array | None = None,
     max_iterations: int = 500,
     seed: int = 0,
     throw: bool = True,
@@ -136,7 +50,7 @@ def lowest_modes(
             "torchmg has no derivatives of lowest_modes; differentiate (v, D v) for a mode v instead"
         )
     with constants():
-        modes = _search(
+        modes = search(
             detached(target), preconditioned and preconditioned.constant(), k, rtol, method, x0, max_iterations, seed
         )
     if throw and not modes.converged:
@@ -144,140 +58,3 @@ def lowest_modes(
     for fallback in modes.fallbacks:
         inputs.warn(fallback)
     return modes
-
-
-def _search(
-    target: NativeOperator,
-    preconditioned: PreconditionedOperator | None,
-    k: int,
-    rtol: float,
-    method: str,
-    x0: Any,
-    max_iterations: int,
-    seed: int,
-) -> Modes:
-    fermion = isinstance(target, Dirac)
-    if getattr(target, "mu", 0):
-        raise InputError("with a twisted mass γ₅ D is not Hermitian. It has the modes of mu=0, so give that operator")
-    if not (fermion or _is_nearly_hermitian(target)):
-        target.check_hermitian()
-    inputs.choice(method, ("lobpcg", "inverse"), "method")
-    rtol, limit = inputs.number(rtol, "rtol", positive=True), inputs.integer(max_iterations, "max_iterations")
-    start = _start(target, inputs.integer(k, "k", 1), x0, seed)
-    if fermion:
-        guessed = 0 if x0 is None else target.as_field(x0, "x0").numel() // target.layout.size
-        search = Search(target, preconditioned, k, rtol, start, guessed, limit, seed, method == "lobpcg")
-        return replace(_modes(target, search.run()), fallbacks=tuple(search.fallbacks))
-    matrix, sites = target.matrix(start.dtype, grounded=False), target.layout.sites
-    # SU(2) levels come in pairs, of which one vector each is enough. A guess may hold both, so it needs the full block.
-    paired = matrix.quaternion and x0 is None and start.shape[2] < 2 * sites
-    algebra = KramersPairs() if paired else Columns()
-    wanted_levels, start = -(-k // algebra.span), start[..., : -(-start.shape[2] // algebra.span)]
-    scales = Scales.of(matrix)
-    usable = preconditioned and (
-        not preconditioned.definite.is_approximation or preconditioned.definite.reformulation().changes_nothing
-    )  # type: ignore[operator]
-    network, shift = (preconditioned, 0.0) if preconditioned and usable else _shifted_network(target, scales, seed)
-    affordable_block(k, target.layout.size, start.dtype, start.device)  # again, now that the set-up has its share
-    system = network.system()
-
-    def apply(columns: Tensor) -> Tensor:
-        return sparse.multiply(matrix, columns.unflatten(0, (sites, -1))).flatten(0, 1) if columns.numel() else columns
-
-    def invert(residuals: Tensor) -> Tensor:
-        if method == "lobpcg":
-            return system.precondition(residuals.to(network.dtype)).to(residuals.dtype)
-        # (D - σ)⁻¹ X is X less the same inverse of its residual, and that needs only a rough solve.
-        targets = ROUGH * sparse.dot(residuals, residuals).sqrt()
-        return conjugate_gradients(system, sparse.copy(residuals), targets, ROUGH_STEPS).x
-
-    def improve(columns: Tensor) -> Tensor:
-        pieces = columns.unflatten(0, (sites, -1)).split(sparse.batch_size(columns), dim=2)
-        return torch.cat([invert(piece.contiguous()) for piece in pieces], dim=2).flatten(0, 1)
-
-    def tolerances(values: Tensor, vectors: Tensor) -> Tensor:
-        # The extra vectors speed up the last wanted one. They must settle roughly, or a lower mode could still emerge.
-        wanted = torch.cat([rtol * values[:wanted_levels].abs(), SETTLED * (values[wanted_levels:] - shift)])
-        floor = torch.full_like(values, max(FLOOR * scales.usual, 1e-300))
-        if large_rows:
-            terms = sparse.multiply(scales.sizes, vectors.abs().unflatten(0, (sites, -1))).flatten(0, 1)
-            rounding = ROUNDINGS * torch.finfo(values.dtype).eps * torch.linalg.vector_norm(terms, dim=0)
-            floor = floor.maximum(rounding.minimum(USEFUL * values.abs().max()))
-        return wanted.maximum(floor)
-
-    large_rows = float(row_sums(scales.sizes).max()) > 10 * scales.usual
-    if scales.has_walls:  # Rounding of the wall's energy would drown the low levels, so the start must keep out too.
-        start = start * (scales.usual / elements(matrix).abs().clamp(min=scales.usual))[..., None]
-    found = block_iteration(apply, improve, start.flatten(0, 1), tolerances, limit, algebra, memory=method == "lobpcg")
-    if found.status == "stagnation":
-        found = polished(found, apply, improve, tolerances, limit, algebra)
-    columns = (with_partners(found.vectors) if paired else found.vectors)[:, :k]
-    values, residuals = (part.repeat_interleave(algebra.span)[:k] for part in (found.values, found.residuals))
-    return _modes(target, replace(found, values=values, vectors=columns, residuals=residuals))
-
-
-def _modes(operator: NativeOperator, found: Eigenpairs) -> Modes:
-    vectors = operator.layout.unpack(found.vectors.unflatten(0, (operator.layout.sites, -1))).contiguous()
-    return Modes(found.values, vectors, found.residuals, found.iterations, found.status == "converged", found.status)
-
-
-def _is_nearly_hermitian(operator: Any) -> bool:
-    """Whether a matrix is Hermitian up to the rounding of its assembly, which then also limits the residuals."""
-    if not getattr(operator, "has_approximations", False) or operator.is_hermitian():
-        return False
-    form = operator.reformulation()
-    return form.kept is None and form.asymmetry.size <= ASSEMBLY_ROUNDING
-
-
-def affordable_block(k: int, unknowns: int, dtype: torch.dtype, device: torch.device) -> int:
-    """How many vectors the search for k modes iterates. It is refused if they cannot fit in memory."""
-    block = k + max(3, k // 2)
-    limits.require(BLOCK_COPIES * min(block, unknowns) * unknowns * dtype.itemsize, f"the search for {k} modes", device)
-    return block
-
-
-def _start(operator: NativeOperator, k: int, x0: Any, seed: int) -> Tensor:
-    """Noise for the wanted vectors and a few more, the first replaced by x0."""
-    generator, dtype = inputs.generator(seed), operator.exact_dtype
-    unknowns = operator.noise(0, generator, dtype).shape[:2].numel()
-    if k > unknowns:
-        raise InputError(f"k={k} is more than the operator's {unknowns} unknowns")
-    block = affordable_block(k, unknowns, dtype, operator.device)
-    start = operator.noise(unknowns if 3 * block > unknowns else block, generator, dtype)
-    if x0 is not None:
-        guess = operator.as_field(x0, "x0").reshape(-1, *operator.field_shape)
-        inputs.check_finite(guess, "x0")
-        if not 0 < len(guess) <= k or (guess.is_complex() and not dtype.is_complex):
-            raise InputError(f"x0 must be 1 to k={k} fields, and real if the operator is")
-        # QR turns repeated guesses and zeros into other directions.
-        basis = torch.linalg.qr(operator.layout.pack(guess, dtype).flatten(0, 1)).Q
-        start[..., : len(guess)] = basis.view(*start.shape[:2], -1)
-    return start
-
-
-def _shifted_network(operator: Any, scales: Scales, seed: int) -> tuple[PreconditionedOperator, float]:
-    """An untrained network for D - σ, with σ as close below the lowest eigenvalue as a short Lanczos run can tell."""
-    if not isinstance(operator, CoupledOperator):  # It has no mass to shift.
-        return fit(operator, steps=0, seed=seed)._preconditioned(), 0.0
-    start = operator.noise(1, inputs.generator(0), operator.exact_dtype)
-    lowest, error = lowest_eigenvalue(
-        partial(sparse.multiply, scales.without_walls), start, 1e-5 * scales.usual, SHIFT_STEPS
-    )
-    margin = 2 * error + 1e-5 * scales.usual
-    # Lanczos cannot resolve the bottom of an ill-conditioned positive operator, but that needs next to no shift.
-    nearly_none = [-SEMIDEFINITE * scales.usual * operator.is_singular(), -SEMIDEFINITE * scales.usual]
-    shifts = nearly_none * (-1e-12 * scales.usual < lowest < margin) + [
-        lowest - margin * 8**power for power in range(7)
-    ]
-    for shift in dict.fromkeys(shifts):
-        shifted = operator.with_mass(operator.mass2 - shift)
-        shifted = shifted if shifted.is_hermitian() else shifted.definite_approximation(0.0)
-        try:
-            if shifted.is_approximation and not shifted.reformulation().changes_nothing:
-                raise IndefiniteError("no shift makes the matrix positive definite")
-            return PreconditionedOperator(
-                set_up(shifted, Architecture(), SetUp(), inputs.generator(seed)), shifted
-            ), shift
-        except IndefiniteError as error:
-            refusal = error
-    raise refusal

@@ -1,7 +1,6 @@
 """The set-up one step at a time, for networks that are composed by hand."""
 
 import copy
-from typing import Any
 
 from torchmg.modules.base import detached
 from torchmg.modules.derived import constants
@@ -10,11 +9,11 @@ from torchmg.nn.architecture import Architecture
 from torchmg.nn.transfer import check_size
 from torchmg.operators import Operator, as_native
 from torchmg.operators.coarse import CoarseDirac, Galerkin, galerkin_of
-from torchmg.operators.even_odd import Schur
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
-from torchmg.setup.coarsening.spectrum import Precision
-from torchmg.setup.networks import Coarsening, SetUp, hierarchy_for
+from torchmg.setup.families import family_of
+from torchmg.setup.families.base import naming_the_remedy
+from torchmg.setup.options import Coarsening, Precision, SetUp
 
 
 @constants()
@@ -40,21 +39,22 @@ def coarsen(
         test_vectors: As for `fit`.
         box: As for `fit`.
     """
-    given: Any = as_native(operator, "coarsen").ungrounded()
-    whole = given.parent if isinstance(given, Schur) else given
-    if whole is given and whole.fermion and whole.reduced().has_entries:
-        raise InputError("Galerkin's operators of a staggered D have spurious small eigenvalues; coarsen D.reduced()")
+    given = as_native(operator, "coarsen").ungrounded()
+    whole = given.unreduced()
+    family = family_of(whole)
     asked = seed, SetUp(coarsening, "auto", precision, test_vectors, box, None)
-    earlier = whole.interpolation.further if type(whole) in (Galerkin, CoarseDirac) else None
+    if coarsening == "direct":
+        raise InputError("a direct solve has no interpolation; Exact(D) is its layer")
+    earlier = whole.interpolation.further if type(whole) in (Galerkin, CoarseDirac) else None  # type: ignore[union-attr]
     if earlier is not None and asked in (earlier[0], (0, SetUp(learner=None))):
         asked, *steps = earlier
-    elif whole.fermion and isinstance(whole, Galerkin):
-        raise InputError("a fermion's coarse layers are found together; start from coarsen(D), with the keywords there")
-    elif not (whole.has_entries or whole.fermion):
-        raise whole._no_entries()
     else:
-        architecture = Architecture(cycle="K" if whole.fermion else "V")
-        steps = hierarchy_for(detached(whole), architecture, asked[1], inputs.generator(seed)).steps
+        family.check_coarsening(given)
+        with naming_the_remedy(whole):
+            proposal = family.propose(
+                detached(whole), Architecture(cycle=family.cycle), asked[1], inputs.generator(seed)
+            )
+        steps = proposal.hierarchy.steps
     if not steps:
         return None
     interpolation = copy.deepcopy(steps[0]).interpolation(given).to(given.device)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self, cast
 
 import numpy as np
 import torch
@@ -20,13 +20,16 @@ from torchmg.krylov.stationary import stationary
 from torchmg.modules.base import Module
 from torchmg.modules.derived import constants, entry_point
 from torchmg.nn import Network, fusion, saved
-from torchmg.operators import Operator
+from torchmg.operators import Operator, as_native
+from torchmg.operators.dirac import as_fermion
+from torchmg.operators.equivalent import Unchanged
 from torchmg.operators.native import move_along
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
-from torchmg.setup import policy, updating
-from torchmg.solving import checked as solving
+from torchmg.setup import policy
 from torchmg.solving.accuracy import Tolerance
+from torchmg.solving.checked import Request
+from torchmg.solving.gradients import differentiable_solution
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.solving.solution import ConvergenceError, Solution
 from torchmg.split import shaped_like
@@ -81,7 +84,7 @@ class Solver(Module):
         return self.network.choice if isinstance(self.network, Network) else None
 
     @entry_point
-    def forward(self, f: Any, **options: Any) -> Tensor:
+    def forward(self, f: inputs.Array, **options: Any) -> Tensor:
         """`solve(f, **options).x`"""
         return self.solve(f, **options).x
 
@@ -132,15 +135,21 @@ class Solver(Module):
         observe = (lambda x: callback(x.T)) if callback and is_column else callback
         observe = (lambda x: callback(shaped_like(x, f))) if callback and preconditioned.operator.split else observe
         adjoint = bool(inputs.choice(adjoint, (True, False), "adjoint"))
-        request = solving.Request(iteration, Tolerance.checked(rtol, atol), max_iterations, observe, adjoint=adjoint)
-        solution = policy.solution_of(self, request, rhs, start)
+        request = Request(iteration, Tolerance.checked(rtol, atol), max_iterations, observe, adjoint=adjoint)
+        if self.given is None:
+            solution, network = policy.solve(cast(Network, preconditioned.network), request, rhs, start)
+        else:
+            solution, network = differentiable_solution(preconditioned, request, rhs, start), self.network
+        is_replaced = network is not preconditioned.network
+        if is_replaced:
+            self.network = network
         solution = replace(solution, x=solution.x.mT if is_column else shaped_like(solution.x, f))
         if throw and not solution.converged:
             raise ConvergenceError(solution)
         for fallback in solution.fallbacks:
             inputs.warn(fallback)
         # A back end's failure has had its warning, and holds for every later solve.
-        discarded = () if self.network is preconditioned.network else self.network.fallbacks
+        discarded = network.fallbacks if is_replaced else ()
         fallbacks = solution.fallbacks + discarded + sparse.fallbacks_on(rhs.device)
         return replace(solution, fallbacks=fallbacks, choice=self.choice)
 
@@ -156,7 +165,7 @@ class Solver(Module):
             raise InputError(
                 "update needs a solver from fit; Solver(solver.network, operator=D) uses this network for D"
             )
-        return Solver(updating.updated(self.network, operator))
+        return Solver(policy.updated(self.network, as_native(as_fermion(operator), "update")))
 
     def save(self, path: files.PathLike) -> None:
         """Write the operator and the network as one safetensors file, atomically. Both must be as `fit` made them.
@@ -191,22 +200,19 @@ class Solver(Module):
         layout, rows = operator.layout, np.asarray(columns).reshape(operator.layout.size, -1).T
         fields = operator.as_field(rows.reshape(-1, *layout.field_shape), "the vector")
         dtype = torch.promote_types(fields.dtype, operator.exact_dtype)
-        network, definite = fusion.on_vectors(self.network, layout, dtype), self._preconditioned().definite
-
-        def through_stand_in(residual: Tensor) -> Tensor:
-            form = definite.reformulation()  # type: ignore[operator]
-            return network(form.eliminated(residual)) * form.signs
-
-        result = layout.on_fields(through_stand_in if definite.is_approximation else network, fields, dtype)
+        network = fusion.on_vectors(self.network, layout, dtype)
+        definite = self._preconditioned().definite
+        equivalent = Unchanged(operator) if definite is operator else definite.as_equivalent(dtype, False)
+        result = layout.on_fields(lambda f: equivalent.solution(network(equivalent.rhs(f)), f), fields, dtype)
         return result.numpy(force=True).reshape(rows.shape).T
 
-    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """An operator that was given stays the caller's, so it is moved but not cast."""
         self.network._apply(fn)
         move_along(self._preconditioned().operator, fn)
         return self
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
         for key in [key for key in state if key.startswith(f"{prefix}_tracked.")]:
             del state[key]  # The first release held couplings that required a gradient twice.
         super()._load_from_state_dict(state, prefix, *others)

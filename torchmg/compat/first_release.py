@@ -4,8 +4,7 @@ They hold weights without their patterns. So that release's choice of coarse poi
 rounding since ties are common, and the network is rebuilt on its patterns before the weights are loaded.
 """
 
-import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, get_args
@@ -17,20 +16,21 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.lattice.geometry import inverse_order
-from torchmg.modules.base import detached, restored
+from torchmg.modules.base import restored
 from torchmg.modules.derived import constants
+from torchmg.modules.state import State
 from torchmg.nn import Network
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.constraint import Constraint, NearNull
 from torchmg.nn.hierarchy import Hierarchy, StepDown
-from torchmg.nn.network import build
-from torchmg.operators import MatrixOperator, NativeOperator
+from torchmg.operators import NativeOperator
 from torchmg.runtime import inputs
-from torchmg.runtime.inputs import InputError, StateError
+from torchmg.runtime.inputs import StateError
 from torchmg.setup.coarsening import bootstrap, energy, inverse_iteration, spectrum
 from torchmg.setup.coarsening.builder import Builder
 from torchmg.setup.coarsening.spectrum import LowModes
 from torchmg.setup.coarsening.supports import Supports
+from torchmg.setup.options import Precision
 from torchmg.sparse import BlockMatrix, Pattern, structure
 from torchmg.sparse.graphs import Strong
 
@@ -38,29 +38,18 @@ STRONG, OPPOSED, PARENTS, SMALLEST_SHARE, SWEEPS, DESCENTS = 0.25, 0.1, 4, 0.15,
 NEAR_NULL = "levels.0.interpolation.smooth.fine", "levels.0.interpolation.near_null.fine"
 
 
-def network_for(
-    seed: int, network: Network, state: dict[str, Tensor], fits: Callable[[Network], bool]
-) -> Network | None:
-    """The network with the first release's layers, if the weights belong to that, even if saved again since."""
-    of_operator = {key.removeprefix("operator."): value for key, value in state.items() if key.startswith("operator.")}
-    first = NEAR_NULL[0] in state or (bool(of_operator) and "masses" not in of_operator)
-    if "levels.0.interpolation.weight" not in state or (not first and fits(network)):
-        return None
-    own = network.operator.in_order(None) if isinstance(network.operator, MatrixOperator) else network.operator
-    theirs = detached(own).own_copy()
-    with contextlib.suppress(InputError):  # The usual checks then say what does not fit.
-        if of_operator:
-            theirs.load_state_dict(of_operator, strict=False)
-        for precision in get_args(spectrum.Precision):
-            hierarchy = _hierarchy(Earlier(theirs, False, precision), network.architecture, state, seed)
-            if fits(found := build(Hierarchy(own, hierarchy.architecture, hierarchy.dtype).add(*hierarchy.steps))):
-                return found.on(own, network.dtype, shared=True)
-    if first:
-        raise StateError(
-            "size mismatch: the state_dict is from the first release, and its layers are not those which that release "
-            "chooses for this operator here. Load it with that release, and carry the solver over with solver.save"
-        )
-    return None
+def wrote(state: State) -> bool:
+    """Whether the first release wrote this `state_dict` of a network."""
+    has_operator = any(key.startswith("operator.") for key in state)
+    return NEAR_NULL[0] in state or (has_operator and "operator.masses" not in state)
+
+
+def networks(network: Network, own: NativeOperator, as_saved: NativeOperator, state: State) -> Iterator[Network]:
+    """The networks that it may have set up for the operator `as_saved`, each on the operator `own`."""
+    for precision in get_args(Precision):
+        found = _hierarchy(Earlier(as_saved, False, precision), network.architecture, state, network.seed)
+        rebuilt = Network(Hierarchy(own, found.architecture, found.dtype, algebraic=True).add(*found.steps))
+        yield rebuilt.on(own, network.dtype, shared=True)
 
 
 @constants()
@@ -158,8 +147,8 @@ def _weights(matrix: BlockMatrix, supports: Supports, near_null: Tensor) -> Step
 
 
 @cache
-def _kernel() -> Any:
-    from torchmg.compat import first_release_kernel as first_release
+def _kernel() -> Callable[..., tuple[NDArray, NDArray, NDArray]]:
+    from torchmg.compat import first_release_kernel
     from torchmg.sparse.compiler import specialise
 
-    return specialise.sequential(first_release.interpolation, first_release.SIGNATURE)
+    return specialise.sequential(first_release_kernel.interpolation, first_release_kernel.SIGNATURE)

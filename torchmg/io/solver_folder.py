@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmg.compat.solver_files import MIGRATIONS
 from torchmg.io import checksums, solver_file
 from torchmg.modules.derived import constants
 from torchmg.nn import Network
@@ -43,7 +44,7 @@ def check_writable(path: files.PathLike) -> Path:
 
 
 @constants()
-def save(network: Any, path: files.PathLike) -> None:
+def save(network: Network, path: files.PathLike) -> None:
     """Until its last step, which is one rename, whatever was at `path` stays whole."""
     from torchmg.storage import shards
 
@@ -84,7 +85,7 @@ def load(path: Path, mesh: Any) -> Network:
     if not holds_solver(path):
         raise InputError(f"{path} is a folder without a {INDEX}, so it is not a saved solver")
     archive = Archive.read(path / INDEX)
-    with files.reading(path), archive.opened(KIND, solver_file.VERSION, solver_file.MIGRATIONS) as (settings, tensors):
+    with files.reading(path), archive.opened(KIND, solver_file.VERSION, MIGRATIONS) as (settings, tensors):
         split = Split.on(mesh, dimensions := inputs.integer(settings["dimensions"], "the dimensions", 1, 4))
         if not re.fullmatch(SUBFOLDER, settings["subfolder"]):
             raise InputError("the name of its subfolder is damaged")

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import Pass, System
+from torchmg.krylov.problem import UNWATCHED, Pass, System, Watch
 
 RELIABLE = 1e-2
 """After such a fall the running residual is replaced by the true one, and the recurrence goes on."""
 
 
-def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
+def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED) -> Pass:
     """BiCGStab in the lowest precision that the system offers, with reliable updates. A step applies the operator
     twice."""
     operator, dtype = system.rough(residual.dtype)
@@ -60,15 +60,14 @@ def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int) -> P
         beta.copy_((-turned / along).where(unfinished, 0))
         squares = do_move()
         norms.append([square**0.5 for square in squares.tolist()])
-        if system.observe is not None:
-            system.report(x + update)
+        watch.report(lambda: x + update)
         if not all(map(math.isfinite, norms[-1])):
             return Pass(x, "breakdown", norms)
         peaks = list(map(max, peaks, norms[-1]))
         active = [(norm, peak) for norm, peak, bound in zip(norms[-1], peaks, bounds, strict=True) if norm > bound]
         if not active:
             return Pass(sparse.combine(x, ones, update), "converged", norms)
-        if system.gives_up is not None and system.gives_up(norms, bounds):
+        if watch.is_given_up(norms, bounds):
             break
         if dtype != rhs.dtype and any(norm < RELIABLE * peak for norm, peak in active):
             running.copy_(system.residual(sparse.combine(x, ones, update, out=x), rhs))

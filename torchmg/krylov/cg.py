@@ -1,8 +1,7 @@
-"""Flexible conjugate gradients."""
+"""Flexible conjugate gradients: the recurrence, its recording, and the loop that runs it."""
 
 import math
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import Pass, System, rounded_copy
+from torchmg.krylov.problem import UNWATCHED, Norms, Pass, System, Watch
 
 FORGET = 1e-4
 """An earlier direction is dropped once the residual has fallen by this factor. Rounding leaves an error along it, which
@@ -21,99 +20,154 @@ SPARE_BYTES = 2**22
 """For vectors up to this size, recording the steps is a tenth of a solve or more, so a solver keeps them."""
 
 
-def conjugate_gradients(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
-    """CG for each column, with one wait for the device per step. A column that has reached its target stands still.
+class Recurrence:
+    """CG on each column of the residual r, in vectors that keep their place in memory.
 
-    Each direction is made conjugate to the last ones explicitly, so the preconditioner M may be rounded, unsymmetric or
-    non-linear. Directions stay in its precision: any vector is a valid direction, and x and the residual are updated
-    with exactly the one that was stored.
+    Each direction p is made conjugate to the last ones explicitly, so the preconditioner M may be rounded, unsymmetric
+    or non-linear. Directions stay in its precision: any vector is a valid direction, and x and r are updated with
+    exactly the one that was stored. A column whose (r, r) has reached its goal stands still.
     """
+
+    def __init__(self, system: System, r: Tensor) -> None:
+        self.system = system
+        self.x = sparse.empty_like(r)
+        self.r = r
+        self.rounded_r = system.rounded(r)
+        self.p = sparse.empty_like(self.rounded_r)
+        self.Dp = self.p
+        self.numbers = r.new_ones((3, r.shape[2]), dtype=torch.float64)  # One copy fetches all three from a device.
+        self.pDp, self.pr, self.rr = self.numbers
+        self.goals = torch.ones_like(self.rr)
+        self.ones = torch.ones_like(self.rr)
+        self.earlier: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=system.memory - 1)
+
+    def start(self, targets: Tensor) -> None:
+        self.x.zero_()
+        self.rounded_r.copy_(self.r)
+        self.goals.copy_(targets.square())
+        self.numbers.copy_(self.system.dot(self.r, self.r))
+
+    def precondition(self) -> Tensor:
+        """z = M r"""
+        return self.system.precondition(self.rounded_r)
+
+    def advance(self) -> None:
+        """α = (p, r) / (p, D p), x += α p, r -= α D p"""
+        self.Dp = self.system.operator(self.p)
+        if self.system.preconditioner is None:  # Then (p, r) = (r, r), which is known.
+            self._products_with_p(self.Dp)
+            self.pr = self._ratio(self.rr, self.ones)
+        else:
+            self._products_with_p(self.Dp, self.rounded_r)
+        alpha = self._ratio(self.pr, self.pDp)
+        sparse.advance(alpha, self.p, self.Dp, self.x, self.r, self.rounded_r, self.rr)
+        self.system.split.add_up(self.rr)
+
+    def turn(self, z: Tensor) -> None:
+        """β = -(z, D p) / (p, D p), p = z + β p"""
+        if self.system.preconditioner is None:  # Then β is the new (r, r) over the old one.
+            beta = self._ratio(self.rr, self.pr)
+        else:
+            beta = self._ratio(self.system.dot(z, self.Dp), self.pDp, sign=-1)
+        if self.system.memory > 1:
+            z = sparse.eagerly(partial(self._conjugate_to_earlier, z))
+        sparse.combine(z, beta, self.p, out=self.p)
+
+    def forget(self, norms: Norms, active: list[bool]) -> None:
+        """Drops the earlier directions from before a fall of the residual by `FORGET`."""
+        while self.earlier:
+            now, then = np.array(norms[-1]), np.array(norms[-1 - len(self.earlier)])
+            if not (now < FORGET * then)[active].any():
+                return
+            self.earlier.popleft()
+
+    def tighten(self, excess: Tensor, moved: list[bool]) -> None:
+        """Lowers the goal of each column whose residual is still too large by the factor `excess`."""
+        self.pDp.mul_(self.pDp.new_tensor(moved))  # A column that stood still starts without a direction.
+        self.goals.copy_((self.rr / (2 * excess).square()).where(excess > 1, self.goals))
+
+    def _conjugate_to_earlier(self, z: Tensor) -> Tensor:
+        for p, Dp, pDp in self.earlier:
+            z = sparse.combine(z, self._ratio(self.system.dot(z, Dp), pDp, sign=-1), p)
+        self.earlier.append((sparse.copy(self.p), sparse.copy(self.Dp), self.pDp.clone()))
+        return sparse.copy(z)
+
+    def _products_with_p(self, *vectors: Tensor) -> None:
+        """Writes them to the first of the `numbers`, in one pass over p."""
+        products = self.numbers[: len(vectors)]
+        sparse.dots(self.p, vectors, out=products)
+        self.system.split.add_up(products)
+
+    def _ratio(self, numerators: Tensor, denominators: Tensor, sign: int = 1) -> Tensor:
+        """It is zero in the columns that have reached their goal."""
+        return sparse.quotient(numerators, denominators, sizes=self.rr, goals=self.goals, sign=sign)
+
+
+class Recorded:
+    """The steps of a `Recurrence`. Each is recorded when it is first taken, and then replayed in one call."""
+
+    def __init__(self, cg: Recurrence) -> None:
+        precondition = cg.system.replayed(cg.precondition, cg.x)
+        advance = cg.system.replayed(cg.advance, cg.x)
+
+        def turn_and_advance() -> None:
+            cg.turn(precondition())
+            advance()
+
+        self.cg = cg
+        self.precondition = precondition
+        self.first_step = advance
+        self.later_step = cg.system.replayed(turn_and_advance, cg.x)
+
+
+def conjugate_gradients(
+    system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED
+) -> Pass:
+    """CG for each column, with one wait for the device per step."""
     if system.spare is None or system.memory > 1 or residual.nbytes > SPARE_BYTES:
-        return _prepared(system, residual)(system, targets, limit)
+        return _run(Recorded(Recurrence(system, residual)), targets, limit, watch)
     key = residual.shape, residual.dtype
-    own, run = system.spare.pop(key, None) or (own := sparse.empty_like(residual), _prepared(_bare(system), own))
-    own.copy_(residual)
-    done = run(system, targets, limit)
+    steps = system.spare.pop(key, None)  # While this solve has them, another thread makes its own.
+    if steps is None:
+        steps = Recorded(Recurrence(replace(system, spare=None), sparse.empty_like(residual)))
+    steps.cg.r.copy_(residual)
+    done = _run(steps, targets, limit, watch)
     done = replace(done, x=sparse.copy(done.x))
     system.spare.clear()
-    system.spare[key] = own, run
+    system.spare[key] = steps
     return done
 
 
-def _bare(system: System) -> System:
-    """A copy of the system without what belongs to one solve, and without a reference to its own spare vectors."""
-    return System(
-        system.operator, system.residual, system.preconditioner, system.preconditioner_dtype, split=system.split
-    )
+def _run(steps: Recorded, targets: Tensor, limit: int, watch: Watch) -> Pass:
+    cg = steps.cg
+    cg.start(targets)
+    cg.p.copy_(steps.precondition())
+    goals = cg.goals.tolist()
+    active = (cg.rr > cg.goals).tolist()
+    norms: Norms = []
+    for count in range(limit):
+        take_step = steps.later_step if count else steps.first_step
+        take_step()
+        curvatures, _, squares = cg.numbers.tolist()
+        norms.append([square**0.5 for square in squares])
+        watch.report(lambda: cg.x)
+        curvatures = list(compress(curvatures, active))
+        if any(curvature < 0 for curvature in curvatures):
+            return Pass(cg.x, "indefinite", norms)
+        if not all(curvature > 0 for curvature in curvatures) or not all(map(math.isfinite, squares)):
+            return Pass(cg.x, "breakdown", norms)
+        moved, active = active, _above(squares, goals)
+        if not any(active) and watch.shortfall is not None:
+            cg.tighten(watch.shortfall(cg.r), moved)
+            goals = cg.goals.tolist()
+            active = _above(squares, goals)
+        if not any(active):
+            return Pass(cg.x, "converged", norms)
+        if watch.is_given_up(norms, [goal**0.5 for goal in goals]):
+            break
+        cg.forget(norms, active)
+    return Pass(cg.x, "step_limit", norms)
 
 
-def _prepared(system: System, residual: Tensor) -> Callable[[System, Tensor, int], Pass]:
-    """Returns a function that runs CG on whatever `residual` then holds. Each call reuses the vectors and recorded
-    steps."""
-    x, plain = sparse.empty_like(residual), system.preconditioner is None
-    rounded = rounded_copy(system, residual)
-    numbers = residual.new_ones((3, residual.shape[2]), dtype=torch.float64)  # One copy fetches them all.
-    curvature, slope, squares = numbers
-    precondition = system.replayed(partial(system.precondition, rounded), x)
-    direction, ones, goals = sparse.empty_like(rounded), torch.ones_like(squares), torch.ones_like(squares)
-    ratio = partial(sparse.quotient, sizes=squares, goals=goals)
-    image = direction
-    earlier: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=system.memory - 1)
-
-    def take_step() -> None:
-        """α = (p, r) / (p, D p), x += α p, r -= α D p."""
-        nonlocal image, slope
-        image = system.operator(direction)
-        sparse.dots(direction, (image,) if plain else (image, rounded), out=(sums := numbers[: 1 if plain else 2]))
-        system.split.add_up(sums)
-        slope = ratio(squares, ones) if plain else slope
-        sparse.advance(ratio(slope, curvature), direction, image, x, residual, rounded, squares)
-        system.split.add_up(squares)
-
-    def next_direction() -> None:
-        """z = M r, β = -(z, D p) / (p, D p), p = z + β p."""
-        z = precondition()
-        beta = ratio(squares, slope) if plain else ratio(system.dot(z, image), curvature, sign=-1)
-        if system.memory > 1:
-            z = sparse.eagerly(partial(conjugate_to_earlier, z))
-        sparse.combine(z, beta, direction, out=direction)
-
-    def conjugate_to_earlier(z: Tensor) -> Tensor:
-        for old, old_image, old_curvature in earlier:
-            z = sparse.combine(z, ratio(system.dot(z, old_image), old_curvature, sign=-1), old)
-        earlier.append((sparse.copy(direction), sparse.copy(image), curvature.clone()))
-        return sparse.copy(z)
-
-    def turn_and_step() -> None:
-        next_direction()
-        first_step()
-
-    first_step, later_step = system.replayed(take_step, x), system.replayed(turn_and_step, x)
-
-    def run(watched: System, targets: Tensor, limit: int) -> Pass:
-        x.zero_(), rounded.copy_(residual), goals.copy_(targets.square()), numbers.copy_(system.dot(residual, residual))
-        direction.copy_(precondition())
-        bounds, active, norms = goals.tolist(), (squares > goals).tolist(), []
-        for count in range(limit):
-            later_step() if count else first_step()
-            curvatures, _, reached = numbers.tolist()
-            norms.append([square**0.5 for square in reached])
-            watched.report(x)
-            curvatures = list(compress(curvatures, active))
-            if not all(value > 0 for value in curvatures) or not all(map(math.isfinite, reached)):
-                return Pass(x, "indefinite" if any(value < 0 for value in curvatures) else "breakdown", norms)
-            moved, active = active, [square > bound for square, bound in zip(reached, bounds, strict=True)]
-            if not any(active) and watched.shortfall is not None:
-                excess = watched.shortfall(residual)
-                curvature.mul_(curvature.new_tensor(moved))  # A column that stood still starts without a direction.
-                bounds = goals.copy_((squares / (2 * excess).square()).where(excess > 1, goals)).tolist()
-                active = [square > bound for square, bound in zip(reached, bounds, strict=True)]
-            if not any(active):
-                return Pass(x, "converged", norms)
-            if watched.gives_up is not None and watched.gives_up(norms, [bound**0.5 for bound in bounds]):
-                break
-            while earlier and (np.array(norms[-1]) < FORGET * np.array(norms[-1 - len(earlier)]))[active].any():
-                earlier.popleft()
-        return Pass(x, "step_limit", norms)
-
-    return run
+def _above(squares: list[float], goals: list[float]) -> list[bool]:
+    return [square > goal for square, goal in zip(squares, goals, strict=True)]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import Map, Pass, System
+from torchmg.krylov.problem import UNWATCHED, Map, Norms, Pass, Status, System, Watch
 from torchmg.split import Split
 
 RESTART = 24
@@ -19,6 +19,8 @@ SINGLE_REACH = 3e-5
 STALLED = 0.8
 """If a step leaves this share of the squared residual, the next starts from its image, as in GMRES. Starting from the
 same residual again would give the same direction, for ever."""
+IMAGE_OVER_RESIDUAL = 100
+"""The image then outweighs the residual by this factor in what the next direction is made from."""
 PROGRESS = 0.98
 """A cycle that leaves this share of the squared residual has failed."""
 FLOOR = 1e-9
@@ -31,71 +33,107 @@ Direction = tuple[Tensor, Tensor, Tensor]
 """A direction, its image, and the image's square."""
 
 
-def gcr(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
+class Recurrence:
+    """One cycle of GCR on each column, in the lowest precision that the system offers.
+
+    It finds an `update` to x for the residual r. A column whose (r, r) has reached its goal stands still.
+    """
+
+    def __init__(self, system: System, residual: Tensor) -> None:
+        self.system = system
+        self.operator, self.dtype = system.rough(residual.dtype)
+        self.r = sparse.copy(residual, self.dtype)
+        self.source = sparse.copy(self.r, system.preconditioner_dtype)
+        """What the next direction is made from, which is r unless the last step has stalled."""
+        self.update = sparse.zeros_like(self.r)
+        self.earlier = sparse.directions_like(self.r, RESTART)
+        self.products = residual.new_zeros((2, residual.shape[2]), dtype=torch.float64)
+        self.DpDp, self.Dpr = self.products
+        self.rr = torch.ones_like(self.Dpr)
+        self.goals = torch.ones_like(self.Dpr)
+        self.ones = torch.ones_like(self.Dpr)
+
+    def step(self) -> tuple[Tensor, Tensor]:
+        """p = M r, with D p made orthogonal to the earlier D p; α = (D p, r) / (D p, D p), x += α p, r -= α D p.
+
+        It returns D p and α.
+        """
+        p = self.system.precondition(self.source)
+        if p is self.source or p.dtype != self.dtype:
+            p = sparse.scale(p, self.ones, self.dtype)
+        Dp = self.operator(p)
+        sparse.orthogonalise(self.earlier, p, Dp, self.system.split)
+        sparse.dots(Dp, (Dp, self.r), out=self.products)
+        self.system.split.add_up(self.products)
+        alpha = sparse.quotient(self.Dpr, self.DpDp, self.rr, self.goals)
+        sparse.advance(alpha, p, Dp, self.update, self.r, self.source, self.rr)
+        self.system.split.add_up(self.rr)
+        return Dp, alpha
+
+    def go_on_from(self, Dp: Tensor, alpha: Tensor, stalled: list[bool]) -> None:
+        """In these columns the next direction is made from D p, as in GMRES."""
+        factors = -IMAGE_OVER_RESIDUAL * torch.copysign((self.rr / self.DpDp).sqrt(), alpha)
+        factors = factors * self.ones.new_tensor(stalled)
+        sparse.combine(self.r, factors.nan_to_num(0, 0, 0), Dp, out=self.source)
+
+    def add_update_to(self, x: Tensor) -> Tensor:
+        return sparse.combine(x, self.ones, self.update, out=x)
+
+    def restart(self, residual: Tensor) -> None:
+        self.source.copy_(self.r.copy_(residual))
+        self.update.zero_()
+        self.earlier.clear()
+
+
+def gcr(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED) -> Pass:
     """Cycles in the preconditioner's precision, each from the true residual, with one wait for the device per step."""
-    operator, dtype = system.rough(residual.dtype)
-    rhs, x, running = residual, sparse.zeros_like(residual), sparse.copy(residual, dtype)
-    source = sparse.copy(running, system.preconditioner_dtype)
+    rhs = residual
+    x = sparse.zeros_like(rhs)
+    cycle = Recurrence(system, rhs)
+    is_large = cycle.source.nbytes > UNRECORDED_BYTES and sparse.is_compiled(cycle.source)
+    step = cycle.step if is_large else system.replayed(cycle.step, cycle.source)
     first = before = system.dot(rhs, rhs)
-    goals, ones = targets.square(), torch.ones_like(first)
-    update, squares, aims = sparse.zeros_like(running), first.clone(), goals.clone()
-    earlier, products = sparse.directions_like(running, RESTART), first.new_zeros((2, len(first)))
-
-    def take_step() -> tuple[Tensor, Tensor]:
-        """The image of the new direction, and the step along it."""
-        direction = system.precondition(source)
-        direction = (
-            sparse.scale(direction, ones, dtype) if direction is source or direction.dtype != dtype else direction
-        )
-        image = operator(direction)
-        sparse.orthogonalise(earlier, direction, image, system.split)
-        sparse.dots(image, (image, running), out=products)
-        system.split.add_up(products)
-        steps = sparse.quotient(products[1], products[0], squares, aims)
-        sparse.advance(steps, direction, image, update, running, source, squares)
-        system.split.add_up(squares)
-        return image, steps
-
-    large = source.nbytes > UNRECORDED_BYTES and sparse.is_compiled(source)
-    step = take_step if large else system.replayed(take_step, source)
-    norms: list[list[float]] = []
+    goals = targets.square()
+    norms: Norms = []
     while len(norms) < limit:
-        aims.copy_(goals if dtype == rhs.dtype else torch.maximum(goals, before * SINGLE_REACH**2))
-        bounds, reached = torch.stack([aims, squares.copy_(before)]).tolist()
+        cycle.goals.copy_(goals if cycle.dtype == rhs.dtype else torch.maximum(goals, before * SINGLE_REACH**2))
+        bounds, squares = torch.stack([cycle.goals, cycle.rr.copy_(before)]).tolist()
         for _ in range(min(RESTART, limit - len(norms))):
-            earlier.open_slot()
-            image, steps = step()
-            previous, reached = reached, squares.tolist()
-            norms.append([square**0.5 for square in reached])
-            if system.observe is not None:
-                system.report(x + update)
-            if not all(map(math.isfinite, reached)):
+            cycle.earlier.open_slot()
+            Dp, alpha = step()
+            previous, squares = squares, cycle.rr.tolist()
+            norms.append([square**0.5 for square in squares])
+            watch.report(lambda: x + cycle.update)
+            if not all(map(math.isfinite, squares)):
                 return Pass(x, "breakdown", norms)
-            if all(square <= bound for square, bound in zip(reached, bounds, strict=True)):
+            if all(square <= bound for square, bound in zip(squares, bounds, strict=True)):
                 break
-            if system.gives_up is not None and system.gives_up(norms, targets.tolist()):
-                return Pass(sparse.combine(x, ones, update, out=x), "step_limit", norms)
+            if watch.gives_up is not None and watch.gives_up(norms, targets.tolist()):
+                return Pass(cycle.add_update_to(x), "step_limit", norms)
             stalled = [
-                now > max(STALLED * then, bound) for now, then, bound in zip(reached, previous, bounds, strict=True)
+                new > max(STALLED * old, bound) for new, old, bound in zip(squares, previous, bounds, strict=True)
             ]
             if any(stalled):
-                turn = -100 * torch.copysign((squares / products[0]).sqrt(), steps) * ones.new_tensor(stalled)
-                sparse.combine(running, turn.nan_to_num(0, 0, 0), image, out=source)
-        residual = system.residual(sparse.combine(x, ones, update, out=x), rhs)
+                cycle.go_on_from(Dp, alpha, stalled)
+        residual = system.residual(cycle.add_update_to(x), rhs)
         after = system.dot(residual, residual)
-        source.copy_(running.copy_(residual))
+        if status := _ending(first, before, after, goals, is_whole=len(norms) < limit):
+            return Pass(x, status, norms)
+        cycle.restart(residual)
         del residual
-        pending, stuck, early = torch.stack(
-            [after > goals, ~(after < PROGRESS * before), after > FLOOR**2 * first]
-        ).cpu()
-        if len(norms) < limit and (pending & stuck & early).any():
-            return Pass(x, "breakdown", norms)
-        if not pending.any() or (len(norms) < limit and not (pending & ~stuck).any()):
-            return Pass(x, "converged", norms)
-        update.zero_()
-        earlier.clear()
         before = after
     return Pass(x, "step_limit", norms)
+
+
+def _ending(first: Tensor, before: Tensor, after: Tensor, goals: Tensor, is_whole: bool) -> Status | None:
+    """How the iteration ends after a cycle, if it does, from the squared true residuals at the very start, before the
+    cycle and after it. A cycle that the step limit has cut short is not held to make progress."""
+    pending, stuck, early = torch.stack([after > goals, ~(after < PROGRESS * before), after > FLOOR**2 * first]).cpu()
+    if is_whole and (pending & stuck & early).any():
+        return "breakdown"
+    if not pending.any() or (is_whole and not (pending & ~stuck).any()):
+        return "converged"
+    return None
 
 
 def few_steps(operator: Map, precondition: Map, count: int, hermitian: bool, split: Split, residual: Tensor) -> Tensor:

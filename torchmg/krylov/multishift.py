@@ -21,7 +21,8 @@ def multishift(
     CG's coefficients (Jegerlehner's recurrence). Each direction is kept divided by its ζ, so that a further shift costs
     two passes over vectors, and none once it has converged.
 
-    `gives_up` judges the first system. It is asked only once no other has converged for the steps that one is `worth`.
+    `gives_up` judges the first system, which is the slowest. While the others keep converging the run pays anyway, so
+    it is asked only after `worth` steps in which none has converged.
     """
     xs, directions = ([make(residual) for _ in shifts] for make in (sparse.zeros_like, sparse.copy))
     squares, goals = split.sum(sparse.dot(residual, residual)), targets.square()

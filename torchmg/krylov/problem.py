@@ -1,9 +1,9 @@
 """What an iteration is given, and how it can end."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, TypeVar
+from typing import Literal, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,7 +13,11 @@ from torchmg.split import WHOLE, Split
 
 T = TypeVar("T")
 Map = Callable[[Tensor], Tensor]
-GivesUp = Callable[[list[list[float]], list[float]], bool]
+Residual = Callable[[Tensor, Tensor], Tensor]
+"""(x, rhs) ↦ rhs - D x"""
+Norms = list[list[float]]
+"""The norms of the running residuals: a row for each step, with a number for each column."""
+GivesUp = Callable[[Norms, list[float]], bool]
 """Takes the norms of the residuals so far and their targets, and says whether a Krylov method should stop."""
 Status = Literal["converged", "step_limit", "stagnation", "breakdown", "indefinite"]
 
@@ -26,83 +30,87 @@ class System:
     """
 
     operator: Map
-    residual: Callable[[Tensor, Tensor], Tensor]
-    """(x, rhs) ↦ rhs - D x"""
+    residual: Residual
     preconditioner: Map | None = None
     preconditioner_dtype: torch.dtype | None = None
     memory: int = 1
     """How many directions CG keeps. One is enough if the preconditioner is (nearly) Hermitian."""
-    consistent: Map = lambda vectors: vectors
-    """Brings a residual into the range of a singular D."""
-    solution: Map = lambda vectors: vectors
-    """Chooses among the solutions of a singular D."""
     rough_operator: Map | None = None
     """D in the preconditioner's precision."""
-    delegate: Callable[["System", "Iteration", Tensor, Tensor, int], "Pass"] | None = None
-    """Runs an iteration on an equivalent system instead."""
-    shortfall: Map | None = None
-    """Maps residuals to the factors by which they miss the tolerance in a second norm. CG checks that before it
-    stops."""
-    observe: Callable[[Tensor], object] | None = None
-    gives_up: GivesUp | None = None
-    spare: dict | None = None
-    """If the system outlives a solve, an iteration may leave its vectors and recorded steps here for the next."""
     split: Split = WHOLE
     """The operator's split. If its vectors are divided among ranks, their products are summed over those."""
     noise: Callable[[int, torch.dtype], Tensor] | None = None
     """(batch, dtype) ↦ the operator's Gaussian vectors of a fixed seed"""
+    spare: dict | None = None
+    """If the system outlives a solve, an iteration may leave its vectors and recorded steps here for the next."""
+
+    @classmethod
+    def of(cls, matrix: sparse.BlockMatrix, preconditioner: Map | None = None) -> "System":
+        return cls(partial(sparse.multiply, matrix), partial(sparse.residual, matrix), preconditioner)
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         return self.split.sum(sparse.dot(a, b))
+
+    def precondition(self, residual: Tensor) -> Tensor:
+        return residual if self.preconditioner is None else self.preconditioner(residual)
+
+    def rounded(self, residual: Tensor) -> Tensor:
+        """The residual as the preconditioner takes it: the same tensor if the precision is, or else a copy."""
+        dtype = self.preconditioner_dtype or residual.dtype
+        return residual if dtype == residual.dtype else sparse.copy(residual, dtype)
+
+    def rough(self, exact: torch.dtype) -> tuple[Map, torch.dtype]:
+        """The operator in the lowest precision at hand, and that precision."""
+        if self.rough_operator is None:
+            return self.operator, exact
+        return self.rough_operator, self.preconditioner_dtype or exact
 
     def replayed(self, step: Callable[[], T], like: Tensor) -> Callable[[], T]:
         """As `sparse.replayed`, which cannot record messages between ranks."""
         return step if self.split else sparse.replayed(step, like)
 
-    def report(self, x: Tensor) -> None:
-        """Shows x to the observer, if there is one. An iteration calls this after each step."""
+
+@dataclass(frozen=True)
+class Watch:
+    """What the caller of one iteration wants to see, and its say in when that ends."""
+
+    observe: Callable[[Tensor], object] | None = None
+    """It is shown x after each step."""
+    gives_up: GivesUp | None = None
+    shortfall: Map | None = None
+    """Maps residuals to the factors by which they miss the tolerance in a second norm. CG checks that before it
+    stops."""
+
+    def report(self, x: Callable[[], Tensor]) -> None:
+        """`x` is a function, since forming it may take work that is wasted without an observer."""
         if self.observe is not None:
-            self.observe(x)
+            self.observe(x())
 
-    def rough(self, exact: torch.dtype) -> tuple[Map, torch.dtype]:
-        """The operator in the lowest precision at hand, and that precision."""
-        return (
-            (self.rough_operator, self.preconditioner_dtype or exact) if self.rough_operator else (self.operator, exact)
-        )
+    def is_given_up(self, norms: Norms, targets: list[float]) -> bool:
+        return self.gives_up is not None and self.gives_up(norms, targets)
 
-    def iterate(self, iteration: "Iteration", residual: Tensor, targets: Tensor, limit: int) -> "Pass":
-        if self.delegate is None:
-            return iteration(self, residual, targets, limit)
-        return self.delegate(self, iteration, residual, targets, limit)
+    def through(self, solution: Map) -> "Watch":
+        """For an iteration on other unknowns y, of which the observer is to see `solution(y)`."""
+        observe = self.observe
+        return self if observe is None else replace(self, observe=lambda y: observe(solution(y)))
 
-    def precondition(self, residual: Tensor) -> Tensor:
-        return residual if self.preconditioner is None else self.preconditioner(residual)
 
-    @classmethod
-    def of(
-        cls,
-        matrix: sparse.BlockMatrix,
-        preconditioner: Map | None = None,
-        dtype: torch.dtype | None = None,
-        memory: int = 1,
-    ) -> "System":
-        return cls(partial(sparse.multiply, matrix), partial(sparse.residual, matrix), preconditioner, dtype, memory)
+UNWATCHED = Watch()
 
 
 @dataclass(frozen=True)
 class Pass:
-    """The result of an iteration from zero. `norms` are those of its running residuals, a row for each step."""
+    """The result of an iteration from zero."""
 
     x: Tensor
     status: Status
-    norms: list[list[float]]
+    norms: Norms
 
 
-Iteration = Callable[[System, Tensor, Tensor, int], Pass]
-"""(system, residual to overwrite, norm to reach for each column, step limit)"""
+class Iteration(Protocol):
+    """A Krylov method. It overwrites the residual, and takes up to `limit` steps to bring the norm of each column
+    down to its target."""
 
-
-def rounded_copy(system: System, residual: Tensor) -> Tensor:
-    """The residual as the preconditioner takes it: the same tensor if the precision is."""
-    dtype = system.preconditioner_dtype or residual.dtype
-    return residual if dtype == residual.dtype else sparse.copy(residual, dtype)
+    def __call__(
+        self, system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED
+    ) -> Pass: ...

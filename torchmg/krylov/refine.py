@@ -1,4 +1,4 @@
-"""The one place that decides whether a system is solved: from the residual of the solution itself."""
+"""Restarts an iteration from the residual of the solution itself, until that meets the tolerance."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import Iteration, Map, Status, System
+from torchmg.krylov.problem import UNWATCHED, Map, Pass, Residual, Status, Watch
+from torchmg.split import Split
 
+Correction = Callable[[Tensor, Tensor, int, Watch], Pass]
+"""An `Iteration` that has been given its system."""
 DEEPEST = 1e-15
 """A running residual that has fallen further than this in one pass says nothing about the true one."""
 PROGRESS = 0.5
 """A restart that does not reduce the true residual by this factor has met the precision's floor."""
+RESTART_MARGIN = PROGRESS / 4
+"""A restart aims at this share of the tolerance, so that it shows progress even from just above it."""
 
 
 @dataclass(frozen=True)
@@ -37,61 +42,78 @@ class Equilibration:
     """Maps x to the smallest such norms that its rounding allows."""
 
 
-def refine(
-    iteration: Iteration,
-    system: System,
-    rhs: Tensor,
-    start: Tensor | None,
-    rtol: Tensor | float,
-    limit: int,
-    representable: Map = lambda x: x,
-    equilibration: Equilibration | None = None,
-    observe: Callable[[Tensor], object] | None = None,
-) -> Refined:
-    """Iterate and restart until rhs - D x is small enough in every column.
+def _unchanged(x: Tensor) -> Tensor:
+    return x
 
-    `representable` rounds x to what the caller will be able to return. `observe` is given x after each step.
-    """
-    scales = lengths = system.dot(rhs, rhs).sqrt()
-    x = None if start is None else representable(start * (scales > 0))  # The answer to a zero column is zero.
-    scales, rtol = scales.where(scales > 0, 1), torch.as_tensor(rtol, dtype=torch.float64, device=rhs.device)
 
-    def judge(x: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        residual = sparse.copy(rhs) if x is None else system.residual(x, rhs)
-        plain = (lengths if x is None else system.dot(residual, residual).sqrt()) / scales
-        if equilibration is None:
-            return residual, plain, plain
-        scaled = equilibration.norms(residual)
-        if x is not None and ((plain <= rtol) & (scaled > rtol)).any():
-            scaled = scaled.where(~(scaled <= equilibration.floor(x)), 0)
-        return residual, plain, torch.maximum(plain, scaled)
+@dataclass(frozen=True)
+class Refinement:
+    """The system by which a solution is judged, and a way to correct one."""
 
-    def shortfall(residual: Tensor) -> Tensor:
-        return (equilibration.norms(residual) / aims).where(pending, 0)  # type: ignore[union-attr]
+    residual: Residual
+    correction: Correction
+    split: Split
+    chosen: Map = _unchanged
+    """Chooses among the solutions of a singular system."""
+    representable: Map = _unchanged
+    """Rounds x to what the caller will be able to return."""
+    equilibration: Equilibration | None = None
 
-    def seen(change: Tensor) -> None:
-        observe(system.solution(sparse.copy(change) if x is None else change + x))  # type: ignore[misc]
+    def run(
+        self, rhs: Tensor, start: Tensor | None, rtol: Tensor | float, limit: int, watch: Watch = UNWATCHED
+    ) -> Refined:
+        """Iterate and restart until rhs - D x is small enough in every column."""
+        lengths = self._norms(rhs)
+        scales = lengths.where(lengths > 0, 1)
+        tolerance = torch.as_tensor(rtol, dtype=torch.float64, device=rhs.device)
+        x = None if start is None else self.representable(start * (lengths > 0))  # A zero column's answer is zero.
 
-    stepping = replace(system, shortfall=shortfall if equilibration else None, observe=seen if observe else None)
-    residual, residuals, errors = judge(x)
-    divisors, history, pending = scales.tolist(), [float(residuals.max())], ~(errors <= rtol)
-    status: Status = "converged"
-    margin = 1.0
-    while status == "converged" and pending.any():
-        aims = torch.maximum(errors * DEEPEST, rtol * margin)
-        targets = aims if equilibration is None else aims * (residuals / errors).clamp(max=1)
-        targets = targets.where(pending, torch.inf) * scales
-        done = stepping.iterate(iteration, system.consistent(residual), targets, limit - (len(history) - 1))
-        history += [max(norm / scale for norm, scale in zip(row, divisors, strict=True)) for row in done.norms]
-        candidate = representable(system.solution(done.x if x is None else done.x.add_(x)))
-        residual, plain, reached = judge(candidate)
-        keep = reached <= errors
-        x = candidate if keep.all() else candidate.where(keep, 0 if x is None else x)
-        pending = pending & ~(reached <= rtol) & (reached < PROGRESS * errors)
-        errors, residuals = reached.where(keep, errors), plain.where(keep, residuals)
-        status, margin, history[-1] = done.status, PROGRESS / 4, float(residuals.max())
-    if (errors <= rtol).all():
-        status = "converged"
-    elif status == "converged":
-        status = "stagnation"
-    return Refined(torch.zeros_like(rhs) if x is None else x, residuals, status, history, errors)
+        def judge(x: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+            """The residual, its relative norms, and the errors that are compared with the tolerance."""
+            residual = sparse.copy(rhs) if x is None else self.residual(x, rhs)
+            plain = (lengths if x is None else self._norms(residual)) / scales
+            if self.equilibration is None:
+                return residual, plain, plain
+            scaled = self.equilibration.norms(residual)
+            if x is not None and ((plain <= tolerance) & (scaled > tolerance)).any():
+                scaled = scaled.where(~(scaled <= self.equilibration.floor(x)), 0)
+            return residual, plain, torch.maximum(plain, scaled)
+
+        residual, residuals, errors = judge(x)
+        divisors = scales.tolist()
+        history = [float(residuals.max())]
+        pending = ~(errors <= tolerance)
+        status: Status = "converged"
+        margin = 1.0
+        while status == "converged" and pending.any():
+            aims = torch.maximum(errors * DEEPEST, tolerance * margin)
+            targets = aims if self.equilibration is None else aims * (residuals / errors).clamp(max=1)
+            targets = targets.where(pending, torch.inf) * scales
+            steps_left = limit - (len(history) - 1)
+            done = self.correction(residual, targets, steps_left, self._watching(watch, x, aims, pending))
+            history += [max(norm / scale for norm, scale in zip(row, divisors, strict=True)) for row in done.norms]
+            candidate = self.representable(self.chosen(done.x if x is None else done.x.add_(x)))
+            residual, plain, reached = judge(candidate)
+            keep = reached <= errors
+            x = candidate if keep.all() else candidate.where(keep, 0 if x is None else x)
+            pending = pending & ~(reached <= tolerance) & (reached < PROGRESS * errors)
+            errors = reached.where(keep, errors)
+            residuals = plain.where(keep, residuals)
+            history[-1] = float(residuals.max())
+            status = done.status
+            margin = RESTART_MARGIN
+        if (errors <= tolerance).all():
+            status = "converged"
+        elif status == "converged":
+            status = "stagnation"
+        return Refined(torch.zeros_like(rhs) if x is None else x, residuals, status, history, errors)
+
+    def _watching(self, watch: Watch, x: Tensor | None, aims: Tensor, pending: Tensor) -> Watch:
+        """For the iteration that finds a correction to x."""
+        watch = watch.through(lambda change: self.chosen(sparse.copy(change) if x is None else change + x))
+        if (equilibration := self.equilibration) is None:
+            return watch
+        return replace(watch, shortfall=lambda residual: (equilibration.norms(residual) / aims).where(pending, 0))
+
+    def _norms(self, vectors: Tensor) -> Tensor:
+        return self.split.sum(sparse.dot(vectors, vectors)).sqrt()

@@ -4,14 +4,15 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import Pass, System, rounded_copy
+from torchmg.krylov.problem import UNWATCHED, Pass, System, Watch
 
 DIVERGED = 1e8
 """Growth of the residual that no transient explains."""
 
 
-def stationary(system: System, residual: Tensor, targets: Tensor, limit: int) -> Pass:
-    x, rounded = sparse.zeros_like(residual), rounded_copy(system, residual)
+def stationary(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED) -> Pass:
+    x = sparse.zeros_like(residual)
+    rounded = system.rounded(residual)
     squares, goals = system.dot(residual, residual), targets.square()
     ceilings, ones = squares * DIVERGED**2, torch.ones_like(squares)
 
@@ -26,7 +27,7 @@ def stationary(system: System, residual: Tensor, targets: Tensor, limit: int) ->
         do_step()
         reached, bounded, unfinished = torch.stack([squares.sqrt(), squares <= ceilings, squares > goals]).tolist()
         norms.append(reached)
-        system.report(x)
+        watch.report(lambda: x)
         if not all(bounded):
             return Pass(x, "breakdown", norms)
         if not any(unfinished):

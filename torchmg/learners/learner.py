@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, Self, get_args
+from typing import Literal, Self, get_args
 
 from torch import Tensor, nn
 
@@ -11,7 +11,7 @@ from torchmg.learners.descent import Dense, Descent, LayerInputs
 from torchmg.learners.direct import Direct
 from torchmg.learners.polynomials import Polynomials
 from torchmg.modules.base import Module
-from torchmg.nn import saved
+from torchmg.modules.state import Settings, State, fill
 from torchmg.nn.constraint import Constraint
 from torchmg.nn.hierarchy import StepDown
 from torchmg.nn.smoothers import JACOBI_DAMPING
@@ -107,7 +107,7 @@ class Learner(Module):
             omega = JACOBI_DAMPING + self.damping(hidden[None])[0, 0].tanh() / 2
         return replace(start, weights=weights, omega=omega), given.coarse_tests
 
-    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def describe(self) -> tuple[Settings, State]:
         settings = {} if self.design == "wilson" else {**self._sizes, "method": self.method}
         design = {} if self.design == "refining" else {"design": self.design}  # as the first release wrote it
         return design | settings, dict(self.named_parameters())
@@ -116,12 +116,12 @@ class Learner(Module):
         return Archive.of(KIND, VERSION, *self.describe())
 
     @classmethod
-    def restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+    def restore(cls, settings: Settings, tensors: State) -> Self:
         """The inverse of `describe`, for untrusted arguments."""
         learner = cls(**settings)
         if learner.describe()[1].keys() != tensors.keys():
             raise InputError("the learner's weights do not fit its settings")
-        saved.fill(learner.describe()[1], tensors)
+        fill(learner.describe()[1], tensors)
         return learner
 
     def extra_repr(self) -> str:

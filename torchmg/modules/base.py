@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from torchmg.modules.derived import Kept, linked, own_tensors
+from torchmg.modules.state import TABLES, Loading, State, all_or_nothing
 from torchmg.runtime import transforms
 from torchmg.runtime.inputs import StateError, reals
 from torchmg.split.tensors import from_block, is_distributed, local
 
+T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
 
 
@@ -35,15 +37,19 @@ class Module(nn.Module):
         weights are in memory."""
         return tuple(transforms.readable(tensor).data_ptr() for tensor in own_tensors(self))
 
-    def _structure(self) -> Any:
+    def _structure(self) -> object:
         """Plain values that must agree for a `state_dict`'s tensors to mean the same here as where it was made."""
         return None
 
-    def _check_state(self, state: dict[str, Tensor], nested: bool) -> None:
-        """Refuse what this module cannot take of a `state_dict`. It is `nested` if it is part of a layer or solver."""
+    def _patterns(self) -> State:
+        """The entries of its `state_dict` that are no weights, and from which `_adapt_to` can restore its shape."""
+        return {}
 
-    def _adapt_to(self, state: dict[str, Any], prefix: str, structures: dict[str, Any], path: str) -> None:
-        """Take on the structure that an earlier release's weights need. This module is at `path` in `structures`."""
+    def _adapt_to(self, loading: Loading, name: str) -> None:
+        """Take on the shape that a `state_dict`'s weights need. In the root of the loading, this part has that name."""
+
+    def _check_state(self, state: State, nested: bool) -> None:
+        """Refuse what this module cannot take of a `state_dict`. It is `nested` if it is part of a layer or solver."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def guarded(tensor: Tensor) -> Tensor:
@@ -65,43 +71,50 @@ class Module(nn.Module):
             return self
         super()._apply(guarded, recurse)
         if any(old is not new for old, new in zip(before, own_tensors(self), strict=True)):
-            self._kept = Kept()  # A twin that was not cast keeps the old values.
+            self._kept = Kept()  # A copy that was not cast keeps the old values.
         return self
 
-    def _structures(self) -> dict[str, Any]:
+    def _structures(self) -> dict[str, object]:
         parts = ((name, part) for name, part in self.named_modules() if isinstance(part, Module))
         return {name: structure for name, part in parts if (structure := part._structure()) is not None}
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+    def _save_to_state_dict(self, destination: State, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + key: tensor for key, tensor in self._patterns().items()})
         getattr(destination, "_metadata", {}).get(prefix[:-1], {})["structures"] = self._structures()
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict, *others: Any) -> None:
+    def _load_from_state_dict(self, state: State, prefix: str, metadata: dict, *others: Any) -> None:
         self._check_parts(state, prefix, metadata)
         super()._load_from_state_dict(state, prefix, metadata, *others)
 
-    def _check_parts(self, state: dict[str, Any], prefix: str, metadata: dict) -> None:
-        """Checks all parts before the first is set, since PyTorch loads what fits before it complains of the rest."""
-        for name, part in [*self.named_modules()]:
-            if isinstance(part, Module):
-                part._adapt_to(
-                    state, prefix + (path := f"{name}." if name else ""), metadata.get("structures", {}), path
-                )
-        for name, part in self.named_modules():
-            path, held = f"{prefix}{name}." if name else prefix, dict[str, Any]()
-            part._save_to_state_dict(held, "", True)
-            own = {key: state[path + key] for key, value in held.items() if path + key in state and _has_shape(value)}
-            for key, tensor in own.items():
-                if tensor.shape != held[key].shape:
-                    shapes = f"{tuple(tensor.shape)}, and here it has {tuple(held[key].shape)}"
-                    raise StateError(f"size mismatch: in the state_dict {path}{key} has shape {shapes}")
-            if own and isinstance(part, Module):
-                if (saved := metadata.get("structures", {}).get(name)) not in (None, here := part._structure()):
-                    raise StateError(f"{path[:-1] or 'the module'} is {saved} in the state_dict, and {here} here")
-                part._check_state(own, nested=part is not self)
+    def _check_parts(self, state: State, prefix: str, metadata: dict) -> None:
+        """Adapts and checks all parts before the first is set, since PyTorch loads what fits before it complains."""
+        loading = Loading(self, state, prefix, metadata.get("structures", {}))
+        with all_or_nothing(self, reachable):
+            for name, part in self.named_modules():  # It looks at a part's children only after the part has adapted.
+                if isinstance(part, Module):
+                    part._adapt_to(loading, name)
+            for name, part in self.named_modules():
+                _check_part(loading, name, part)
 
 
-def _has_shape(value: Any) -> bool:
+def _check_part(loading: Loading, name: str, part: nn.Module) -> None:
+    prefix, state = loading.prefix_of(name), loading.state
+    held: State = {}
+    part._save_to_state_dict(held, "", True)
+    own = {key: state[prefix + key] for key, value in held.items() if prefix + key in state and _has_shape(value)}
+    for key, tensor in own.items():
+        if tensor.shape != held[key].shape:
+            shapes = f"{tuple(tensor.shape)}, and here it has {tuple(held[key].shape)}"
+            raise StateError(f"size mismatch: in the state_dict {prefix}{key} has shape {shapes}")
+    if own and isinstance(part, Module):
+        saved, here = loading.signatures.get(name), part._structure()
+        if saved not in (None, here):
+            raise StateError(f"{prefix[:-1] or 'the module'} is {saved} in the state_dict, and {here} here")
+        part._check_state(own, nested=part is not loading.root)
+
+
+def _has_shape(value: object) -> bool:
     return isinstance(value, Tensor) and not nn.parameter.is_lazy(value)
 
 
@@ -109,7 +122,7 @@ def is_ours(module: nn.Module) -> bool:
     return type(module).__module__.startswith("torchmg.")
 
 
-def is_plain(module: Any) -> bool:
+def is_plain(module: nn.Module) -> bool:
     """Whether this is one of our own classes, without hooks: only then is it known what calling it does."""
     return is_ours(module) and not transforms.has_hooks(module)
 
@@ -130,13 +143,13 @@ def tensors_in(module: nn.Module) -> list[Tensor]:
     return list({id(value): value for value in values if isinstance(value, Tensor)}.values())
 
 
-def rebuilt(module: Any, replacements: dict[int, Any]) -> Any:
+def rebuilt(module: T, replacements: dict[int, Any]) -> T:
     """New modules in the same arrangement, with the same hooks and tensors, except for those replaced by their id."""
     if isinstance(module, nn.Module) and id(module) not in replacements:
-        twin = replacements[id(module)] = object.__new__(type(module))
-        twin.__dict__.update({name: rebuilt(item, replacements) for name, item in vars(module).items()})
-        for table in ("_parameters", "_buffers", "_modules"):
-            twin.__dict__[table] = {name: rebuilt(item, replacements) for name, item in vars(module)[table].items()}
+        copy = replacements[id(module)] = object.__new__(type(module))
+        copy.__dict__.update({name: rebuilt(item, replacements) for name, item in vars(module).items()})
+        for table in TABLES:
+            copy.__dict__[table] = {name: rebuilt(item, replacements) for name, item in vars(module)[table].items()}
     return replacements.get(id(module), module)
 
 

@@ -26,13 +26,13 @@ _call: ContextVar[WeakKeyDictionary | None] = ContextVar("call", default=None)
 
 
 class Kept:
-    """A module's derived values, after a stamp of their sources. Twins share it, and copies start anew."""
+    """A module's derived values, after a stamp of their sources. Shallow copies share it, and deep ones start anew."""
 
-    latest: tuple[Any, dict] = (None, {})
+    latest: tuple[object, dict] = (None, {})
 
     @cached_property
     def mirrored(self) -> "Kept":
-        """For the twin with the opposite twisted mass, so that solves with D and D† do not evict each other."""
+        """For the copy with the opposite twisted mass, so that solves with D and D† do not evict each other."""
         return Kept()
 
     def __reduce__(self) -> tuple:
@@ -110,8 +110,8 @@ def is_tracked(module: nn.Module) -> bool:
     return any((mode := transforms.mode())[:2]) and once_per_call(module, ("tracked", mode), look)
 
 
-def _sources(module: Any) -> list[nn.Module]:
-    return module._derives_from() if hasattr(type(module), "_derives_from") else linked(module)
+def _sources(module: nn.Module) -> list[nn.Module]:
+    return getattr(type(module), "_derives_from", linked)(module)
 
 
 def _values(module: Any) -> tuple[dict, bool]:
@@ -129,7 +129,7 @@ def _values(module: Any) -> tuple[dict, bool]:
 def _stamp(module: Any) -> tuple:
     def read() -> tuple:
         tensors = [(t.dtype, t.device, t.shape, sparse.fingerprint(_numbers(t))) for t in own_tensors(module)]
-        own: Any = tensors, module._settings() if hasattr(type(module), "_settings") else None
+        own: tuple | list = tensors, module._settings() if hasattr(type(module), "_settings") else None
         if tensors and isinstance(split := getattr(module, "split", None), Split) and split:
             # Deriving takes all ranks, so a change on one must show on each.
             own = split.collected(np.array([hash((*tensors, own[1]))])).tolist()

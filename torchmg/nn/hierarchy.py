@@ -1,13 +1,14 @@
 """What every set-up arrives at: an interpolation and a coarse operator for each step down."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
+from torchmg.modules.state import Settings
 from torchmg.nn.aggregates import Aggregates
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.constraint import NearNull
@@ -15,6 +16,10 @@ from torchmg.nn.transfer import EvenInterpolation, Interpolation
 from torchmg.operators import NativeOperator
 from torchmg.operators.coarse import Galerkin, coarse_operator
 from torchmg.operators.layout import Layout
+
+Ending = Literal["sweep", "exact", "smoother", "plain"]
+"""What the last layer gets: one sweep, which solves it because its sites are uncoupled; an `Exact` solve; the smoother,
+if it is matrix-free; or nothing, which without other layers leaves plain CG or BiCGStab."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class FallbackSetUp:
     """The set-up that replaces a network if a solve needs more than `allowance` iterations to gain a factor of 1e-8."""
 
     allowance: int
-    changes: dict[str, Any]
+    changes: Settings
     """How the options of that set-up differ from those of the present one."""
     guessing: bool = False
     """Whether a solve may also be given up early, when it seems that it will need more."""
@@ -71,15 +76,16 @@ class Hierarchy:
     coarse: list[Galerkin] = field(default_factory=list)
     smoothers: Callable[[NativeOperator, int], nn.Module] | None = None
     """Makes the smoother for an operator and the index of its layer, where the set-up has chosen them."""
+    ending: Ending = "sweep"
+    jacobi: bool | None = None
+    """Whether plain CG divides by the diagonal. By default it does if the rows differ in scale."""
     visit_steps: int = 2
     """Krylov steps in each of a K-cycle's visits."""
     written_by: str | None = None
     """The name of the learner that wrote the weights, if one did."""
     fallbacks: list[str] = field(default_factory=list)
-    krylov_alone: bool = False
-    """Whether there are no layers at all, which leaves plain CG or BiCGStab."""
     algebraic: bool = False
-    reserve: FallbackSetUp | None = None
+    fallback_set_up: FallbackSetUp | None = None
     """The set-up to fall back on, if no solve has tested this network yet."""
 
     @property
@@ -93,3 +99,17 @@ class Hierarchy:
             self.interpolations.append(step.interpolation(self.relaxed[-1], self.architecture.constrained))
             self.coarse.append(coarse_operator(self.relaxed[-1], self.interpolations[-1]))
         return self
+
+    def ended_at(self, unknowns: int | None) -> "Hierarchy":
+        """The layers down to the first that has at most so many unknowns, which is then solved exactly."""
+        if unknowns is None:
+            return self
+        count = 1 + sum(operator.layout.size > unknowns for operator in self.coarse)
+        return replace(
+            self,
+            steps=self.steps[:count],
+            relaxed=self.relaxed[:count],
+            interpolations=self.interpolations[:count],
+            coarse=self.coarse[:count],
+            ending="exact",
+        )

@@ -198,7 +198,7 @@ class EvenOdd(Layer):
 
     def __init__(self, operator: Any, inner: nn.Module) -> None:
         super().__init__(operator)
-        if not self.operator.fermion:
+        if self.operator.reduced() is self.operator:
             raise InputError(f"EvenOdd needs a fermion operator, not {type(self.operator.public).__name__}")
         self.link(schur=self.operator.reduced())
         self.inner = checked_part(inner, "inner", self.schur.field_shape)

@@ -1,9 +1,11 @@
-"""The networks that `fit` builds, from the same parts that users have."""
+"""The network that `fit` builds."""
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from dataclasses import replace
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,20 +13,32 @@ from torchmg import sparse
 from torchmg.krylov.problem import Map
 from torchmg.modules.base import Module, reachable, rebuilt, with_precision
 from torchmg.modules.derived import Kept, constants, derived, entry_point
-from torchmg.nn import fusion
-from torchmg.nn.architecture import Architecture
+from torchmg.modules.state import (
+    Loading,
+    Settings,
+    State,
+    from_indices,
+    from_settings,
+    to_indices,
+    to_settings,
+    untrusted,
+)
+from torchmg.nn import fusion, structure
+from torchmg.nn.assembly import assembled
 from torchmg.nn.hierarchy import FallbackSetUp, Hierarchy
-from torchmg.nn.layer import Layer, checked_part, is_hermitian
-from torchmg.nn.levels import EvenOdd, KrylovSteps, Level, Sequence, Unpreconditioned
-from torchmg.nn.smoothers import DampedJacobi, Exact, GaussSeidel
-from torchmg.nn.transfer import Interpolation, Restriction
+from torchmg.nn.layer import Layer, is_hermitian
+from torchmg.nn.levels import Sequence
+from torchmg.nn.transfer import Interpolation
 from torchmg.operators import NativeOperator, Operator
-from torchmg.operators.even_odd import Schur
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError, StateError
 from torchmg.split import keeps_split
 
-REVISITED_SITES = 64
-"""W- and K-cycles visit smaller layers once: a second visit there gains nothing, and doubles the number of calls."""
+STATE_VERSION = 1
+STRUCTURE, SITE_ORDER, SITE_COLOURS = "structure", "site_order", "site_colours"
+CHOSEN = ("ending", "jacobi", "layers", "quaternion", "boxes")
+"""The settings that a set-up chooses, and that a `state_dict` therefore decides."""
+Migration = Callable[["Network", Loading, str], "Network | None"]
+"""Gives the network that the weights of an earlier release's `state_dict` belong to, if that is another one."""
 
 
 class Levels(nn.ModuleList):
@@ -40,28 +54,33 @@ class Network(Layer):
 
     precision: Tensor
     root: nn.Module
-    levels: Any
-    coarse_operators: Any
-    for_earlier_state: Callable[..., "Network | None"] | None = None
-    """If an earlier release set this network up differently, it gives the one that such a `state_dict` belongs to."""
+    levels: nn.ModuleList
+    coarse_operators: nn.ModuleList
+    migration: Migration | None = None
     choice: str | None = None
     """What `fit` chose for the number of solves, and why."""
     seed = 0
-    _reserve: FallbackSetUp | None = None
+    _fallback: FallbackSetUp | None = None
 
-    def __init__(self, hierarchy: Hierarchy, root: nn.Module, levels: list[nn.Module]) -> None:
+    def __init__(self, hierarchy: Hierarchy) -> None:
         Module.__init__(self)
-        operator = self.operator = hierarchy.operator
-        precision = torch.empty(0, dtype=hierarchy.dtype.to_real(), device=operator.device)
+        root, levels = assembled(hierarchy)
+        self.operator = hierarchy.operator
+        precision = torch.empty(0, dtype=hierarchy.dtype.to_real(), device=self.operator.device)
         self.register_buffer("precision", precision, persistent=False)  # It follows casts, even without weights.
-        self.architecture, self.visit_steps = hierarchy.architecture, hierarchy.visit_steps
-        self.set_up_options: dict[str, Any] = {}
+        self.architecture = hierarchy.architecture
+        self.ending = hierarchy.ending
+        self.visit_steps = hierarchy.visit_steps
+        self.algebraic = hierarchy.algebraic
+        self.written_by = hierarchy.written_by
+        self.fallbacks = tuple(hierarchy.fallbacks)
+        self.set_up_options: Settings = {}
         """The options with which `update` sets up again."""
-        self.written_by, self.fallbacks = hierarchy.written_by, tuple(hierarchy.fallbacks)
         # Each level is listed once, by its index, instead of ever deeper inside the one above.
         for module in list(root.modules()):
             Module.link(module, **{name: child for name, child in module._modules.items() if child in levels})  # type: ignore[arg-type]
-        self.levels, self.coarse_operators = Levels(levels), nn.ModuleList(hierarchy.coarse)
+        self.levels = Levels(levels)
+        self.coarse_operators = nn.ModuleList(hierarchy.coarse)
         if root in levels:
             self.link(root=root)
         else:
@@ -69,7 +88,7 @@ class Network(Layer):
         self.wiring_as_built = self.wiring()
 
     @staticmethod
-    def given(value: Any, user: str) -> "Network":
+    def given(value: object, user: str) -> "Network":
         """`value`, which a caller passed to `user`, who needs to know its layers."""
         if not isinstance(value, Network):
             remedy = "pass its .network" if hasattr(value, "network") else "a solver from fit(D) has one"
@@ -88,58 +107,44 @@ class Network(Layer):
 
     @property
     def interpolations(self) -> list[Interpolation]:
-        return [layer.interpolation for layer in self.coarse_operators]
+        return [layer.interpolation for layer in self.coarse_operators]  # type: ignore[misc]
 
     def bind(self, dtype: torch.dtype) -> Map:
         return fusion.on_vectors(self.root, self.operator.layout, dtype)
 
     @keeps_split
     @entry_point
-    def forward(self, residual: Any) -> Tensor:
+    def forward(self, residual: Array) -> Tensor:
         field = self.operator.as_field(residual, "residual")
         field = field.to(torch.promote_types(self.dtype, field.dtype))
         return self.root(field).to(field.dtype)
 
-    def _adapt_to(self, state: dict[str, Any], prefix: str, structures: dict[str, Any], path: str) -> None:
-        own = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
-
-        def fits(network: Network) -> bool:
-            shapes = [
-                {k: v.shape for k, v in weights if k.endswith("interpolation.weight")}
-                for weights in (own.items(), network.named_parameters())
-            ]
-            same = (structures.get(path + name) in (None, here) for name, here in network._structures().items())
-            return shapes[0] == shapes[1] and all(same)
-
-        if self.for_earlier_state and (other := self.for_earlier_state(self, own, fits)):
-            other.set_up_options, other.written_by = self.set_up_options, self.written_by
-            for name in ("operator", "root", "levels", "coarse_operators"):
-                self._modules.pop(name, None), vars(self).pop(name, None)
-            self._modules.update(other._modules)
-            vars(self).update({name: value for name, value in vars(other).items() if not name.startswith("_")})
-            self._kept, self.for_earlier_state = Kept(), None
-
     @derived
-    def kept(self) -> dict[str, Any]:
+    def kept(self) -> dict[str, object]:
         """A cache that is emptied whenever a weight or a coupling changes."""
         return {}
 
     @property
     def krylov_alone(self) -> bool:
-        return isinstance(self.levels[0], Unpreconditioned) if self.levels else False
+        return self.ending == "plain"
+
+    @property
+    def is_direct(self) -> bool:
+        return self.ending == "exact" and not self.coarse_operators
 
     @constants()
-    def set_fallback(self, reserve: FallbackSetUp | None) -> None:
-        self._reserve = reserve
-        if reserve is not None and not self.krylov_alone:
-            self.kept()["on trial"] = True
+    def set_fallback(self, fallback: FallbackSetUp | None) -> None:
+        """Makes this network provisional, or with None final."""
+        self._fallback = fallback
+        if fallback is not None and not self.krylov_alone:
+            self.kept()["provisional"] = True
 
     def fallback_set_up(self) -> FallbackSetUp | None:
         """What may replace this network. Weights that anyone has changed since the set-up are never replaced."""
-        if self._reserve is None:
-            return None
+        if self._fallback is None or self.krylov_alone:
+            return self._fallback
         with constants():
-            return self._reserve if self.krylov_alone or self.kept().get("on trial") else None
+            return self._fallback if self.kept().get("provisional") else None
 
     def wiring(self) -> list[str]:
         """A description of its parts and their settings, apart from the smoothers, which shows whether it is still as
@@ -153,11 +158,11 @@ class Network(Layer):
     def on(self, operator: NativeOperator, precision: torch.dtype | None = None, *, shared: bool = False) -> Self:
         """A copy of these weights, or if `shared` the same weights, for another operator on the same lattice."""
         swaps = {id(self.operator): operator, id(self.operator.public): operator.public}
-        twin = rebuilt(self, swaps) if shared else copy.deepcopy(self, swaps)
+        result = rebuilt(self, swaps) if shared else copy.deepcopy(self, swaps)
         if precision is not None:
-            twin.levels.to(precision.to_real())
-            twin.precision = twin.precision.to(precision.to_real())
-        return twin
+            result.levels.to(precision.to_real())
+            result.precision = result.precision.to(precision.to_real())
+        return result
 
     def near_null_vectors(self) -> Tensor | None:
         """Vectors near the lowest modes, as far as the network knows them."""
@@ -168,7 +173,7 @@ class Network(Layer):
         known = self.interpolations[0].near_null if self.interpolations else None
         return None if known is None else known.vectors()[0]
 
-    def fundamental_weights(self, dtype: torch.dtype) -> list[tuple[sparse.BlockMatrix, Any]]:
+    def fundamental_weights(self, dtype: torch.dtype) -> list[tuple[sparse.BlockMatrix, tuple[int, ...] | None]]:
         """The paper's A^[0j] for each coarse layer, with the colours of its sites."""
         result: list = []
         for interpolation in self.interpolations:
@@ -199,107 +204,107 @@ class Network(Layer):
         """
         holders = self.root.stages if isinstance(self.root, Sequence) else self.levels
         return [
-            dict(zip(("sites", "blocks", "colours"), self._counts(operator), strict=True))
-            | {"weights": sum(map(_weights_in, holder.modules()))}
-            for operator, holder in zip((self.operator, *self.coarse_operators), holders, strict=True)
+            operator.layer_counts(self.dtype)._asdict() | {"weights": sum(map(_weights_in, holder.modules()))}
+            for operator, holder in zip(self.operators, holders, strict=True)
         ]
 
-    def _counts(self, operator: Any) -> tuple[int, int, int]:
-        """The sites, blocks and colours of a layer on all ranks. No message is needed, so one rank alone can print
-        them."""
-        sites = operator.layout.sites * operator.split.size
-        if self.operator.fermion and operator in self.coarse_operators:
-            step = operator.interpolation.aggregates
-            blocks = (
-                step.couplings.entries
-                * step.fine.split.size
-                * step.coarse.block**2
-                // self.operator.layout.components**2
-            )
-            return len(step.coarse.sites) * operator.split.size, blocks, len(step.coarse.colours) - 1
-        if self.operator.fermion:
-            return sites, sites * (1 + operator.neighbours), 1 + (operator.evens < operator.layout.sites)
-        if not operator.has_entries:
-            return sites, 0, 0
-        pattern = operator._stencil.pattern if operator.split else operator.matrix(self.dtype).pattern
-        return sites, pattern.entries * operator.split.size, len(pattern.colours or ()) - 1
+    @property
+    def operators(self) -> list[NativeOperator]:
+        """That of each layer, from the finest on."""
+        return [self.operator, *self.coarse_operators]  # type: ignore[list-item]
 
     def extra_repr(self) -> str:
-        method, cycle, tied = self.architecture.method, self.architecture.cycle, self.architecture.tied
         if self.krylov_alone:
-            krylov = "CG" if not self.operator.fermion or self.operator.reduced().is_hermitian() else "BiCGStab"
+            krylov = "CG" if self.operator.reduced().is_hermitian() else "BiCGStab"
             return f"{'Jacobi-preconditioned' if self.levels[0].jacobi else 'plain'} {krylov}"
-        if not self.operator.has_entries and not self.coarse_operators:
+        if self.is_direct:
+            return "direct solve"
+        if self.ending == "smoother":
             return type(self.root).__name__
-        return f"{cycle}-cycle" if method == "vcycle" else method + ("" if tied else ", free weights")
+        if self.architecture.method == "vcycle":
+            return f"{self.architecture.cycle}-cycle"
+        return self.architecture.method + ("" if self.architecture.tied else ", free weights")
+
+    def _patterns(self) -> State:
+        """The interpolations add their own patterns to this."""
+        options = {name: value for name, value in self.set_up_options.items() if not isinstance(value, nn.Module)}
+        settings = {
+            "version": STATE_VERSION,
+            "network": structure.settings_of(self),
+            "diagonal_shift": self.operator.diagonal_shift,
+            "set_up": options,
+            "origin": {"choice": self.choice, "written_by": self.written_by, "seed": self.seed},
+            "fallback": vars(self._fallback) if self._fallback and self.krylov_alone else None,
+        }
+        patterns = {STRUCTURE: from_settings(settings)}
+        if (sorting := self.operator.sorting()) is not None:
+            patterns |= {SITE_ORDER: from_indices(sorting[0]), SITE_COLOURS: from_indices(sorting[1])}
+        return patterns
+
+    def _adapt_to(self, loading: Loading, name: str) -> None:
+        """What the set-up chose gives way to the `state_dict`. What the user chose, such as the cycle, stays."""
+        state = loading.of(name)
+        loading.take(name, (STRUCTURE, SITE_ORDER, SITE_COLOURS))
+        if STRUCTURE in state:
+            with untrusted("the network"), constants():
+                other = _network_in(state, self)
+        else:
+            other = self.migration and self.migration(self, loading, name)
+        if other:
+            self._become(other)
+
+    def _become(self, other: "Network") -> None:
+        """Takes the other's layers and settings, and keeps its own hooks."""
+        for name in ("operator", "root", "levels", "coarse_operators"):
+            self._modules.pop(name, None)
+            vars(self).pop(name, None)
+        self._modules.update(other.train(self.training)._modules)
+        self._buffers.update(other._buffers)
+        vars(self).update({name: value for name, value in vars(other).items() if not name.startswith("_")})
+        self._fallback = other._fallback
+        self._kept = Kept()
+
+
+def _network_in(state: State, present: Network) -> Network | None:
+    """The network that a `state_dict` describes, or None if the present one has that structure."""
+    saved = to_settings(state[STRUCTURE])
+    if saved["version"] > STATE_VERSION:
+        raise StateError(f"the state_dict has version {saved['version']}, which is unknown here; upgrade torchmg")
+    theirs, mine = saved["network"], structure.settings_of(present)
+    operator = _operator_in(state, saved["diagonal_shift"], present.operator)
+    prefixes = [f"levels.{depth}.interpolation." for depth in range(min(theirs["layers"], len(state)))]
+    layers = [{key.removeprefix(p): value for key, value in state.items() if key.startswith(p)} for p in prefixes]
+    if present.set_up_options.get("precision", "auto") != "auto":
+        theirs["bits"] = mine["bits"]
+    same = operator is present.operator and all(theirs[key] == mine[key] for key in CHOSEN)
+    same = same and (theirs["bits"] <= mine["bits"] or not layers)
+    if same and all(map(Interpolation._holds_patterns, present.interpolations, layers)):
+        return None
+    architecture = present.architecture
+    if not (layers and present.interpolations):  # Without layers, one of the two has no architecture to speak of.
+        architecture = replace(structure.architecture_in(theirs), smoother=architecture.smoother)
+    elif (theirs["method"], theirs["tied"]) != (architecture.method, architecture.tied):
+        raise InputError(f"it has method={theirs['method']!r} and tied={theirs['tied']}")
+    network = Network(structure.hierarchy_of(operator, architecture, theirs, layers))
+    network.set_up_options = present.set_up_options | saved["set_up"]
+    vars(network).update({name: saved["origin"][name] for name in ("choice", "written_by", "seed")})
+    network.set_fallback(saved["fallback"] and FallbackSetUp(**saved["fallback"]))
+    return network
+
+
+def _operator_in(state: State, diagonal_shift: float | None, operator: NativeOperator) -> NativeOperator:
+    """The operator itself, or a copy with the order of sites and the diagonal shift that the saved layers assume."""
+    sorting = operator.sorting()
+    if sorting is not None and SITE_ORDER in state:
+        order = to_indices(state[SITE_ORDER])
+        if not np.array_equal(order, sorting[0]):
+            if not np.array_equal(np.sort(order), np.arange(len(sorting[0]))):
+                raise InputError("it is of a matrix of another size")
+            operator = operator.in_order((order, tuple(to_indices(state[SITE_COLOURS]).tolist())))
+    return operator if diagonal_shift == operator.diagonal_shift else operator.definite_approximation(diagonal_shift)
 
 
 def _weights_in(module: nn.Module) -> int:
     """The number of weights that the module itself holds, on all ranks together."""
     ranks = module.split.size if isinstance(module, Interpolation) else 1
     return ranks * sum(weight.numel() for weight in module.parameters(recurse=False))
-
-
-def build(hierarchy: Hierarchy) -> Network:
-    """The network of the hierarchy's architecture."""
-    architecture, fine = hierarchy.architecture, hierarchy.operator
-
-    def smoother_for(operator: NativeOperator, j: int) -> nn.Module:
-        if architecture.smoother is not None:
-            return checked_part(architecture.smoother(operator.public), "what smoother returns")
-        if hierarchy.smoothers is not None:
-            return hierarchy.smoothers(operator, j).to(hierarchy.dtype.to_real())
-        if architecture.method != "feedforward":
-            return GaussSeidel(operator)
-        jacobi, omega = DampedJacobi(operator).to(hierarchy.dtype.to_real()), hierarchy.steps[j].omega
-        return jacobi if omega is None else jacobi.with_damping(omega)
-
-    if hierarchy.krylov_alone:
-        alone = Unpreconditioned(fine.reduced(), fine.row_weights() is not None)
-        return Network(hierarchy, EvenOdd(fine, alone) if fine.fermion else alone, [alone])
-    if architecture.method == "unigrid":
-        pairs = zip(hierarchy.interpolations, hierarchy.coarse, strict=True)
-        levels: list[Any] = [Level(fine, None, up, GaussSeidel(coarse, backward=True)) for up, coarse in pairs]
-        for level in levels[-1:]:
-            level.requires_grad_(False)  # Its weights are the lowest mode, which an optimiser's noise would only spoil.
-        return Network(hierarchy, Sequence(fine, GaussSeidel(fine, backward=True), *levels), levels)
-
-    # A fermion's last layer is small, and any other has only uncoupled sites, which one sweep solves.
-    last = hierarchy.coarsest
-    coarser = Exact(last) if fine.fermion else GaussSeidel(last) if last.has_entries else smoother_for(last, 0)
-    levels = [coarser]
-    for j, operator in reversed(list(enumerate(hierarchy.relaxed))):
-        coarser = _level(architecture, operator, smoother_for(operator, j), hierarchy.interpolations[j], coarser)
-        levels.insert(0, coarser)
-        cycle = architecture.cycle if j and (fine.fermion or operator.layout.sites >= REVISITED_SITES) else "V"
-        if cycle == "W":
-            coarser = Sequence(operator, coarser, coarser)
-        elif cycle == "K":
-            coarser = KrylovSteps(operator, coarser, hierarchy.visit_steps)
-        if isinstance(operator, Schur):
-            coarser = EvenOdd(operator.parent, coarser)
-    return Network(hierarchy, coarser, levels)
-
-
-def _level(architecture: Architecture, operator: Any, smoother: Any, interpolation: Any, coarser: nn.Module) -> Level:
-    options: dict[str, Any] = {"sweeps": architecture.sweeps}
-    if architecture.method == "feedforward":
-        options["smoothing"] = "before" if architecture.tied else "beside"
-    elif not operator.is_hermitian():
-        options["smoothing"] = "after"  # Without symmetry to keep, smoothing once is the better use of the work.
-    if not architecture.tied:
-        options["restriction"] = free = Restriction(_tied_restriction(operator, smoother, interpolation))
-        free.fine, free.coarse = interpolation.fine, interpolation.coarse
-    return Level(operator, smoother, interpolation, coarser, **options)
-
-
-@torch.no_grad()
-def _tied_restriction(operator: NativeOperator, smoother: Any, interpolation: Interpolation) -> sparse.BlockMatrix:
-    """A† (1 - D ω d⁻¹) written out, which is what tied weights amount to with damped Jacobi."""
-    matrix, weights = operator.matrix(interpolation.dtype), interpolation.matrix(interpolation.dtype)
-    omega = float(smoother.omega) if isinstance(smoother, DampedJacobi) else 0.0
-    jacobi = sparse.block_diagonal(-omega * sparse.Splitting.of(matrix).inverses, matrix.quaternion)
-    left = sparse.product(jacobi, matrix, matrix.pattern).shifted(1.0)
-    if left.quaternion != weights.quaternion:
-        left, weights = left.expanded(), weights.expanded()
-    return sparse.adjoint(sparse.product(left, weights, matrix.pattern.times(weights.pattern)))

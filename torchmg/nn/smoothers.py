@@ -15,15 +15,13 @@ from torchmg.modules.base import detached, set_weight
 from torchmg.modules.derived import constants, derived, entry_point
 from torchmg.nn.layer import Layer
 from torchmg.operators.layout import join
-from torchmg.runtime import inputs, limits, transforms
+from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
 from torchmg.split import keeps_split
 
 JACOBI_DAMPING = 0.8
 """The best damping for smoothing the two-dimensional Laplacian, 4/5."""
 MAX_DEGREE = 64
-DENSE_BYTES = 48
-"""What inverting a dense matrix takes for each entry: three copies in complex double precision."""
 ESTIMATE_STEPS, ESTIMATE_MARGIN = 16, 1.1
 """Arnoldi's estimate of the largest eigenvalue is from below, and after so many steps within a few percent."""
 
@@ -252,43 +250,6 @@ class Polynomial(Smoother):
         if reduction.similar is not None and not (transforms.active() or transforms.tracked(self.coefficients)):
             return self._stepwise(partial(reduction.polynomial, self._constants()), dtype)
         return self._stepwise(partial(reduction.weighted_powers, self.operator.split.shared(self.coefficients)), dtype)
-
-
-class Exact(Smoother):
-    """The dense inverse of a small operator, to end a cycle with.
-
-    Args:
-        operator: D.
-    """
-
-    def __init__(self, operator: Any) -> None:
-        super().__init__(operator)
-        self.operator.split.refuse("a dense inverse")
-        limits.require(DENSE_BYTES * self.operator.layout.size**2, "a dense inverse", self.operator.device)
-
-    @derived
-    def _inverse(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        operator, layout = self.operator, self.operator.layout
-        if operator.has_entries:
-            dense = sparse.parts.within_groups(operator.matrix(dtype).expanded(), layout.sites)
-        else:
-            units = torch.eye(layout.size, dtype=dtype, device=operator.device).view(layout.sites, -1, layout.size)
-            columns = map(operator.action(dtype).times, units.split(sparse.batch_size(units), dim=2))
-            dense = torch.cat([*columns], dim=2).flatten(0, 1)[None]
-        # A Hermitian operator is of second order, so its condition number may be too large for single precision.
-        inverse = torch.linalg.inv_ex(
-            dense.to(torch.promote_types(dtype, torch.float64)) if operator.is_hermitian() else dense
-        )
-        block = layout.components if layout.components <= sparse.MAX_BLOCK else 1
-        return sparse.parts.from_groups(inverse.inverse.to(dtype), block)
-
-    def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
-        inverse = self._inverse(dtype)
-
-        def solve(rhs: Tensor, start: Tensor | None = None, reverse: bool = False) -> Tensor:
-            return sparse.multiply(inverse, rhs.reshape(inverse.pattern.width, -1, rhs.shape[2])).view(rhs.shape)
-
-        return solve
 
 
 def _added(start: Tensor | None, factor: Tensor, step: Tensor) -> Tensor:

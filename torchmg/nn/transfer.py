@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.krylov.problem import Map
-from torchmg.modules.base import Module, restored, set_weight, stored, with_precision
-from torchmg.modules.derived import constants, derived, entry_point
+from torchmg.modules.base import Module, reachable, restored, set_weight, stored, with_precision
+from torchmg.modules.derived import Kept, constants, derived, entry_point
+from torchmg.modules.state import Loading, State, from_indices, to_indices, untrusted
 from torchmg.nn.aggregates import Aggregates
 from torchmg.nn.constraint import NearNull
 from torchmg.nn.gathering import Gathering
 from torchmg.operators import NativeOperator, given
+from torchmg.operators.coarse import Galerkin
 from torchmg.operators.even_odd import Schur
 from torchmg.operators.layout import Layout
 from torchmg.runtime import inputs, transforms
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import InputError, StateError
 from torchmg.split import WHOLE, Split
 
 if TYPE_CHECKING:
     import scipy.sparse
+
+
+PATTERN_KEYS = OFFSETS, COLUMNS, COLOURS = "pattern_offsets", "pattern_columns", "coarse_colours"
 
 
 class SparseWeights(Module):
@@ -53,8 +58,20 @@ class SparseWeights(Module):
     def _blocks(self, dtype: torch.dtype) -> Tensor:
         return restored(self.weight, dtype)
 
-    def _structure(self) -> Any:
+    def _structure(self) -> object:
         return self.pattern.checksum
+
+    def _patterns(self) -> State:
+        return {OFFSETS: from_indices(self.pattern.offsets), COLUMNS: from_indices(self.pattern.columns)}
+
+    def _holds_patterns(self, state: State) -> bool:
+        """Whether those of its patterns that a `state_dict` has are the present ones."""
+        own = self._patterns()
+        return all(np.array_equal(to_indices(state[key]), own[key].numpy()) for key in own.keys() & state.keys())
+
+    def _adapt_to(self, loading: Loading, name: str) -> None:
+        if not self._holds_patterns(loading.take(name, PATTERN_KEYS)):
+            raise StateError(f"size mismatch: in the state_dict {loading.prefix_of(name)}weight has another pattern")
 
     def extra_repr(self) -> str:
         return f"{self.pattern.width} → {self.pattern.height} sites, {self.pattern.entries} blocks"
@@ -97,14 +114,46 @@ class Interpolation(SparseWeights):
     def gathering(self) -> Gathering | None:
         return None if self.aggregates is None else self.aggregates.gathering
 
-    def _structure(self) -> Any:
+    def _patterns(self) -> State:
+        if self.aggregates is not None:  # A fermion's pattern follows from its boxes.
+            return {}
+        return super()._patterns() | ({} if self.colours is None else {COLOURS: from_indices(self.colours)})
+
+    def _adapt_to(self, loading: Loading, name: str) -> None:
+        """A pattern that `coarsen` has chosen gives way to the saved one, together with its coarse operator."""
+        state = loading.of(name)
+        if self.colours is not None and not self._holds_patterns(state):
+            with untrusted(f"the pattern of {loading.prefix_of(name)}weight"), constants():
+                self._take_pattern(state, list(reachable(loading.root)))
+        super()._adapt_to(loading, name)
+
+    def _take_pattern(self, state: State, parts: list[nn.Module]) -> None:
+        users = [part for part in parts if vars(part).get("interpolation") is self]
+        coarse_operators = [part for part in users if type(part) is Galerkin]
+        if not coarse_operators:
+            raise InputError("it can change only together with its coarse operator, so load the whole network")
+        finer, before = coarse_operators[0].parent, self.coarse
+        quaternion = self.quaternion and state["weight"].shape[1:3] == (2, 1)
+        above = finer.matrix(finer.dtype).pattern
+        weights, self.colours = checked_weights(state, above, finer.layout.components, quaternion, self.dtype)
+        self.pattern, self.quaternion = weights.pattern, quaternion
+        self.weight = nn.Parameter(stored(weights.blocks.to(finer.device)))
+        self.near_null = checked_near_null(state, weights).to(finer.device)
+        self.coarse = _layout(None, weights.pattern.width * weights.block_shape[1], weights.block_shape[1])
+        self.further, self._kept = None, Kept()
+        for operator in coarse_operators:
+            operator.bounds = self.colours
+        for part in parts:  # The coarse operator, the restriction and the next interpolation hold this layout too.
+            vars(part).update({key: self.coarse for key, value in vars(part).items() if value is before})
+
+    def _structure(self) -> object:
         return [super()._structure(), str(self.split), *self.split.place] if self.split else super()._structure()
 
     def _blocks(self, dtype: torch.dtype) -> Tensor:
         blocks = super()._blocks(dtype)
         return self.near_null.constraint(dtype).project(blocks) if self.near_null and self.constrained else blocks
 
-    def _settings(self) -> Any:
+    def _settings(self) -> Hashable:
         return super()._settings(), self.constrained
 
     @derived
@@ -146,7 +195,7 @@ class Interpolation(SparseWeights):
         values = self.matrix(self.dtype).expanded().blocks.flatten().numpy(force=True)
         return scipy.sparse.csr_array((values, self.positions()), (self.fine.size, self.coarse.size))
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+    def _load_from_state_dict(self, state: State, prefix: str, *others: Any) -> None:
         for name in ("fine", "coarse"):
             if f"{prefix}smooth.{name}" in state:  # as the first release named them
                 state[f"{prefix}near_null.{name}"] = state.pop(f"{prefix}smooth.{name}")
@@ -220,6 +269,38 @@ class Restriction(Module):
 
     def extra_repr(self) -> str:
         return "tied" if self.free is None else ""
+
+
+def checked_weights(
+    state: State, above: sparse.Pattern, components: int, quaternion: bool, dtype: torch.dtype
+) -> tuple[sparse.BlockMatrix, tuple[int, ...]]:
+    """An interpolation's weights and coarse colours, from untrusted entries named as in its `state_dict`.
+
+    The operator `above` it has sites of so many components. Indices and colourings are checked here, since compiled
+    kernels follow them without looking.
+    """
+    offsets, columns = to_indices(state[OFFSETS]), to_indices(state[COLUMNS])
+    colours = tuple(inputs.integer(bound, "a colour bound") for bound in to_indices(state[COLOURS]))
+    blocks = restored(state["weight"].detach().clone())
+    size = blocks.shape[-1]
+    fits = blocks.shape == (len(columns), components, size) and 0 < size <= sparse.MAX_BLOCK
+    fits = fits and blocks.is_complex() == dtype.is_complex
+    if not fits or len(offsets) != above.height + 1 or colours[-1] > len(columns):
+        raise InputError("the weights of a layer do not fit the layer above")
+    pattern = sparse.Pattern.checked(offsets, columns, colours[-1])
+    sparse.galerkin_pattern(above, pattern, colours).check_colours()
+    return sparse.BlockMatrix(pattern, blocks.to(dtype), quaternion), colours
+
+
+def checked_near_null(state: State, weights: sparse.BlockMatrix) -> NearNull:
+    """The near-null vectors that belong to the result of `checked_weights`."""
+    fine, coarse = (restored(state[f"near_null.{name}"].detach().clone()) for name in ("fine", "coarse"))
+    _, rows, size = weights.blocks.shape
+    shapes = (weights.pattern.height, rows, size), (weights.pattern.width, weights.block_shape[1], size)
+    dtype = weights.blocks.dtype
+    if (fine.shape, coarse.shape) != shapes or not fine.is_complex() == coarse.is_complex() == dtype.is_complex:
+        raise InputError("the near-null vectors of a layer do not fit its weights")
+    return NearNull(weights, fine.to(dtype), coarse.to(dtype))
 
 
 def check_size(layer: Interpolation | Restriction, operator: NativeOperator) -> None:

@@ -1,81 +1,72 @@
-"""What each way of solving is expected to cost, from counts of the operator's numbers. No clock is read.
+"""Work as counts of an operator's applications, of bytes and of calls, and the rates that turn it into seconds.
 
-The unit is a millisecond of two processor cores. The coefficients are fitted to times over several sizes and kinds of
-operator; the benchmark's `choice` suite shows how well they choose. Only their ratios matter.
+No clock is read, so the same call always makes the same choice, and only the ratios of the rates matter. The
+benchmark's `choice` and `direct` suites show how well they choose.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from torchmg.operators import NativeOperator
-from torchmg.setup import memory
+import torch
 
-IMPORTING_LIGHTNING = 2500.0
-"""The time that importing Lightning takes. It is always counted, so that the choice does not depend on what the process
-has done before."""
+from torchmg.modules.state import Settings
+from torchmg.runtime import devices
+
 FIELD_PASSES = 4
-"""The vectors of a CG step cost as much as so many fields' numbers in the matrix."""
+"""An application of D within a Krylov step moves its couplings once, and about so many fields."""
 
 
-class Cost(NamedTuple):
-    fixed: float
-    """The time that does not grow with the operator, which is mostly Python's."""
-    per_million: float
-
-    def of(self, numbers: float) -> float:
-        return self.fixed + self.per_million * numbers / 1e6
+class Rates(NamedTuple):
+    bandwidth: float
+    """Bytes a second that the kernels move."""
+    calls: float
+    """Calls a second. A call is the work of Python that goes with one plain Krylov step, whatever its size."""
 
 
-class SetUpCost(NamedTuple):
-    cost: Cost
+CPU = Rates(bandwidth=24e9, calls=2e4)
+"""Measured on two cores."""
+GPU = Rates(bandwidth=1e12, calls=2e4)
+"""An estimate for a data-centre card, which no GPU has checked."""
+HOST_FLOPS = 5e9
+"""What SuperLU reaches in the dense parts of a factor. It runs on the host, wherever the operator is."""
+
+
+class Work(NamedTuple):
+    applications: float
+    """The part that grows with the operator, as so many applications of it."""
+    calls: float
+    """The part that does not."""
+
+
+class Offer(NamedTuple):
+    """A set-up that a family has for an operator."""
+
+    name: str
+    changes: Settings
+    """How its options differ from the default ones."""
+    work: Work
     iterations: float
     """The iterations that a solve to 1e-8 then takes."""
 
 
 @dataclass(frozen=True)
-class Family:
-    plain_step: Cost
-    iteration: Cost
-    """The cost of an iteration with a network."""
-    full: SetUpCost
-    quick: SetUpCost | None = None
-    learners: dict[str, SetUpCost] = field(default_factory=dict)
-    """The keys are the endings of the pretrained learners' names, such as "-direct"."""
+class Cost:
+    """What solving with one operator takes."""
+
+    application: float
+    """The bytes that one application moves, on all ranks together, so that no choice depends on the split."""
+    plain_step: Work
+    iteration: Work
+    """An iteration with a network."""
+    offers: list[Offer]
+    """The full set-up comes first."""
+    training_step: Work | None = None
+    """A step with the layers' gradient, where training after the full set-up is known to save iterations."""
+
+    def seconds(self, work: Work, device: torch.device) -> float:
+        rates = rates_of(device)
+        return work.applications * self.application / rates.bandwidth + work.calls / rates.calls
 
 
-TRAINING_STEP = Cost(20, 16)
-"""The cost of a training step with the layers' gradient."""
-HERMITIAN = Family(
-    plain_step=Cost(0.05, 0.33),
-    iteration=Cost(0.25, 1.05),
-    full=SetUpCost(Cost(60, 68), 15),
-    quick=SetUpCost(Cost(48, 42), 27),
-    learners={"-direct": SetUpCost(Cost(85, 94), 12), "": SetUpCost(Cost(130, 133), 11)},
-)
-FERMIONS = {
-    ("wilson", 2): Family(Cost(0.4, 3), Cost(1.8, 34), SetUpCost(Cost(250, 700), 8)),
-    ("wilson", 4): Family(
-        Cost(0.4, 3.4), Cost(0.8, 31), SetUpCost(Cost(330, 3200), 14), learners={"": SetUpCost(Cost(300, 2200), 15)}
-    ),
-    ("staggered", 2): Family(
-        Cost(0.08, 1.7), Cost(0.7, 55), SetUpCost(Cost(850, 4000), 13), SetUpCost(Cost(360, 950), 19)
-    ),
-    ("staggered", 4): Family(Cost(0.08, 5), Cost(0.5, 90), SetUpCost(Cost(150, 18_000), 30)),
-}
-HISQ = Family(Cost(0.08, 10), Cost(0.5, 170), SetUpCost(Cost(150, 10_000), 15))
-
-
-def family_of(operator: NativeOperator) -> Family:
-    if getattr(operator, "is_hisq", False):
-        return HISQ
-    return FERMIONS[operator.kind, len(operator.grid.shape)] if operator.fermion and operator.grid else HERMITIAN
-
-
-def numbers_of(operator: NativeOperator) -> float:
-    """The real numbers of a fermion's field, or those that a CG step reads for any other operator."""
-    parts, components = 1 + operator.dtype.is_complex, operator.layout.components
-    size, ranks = operator.layout.size, operator.split.size  # The choice is that of one rank, whatever the split.
-    if operator.fermion:
-        return parts * size * ranks
-    in_a_block = 4 if components == 2 else parts * components**2  # SU(2) blocks are quaternions.
-    return (memory.block_count(operator) * in_a_block + FIELD_PASSES * parts * size) * ranks
+def rates_of(device: torch.device) -> Rates:
+    return GPU if devices.is_gpu(device) else CPU

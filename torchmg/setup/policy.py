@@ -1,79 +1,395 @@
-"""Solves with a network that is on trial, and gives way to a fuller set-up if it turns out too slow."""
+"""The one place that compares networks, and that puts one in the place of another.
+
+It does so on four occasions: when it chooses a set-up, when a solve is too slow, when the operator changes, and after
+training. The families build the networks, `planning` says what they should cost, and `events` words the decisions.
+"""
 
 import math
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchmg.krylov.patience import Patience
+from torchmg.modules.base import detached
 from torchmg.modules.derived import constants, is_tracked
+from torchmg.modules.state import Settings
 from torchmg.nn import Network
-from torchmg.nn.hierarchy import FallbackSetUp
+from torchmg.nn.architecture import Architecture
+from torchmg.nn.hierarchy import FallbackSetUp, Hierarchy
+from torchmg.operators import NativeOperator
 from torchmg.runtime import inputs, transforms
-from torchmg.setup import updating
-from torchmg.solving import gradients
+from torchmg.runtime.inputs import IndefiniteError, InputError
+from torchmg.setup import events
+from torchmg.setup.families import family_of
+from torchmg.setup.families.base import Proposal, naming_the_remedy
+from torchmg.setup.options import SetUp
+from torchmg.setup.planning import TRYING_PLAIN_STEPS, Planner, Way
 from torchmg.solving.checked import Request
+from torchmg.solving.gradients import differentiable_solution
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.solving.solution import Solution, joined
 
+USUAL_SOLVES = 12
+"""What the choice of a learner assumes if the number is not given: the columns of a propagator."""
+PROBED_SOLVES = 8
+"""For so many solves or more, plain Krylov steps are first tested on noise. For fewer that would cost too much, so the
+first solve itself is the test."""
+LEARNER_PROBE, UNTRAINED_PROBE, REPLACEMENT_PROBE, TRAINING_PROBE = 60, 100, 200, 500
+"""The most steps of a test on noise: of a learner's network, before training, after a slow solve, and after training.
+The more work is at stake, the longer it may take."""
+CLEARLY_BETTER = 0.8
+"""If a learner's network leaves this share of the energy that the plain one does, no solve need compare them."""
 TELLING = 1e-5
 """A solve that reduces the residual by this factor has shown what the network is worth."""
 LONGEST = 4
-"""With restarts or a tight tolerance, a solve on trial may take at most so many times its allowance of iterations."""
-PROBE_LIMIT = 200
+"""With restarts or a tight tolerance, plain steps may take at most so many times their allowance."""
 PLAIN_LIMIT = 100_000
 """In place of the default limit, for plain Krylov steps that `fit` has chosen because it has no network to offer."""
 
 
-def solution_of(solver: Any, request: Request, rhs: Tensor, start: Tensor | None) -> Solution:
-    """As `gradients.solution_of`. It may replace the solver's network, and then goes on from the x that it has."""
-    network, preconditioned = solver.network, solver._preconditioned()
-    watched = isinstance(network, Network) and solver.given is None and request.iteration is None
-    if (
-        watched
-        and network.krylov_alone
-        and network.fallbacks
-        and preconditioned.operator.split
-        and request.limit == Request.limit
-    ):
-        request = replace(request, limit=PLAIN_LIMIT)
-    if not watched or preconditioned.network is not network or (reserve := network.fallback_set_up()) is None:
-        return gradients.solution_of(preconditioned, request, rhs, start)
-    if network.krylov_alone and (transforms.active() or transforms.tracked(rhs) or is_tracked(preconditioned.operator)):
-        solver.network = _replacement(network, reserve, "derivatives take solves of their own")
-        return solution_of(solver, request, rhs, start)
-    # Plain steps are no passes of a network, so they count only against a limit that the caller has lowered.
-    uncounted = network.krylov_alone and request.limit >= Request.limit
-    limit = LONGEST * reserve.allowance if uncounted else request.limit
-    patient = replace(request, limit=limit, gives_up=Patience(reserve.allowance, reserve.guessing))
-    first = gradients.solution_of(preconditioned, patient, rhs, start)
-    if first.converged:
-        if first.history[-1] < TELLING * first.history[0]:
-            network.set_fallback(reserve.settled() if network.krylov_alone else None)
-        return first
-    left = request.limit - (0 if uncounted else first.iterations)
-    if not left or (first.status == "stagnation" and not network.krylov_alone):
-        return first
-    ended = "was given up" if first.status == "step_limit" else f"ended with {first.status!r}"
-    solver.network = _replacement(network, reserve, f"a solve {ended} after {first.iterations:,} iterations")
-    usable = math.isfinite(first.residual) and first.status == "step_limit"
-    rest = solution_of(solver, replace(request, limit=left), rhs, first.x.detach() if usable else start)
-    return joined(first, rest)
+def steps_of(network: Network, limit: float) -> float:
+    """The Krylov steps that it needs on noise, or infinity if they are more than the limit."""
+    return PreconditionedOperator(network, network.operator).probe(int(limit))
+
+
+def is_good_enough(preconditioned: PreconditionedOperator) -> bool:
+    return preconditioned.probe(family_of(preconditioned.operator).good_enough) < math.inf
+
+
+# Choosing a set-up
+
+
+@dataclass(frozen=True)
+class Job:
+    """What `fit` has been asked for."""
+
+    architecture: Architecture
+    options: SetUp
+    solves: int | None
+    steps: int | None
+    """Training steps. None leaves them open."""
+    may_train: bool = False
+    """Whether the learning rule is one whose gain can be foreseen."""
 
 
 @constants()
-def _replacement(network: Network, reserve: FallbackSetUp, cause: str) -> Network:
-    better = updating.set_up_again(network, reserve.changes, inputs.generator(network.seed))
-    if "learner" in reserve.changes and not network.krylov_alone:
-        steps = PreconditionedOperator(better, better.operator).probe(PROBE_LIMIT)
-        if PreconditionedOperator(network, network.operator).probe(int(min(steps, PROBE_LIMIT))) < steps:
+def set_up(
+    operator: NativeOperator,
+    architecture: Architecture,
+    options: SetUp,
+    generator: torch.Generator,
+    guess: Tensor | None = None,
+) -> Network:
+    """The untrained network, for the first of the family's systems that turns out to be definite."""
+    for system in family_of(operator).systems(operator):
+        try:
+            network = set_up_as_it_is(system, architecture, options, generator, guess)
+        except IndefiniteError as error:
+            refusal = error
+            continue
+        null_space = system.null_space()  # Zero modes that are rounded need a shift too, but they are known.
+        if system.diagonal_shift and (null_space is None or null_space.exact):
+            network.fallbacks += (str(events.DiagonalShifted(system.diagonal_shift)),)
+        return network
+    raise refusal
+
+
+@constants()
+def set_up_as_it_is(
+    operator: NativeOperator,
+    architecture: Architecture,
+    options: SetUp,
+    generator: torch.Generator,
+    guess: Tensor | None = None,
+) -> Network:
+    family = family_of(operator)
+    if options.coarsening in ("none", "direct"):
+        _refuse_layers(architecture, options)
+    with naming_the_remedy(operator):
+        if options.coarsening == "none":
+            network = Network(family.plain(operator, options))
+        elif options.coarsening == "direct" or (options.max_coarse or 0) >= math.prod(operator.field_shape):
+            network = family.direct(operator, options)
+        else:
+            hierarchy = _better_of(family.propose(operator, architecture, options, generator, guess))
+            network = Network(hierarchy)
+            network.set_fallback(hierarchy.fallback_set_up)
+    network.set_up_options = vars(options)
+    network.seed = generator.initial_seed()
+    return network
+
+
+def _refuse_layers(architecture: Architecture, options: SetUp) -> None:
+    if replace(architecture, cycle="V") != Architecture() or options.shapes_layers:
+        what = "plain CG or BiCGStab" if options.coarsening == "none" else "a factorisation"
+        raise InputError(f"coarsening={options.coarsening!r} is {what}, which has no layers for other options to shape")
+
+
+def _better_of(proposal: Proposal) -> Hierarchy:
+    """What a learner has written is kept only if it saves iterations."""
+    plain, written = proposal.hierarchy, proposal.written
+    if written is None:
+        return plain
+    if proposal.energy_ratio < CLEARLY_BETTER:
+        return written
+    steps = PreconditionedOperator.built(written).probe(LEARNER_PROBE)
+    if steps < PreconditionedOperator.built(plain).probe(int(min(steps, LEARNER_PROBE))):
+        return written
+    plain.fallbacks.append(str(events.LearnerDiscarded(written.written_by, "it saved no iterations")))
+    return plain
+
+
+@constants()
+def first_network(operator: NativeOperator, job: Job, generator: torch.Generator) -> tuple[Network, int | None]:
+    """The untrained network for an operator without derivatives, and how many steps to train it for."""
+    family, options = family_of(operator), job.options
+
+    def made(changes: Settings) -> Network:
+        return set_up(operator, job.architecture, replace(options, **changes), generator)
+
+    is_free = job.architecture == Architecture(cycle=family.cycle)
+    is_free = is_free and options.coarsening == "auto" and not options.shapes_layers
+    if operator.split and options.coarsening != "none":
+        if not family.has_distributed_set_up:
+            return _plain_on_a_split(operator, made, is_free and not job.steps), 0
+        family.check_split(operator, options)
+    is_open = job.steps == 0 or (job.steps is None and job.solves is not None)
+    cost = family.cost(operator, options) if is_free and is_open else None
+    if cost is None:
+        network = made({})
+        if job.solves is None:
+            return network, job.steps
+        network.choice = str(events.NothingToChoose())
+        return network, job.steps or 0
+    planner = Planner(operator, cost, job.solves or USUAL_SOLVES)
+    if job.solves is None:  # Only a learner is chosen then.
+        return made(_quickest([way for way in planner.multigrids() if "start" not in way.changes]).changes), 0
+    return _for_the_total_time(planner, made, job.may_train and job.steps is None)
+
+
+@transforms.outside()
+def untrained(operator: NativeOperator, seed: int = 0, solves: int | None = None) -> Network:
+    """The network of `fit(operator, steps=0, solves=solves)`."""
+    own = operator.own_copy()
+    job = Job(Architecture(cycle=family_of(own).cycle), SetUp(), solves, steps=0)
+    return serving(first_network(detached(own), job, inputs.generator(seed))[0], own)
+
+
+def serving(network: Network, operator: NativeOperator) -> Network:
+    """The same weights on the user's operator, which may carry derivatives. They were set up on its values."""
+    ordered = operator.ordered_like(network.operator)
+    return network.on(ordered.definite_approximation(network.operator.diagonal_shift), shared=True)
+
+
+def _quickest(ways: list[Way]) -> Way:
+    return min(ways, key=lambda way: way.total)
+
+
+def _for_the_total_time(planner: Planner, made: Callable[[Settings], Network], may_train: bool) -> tuple[Network, int]:
+    operator, solves = planner.operator, planner.solves
+    ways = planner.multigrids()
+    best = _quickest(ways)
+    trained_total = ways[0].total - planner.training(planner.cost.offers[0].iterations)[1]
+    trains = may_train and trained_total < best.total
+    matrix = family_of(operator).factored_matrix(operator)
+    direct = None if matrix is None else planner.direct(matrix, trained_total if trains else best.total)
+    if direct is not None and direct.set_up < planner.seconds(TRYING_PLAIN_STEPS):
+        network = made(direct.changes)
+        network.choice = str(events.FactoredAtOnce(solves))
+        return network, 0
+    best = direct or (ways[0] if trains else best)
+    allowance = planner.in_plain_steps(best)
+    plain = made({"coarsening": "none"})
+    if _plain_steps_will_do(plain, best, solves, allowance):
+        return plain, 0
+    plain_name = plain.extra_repr()
+    del plain
+    network = made(best.changes)
+    steps = 0
+    if trains and not direct and network.operator.diagonal_shift is None:
+        steps = planner.training(min(steps_of(network, UNTRAINED_PROBE), UNTRAINED_PROBE))[0]
+    network.choice = str(events.SetUpChosen(solves, best.name, None if direct else steps, plain_name, allowance))
+    return network, steps
+
+
+def _plain_steps_will_do(plain: Network, instead: Way, solves: int, allowance: int) -> bool:
+    """If they will, or may, the other way becomes their fallback."""
+    fallback = FallbackSetUp(allowance, {"coarsening": "auto", **instead.changes}, guessing=True)
+    needed = None
+    if solves >= PROBED_SOLVES:
+        steps = PreconditionedOperator(plain, plain.operator).probe(2 * allowance, Patience(allowance, guessing=True))
+        if steps > allowance:
+            return False
+        needed, fallback = int(steps), fallback.settled()
+    plain.set_fallback(fallback)
+    plain.choice = str(events.PlainStepsChosen(solves, instead.name, allowance, needed))
+    return True
+
+
+def _plain_on_a_split(operator: NativeOperator, made: Callable[[Settings], Network], is_free: bool) -> Network:
+    """Plain CG, with a warning. A network that was asked for is refused."""
+    cause = events.NoDistributedSetUp(operator.kind)
+    if not is_free:
+        raise InputError(f"{cause}; give no options of the network or its training, or fit it on one rank")
+    network = made({"coarsening": "none"})
+    network.choice = f"no set-up: {cause}"
+    network.fallbacks += (f"{cause}, so it is solved by {network.extra_repr()}",)
+    inputs.warn(network.fallbacks[-1])
+    return network
+
+
+# When a solve is too slow
+
+
+def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None) -> tuple[Solution, Network]:
+    """The solution for the network's own operator, and the network to use from now on.
+
+    A provisional network that is too slow gives way to its fallback set-up, which goes on from the x that it has.
+    """
+    preconditioned = PreconditionedOperator(network, network.operator.approximated().ungrounded())
+    operator, is_plain = preconditioned.operator, network.krylov_alone
+    if request.iteration is not None:
+        return differentiable_solution(preconditioned, request, rhs, start), network
+    if is_plain and network.fallbacks and operator.split and request.limit == Request.limit:
+        request = replace(request, limit=PLAIN_LIMIT)
+    if (fallback := network.fallback_set_up()) is None:
+        return differentiable_solution(preconditioned, request, rhs, start), network
+    if is_plain and (transforms.active() or transforms.tracked(rhs) or is_tracked(operator)):
+        return solve(_replacement(network, fallback, "derivatives take solves of their own"), request, rhs, start)
+    # Plain steps are no passes of a network, so they count only against a limit that the caller has lowered.
+    uncounted = is_plain and request.limit >= Request.limit
+    limit = LONGEST * fallback.allowance if uncounted else request.limit
+    patient = replace(request, limit=limit, gives_up=Patience(fallback.allowance, fallback.guessing))
+    first = differentiable_solution(preconditioned, patient, rhs, start)
+    if first.converged and first.history[-1] < TELLING * first.history[0]:
+        network.set_fallback(fallback.settled() if is_plain else None)
+    left = request.limit - (0 if uncounted else first.iterations)
+    if first.converged or not left or (first.status == "stagnation" and not is_plain):
+        return first, network
+    network = _replacement(network, fallback, events.SolveEnded(first.status, first.iterations))
+    if math.isfinite(first.residual) and first.status == "step_limit":
+        start = first.x.detach()
+    rest, network = solve(network, replace(request, limit=left), rhs, start)
+    return joined(first, rest), network
+
+
+@constants()
+def _replacement(network: Network, fallback: FallbackSetUp, cause: events.SolveEnded | str) -> Network:
+    own = network.operator.approximated()
+    better = serving(_set_up_like(network, detached(own), fallback.changes, network.seed), own)
+    if "learner" in fallback.changes and not network.krylov_alone:
+        steps = steps_of(better, REPLACEMENT_PROBE)
+        if steps_of(network, min(steps, REPLACEMENT_PROBE)) < steps:
             network.set_fallback(None)
             return network
-        better.fallbacks += (f"what the {network.written_by} learner wrote was discarded, because {cause}",)
+        better.fallbacks += (str(events.LearnerDiscarded(network.written_by, cause)),)
         better.choice = network.choice
         return better
     before = network.extra_repr() if network.krylov_alone else "the quick set-up"
-    after = "quick" if better.set_up_options["start"] == "quick" else "full"
-    better.choice = f"the {after} set-up has taken the place of {before}, because {cause}"
+    after = "the quick set-up" if better.set_up_options["start"] == "quick" else "the full set-up"
+    better.choice = str(events.Replaced(before, "a direct solve" if better.is_direct else after, cause))
     return better
+
+
+def _set_up_like(
+    network: Network, operator: NativeOperator, changes: Settings, seed: int, guess: Tensor | None = None
+) -> Network:
+    architecture = network.architecture
+    if network.krylov_alone:
+        architecture = replace(architecture, cycle=family_of(operator).cycle)
+    options = SetUp(**network.set_up_options | changes)
+    result = set_up(operator, architecture, options, inputs.generator(seed), guess)
+    result.migration = network.migration
+    return result
+
+
+# When the operator changes
+
+
+@constants()
+def updated(network: Network, operator: NativeOperator) -> Network:
+    """A network for a nearby operator: these weights if they do well enough on it, and otherwise a new set-up."""
+    old = network.operator
+    new = operator.approximated().own_copy().ordered_like(old)  # A solver from a file may have another order of sites.
+    same_pattern = new.is_like(old) and new.has_pattern_of(old)
+    if not (same_pattern or (new.is_like(old) and not (new.has_own_pattern() and old.has_own_pattern()))):
+        raise InputError(
+            f"update needs an operator with the lattice or pattern, type and device of {old!r}; use fit for another"
+        )
+    values = detached(new)
+    result = None
+    if network.krylov_alone or network.is_direct:  # There are no weights to keep, and the choice still holds.
+        result = _set_up_like(network, values, {}, 0)
+        result.choice = network.choice
+        result.set_fallback(network.fallback_set_up())
+    elif same_pattern:
+        try:
+            result = _kept_or_renewed(network, values)
+        except IndefiniteError:
+            # The old near-null vectors have negative energy. A new set-up either finds a definite approximation, or
+            # raises an error that names the remedy.
+            result = None
+    return serving(result or _set_up_like(network, values, {}, 0), new)
+
+
+def _kept_or_renewed(network: Network, operator: NativeOperator) -> Network | None:
+    family = family_of(operator)
+    carried = family.carried_over(network, operator)
+    if carried.network is None or not carried.probe_limit:
+        return carried.network
+    steps = steps_of(carried.network, carried.probe_limit)
+    if steps <= family.good_enough:
+        return carried.network
+    rival = _set_up_like(network, operator, {}, 0, carried.guess)
+    return rival if steps == math.inf or steps_of(rival, steps) <= steps else carried.network
+
+
+def solve_at_mass(
+    network: Network,
+    operator: NativeOperator,
+    request: Request,
+    run: Callable[[Network, Request, Tensor | None], Solution],
+    start: Tensor | None,
+) -> Solution:
+    """`run` with a network for an operator that differs in its mass alone. Where the same weights are likely to do,
+    the solve itself tests them, in place of `updated`'s test on noise."""
+    family = family_of(operator)
+    if (same := family.at_mass(network, operator)) is None:
+        return run(updated(network, operator), request, start)
+    first = run(same, replace(request, limit=min(request.limit, family.good_enough)), start)
+    del same
+    if first.converged or first.iterations >= request.limit:
+        return first
+    rest = run(updated(network, operator), replace(request, limit=request.limit - first.iterations), first.x.detach())
+    return joined(first, rest)
+
+
+# After training
+
+
+def after_training(start: Network, trained: Network, rho: Callable[[Network], float], by_rho: bool) -> Network:
+    """The trained network, unless it is worse than the one that training started from.
+
+    They are compared by their iterations, and if `by_rho` by ρ too. Otherwise ρ is worth its time only where the
+    iterations cannot be counted.
+    """
+    if (flaw := _flaw(start, trained, rho, by_rho)) is None:
+        return trained
+    start.fallbacks += (str(events.TrainingDiscarded(flaw)),)
+    inputs.warn(f"{start.fallbacks[-1]}. Try a lower learning_rate or more steps")
+    return start
+
+
+def _flaw(start: Network, trained: Network, rho: Callable[[Network], float], by_rho: bool) -> str | None:
+    if not trained.operator.split.all(all(weight.isfinite().all() for weight in trained.parameters())):
+        return "its weights are not finite"
+    needed = steps_of(start, TRAINING_PROBE)
+    if family_of(start.operator).bare_iteration_converges and (by_rho or needed > TRAINING_PROBE):
+        before, after = rho(start), rho(trained)
+        if not after <= before:
+            return f"it raised ρ from {before:.5g} to {after:.5g}"
+    if needed <= TRAINING_PROBE and steps_of(trained, needed) > needed:
+        return "it raised the number of iterations"
+    return None

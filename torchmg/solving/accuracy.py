@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import Map, System
-from torchmg.krylov.refine import Equilibration, Refined
+from torchmg.krylov.problem import Map
+from torchmg.krylov.refine import Equilibration, Refined, Refinement
 from torchmg.operators import NativeOperator
 from torchmg.operators.definite import magnitudes
 from torchmg.runtime import inputs
@@ -34,7 +33,7 @@ class Tolerance:
     atol: float = 0.0
 
     @classmethod
-    def checked(cls, rtol: Any, atol: Any) -> "Tolerance":
+    def checked(cls, rtol: float | None, atol: float) -> "Tolerance":
         if (atol := inputs.number(atol, "atol")) < 0:
             raise InputError(f"atol must not be negative, and it is {atol}")
         if rtol is not None and (rtol := inputs.number(rtol, "rtol", positive=not atol)) < 0:
@@ -78,7 +77,7 @@ def at_the_floor(operator: NativeOperator, result: Refined, rhs: Tensor, rtol: T
     return bool(((result.judged <= rtol) | reached).all())
 
 
-def rounded(result: Refined, system: System, rhs: Tensor, rounding: Map, dtype: torch.dtype) -> Refined:
+def rounded(result: Refined, system: Refinement, rhs: Tensor, rounding: Map, dtype: torch.dtype) -> Refined:
     """With x as it will be returned, and the residual of that. It is no solution if it overflows or underflows."""
     norms = partial(_norms, system.split)
     x, sizes = rounding(result.x), norms(rhs)

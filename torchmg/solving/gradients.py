@@ -29,7 +29,7 @@ HIDDEN = (
 )
 
 
-def solution_of(
+def differentiable_solution(
     preconditioned: PreconditionedOperator, request: Request, rhs: Tensor, start: Tensor | None
 ) -> Solution:
     """The solution, with x attached to all that it depends on."""
@@ -84,7 +84,7 @@ class _Job:
         if self.found is None and (null_space := self.preconditioned.definite.null_space()) is not None:
             for _ in range(2):  # If all of it is null, what one projection leaves is rounding noise of any direction.
                 rhs = operator.layout.on_fields(null_space.remove, rhs, rhs.dtype)
-        solution = with_network(self.request, self.preconditioned, rhs, start, self.adjoint)
+        solution = with_network(self.preconditioned, replace(self.request, adjoint=self.adjoint), rhs, start)
         if self.found is not None:
             self.found.append(solution)
         elif not solution.converged:
@@ -117,7 +117,7 @@ class _Inverse(torch.autograd.Function):
             save(results[0], rhs if ctx.job.hidden else None, *couplings)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor, _: Any) -> tuple:
+    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple:
         job, (y, rhs, *couplings) = ctx.job, ctx.saved_tensors
         if job.operator.split and torch.is_grad_enabled():
             raise NotImplementedError(FIRST_ORDER)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -12,19 +12,21 @@ from torchmg import sparse
 from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
-from torchmg.krylov.problem import GivesUp, Iteration, Map, System
+from torchmg.krylov.problem import GivesUp, Iteration, Map, System, Watch
 from torchmg.modules.base import detached, is_plain, reachable, rebuilt, tensors_in, with_precision
 from torchmg.modules.derived import constants
 from torchmg.nn import fusion
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
 from torchmg.nn.levels import EvenOdd, KrylovSteps
-from torchmg.nn.network import Network, build
+from torchmg.nn.network import Network
 from torchmg.nn.transfer import Interpolation
 from torchmg.operators import CoupledOperator, NativeOperator, Operator, as_native
+from torchmg.operators.equivalent import Equivalent
+from torchmg.operators.null_space import NullSpace
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
-from torchmg.solving.systems import system_of
+from torchmg.solving.route import Route, system_of
 
 DIRECTIONS = 20
 """The search directions that CG keeps for a network that is not Hermitian. With only one, a single slow mode would
@@ -41,7 +43,7 @@ class PreconditionedOperator:
     operator: NativeOperator
 
     @classmethod
-    def of(cls, network: Any, operator: Any, user: str) -> "PreconditionedOperator":
+    def of(cls, network: object, operator: object, user: str) -> "PreconditionedOperator":
         """Checks the arguments that a caller passed to the function `user`."""
         if not isinstance(network, nn.Module) or is_solver(network):
             remedy = "pass its .network" if hasattr(network, "network") else "fit(D) makes a solver, which has one"
@@ -56,15 +58,15 @@ class PreconditionedOperator:
         """The network of an unfinished set-up, for that set-up's own use. It has the usual smoothers, not the
         user's."""
         usual = replace(hierarchy.architecture, smoother=None, sweeps=1)
-        return cls(build(replace(hierarchy, architecture=usual)), hierarchy.operator)
+        return cls(Network(replace(hierarchy, architecture=usual)), hierarchy.operator)
 
     def constant(self) -> "PreconditionedOperator":
         """Both as they are now, without derivatives."""
         both = detached(nn.ModuleList([self.network, self.operator]))
         return PreconditionedOperator(both[0], both[1])  # type: ignore[arg-type]
 
-    def adjoint(self) -> "PreconditionedOperator":
-        """The preconditioner for D†, where no symmetry gives it from that for D."""
+    def transposed(self) -> "PreconditionedOperator":
+        """The network for D†, where no symmetry lets that of D serve."""
         self.operator.split.refuse("solving with the adjoint of such an operator")
         return PreconditionedOperator(_Transposed(self), as_native(self.operator.public.H, "solve"))
 
@@ -72,7 +74,7 @@ class PreconditionedOperator:
         """For γ₅ D† γ₅. The same weights serve either sign of a twisted mass, since γ₅D has the same modes at both."""
         if self.operator.mirrored() is self.operator:
             return self
-        both, swaps = nn.ModuleList([self.network, self.operator]), dict[int, Any]()
+        both, swaps = nn.ModuleList([self.network, self.operator]), dict[int, object]()
         for part in reachable(both):
             if isinstance(part, CoupledOperator):
                 swaps[id(part)] = part.mirrored()
@@ -101,9 +103,9 @@ class PreconditionedOperator:
 
     @cached_property
     def definite(self) -> NativeOperator:
-        """The operator, or its stand-in if the network was set up for one."""
+        """The operator, or its definite approximation if the network was set up for one."""
         own = self.network.operator if isinstance(self.network, Network) else self.operator
-        if self.operator.is_approximation or not own.is_approximation:
+        if own.diagonal_shift is None or self.operator.diagonal_shift is not None:
             return self.operator
         mine, theirs = ([*map(id, tensors_in(operator))] for operator in (own, self.operator))
         return own if mine == theirs else self.operator.definite_approximation(own.diagonal_shift)
@@ -175,6 +177,28 @@ class PreconditionedOperator:
             found = kept["system"] = key, replace(bound(), spare={})
         return found[1]
 
+    def route(
+        self, dtype: torch.dtype, adjoint: bool, fast: bool, iteration: Iteration | None, null_space: NullSpace | None
+    ) -> Route:
+        """The way to solve D x = f, or for the `adjoint` D† x = f. `fast` is as for `system`."""
+        operator, served = self.operator, self
+        equivalents: list[Equivalent[NativeOperator]] = []
+        action = operator.action
+        if adjoint and self.definite is not operator:  # The definite approximation is Hermitian, and serves both.
+            action = operator.adjoint_action
+        elif adjoint and not operator.is_hermitian():
+            if (symmetry := operator.adjoint_equivalent()) is None:
+                served = self.transposed()
+                action = served.operator.action
+            else:
+                served = self.mirrored()
+                action = operator.adjoint_action
+                equivalents.append(symmetry)
+        if served.iterated.ungrounded() is not served.operator:
+            equivalents.append(served.iterated.as_equivalent(dtype, adjoint))
+        system = served.system(dtype, fast=fast, lasting=True)
+        return Route(action(dtype).residual, equivalents, system, iteration or served.iteration, null_space)
+
     def _known_parts(self) -> list[nn.Module]:
         """All that a pass calls, if what it does follows from the weights and settings of our own layers on the CPU."""
         network = self.network
@@ -183,14 +207,14 @@ class PreconditionedOperator:
         parts = fusion.called_by(network.root)
         known = sparse.is_compiled(network.precision) and all(is_plain(getattr(p, "public", p)) for p in parts)
         known = known and not self.operator.split
-        return parts if known and isinstance(network.operator, CoupledOperator) and not self.operator.fermion else []
+        return parts if known and network.operator.keeps_recorded_steps else []
 
     @constants()
     def probe(self, limit: int, gives_up: GivesUp | None = None) -> float:
         """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""
         noise = self.noise(1, inputs.generator(0), self.operator.exact_dtype)
-        system = replace(self.system(), gives_up=gives_up)
-        done = self.iteration(system, noise, 1e-8 * system.dot(noise, noise).sqrt(), limit)
+        system = self.system()
+        done = self.iteration(system, noise, 1e-8 * system.dot(noise, noise).sqrt(), limit, Watch(gives_up=gives_up))
         return len(done.norms) if done.status == "converged" else math.inf
 
     def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype | None = None) -> Tensor:
@@ -207,7 +231,7 @@ class PreconditionedOperator:
         ]
         return usable[0] if usable else self.noise(1, inputs.generator(0))
 
-    def vectors(self, fields: Any, name: str, dtype: torch.dtype | None = None) -> Tensor:
+    def vectors(self, fields: inputs.Array, name: str, dtype: torch.dtype | None = None) -> Tensor:
         """The part of these fields that the `iterated` operator works on."""
         field = self.operator.as_field(fields, name)
         if not field.numel() or (field.is_complex() and not self.dtype.is_complex):

@@ -1,7 +1,7 @@
 """What a solve returns or raises."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -64,10 +64,18 @@ def joined(first: Solution, rest: Solution) -> Solution:
     return replace(rest, iterations=first.iterations + rest.iterations, history=first.history + rest.history[1:])
 
 
+class Explained(Protocol):
+    """A `Solution` or `Modes`."""
+
+    def explain(self) -> str: ...
+
+
 class ConvergenceError(RuntimeError):
     """A tolerance was missed. `solution` is the best `Solution` or `Modes` found, and its `status` the cause."""
 
-    def __init__(self, solution: Any, context: str = "") -> None:
+    solution: Any
+
+    def __init__(self, solution: Explained, context: str = "") -> None:
         super().__init__(solution)
         self.solution, self.context = solution, context
 

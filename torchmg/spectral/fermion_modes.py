@@ -1,26 +1,24 @@
 """The lowest modes of a fermion's Hermitian forms: γ₅ D for Wilson fermions, and D† D for staggered ones."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from functools import partial, singledispatch
 
 import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
-from torchmg.api.fitting import fit
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.columns import Columns
 from torchmg.krylov.lobpcg import Eigenpairs, block_iteration, lengths, orthonormal
 from torchmg.krylov.problem import Map, System
 from torchmg.modules.base import rebuilt
 from torchmg.nn import Level, Network, fusion
+from torchmg.operators import NativeOperator, Staggered, Wilson
 from torchmg.operators.even_odd import EVEN, ODD
 from torchmg.runtime.inputs import InputError
+from torchmg.setup import policy
 from torchmg.setup.coarsening.search import SingularError, in_batches
-from torchmg.setup.updating import GOOD_ENOUGH
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 FLOOR = 1e-13
@@ -35,7 +33,7 @@ WARM_UP = 2
 """Passes of the noise through the preconditioner alone, which cost less than steps of the block."""
 TIGHTENING, ATTEMPTS = 0.1, 4
 """If the modes of Q miss their tolerance although those of Q² have met theirs, that is lowered by this factor."""
-TRIAL = 100
+NETWORK_STEPS = 100
 """A good network takes 10 to 40 steps of the block. After so many it gives way to CG."""
 ROUGH, CG_STEPS = 0.03, 300
 """Each inverse of Q² by CG stops at this relative residual, or after so many steps."""
@@ -46,7 +44,7 @@ WITHOUT_NETWORK = "the network is too far from the inverse of D at this mass, so
 class Search:
     """`start` is a block of vectors on all sites, of which the first `guessed` are the user's."""
 
-    operator: Any
+    operator: NativeOperator
     preconditioned: PreconditionedOperator | None
     k: int
     rtol: float
@@ -59,9 +57,37 @@ class Search:
 
     def run(self) -> Eigenpairs:
         """Finds the k lowest modes, as columns."""
-        return self._of_staggered() if self.operator.reduced().is_hermitian() else self._of_wilson()
+        raise NotImplementedError
 
-    def _of_wilson(self) -> Eigenpairs:
+    def _set_up(self, operator: NativeOperator) -> PreconditionedOperator:
+        network = policy.untrained(operator, self.seed)
+        return PreconditionedOperator(network, network.operator)
+
+    def _on_columns(self, function: Callable[[Tensor], Tensor]) -> Map:
+        """A map of vectors, as one of columns. The function may overwrite its argument."""
+
+        def apply(columns: Tensor) -> Tensor:
+            vectors = columns.unflatten(0, (-1, self.start.shape[1]))
+            return in_batches(function, vectors, out=torch.empty_like(vectors)).flatten(0, 1)
+
+        return apply
+
+    def _warmed(self, start: Tensor, improve: Map) -> Tensor:
+        """The starting block after a few passes through the preconditioner.
+
+        A little of the noise is added back, so that no direction is lost where the lowest mode is far below the others.
+        """
+        columns = noise = start.flatten(0, 1).contiguous()
+        for _ in range(0 if self.guessed or columns.shape[1] >= len(columns) else WARM_UP):
+            columns = improve(columns)
+            columns = orthonormal(Columns(), columns / lengths(columns) + 1e-6 * noise / lengths(noise), columns[:, :0])
+        return columns
+
+
+class WilsonSearch(Search):
+    operator: Wilson
+
+    def run(self) -> Eigenpairs:
         """The lowest modes of Q² = D† D, with Q = γ₅ D, span those of Q. The network M gives M γ₅ M γ₅ ≈ Q⁻²."""
         action, found = self.operator.action(self.start.dtype), None
 
@@ -75,7 +101,9 @@ class Search:
             improve = self._on_columns(
                 lambda r: network(sparse.gamma5(network(sparse.gamma5(r.to(preconditioned.dtype)))))
             )
-            found = self._of_square(hermitian, improve, self._warmed(self.start, improve), min(self.limit, TRIAL))
+            found = self._of_square(
+                hermitian, improve, self._warmed(self.start, improve), min(self.limit, NETWORK_STEPS)
+            )
             if found.status == "converged" or found.iterations == self.limit:
                 return found
         self.fallbacks.append(WITHOUT_NETWORK)
@@ -90,10 +118,10 @@ class Search:
     def _good_network(self) -> PreconditionedOperator | None:
         """None if one pass is too far from D⁻¹, as it is well beyond the critical mass, or if D is singular."""
         try:
-            preconditioned = self.preconditioned or fit(self.operator, steps=0, seed=self.seed)._preconditioned()
+            preconditioned = self.preconditioned or self._set_up(self.operator)
         except SingularError:
             return None
-        return preconditioned if preconditioned.probe(GOOD_ENOUGH["wilson"]) < math.inf else None
+        return preconditioned if policy.is_good_enough(preconditioned) else None
 
     def _of_square(self, hermitian: Map, improve: Map, block: Tensor, limit: int) -> Eigenpairs:
         """The modes of Q, by a search for those of Q² whose tolerance is lowered until they meet theirs."""
@@ -114,12 +142,14 @@ class Search:
         status = "stagnation" if found.status == "converged" and not met else found.status
         return Eigenpairs(values, vectors, residuals, steps, status)
 
-    def _of_staggered(self) -> Eigenpairs:
+
+class StaggeredSearch(Search):
+    operator: Staggered
+
+    def run(self) -> Eigenpairs:
         """D† D = m² - H² has each level once on the even sites, which the network serves, and once on the odd ones."""
         operator, count, evens = self.operator, -(-self.k // 2), self.operator.evens
-        preconditioned = (
-            self.preconditioned or fit(operator.with_mass(SEARCH_MASS), steps=0, seed=self.seed)._preconditioned()
-        )
+        preconditioned = self.preconditioned or self._set_up(operator.with_mass(SEARCH_MASS))
         if preconditioned.iterated.layout.sites != evens:
             raise InputError("the modes of a staggered fermion need a network that is an EvenOdd; pass the operator")
         hops, cycle = operator.with_mass(1.0).hops(self.start.dtype), preconditioned.cycle()
@@ -150,34 +180,32 @@ class Search:
         steps = even.iterations + odd.iterations
         return replace(worse, values=values[: self.k], vectors=vectors, residuals=residuals, iterations=steps)
 
-    def _on_columns(self, function: Callable[[Tensor], Tensor]) -> Map:
-        """A map of vectors, as one of columns. The function may overwrite its argument."""
 
-        def apply(columns: Tensor) -> Tensor:
-            vectors = columns.unflatten(0, (-1, self.start.shape[1]))
-            return in_batches(function, vectors, out=torch.empty_like(vectors)).flatten(0, 1)
+@singledispatch
+def search_for(operator: NativeOperator) -> type[Search] | None:
+    """None for an operator that is no fermion."""
+    return None
 
-        return apply
 
-    def _warmed(self, start: Tensor, improve: Map) -> Tensor:
-        """The starting block after a few passes through the preconditioner.
+@search_for.register
+def _(operator: Wilson) -> type[Search]:
+    if operator.mu:
+        raise InputError("with a twisted mass γ₅ D is not Hermitian. It has the modes of mu=0, so give that operator")
+    return WilsonSearch
 
-        A little of the noise is added back, so that no direction is lost where the lowest mode is far below the others.
-        """
-        columns = noise = start.flatten(0, 1).contiguous()
-        for _ in range(0 if self.guessed or columns.shape[1] >= len(columns) else WARM_UP):
-            columns = improve(columns)
-            columns = orthonormal(Columns(), columns / lengths(columns) + 1e-6 * noise / lengths(noise), columns[:, :0])
-        return columns
+
+@search_for.register
+def _(operator: Staggered) -> type[Search]:
+    return StaggeredSearch
 
 
 def _smoothing_twice(network: nn.Module) -> nn.Module:
     """The same weights, smoothing on both sides. M γ₅ is then nearly Hermitian, which saves a third of the steps."""
     if not isinstance(network, Network) or not isinstance(network.levels[0], Level):
         return network
-    twin = rebuilt(network, {})
-    twin.levels[0].smoothing = "both"
-    return twin
+    result = rebuilt(network, {})
+    result.levels[0].smoothing = "both"
+    return result
 
 
 def _with_signs(hermitian: Map, block: Tensor, k: int, rtol: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -15,14 +15,14 @@ from torchmg.krylov.patience import Patience
 from torchmg.krylov.problem import Map
 from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants
-from torchmg.nn.architecture import Architecture
-from torchmg.operators import CoupledOperator
+from torchmg.operators import CoupledOperator, Staggered
 from torchmg.operators.even_odd import EVEN, ODD
-from torchmg.setup import planning
-from torchmg.setup.networks import SetUp
+from torchmg.setup.families import family_of
+from torchmg.setup.options import SetUp
+from torchmg.setup.planning import Planner
 from torchmg.setup.policy import LONGEST
-from torchmg.solving import checked as solving
 from torchmg.solving.accuracy import Tolerance
+from torchmg.solving.checked import sizes_of
 
 MARGIN = 0.9
 """The running residuals are taken this far below the tolerance, so that the recomputed ones meet it too."""
@@ -48,7 +48,7 @@ class _Part:
 
 
 @constants()
-def by_shifts(operators: list[Any], f: Tensor, tolerance: Tolerance, adjoint: bool) -> list[Reached] | None:
+def by_shifts(operators: list[CoupledOperator], f: Tensor, tolerance: Tolerance, adjoint: bool) -> list[Reached] | None:
     """For operators in ascending order of mass. None if multi-shift CG does not apply, or would be slower than CG.
 
     It stops early, at whatever it has reached, once it seems that a set-up and its solves would cost less.
@@ -59,14 +59,15 @@ def by_shifts(operators: list[Any], f: Tensor, tolerance: Tolerance, adjoint: bo
         return None
     columns = f.numel() // layout.size
     lightest.require_memory(len(operators) * (columns + 2 * layout.batch_size(f)), "solving for these masses")
-    architecture = Architecture(cycle="K" if lightest.fermion else "V")
-    planner = planning.Planner(lightest, architecture, SetUp(), columns * len(operators))
-    each = planner.in_plain_steps(min(way.cost for way in planner.ways())) // len(parts) + 1
+    cost = family_of(lightest).cost(lightest, SetUp())
+    assert cost is not None
+    planner = Planner(lightest, cost, columns * len(operators))
+    each = min(map(planner.in_plain_steps, planner.multigrids())) // len(parts) + 1
     allowance = each * len(operators)
     results = [Reached(f.new_zeros(f.shape, dtype=dtype), []) for _ in operators]
     places = [result.x.view(columns, *layout.field_shape).split(layout.batch_size(f)) for result in results]
     for batch, piece in enumerate(layout.batches(f)):
-        rhs = layout.pack(piece, dtype, 1 / (sizes := solving.sizes_of(piece, split)))
+        rhs = layout.pack(piece, dtype, 1 / (sizes := sizes_of(piece, split)))
         rtol = tolerance.for_columns(torch.promote_types(lightest.dtype, f.dtype), rhs, sizes, split)
         lengths = split.sum(sparse.dot(rhs, rhs)).sqrt()
         targets, divisors = MARGIN * rtol * lengths / len(parts) ** 0.5, lengths.where(lengths > 0, 1).tolist()
@@ -87,19 +88,19 @@ def by_shifts(operators: list[Any], f: Tensor, tolerance: Tolerance, adjoint: bo
     return results
 
 
-def _parts(operators: list[Any], f: Tensor, dtype: torch.dtype, adjoint: bool) -> list[_Part]:
-    lightest: CoupledOperator = operators[0]
+def _parts(operators: list[CoupledOperator], f: Tensor, dtype: torch.dtype, adjoint: bool) -> list[_Part]:
+    lightest = operators[0]
     if not lightest.reduced().is_hermitian():
         return []
-    if lightest.fermion:
-        return _parities(operators, f, dtype, adjoint)
+    if isinstance(lightest, Staggered):
+        return _parities(cast(list[Staggered], operators), f, dtype, adjoint)
     if lightest.is_singular() or lightest.row_weights() is not None:  # These need more than plain CG.
         return []
     shifts = [operator.mass2 - lightest.mass2 for operator in operators]
     return [_Part(slice(None), lightest.action(dtype).times, shifts, lambda _, y: y)]
 
 
-def _parities(operators: list[Any], f: Tensor, dtype: torch.dtype, adjoint: bool) -> list[_Part]:
+def _parities(operators: list[Staggered], f: Tensor, dtype: torch.dtype, adjoint: bool) -> list[_Part]:
     """For staggered fermions x = D† y, where D† D y = f. That is m² - H², which keeps the even and odd sites apart."""
     lightest, unit = operators[0], operators[0].mass
     hops, ratios = lightest.hops(dtype), [operator.mass / unit for operator in operators]

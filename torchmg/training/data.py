@@ -10,14 +10,12 @@ from torchmg.lattice.noise import normal_at
 from torchmg.learners import Learner
 from torchmg.modules.base import detached, with_precision
 from torchmg.modules.derived import constants
-from torchmg.nn.architecture import Architecture
-from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.operators import Operator, as_native
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
-from torchmg.setup.coarsening import bootstrap, learned
-from torchmg.setup.coarsening.directly_learned import DirectTask
-from torchmg.setup.coarsening.wilson_learned import WilsonTask
-from torchmg.setup.networks import SetUp, builder_for, check_learner, hierarchy_for
+from torchmg.setup.coarsening import learned
+from torchmg.setup.families import family_of
+from torchmg.setup.families.base import naming_the_remedy
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.training.options import RESIDENT, VISITS
 
@@ -30,8 +28,8 @@ Ensemble = Sequence[Operator] | Callable[[int], Operator]
 class Example:
     """An operator as a learner sees it. This is no dataclass, because Lightning would take one apart."""
 
-    def __init__(self, trial: learned.LearningTask) -> None:
-        self.task = trial
+    def __init__(self, task: learned.LearningTask) -> None:
+        self.task = task
 
     def written(self, learner: Learner) -> PreconditionedOperator:
         return PreconditionedOperator.built(self.task.written(learner))
@@ -184,24 +182,14 @@ class EnsembleDataModule(_Endless):
         if self.trainer is not None and operator.device != self.trainer.strategy.root_device:
             operator.to(self.trainer.strategy.root_device)
         network = None if self.trainer is None else self.trainer.lightning_module.network
-        trial = _trial(network if isinstance(network, Learner) else Learner(), operator, generator)
-        if not trial.plain.steps:
+        learner = network if isinstance(network, Learner) else Learner()
+        with naming_the_remedy(operator):
+            task = family_of(operator).learning_task(learner, operator, generator)
+        if not task.plain.steps:
             raise InputError(
                 f"member {index} of the ensemble has no coarse layer, so there is nothing to learn from it"
             )
-        return Example(trial)
-
-
-def _trial(learner: Learner, operator: NativeOperator, generator: torch.Generator) -> learned.LearningTask:
-    check_learner(learner, operator)
-    if learner.design == "wilson":
-        plain = hierarchy_for(operator, Architecture(cycle="K"), SetUp(), generator)
-        return WilsonTask(plain, torch.empty(0))
-    builder, architecture = builder_for(operator, SetUp()), Architecture(learner.method)
-    low = bootstrap.low_modes(builder, generator)
-    if learner.design == "direct":
-        return DirectTask.start(builder, low, architecture, generator).for_training()
-    return learned.RefiningTask.of(builder.layers(low, architecture), generator)
+        return Example(task)
 
 
 def _pair(noise: Tensor) -> tuple[Tensor, Tensor]:

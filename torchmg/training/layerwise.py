@@ -25,7 +25,7 @@ def obstacle(preconditioned: PreconditionedOperator) -> str | None:
     if not (as_built and all(map(is_plain, (network, *fusion.called_by(network.root))))):
         return "a network as fit builds it, without hooks"
     if (
-        preconditioned.operator.fermion
+        not preconditioned.operator.is_hermitian()
         or preconditioned.definite.is_singular()
         or preconditioned.definite is not network.operator
     ):

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
+
+from torch import Tensor
 
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 
 Gradient = Literal["exact", "layers"]
 
-EXACT_STEPS, LAYERWISE_STEPS, FERMION_STEPS = 120, 48, 40
-"""The default lengths of a run."""
-LAYERWISE_UP_TO = 60
-"""With the layers' gradient, the iterations stop falling after so many steps. The exact gradient may save one more."""
+LAYERWISE_STEPS = 48
+"""The default length of a run with the layers' gradient. That with the exact one depends on the family."""
 SMALL_LATTICE = 128**2
 MEASURE_EVERY = 20
 LEARNER_STEPS, LEARNER_RATE, RESIDENT, VISITS = 1000, 0.2, 12, 30
@@ -23,7 +23,7 @@ LEARNER_STEPS, LEARNER_RATE, RESIDENT, VISITS = 1000, 0.2, 12, 30
 class Training:
     """The arguments of `fit` that make the learning rule."""
 
-    loss: Literal["slow", "white"] | Callable[[Any, Any], Any] = "slow"
+    loss: Literal["slow", "white"] | Callable[[Tensor, Tensor], Tensor] = "slow"
     learning_rate: float = 0.1
     pool: int | None = None
     gradient: Gradient = "exact"
@@ -37,7 +37,7 @@ class Training:
         if self.pool is not None:
             object.__setattr__(self, "pool", inputs.integer(self.pool, "pool", 1))
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> dict[str, object]:
         """The options as a checkpoint holds them, where a function is given by its name."""
         name = self.loss if isinstance(self.loss, str) else getattr(self.loss, "__name__", type(self.loss).__name__)
         return {**vars(self), "loss": name}

@@ -21,9 +21,12 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torchmg.analysis.convergence import convergence_of
 from torchmg.io import solver_file
 from torchmg.learners import Learner
-from torchmg.nn import Network, saved
-from torchmg.runtime import devices, inputs
+from torchmg.modules.state import Settings
+from torchmg.nn import Network, saved, structure
+from torchmg.runtime import devices
 from torchmg.runtime.inputs import InputError
+from torchmg.setup import policy
+from torchmg.setup.planning import LAYERWISE_UP_TO
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.split.ranks import Ranks
 from torchmg.storage import files
@@ -31,10 +34,9 @@ from torchmg.storage.archive import CHECKPOINT_KEY, Archive
 from torchmg.training import layerwise
 from torchmg.training.data import EnsembleDataModule, NoiseDataModule
 from torchmg.training.module import MultigridModule
-from torchmg.training.options import LAYERWISE_UP_TO, MEASURE_EVERY, Gradient, Training
+from torchmg.training.options import MEASURE_EVERY, Gradient, Training
 
 CHECKPOINT_EVERY = 20
-PROBE_LIMIT = 500
 ONE_EPOCH = 2**31 - 1
 
 
@@ -102,7 +104,7 @@ class Run:
         network.zero_grad()
 
 
-def _rule_in(checkpoint: dict[str, Any]) -> dict[str, Any]:
+def _rule_in(checkpoint: Settings) -> Settings:
     return {"gradient": "exact", **checkpoint.get("hyper_parameters", {})}  # The first release knew no other.
 
 
@@ -132,9 +134,11 @@ def train_learner(start: Learner, data: EnsembleDataModule, run: Run, device: to
     return learner
 
 
-def _settings(network: Network, layers: bool) -> dict[str, Any]:
-    settings = saved.describe(network)[0]
-    return settings if layers else settings | {"colours": None, "smoothers": settings["smoothers"][:1]}
+def _settings(network: Network, layers: bool) -> Settings:
+    settings = structure.settings_of(network)
+    if layers:
+        return settings | {"colours": [layer.colours for layer in network.interpolations]}
+    return settings | {"layers": None, "smoothers": settings["smoothers"][:1]}
 
 
 def train(start: Network, run: Run) -> Network:
@@ -148,9 +152,10 @@ def train(start: Network, run: Run) -> Network:
         theirs: Any = network.operator
         same = type(network.operator) is type(operator) and theirs.mass_above(operator.ordered_like(theirs)) == 0
         # Algebraic layers are not compared: another release or processor may have chosen others, which are as valid.
-        layers = start.for_earlier_state is None
+        layers = not start.algebraic
         run.refuse_unless(same and _settings(network, layers) == _settings(start, layers))
-        network.set_up_options, network.architecture = start.set_up_options, start.architecture
+        network.set_up_options = start.set_up_options
+        network.architecture = start.architecture
     elif run.checkpoint is not None and run.checkpoint.exists():
         state = files.read_torch(run.checkpoint)["state_dict"]
         mine = {f"network.operator.{name}": tensor.cpu() for name, tensor in operator.state_dict().items()}
@@ -160,32 +165,18 @@ def train(start: Network, run: Run) -> Network:
     batch_size = 1 if run.options.loss == "slow" else run.options.pool_for(operator.layout.sites * operator.split.size)
     data = NoiseDataModule(operator, batch_size=batch_size, steps_per_epoch=ONE_EPOCH, seed=run.seed)
     run.fit(network, data, operator.device, Ranks())
-    trained, untrained = PreconditionedOperator(network, network.operator), PreconditionedOperator(start, operator)
-    if (flaw := _flaw(trained, untrained, run.options.gradient)) is None:
-        return network
-    start.fallbacks += (f"the training was discarded, because {flaw}; the network is the untrained one",)
-    inputs.warn(f"{start.fallbacks[-1]}. Try a lower learning_rate or more steps")
-    return start
+    return policy.after_training(start, network, _rho, by_rho=run.options.gradient == "exact")
 
 
-def _flaw(trained: PreconditionedOperator, start: PreconditionedOperator, gradient: Gradient) -> str | None:
-    if not trained.operator.split.all(all(weight.isfinite().all() for weight in trained.network.parameters())):
-        return "its weights are not finite"
-    needed = start.probe(PROBE_LIMIT)
-    # A fermion's bare iteration need not converge, and its ρ says little. That of a layer-wise V-cycle always does,
-    # so there ρ is worth its time only if the iterations cannot be counted.
-    by_rho = not start.operator.fermion and (gradient == "exact" or needed > PROBE_LIMIT)
-    if by_rho and not (after := convergence_of(trained).rho) <= (before := convergence_of(start).rho):
-        return f"it raised ρ from {before:.5g} to {after:.5g}"
-    slower = needed <= PROBE_LIMIT and trained.probe(int(needed)) > needed
-    return "it raised the number of iterations" if slower else None
+def _rho(network: Network) -> float:
+    return convergence_of(PreconditionedOperator(network, network.operator)).rho
 
 
 class _AfterEachStep(pl.Callback):
     def __init__(self, checkpoint: Path | None, progress: Callable[[int, int], None] | None) -> None:
         self.checkpoint, self.progress = checkpoint, progress
 
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: object, **__: object) -> None:
         done, total = trainer.global_step, trainer.max_steps
         if self.checkpoint is not None and (done % CHECKPOINT_EVERY == 0 or done == total):
             trainer.save_checkpoint(self.checkpoint, weights_only=False)
@@ -201,7 +192,7 @@ class _Logger(TensorBoardLogger):
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(self, checkpoint: Settings, path: str | Path, storage_options: object = None) -> None:
         files.write_torch(checkpoint, Path(path))
 
 

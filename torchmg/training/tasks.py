@@ -11,7 +11,7 @@ from torchmg.io import solver_file
 from torchmg.learners import Learner
 from torchmg.modules.base import is_ours
 from torchmg.modules.derived import constants
-from torchmg.nn import Network, fusion, saved
+from torchmg.nn import Network, fusion, saved, structure
 from torchmg.nn.layer import Layer
 from torchmg.operators import NativeOperator
 from torchmg.runtime import inputs
@@ -95,7 +95,7 @@ class OneOperator:
             yield
 
     def settings(self) -> dict[str, Any]:
-        described = {} if saved.obstacle(self.network) else saved.describe(self.network)[0]  # type: ignore[arg-type]
+        described = {} if saved.obstacle(self.network) else structure.settings_of(self.network)  # type: ignore[arg-type]
         plain = {key: value for key, value in described.items() if not isinstance(value, list)}
         return {**plain, "operator": self.operator.extra_repr()}
 

@@ -11,7 +11,7 @@ from torchmg.learners.learner import PRETRAINED
 from torchmg.nn.architecture import Cycle, Method
 from torchmg.operators import Operator
 from torchmg.runtime import inputs
-from torchmg.setup.networks import Coarsening, Start
+from torchmg.setup.options import Coarsening, Start
 from torchmg.training.options import Training
 
 
@@ -26,8 +26,9 @@ class NetworkOptions:
         cycle: How vcycle visits coarse layers: by default V, or K for fermions.
         tied: Restriction follows from interpolation; false gives feedforward free weights.
         constrained: Interpolation keeps reproducing the near-null vectors during training.
-        coarsening: auto is geometric on a lattice with bonds of similar strength, else algebraic. none is plain CG or
-            BiCGStab.
+        coarsening: auto is geometric on a lattice with bonds of similar strength, else algebraic. direct is a sparse
+            factorisation, and none is plain CG or BiCGStab.
+        max_coarse: The first layer that has at most so many unknowns is the last, and is solved exactly.
         start: The untrained weights: the best known, quick without inverse iteration, blind to the disorder, or by
             the paper's cheap unigrid rule.
         precision: The precision of the network, not of the solution.
@@ -49,6 +50,7 @@ class NetworkOptions:
     tied: bool = True
     constrained: bool = True
     coarsening: Coarsening = "auto"
+    max_coarse: int | None = None
     start: Start = "auto"
     precision: Literal["auto", "single", "double"] = "auto"
     test_vectors: int | None = None

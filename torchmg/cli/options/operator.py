@@ -12,7 +12,6 @@ from torch import Tensor
 
 import torchmg as mg
 from torchmg.api.fermions import with_fermion_mass
-from torchmg.api.masses import TAKES
 from torchmg.api.operators import with_mass
 from torchmg.cli import job
 from torchmg.cli.options.checks import Numbers, check_recognised, checked_device, pick, refuse
@@ -20,12 +19,11 @@ from torchmg.cli.options.links import LINK_OPTIONS, LinkOptions
 from torchmg.cli.report import stage
 from torchmg.io import matrix_file
 from torchmg.lattice import boundary, geometry, groups
-from torchmg.nn.aggregates import require_whole_boxes
 from torchmg.operators import CoupledOperator
 from torchmg.operators.staggered import Phases, check_hisq
 from torchmg.runtime.inputs import InputError
-from torchmg.setup import memory
-from torchmg.setup.coarsening import fermions
+from torchmg.setup import families
+from torchmg.setup.families import hermitian
 from torchmg.split import SplitError
 
 Model = Literal[
@@ -170,11 +168,11 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         try:
             yield
         except SplitError as error:
-            if getattr(self, "coarsening", "none") != "none" and len(error.shape) in (2, 4):
-                kind, is_hisq = "wilson" if self.model == "wilson" else "staggered", self.model == "hisq"
-                recipe = fermions.recipe_for(kind, len(error.shape), is_hisq)
-                counts = fermions.first_boxes(error.shape, recipe, getattr(self, "box", None))
-                require_whole_boxes(job.current.split, error.shape, counts, 4 if is_hisq or self.long_links else 2)
+            if getattr(self, "coarsening", "none") != "none":
+                long_links = self.model == "hisq" or bool(self.long_links)
+                family = families.FERMIONS[self.model]
+                if len(error.shape) in family.facts:
+                    family.check_lattice(job.current.split, error.shape, getattr(self, "box", None), long_links)
             raise
 
     def require_memory(self, device: torch.device) -> None:
@@ -182,10 +180,9 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         shape, fermion = geometry.parse_shape(self.shape), self.model in FERMIONS
         colours = groups.colours_of(self.group) if fermion or self.model == "gauge" else 1
         if fermion:
-            kind, spins = ("wilson", len(shape)) if self.model == "wilson" else ("staggered", 1)
-            memory.require_for_fermions(kind, shape, colours * spins, device, self.model == "hisq")
+            families.FERMIONS[self.model].require_memory(shape, colours, device, self.model == "hisq")
         else:
-            memory.require_for_blocks((2 * len(shape) + 1) * math.prod(shape), colours, self.model == "gauge", device)
+            hermitian.require_memory((2 * len(shape) + 1) * math.prod(shape), colours, self.model == "gauge", device)
 
     def _check_dimensions(self, dimensions: int) -> None:
         if self.model == "hisq":
@@ -200,14 +197,15 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         with stage("load"):
             solver = mg.load(self.input or "", device=checked_device(self.device), mesh=job.current.split.mesh)
         job.current.check_dimensions(len(solver.operator.split.counts) if job.current.split else 0)
-        old, fermion = solver.operator, solver.operator.fermion
-        takes = TAKES.get(old.kind, ("mass2", "delta_m2"))
+        old = solver.operator
+        has_mass2 = "mass2" in old.mass_names
+        takes = ("mass2", "delta_m2") if has_mass2 else old.mass_names
         self.refuse(f"a saved solver for {old!r}", *(name for name in (*MASSES, "delta_m2") if name not in takes))
         one = self._at_one_mass(lightest, old.kind)
         if all(getattr(one, name) is None for name in takes):
             return solver
         with stage("update"):
-            if not fermion:
+            if has_mass2:
                 return solver.update(with_mass(old, one.mass2, one.delta_m2))
             new = old if one.mu is None else old.with_twist(one.mu)
             return solver.update(new if one.mass is one.kappa is None else with_fermion_mass(new, one.mass, one.kappa))

@@ -22,6 +22,7 @@ from torchmg.operators import NativeOperator
 from torchmg.setup.coarsening import spectrum
 from torchmg.setup.coarsening.energy import normalised
 from torchmg.setup.coarsening.supports import Supports
+from torchmg.setup.options import Precision
 from torchmg.sparse import BlockMatrix, Pattern, Splitting
 
 Rule = Literal["accurate", "paper"]
@@ -46,7 +47,7 @@ def learn(
     architecture: Architecture,
     steps: list[Supports],
     rule: Rule,
-    precision: spectrum.Precision,
+    precision: Precision,
 ) -> Hierarchy:
     matrix = operator.matrix(operator.exact_dtype)
     layers: list[_Layer] = []

@@ -1,4 +1,4 @@
-"""The set-up with a learner: what it is told, and for a refining one the check that it did better."""
+"""The set-up with a learner: what it is told about an operator, and what it writes."""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,11 +21,8 @@ NOISY_LAYERS = 5
 """So many layers, from the finest on, add noise of their own to the training errors."""
 BYTE_DEVIATION = 74
 """The standard deviation of a uniform byte, 256 / √12."""
-CLEARLY_BETTER = 0.8
-"""If the written network leaves this share of the energy that a plain one does, no solve is needed to compare them."""
 ONE_SAMPLE_SITES = 4096
-"""On fewer sites, one sample of noise says too little for that."""
-PROBE_LIMIT = 60
+"""On fewer sites, one sample of noise says too little about a network."""
 
 
 @dataclass(frozen=True)
@@ -73,21 +70,12 @@ class RefiningTask(LearningTask):
             result.add(step)
         return result
 
-
-def better_hierarchy(plain: Hierarchy, learner: Learner, name: str, generator: torch.Generator) -> Hierarchy:
-    """The hierarchy that the learner writes if its network takes fewer iterations, and otherwise the plain one."""
-    trial = RefiningTask.of(plain, generator)
-    written = replace(trial.written(learner), written_by=name)
-    if (
-        plain.operator.layout.sites > ONE_SAMPLE_SITES
-        and _slow_errors(written, 1, generator)[1] < CLEARLY_BETTER * trial.left
-    ):
-        return written
-    steps = PreconditionedOperator.built(written).probe(PROBE_LIMIT)
-    if steps < PreconditionedOperator.built(plain).probe(int(min(steps, PROBE_LIMIT))):
-        return written
-    plain.fallbacks.append(f"what the {name} learner wrote was discarded, because it saved no iterations")
-    return plain
+    def energy_ratio(self, written: Hierarchy, generator: torch.Generator) -> float:
+        """The energy that the written network leaves of noise over what the plain one leaves, or infinity if one sample
+        cannot tell."""
+        if self.plain.operator.layout.sites <= ONE_SAMPLE_SITES or not self.left > 0:
+            return math.inf
+        return _slow_errors(written, 1, generator)[1] / self.left
 
 
 @constants()

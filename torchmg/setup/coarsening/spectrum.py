@@ -1,7 +1,6 @@
 """What the set-up learns about the operator's lowest modes: whether it is positive, and what precision it needs."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -11,8 +10,7 @@ from torchmg.modules.base import stored, with_precision
 from torchmg.operators import NativeOperator
 from torchmg.operators.definite import elements
 from torchmg.runtime.inputs import IndefiniteError
-
-Precision = Literal["auto", "single", "double"]
+from torchmg.setup.options import Precision
 
 SINGLE_RESOLVES = 1e-7
 """The smallest relative energy at which a single-precision cycle still converges well."""

@@ -1,0 +1,100 @@
+"""The exact inverse of an operator."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse
+from torchmg.modules.base import with_precision
+from torchmg.modules.derived import constants, derived
+from torchmg.nn.smoothers import Smoother
+from torchmg.operators import Operator
+from torchmg.runtime import devices, inputs, limits, transforms
+from torchmg.sparse.factor import Factor
+
+DENSE_UP_TO = 128
+GPU_DENSE_UP_TO = 2048
+"""Up to so many unknowns, a product with the dense inverse is quicker than a call of SuperLU. On a GPU that call
+includes two copies and a wait; the figure for it is an estimate."""
+TRANSFORMED_UP_TO = 1024
+"""Under `torch.func`, operators of up to so many unknowns are inverted as dense matrices."""
+DENSE_BYTES = 48
+"""What inverting a dense matrix takes for each entry: three copies in complex double precision."""
+
+
+class Exact(Smoother):
+    """D⁻¹, as a direct solver or to end a cycle with. It has no weights, follows D, and can be differentiated.
+
+    A sparse operator is factored by SciPy's SuperLU, in double precision and on the host. A small or matrix-free one
+    is inverted as a dense matrix, on its device.
+
+    Args:
+        operator: D.
+        dense: Whether to invert it as a dense matrix, whatever its size.
+    """
+
+    def __init__(self, operator: Operator, *, dense: bool | None = None) -> None:
+        super().__init__(operator)
+        self.operator.split.refuse("a direct solve")
+        size, device = self.operator.layout.size, self.operator.device
+        if inputs.choice(dense, (None, True, False), "dense") is None:
+            dense = size <= largest_dense(device) or not self._has_terms()
+        elif not dense and not self._has_terms():
+            raise self.operator._no_entries()
+        self.dense = bool(dense)
+        if self.dense:
+            limits.require(DENSE_BYTES * size**2, "a dense inverse", device)
+
+    def options(self) -> dict[str, bool]:
+        return {"dense": self.dense}
+
+    def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        # Only a dense inverse lets `vmap` run over the operator's entries.
+        is_transformed = transforms.active() and self.operator.layout.size <= TRANSFORMED_UP_TO
+        if not (self.dense or is_transformed):
+            factor = self.factor(with_precision(self.operator.dtype, dtype))  # A real one serves complex fields too.
+            return lambda rhs, start=None, reverse=False: factor.solve(rhs)
+        inverse = self._inverse(dtype)
+
+        def solve(rhs: Tensor, start: Tensor | None = None, reverse: bool = False) -> Tensor:
+            return sparse.multiply(inverse, rhs.reshape(inverse.pattern.width, -1, rhs.shape[2])).view(rhs.shape)
+
+        return solve
+
+    @derived
+    def factor(self, dtype: torch.dtype) -> Factor:
+        return Factor(self.operator.terms(dtype), self.operator.is_hermitian())
+
+    @constants()
+    def is_positive(self, dtype: torch.dtype) -> bool:
+        """Whether a Hermitian operator is positive definite, which its factor shows."""
+        if self.dense:
+            return not torch.linalg.cholesky_ex(self._written_out(dtype)).info.any()
+        return self.factor(dtype).has_positive_pivots()
+
+    @constants()
+    def _has_terms(self) -> bool:
+        return self.operator.has_entries or bool(self.operator.terms(self.operator.dtype))
+
+    def _written_out(self, dtype: torch.dtype) -> Tensor:
+        """The dense matrix, `(1, n, n)`."""
+        operator, layout = self.operator, self.operator.layout
+        if operator.has_entries:
+            dense = sparse.parts.within_groups(operator.matrix(dtype).expanded(), layout.sites)
+        else:
+            units = torch.eye(layout.size, dtype=dtype, device=operator.device).view(layout.sites, -1, layout.size)
+            columns = map(operator.action(dtype).times, units.split(sparse.batch_size(units), dim=2))
+            dense = torch.cat([*columns], dim=2).flatten(0, 1)[None]
+        # A Hermitian operator is of second order, so its condition number may be too large for single precision.
+        return dense.to(torch.promote_types(dtype, torch.float64)) if operator.is_hermitian() else dense
+
+    @derived
+    def _inverse(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        inverse = torch.linalg.inv_ex(self._written_out(dtype)).inverse
+        components = self.operator.layout.components
+        return sparse.parts.from_groups(inverse.to(dtype), components if components <= sparse.MAX_BLOCK else 1)
+
+
+def largest_dense(device: torch.device) -> int:
+    return GPU_DENSE_UP_TO if devices.is_gpu(device) else DENSE_UP_TO

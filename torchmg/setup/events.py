@@ -1,0 +1,115 @@
+"""What the policy has decided, and why. Each event prints as a sentence for a solver's `choice` or `fallbacks`."""
+
+from dataclasses import dataclass
+
+
+def _for(solves: int) -> str:
+    return "for 1 solve" if solves == 1 else f"for {solves:,} solves"
+
+
+@dataclass(frozen=True)
+class NothingToChoose:
+    def __str__(self) -> str:
+        return "the arguments leave nothing to choose"
+
+
+@dataclass(frozen=True)
+class PlainStepsChosen:
+    solves: int
+    instead_of: str
+    allowance: int
+    needed: int | None
+    """The steps that a test on noise took, if one was made."""
+
+    def __str__(self) -> str:
+        found = "a solve that needs more will switch to it"
+        if self.needed is not None:
+            found = f"a test on noise took {self.needed}"
+        return (
+            f"{_for(self.solves)}, no set-up: {self.instead_of} pays only if a solve needs over {self.allowance:,} "
+            f"plain steps, and {found}"
+        )
+
+
+@dataclass(frozen=True)
+class SetUpChosen:
+    solves: int
+    name: str
+    training_steps: int | None
+    """None if there are no weights to train."""
+    instead_of: str
+    allowance: int
+
+    def __str__(self) -> str:
+        training = ""
+        if self.training_steps is not None:
+            training = f" and {self.training_steps} steps of training" if self.training_steps else " without training"
+        return (
+            f"{_for(self.solves)}, {self.name}{training}: a set-up pays if {self.instead_of} needs over "
+            f"{self.allowance:,} steps a solve, and a test on noise showed that it does"
+        )
+
+
+@dataclass(frozen=True)
+class FactoredAtOnce:
+    solves: int
+
+    def __str__(self) -> str:
+        return f"{_for(self.solves)}, a direct solve: its factor costs less than trying plain steps would"
+
+
+@dataclass(frozen=True)
+class NoDistributedSetUp:
+    kind: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} has no distributed set-up, which only wilson, staggered and hisq have"
+
+
+@dataclass(frozen=True)
+class SolveEnded:
+    status: str
+    iterations: int
+
+    def __str__(self) -> str:
+        ended = "was given up" if self.status == "step_limit" else f"ended with {self.status!r}"
+        return f"a solve {ended} after {self.iterations:,} iterations"
+
+
+@dataclass(frozen=True)
+class Replaced:
+    before: str
+    after: str
+    cause: SolveEnded | str
+
+    def __str__(self) -> str:
+        return f"{self.after} has taken the place of {self.before}, because {self.cause}"
+
+
+@dataclass(frozen=True)
+class LearnerDiscarded:
+    name: str | None
+    cause: SolveEnded | str
+
+    def __str__(self) -> str:
+        return f"what the {self.name} learner wrote was discarded, because {self.cause}"
+
+
+@dataclass(frozen=True)
+class TrainingDiscarded:
+    cause: str
+
+    def __str__(self) -> str:
+        return f"the training was discarded, because {self.cause}; the network is the untrained one"
+
+
+@dataclass(frozen=True)
+class DiagonalShifted:
+    share: float
+
+    def __str__(self) -> str:
+        return (
+            "the matrix is singular or nearly so, beyond the zero modes that are known, so the network is set up with "
+            f"its diagonal raised by {self.share:.0e}. A solution may hold any part along such modes; near_null can "
+            "name them"
+        )

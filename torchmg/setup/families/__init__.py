@@ -1,0 +1,29 @@
+"""What the library knows about each kind of operator. A new kind adds a file here, and registers its family."""
+
+from functools import singledispatch
+
+from torchmg.operators import NativeOperator, Staggered, Wilson
+from torchmg.operators.coarse import CoarseDirac
+from torchmg.setup.families.base import Family
+from torchmg.setup.families.hermitian import HermitianFamily
+from torchmg.setup.families.matrix_free import MatrixFreeFamily
+from torchmg.setup.families.staggered import HisqFamily, StaggeredFamily
+from torchmg.setup.families.wilson import WilsonFamily
+
+FERMIONS = {"wilson": WilsonFamily(), "staggered": StaggeredFamily(), "hisq": HisqFamily()}
+"""By the name of the function that makes the operator, for questions that come before there is one."""
+
+
+@singledispatch
+def family_of(operator: NativeOperator) -> Family:
+    return HermitianFamily() if operator.has_entries else MatrixFreeFamily()
+
+
+@family_of.register
+def _(operator: Wilson | CoarseDirac) -> Family:
+    return FERMIONS["wilson"]
+
+
+@family_of.register
+def _(operator: Staggered) -> Family:
+    return FERMIONS["hisq" if operator.is_hisq else "staggered"]

@@ -1,0 +1,35 @@
+"""Operators that can only be applied."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchmg.nn import Chebyshev
+from torchmg.nn.architecture import Architecture
+from torchmg.nn.hierarchy import Hierarchy
+from torchmg.operators import NativeOperator
+from torchmg.setup.families.base import Family, Proposal
+from torchmg.setup.options import SetUp
+
+SMOOTHER_ALONE = "the operator has no entries to coarsen, so the network is a smoother alone"
+
+
+class MatrixFreeFamily(Family):
+    def propose(
+        self,
+        operator: NativeOperator,
+        architecture: Architecture,
+        options: SetUp,
+        generator: torch.Generator,
+        guess: Tensor | None = None,
+    ) -> Proposal:
+        if replace(architecture, smoother=None) != Architecture() or replace(options, learner="auto") != SetUp():
+            raise operator._no_entries()
+        architecture = replace(architecture, smoother=architecture.smoother or Chebyshev)
+        return Proposal(
+            Hierarchy(operator, architecture, operator.exact_dtype, ending="smoother", fallbacks=[SMOOTHER_ALONE])
+        )
+
+    def check_coarsening(self, operator: NativeOperator) -> None:
+        raise operator._no_entries()

@@ -1,0 +1,111 @@
+"""An estimate of a sparse factorisation's size and work, from one breadth-first search of the matrix's graph.
+
+The front of that search separates the graph, and a factor is dense along separators. Only the cycles that close on a
+front count towards its width, since trees and chains are eliminated without fill. So a percolation cluster is told
+from the lattice that it lies on.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchmg.runtime import inputs
+from torchmg.setup import costs
+from torchmg.sparse import BlockMatrix
+from torchmg.sparse.structure import Rows
+
+DISSECTION, FRONTS, DENSE_WORK = 4.0, 4.0, 30.0
+"""Nested dissection of a mesh whose fronts have width w, and reach half of that after r steps, fills in about
+`DISSECTION` log₂ w + `FRONTS` w / r entries of L for each site, with `DENSE_WORK` w² / r operations. The three are
+fitted to SuperLU's factors of meshes, clusters and networks in two and three dimensions."""
+FACTOR_COLUMN, FACTOR_ENTRY = 12_000, 600
+SOLVE_COLUMN, SOLVE_ENTRY = 500, 24
+"""SuperLU's time for each column and each real number of L and U, as the bytes that a kernel would move meanwhile."""
+PEAK_BYTES = 24
+"""The memory that factoring takes for each real number of L and U."""
+
+
+class Fill(NamedTuple):
+    columns: int
+    numbers: float
+    """The real numbers in L and U together."""
+    flops: float
+
+    @property
+    def memory(self) -> int:
+        return int(PEAK_BYTES * self.numbers)
+
+    @property
+    def factor_seconds(self) -> float:
+        moved = FACTOR_COLUMN * self.columns + FACTOR_ENTRY * self.numbers
+        return moved / costs.CPU.bandwidth + self.flops / costs.HOST_FLOPS
+
+    @property
+    def solve_seconds(self) -> float:
+        return (SOLVE_COLUMN * self.columns + SOLVE_ENTRY * self.numbers) / costs.CPU.bandwidth
+
+
+def of_a_plane_mesh(matrix: BlockMatrix) -> Fill:
+    """The fill of a square mesh with as many cycles. It takes no search, and few graphs have much less."""
+    entries, sites = int(_nonzero(matrix).sum()), matrix.pattern.height
+    cycles = min(max((entries - sites) / 2 - sites, 1), sites)
+    return _fill(matrix, entries, cycles, math.sqrt(cycles), math.sqrt(cycles) / 2)
+
+
+def estimated(matrix: BlockMatrix) -> Fill:
+    """For a square matrix whose pattern is symmetric and holds the diagonal."""
+    pattern = matrix.pattern
+    kept = _nonzero(matrix).numpy(force=True)
+    kept[pattern.diagonal] = True
+    offsets = np.concatenate([[0], np.cumsum(kept)], dtype=np.int32)[pattern.offsets]
+    return _of_graph(matrix, offsets, pattern.columns[kept])
+
+
+def of_terms(terms: list[BlockMatrix]) -> Fill:
+    """For the sum of such matrices."""
+    graph = terms[0].pattern.to_scipy()
+    for term in terms[1:]:
+        graph = graph + term.pattern.to_scipy()
+    return _of_graph(terms[0], graph.indptr.astype(np.int32), graph.indices.astype(np.int32))
+
+
+def _of_graph(matrix: BlockMatrix, offsets: NDArray, columns: NDArray) -> Fill:
+    visit = _from_the_edge(offsets, columns)
+    places = np.empty_like(visit)
+    places[visit] = steps = np.arange(len(visit), dtype=visit.dtype)
+    neighbours = places[columns]
+    first = np.minimum.reduceat(neighbours, offsets[:-1])[visit]  # The front of a site reaches back to this one.
+    earlier = np.add.reduceat(neighbours < np.repeat(places, np.diff(offsets)), offsets[:-1], dtype=np.int32)[visit]
+    closed = np.cumsum(np.maximum(earlier - 1, 0))
+    fronts = np.maximum(steps - first, 1)
+    widths = np.minimum(fronts, closed - closed[first])
+    width = max(int(widths.max()), 1)
+    growing = fronts[: np.argmax(2 * widths >= width) + 1]
+    return _fill(matrix, len(columns), float((widths / fronts).sum()), width, float((1 / growing).sum()))
+
+
+def _fill(matrix: BlockMatrix, entries: int, sites: float, width: float, radius: float) -> Fill:
+    """So many `sites` lie on cycles, and their fronts reach half of their `width` after `radius` steps."""
+    side, parts = matrix.block_shape[0], 1 + matrix.blocks.is_complex()
+    height = matrix.pattern.height
+    in_l = sites * (DISSECTION * math.log2(width) + FRONTS * width / radius)
+    blocks = min(entries + 2 * in_l, height**2)
+    flops = min(DENSE_WORK * sites * width**2 / radius, height**3)
+    return Fill(height * side, blocks * side**2 * parts, flops * side**3 * parts**2)
+
+
+def _nonzero(matrix: BlockMatrix) -> torch.Tensor:
+    return inputs.reals(matrix.blocks).flatten(1).any(dim=1)
+
+
+def _from_the_edge(offsets: NDArray, columns: NDArray) -> NDArray:
+    """The sites in breadth-first order from the one that a first search finds last. Fronts around an inner site would
+    be up to twice as wide."""
+    far = Rows.of(offsets, columns).breadth_first()[-1]
+    # The search starts at row 0, so a new one is put in front that leads to the far site alone.
+    offsets = np.concatenate([[0], offsets + 1], dtype=np.int32)
+    columns = np.concatenate([[far + 1], columns + 1], dtype=np.int32)
+    return Rows.of(offsets, columns).breadth_first()[1:] - 1

@@ -1,0 +1,54 @@
+"""The arguments of `fit` that say how the untrained network is found."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+from torchmg.learners.learner import PRETRAINED, Learner
+from torchmg.nn.aggregates import MAX_WIDTH
+from torchmg.runtime import inputs
+
+Coarsening = Literal["auto", "geometric", "algebraic", "direct", "none"]
+Start = Literal["auto", "quick", "blind", "paper"]
+Precision = Literal["auto", "single", "double"]
+
+
+@dataclass(frozen=True)
+class SetUp:
+    coarsening: Coarsening = "auto"
+    start: Start = "auto"
+    precision: Precision = "auto"
+    test_vectors: int | None = None
+    box: int | None = None
+    learner: Learner | str | None = "auto"
+    max_coarse: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, kind in (("coarsening", Coarsening), ("start", Start), ("precision", Precision)):
+            inputs.choice(getattr(self, name), get_args(kind), name)
+        if self.test_vectors is not None:
+            object.__setattr__(self, "test_vectors", inputs.integer(self.test_vectors, "test_vectors", 1, MAX_WIDTH))
+        if self.box is not None:
+            object.__setattr__(self, "box", inputs.integer(self.box, "box", 2))
+        if self.max_coarse is not None:
+            object.__setattr__(self, "max_coarse", inputs.integer(self.max_coarse, "max_coarse", 1))
+        if isinstance(self.learner, Learner):  # It is copied, since `update` will use it, and its training may go on.
+            object.__setattr__(self, "learner", Learner.restore(*self.learner.describe()))
+        else:
+            inputs.choice(self.learner, ("auto", None, *PRETRAINED), "learner, unless it is a Learner,")
+
+    @property
+    def shapes_layers(self) -> bool:
+        """Whether any option other than `coarsening` says what the coarse layers are to be."""
+        return replace(self, coarsening="auto", precision="auto", learner=self.learner or "auto") != SetUp()
+
+    @property
+    def learner_name(self) -> str | None:
+        """None unless a learner has been asked for."""
+        if isinstance(self.learner, Learner):
+            return "given"
+        return None if self.learner == "auto" else self.learner
+
+    def loaded_learner(self) -> Learner | None:
+        if isinstance(self.learner, Learner):
+            return self.learner
+        return None if self.learner_name is None else Learner.pretrained(self.learner_name)

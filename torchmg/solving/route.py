@@ -1,0 +1,71 @@
+"""From the user's system, by which a solution is judged, through equivalent ones to the one that is iterated on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse
+from torchmg.krylov.problem import Iteration, Map, Pass, Residual, System, Watch
+from torchmg.krylov.refine import Refinement
+from torchmg.operators import NativeOperator
+from torchmg.operators.equivalent import Equivalent
+from torchmg.operators.null_space import NullSpace
+from torchmg.runtime import inputs
+
+
+def system_of(
+    operator: NativeOperator,
+    dtype: torch.dtype,
+    cycle: Map | None = None,
+    precision: torch.dtype | None = None,
+    memory: int = 1,
+) -> System:
+    """The operator in `dtype`, with a `cycle` that works in `precision`."""
+    rough = None
+    # A Hermitian operator is of second order, and single precision cannot iterate at its condition number.
+    if precision is not None and precision != dtype and not operator.is_hermitian():
+        rough = operator.action(precision).times
+
+    def noise(batch: int, dtype: torch.dtype) -> Tensor:
+        return operator.noise(batch, inputs.generator(0), dtype)
+
+    return System(*operator.action(dtype), cycle, precision, memory, rough, operator.split, noise)
+
+
+@dataclass(frozen=True)
+class Route:
+    """One way to solve the user's system, whose true `residual` decides."""
+
+    residual: Residual
+    equivalents: Sequence[Equivalent[NativeOperator]]
+    """Each leads on from the one before, and the last to the `system` on which the `iteration` runs."""
+    system: System
+    iteration: Iteration
+    null_space: NullSpace | None = None
+
+    def refinement(self) -> Refinement:
+        refinement = Refinement(self.residual, self.correction, self.system.split)
+        return refinement if self.null_space is None else replace(refinement, chosen=self.null_space.chosen)
+
+    def correction(self, residual: Tensor, targets: Tensor, limit: int, watch: Watch) -> Pass:
+        """Takes the residual down through the equivalent systems, iterates, and brings the result back up."""
+        rhs = residual if self.null_space is None else self.null_space.in_range(residual)
+        ways_up: list[Map] = []
+        for equivalent in self.equivalents:
+            ways_up.insert(0, partial(equivalent.solution, f=rhs))
+            rhs = equivalent.rhs(rhs)
+
+        def solution(y: Tensor) -> Tensor:
+            for way_up in ways_up:
+                y = way_up(y)
+            return y
+
+        if ways_up and limit and watch.shortfall is None and (self.system.dot(rhs, rhs) <= targets.square()).all():
+            x = solution(sparse.zeros_like(rhs))  # The equations that were eliminated are all there is to solve.
+            watch.report(lambda: x)
+            return Pass(x, "converged", [[0.0] * len(targets)])
+        done = self.iteration(self.system, rhs, targets, limit, watch.through(solution))
+        return replace(done, x=solution(done.x))

@@ -1,0 +1,137 @@
+"""The LU factorisation of a sparse matrix, by SciPy's SuperLU on the host, and the derivatives of its solves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchmg.runtime import transforms
+from torchmg.runtime.inputs import IndefiniteError
+from torchmg.sparse.matrix import BlockMatrix, to_device
+from torchmg.sparse.recording import eagerly
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
+
+PIVOT_THRESHOLD = 0.01
+"""Without symmetry, a diagonal element is the pivot unless it is below this share of its column. It keeps the order
+that was chosen for little fill, and refinement makes up for the digits that this can cost."""
+
+
+class Factor:
+    """The inverse of the sum of some square matrices, on vectors of any device and precision."""
+
+    def __init__(self, terms: Sequence[BlockMatrix], hermitian: bool) -> None:
+        terms = [term.expanded() for term in terms]
+        positions = [_positions(term) for term in terms]
+        rows, columns = (np.concatenate(indices) for indices in zip(*positions, strict=True))
+        values = torch.cat([term.blocks.flatten() for term in terms])
+        self.size = terms[0].pattern.height * terms[0].block_shape[0]
+        self.is_complex = values.is_complex()
+        with transforms.outside():
+            self.lu = _factored(transforms.values_of(values).numpy(force=True), rows, columns, self.size, hermitian)
+        self.entries = None
+        """The rows, columns and values, if derivatives with respect to those are wanted."""
+        if transforms.tracked(values):
+            self.entries = (*(to_device(indices, values.device).long() for indices in (rows, columns)), values)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        def apply() -> Tensor:
+            columns = rhs.reshape(self.size, -1)
+            if self.entries is None and not (transforms.active() or transforms.tracked(rhs)):
+                return self.on_columns(columns, adjoint=False).view(rhs.shape)
+            values = None if self.entries is None else self.entries[2]
+            return _Solve.apply(self, False, columns, values).reshape(rhs.shape)
+
+        return eagerly(apply)
+
+    def on_columns(self, columns: Tensor, adjoint: bool) -> Tensor:
+        """The solve itself, without derivatives."""
+        rhs = columns.numpy(force=True)
+        if np.iscomplexobj(rhs) and not self.is_complex:  # The real and imaginary parts are right-hand sides each.
+            parts = np.ascontiguousarray(rhs, np.complex128).view(np.float64)
+            x = np.ascontiguousarray(self.lu.solve(parts, "H" if adjoint else "N")).view(np.complex128)
+        else:
+            x = self.lu.solve(rhs, "H" if adjoint else "N")
+        return torch.from_numpy(np.ascontiguousarray(x, rhs.dtype)).to(columns.device)
+
+    def has_positive_pivots(self) -> bool:
+        """For a Hermitian matrix this says that it is positive definite, by Sylvester's law of inertia."""
+        on_diagonal = np.array_equal(self.lu.perm_r, self.lu.perm_c)
+        return on_diagonal and bool((self.lu.U.diagonal().real > 0).all())
+
+
+def _positions(matrix: BlockMatrix) -> tuple[NDArray, NDArray]:
+    """The row and the column of each number of the blocks."""
+    pattern, side = matrix.pattern, matrix.block_shape[0]
+    if side == 1:
+        return pattern.rows(), pattern.columns
+    within = np.arange(side, dtype=np.int32)
+    rows = pattern.rows()[:, None, None] * side + within[:, None]
+    columns = pattern.columns[:, None, None] * side + within
+    rows, columns = np.broadcast_arrays(rows, columns)
+    return rows.ravel(), columns.ravel()
+
+
+def _factored(values: NDArray, rows: NDArray, columns: NDArray, size: int, hermitian: bool) -> SuperLU:
+    import scipy.sparse
+    from scipy.sparse.linalg import splu
+
+    exact = values.astype(np.result_type(values.dtype, np.float64), copy=False)
+    matrix = scipy.sparse.csc_array((exact, (rows, columns)), (size, size))
+    matrix.eliminate_zeros()
+    threshold = 0.0 if hermitian else PIVOT_THRESHOLD
+    try:
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=threshold, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
+        raise IndefiniteError("the operator is singular: its factorisation has a zero pivot") from None
+
+
+class _Solve(torch.autograd.Function):
+    """y = A⁻¹ b, or A†⁻¹ b, for which dy = A⁻¹ (db - dA y). The derivatives are solves again, so all orders follow."""
+
+    @staticmethod
+    def forward(factor: Factor, adjoint: bool, rhs: Tensor, values: Tensor | None) -> Tensor:
+        return factor.on_columns(rhs, adjoint)
+
+    @staticmethod
+    def setup_context(ctx: Any, arguments: tuple, y: Tensor) -> None:
+        ctx.factor, ctx.adjoint, _, values = arguments
+        ctx.save_for_backward(y, values)
+        ctx.save_for_forward(y, values)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        y, values = ctx.saved_tensors
+        back = _Solve.apply(ctx.factor, not ctx.adjoint, gradient, values)
+        if values is None:
+            return None, None, back, None
+        rows, columns, _ = ctx.factor.entries
+        left, right = (y, back) if ctx.adjoint else (back, y)
+        products = -(left[rows] * right[columns].conj()).sum(dim=1)
+        return None, None, back, (products if values.is_complex() else products.real).to(values.dtype)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, __: None, change: Tensor, tangent: Tensor | None) -> Tensor:
+        with transforms.forward_mode(True):  # PyTorch switches it off here, which would hide an outer derivative.
+            y, values = (t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors)
+            if tangent is not None:
+                rows, columns, _ = ctx.factor.entries
+                if ctx.adjoint:
+                    rows, columns, tangent = columns, rows, tangent.conj()
+                change = change.index_add(0, rows, (-tangent[:, None] * y[columns]).to(change.dtype))
+            return _Solve.apply(ctx.factor, ctx.adjoint, change, values)
+
+    @staticmethod
+    def vmap(_: object, axes: tuple, factor: Factor, adjoint: bool, rhs: Tensor, values: Tensor | None) -> tuple:
+        """The axis joins the columns. Batched values have been refused when the matrix was factored."""
+        columns = rhs.movedim(axes[2], 2)
+        return _Solve.apply(factor, adjoint, columns.flatten(1), values).view(columns.shape), 2
