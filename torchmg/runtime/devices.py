@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import torch
 
@@ -17,7 +17,7 @@ def is_gpu(device: torch.device) -> bool:
     return device.type in GPU_TYPES
 
 
-def runtime(device: torch.device) -> Any:
+def runtime(device: torch.device) -> ModuleType:
     """`torch.cuda`"""
     return torch.get_device_module(device.type)
 
@@ -31,7 +31,8 @@ def numbered(device: torch.device) -> torch.device:
 
 def free_memory(device: torch.device) -> int:
     """What the driver has left on a GPU, and what torch has taken from it and is not using."""
-    gpu, device = runtime(device), numbered(device)
+    gpu = runtime(device)
+    device = numbered(device)
     return gpu.mem_get_info(device)[0] + gpu.memory_reserved(device) - gpu.memory_allocated(device)
 
 
@@ -46,7 +47,7 @@ def synchronise(device: torch.device) -> None:
 
 _lock = forks.lock()
 _users = 0
-_undo: list[Callable[[], Any]] = []
+_undo: list[Callable[[], None]] = []
 
 
 @contextmanager
@@ -70,7 +71,7 @@ def full_precision() -> Iterator[None]:
                 step()
 
 
-def _forbid_rounding() -> list[Callable[[], Any]]:
+def _forbid_rounding() -> list[Callable[[], None]]:
     """The steps that restore the settings. PyTorch has an older and a newer switch, and raises if they disagree."""
     libraries = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
     newer = {library: getattr(library, "fp32_precision", None) for library in libraries}

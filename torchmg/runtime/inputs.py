@@ -9,7 +9,7 @@ import traceback
 import warnings
 from collections.abc import Collection
 from itertools import takewhile
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 import torch
@@ -17,6 +17,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchmg.runtime import devices, transforms
+
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
+
+T = TypeVar("T")
 
 Array = Tensor | ArrayLike
 """What users may pass as a field, as links or as couplings: a tensor, or anything that NumPy makes an array of."""
@@ -45,7 +50,11 @@ def warn(message: str, category: type[Warning] = FallbackWarning) -> None:
     warnings.warn(message, category, stacklevel=1 + len([*ours]))
 
 
-def constant(tensor: Any) -> Any:
+@overload
+def constant(tensor: Tensor) -> Tensor: ...
+@overload
+def constant(tensor: T) -> T: ...
+def constant(tensor: object) -> object:
     """One value of a tensor that may carry derivatives, for checks. Under `vmap` that is the batch's least."""
     if not isinstance(tensor, Tensor):
         return tensor
@@ -54,12 +63,12 @@ def constant(tensor: Any) -> Any:
         return values.min() if tensor.numel() == 1 and not values.is_complex() else values
 
 
-def is_distributed(values: Any) -> bool:
+def is_distributed(values: object) -> bool:
     """Whether it is a `DTensor`, without importing that."""
     return isinstance(values, getattr(sys.modules.get("torch.distributed.tensor"), "DTensor", ()))
 
 
-def as_tensor(values: Any, name: str) -> Tensor:
+def as_tensor(values: object, name: str) -> Tensor:
     """A real or complex tensor of single or double precision, which may share memory with `values`."""
     if is_distributed(values):
         raise InputError(f"{name} is a DTensor, and this call does not work on a split lattice; pass the whole tensor")
@@ -91,7 +100,7 @@ def check_finite(tensor: Tensor, name: str) -> None:
             raise InputError(f"{name} contains NaN or infinity")
 
 
-def choice(value: Any, options: Collection, name: str) -> Any:
+def choice(value: object, options: Collection[object], name: str) -> Any:
     if value not in list(options):
         close = difflib.get_close_matches(str(value), [str(option) for option in options], n=1)
         hint = f"; did you mean {close[0]!r}?" if close else ""
@@ -99,14 +108,14 @@ def choice(value: Any, options: Collection, name: str) -> Any:
     return value
 
 
-def integer(value: Any, name: str, minimum: int = 0, maximum: float = math.inf) -> int:
+def integer(value: object, name: str, minimum: int = 0, maximum: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not minimum <= int(value) <= maximum:
         bounds = f"of at least {minimum}" + f" and at most {maximum}" * (maximum < math.inf)
         raise InputError(f"{name} must be an integer {bounds}, not {value!r}")
     return int(value)
 
 
-def number(value: Any, name: str, *, positive: bool = False) -> float:
+def number(value: object, name: str, *, positive: bool = False) -> float:
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         refuse_derivative(value, name)
         value = value.item()
@@ -115,17 +124,17 @@ def number(value: Any, name: str, *, positive: bool = False) -> float:
     return float(value)
 
 
-def refuse_derivative(value: Any, name: str) -> None:
+def refuse_derivative(value: object, name: str) -> None:
     if isinstance(value, Tensor) and transforms.carries_derivative(value):
         raise InputError(f"{name} is a constant, which gets no gradient; detach it")
 
 
-def callback(value: Any, name: str) -> None:
+def callback(value: object, name: str) -> None:
     if not (value is None or callable(value)):
         raise InputError(f"{name} must be a function, not {value!r}")
 
 
-def device(name: Any) -> torch.device:
+def device(name: torch.device | str | int) -> torch.device:
     try:
         found = torch.device(name)
     except (RuntimeError, TypeError):
@@ -137,9 +146,10 @@ def device(name: Any) -> torch.device:
     return found
 
 
-def check_device_of(mesh: Any, given: torch.device) -> None:
-    if given.type not in ("cpu", getattr(mesh, "device_type", given.type)):
-        raise InputError(f"device is {given}, but the mesh, which decides, is on {mesh.device_type}")
+def check_device_of(mesh: "DeviceMesh | None", given: torch.device) -> None:
+    kind = getattr(mesh, "device_type", given.type)
+    if given.type not in ("cpu", kind):
+        raise InputError(f"device is {given}, but the mesh, which decides, is on {kind}")
 
 
 def decoded(data: bytes) -> str:
@@ -151,11 +161,11 @@ def decoded(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").replace("\u2212", "-")
 
 
-def generator(seed: Any) -> torch.Generator:
+def generator(seed: object) -> torch.Generator:
     """A generator of its own. Numbers are drawn on the host, so that a seed means the same on every device."""
     return torch.Generator().manual_seed(integer(seed, "seed") % 2**64)
 
 
-def derived_seed(seed: Any, *keys: int) -> int:
+def derived_seed(seed: object, *keys: int) -> int:
     """One of many independent seeds that follow from this one."""
     return int(np.random.SeedSequence([integer(seed, "seed"), *keys]).generate_state(1)[0])

@@ -6,10 +6,10 @@ to ask these questions, so every use of its private interface is kept in this fi
 """
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -19,12 +19,24 @@ from torch.autograd import forward_ad
 from torch.utils._pytree import tree_leaves
 
 F = TypeVar("F", bound=Callable)
+T = TypeVar("T")
 
 HOOKS = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
 
 is_legacy_batch = _functorch.is_legacy_batchedtensor
 """Whether a tensor is a batch of gradients, as `torch.autograd.functional.jacobian(vectorize=True)` makes them."""
 forward_mode = forward_ad._set_fwd_grad_enabled
+
+
+class Context(Protocol):
+    """The `ctx` of an autograd `Function`. PyTorch's `FunctionCtx` does not declare what `backward` reads from it."""
+
+    @property
+    def saved_tensors(self) -> tuple[Tensor, ...]: ...
+    @property
+    def needs_input_grad(self) -> tuple[bool, ...]: ...
+    def save_for_backward(self, *tensors: Tensor | None) -> None: ...
+    def save_for_forward(self, *tensors: Tensor) -> None: ...
 
 
 def active() -> bool:
@@ -44,7 +56,7 @@ def carries_derivative(tensor: Tensor) -> bool:
     return tensor.requires_grad or _functorch.is_functorch_wrapped_tensor(tensor) or _has_tangent(tensor)
 
 
-def tracked(*tensors: Any) -> bool:
+def tracked(*tensors: object) -> bool:
     """Whether what is computed from these tensors now has to be differentiable. Other values are passed over."""
     if active():
         return any(isinstance(tensor, Tensor) and carries_derivative(tensor) for tensor in tensors)
@@ -108,7 +120,7 @@ def uncompiled(function: F) -> F:
     disabled: list[Callable] = []
 
     @wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: object, **options: object) -> object:
         if not (torch.compiler.is_compiling() or "torch._dynamo" in sys.modules):
             return function(*arguments, **options)
         if not disabled:
@@ -135,6 +147,10 @@ def no_derivative(tensor: Tensor, what: str) -> Tensor:
     return _Refusal.apply(tensor, what)
 
 
+class _RefusalContext(Context, Protocol):
+    what: str
+
+
 class _Refusal(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -143,13 +159,13 @@ class _Refusal(torch.autograd.Function):
         return tensor.new_zeros((), dtype=tensor.dtype.to_real())
 
     @staticmethod
-    def setup_context(ctx: Any, arguments: tuple, _: Tensor) -> None:
+    def setup_context(ctx: _RefusalContext, arguments: tuple[Tensor, str], _: Tensor) -> None:
         ctx.what = arguments[1]
         ctx.save_for_backward(arguments[0])
         ctx.save_for_forward(arguments[0])
 
     @staticmethod
-    def backward(ctx: Any, *_: Any) -> Any:
+    def backward(ctx: _RefusalContext, *_: Any) -> Any:
         raise NotImplementedError(f"torchmg has no {ctx.what}")
 
     jvp = backward
@@ -161,21 +177,27 @@ class _FirstOrder(_Refusal):
         return tensor.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
+    def backward(ctx: _RefusalContext, gradient: Tensor) -> tuple:
         return gradient + no_derivative(ctx.saved_tensors[0], ctx.what), None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+    def jvp(ctx: _RefusalContext, tangent: Tensor, _: None) -> Tensor:
         with forward_mode(True):  # PyTorch switches it off here, which would hide an outer derivative.
             return tangent + no_derivative(forward_ad.unpack_dual(ctx.saved_tensors[0]).primal, ctx.what)
 
 
-def reads_derivatives(function: Callable[[], Any]) -> bool:
+def reads_derivatives(function: Callable[[], object]) -> bool:
     """Whether the function, which is run, reads any tensor that carries a derivative."""
     found: list[Tensor] = []
 
     class Watch(torch.overrides.TorchFunctionMode):
-        def __torch_function__(self, operation: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
+        def __torch_function__(
+            self,
+            operation: Callable[..., T],
+            _: Sequence[type],
+            arguments: Sequence[object] = (),
+            options: Mapping[str, object] | None = None,
+        ) -> T:
             found.extend(
                 x for x in tree_leaves((arguments, options)) if isinstance(x, Tensor) and carries_derivative(x)
             )

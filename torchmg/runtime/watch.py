@@ -13,7 +13,10 @@ import socket
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
+
+if TYPE_CHECKING:
+    from torch.distributed import Store
 
 BEAT, GRACE = 0.25, 3.0
 """Seconds between heartbeats, and the longest that a rank which is ending waits for the store or for the others."""
@@ -29,10 +32,12 @@ class Watch:
     """`tell` shows the message, on one rank. `clean_up` is called on each, from any thread, just before it ends."""
 
     def __init__(
-        self, store: Any, rank: int, size: int, tell: Callable[[str], None], clean_up: Callable[[], None]
+        self, store: "Store", rank: int, size: int, tell: Callable[[str], None], clean_up: Callable[[], None]
     ) -> None:
         self.store, self.rank, self.size, self.tell, self.clean_up = store, rank, size, tell, clean_up
-        self._heard, self._ending, self._over = time.monotonic() + START, threading.Lock(), threading.Event()
+        self._heard = time.monotonic() + START
+        self._ending = threading.Lock()
+        self._over = threading.Event()
         # A handler would run only once the main thread is back in Python, so a thread reads the signals instead.
         self._signals, self._writer = socket.socketpair()
         self._writer.setblocking(False)
@@ -45,7 +50,8 @@ class Watch:
     def fail(self, message: str, status: int) -> NoReturn:
         """Ends the job. If several ranks fail, the first one's message and status hold."""
         self._ending.acquire()
-        own, first = json.dumps([self.rank, message, status]), list[str]()
+        own = json.dumps([self.rank, message, status])
+        first: list[str] = []
         self._briefly(lambda: first.append(self.store.compare_set("failure", "", own).decode()))
         # A store that does not answer has gone with the first rank, so the second speaks.
         speaker, message, status = json.loads(first[0]) if first else (1, message, status)
@@ -108,7 +114,7 @@ class Watch:
                 self.fail(f"a rank has not answered for {SILENCE:g} seconds, so all ranks stop", LOST)
 
     @staticmethod
-    def _briefly(work: Callable[[], Any]) -> None:
+    def _briefly(work: Callable[[], None]) -> None:
         def quietly() -> None:
             with contextlib.suppress(RuntimeError):
                 work()

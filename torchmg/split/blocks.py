@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -18,6 +18,10 @@ from torchmg.split.refusals import refusal
 from torchmg.split.team import Team
 from torchmg.split.tensors import from_block, sharded_axes
 
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
+    from torch.distributed.tensor import Shard
+
 Fits = Callable[[int, int], bool]
 """Whether an axis can be cut into so many blocks."""
 
@@ -30,6 +34,7 @@ class Split(Team):
     """
 
     mesh: Any = None
+    """The `DeviceMesh` that the lattice is split over."""
     axes: tuple[int, ...] = ()
     """The lattice axis that each dimension of the mesh cuts."""
     ranks: Any = None
@@ -47,19 +52,21 @@ class Split(Team):
         return "WHOLE"
 
     @classmethod
-    def on(cls, mesh: Any, dimensions: int, axes: Sequence[int] | None = None) -> "Split":
+    def on(cls, mesh: "DeviceMesh | None", dimensions: int, axes: Sequence[int] | None = None) -> "Split":
         """By default a mesh cuts the axes that it names as x, y, z and t, or else the last ones."""
         if mesh is None:
             return WHOLE
         if not hasattr(mesh, "get_coordinate") or mesh.get_coordinate() is None:
             raise InputError(f"mesh must be a DeviceMesh that this rank belongs to, not {mesh!r}")
-        letters, names = axis_names(dimensions), mesh.mesh_dim_names or ()
+        letters = axis_names(dimensions)
+        names = mesh.mesh_dim_names or ()
         if axes is None and set(names) & set("xyzt"):
             axes = [letters.index(name) if name in letters else -1 for name in names]
         axes = tuple(range(dimensions - mesh.ndim, dimensions) if axes is None else axes)
         if min(axes) < 0 or len(set(axes)) < len(axes):
             raise InputError(f"each dimension of {mesh!r} must cut another of the axes {', '.join(letters)}")
-        members, group = mesh.mesh.numpy(force=True), group_of(mesh)
+        members = mesh.mesh.numpy(force=True)
+        group = group_of(mesh)
         ranks = np.vectorize(lambda rank: dist.get_group_rank(group, int(rank)))(members)
         ranks = np.moveaxis(ranks.reshape(*ranks.shape, *[1] * (dimensions - ranks.ndim)), range(len(axes)), axes)
         device = devices.numbered(torch.device(mesh.device_type))
@@ -151,7 +158,7 @@ class Split(Team):
             return block
         return from_block(block, self.mesh, self.placements(first), self.whole(block.shape, first))
 
-    def placements(self, first: int) -> tuple:
+    def placements(self, first: int) -> "tuple[Shard, ...]":
         from torch.distributed.tensor import Shard
 
         return tuple(Shard(first + axis) for axis in self.axes)

@@ -3,12 +3,15 @@
 import contextlib
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch.distributed as dist
 
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
 
-def group_of(mesh: Any) -> Any:
+
+def group_of(mesh: "DeviceMesh") -> "dist.ProcessGroup":
     """One process group of all the mesh's ranks. The mesh keeps it, so that it ends with the program's other groups."""
     group = _found_or_made(mesh)
     if mesh.device_type == "cpu":

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import TypeVar
 
 import torch
 
@@ -18,6 +18,8 @@ PATIENCE = timedelta(days=20)
 """A rank may be busy for long. If it dies, it is `torchrun` that ends the others, or the job's `Watch`."""
 LAUNCHERS = (("RANK", "WORLD_SIZE", "LOCAL_RANK"), ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID"))
 """The variables with a process's rank, the number of ranks, and its rank on its machine."""
+
+T = TypeVar("T")
 
 _adopted: list["Ranks"] = []
 
@@ -41,7 +43,7 @@ class Ranks:
             return device
         return torch.device(device.type, self.on_machine % devices.runtime(device).device_count())
 
-    def map(self, work: Callable[[int], Any], names: Sequence[str], group: Split = WHOLE) -> list[Any]:
+    def map(self, work: Callable[[int], T], names: Sequence[str], group: Split = WHOLE) -> list[T]:
         """`work(i)` for each name, as plain values, on every rank. Each is done once, by the first group to be free."""
         if self.count == group.size:
             return [work(index) for index in range(len(names))]
@@ -59,7 +61,7 @@ class Ranks:
         return results
 
 
-def store(name: str, timeout: timedelta = PATIENCE) -> Any:
+def store(name: str, timeout: timedelta = PATIENCE) -> "torch.distributed.Store":
     """A connection of its own to the keys that all ranks share under this name."""
     here = Ranks.here()
     shared = next(torch.distributed.rendezvous("env://", here.index, here.count, timeout=timeout))[0]

@@ -9,7 +9,7 @@ back without a message, and `shared` adds up the gradients of a value that each 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Protocol, Self
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ class Team:
 
     rank: int = 0
     size: int = 1
-    group: Any = None
+    group: "dist.ProcessGroup | None" = None
     device: torch.device | None = None
 
     def sum(self, values: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class Team:
         """The maximum over the ranks. It has no derivative, unless there is one rank."""
         return values if self.size == 1 else self._reduced(values.detach().clone(), "MAX")
 
-    def all(self, condition: Any) -> bool:
+    def all(self, condition: bool | np.bool_ | Tensor) -> bool:
         return bool(condition) if self.size == 1 else bool(self.collected(np.array([bool(condition)])).all())
 
     def shared(self, values: Tensor) -> Tensor:
@@ -95,7 +95,8 @@ class Team:
         if self.size == 1:
             yield
             return
-        error, kinds = None, (InputError, OSError)
+        kinds = InputError, OSError
+        error = None
         try:
             yield
         except kinds as caught:
@@ -142,14 +143,20 @@ def linear(forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tens
     return _Linear.apply(forward, adjoint, values) if transforms.tracked(values) else forward(values)
 
 
+class _LinearContext(Protocol):
+    adjoint: Callable[[Tensor], Tensor]
+
+
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, forward: Callable, adjoint: Callable, values: Tensor) -> Tensor:
+    def forward(
+        ctx: _LinearContext, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor], values: Tensor
+    ) -> Tensor:
         ctx.adjoint = adjoint
         return forward(values)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
+    def backward(ctx: _LinearContext, gradient: Tensor) -> tuple[None, None, Tensor]:
         if torch.is_grad_enabled():
             raise NotImplementedError(FIRST_ORDER)
         return None, None, ctx.adjoint(gradient.resolve_conj())

@@ -3,14 +3,19 @@
 Importing `DTensor` takes a second, so it is left to programs that use it.
 """
 
+from collections.abc import Sequence
 from functools import wraps
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
 
 from torchmg.runtime import transforms
 from torchmg.runtime.inputs import is_distributed
+
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
+    from torch.distributed.tensor import Placement
 
 
 def local(values: Any) -> Any:
@@ -25,7 +30,9 @@ def sharded_axes(values: Any) -> list[int]:
     return [placement.dim % values.ndim if type(placement) is Shard else -1 for placement in values.placements]
 
 
-def from_block(block: Tensor, mesh: Any, placements: Any, shape: tuple[int, ...]) -> Tensor:
+def from_block(
+    block: Tensor, mesh: "DeviceMesh | None", placements: "Sequence[Placement]", shape: tuple[int, ...]
+) -> Tensor:
     from torch.distributed.tensor import DTensor
 
     stride = torch.empty(shape, device="meta").stride()
@@ -43,7 +50,7 @@ def keeps_split(method: transforms.F) -> transforms.F:
     """For a method from a field to one of the same shape: a `DTensor` gives a `DTensor`."""
 
     @wraps(method)
-    def call(self: Any, *arguments: Any, **options: Any) -> Tensor:
+    def call(self: object, *arguments: object, **options: object) -> Tensor:
         given = next(filter(is_distributed, (*arguments, *options.values())), None)
         return shaped_like(method(self, *arguments, **options), given)
 

@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +16,7 @@ from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
 CHECKPOINT_KEY = "torchmg"
-Migration = Callable[[Any, dict[str, Tensor]], None]
+Migration = Callable[[dict[str, Any], dict[str, Tensor]], None]
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Archive:
     tensors: dict[str, Tensor]
 
     @classmethod
-    def of(cls, kind: str, version: int, settings: dict[str, Any], tensors: dict[str, Tensor]) -> "Archive":
+    def of(cls, kind: str, version: int, settings: Mapping[str, object], tensors: dict[str, Tensor]) -> "Archive":
         text = json.dumps(settings)
         tensors = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
         metadata = {"format": f"torchmg-{kind}", "version": str(version), "settings": text}
@@ -43,7 +43,7 @@ class Archive:
             raise InputError(f"{path} is truncated, damaged or not saved by torchmg ({error})") from None
 
     @classmethod
-    def in_checkpoint(cls, contents: Any, path: Path) -> "Archive":
+    def in_checkpoint(cls, contents: object, path: Path) -> "Archive":
         saved = contents.get(CHECKPOINT_KEY) if isinstance(contents, dict) else None
         if saved is None and isinstance(contents, dict) and CHECKPOINT_KEY in contents:
             raise InputError(
@@ -66,7 +66,7 @@ class Archive:
     @contextmanager
     def opened(
         self, kind: str, version: int, migrations: Sequence[Migration] = ()
-    ) -> Iterator[tuple[Any, dict[str, Tensor]]]:
+    ) -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
         """The verified settings and copies of the tensors. Whatever goes wrong with them is the file's fault.
 
         `migrations[n - 1]` turns the contents of version n into those of the next, in place.

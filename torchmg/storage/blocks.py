@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
 
 from torchmg.runtime import inputs, limits
@@ -48,7 +48,7 @@ def in_file_order(values: NDArray, split: Split) -> Any:
     return Block(np.ascontiguousarray(values), (*whole, numbers), (*window, slice(0, numbers)))
 
 
-def read(path: Path, start: int, dtype: Any, whole: Sequence[int], window: Sequence[slice]) -> NDArray:
+def read(path: Path, start: int, dtype: DTypeLike, whole: Sequence[int], window: Sequence[slice]) -> NDArray:
     """A window on the array at this position. No other byte of it is read."""
     shape = [part.stop - part.start for part in window]
     limits.require(math.prod(shape) * np.dtype(dtype).itemsize, "this rank's part")
@@ -75,7 +75,8 @@ def read_npy(path: Path, split: Split, first: int) -> Tensor:
 def write_npy(field: Tensor, path: files.PathLike) -> None:
     """Writes a `DTensor` as one `.npy` file, each rank its own block."""
     first = min(sharded_axes(field))
-    split, values = Split.of(field, "the field", first, 0), local(field).numpy(force=True)
+    split = Split.of(field, "the field", first, 0)
+    values = local(field).numpy(force=True)
     header = {"descr": np.lib.format.dtype_to_descr(values.dtype), "fortran_order": False, "shape": tuple(field.shape)}
     with atomic(path, split) as file:
         np.lib.format.write_array_header_1_0(file, header)
@@ -91,9 +92,11 @@ class SharedFile:
         """The first error in writing. It is raised at the end, where all ranks learn of it."""
 
     def write(self, data: bytes | Block) -> None:
-        runs: Any = (
-            data.runs(self.position) if isinstance(data, Block) else [(data, self.position)] * (not self.split.rank)
-        )
+        runs: Iterable[tuple[bytes | memoryview, int]]
+        if isinstance(data, Block):
+            runs = ((run.data, position) for run, position in data.runs(self.position))
+        else:
+            runs = [] if self.split.rank else [(data, self.position)]
         self.position += len(data)
         try:
             with self.path.open("r+b") as file:

@@ -112,7 +112,7 @@ def require_memory(path: Path, copies: int) -> None:
     limits.require(copies * path.stat().st_size, f"reading {path}")
 
 
-def write_torch(contents: Any, path: Path) -> None:
+def write_torch(contents: object, path: Path) -> None:
     buffer = io.BytesIO()  # torch's own writer reports a full disk as an internal error
     torch.save(contents, buffer)
     with atomic(path) as file:
@@ -140,7 +140,7 @@ def read_torch(path: Path) -> Any:
             raise InputError(f"{path} is truncated, damaged or not a torch file ({error})") from None
 
 
-def _check_sizes(contents: Any, size: int, seen: set[int]) -> None:
+def _check_sizes(contents: object, size: int, seen: set[int]) -> None:
     """Refuses a tensor that is larger than its file. With strides of zero, a few bytes can claim any size."""
     if isinstance(contents, Tensor) and (claimed := contents.numel() * contents.itemsize) > max(size, 2**20):
         raise ValueError(f"a tensor claims {claimed} bytes and the file has {size}")

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import torch
 import torch.distributed.checkpoint as checkpoint
@@ -61,7 +60,7 @@ def _cause(error: BaseException) -> BaseException:
 
 
 class _Reader(checkpoint.FileSystemReader):
-    def read_metadata(self, *_: Any, **__: Any) -> Any:
+    def read_metadata(self, *_: object, **__: object) -> checkpoint.Metadata:
         metadata = _PlainValues(io.BytesIO((Path(self.path) / ".metadata").read_bytes())).load()
         if any(Path(item.relative_path).name != item.relative_path for item in metadata.storage_data.values()):
             raise pickle.UnpicklingError("it refers to files in another folder")
@@ -69,7 +68,7 @@ class _Reader(checkpoint.FileSystemReader):
 
 
 class _PlainValues(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
+    def find_class(self, module: str, name: str) -> object:
         if name not in METADATA.get(module, ()):
             raise pickle.UnpicklingError(f"it holds more than tensors and plain values: {module}.{name}")
         return getattr(torch, name) if module == "torch" else super().find_class(module, name)
