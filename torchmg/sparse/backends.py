@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, Literal, Protocol
+from typing import Literal, Protocol
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.runtime import devices, inputs, transforms
@@ -36,8 +37,8 @@ class Backend(Protocol):
         hopping: Hopping,
         parity: int | None,
         x: Tensor,
-        base: Any,
-        factors: Any,
+        base: Tensor | None,
+        factors: tuple[float, float],
         sign: int,
         clover: Clover | None = None,
     ) -> Tensor: ...
@@ -46,7 +47,9 @@ class Backend(Protocol):
     def sampled_product(
         self, pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, base: Tensor | None, sign: int
     ) -> Tensor: ...
-    def sampled_triangles(self, pattern: Pattern, lower: Any, upper: Any, quaternion: bool, up: bool) -> Tensor: ...
+    def sampled_triangles(
+        self, pattern: Pattern, lower: tuple[Tensor, Tensor], upper: tuple[Tensor, Tensor], quaternion: bool, up: bool
+    ) -> Tensor: ...
     def product(self, left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor: ...
     def mirror(self, pattern: Pattern, blocks: Tensor, quaternion: bool) -> Tensor: ...
     def gather(self, pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor: ...
@@ -72,6 +75,15 @@ class Backend(Protocol):
     def fingerprint(self, tensor: Tensor) -> int: ...
     def empty_like(self, tensor: Tensor, dtype: torch.dtype | None) -> Tensor: ...
     def replayed(self, function: Callable, device: torch.device) -> Callable: ...
+
+
+class CompiledBackend(Backend, Protocol):
+    """Numba's back end, which has two more products. Callers ask `is_compiled` first."""
+
+    def add_product(self, matrix: BlockMatrix, x: Tensor, rows: NDArray, y: Tensor, factor: float) -> None: ...
+    def triple_product(
+        self, left: BlockMatrix, middle: BlockMatrix, right: BlockMatrix, pattern: Pattern
+    ) -> Tensor: ...
 
 
 def backend_for(tensor: Tensor) -> Backend:
@@ -124,14 +136,19 @@ def _from_environment() -> Name | None:
 
 
 @cache
+def compiled_backend() -> CompiledBackend:
+    with without_collection():
+        from torchmg.sparse.compiled import backend as compiled
+    return compiled
+
+
+@cache
 def named(name: Name) -> Backend:
     """Importing a compiler takes a while, so it waits until it is needed."""
     if name == "torch":
         return reference
     if name == "numba":
-        with without_collection():
-            from torchmg.sparse.compiled import backend as compiled
-        return compiled
+        return compiled_backend()
     try:
         from torchmg.sparse.gpu import backend as gpu
     except Exception as error:

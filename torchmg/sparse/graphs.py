@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import NDArray
@@ -133,7 +133,7 @@ def components(pattern: Pattern, blocks: NDArray) -> tuple[int, Indices]:
 
 
 @cache
-def _kernels() -> Any:
+def _kernels() -> ModuleType:
     with without_collection():
         from torchmg.sparse.compiled import graph_kernels
     return graph_kernels

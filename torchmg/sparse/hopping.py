@@ -4,7 +4,7 @@ Spinors are in the chiral basis γ_μ = [[0, σ_μ], [σ_μ†, 0]], with a site
 spin). Then (1 ∓ γ_μ) ψ = (h, ∓σ_μ† h) with h = ψ₊ ∓ σ_μ ψ₋, and the link multiplies h alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,7 +33,7 @@ class Hopping:
     neighbours: Indices
     links: Tensor
     evens: int
-    prepared: dict[Any, Any] = field(default_factory=dict, repr=False)
+    prepared: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @property
     def dimensions(self) -> int:
@@ -66,7 +66,13 @@ class Clover:
     matrix: BlockMatrix
     of_hop: bool = False
 
-    def around(self, hop: Callable[[Any], Tensor], multiply: Callable, base: Any, factor: float) -> Tensor:
+    def around(
+        self,
+        hop: Callable[[Tensor | None], Tensor],
+        multiply: Callable[[BlockMatrix, Tensor], Tensor],
+        base: Any,
+        factor: float,
+    ) -> Tensor:
         """Applies the hop and this term in separate passes. `hop` is the plain hop as a function of its base, which it
         multiplies by `factor`."""
         if not self.of_hop:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +30,7 @@ class BlockMatrix:
     quaternion: bool = False
     hermitian: bool = False
     """Whether it is Hermitian for all values of what it was computed from, so that derivatives may rely on that."""
-    prepared: dict[Any, Any] = field(default_factory=dict, repr=False)
+    prepared: dict[Hashable, Any] = field(default_factory=dict, repr=False)
     """What a back end derives from the blocks, which must therefore never change."""
 
     def __post_init__(self) -> None:
@@ -119,6 +120,6 @@ def uploaded(pattern: Pattern, name: str, indices: NDArray, like: Tensor) -> Ten
     return pattern.derived((name, like.device), lambda: to_device(indices, like.device))
 
 
-def to_device(indices: Any, device: torch.device) -> Tensor:
+def to_device(indices: NDArray, device: torch.device) -> Tensor:
     with transforms.outside():  # Cached indices outlive the call, and whatever mode it was made in.
         return torch.from_numpy(indices).to(device)

@@ -17,6 +17,8 @@ from torchmg.sparse.structure import MAX_ENTRIES
 if TYPE_CHECKING:
     import scipy.sparse
 
+    from torchmg.split.exchange import Ghosts
+
 Indices = NDArray[np.int32]
 T = TypeVar("T")
 
@@ -29,7 +31,7 @@ class Pattern:
     arguments; indices from outside go through `checked`.
     """
 
-    ghosts: Any = None
+    ghosts: Ghosts | None = None
     """Only a `SplitPattern` has columns on other ranks."""
 
     def __init__(self, offsets: NDArray, columns: NDArray, width: int, colours: tuple[int, ...] | None = None) -> None:
@@ -80,7 +82,7 @@ class Pattern:
         given = structure.Unsorted(bounds, np.ascontiguousarray(table, np.int32).ravel(), width)
         return cls.times(given, diagonal_pattern(width), colours=colours)  # type: ignore[arg-type]
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> str | tuple:
         return Pattern, (self.offsets, self.columns, self.width, self.colours)
 
     def __deepcopy__(self, memo: dict) -> Pattern:

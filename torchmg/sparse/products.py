@@ -1,12 +1,10 @@
 """Products of matrices with vectors and with each other, and their gradients."""
 
-from typing import Any, cast
-
 from torch import Tensor
 
 from torchmg.runtime import transforms
 from torchmg.sparse import reference
-from torchmg.sparse.backends import backend_for, is_compiled
+from torchmg.sparse.backends import backend_for, compiled_backend, is_compiled
 from torchmg.sparse.checks import expect
 from torchmg.sparse.derivatives import differentiable
 from torchmg.sparse.distributed import split_products
@@ -138,8 +136,8 @@ def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[i
         and not transforms.tracked(operator.blocks, interpolation.blocks)
     ):
         expect(interpolation.blocks, interpolation.blocks.shape, operator.blocks, any_precision=True)
-        restriction, compiled = _constant_adjoint(interpolation.uncached()), cast(Any, backend_for(operator.blocks))
-        blocks = compiled.triple_product(restriction, *factors, coarse)
+        restriction = _constant_adjoint(interpolation.uncached())
+        blocks = compiled_backend().triple_product(restriction, *factors, coarse)
         return BlockMatrix(coarse, blocks, operator.quaternion, operator.hermitian)
     half = interpolation.pattern.derived(
         ("half", operator.pattern), lambda: operator.pattern.times(interpolation.pattern)

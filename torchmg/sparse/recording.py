@@ -18,8 +18,8 @@ class Recording:
 
     def __init__(self, empty: Any) -> None:
         self.program = empty
-        self.earlier: list[tuple[Any, Callable[[], Any]]] = []
-        self.keep_alive: list[Any] = []
+        self.earlier: list[tuple[Any, Callable[[], object]]] = []
+        self.keep_alive: list[object] = []
         self.complete = True
 
     def play(self, program: Any, nested: bool) -> None:
@@ -32,7 +32,7 @@ class Recording:
     def playable(self) -> bool:
         return self.complete
 
-    def call_back(self, then: Callable[[], Any]) -> None:
+    def call_back(self, then: Callable[[], object]) -> None:
         self.earlier.append((self.program, then))
         self.program = self.program[:0]
 
@@ -52,7 +52,8 @@ class Recording:
         results: list[T] = []
 
         def call() -> T:
-            outer, first = recording.get(), not results
+            outer = recording.get()
+            first = not results
             with recording_to(self if first else None):
                 if first or not self.playable():
                     results[:] = [function()]

@@ -1,7 +1,9 @@
 """Products, orders and colourings of patterns. They are compiled and run on the host, wherever the values are."""
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +38,8 @@ class Rows(NamedTuple):
 
         `targets`, as long as the columns here, is told where each of them has gone.
         """
-        order, kernels = np.arange(len(self.starts), dtype=np.int32) if order is None else order, _kernels()
+        kernels = _kernels()
+        order = np.arange(len(self.starts), dtype=np.int32) if order is None else order
         lengths, offsets = (self.ends - self.starts)[order], np.zeros(len(order) + 1, np.int32)
         if (total := int(lengths.sum())) > MAX_ENTRIES:
             raise ValueError(f"a matrix of {total} blocks is beyond the limit of {MAX_ENTRIES}")
@@ -85,6 +88,17 @@ class Rows(NamedTuple):
         return visit[:-1]
 
 
+class Compressed(Protocol):
+    """Compressed rows: a `Pattern`, or `Unsorted`."""
+
+    @property
+    def offsets(self) -> Indices: ...
+    @property
+    def columns(self) -> Indices: ...
+    @property
+    def width(self) -> int: ...
+
+
 class Unsorted(NamedTuple):
     """Compressed rows whose columns come in any order, and may be repeated."""
 
@@ -96,16 +110,17 @@ class Unsorted(NamedTuple):
         return transposed(self)[0]
 
 
-def transposed(pattern: Any, sources: bool = False) -> tuple[Unsorted, Indices]:
+def transposed(pattern: Compressed, sources: bool = False) -> tuple[Unsorted, Indices]:
     """The transposed pattern, with sorted rows. With `sources`, also the entry from which each of its entries comes."""
     offsets, columns = np.zeros(pattern.width + 2, np.int32), np.empty(len(pattern.columns), np.int32)
-    height, origins = len(pattern.offsets) - 1, np.empty(len(columns) * sources, np.int32)
+    height = len(pattern.offsets) - 1
+    origins = np.empty(len(columns) * sources, np.int32)
     arguments = pattern.offsets, pattern.columns, pattern.width, offsets, columns, sources, origins
     run(_kernels().transpose, height, 0, *arguments)
     return Unsorted(offsets[:-1], columns, height), origins
 
 
-def product(*factors: Any, estimate: float | None = None) -> Rows:
+def product(*factors: Compressed, estimate: float | None = None) -> Rows:
     """The rows of the product of two or three patterns, which may be `Unsorted`."""
     estimate = estimated_entries(*factors) if estimate is None else estimate
     room = int(0.1 * len(factors[0].columns) + 1.5 * estimate) // threads() + factors[-1].width
@@ -113,7 +128,7 @@ def product(*factors: Any, estimate: float | None = None) -> Rows:
     return rows if needed <= room else _reach(factors, 1, needed)[0]
 
 
-def estimated_entries(*factors: Any) -> float:
+def estimated_entries(*factors: Compressed) -> float:
     """The number of entries in their `product`, estimated from a sample of its rows."""
     height = len(factors[0].offsets) - 1
     rows = _reach(factors, min(height // SAMPLE | 1, SAMPLE_STRIDE), 0)[0]
@@ -141,19 +156,19 @@ def mirrors(offsets: Indices, columns: Indices) -> Indices:
     return entries
 
 
-def slots(pattern: Any, rows: Indices, columns: Indices, order: Indices, sites: Indices) -> tuple[NDArray, bool]:
+def slots(pattern: Compressed, rows: Indices, columns: Indices, order: Indices, sites: Indices) -> tuple[NDArray, bool]:
     """Where the numbers of a matrix go among the pattern's flattened blocks, and whether no two go to one place.
 
     Row i of the pattern is the site `order[i]`, and `sites` has the pattern's row for each unknown.
     """
     size = len(sites) // len(order)
-    result, taken = np.empty(len(rows), np.int64), np.zeros(pattern.entries * size**2, bool)
+    result, taken = np.empty(len(rows), np.int64), np.zeros(len(pattern.columns) * size**2, bool)
     arguments = rows, columns, sites, order, size, pattern.offsets, pattern.columns, result, taken
     run(_kernels().slots, len(rows), 4 * len(rows), *arguments)
     return result, int(np.count_nonzero(taken)) == len(rows)
 
 
-def run(kernel: Any, count: int, work: int, *arguments: Any) -> None:
+def run(kernel: Callable[..., None], count: int, work: int, *arguments: NDArray | int) -> None:
     """A kernel over `count` rows of contiguous arrays. With no `work`, one thread does them in order."""
     launch = _launch()
     with recording_to(None):
@@ -165,7 +180,7 @@ def threads() -> int:
     return _launch().threads()
 
 
-def _reach(factors: tuple, stride: int, room: int) -> tuple[Rows, int]:
+def _reach(factors: tuple[Compressed, ...], stride: int, room: int) -> tuple[Rows, int]:
     """The rows, which are whole if the room that a thread needed is no more than it had."""
     count, inner = -(-(len(factors[0].offsets) - 1) // stride), factors[1].width + 1
     span, used = inner + factors[-1].width + 1, np.zeros(threads(), np.int64)
@@ -180,14 +195,14 @@ def _reach(factors: tuple, stride: int, room: int) -> tuple[Rows, int]:
 
 
 @cache
-def _launch() -> Any:
+def _launch() -> ModuleType:
     with without_collection():
         from torchmg.sparse.compiler import launch
     return launch
 
 
 @cache
-def _kernels() -> Any:
+def _kernels() -> ModuleType:
     with without_collection():
         from torchmg.sparse.compiled import pattern_kernels
     return pattern_kernels

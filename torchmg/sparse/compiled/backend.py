@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -326,7 +326,7 @@ def _work(matrix: BlockMatrix, vectors: Tensor) -> int:
     return 2 * matrix.blocks.numel() * vectors.shape[2]
 
 
-def _over_sites(kernel: Callable, like: Tensor, *arguments: Any) -> None:
+def _over_sites(kernel: Callable[..., None], like: Tensor, *arguments: Tensor) -> None:
     """Elementwise kernels see several components at once, so that a narrow batch fills the registers too."""
     size, batch = like.shape[0] * like.shape[1], like.shape[2]
     fold = 1 if MAX_LANES % batch else math.gcd(size, MAX_LANES // batch)

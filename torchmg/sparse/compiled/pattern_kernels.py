@@ -4,8 +4,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, register_jitable
 
+from torchmg.sparse.compiler.lowering import Lowering, Values
+from torchmg.sparse.compiler.tiles import Indices
 from torchmg.sparse.compiler.vector_ir import INT, broadcast
 
 Pointer = Any
@@ -103,10 +107,10 @@ def _shell_sort(keys: Pointer, begin: int, end: int) -> None:
 
 
 @intrinsic
-def _count_below(typing: Any, keys: Any, start: Any, key: Any) -> Any:
+def _count_below(typing: Context, keys: Indices, start: types.Integer, key: types.Integer) -> Lowering:
     """How many of the `LANES` keys from `start` on are less than `key`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), ir.VectorType(INT, LANES).as_pointer())
         bound = broadcast(builder, builder.trunc(arguments[2], INT), LANES)
         below = builder.bitcast(builder.icmp_signed("<", builder.load(address, align=4), bound), ir.IntType(LANES))

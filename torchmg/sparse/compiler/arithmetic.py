@@ -5,12 +5,14 @@ the units, which shuffle, are applied once per matrix row (`finish`) instead of 
 """
 
 from itertools import product
-from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
+from torchmg.sparse.compiler.lowering import Lowering, Values
 from torchmg.sparse.compiler.tiles import Shape, Sum, Tile, Tiles, load_scalar
 from torchmg.sparse.compiler.vector_ir import (
     FUSE,
@@ -29,42 +31,44 @@ from torchmg.sparse.compiler.vector_ir import (
 SIGN = ((1, 1, 1, 1), (-1, 1, 1, -1), (-1, -1, 1, 1), (-1, 1, -1, 1))
 
 
-def _times_unit(builder: Any, shape: Shape, unit: int, row: Any) -> Any:
+def _times_unit(builder: ir.IRBuilder, shape: Shape, unit: int, row: ir.Value) -> ir.Value:
     slots = shape.slots()
     moved = shuffle(builder, row, [shape.position(lane, part ^ unit) for lane, part in slots])
     return signed(builder, moved, [SIGN[unit][part] for _, part in slots])
 
 
-def _zero(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _zero(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
     return ir.Constant(context.get_value_type(signature.return_type), None)
 
 
 @intrinsic
-def zero(typing: Any, like: Tiles) -> Any:
+def zero(typing: Context, like: Tiles) -> Lowering | None:
     """A tile of zeros."""
     return Tile(like.shape)(like), _zero
 
 
 @intrinsic
-def empty_sum(typing: Any, like: Tiles) -> Any:
+def empty_sum(typing: Context, like: Tiles) -> Lowering | None:
     """A sum without terms, which will finish as a tile of `like`."""
     return Sum(like.shape)(like), _zero
 
 
 @intrinsic
-def accumulate(typing: Any, total: Sum, blocks: Tiles, entry: Any, tile: Tile) -> Any:
+def accumulate(typing: Context, total: Sum, blocks: Tiles, entry: types.Integer, tile: Tile) -> Lowering | None:
     """total + blocks[entry] @ tile"""
     shape = total.shape
     if (blocks.shape.rows, blocks.shape.lanes, tile.shape.lanes) != (shape.rows, tile.shape.rows, shape.lanes):
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         return add_product(builder, total, arguments[0], blocks, arguments[1:3], split(builder, arguments[3]))
 
     return total(total, blocks, entry, tile), generate
 
 
-def add_product(builder: Any, kind: Sum, total: Any, blocks: Tiles, where: Any, rows: list) -> Any:
+def add_product(
+    builder: ir.IRBuilder, kind: Sum, total: ir.Value, blocks: Tiles, where: Values, rows: list[ir.Value]
+) -> ir.Value:
     sums = split(builder, total)
     for inner, vector in enumerate(rows):
         vector = resized(builder, vector, kind.vector.count)
@@ -76,11 +80,11 @@ def add_product(builder: Any, kind: Sum, total: Any, blocks: Tiles, where: Any, 
 
 
 @intrinsic
-def finish(typing: Any, total: Sum) -> Any:
+def finish(typing: Context, total: Sum) -> Lowering:
     """The tile that a sum stands for."""
     shape = total.shape
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         sums = [resized(builder, vector, shape.width) for vector in split(builder, arguments[0])]
         rows = sums[:: shape.parts]
         for row in range(shape.rows):
@@ -93,11 +97,11 @@ def finish(typing: Any, total: Sum) -> Any:
 
 
 @intrinsic
-def accumulate_along(typing: Any, total: Sum, block: Tile, vector: Tile) -> Any:
+def accumulate_along(typing: Context, total: Sum, block: Tile, vector: Tile) -> Lowering:
     """total + block @ vector for one vector, laid out as a row. SIMD runs along the block's rows, not the batch."""
     shape, width = total.shape, total.vector.count
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         sums, rows, (row,) = (split(builder, value) for value in arguments)
         row = resized(builder, row, width)
         versions = [
@@ -113,11 +117,11 @@ def accumulate_along(typing: Any, total: Sum, block: Tile, vector: Tile) -> Any:
 
 
 @intrinsic
-def finish_along(typing: Any, total: Sum) -> Any:
+def finish_along(typing: Context, total: Sum) -> Lowering:
     """The vector, as a row, that `accumulate_along` has summed."""
     shape = total.shape
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         sums = split(builder, arguments[0])
         if shape.parts == 2:
             sums[::2] = [signed(builder, real, [1, -1] * (total.vector.count // 2)) for real in sums[::2]]
@@ -127,13 +131,13 @@ def finish_along(typing: Any, total: Sum) -> Any:
 
 
 @intrinsic
-def multiply_add(typing: Any, block: Tile, tile: Tile, base: Tile) -> Any:
+def multiply_add(typing: Context, block: Tile, tile: Tile, base: Tile) -> Lowering | None:
     """base + block @ tile, for one block against many tiles: its signed broadcasts leave the loop."""
     shape = base.shape
     if (block.shape.rows, block.shape.lanes, tile.shape.lanes) != (shape.rows, tile.shape.rows, shape.lanes):
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         weights, tiles, rows = (split(builder, value) for value in arguments)
         for (inner, vector), unit in product(enumerate(tiles), range(shape.parts)):
             moved = shuffle(builder, vector, [shape.position(lane, part ^ unit) for lane, part in shape.slots()])
@@ -147,14 +151,14 @@ def multiply_add(typing: Any, block: Tile, tile: Tile, base: Tile) -> Any:
 
 
 @intrinsic
-def times_hermitian(typing: Any, blocks: Tiles, entry: Any, tile: Tile) -> Any:
+def times_hermitian(typing: Context, blocks: Tiles, entry: types.Integer, tile: Tile) -> Lowering | None:
     """blocks[entry] @ tile for a Hermitian block, whose diagonal is real."""
     shape = tile.shape
     if not blocks.shape.rows == blocks.shape.lanes == shape.rows:
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows: list = [ir.Constant(shape.vector, None)] * shape.rows
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        rows: list[ir.Value] = [ir.Constant(shape.vector, None)] * shape.rows
         for (inner, vector), unit in product(enumerate(split(builder, arguments[2])), range(shape.parts)):
             turned = _times_unit(builder, shape, unit, vector)
             for row in range(shape.rows):
@@ -169,13 +173,13 @@ def times_hermitian(typing: Any, blocks: Tiles, entry: Any, tile: Tile) -> Any:
 
 
 @intrinsic
-def outer(typing: Any, left: Tile, right: Tile) -> Any:
+def outer(typing: Context, left: Tile, right: Tile) -> Lowering | None:
     """The block left @ right†."""
     if left.shape.lanes != right.shape.lanes:
         return None
     shape = left.shape._replace(lanes=right.shape.rows)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         rights, rows = split(builder, arguments[1]), []
         for row in split(builder, arguments[0]):
             # Part c is <left, e_c right> = -<e_c left, right> for c > 0, which moves the shuffles out of a row's loop.
@@ -188,11 +192,11 @@ def outer(typing: Any, left: Tile, right: Tile) -> Any:
 
 
 @intrinsic
-def adjoint(typing: Any, blocks: Tiles, entry: Any) -> Any:
+def adjoint(typing: Context, blocks: Tiles, entry: types.Integer) -> Lowering:
     """blocks[entry]†"""
     shape = blocks.shape._replace(rows=blocks.shape.lanes, lanes=blocks.shape.rows)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         slots, rows = shape.slots(), []
         for row in range(shape.rows):
             scalars = [load_scalar(builder, blocks, arguments, lane, row, part) for lane, part in slots]
@@ -203,19 +207,26 @@ def adjoint(typing: Any, blocks: Tiles, entry: Any) -> Any:
 
 
 @intrinsic
-def times_i(typing: Any, tile: Tile) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def times_i(typing: Context, tile: Tile) -> Lowering:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         return join(builder, [_times_unit(builder, tile.shape, 1, row) for row in split(builder, arguments[0])])
 
     return tile(tile), generate
 
 
 @intrinsic
-def spread(typing: Any, numbers: Any, batch: Any, stride: Any, start: Any, like: Tiles) -> Any:
+def spread(
+    typing: Context,
+    numbers: types.CPointer,
+    batch: types.Integer,
+    stride: types.Integer,
+    start: types.Integer,
+    like: Tiles,
+) -> Lowering:
     """The tile with the double `numbers[start + stride * (lane % batch)]` in every real of each lane."""
     shape = like.shape
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         loaded = [builder.load(_number(builder, arguments, lane)) for lane, _ in shape.slots()]
         return join(builder, [vector_of(builder, loaded)] * shape.rows)
 
@@ -223,11 +234,18 @@ def spread(typing: Any, numbers: Any, batch: Any, stride: Any, start: Any, like:
 
 
 @intrinsic
-def collect(typing: Any, numbers: Any, batch: Any, stride: Any, start: Any, tile: Tile) -> Any:
+def collect(
+    typing: Context,
+    numbers: types.CPointer,
+    batch: types.Integer,
+    stride: types.Integer,
+    start: types.Integer,
+    tile: Tile,
+) -> Lowering:
     """Add the reals of each lane to the double that `spread` would give it."""
     shape = tile.shape
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         for row in split(builder, arguments[4]):
             for position, (lane, _) in enumerate(shape.slots()):
                 address = _number(builder, arguments, lane)
@@ -238,6 +256,6 @@ def collect(typing: Any, numbers: Any, batch: Any, stride: Any, start: Any, tile
     return types.none(numbers, batch, stride, start, tile), generate
 
 
-def _number(builder: Any, arguments: Any, lane: int) -> Any:
+def _number(builder: ir.IRBuilder, arguments: Values, lane: int) -> ir.Value:
     batch, stride, start = (builder.trunc(value, INT) for value in arguments[1:4])
     return builder.gep(arguments[0], [builder.add(start, builder.mul(stride, builder.urem(INT(lane), batch)))])

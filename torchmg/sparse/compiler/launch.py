@@ -17,11 +17,14 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from torchmg.runtime import forks
 from torchmg.sparse.compiler import crowding, specialise
+from torchmg.sparse.compiler.lowering import Lowering, Values
 from torchmg.sparse.recording import recording
 
 ADDRESS, FIRST, LAST, WORK, ARITY, ARGUMENTS = range(6)
@@ -49,7 +52,9 @@ class Pointer:
         self.kind = "indices" if array.dtype == np.int32 else KINDS[array.dtype.char]
 
 
-def launch(kernel: Callable, quaternion: bool, spans: Sequence[tuple[int, int]], work: int, *arguments: Any) -> None:
+def launch(
+    kernel: Callable[..., None], quaternion: bool, spans: Sequence[tuple[int, int]], work: int, *arguments: Any
+) -> None:
     """Run `kernel` over each span of rows in turn: about `work` multiply-adds in all. Tensors must be plain."""
     kinds: list[specialise.Kind] = []
     values = []
@@ -64,7 +69,8 @@ def launch(kernel: Callable, quaternion: bool, spans: Sequence[tuple[int, int]],
             shape = argument.shape
             kinds.append((argument.dtype, shape[1], shape[2]) if len(shape) == 3 else "numbers")
             values.append(argument.data_ptr())
-    address, work = specialise.address(kernel, quaternion, tuple(kinds)), work // len(spans)
+    address = specialise.address(kernel, quaternion, tuple(kinds))
+    work //= len(spans)
     values += [0] * (MAX_ARITY - len(values))
     program = b"".join([LINE.pack(address, *span, work, len(arguments), *values) for span in spans])
     if (tape := recording.get()) is not None:
@@ -134,10 +140,12 @@ def _run(program: NDArray[np.int64], count: int, threaded: bool) -> None:
 
 
 @intrinsic
-def _call(typing: Any, line: Any, first: Any, last: Any, thread: Any) -> Any:
+def _call(
+    typing: Context, line: types.Integer, first: types.Integer, last: types.Integer, thread: types.Integer
+) -> Lowering:
     """Call the kernel on the program line at this address."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         long = ir.IntType(64)
         words = builder.inttoptr(arguments[0], long.as_pointer())
         loaded = [builder.load(builder.gep(words, [long(index)])) for index in range(WORDS)]

@@ -5,12 +5,14 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import TypeVar
 
 import numba
 import torch
 from numba import types
+from numba.core.ccallback import CFunc
 from numba.core.registry import cpu_target
+from numba.core.typing import Signature
 
 from torchmg.runtime import forks
 from torchmg.sparse.compiler.tiles import Indices, Shape, Tiles
@@ -29,7 +31,9 @@ PLAIN = {
     "flags": types.CPointer(types.uint8),
 }
 
-_compiled: dict[tuple, Any] = {}
+Compiled = TypeVar("Compiled")
+
+_compiled: dict[tuple[Callable[..., None], bool, tuple[Kind, ...]], CFunc] = {}
 _lock = forks.lock()
 
 
@@ -45,20 +49,25 @@ def address(kernel: Callable, quaternion: bool, kinds: tuple[Kind, ...]) -> int:
 
 
 @without_collection()
-def cached(compiler: Callable, function: Any, signature: Any, **options: Any) -> Any:
+def cached(
+    compiler: Callable[..., Callable[[FunctionType], Compiled]],
+    function: Callable[..., object],
+    signature: Signature | str,
+    **options: bool | str,
+) -> Compiled:
     """`function` compiled under a name of its own.
 
     Numba notices changes to the function's file only, and two processes that add to one function's cache can overwrite
     each other's code, even with code for another processor if machines share the folder. A name made from the
     signature, all the generator's sources and the processor avoids both.
     """
-    twin = FunctionType(function.__code__, function.__globals__)
+    copy = FunctionType(function.__code__, function.__globals__)
     digest = hashlib.sha256(f"{_sources()}{_processor()}{signature}".encode()).hexdigest()[:20]
-    twin.__name__ = twin.__qualname__ = f"{function.__name__}_{digest}"
+    copy.__name__ = copy.__qualname__ = f"{function.__name__}_{digest}"
     try:
-        return compiler(signature, cache=True, **options)(twin)
+        return compiler(signature, cache=True, **options)(copy)
     except (RuntimeError, OSError):  # no writable folder, or a full disk
-        return compiler(signature, **options)(twin)
+        return compiler(signature, **options)(copy)
 
 
 def sequential(function: Callable, signature: str) -> Callable:

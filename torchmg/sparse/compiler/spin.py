@@ -1,36 +1,46 @@
 """The generator of vector code for the hopping term. A spinor is a tile of (chirality, colour) × (spin, batch)."""
 
-from typing import Any
-
 from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from torchmg.sparse.compiler.lowering import Lowering, Values
 from torchmg.sparse.compiler.tiles import Indices, Tile, Tiles, load_index, load_rows, load_scalar, prefetch_tile
 from torchmg.sparse.compiler.vector_ir import FUSE, broadcast, join, resized, shuffle, signed, split
 from torchmg.sparse.hopping import SIGMAS
 
 
 @intrinsic
-def hops(typing: Any, links: Tiles, neighbours: Indices, site: Any, x: Tiles, origin: Any, sign: Any) -> Any:
+def hops(
+    typing: Context,
+    links: Tiles,
+    neighbours: Indices,
+    site: types.Integer,
+    x: Tiles,
+    origin: types.Integer,
+    sign: types.Integer,
+) -> Lowering:
     """H x at a site, with γ times `sign`. `links[site]` stacks its 2d links, and x starts at the site `origin`."""
     colours = links.shape.lanes
     dimensions = links.shape.rows // colours // 2
     width, batch = 1 << (x.shape.width - 1).bit_length(), x.shape.lanes // (dimensions // 2)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         link_pointer, table, row, pointer, first, direction = arguments
         turn = broadcast(builder, builder.sitofp(direction, x.shape.scalar), width)
 
-        def plus(total: Any, a: Any, b: Any) -> Any:
+        def plus(total: ir.Value | None, a: ir.Value, b: ir.Value) -> ir.Value:
             term = builder.fmul(a, b, flags=FUSE)
             return term if total is None else builder.fadd(total, term, flags=FUSE)
 
-        def plus_spin(total: Any, matrix: NDArray, vector: Any) -> Any:
+        def plus_spin(total: ir.Value | None, matrix: NDArray, vector: ir.Value) -> ir.Value:
             picks, signs = _monomial(matrix, batch, width)
             return plus(total, shuffle(builder, vector, picks), signed(builder, turn, signs))
 
-        upper: list = [ir.Constant(turn.type, None)] * colours
+        upper: list[ir.Value] = [ir.Constant(turn.type, None)] * colours
         lower = list(upper)
         for step, sigma in enumerate([*-SIGMAS[dimensions], *SIGMAS[dimensions]]):
             entry = builder.add(builder.mul(row, row.type(2 * dimensions)), row.type(step))
@@ -57,10 +67,10 @@ def hops(typing: Any, links: Tiles, neighbours: Indices, site: Any, x: Tiles, or
 
 
 @intrinsic
-def scaled(typing: Any, factors: Tiles, index: Any, tile: Tile) -> Any:
+def scaled(typing: Context, factors: Tiles, index: types.Integer, tile: Tile) -> Lowering:
     """The tile times the real part of the 1×1 `factors[index]`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         factor = broadcast(builder, load_scalar(builder, factors, arguments[:2], 0, 0, 0), tile.shape.width)
         return join(builder, [builder.fmul(factor, row, flags=FUSE) for row in split(builder, arguments[2])])
 

@@ -6,12 +6,16 @@ written with tiles are specialised by their argument types, for every block shap
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from torchmg.sparse.compiler.lowering import Lowering, Values
 from torchmg.sparse.compiler.vector_ir import FUSE, INT, join, prefetch, split
 
 
@@ -78,83 +82,83 @@ class Sum(types.Type):
 
 @register_model(Tiles)
 class _PointerModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Tiles) -> None:
+    def __init__(self, manager: DataModelManager, kind: Tiles) -> None:
         super().__init__(manager, kind, kind.stored.scalar.as_pointer())
 
 
 @register_model(Indices)
 class _IndexModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Indices) -> None:
+    def __init__(self, manager: DataModelManager, kind: Indices) -> None:
         super().__init__(manager, kind, INT.as_pointer())
 
 
 @register_model(Tile)
 @register_model(Sum)
 class _RegisterModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Tile | Sum) -> None:
+    def __init__(self, manager: DataModelManager, kind: Tile | Sum) -> None:
         super().__init__(manager, kind, ir.ArrayType(kind.vector, kind.vectors))
 
 
-def _address(builder: Any, kind: Tiles, pointer: Any, index: Any, offset: int) -> Any:
+def _address(builder: ir.IRBuilder, kind: Tiles, pointer: ir.Value, index: ir.Value, offset: int) -> ir.Value:
     long = ir.IntType(64)
     start = builder.mul(builder.sext(index, long), long(kind.shape.rows * kind.shape.width))
     return builder.gep(builder.gep(pointer, [start], inbounds=True), [long(offset)], inbounds=True)
 
 
-def _row_address(builder: Any, kind: Tiles, pointer: Any, index: Any, row: int) -> Any:
+def _row_address(builder: ir.IRBuilder, kind: Tiles, pointer: ir.Value, index: ir.Value, row: int) -> ir.Value:
     address = _address(builder, kind, pointer, index, row * kind.shape.width)
     return builder.bitcast(address, kind.stored.vector.as_pointer())
 
 
-def load_rows(builder: Any, kind: Tiles, pointer: Any, index: Any) -> list:
+def load_rows(builder: ir.IRBuilder, kind: Tiles, pointer: ir.Value, index: ir.Value) -> list[ir.Value]:
     addresses = [_row_address(builder, kind, pointer, index, row) for row in range(kind.shape.rows)]
     rows = [builder.load(address, align=kind.stored.bits // 8) for address in addresses]
     return [builder.fpext(row, kind.shape.vector) for row in rows]
 
 
-def prefetch_tile(builder: Any, kind: Tiles, pointer: Any, index: Any) -> None:
+def prefetch_tile(builder: ir.IRBuilder, kind: Tiles, pointer: ir.Value, index: ir.Value) -> None:
     size = kind.shape.rows * kind.shape.width * kind.stored.bits // 8
     prefetch(builder, _address(builder, kind, pointer, index, 0), size)
 
 
 @intrinsic
-def look_ahead(typing: Any, tiles: Tiles, index: Any) -> Any:
+def look_ahead(typing: Context, tiles: Tiles, index: types.Integer) -> Lowering:
     """Prefetches ahead of a tile, where tiles are read or written in order."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         prefetch_tile(builder, tiles, *arguments)
         return context.get_dummy_value()
 
     return types.none(tiles, index), generate
 
 
-def load_index(builder: Any, pointer: Any, index: Any) -> Any:
+def load_index(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value) -> ir.Value:
     return builder.sext(builder.load(builder.gep(pointer, [index], inbounds=True)), ir.IntType(64))
 
 
-def load_scalar(builder: Any, kind: Tiles, where: Any, row: int, lane: int, part: int) -> Any:
+def load_scalar(builder: ir.IRBuilder, kind: Tiles, where: Values, row: int, lane: int, part: int) -> ir.Value:
     pointer, index = where
     offset = row * kind.shape.width + kind.shape.position(lane, part)
     return builder.fpext(builder.load(_address(builder, kind, pointer, index, offset)), kind.shape.scalar)
 
 
 @type_callable(operator.getitem)
-def _type_load(context: Any) -> Callable:
+def _type_load(context: Context) -> Callable[..., types.Type | None]:
     return lambda tiles, index: Tile(tiles.shape) if isinstance(tiles, Tiles) else None
 
 
 @lower_builtin(operator.getitem, Tiles, types.Integer)
-def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _load(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
     return join(builder, load_rows(builder, signature.args[0], *arguments))
 
 
 @type_callable(operator.setitem)
-def _type_store(context: Any) -> Callable:
+def _type_store(context: Context) -> Callable[..., types.Type | None]:
     return lambda tiles, index, tile: types.none if isinstance(tiles, Tiles) and tile == Tile(tiles.shape) else None
 
 
 @lower_builtin(operator.setitem, Tiles, types.Integer, Tile)
-def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _store(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
     kind, (pointer, index, tile) = signature.args[0], arguments
     for row, vector in enumerate(split(builder, tile)):
         address = _row_address(builder, kind, pointer, index, row)
@@ -163,22 +167,22 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @type_callable(operator.getitem)
-def _type_index(context: Any) -> Callable:
+def _type_index(context: Context) -> Callable[..., types.Type | None]:
     return lambda indices, index: types.int64 if isinstance(indices, Indices) else None
 
 
 @lower_builtin(operator.getitem, Indices, types.Integer)
-def _index(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _index(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
     return load_index(builder, *arguments)
 
 
 @type_callable(operator.setitem)
-def _type_set_index(context: Any) -> Callable:
+def _type_set_index(context: Context) -> Callable[..., types.Type | None]:
     return lambda indices, index, value: types.none if isinstance(indices, Indices) else None
 
 
 @lower_builtin(operator.setitem, Indices, types.Integer, types.Integer)
-def _set_index(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _set_index(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
     pointer, index, value = arguments
     builder.store(context.cast(builder, value, signature.args[2], types.int32), builder.gep(pointer, [index]))
     return context.get_dummy_value()
@@ -186,11 +190,11 @@ def _set_index(context: Any, builder: Any, signature: Any, arguments: Any) -> An
 
 def _elementwise(operation: Callable, instruction: str) -> None:
     @type_callable(operation)
-    def _type(context: Any) -> Callable:
+    def _type(context: Context) -> Callable[..., types.Type | None]:
         return lambda a, b: a if isinstance(a, Tile) and a == b else None
 
     @lower_builtin(operation, Tile, Tile)
-    def _lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def _lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         pairs = zip(*(split(builder, tile) for tile in arguments), strict=True)
         return join(builder, [getattr(builder, instruction)(a, b, flags=FUSE) for a, b in pairs])
 

@@ -7,7 +7,6 @@ clover term that follows the hop.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -32,7 +31,8 @@ class Crossings:
     def __init__(self, team: Team, addresses: NDArray) -> None:
         self.team, self.directions = team, addresses.shape[1]
         self.rows, self.steps = np.nonzero(rank_of(addresses) != team.rank)
-        self.sources, self._known = addresses[self.rows, self.steps], dict[Any, Any]()
+        self.sources = addresses[self.rows, self.steps]
+        self._known: dict[tuple[range, range], tuple[SplitPattern, NDArray]] = {}
 
     def onto(self, rows: range, columns: range) -> tuple[SplitPattern, NDArray]:
         """A pattern from half spinors to the chiralities of these rows, and 2 hop + chirality for each of its entries.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,14 +26,21 @@ class SplitPattern(Pattern):
     def __init__(self, inner: Pattern, outer: Pattern, ghosts: Ghosts) -> None:
         self.inner, self.outer, self.ghosts = inner, outer, ghosts
         self.height, self.width, self.colours = inner.height, inner.width, inner.colours
-        self.entries, self._derived = inner.entries + outer.entries, {}
+        self.entries = inner.entries + outer.entries
+        self._derived = {}
 
     @classmethod
     def at(
-        cls, team: Team, rows: NDArray, addresses: NDArray, shape: tuple[int, int], colours: Any = None
+        cls,
+        team: Team,
+        rows: NDArray,
+        addresses: NDArray,
+        shape: tuple[int, int],
+        colours: tuple[int, ...] | None = None,
     ) -> tuple[SplitPattern, NDArray]:
         """The pattern with entries in these rows and columns, which may repeat, and the entry that each has become."""
-        own, slots = rank_of(addresses) == team.rank, np.empty(len(rows), np.int64)
+        own = rank_of(addresses) == team.rank
+        slots = np.empty(len(rows), np.int64)
         foreign, columns = np.unique(addresses[~own], return_inverse=True)
         inner, slots[own] = _compressed(rows[own], row_of(addresses[own]), shape, colours)
         outer, later = _compressed(rows[~own], columns, (shape[0], len(foreign)))
@@ -94,7 +100,7 @@ class SplitPattern(Pattern):
         beyond = SplitPattern.at(self.team, owners[entries] - rows.start, addresses, (len(rows), len(columns)))[0]
         return SplitPattern(inner, beyond.outer, beyond.ghosts), self.inner.entries + entries
 
-    def multiplied(self, factors: tuple[Pattern, ...], colours: Any) -> Pattern:
+    def multiplied(self, factors: tuple[Pattern, ...], colours: tuple[int, ...] | None) -> Pattern:
         """`Pattern.times`, for factors among which this pattern is."""
         left, right = factors[0], factors[1].times(*factors[2:]) if len(factors) > 2 else factors[1]
         foreign = [right.ghosts.addresses] if isinstance(right, SplitPattern) else []
@@ -107,7 +113,7 @@ class SplitPattern(Pattern):
             sums[term.outer] = sums[term.outer] + term.left.to_scipy() @ term.right.to_scipy()
         return SplitPattern(Pattern.of(sums[0], colours), Pattern.of(sums[1]), ghosts)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> str | tuple:
         return self.team.__reduce__()
 
 
@@ -177,7 +183,7 @@ def terms(left: Pattern, right: Pattern, ghosts: Ghosts) -> list[Term]:
 
 
 def _compressed(
-    rows: NDArray, columns: NDArray, shape: tuple[int, int], colours: Any = None
+    rows: NDArray, columns: NDArray, shape: tuple[int, int], colours: tuple[int, ...] | None = None
 ) -> tuple[Pattern, NDArray]:
     keys, slots = np.unique(address(rows, columns), return_inverse=True)
     return Pattern(np.searchsorted(rank_of(keys), np.arange(shape[0] + 1)), row_of(keys), shape[1], colours), slots

@@ -1,7 +1,6 @@
 """Products with matrices whose rows are divided among ranks. Each is given the primitive for one rank."""
 
 from collections.abc import Callable
-from typing import Any, cast
 
 import numpy as np
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torchmg.runtime import inputs, transforms
 from torchmg.sparse import blocks as algebra
-from torchmg.sparse.backends import backend_for, is_compiled
+from torchmg.sparse.backends import compiled_backend, is_compiled
 from torchmg.sparse.distributed.split_pattern import SplitPattern, fetched, inner_of, terms
 from torchmg.sparse.matrix import BlockMatrix, to_device, uploaded
 from torchmg.sparse.pattern import Pattern
@@ -37,9 +36,9 @@ def add_to_border(
     local: Callable, y: Tensor, pattern: SplitPattern, beyond: BlockMatrix, ghosts: Tensor, factor: float
 ) -> Tensor:
     """Adds factor × beyond × ghosts to y on the border, in place unless that is differentiated."""
-    is_tracked, backend = transforms.tracked(y, beyond.blocks, ghosts), cast(Any, backend_for(y))
-    if is_compiled(y) and y.shape[2] <= backend.BATCH and not is_tracked:
-        backend.add_product(beyond, ghosts, pattern.border[0], y, factor)
+    is_tracked = transforms.tracked(y, beyond.blocks, ghosts)
+    if is_compiled(y) and y.shape[2] <= compiled_backend().BATCH and not is_tracked:
+        compiled_backend().add_product(beyond, ghosts, pattern.border[0], y, factor)
         return y
     rows = pattern.derived(("border", y.device), lambda: to_device(pattern.border[0].astype(np.int64), y.device))
     values = _times(local, beyond, ghosts, None, 1)

@@ -22,8 +22,9 @@ trusted: set[tuple[forms.Form, torch.device]] = set()
 
 
 def _checked(name: str) -> Callable[..., Any]:
-    def primitive(*arguments: Any) -> Any:
-        form, device = getattr(forms, name)(*arguments), next(_tensors_in(arguments)).device
+    def primitive(*arguments: object) -> object:
+        form = getattr(forms, name)(*arguments)
+        device = next(_tensors_in(arguments)).device
         if (form, device) in trusted or _passes(form, device):
             return getattr(primitives, name)(form, *arguments)
         off_the_tape()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import triton
@@ -10,8 +10,11 @@ from torch import Tensor
 
 from torchmg.runtime import devices
 from torchmg.sparse.forms import padded
-from torchmg.sparse.gpu.tape import Launch, Tape
+from torchmg.sparse.gpu.tape import Constant, Launch, Tape
 from torchmg.sparse.recording import off_the_tape, plain, recording
+
+if TYPE_CHECKING:
+    from triton.runtime import KernelInterface
 
 THREADS = 256
 """The threads of a program. Eight such programs fill a multiprocessor."""
@@ -39,7 +42,9 @@ def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Ten
     return result
 
 
-def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, writes: Sequence[Tensor], **constants: Any) -> None:
+def launch(
+    kernel: "KernelInterface", grid: tuple[int, ...], *arguments: Any, writes: Sequence[Tensor], **constants: Constant
+) -> None:
     """`writes` are the arguments that the kernel changes. The first argument is a tensor."""
     if 0 in grid:
         return

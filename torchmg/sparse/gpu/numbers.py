@@ -6,17 +6,20 @@ each number one load. Real arrays give a pair too, whose second half the compile
 
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import triton
 import triton.language as tl
 from triton.language import constexpr
 
+if TYPE_CHECKING:
+    from triton.runtime import KernelInterface
+
 Tile: TypeAlias = tl.tensor
 """A value that is known when the kernel runs: an address, an integer, or a tile of them or of numbers."""
 
 
-def kernel(function: Callable) -> Any:
+def kernel(function: Callable) -> "KernelInterface":
     """Triton would compile again for sizes of 1 and for aligned addresses, and those copies would go unchecked."""
     varying = [
         name for name, given in inspect.signature(function).parameters.items() if given.annotation is not constexpr

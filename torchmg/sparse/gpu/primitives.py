@@ -1,7 +1,8 @@
 """The primitives as launches. Each takes the `Form` that fixes what is compiled, and then what `reference`'s does."""
 
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,10 +13,14 @@ from torchmg.sparse.directions import GROUP, Directions
 from torchmg.sparse.forms import Form, padded
 from torchmg.sparse.gpu import entry_kernels, hop_kernel, row_kernels, sum_kernels, vector_kernels
 from torchmg.sparse.gpu.launch import THREADS, empty, launch, programs, tile
+from torchmg.sparse.gpu.tape import Constant
 from torchmg.sparse.hopping import SIGMAS, Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting, to_device
 from torchmg.sparse.pattern import Pattern
 from torchmg.sparse.reference import MIXERS, as_words
+
+if TYPE_CHECKING:
+    from triton.runtime import KernelInterface
 
 PER_THREAD = 4
 """Elements of a vector for each thread, so that enough loads are under way to keep the memory busy."""
@@ -197,9 +202,9 @@ def _types(*dtypes: torch.dtype) -> dict[str, Any]:
     return {"COMPLEX": dtypes[0].is_complex, "REAL": tl.float64 if double else tl.float32}
 
 
-def _or(optional: Tensor | None, stand_in: Tensor) -> Tensor:
+def _or(optional: Tensor | None, placeholder: Tensor) -> Tensor:
     """An argument that a flag turns off is never read, and any tensor of its type will do."""
-    return stand_in if optional is None else optional
+    return placeholder if optional is None else optional
 
 
 _INDICES = {
@@ -280,7 +285,13 @@ def _sampled(
     return blocks
 
 
-def _over_elements(kernel: Any, result: Tensor, *arguments: Any, writes: Any = (), **constants: Any) -> None:
+def _over_elements(
+    kernel: "KernelInterface",
+    result: Tensor,
+    *arguments: Tensor | int,
+    writes: Sequence[Tensor] = (),
+    **constants: Constant,
+) -> None:
     size = tile(result.numel(), 1, PER_THREAD * THREADS)
     launch(kernel, (programs(result.numel(), size),), *arguments, writes=[result, *writes], SIZE=size, **constants)
 
@@ -292,7 +303,14 @@ def _parts(length: int, width: int) -> tuple[int, int]:
 
 
 def _summed(
-    form: Form, kernel: Any, like: Tensor, out: Tensor, arrays: tuple, *flags: Any, writes: Any = (), **constants: Any
+    form: Form,
+    kernel: "KernelInterface",
+    like: Tensor,
+    out: Tensor,
+    arrays: tuple,
+    *flags: int,
+    writes: Sequence[Tensor] = (),
+    **constants: Constant,
 ) -> None:
     length, batch = like.shape[0] * like.shape[1], like.shape[2]
     (count, size), sums = _parts(length, form.width), torch.view_as_real(out) if out.is_complex() else out

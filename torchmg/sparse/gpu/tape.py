@@ -5,8 +5,8 @@ after the step share buffers, as they would have shared the allocator's memory.
 """
 
 import weakref
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, UntypedStorage
@@ -16,12 +16,19 @@ from torchmg.sparse import health
 from torchmg.sparse.lazy import without_collection
 from torchmg.sparse.recording import Recording
 
+if TYPE_CHECKING:
+    import triton.language as tl
+    from triton.runtime import KernelInterface
+
+Constant: TypeAlias = "int | str | tuple | tl.dtype"
+"""The value of a kernel's `constexpr` argument, or of an option of its launch."""
+
 
 class Launch(NamedTuple):
-    kernel: Any
+    kernel: "KernelInterface"
     grid: tuple[int, ...]
     arguments: tuple
-    constants: dict[str, Any]
+    constants: "dict[str, Constant]"
     written: tuple[int, ...]
     """The positions of the arguments that the kernel changes."""
     created: tuple[int, ...] = ()
@@ -54,13 +61,14 @@ class Tape(Recording):
         self._results: weakref.WeakKeyDictionary[UntypedStorage, _Result] = weakref.WeakKeyDictionary()
         self._used: list[_Result] = []
         self._count = 0
-        self._graphs: dict[int, Any] = {}
+        self._graphs: dict[int, torch.cuda.CUDAGraph | None] = {}
 
     def allocated(self, tensor: Tensor) -> None:
         self._results[tensor.untyped_storage()] = _Result(tensor.untyped_storage())
 
     def add(self, launch: Launch) -> None:
-        arguments, created = list(launch.arguments), []
+        arguments = list(launch.arguments)
+        created = []
         for index, argument in enumerate(arguments):
             if isinstance(argument, Tensor) and (result := self._results.get(argument.untyped_storage())):
                 if result.first < 0:
@@ -98,15 +106,15 @@ class Tape(Recording):
         with devices.runtime(self.device).device(self.device):
             if nested or not (program and self.playable()):
                 _one_by_one(program)
-            elif id(program) in self._graphs:
-                self._graphs[id(program)].replay()
+            elif (graph := self._graphs.get(id(program))) is not None:
+                graph.replay()
             else:
                 self._graphs[id(program)] = _played_and_captured(program, self.device)
 
     def _buffer(self, size: int) -> UntypedStorage:
         return torch.empty(size, dtype=torch.uint8, device=self.device).untyped_storage()
 
-    def _tensor(self, argument: Any) -> Any:
+    def _tensor(self, argument: Tensor | int | _View) -> Tensor | int:
         if not isinstance(argument, _View):
             return argument
         tensor: Any = torch.empty(0, dtype=argument.dtype, device=self.device)
@@ -121,12 +129,12 @@ def _one_by_one(program: list[Launch]) -> None:
         launch.run()
 
 
-def _played_and_captured(program: list[Launch], device: torch.device) -> Any:
+def _played_and_captured(program: list[Launch], device: torch.device) -> torch.cuda.CUDAGraph | None:
     """Takes the step, and gives its graph if a replay from the same state left the same bits as the launches did."""
     outputs = list(_outputs(program))
     before = [None if created else words.clone() for words, created in outputs]
 
-    def checksums_after(step: Any) -> Tensor:
+    def checksums_after(step: Callable[[], None]) -> Tensor:
         for (words, _), state in zip(outputs, before, strict=True):
             words.fill_(-1) if state is None else words.copy_(state)
         step()
@@ -160,7 +168,7 @@ def _outputs(program: list[Launch]) -> Iterator[tuple[Tensor, bool]]:
         yield tensor.new_empty(0, dtype=torch.int32).set_(storage), created[storage]
 
 
-def _captured(program: list[Launch], device: torch.device) -> Any:
+def _captured(program: list[Launch], device: torch.device) -> torch.cuda.CUDAGraph:
     # `torch.cuda.graph` would wait for the device and empty torch's cache, in each solve. A collection could free
     # another graph, which CUDA forbids during a capture.
     gpu = devices.runtime(device)

@@ -24,7 +24,8 @@ class Outcome(NamedTuple):
 
 def run(form: Form, primitive: Callable, device: torch.device, expected: Callable | None = None) -> Outcome:
     """Results are compared, and all arguments too, whether or not the primitive is meant to change them."""
-    expected, error = expected or getattr(reference, form.primitive), 0.0
+    expected = expected or getattr(reference, form.primitive)
+    error = 0.0
     with torch.device("cpu"):
         for ours, theirs in zip(
             SampleArguments(form, device).calls(), SampleArguments(form, torch.device("cpu")).calls(), strict=True
@@ -41,7 +42,7 @@ def run(form: Form, primitive: Callable, device: torch.device, expected: Callabl
     return Outcome(error, None if error <= TOLERANCE * epsilon else f"differs from the reference by {error:.1e}")
 
 
-def _values(thing: Any) -> Iterator[Tensor | int]:
+def _values(thing: object) -> Iterator[Tensor | int]:
     if isinstance(thing, tuple):
         for part in thing:
             yield from _values(part)

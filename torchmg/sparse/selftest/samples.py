@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.sparse import reference
@@ -155,7 +155,7 @@ class SampleArguments:
     def _factors(self, dtype: torch.dtype = torch.float64) -> Tensor:
         return self._numbers(self.batch, dtype=dtype)
 
-    def _near(self, sites: Any, count: int, total: int) -> Any:
+    def _near(self, sites: NDArray, count: int, total: int) -> NDArray:
         """So many neighbours of each site: those of a torus, or at random."""
         if not self.regular:
             return self._random.integers(total, size=(len(sites), count))

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.runtime import devices
@@ -128,7 +129,7 @@ def _bandwidth(form: Form, primitive: Callable, device: torch.device, batch: int
     return size * calls / seconds
 
 
-def _arrays(thing: Any) -> Iterator[Any]:
+def _arrays(thing: Any) -> Iterator[Tensor | NDArray]:
     parts = {
         tuple: lambda: thing,
         Pattern: lambda: (thing.offsets, thing.columns),
