@@ -8,7 +8,6 @@ import math
 import numbers
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -29,7 +28,7 @@ ANGLE = re.compile(r"exp\(([-+]?)(j?)([\d.]+(?:e[-+]?\d+)?)?(j?)(pi|π)?(j?)\)")
 """Such as exp(0.3i) and exp(i 0.25 pi), once spaces and stars are gone and i is written as j."""
 
 
-def parse(boundary: Any, dimensions: int) -> tuple[str, ...]:
+def parse(boundary: object, dimensions: int) -> tuple[str, ...]:
     """One condition per axis. "antiperiodic" alone applies to time, the last axis."""
     if isinstance(boundary, str):
         inputs.choice(boundary, NAMED, "boundary")
@@ -70,7 +69,7 @@ def applied(
     return result
 
 
-def _condition(entry: Any) -> str:
+def _condition(entry: object) -> str:
     inputs.refuse_derivative(entry, "boundary")
     entry = entry.item() if isinstance(entry, Tensor) and not entry.ndim else entry
     value = _written(entry) if isinstance(entry, str) else entry

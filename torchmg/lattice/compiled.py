@@ -1,7 +1,6 @@
 """The heat bath's staples, and its turns of SU(3) links, for CPU tensors. It draws the same random numbers."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,11 +15,13 @@ from torchmg.sparse.compiler.launch import Pointer, launch
 class CompiledChain(Chain):
     def __init__(self, links: Tensor, beta: float, generator: torch.Generator) -> None:
         super().__init__(links, beta, generator)
-        self.daggers, axes = self._dagger(self.field), range(len(self.shape))
+        self.daggers = self._dagger(self.field)
+        axes = range(len(self.shape))
         self.tables = [Pointer(np.concatenate([self.hops[axis, step].numpy() for axis in axes])) for step in (1, -1)]
 
     def _loops(self, mu: int, span: slice) -> Tensor:
-        sites, result = self.field.shape[1], empty(self.field[mu, span].shape, self.field.dtype)
+        sites = self.field.shape[1]
+        result = empty(self.field[mu, span].shape, self.field.dtype)
         across = np.array([nu * sites for nu, extent in enumerate(self.shape) if nu != mu and extent > 1], np.int64)
         launch(
             kernels.loops, self.quaternion, [(0, len(result))], 40 * result.numel(),
@@ -38,7 +39,7 @@ class CompiledChain(Chain):
         links, loops, daggers = (Pointer(part.numpy()) for part in matrices)
         sizes = torch.empty(len(matrices[0]), dtype=torch.float64, device="cpu")
 
-        def run(kernel: Callable, *arguments: Any) -> None:
+        def run(kernel: Callable[..., None], *arguments: Pointer | Tensor | int) -> None:
             launch(kernel, False, [(0, len(sizes))], 50 * len(sizes), *arguments)
 
         if reflect:

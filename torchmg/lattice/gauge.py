@@ -2,28 +2,27 @@
 
 import math
 from itertools import combinations
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmg.lattice import groups
-from torchmg.lattice.geometry import MAX_DIMENSIONS, parse_shape
+from torchmg.lattice.geometry import MAX_DIMENSIONS, Extents, parse_shape
 from torchmg.runtime import inputs, limits
 from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, local, shaped_like
 
 
-def as_links(links: Any) -> Tensor:
+def as_links(links: inputs.Array) -> Tensor:
     links = inputs.as_tensor(links, "links")
     check_shape(links)
     inputs.check_finite(links, "links")
     return links
 
 
-def block_of(links: Any) -> tuple[Tensor, Split]:
+def block_of(links: inputs.Array) -> tuple[Tensor, Split]:
     """`as_links` for links that may be a `DTensor`: this rank's block, and the split."""
-    if inputs.is_distributed(links):
+    if isinstance(links, Tensor) and inputs.is_distributed(links):
         check_shape(links)
     split = Split.of(links, "links", 1, 2)
     block = inputs.as_tensor(local(links), "links")
@@ -44,26 +43,29 @@ def require_memory(extents: tuple[int, ...], colours: int, copies: int, device: 
     limits.require(copies * size, f"a gauge field on {'×'.join(map(str, extents))} sites", device)
 
 
-def cold(shape: Any, *, group: str = "su2", device: torch.device | str = "cpu") -> Tensor:
+def cold(shape: Extents, *, group: str = "su2", device: torch.device | str = "cpu") -> Tensor:
     """The free field: every link is 1."""
-    extents, device = parse_shape(shape), inputs.device(device)
+    extents = parse_shape(shape)
+    device = inputs.device(device)
     require_memory(extents, groups.colours_of(group), 1, device)
     return torch.eye(groups.colours_of(group), dtype=torch.complex128, device=device).repeat(
         len(extents), *extents, 1, 1
     )
 
 
-def hot(shape: Any, *, group: str = "su2", seed: int = 0, device: torch.device | str = "cpu") -> Tensor:
+def hot(shape: Extents, *, group: str = "su2", seed: int = 0, device: torch.device | str = "cpu") -> Tensor:
     """Independent, uniformly distributed links: β = 0. A seed gives the same ones on every device."""
-    extents, device = parse_shape(shape), inputs.device(device)
+    extents = parse_shape(shape)
+    device = inputs.device(device)
     require_memory(extents, groups.colours_of(group), 4)
     require_memory(extents, groups.colours_of(group), 1, device)
     return groups.haar((len(extents), *extents), groups.colours_of(group), inputs.generator(seed)).to(device)
 
 
-def gauge_transform(links: Any, rotation: Any) -> Tensor:
+def gauge_transform(links: inputs.Array, rotation: inputs.Array) -> Tensor:
     """g(z) U_μ(z) g(z + μ)†, for `rotation` g of shape `(*lattice, N, N)`. Fields go to g(z) ψ(z)."""
-    (block, split), given = block_of(links), rotation
+    block, split = block_of(links)
+    given = rotation
     rotation = inputs.as_tensor(split.part(rotation, "rotation", 0), "rotation")
     if isinstance(given, Tensor) and rotation.device != block.device:
         raise InputError(f"rotation is on {rotation.device} but the links are on {block.device}; move one with .to()")
@@ -79,7 +81,7 @@ def gauge_transform(links: Any, rotation: Any) -> Tensor:
     return shaped_like(torch.stack(rotated), links)
 
 
-def plaquette(links: Any) -> float:
+def plaquette(links: inputs.Array) -> float:
     """The mean of Re tr P / N over all plaquettes P."""
     links, split = block_of(links)
     links = links.detach().to(torch.complex128)

@@ -9,10 +9,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchmg.runtime.inputs import InputError, integer
 
 MAX_DIMENSIONS = 4
+
+Extents = int | str | Sequence[int] | NDArray[np.integer] | Tensor
+"""A lattice's shape as users give it, for `parse_shape`."""
 
 
 def parse_shape(shape: Any) -> tuple[int, ...]:

@@ -25,7 +25,7 @@ def heatbath(
     seed: int = 0,
     sweeps: int = 50,
     overrelaxation: int = 2,
-    start: Any = "cold",
+    start: str | inputs.Array = "cold",
     device: torch.device | str = "cpu",
     progress: Callable[[int, int], None] | None = None,
 ) -> Tensor:
@@ -42,7 +42,9 @@ def heatbath(
         device: Where the sweeps run, and the links end up. The random numbers come from the host.
         progress: Called with (done, total) after each sweep.
     """
-    extents, colours, generator = geometry.parse_shape(shape), groups.colours_of(group), inputs.generator(seed)
+    extents = geometry.parse_shape(shape)
+    colours = groups.colours_of(group)
+    generator = inputs.generator(seed)
     inputs.integer(sweeps, "sweeps")
     inputs.integer(overrelaxation, "overrelaxation")
     inputs.callback(progress, "progress")
@@ -71,7 +73,7 @@ def heatbath(
     return chain.links()
 
 
-def _continued(start: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+def _continued(start: inputs.Array, shape: tuple[int, ...], device: torch.device) -> Tensor:
     given = gauge.as_links(start).to(device, torch.complex128)
     if given.shape != shape:
         raise InputError(f"start must have shape {shape}, not {tuple(given.shape)}")

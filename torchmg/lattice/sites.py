@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 
 
-def coordinates(lattice: Sequence[int], site: Any) -> tuple[int, ...]:
+def coordinates(lattice: Sequence[int], site: object) -> tuple[int, ...]:
     """The coordinates of a site as a user gives it, or of the origin if it is None."""
     words = ["0"] * len(lattice) if site is None else _words(site)
     if len(words) != len(lattice) or not all(w.isdecimal() and int(w) < n for w, n in zip(words, lattice, strict=True)):
@@ -22,7 +21,7 @@ def coordinates(lattice: Sequence[int], site: Any) -> tuple[int, ...]:
     return tuple(map(int, words))
 
 
-def momentum(lattice: Sequence[int], given: Any, name: str = "momentum") -> tuple[float, ...]:
+def momentum(lattice: Sequence[int], given: object, name: str = "momentum") -> tuple[float, ...]:
     """p along each spatial axis, from its multiples of 2π / L. By default it is zero."""
     inputs.refuse_derivative(given, name)
     space = lattice[:-1]
@@ -47,7 +46,7 @@ def plane_wave(space: Sequence[int], p: Sequence[float], site: Sequence[int]) ->
     return torch.as_tensor(np.exp(1j * np.tensordot(np.array(p), distances(space, site), 1)), device="cpu")
 
 
-def _words(numbers: Any) -> list[str]:
+def _words(numbers: object) -> list[str]:
     numbers = numbers.tolist() if isinstance(numbers, Tensor | np.ndarray) else numbers
     text = " ".join(map(str, numbers)) if isinstance(numbers, list | tuple) else str(numbers)
     return re.split(r"[,\s]+", text.strip(" [](),"))

@@ -38,7 +38,7 @@ def lower(middle: Tensor, side: Tensor, mu: int, nu: int) -> Tensor:
 
 @entry_point
 def smear(
-    links: Any,
+    links: inputs.Array,
     kind: Smearing,
     *,
     weight: float | Sequence[float] | None = None,
@@ -59,13 +59,15 @@ def smear(
         special: Whether APE and HYP project to SU(N), by dividing the nearest unitary matrix by a root of its
             determinant. False leaves that matrix, as nHYP does.
     """
-    given, (links, split) = links, gauge.block_of(links)
+    given = links
+    links, split = gauge.block_of(given)
     weights = checked_weights(kind, weight, len(links), spatial)
     inputs.integer(steps, "steps")
     if not inputs.choice(special, (True, False), "special") and kind == "stout":
         raise InputError("special=False applies to APE and HYP smearing; stout smearing needs no projection")
     gauge.require_memory(links.shape[1:-2], links.shape[-1], COPIES[kind], links.device)
-    result, axes = links.to(torch.complex128), range(len(links) - spatial)
+    result = links.to(torch.complex128)
+    axes = range(len(links) - spatial)
     for _ in range(steps):
         result = split.with_halo(result, 1)  # Every path of a step stays within the hypercubes at its link.
         with split.together():
@@ -74,7 +76,7 @@ def smear(
     return shaped_like(result.to(links.dtype.to_complex(), copy=not steps), given)
 
 
-def checked_weights(kind: Any, weight: Any, dimensions: int, spatial: bool) -> tuple[float, ...]:
+def checked_weights(kind: str, weight: Any, dimensions: int, spatial: bool) -> tuple[float, ...]:
     """The weights of a smearing. It needs no links, so that bad options are refused before a file is read."""
     inputs.choice(kind, get_args(Smearing), "the smearing")
     directions = dimensions - inputs.choice(spatial, (True, False), "spatial")

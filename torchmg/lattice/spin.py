@@ -2,7 +2,6 @@
 
 from functools import reduce
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +18,7 @@ def chiral_gammas(dimensions: int) -> NDArray:
     return np.array([np.block([[0 * s, s], [s.conj().T, 0 * s]]) for s in sparse.SIGMAS[dimensions]])
 
 
-def checked_gammas(gammas: Any, dimensions: int) -> NDArray:
+def checked_gammas(gammas: inputs.Array, dimensions: int) -> NDArray:
     inputs.refuse_derivative(gammas, "gammas")
     with transforms.outside():
         values = inputs.as_tensor(gammas, "gammas").numpy(force=True).astype(complex)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.montecarlo import kernels
@@ -32,7 +32,8 @@ def metropolis(moves: Moves, w: Tensor, proposals: Tensor, allowances: Tensor, v
 
 def turned(state: Tensor, frame: Tensor, angles: Tensor, places: Tensor) -> Tensor:
     result, phases = empty(state.shape, state.dtype), empty((2, *angles.shape), angles.dtype)
-    torch.cos(angles, out=phases[0]), torch.sin(angles, out=phases[1])
+    torch.cos(angles, out=phases[0])
+    torch.sin(angles, out=phases[1])
     _each_chain("turned", [state, frame, phases[0], phases[1], result], places.numpy())
     return result
 
@@ -45,8 +46,9 @@ def sums(state: Tensor, ahead: Tensor, extent: int, projective: bool) -> tuple[T
     return total[:, 0], slices
 
 
-def _each_chain(name: str, tensors: list[Tensor], *shared: Any) -> None:
-    kernel, arguments = _kernel(name), list(zip(*(tensor.numpy() for tensor in tensors), strict=True))
+def _each_chain(name: str, tensors: list[Tensor], *shared: NDArray | float) -> None:
+    kernel = _kernel(name)
+    arguments = list(zip(*(tensor.numpy() for tensor in tensors), strict=True))
     count = min(torch.get_num_threads(), len(arguments)) if tensors[0].numel() >= THREADED_WORK else 1
 
     def run(first: int) -> None:

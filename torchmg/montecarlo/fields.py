@@ -5,7 +5,6 @@ import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -84,10 +83,10 @@ class Gaussian(model.Model):
     def fields(self, state: Tensor) -> Tensor:
         return self.operator.layout.unpack(state)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> model.Description:
         """Checksums of the couplings identify the operator. Other update profiles would make another chain, so they
         count too."""
-        known: Any = self.operator if isinstance(self.operator, CoupledOperator) else None
+        known = self.operator if isinstance(self.operator, CoupledOperator) else None
         tensors = [
             *(known.describe()[1].values() if known else [self.matrix.blocks]),
             *(layer.kernel.blocks for layer in self.stack),
@@ -147,10 +146,10 @@ class Quartic(Gaussian):
             acceptances = []
             for colour in self.colours[layer] * (1 if layer else sweeps):
                 moves = sparse.multiply(colour.shape, size * _noise(colour.shape, state, random))
-                trial = sparse.multiply(colour.kernel, moves, add=state)
+                proposal = sparse.multiply(colour.kernel, moves, add=state)
                 slope = sparse.multiply(colour.diagonal, moves, add=2 * sparse.multiply(colour.response, state))
                 change = _products(moves, slope) + sparse.multiply(
-                    colour.members, self._potential(trial) - self._potential(state)
+                    colour.members, self._potential(proposal) - self._potential(state)
                 )
                 accept = change < random.allowances(len(change), [0] * layer + [state.shape[2]])[:, None]
                 state = sparse.multiply(colour.kernel, moves * accept, add=state)
@@ -164,7 +163,7 @@ class Quartic(Gaussian):
         values["energy"] = values["energy"] + self.mass2 * values["phi2"] + self.quartic * values["phi4"]
         return values
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> model.Description:
         return {**super().describe(), "quartic": self.quartic, "added_mass2": self.mass2}
 
     def _potential(self, state: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ the action -β s·H s / 2, where H s(z) = Σ_±ν U_ν(z) s(z + ν) U_ν(z + μ)
 
 import math
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -122,7 +121,7 @@ class WeakCoupling(model.Model):
         parts = links.flatten(1, -3).flatten(2) @ self._tensor(UNITS.reshape(4, 4)).mH
         return parts.real[None, :, self._tensor(self.sites)] / 2
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> model.Description:
         return {"model": "su2-gauge", "shape": list(self.shape), "beta": self.beta, "kernels": self.kernels}
 
     def _sweep(self, hops: BlockMatrix, spins: Tensor, size: float, random: model.Random) -> Tensor:

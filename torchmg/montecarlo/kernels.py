@@ -1,10 +1,8 @@
 """The loops behind `compiled`, for Numba. Indices are cast to unsigned, which spares the test for negative ones."""
 
-from typing import Any
-
 from numpy import uint32
+from numpy.typing import NDArray
 
-Array = Any
 STATE, FRAME, BONDS, NUMBERS = "f8[:, :, :, ::1]", "c16[:, ::1]", "c16[::1]", "f8[::1]"
 SIGNATURES = {
     "bonds": f"void({STATE}, {FRAME}, c16[:, :, ::1], {BONDS}, i4[:, ::1], i4[::1], f8, b1)",
@@ -15,12 +13,12 @@ SIGNATURES = {
 
 
 def bonds(
-    state: Array,
-    frame: Array,
-    amplitudes: Array,
-    w: Array,
-    ahead: Array,
-    places: Array,
+    state: NDArray,
+    frame: NDArray,
+    amplitudes: NDArray,
+    w: NDArray,
+    ahead: NDArray,
+    places: NDArray,
     factor: float,
     projective: bool,
 ) -> None:
@@ -49,8 +47,8 @@ def bonds(
 
 
 def metropolis(
-    w: Array, proposals: Array, allowances: Array, angles: Array, counts: Array, table: Array, indices: Array,
-    heights: Array,
+    w: NDArray, proposals: NDArray, allowances: NDArray, angles: NDArray, counts: NDArray, table: NDArray,
+    indices: NDArray, heights: NDArray,
 ) -> None:  # fmt: skip
     for line in range(len(table)):
         draw, hits, supports, size, slopes, at, first_height = table[line]
@@ -73,7 +71,7 @@ def metropolis(
         counts[line] = accepted
 
 
-def turned(state: Array, frame: Array, cosines: Array, sines: Array, result: Array, places: Array) -> None:
+def turned(state: NDArray, frame: NDArray, cosines: NDArray, sines: NDArray, result: NDArray, places: NDArray) -> None:
     volume, size, columns, parts = state.shape
     for k in range(len(frame)):
         source = result if k else state
@@ -90,7 +88,7 @@ def turned(state: Array, frame: Array, cosines: Array, sines: Array, result: Arr
                         result[z, n, c, 1] = source[z, n, c, 1] + move.imag
 
 
-def sums(state: Array, total: Array, slices: Array, ahead: Array, projective: bool) -> None:
+def sums(state: NDArray, total: NDArray, slices: NDArray, ahead: NDArray, projective: bool) -> None:
     volume, size, parts = state.shape
     flat, area, energy = state.reshape(volume, -1), volume // len(slices), 0.0
     for mu in range(len(ahead)):

@@ -1,13 +1,14 @@
 """What a sampler is, and the random numbers of its cycles."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 Kernels = Literal["smooth", "constant", "local"]
+Description = dict[str, str | float | list[int]]
 
 
 class Random:
@@ -62,7 +63,7 @@ class Model:
         """The state in the user's layout, `(chains, ...)`."""
         raise NotImplementedError
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         """Plain values that tell this model's checkpoints from any other's."""
         raise NotImplementedError
 

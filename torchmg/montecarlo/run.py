@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +21,7 @@ ACCEPTANCE = 0.5
 LARGEST_STEP = 30.0
 CHECKPOINT_SECONDS = 30.0
 
-Observer = Callable[[Tensor], Mapping[str, Any]]
+Observer = Callable[[Tensor], Mapping[str, inputs.Array]]
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ class Run:
             values[str(name)] = value.to(state.device, torch.float64)
         return values
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, object]:
         return {**self.model.describe(), **vars(self.schedule), "observables": self.names}
 
     def series(self) -> Tensor:

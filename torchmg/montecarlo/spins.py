@@ -11,7 +11,6 @@ import re
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import torch
@@ -93,7 +92,7 @@ class Spins(model.Model):
     def fields(self, state: Tensor) -> Tensor:
         return restored(state).unflatten(1, self.shape).squeeze(-1)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> model.Description:
         return {"model": self.name, "shape": list(self.shape), "beta": self.beta, "kernels": self.kernels}
 
     def _frame(self, chains: int, source: np.random.Generator) -> np.ndarray:
