@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchmg.modules.base import tensors_in
 from torchmg.runtime import limits
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -36,10 +36,10 @@ class Operator(nn.Module):
         """The adjoint operator, which follows this one."""
         return Adjoint(self)
 
-    def forward(self, field: Any) -> Tensor:
+    def forward(self, field: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(field)")
 
-    def adjoint(self, field: Any) -> Tensor:
+    def adjoint(self, field: Any) -> Tensor:  # Callers may pass any array, and a subclass may take only tensors.
         """D† times a field. Autograd finds it from `forward`, unless a subclass has a quicker way."""
         field = torch.as_tensor(field)
         field = field.to(torch.promote_types(field.dtype, self.dtype))
@@ -70,7 +70,8 @@ class Adjoint(Operator):
     def __init__(self, operator: Operator) -> None:
         super().__init__()
         self.__dict__["original"] = operator  # It stays its owner's, so it is not registered.
-        self.field_shape, self.dtype = operator.field_shape, operator.dtype
+        self.field_shape = operator.field_shape
+        self.dtype = operator.dtype
 
     original: Operator
 
@@ -78,10 +79,10 @@ class Adjoint(Operator):
     def H(self) -> Operator:
         return self.original
 
-    def forward(self, field: Any) -> Tensor:
+    def forward(self, field: Array) -> Tensor:
         return self.original.adjoint(field)
 
-    def adjoint(self, field: Any) -> Tensor:
+    def adjoint(self, field: Array) -> Tensor:
         return self.original(field)
 
     def to_scipy(self) -> scipy.sparse.csr_array:

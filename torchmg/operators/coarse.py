@@ -1,12 +1,11 @@
 """Galerkin's coarse operators A† D A, which follow both D and the interpolation A."""
 
 from itertools import product
-from typing import Any, cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.krylov.problem import Map
@@ -14,8 +13,10 @@ from torchmg.lattice.geometry import inverse_order
 from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants, derived
 from torchmg.operators.even_odd import Reduction, Schur
+from torchmg.operators.interpolation import Aggregates, Interpolation
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action, Dependent, LayerCounts, NativeOperator, colour_of_rows
+from torchmg.operators.wilson import Wilson
 from torchmg.runtime.inputs import InputError
 from torchmg.sparse import BlockMatrix, Pattern
 from torchmg.split import WHOLE, Split
@@ -25,10 +26,11 @@ class Galerkin(Dependent):
     """A† D A for an interpolation that was made for this operator, and so has its order of rows and its coarse
     colours."""
 
-    interpolation: Any
+    interpolation: Interpolation
 
-    def __init__(self, parent: NativeOperator, interpolation: Any) -> None:
+    def __init__(self, parent: NativeOperator, interpolation: Interpolation) -> None:
         super().__init__(parent, interpolation.coarse)
+        assert isinstance(interpolation, nn.Module)
         self.link(interpolation=interpolation)
         aggregates = interpolation.aggregates
         self.bounds = interpolation.colours if aggregates is None else aggregates.boxes.row_colours
@@ -41,8 +43,10 @@ class Galerkin(Dependent):
         return None if self.interpolation.aggregates is None else self.interpolation.aggregates.coarse.row_numbers()
 
     def stages(self) -> tuple[int, ...] | None:
-        sites = self.interpolation.aggregates.coarse if self.split else None
-        return tuple(bound * sites.site_rows for bound in sites.colours) if sites and sites.swept else None
+        aggregates = self.interpolation.aggregates
+        if aggregates is None or not (self.split and aggregates.coarse.swept):
+            return None
+        return tuple(bound * aggregates.coarse.site_rows for bound in aggregates.coarse.colours)
 
     @property
     def dtype(self) -> torch.dtype:  # type: ignore[override]
@@ -55,6 +59,7 @@ class Galerkin(Dependent):
     def _matrix(self, dtype: torch.dtype, grounded: bool) -> BlockMatrix:
         # Rounding the fundamental operator would shift all its diagonal the same way, by about the lowest eigenvalue.
         exact = dtype if isinstance(self.parent, Galerkin) else with_precision(dtype, torch.float64)
+        assert self.bounds is not None  # An interpolation without colours is given to `ReorderedGalerkin`.
         return self._gathered(
             sparse.galerkin(self.parent.matrix(exact, grounded=grounded), self._weights(dtype), self.bounds)
         )
@@ -85,7 +90,7 @@ class Galerkin(Dependent):
 class ReorderedGalerkin(Galerkin):
     """A† D A for any other interpolation, whose numbers are first sorted into the blocks and rows of the operator."""
 
-    def __init__(self, parent: NativeOperator, interpolation: Any) -> None:
+    def __init__(self, parent: NativeOperator, interpolation: Interpolation) -> None:
         import scipy.sparse
 
         super().__init__(parent, interpolation)
@@ -142,6 +147,11 @@ class CoarseDirac(Galerkin):
     model: "CoarseDirac | None" = None
     """The coarse operator of the parent's `model`, with the same interpolation."""
 
+    @property
+    def _aggregates(self) -> Aggregates:
+        assert self.interpolation.aggregates is not None
+        return self.interpolation.aggregates
+
     @derived
     def _matrix(self, dtype: torch.dtype, grounded: bool) -> BlockMatrix:
         if self.model is not None:
@@ -149,8 +159,10 @@ class CoarseDirac(Galerkin):
         return self._gathered(self._own_rows(dtype))
 
     def _own_rows(self, dtype: torch.dtype) -> BlockMatrix:
-        weights, aggregates = self.interpolation.matrix(dtype), self.interpolation.aggregates
-        restriction, pattern, parent = sparse.adjoint(weights.uncached()), aggregates.couplings, cast(Any, self.parent)
+        parent, aggregates = self.parent, self._aggregates
+        weights = self.interpolation.matrix(dtype)
+        restriction = sparse.adjoint(weights.uncached())
+        pattern = aggregates.couplings
 
         def galerkin(term: BlockMatrix) -> Tensor:
             half = sparse.product(term, weights, term.pattern.times(weights.pattern))
@@ -165,9 +177,11 @@ class CoarseDirac(Galerkin):
 
         if parent.has_entries:
             return BlockMatrix(pattern, galerkin(parent.matrix(dtype)))
+        assert isinstance(parent, Wilson)
         # Only the hops through the faces of the boxes are multiplied out. What they leave of the sums along the rows
         # is the part within boxes, which would take three quarters of the work.
-        sums, size = _row_sums(parent._action(dtype).times, weights, restriction), aggregates.coarse.site_rows
+        sums = _row_sums(parent._action(dtype).times, weights, restriction)
+        size = aggregates.coarse.site_rows
         forward = sums.new_zeros((pattern.entries, *sums.shape[2:]))
         forward = sum(map(galerkin, parent.hops_between(aggregates.groups[::2], dtype)), forward)
         between = with_backward(forward)
@@ -176,33 +190,35 @@ class CoarseDirac(Galerkin):
             between = between.index_select(0, sparse.uploaded(pattern, "by rows", by_rows, between))
         within = sums - between.view(len(sums), -1, *sums.shape[1:]).sum(dim=1)
         del between
-        own = (pattern.diagonal - np.arange(len(sums)) % size)[:, None] + np.arange(size)
-        own = sparse.uploaded(pattern, "own sites", own.ravel(), forward)
+        entries = (pattern.diagonal - np.arange(len(sums)) % size)[:, None] + np.arange(size)
+        own = sparse.uploaded(pattern, "own sites", entries.ravel(), forward)
         if parent.mu:  # The twisted mass is not γ₅-hermitian, and lies wholly within the boxes.
             return BlockMatrix(pattern, with_backward(forward).index_put((own,), within.flatten(0, 1)))
         return BlockMatrix(pattern, with_backward(forward.index_put((own,), within.flatten(0, 1) / 2)))
 
     def _from_model(self, model: "CoarseDirac", dtype: torch.dtype) -> BlockMatrix:
         """A change of the mass adds a multiple of A† A to each chirality."""
-        matrix, half = model.matrix(dtype), self.interpolation.aggregates.coarse.site_rows // 2
+        assert isinstance(self.parent, Wilson)
+        matrix = model.matrix(dtype)
+        half = self._aggregates.coarse.site_rows // 2
         chiralities = sparse.uploaded(matrix.pattern, "chiralities", matrix.pattern.rows() // half % 2, matrix.blocks)
-        factors = cast(Any, self.parent).beyond_model(dtype).index_select(0, chiralities)
+        factors = self.parent.beyond_model(dtype).index_select(0, chiralities)
         return matrix.with_blocks(matrix.blocks.addcmul(factors[:, None, None], model._overlaps(dtype)))
 
     @derived
     def _overlaps(self, dtype: torch.dtype) -> Tensor:
         """The blocks of A† A, which is one until the weights are trained."""
         weights = self.interpolation.matrix(dtype)
-        pattern = self.interpolation.aggregates.couplings
+        pattern = self._aggregates.couplings
         return self._gathered(sparse.product(sparse.adjoint(weights.uncached()), weights, pattern)).blocks
 
     @derived
     def reduction(self, dtype: torch.dtype) -> Reduction:
-        return Reduction.of(self.matrix(dtype), self.interpolation.aggregates.coarse.site_rows, self.evens)
+        return Reduction.of(self.matrix(dtype), self._aggregates.coarse.site_rows, self.evens)
 
     @property
     def evens(self) -> int:
-        return self.interpolation.aggregates.coarse.even_rows
+        return self._aggregates.coarse.even_rows
 
     def reduced(self) -> Schur:
         return Schur(self)
@@ -211,18 +227,18 @@ class CoarseDirac(Galerkin):
         return self.reduction(dtype).inverse_diagonal
 
     def colours(self) -> NDArray:
-        sites = self.interpolation.aggregates.coarse
+        sites = self._aggregates.coarse
         return colour_of_rows(sites.colours).repeat(sites.site_rows)
 
 
-def coarse_operator(operator: NativeOperator, interpolation: Any) -> Galerkin:
+def coarse_operator(operator: NativeOperator, interpolation: Interpolation) -> Galerkin:
     """For an interpolation that a set-up has made for this operator."""
     if interpolation.aggregates is None or interpolation.aggregates.fine.chiralities == 1:
         return Galerkin(operator, interpolation)
     return CoarseDirac(operator.unreduced(), interpolation)
 
 
-def galerkin_of(operator: NativeOperator, interpolation: Any) -> Galerkin:
+def galerkin_of(operator: NativeOperator, interpolation: Interpolation) -> Galerkin:
     """For any interpolation of the right size."""
     if _was_made_for(operator, interpolation):
         return coarse_operator(operator, interpolation)
@@ -234,7 +250,7 @@ def galerkin_of(operator: NativeOperator, interpolation: Any) -> Galerkin:
 
 
 @constants()
-def _was_made_for(operator: NativeOperator, interpolation: Any) -> bool:
+def _was_made_for(operator: NativeOperator, interpolation: Interpolation) -> bool:
     """Whether its rows are in this operator's order, and its coarse sites of one colour are uncoupled for it."""
     if interpolation.colours is None or not interpolation.fine.stores_like(operator.layout):
         return False

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Literal, Self
+from collections.abc import Callable, Hashable, Sequence
+from copy import deepcopy
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -30,6 +30,12 @@ FIXED = (
 change."""
 NOT_COUPLINGS = ("precision", "followed_mass")
 
+Plain = str | float | Sequence["Plain"] | None
+Settings = dict[str, Plain]
+"""What describes an operator besides its tensors, as JSON can hold it."""
+MassRule = Literal["shift", "kappa", "gap"]
+Given = TypeVar("Given")
+
 
 class CoupledOperator(NativeOperator):
     """Couplings that require a gradient are *followed*: the caller's tensor is read in each call. Others are copied.
@@ -38,21 +44,22 @@ class CoupledOperator(NativeOperator):
     """
 
     masses: Tensor
-    """The shift of the diagonal, and ε₀ or infinity. As a tensor, it is shared with a solver's twin."""
+    """The shift of the diagonal, and ε₀ or infinity. As a tensor, it is shared with a solver's copy."""
     followed_mass: Tensor | None
     precision: Tensor
-    _mass_rule: Literal["shift", "kappa", "gap"] = "shift"
+    _mass_rule: MassRule = "shift"
     has_approximations = False
     """Whether it is any matrix of the user's, which may be negative definite, say, and still be meant to be solved."""
     keeps_recorded_steps: ClassVar[bool] = True
     mass_names: ClassVar[tuple[str, ...]] = ("mass2",)
     _original_kept: Kept
     _owned = False
-    """Whether this is a solver's own twin, which `load_state_dict` may replace."""
+    """Whether this is a solver's own copy, which `load_state_dict` may replace."""
 
     def __init__(self, like: Tensor) -> None:
         super().__init__()
-        self._complex, self._followed = like.is_complex(), {}  # type: ignore[var-annotated]
+        self._complex = like.is_complex()
+        self._followed: dict[str, Callable[..., Tensor]] = {}
         with transforms.outside():
             self.masses = torch.tensor([0, math.inf], dtype=torch.float64, device="cpu")
             self.register_buffer("precision", torch.empty(0, dtype=like.dtype.to_real(), device=like.device), False)
@@ -88,7 +95,7 @@ class CoupledOperator(NativeOperator):
         """A new matrix without the mass."""
         raise NotImplementedError
 
-    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def describe_couplings(self) -> tuple[Settings, dict[str, Tensor]]:
         """Plain values and tensors from which `restore_couplings` builds this operator again, without its mass."""
         raise NotImplementedError
 
@@ -96,7 +103,7 @@ class CoupledOperator(NativeOperator):
     def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         raise NotImplementedError
 
-    def _hold(self, name: str, given: Any, convert: Callable[[Any], Tensor] = torch.as_tensor) -> None:
+    def _hold(self, name: str, given: Given, convert: Callable[[Given], Tensor] = torch.as_tensor) -> None:
         """`convert` checks and shapes what the caller gave. Buffers named `..._parts` hold pairs of reals."""
         if isinstance(given, Tensor) and transforms.carries_derivative(given):
             self._followed[name] = convert
@@ -159,21 +166,23 @@ class CoupledOperator(NativeOperator):
             lowest = float(self._lowest() if self._mass_rule == "gap" else transforms.as_list(self.masses)[1])
         return None if math.isinf(lowest) else lowest
 
-    def with_mass(self, mass2: Any, epsilon0: float | None = None) -> Self:
-        """A twin with another mass, which shares this operator's couplings but not its later casts."""
+    def with_mass(self, mass2: float | Tensor, epsilon0: float | None = None) -> Self:
+        """A copy with another mass, which shares this operator's couplings but not its later casts."""
         return self.with_rule("shift", mass2, "mass2", epsilon0)
 
-    def with_rule(self, rule: Any, given: Any, name: str, epsilon0: float | None = None) -> Self:
-        """A twin whose mass follows from `given` by a rule. A tensor that requires a gradient is followed."""
-        follow = isinstance(given, Tensor) and transforms.carries_derivative(given)
+    def with_rule(self, rule: MassRule, given: float | Tensor, name: str, epsilon0: float | None = None) -> Self:
+        """A copy whose mass follows from `given` by a rule. A tensor that requires a gradient is followed."""
+        followed = given if isinstance(given, Tensor) and transforms.carries_derivative(given) else None
         value = inputs.number(inputs.constant(given), name, positive=rule != "shift")
         original = self.approximated()
-        twin = rebuilt(original, {id(original._kept): Kept()})
-        twin._buffers["followed_mass"], twin._mass_rule, twin._owned = given if follow else None, rule, False
+        copy = rebuilt(original, {id(original._kept): Kept()})
+        copy._buffers["followed_mass"] = followed
+        copy._mass_rule = rule
+        copy._owned = False
         with transforms.outside():
             lowest = math.inf if epsilon0 is None else inputs.number(epsilon0, "epsilon0")
-            twin.masses = torch.tensor([value, lowest], dtype=torch.float64, device="cpu")
-        return twin
+            copy.masses = torch.tensor([value, lowest], dtype=torch.float64, device="cpu")
+        return copy
 
     def at_mass(self, name: str, value: float | Tensor) -> Self:
         """A copy in which the argument `name`, one of `mass_names`, has this value."""
@@ -190,9 +199,9 @@ class CoupledOperator(NativeOperator):
     def own_copy(self) -> Self:
         """A copy for a solver. It sees this operator's values and hooks, but casting or loading it leaves this one
         alone."""
-        twin = rebuilt(self, {})
-        twin._owned = True
-        return twin
+        copy = rebuilt(self, {})
+        copy._owned = True
+        return copy
 
     def _settings(self) -> Hashable:
         return self._mass_rule, self.diagonal_shift, *transforms.as_list(self.masses)
@@ -207,7 +216,8 @@ class CoupledOperator(NativeOperator):
             matrix = self._matrix(source, grounded)
             return matrix.with_blocks(matrix.blocks.to(dtype))
         if grounded:
-            matrix, null_space = self._matrix(dtype, False), self.null_space()
+            matrix = self._matrix(dtype, False)
+            null_space = self.null_space()
             matrix = matrix if null_space is None else null_space.grounded(matrix)
             return with_diagonal_shift(matrix, self.diagonal_shift) if self.diagonal_shift else matrix
         if self.is_approximation:
@@ -237,17 +247,18 @@ class CoupledOperator(NativeOperator):
         original = self.approximated()
         if diagonal_shift is None:
             return original
-        twin = rebuilt(original, {id(original._kept): Kept()})
-        twin.diagonal_shift, twin._original_kept = diagonal_shift, original._kept
-        return twin
+        copy = rebuilt(original, {id(original._kept): Kept()})
+        copy.diagonal_shift = diagonal_shift
+        copy._original_kept = original._kept
+        return copy
 
     def approximated(self) -> Self:
-        def original() -> Any:
-            twin = rebuilt(self, {id(self._kept): self._original_kept})
-            twin.diagonal_shift = None
-            return twin
+        return once_per_call(self, "original", self._new_original) if self.is_approximation else self
 
-        return once_per_call(self, "original", original) if self.is_approximation else self
+    def _new_original(self) -> Self:
+        copy = rebuilt(self, {id(self._kept): self._original_kept})
+        copy.diagonal_shift = None
+        return copy
 
     @derived
     def reformulation(self) -> Reformulation:
@@ -277,11 +288,12 @@ class CoupledOperator(NativeOperator):
         return None
 
     def check_reformulation(self) -> None:
-        """Refuse an operator that has no stand-in."""
+        """Refuse an operator that has no definite approximation."""
 
     def mass_above(self, other: CoupledOperator) -> float | None:
         """m if this operator is `other` + m, else None."""
-        (settings, mine), (other_settings, theirs) = self.describe_couplings(), other.describe_couplings()
+        settings, mine = self.describe_couplings()
+        other_settings, theirs = other.describe_couplings()
         same = settings == other_settings and mine.keys() == theirs.keys()
         same = self.split.all(same and all(torch.equal(mine[key], theirs[key]) for key in mine))
         return self.mass2 - other.mass2 if same else None
@@ -292,7 +304,7 @@ class CoupledOperator(NativeOperator):
     def has_pattern_of(self, other: NativeOperator) -> bool:
         return self.layout.stores_like(other.layout) and self._structure()["pattern"] == other._structure()["pattern"]
 
-    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def describe(self) -> tuple[Settings, dict[str, Tensor]]:
         settings, tensors = self.describe_couplings()
         return {**settings, "lift": self.diagonal_shift, "mass2": self.mass2, "epsilon0": self.epsilon0}, tensors
 
@@ -301,9 +313,8 @@ class CoupledOperator(NativeOperator):
         operator = (
             cls.restore_couplings(settings, tensors).with_mass(settings["mass2"], settings["epsilon0"]).own_copy()
         )
-        if (diagonal_shift := settings["lift"]) is not None and not (
-            operator.has_approximations and 0 <= diagonal_shift < 1
-        ):
+        diagonal_shift = settings["lift"]  # Released files have it under this key.
+        if diagonal_shift is not None and not (operator.has_approximations and 0 <= diagonal_shift < 1):
             raise inputs.InputError(f"this operator cannot have the diagonal shift {diagonal_shift!r}")
         return operator.definite_approximation(diagonal_shift)
 
@@ -331,9 +342,9 @@ class CoupledOperator(NativeOperator):
         for tensor in self._callers_tensors().values():
             if not tensor.is_leaf or tensor.layout != torch.strided:  # which torch refuses to copy
                 memo.setdefault(id(tensor), tensor.detach().clone().requires_grad_())
-        twin = memo[id(self)] = object.__new__(type(self))
-        twin.__dict__.update(copy.deepcopy(self.__getstate__(), memo))
-        return twin
+        copy = memo[id(self)] = object.__new__(type(self))
+        copy.__dict__.update(deepcopy(self.__getstate__(), memo))
+        return copy
 
     def _state(self) -> dict[str, Tensor]:
         lowest = math.inf if self.epsilon0 is None else self.epsilon0
@@ -378,7 +389,7 @@ class CoupledOperator(NativeOperator):
         tensors: Any = {**self._buffers, "masses": self.masses}
         self._kept = Kept()
         for name, values in own.items():
-            # A solver's twin shares memory with the caller's operator, so it takes new tensors instead.
+            # A solver's copy shares memory with the caller's operator, so it takes new tensors instead.
             tensor = tensors[name].detach().clone() if self._owned else tensors[name]
             tensor.detach().copy_(values)
             (self.__dict__ if name == "masses" else self._buffers)[name] = tensor

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -18,13 +18,16 @@ from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action, NativeOperator, move_along
 from torchmg.operators.null_space import NullSpace
 from torchmg.runtime import inputs, transforms
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 HERMITIAN_ROUNDINGS = 100
 """(u, D v) and (D u, v) may differ by so many roundings of the largest term for D to count as Hermitian."""
 
 
-def as_native(value: Any, user: str) -> NativeOperator:
+def as_native(value: object, user: str) -> NativeOperator:
     """`value`, which a caller passed to `user` as the operator, in the form that the library works with."""
     if isinstance(value, NativeOperator):
         return value
@@ -38,7 +41,7 @@ def as_native(value: Any, user: str) -> NativeOperator:
 
 
 class Adapter(NativeOperator):
-    """Stands in for a user's subclass. Products call that; smoothers and coarse operators read its `entries`."""
+    """Adapts a user's subclass. Products call that; smoothers and coarse operators read its `entries`."""
 
     kind = "custom"
     indefinite_remedy = "An operator of your own must be positive definite; negate it and f if it is negative definite"
@@ -47,19 +50,25 @@ class Adapter(NativeOperator):
     def __init__(self, original: Operator) -> None:
         super().__init__()
         self.link(original=original)
-        shape, name = getattr(original, "field_shape", None), type(original).__name__
+        shape = getattr(original, "field_shape", None)
+        name = type(original).__name__
         if not isinstance(shape, tuple | list) or not shape or original.dtype not in sparse.checks.PRECISIONS:
             raise InputError(f"{name} must set field_shape, a tuple, and a real or complex dtype of 32 or 64 bits")
         self.layout = Layout(tuple(inputs.integer(extent, "each extent of field_shape", 1) for extent in shape), 1)
         with constants():
-            explicit: Any = original.entries()
+            explicit = original.entries()
         self.has_entries = explicit is not None
         if explicit is not None:
-            fits = isinstance(explicit, CoupledOperator) and explicit.layout.size == self.layout.size
-            if not (fits and explicit.has_entries):
+            if not (
+                isinstance(explicit, CoupledOperator)
+                and explicit.layout.size == self.layout.size
+                and explicit.has_entries
+            ):
                 raise InputError(f"{name}.entries() must return stencil(...) or as_operator(matrix) of the same size")
             self.layout = Layout(self.field_shape, explicit.layout.components, explicit.layout.order)
-            self.grid, self.geometric, self._first = explicit.grid, explicit.geometric, [explicit]
+            self.grid = explicit.grid
+            self.geometric = explicit.geometric
+            self._first = [explicit]  # In a list, it does not become a child of this module.
 
     @property
     def dtype(self) -> torch.dtype:  # type: ignore[override]
@@ -73,14 +82,14 @@ class Adapter(NativeOperator):
     def public(self) -> Operator:
         return self.original
 
-    def explicit(self) -> Any:
+    def explicit(self) -> CoupledOperator:
         """The entries as they are now. Only their values tell whether the operator has changed."""
 
-        def build() -> Any:
+        def build() -> CoupledOperator:
             if not self.has_entries:
                 raise self._no_entries()
-            explicit: Any = self.original.entries()
-            if not explicit.has_pattern_of(self._first[0]):
+            explicit = self.original.entries()
+            if not (isinstance(explicit, CoupledOperator) and explicit.has_pattern_of(self._first[0])):
                 raise InputError("the pattern of the operator's entries() has changed; make a new operator")
             return explicit
 
@@ -89,10 +98,10 @@ class Adapter(NativeOperator):
     def _derives_from(self) -> list[nn.Module]:
         return [self.explicit()] if self.has_entries else [self.original]
 
-    def _settings(self) -> Any:
+    def _settings(self) -> Hashable:
         return None if self.has_entries else object()  # Nothing tells when a function has changed.
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         move_along(self.original, fn)
         return self
 
@@ -137,16 +146,18 @@ class Adapter(NativeOperator):
 class MatrixFree(Operator):
     """A function of fields `(batch, *field_shape)`. If it is a module, that is this operator's child."""
 
-    def __init__(self, function: Callable, field_shape: tuple[int, ...], dtype: torch.dtype) -> None:
+    def __init__(self, function: Callable[[Tensor], Tensor], field_shape: tuple[int, ...], dtype: torch.dtype) -> None:
         super().__init__()
-        self.function, self.field_shape, self.dtype = function, field_shape, dtype
+        self.function = function
+        self.field_shape = field_shape
+        self.dtype = dtype
         with transforms.outside():  # By this buffer, `.to` says where the fields are.
             self.register_buffer("place", torch.empty(0, device="cpu"), False)
         if isinstance(owner := getattr(function, "__self__", None), nn.Module):
             self.function = _Method(owner, function.__name__)
 
     @transforms.uncompiled
-    def forward(self, field: Any) -> Tensor:
+    def forward(self, field: Array) -> Tensor:
         field = Layout(self.field_shape, 1).as_field(field, "field", getattr(field, "device", self.device))
         if field.is_complex() and not self.dtype.is_complex:
             return torch.complex(self.forward(field.real), self.forward(field.imag))
@@ -172,7 +183,7 @@ class _Method(nn.Module):
         return getattr(self.owner, self.name)(field)
 
 
-def on_host(operator: Any, fields: Tensor) -> Tensor:
+def on_host(operator: LinearOperator, fields: Tensor) -> Tensor:
     return _OnHost.apply(operator, fields)
 
 
@@ -180,7 +191,7 @@ class _OnHost(torch.autograd.Function):
     """SciPy's `LinearOperator` times each of a batch of fields."""
 
     @staticmethod
-    def forward(operator: Any, fields: Tensor) -> Tensor:
+    def forward(operator: LinearOperator, fields: Tensor) -> Tensor:
         columns = fields.numpy(force=True).reshape(-1, operator.shape[1]).T
         try:
             images = np.stack([operator.matvec(column.copy()) for column in columns.T]) if columns.size else columns
@@ -202,5 +213,5 @@ class _OnHost(torch.autograd.Function):
             return _OnHost.apply(ctx.operator, tangent)
 
     @staticmethod
-    def vmap(_: Any, axes: tuple, operator: Any, fields: Tensor) -> tuple:
+    def vmap(_: object, axes: tuple, operator: LinearOperator, fields: Tensor) -> tuple:
         return _OnHost.apply(operator, fields.movedim(axes[1], 0)), 0

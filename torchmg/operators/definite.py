@@ -1,4 +1,4 @@
-"""The Hermitian positive definite matrix G that stands in for a matrix A which is nearly one.
+"""The definite approximation G of a matrix A that is nearly Hermitian and positive definite. G is exactly so.
 
 A row of A is *bare* if it holds nothing but its diagonal, as where a Dirichlet value is imposed. Let C be the other
 entries in the columns of bare rows, and d the diagonal. Then G = (A - C) s, made exactly Hermitian, where the diagonal

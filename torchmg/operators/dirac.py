@@ -1,6 +1,6 @@
 """What the fermion operators share."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import torch
 from numpy.typing import NDArray
@@ -12,12 +12,15 @@ from torchmg.lattice.boundary import Boundary
 from torchmg.modules.base import is_plain, rebuilt
 from torchmg.modules.derived import Kept, entry_point
 from torchmg.operators.base import Adjoint
+from torchmg.operators.coupled import Settings
 from torchmg.operators.equivalent import Gamma5
 from torchmg.operators.even_odd import Reduction, Schur
 from torchmg.operators.native import Action, LayerCounts, NativeOperator, colour_of_rows
 from torchmg.operators.stencil import GaugeOperator
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import Split, keeps_split
+
+Given = TypeVar("Given")
 
 
 class Dirac(GaugeOperator):
@@ -28,7 +31,7 @@ class Dirac(GaugeOperator):
     keeps_recorded_steps = False
     mass_names: ClassVar[tuple[str, ...]] = ("mass",)
 
-    def __init__(self, links: Any, boundary: Boundary, reaches: tuple[int, ...] = (1,)) -> None:
+    def __init__(self, links: Array, boundary: Boundary, reaches: tuple[int, ...] = (1,)) -> None:
         super().__init__(links, boundary, reaches)
         self.neighbours = 2 * len(self.grid.shape) * len(reaches)
         colours = self._stencil.pattern.colours or ()
@@ -43,10 +46,11 @@ class Dirac(GaugeOperator):
 
     def _check_split(self, split: Split, whole: tuple[int, ...], reach: int) -> None:
         """With even extents, every rank has the same even sites and staggered phases."""
+        least = ", at least 4 for long links," if reach > 1 else ""
         split.require(
             whole,
             lambda axis, count: whole[axis] // count % 2 == 0 and whole[axis] // count >= reach,
-            f"does not give blocks of even extents{', at least 4 for long links,' * (reach > 1)} on",
+            f"does not give blocks of even extents{least} on",
         )
 
     @property
@@ -59,6 +63,10 @@ class Dirac(GaugeOperator):
     def reduced(self) -> Schur:
         """The Schur complement on the even sites."""
         return Schur(self)
+
+    def gamma_matrices(self) -> NDArray | None:
+        """γ_μ for each axis, in the basis of the user's fields. None if a site has no spin for them to act on."""
+        return None
 
     def gamma5(self, field: Tensor) -> Tensor:
         raise NotImplementedError
@@ -86,19 +94,19 @@ class Dirac(GaugeOperator):
         """D† as a fermion operator in its own right, which shares these links."""
         raise NotImplementedError
 
-    def action_parameters(self) -> dict[str, Any]:
+    def action_parameters(self) -> Settings:
         """Plain values that say which operator this is, for the files of its propagators."""
         return {"mass": self.mass, "boundary": ",".join(self.boundary)}
 
-    def _changed(self, **settings: Any) -> Self:
-        """A twin that shares the links."""
-        twin = rebuilt(self, {id(self._kept): Kept()})
-        twin.__dict__.update(settings, _owned=False)
-        return twin
+    def _changed(self, **attributes: object) -> Self:
+        """A copy with other values of these attributes, which shares the links."""
+        copy = rebuilt(self, {id(self._kept): Kept()})
+        copy.__dict__.update(attributes, _owned=False)
+        return copy
 
     @keeps_split
     @entry_point
-    def adjoint(self, field: Any) -> Tensor:
+    def adjoint(self, field: Array) -> Tensor:
         field = self.as_field(field, "field")
         return self.gamma5(self(self.gamma5(field.to(torch.promote_types(field.dtype, self.dtype)))))
 
@@ -106,7 +114,7 @@ class Dirac(GaugeOperator):
         return self.reduction(dtype).inverse_diagonal
 
     def colours(self) -> NDArray:
-        return colour_of_rows(self._stencil.pattern.colours)
+        return colour_of_rows(self._stencil.pattern.colours or ())
 
     def check_hermitian(self) -> None:
         raise InputError(f"a {self.kind} operator is not Hermitian, and this method needs one that is")
@@ -115,7 +123,15 @@ class Dirac(GaugeOperator):
         return f"m={self.mass:.6g}"
 
 
-def as_fermion(operator: Any) -> Any:
+def as_fermion(operator: Given) -> Given | Dirac:
     """`D.H` of a fermion as the fermion operator that it is, which can be coarsened. Anything else stays as it is."""
     original = operator.original if isinstance(operator, Adjoint) and is_plain(operator) else None
     return original.dagger() if isinstance(original, Dirac) and is_plain(original) else operator
+
+
+def checked_fermion(given: object, user: str) -> Dirac:
+    """The operator that a caller passed to `user`, which serves only fermions."""
+    operator = as_fermion(given)
+    if not isinstance(operator, Dirac):
+        raise InputError(f"{user} needs a fermion operator, not {type(operator).__name__}")
+    return operator

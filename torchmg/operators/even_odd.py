@@ -105,7 +105,7 @@ class Reduction:
         return cls(evens, evens < matrix.pattern.height, hop, times, divide)
 
 
-def by_parity(matrix: BlockMatrix, evens: int) -> dict:
+def by_parity(matrix: BlockMatrix, evens: int) -> dict[int | None, BlockMatrix]:
     """The parts of F that lead onto each parity, or F itself under None if all sites are even."""
     even, odd = range(evens), range(evens, matrix.pattern.height)
     return (
@@ -113,7 +113,7 @@ def by_parity(matrix: BlockMatrix, evens: int) -> dict:
     )
 
 
-def hop_by(onto: dict) -> Hop:
+def hop_by(onto: dict[int | None, BlockMatrix]) -> Hop:
     return lambda z, parity, base, sign: sparse.multiply(onto[parity], z, add=base, sign=sign)
 
 
@@ -121,6 +121,7 @@ class Schur(Dependent):
     """S, on fields `(even sites, components)`. Its diagonal counts as 1, so Jacobi is red-black Gauss-Seidel on D."""
 
     parent: Any
+    """A `Dirac` or a `CoarseDirac`. Their modules import this one, so it cannot name them."""
     has_entries = False
 
     def __init__(self, parent: Any) -> None:

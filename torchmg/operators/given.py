@@ -1,9 +1,11 @@
 """Matrices in the forms in which users give them."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +14,10 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.runtime import inputs, transforms
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
 
 
 class Coordinates(NamedTuple):
@@ -21,20 +26,32 @@ class Coordinates(NamedTuple):
     shape: tuple[int, ...]
     rows: NDArray
     columns: NDArray
-    source: Any
+    source: Tensor | NDArray
     read: Callable[[Any], Tensor]
 
 
-def coordinates(matrix: Any) -> Coordinates:
+def coordinates(matrix: Array | sparray | spmatrix) -> Coordinates:
     import scipy.sparse
 
-    if not (isinstance(matrix, Tensor) or scipy.sparse.issparse(matrix)):
-        matrix = inputs.as_tensor(matrix, "the matrix")
-    if len(shape := tuple(matrix.shape)) != 2:
-        raise InputError(f"the matrix is not square: its shape is {shape}")
-    if not isinstance(matrix, Tensor):
-        entries = checked(matrix).tocoo(copy=False)
-        return Coordinates(shape, entries.row, entries.col, entries.data, _numbers)
+    if scipy.sparse.issparse(matrix):
+        return _of_scipy(matrix)
+    return _of_tensor(matrix if isinstance(matrix, Tensor) else inputs.as_tensor(matrix, "the matrix"))
+
+
+def _checked_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    if len(shape) != 2:
+        raise InputError(f"the matrix is not square: its shape is {tuple(shape)}")
+    return tuple(shape)
+
+
+def _of_scipy(matrix: sparray | spmatrix) -> Coordinates:
+    shape = _checked_shape(matrix.shape)
+    entries = checked(matrix).tocoo(copy=False)
+    return Coordinates(shape, entries.row, entries.col, entries.data, _numbers)
+
+
+def _of_tensor(matrix: Tensor) -> Coordinates:
+    shape = _checked_shape(matrix.shape)
     if matrix.layout == torch.strided and transforms.carries_derivative(matrix):
         # A zero has a derivative like any other entry, and an optimiser may fill it in.
         rows, columns = np.indices(shape, np.int32).reshape(2, -1)
@@ -50,7 +67,7 @@ def coordinates(matrix: Any) -> Coordinates:
         return Coordinates(shape, rows, columns, matrix, partial(_stored_values, indices))
 
 
-def _numbers(values: Any) -> Tensor:
+def _numbers(values: Array) -> Tensor:
     return inputs.as_tensor(values, "the matrix")
 
 
@@ -65,7 +82,7 @@ def _stored_values(indices: Tensor, matrix: Tensor) -> Tensor:
     return _numbers(entries.values())
 
 
-def checked(matrix: Any) -> Any:
+def checked(matrix: sparray | spmatrix) -> sparray | spmatrix:
     """A SciPy matrix whose indices its own compiled routines can follow."""
     if hasattr(matrix, "check_format"):
         try:

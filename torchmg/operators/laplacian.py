@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.lattice import boundary
 from torchmg.modules.base import restored
+from torchmg.operators.coupled import Settings
 from torchmg.operators.stencil import GaugeOperator, contrast_of
 from torchmg.runtime import transforms
 from torchmg.runtime.inputs import InputError, reals
@@ -24,7 +25,8 @@ class CovariantLaplacian(GaugeOperator):
 
     def assemble(self) -> sparse.BlockMatrix:
         # A derivative with respect to the links has parts outside the quaternions, and so has a complex phase.
-        links, varied = self.own_links, transforms.tracked(self._buffers["link_parts"])
+        links = self.own_links
+        varied = transforms.tracked(self._buffers["link_parts"])
         general = varied or boundary.is_complex(self.boundary)
         with transforms.outside():
             quaternion = not general and self.split.all(sparse.blocks.are_quaternions(transforms.values_of(links)))
@@ -37,7 +39,7 @@ class CovariantLaplacian(GaugeOperator):
             list(torch.linalg.vector_norm(reals(self.own_links).flatten(len(self.own_links) + 1), dim=-1))
         )
 
-    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def describe_couplings(self) -> tuple[Settings, dict[str, Tensor]]:
         return {"boundary": list(self.boundary)}, {"links": self._couplings()["link_parts"]}
 
     @classmethod

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.modules.base import with_precision
 from torchmg.runtime import inputs, limits
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import WHOLE, Split
 
 
@@ -60,7 +59,7 @@ class Layout:
         within = np.arange(self.components) if self.basis is None else self.basis.argmax(axis=1)
         return (self.site_order.astype(np.int64)[:, None] * self.components + within).ravel()
 
-    def as_field(self, values: Any, name: str, device: torch.device) -> Tensor:
+    def as_field(self, values: Array, name: str, device: torch.device) -> Tensor:
         if self.split:
             values = self._block_of(values, name)
         elif inputs.is_distributed(values):
@@ -68,8 +67,9 @@ class Layout:
         field = inputs.as_tensor(values, name)
         if field.shape[-len(self.field_shape) :] != self.field_shape:
             wanted = ", ".join(map(str, self.field_shape))
-            columns = field.ndim == 2 and field.shape[:1] == self.field_shape
-            hint = "; each field is a row here, so pass the transpose (.T), or use torchmg.solve for columns" * columns
+            hint = ""
+            if field.ndim == 2 and field.shape[:1] == self.field_shape:
+                hint = "; each field is a row here, so pass the transpose (.T), or use torchmg.solve for columns"
             raise InputError(f"{name} must have shape (*batch, {wanted}), not {tuple(field.shape)}{hint}")
         if not isinstance(values, Tensor):
             return field.to(device)
@@ -77,11 +77,12 @@ class Layout:
             raise InputError(f"{name} is on {field.device} but the operator is on {device}; move one with .to()")
         return field
 
-    def _block_of(self, values: Any, name: str) -> Any:
+    def _block_of(self, values: Array, name: str) -> Array:
         """A `DTensor`'s block. A plain tensor is taken to be one already."""
-        whole, shape = self.split.whole(self.field_shape), tuple(getattr(values, "shape", ()))
-        first, distributed = max(len(shape) - len(whole), 0), inputs.is_distributed(values)
-        if shape[first:] != (whole if distributed else self.field_shape):
+        whole = self.split.whole(self.field_shape)
+        shape = tuple(getattr(values, "shape", ()))
+        first = max(len(shape) - len(whole), 0)
+        if shape[first:] != (whole if inputs.is_distributed(values) else self.field_shape):
             raise InputError(
                 f"{name} must be a DTensor of shape (*batch, {', '.join(map(str, whole))}) on a split lattice, "
                 f"not a {type(values).__name__} of shape {shape}. Use distribute_tensor({name}, mesh, "
@@ -119,23 +120,26 @@ class Layout:
         return columns.permute(2, 0, 1).reshape(-1, *self.field_shape)
 
     def on_fields(
-        self, function: Callable, field: Tensor, dtype: torch.dtype, target: "Layout | None" = None
+        self, function: Callable[[Tensor], Tensor], field: Tensor, dtype: torch.dtype, target: "Layout | None" = None
     ) -> Tensor:
         """A map of vectors, applied to fields. Its results have the layout `target`, by default this one."""
         target = target or self
         pieces = [target.unpack(function(self.pack(piece, dtype))) for piece in self.batches(field)]
         return join(pieces, field, dtype, field.shape[: field.ndim - len(self.field_shape)] + target.field_shape)
 
-    def on_vectors(self, function: Callable, dtype: torch.dtype, target: "Layout | None" = None) -> Callable:
+    def on_vectors(
+        self, function: Callable[..., object], dtype: torch.dtype, target: "Layout | None" = None
+    ) -> Callable[..., Tensor]:
         """The reverse of `on_fields`: a user's map of fields, applied to vectors. It gets fields of type `dtype`, and
         runs eagerly, since it may do anything."""
         target = target or self
 
-        def run(vectors: Tensor, start: Tensor | None, options: dict[str, Any]) -> Tensor:
+        def run(vectors: Tensor, start: Tensor | None, options: dict[str, bool | Tensor | None]) -> Tensor:
             if options:  # It is a smoother.
                 options = {**options, "start": None if start is None else self.unpack(start, dtype).contiguous()}
-            result, shape = function(self.unpack(vectors, dtype).contiguous(), **options), target.field_shape
-            name, wanted = getattr(function, "__name__", type(function).__name__), (vectors.shape[2], *shape)
+            result = function(self.unpack(vectors, dtype).contiguous(), **options)
+            name = getattr(function, "__name__", type(function).__name__)
+            wanted = (vectors.shape[2], *target.field_shape)
             if not isinstance(result, Tensor) or result.numel() != math.prod(wanted) or len(result) != wanted[0]:
                 found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
                 raise InputError(f"{name} must return fields of shape {wanted} here, not {found}")
@@ -154,7 +158,7 @@ class Layout:
         """A function that converts a vector of this layout to the same field's vector in the target layout."""
         return lambda x: x if self.stores_like(target) else target.pack(self.unpack(x), x.dtype)
 
-    def seen_from(self, other: "Layout", function: Callable) -> Callable:
+    def seen_from(self, other: "Layout", function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         """A map of these vectors, which may take a `start` too, as one of the other layout's."""
         if self.stores_like(other):
             return function

@@ -1,24 +1,39 @@
 """The lowest eigenvalue ε₀, above which a mass δm² is counted."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar, overload
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
 from torchmg.krylov.lanczos import lowest_eigenvalue, lowest_eigenvector
+from torchmg.krylov.problem import Map
 from torchmg.modules.derived import constants
 from torchmg.operators.native import NativeOperator
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
+from torchmg.split import Split
 
 LANCZOS_LIMIT = 100_000
 FOLLOWED_GAP = 1e-10
 """Where ε₀ follows the couplings, it is found as if for this δm², so that it is smooth enough to differentiate."""
 
+Found = TypeVar("Found", bound=float | Tensor)
+Lanczos = Callable[[Map, Tensor, float, int, Split], tuple[Found, float]]
+"""It finds the lowest eigenvalue or its vector, and a bound on the error."""
 
-def lowest_level(operator: NativeOperator, tolerance: float, limit: int, method: Any = lowest_eigenvalue) -> Any:
+
+@overload
+def lowest_level(operator: NativeOperator, tolerance: float, limit: int) -> tuple[float, float]: ...
+@overload
+def lowest_level(
+    operator: NativeOperator, tolerance: float, limit: int, method: Lanczos[Found]
+) -> tuple[Found, float]: ...
+def lowest_level(
+    operator: NativeOperator, tolerance: float, limit: int, method: Lanczos[float | Tensor] = lowest_eigenvalue
+) -> tuple[float | Tensor, float]:
     """The lowest eigenvalue, from above, and a bound on its error."""
     with constants():
         operator.check_hermitian()
@@ -32,7 +47,13 @@ def lowest_level(operator: NativeOperator, tolerance: float, limit: int, method:
         )
 
 
-def settled_lowest(massless: NativeOperator, gap: float, method: Any = lowest_eigenvalue) -> Any:
+@overload
+def settled_lowest(massless: NativeOperator, gap: float) -> float: ...
+@overload
+def settled_lowest(massless: NativeOperator, gap: float, method: Lanczos[Found]) -> Found: ...
+def settled_lowest(
+    massless: NativeOperator, gap: float, method: Lanczos[float | Tensor] = lowest_eigenvalue
+) -> float | Tensor:
     """ε₀ to a hundredth of δm²."""
     with constants():
         tolerance = max(min(gap / 100, 1e-7), 1e-14 * massless.norm_bound())

@@ -15,13 +15,13 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.modules.base import rebuilt, restored
 from torchmg.modules.derived import Kept, constants, derived, entry_point
-from torchmg.operators.coupled import CoupledOperator
+from torchmg.operators.coupled import CoupledOperator, Settings
 from torchmg.operators.definite import ASSEMBLY_ROUNDING, HARMLESS, Asymmetry, asymmetry_of
 from torchmg.operators.entries import Entries
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Sorting
 from torchmg.runtime import inputs, transforms
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 
 
 class MatrixOperator(CoupledOperator):
@@ -33,13 +33,16 @@ class MatrixOperator(CoupledOperator):
     from_dense = False
     """Whether it was given as a dense array. Its pattern then only marks where that array was not zero."""
 
-    def __init__(self, entries: Entries, values: Any, read: Callable[[Any], Tensor], near_null: Any = None) -> None:
+    def __init__(
+        self, entries: Entries, values: Tensor | NDArray, read: Callable[[Any], Tensor], near_null: Array | None = None
+    ) -> None:
         numbers = read(values)
         if numbers.shape != entries.rows.shape:
             raise InputError("a sparse matrix needs one row, column and number for each entry")
         inputs.check_finite(numbers, "the matrix")
         super().__init__(numbers)
-        self._entries, self.layout = entries, Layout((entries.size,), entries.block_size, entries.order)
+        self._entries = entries
+        self.layout = Layout((entries.size,), entries.block_size, entries.order)
         self._hold("value_parts", values, read)
         self._hold_near_null(near_null)
 
@@ -61,15 +64,17 @@ class MatrixOperator(CoupledOperator):
         return super().neighbourly_order() if self._entries.visit is None else self._entries.visit
 
     def in_order(self, sorting: Sorting | None) -> Self:
-        """A twin with this order of sites and bounds of colours, if they fit. None follows the given numbering."""
-        old, original = self._entries, self.approximated()
+        """A copy with this order of sites and bounds of colours, if they fit. None follows the given numbering."""
+        old = self._entries
+        original = self.approximated()
         try:
             entries = Entries(old.size, old.rows, old.columns, old.block_size, sorting, reorder=False)
         except ValueError:
             return self
-        twin = rebuilt(original, {id(original._kept): Kept()})
-        twin._entries, twin.layout = entries, Layout((old.size,), old.block_size, entries.order)
-        return twin.definite_approximation(self.diagonal_shift)
+        copy = rebuilt(original, {id(original._kept): Kept()})
+        copy._entries = entries
+        copy.layout = Layout((old.size,), old.block_size, entries.order)
+        return copy.definite_approximation(self.diagonal_shift)
 
     def _numbers(self) -> Tensor:
         return self._held("value_parts")
@@ -91,7 +96,7 @@ class MatrixOperator(CoupledOperator):
         return sparse.BlockMatrix(matrix.pattern, matrix.blocks, hermitian=hermitian)
 
     @entry_point
-    def adjoint(self, field: Any) -> Tensor:
+    def adjoint(self, field: Array) -> Tensor:
         field = self.as_field(field, "field")
         dtype = torch.promote_types(self.dtype, field.dtype)
         return self.layout.on_fields(
@@ -106,8 +111,8 @@ class MatrixOperator(CoupledOperator):
         return asymmetry is None or asymmetry.size <= HARMLESS + 8 * torch.finfo(self.dtype).eps
 
     def check_hermitian(self) -> None:
-        if not self.is_hermitian():
-            raise InputError(self._not_hermitian(self._asymmetry()) + ", and this method needs one that is")
+        if not self.is_hermitian() and (asymmetry := self._asymmetry()) is not None:
+            raise InputError(self._not_hermitian(asymmetry) + ", and this method needs one that is")
 
     def check_reformulation(self) -> None:
         asymmetry = self.reformulation().asymmetry
@@ -117,7 +122,7 @@ class MatrixOperator(CoupledOperator):
                 "BiCGStab or a direct solver, as in SciPy; if the asymmetry is a mistake, pass (A + A†) / 2"
             )
 
-    def _not_hermitian(self, asymmetry: Any) -> str:
+    def _not_hermitian(self, asymmetry: Asymmetry) -> str:
         row, column = self.layout.places()[list(asymmetry.entry)].tolist()
         return (
             f"the {self.kind} is not Hermitian (not symmetric, if real): entry ({row}, {column}), counted from 0, "
@@ -134,13 +139,17 @@ class MatrixOperator(CoupledOperator):
         given = self._buffers["near_null_parts"] is not None
         return self.layout.pack(self._held("near_null_parts"), self.exact_dtype) if given else None
 
-    def _structure(self) -> dict[str, Any]:
+    def _structure(self) -> Settings:
         places = self._entries.pattern.derived("places of numbers", lambda: zlib.crc32(self._entries.slots.tobytes()))
         return {"kind": self.kind, "pattern": self._entries.pattern.checksum, "entries": places}
 
-    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def describe_couplings(self) -> tuple[Settings, dict[str, Tensor]]:
         entries = self._entries
-        settings = {"size": entries.size, "block_size": self.block_size, "colours": list(entries.pattern.colours or ())}
+        settings: Settings = {
+            "size": entries.size,
+            "block_size": self.block_size,
+            "colours": list(entries.pattern.colours or ()),
+        }
         indices = {"rows": entries.rows, "columns": entries.columns, "order": entries.order.columns}
         tensors = {name.removesuffix("_parts"): tensor for name, tensor in self._couplings().items()}
         return settings, tensors | {name: torch.from_numpy(array) for name, array in indices.items()}
@@ -163,16 +172,19 @@ class MatrixOperator(CoupledOperator):
         blocks = f", blocks of {self.block_size}" if self.block_size > 1 else ""
         return f"n={self.layout.size:,}, {len(self._entries.rows):,} entries{blocks}, {super().extra_repr()}"
 
-    def _hold_near_null(self, near_null: Any) -> None:
+    def _hold_near_null(self, near_null: Array | None) -> None:
         self._buffers["near_null_parts"] = None
         if near_null is None:
             return
         with constants():
-            vectors, shape = transforms.values_of(inputs.as_tensor(near_null, "near_null")), self.field_shape
+            vectors = transforms.values_of(inputs.as_tensor(near_null, "near_null"))
+            shape = self.field_shape
             if len(shape) == 1 and vectors.ndim == 2 and vectors.shape[1] != shape[0] == len(vectors):
                 vectors = vectors.T  # as columns, the way of SciPy and PyAMG
             if vectors.ndim - len(shape) not in (0, 1) or vectors.shape[-len(shape) :] != shape or not vectors.numel():
-                wanted = f"(k, {', '.join(map(str, shape))})" + f" or ({shape[0]}, k)" * (len(shape) == 1)
+                wanted = f"(k, {', '.join(map(str, shape))})"
+                if len(shape) == 1:
+                    wanted += f" or ({shape[0]}, k)"
                 raise InputError(f"near_null must have shape {wanted}, not {tuple(vectors.shape)}")
             vectors = vectors.reshape(-1, self.layout.size)
             inputs.check_finite(vectors, "near_null")

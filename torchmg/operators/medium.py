@@ -11,9 +11,10 @@ from torchmg import sparse
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice.boundary import Boundary
 from torchmg.lattice.geometry import MAX_DIMENSIONS
+from torchmg.operators.coupled import Settings
 from torchmg.operators.stencil import LatticeOperator, contrast_of
 from torchmg.runtime import inputs
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import Split, is_distributed, keeps_split, local
 
 
@@ -30,8 +31,9 @@ class Medium(LatticeOperator):
     potential: Tensor
     fixed: Tensor
 
-    def __init__(self, bonds: Any, potential: Any, fixed: Any, boundary: Boundary) -> None:
-        split, like = Split.of(bonds, "bonds", 1, 0), inputs.as_tensor(local(bonds), "bonds")
+    def __init__(self, bonds: Array, potential: Array, fixed: Array | None, boundary: Boundary) -> None:
+        split = Split.of(bonds, "bonds", 1, 0)
+        like = inputs.as_tensor(local(bonds), "bonds")
         if not 1 <= like.ndim - 1 <= MAX_DIMENSIONS or len(like) != like.ndim - 1 or not like.numel():
             raise InputError(f"bonds must have shape (d, *lattice) with d from 1 to 4, not {tuple(like.shape)}")
         if boundaries.is_complex(boundaries.parse(boundary, len(like))):
@@ -43,10 +45,8 @@ class Medium(LatticeOperator):
             tensor = inputs.as_tensor(split.part(values, name, int(name == "bonds")), name)
             shape = like.shape if name == "bonds" else like.shape[1:]
             if tensor.is_complex() or tensor.shape not in ((), shape):
-                raise InputError(
-                    f"{name} must be real and fit the lattice {split.whole(self.grid.shape)}"
-                    + ", as a DTensor" * bool(split)
-                )
+                form = ", as a DTensor" if split else ""
+                raise InputError(f"{name} must be real and fit the lattice {split.whole(self.grid.shape)}{form}")
             split.check_finite(tensor, name)
             self._hold(name, values, partial(_on_lattice, name, shape, split))
 
@@ -58,7 +58,7 @@ class Medium(LatticeOperator):
         return self._matrix_of(self._on_site()[..., None, None], torch.stack(hops)[..., None, None], quaternion=False)
 
     @keeps_split
-    def source(self, values: Any) -> Tensor:
+    def source(self, values: Array) -> Tensor:
         """The right-hand side whose solution takes these values, a field, on the fixed sites. Add charges to it."""
         given = self.as_field(values, "values")[..., 0] * self.fixed
         first = given.ndim - self.fixed.ndim
@@ -77,7 +77,7 @@ class Medium(LatticeOperator):
         tops = self.split.shared(self.split.gathered((2 * degree + potential.abs()).max()[None]))
         return torch.where(self.fixed, tops.max() + 1, degree + potential)
 
-    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def describe_couplings(self) -> tuple[Settings, dict[str, Tensor]]:
         return {"boundary": list(self.boundary)}, self._couplings()
 
     @classmethod
@@ -85,7 +85,7 @@ class Medium(LatticeOperator):
         return cls(tensors["bonds"], tensors["potential"], tensors["fixed"], settings["boundary"])
 
 
-def _on_lattice(name: str, shape: tuple[int, ...], split: Split, values: Any) -> Tensor:
+def _on_lattice(name: str, shape: tuple[int, ...], split: Split, values: Array) -> Tensor:
     tensor = inputs.as_tensor(local(values), name)
     if split and not (is_distributed(values) or tensor.ndim):
         tensor = split.shared(tensor.to(split.device))

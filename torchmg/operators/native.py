@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ from torchmg.operators.equivalent import Equivalent, Unchanged
 from torchmg.operators.layout import Layout
 from torchmg.operators.null_space import NullSpace
 from torchmg.runtime import limits
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import Split, keeps_split
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class Action(NamedTuple):
     """(x, rhs) ↦ rhs - D x"""
 
     @classmethod
-    def of(cls, times: Map, dtype: torch.dtype, residual: Callable | None = None) -> Action:
+    def of(cls, times: Map, dtype: torch.dtype, residual: Callable[[Tensor, Tensor], Tensor] | None = None) -> Action:
         def widened(x: Tensor) -> Tensor:
             return times(x if x.dtype == dtype else sparse.scale(x, 1.0, dtype))
 
@@ -73,7 +73,8 @@ class NativeOperator(Module, Operator):
     fermion: ClassVar[bool] = False
     has_entries = True
     diagonal_shift: float | None = None
-    """None, unless this operator stands in for the user's: then the share by which grounding raises its diagonal."""
+    """None, unless this is a definite approximation of the user's operator: then the share by which grounding raises
+    its diagonal."""
     indefinite_remedy = "Raise the mass, or give delta_m2 instead of mass2"
     geometric = False
     """Whether it couples only sites that touch on its `grid`, as coarsening by geometry requires."""
@@ -101,12 +102,12 @@ class NativeOperator(Module, Operator):
 
     @property
     def public(self) -> Operator:
-        """The operator that the user knows, for which this one may be standing in."""
+        """The operator that the user knows: this one, or the user's own that it adapts."""
         return self
 
     @keeps_split
     @entry_point
-    def forward(self, field: Any) -> Tensor:
+    def forward(self, field: Array) -> Tensor:
         field = self.as_field(field, "field")
         dtype = torch.promote_types(self.dtype, field.dtype)
         return self.layout.on_fields(self._action(dtype).times, field, dtype)
@@ -155,7 +156,7 @@ class NativeOperator(Module, Operator):
         return self.diagonal_shift is not None
 
     def approximated(self) -> NativeOperator:
-        """The user's operator, if this is the definite one on which a network works in its place."""
+        """The user's operator, if this is its definite approximation, on which a network works."""
         return self
 
     def definite_approximation(self, diagonal_shift: float | None) -> NativeOperator:
@@ -290,6 +291,10 @@ class NativeOperator(Module, Operator):
         """Vectors of low energy that came with the operator."""
         return None
 
+    def gauge_field(self) -> Tensor | None:
+        """The links that it is built on, as a user holds them, if it has any."""
+        return None
+
     def contrast(self) -> float:
         """On a lattice, the strongest bond over the weakest."""
         return float("inf")
@@ -320,7 +325,7 @@ class NativeOperator(Module, Operator):
         """Refuses the job `what` unless so many fields in double precision fit into memory."""
         limits.require(fields * self.layout.size * self.exact_dtype.itemsize, what, self.device)
 
-    def as_field(self, values: Any, name: str) -> Tensor:
+    def as_field(self, values: Array, name: str) -> Tensor:
         return self.layout.as_field(values, name, self.device)
 
     def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype, sites: int = 0) -> Tensor:
@@ -352,7 +357,8 @@ class Dependent(NativeOperator):
     def __init__(self, parent: NativeOperator, layout: Layout) -> None:
         super().__init__()
         self.link(parent=parent)
-        self.layout, self.indefinite_remedy = layout, parent.indefinite_remedy
+        self.layout = layout
+        self.indefinite_remedy = parent.indefinite_remedy
 
     @property
     def dtype(self) -> torch.dtype:  # type: ignore[override]
@@ -369,7 +375,7 @@ class Dependent(NativeOperator):
     def is_hermitian(self) -> bool:
         return self.parent.is_hermitian()
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         move_along(self.parent, fn)
         return self
 
@@ -399,7 +405,7 @@ def action_of(matrix: sparse.BlockMatrix) -> Action:
     return Action(partial(sparse.multiply, matrix), partial(sparse.residual, matrix))
 
 
-def colour_of_rows(bounds: Any) -> NDArray:
+def colour_of_rows(bounds: Sequence[int]) -> NDArray:
     return np.arange(len(bounds) - 1).repeat(np.diff(bounds))
 
 

@@ -1,7 +1,9 @@
 """The zero modes that can be told from a matrix: on each connected component, among constants and near-null vectors."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,6 +13,9 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.operators.definite import coupling_sums, elements
 from torchmg.sparse import BlockMatrix
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 PRINTED_ROUNDING = 1e-9
 """What ten digits leave of a row sum that was zero, against the sum of the row's magnitudes."""
@@ -56,7 +61,7 @@ class NullSpace:
     def chosen(self, solution: Tensor) -> Tensor:
         return sparse.subtract(solution, _through(self.basis, self.basis if self.shortest else self.dual, solution))
 
-    def weighted(self) -> "NullSpace":
+    def weighted(self) -> NullSpace:
         return replace(self, shortest=False)
 
     def grounded(self, matrix: BlockMatrix) -> BlockMatrix:
@@ -121,11 +126,14 @@ def _least_gain(vectors: Tensor) -> float:
 class _Search:
     """All components are treated at once, each with small dense matrices of its own."""
 
-    def __init__(self, matrix: Any, count: int, labels: NDArray, strict: float) -> None:
+    def __init__(self, matrix: csr_array, count: int, labels: NDArray, strict: float) -> None:
         import scipy.sparse
 
         matrix.eliminate_zeros()
-        self.matrix, self.sizes, self.strict, rows = matrix, abs(matrix), strict, matrix.shape[0]
+        rows = matrix.shape[0]
+        self.matrix = matrix
+        self.sizes = abs(matrix)
+        self.strict = strict
         self.labels = labels
         self.members = scipy.sparse.csr_array((np.ones(rows), (self.labels, np.arange(rows))), (count, rows))
         self.diagonal = np.abs(matrix.diagonal())

@@ -1,9 +1,9 @@
 """A user's own lattice operator, given by a block for each offset."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Protocol, Self
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -14,12 +14,12 @@ from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import geometry
 from torchmg.lattice.boundary import Boundary
 from torchmg.modules.base import restored
-from torchmg.operators.coupled import CoupledOperator
+from torchmg.operators.coupled import CoupledOperator, Settings
 from torchmg.operators.layout import Layout
 from torchmg.operators.matrix import Entries, MatrixOperator
 from torchmg.operators.stencil import contrast_of
 from torchmg.runtime import inputs, limits
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 
 _alive: WeakValueDictionary[tuple, Entries] = WeakValueDictionary()
 
@@ -31,13 +31,16 @@ class StencilOperator(MatrixOperator):
     grid: geometry.Grid
     boundary: tuple[str, ...]
 
-    def __init__(self, blocks: Mapping, boundary: Boundary, shape: Any, near_null: Any) -> None:
+    def __init__(
+        self, blocks: Mapping, boundary: Boundary, shape: Sequence[int] | int | str | None, near_null: Array | None
+    ) -> None:
         offsets = checked_offsets(blocks)
         tensors = [inputs.as_tensor(values, f"the blocks at {offset}") for offset, values in blocks.items()]
         full = common_shape(offsets, tensors, shape)
         typed = [tensor for tensor, given in zip(tensors, blocks.values(), strict=True) if hasattr(given, "dtype")]
         like = max(typed or tensors, key=lambda tensor: tensor.dtype.to_real().itemsize)
-        lattice, conditions = full[:-2], boundaries.parse(boundary, len(full) - 2)
+        lattice = full[:-2]
+        conditions = boundaries.parse(boundary, len(lattice))
         is_complex = any(tensor.is_complex() for tensor in tensors) or boundaries.is_complex(conditions)
         dtype = like.dtype.to_complex() if is_complex else like.dtype
         device = next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), like.device)
@@ -91,10 +94,10 @@ class StencilOperator(MatrixOperator):
             return math.inf
         return contrast_of([self._held(f"block_{self.offsets.index(axis)}_parts").norm(dim=(-2, -1)) for axis in axes])
 
-    def _structure(self) -> dict[str, Any]:
+    def _structure(self) -> Settings:
         return {**super()._structure(), "boundary": list(self.boundary)}
 
-    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def describe_couplings(self) -> tuple[Settings, dict[str, Tensor]]:
         return described(self)
 
     @classmethod
@@ -109,7 +112,16 @@ class StencilOperator(MatrixOperator):
         return f"{lattice}, N={self.block_size}, {len(self.offsets)} offsets, {self._mass_repr()}, {boundary}"
 
 
-def described(stencil: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
+class ByOffsets(Protocol):
+    """A stencil operator, on a whole lattice or on a split one."""
+
+    boundary: tuple[str, ...]
+    offsets: tuple[tuple[int, ...], ...]
+
+    def _couplings(self) -> dict[str, Tensor]: ...
+
+
+def described(stencil: ByOffsets) -> tuple[Settings, dict[str, Tensor]]:
     tensors = {name.removesuffix("_parts"): tensor for name, tensor in stencil._couplings().items()}
     return {"boundary": list(stencil.boundary), "offsets": [list(offset) for offset in stencil.offsets]}, tensors
 
@@ -118,18 +130,18 @@ def saved_blocks(settings: dict[str, Any], tensors: dict[str, Tensor]) -> dict[t
     return {tuple(offset): restored(tensors[f"block_{i}"]) for i, offset in enumerate(settings["offsets"])}
 
 
-def checked_offsets(blocks: Any) -> tuple[tuple[int, ...], ...]:
+def checked_offsets(blocks: object) -> tuple[tuple[int, ...], ...]:
     if not isinstance(blocks, Mapping) or not blocks:
         raise InputError("a stencil is a dictionary from offsets, such as (0, 1), to blocks")
     return tuple(map(_offset, blocks))
 
 
-def _offset(offset: Any) -> tuple[int, ...]:
+def _offset(offset: object) -> tuple[int, ...]:
     steps = offset if isinstance(offset, tuple) else (offset,)
     return tuple(inputs.integer(step, "each step of an offset", -(2**20), 2**20) for step in steps)
 
 
-def common_shape(offsets: tuple, tensors: list[Tensor], shape: Any) -> tuple[int, ...]:
+def common_shape(offsets: tuple, tensors: list[Tensor], shape: Sequence[int] | int | str | None) -> tuple[int, ...]:
     """`(*lattice, N, N)`"""
     dimensions = len(offsets[0])
     if any(len(offset) != dimensions for offset in offsets) or len(set(offsets)) < len(offsets):
@@ -149,5 +161,5 @@ def common_shape(offsets: tuple, tensors: list[Tensor], shape: Any) -> tuple[int
     return (*geometry.parse_shape(full[:-2]), *full[-2:])
 
 
-def _as_blocks(shape: tuple[int, ...], values: Any) -> Tensor:
+def _as_blocks(shape: tuple[int, ...], values: Array) -> Tensor:
     return inputs.as_tensor(values, "blocks").expand(shape)

@@ -1,6 +1,6 @@
 """A user's own lattice operator on a split lattice."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -12,11 +12,12 @@ from torchmg import sparse
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice.boundary import Boundary
 from torchmg.modules.derived import constants, derived, entry_point
+from torchmg.operators.coupled import Settings
 from torchmg.operators.definite import HARMLESS
 from torchmg.operators.offsets import checked_offsets, common_shape, described, saved_blocks
 from torchmg.operators.stencil import LatticeOperator, Stencil
 from torchmg.runtime import inputs
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import Split, is_distributed, keeps_split
 
 
@@ -26,9 +27,11 @@ class SplitStencil(LatticeOperator):
     kind = "stencil"
     offsets: tuple[tuple[int, ...], ...]
 
-    def __init__(self, blocks: Mapping, boundary: Boundary, shape: Any = None) -> None:
-        offsets, like = checked_offsets(blocks), next(filter(is_distributed, blocks.values()))
-        split, names = Split.of(like, "the blocks", 0, 2), [f"the blocks at {offset}" for offset in blocks]
+    def __init__(self, blocks: Mapping, boundary: Boundary, shape: Sequence[int] | int | str | None = None) -> None:
+        offsets = checked_offsets(blocks)
+        like = next(filter(is_distributed, blocks.values()))
+        split = Split.of(like, "the blocks", 0, 2)
+        names = [f"the blocks at {offset}" for offset in blocks]
         given = [
             b if is_distributed(b) else inputs.as_tensor(b, n) for b, n in zip(blocks.values(), names, strict=True)
         ]
@@ -40,7 +43,8 @@ class SplitStencil(LatticeOperator):
         for name, tensor in zip(names, given, strict=True):
             if tensor.shape != whole if is_distributed(tensor) else tensor.shape[:-2].numel() > 1:
                 raise InputError(f"{name} must be a DTensor of shape {whole}, or one block for all sites")
-        self.__dict__["offsets"], converters = offsets, [partial(_as_blocks, split, whole, name) for name in names]
+        self.__dict__["offsets"] = offsets
+        converters = [partial(_as_blocks, split, whole, name) for name in names]
         dtype = like.dtype.to_complex() if any(tensor.is_complex() for tensor in given) else like.dtype
         super().__init__(like.to_local().new_empty(0, dtype=dtype), split.block(whole[:-1]), boundary, split=split)
         with split.together():
@@ -66,7 +70,7 @@ class SplitStencil(LatticeOperator):
 
     @keeps_split
     @entry_point
-    def adjoint(self, field: Any) -> Tensor:
+    def adjoint(self, field: Array) -> Tensor:
         field = self.as_field(field, "field")
         dtype = torch.promote_types(self.dtype, field.dtype)
         return self.layout.on_fields(partial(sparse.multiply, sparse.adjoint(self.matrix(dtype))), field, dtype)
@@ -85,7 +89,7 @@ class SplitStencil(LatticeOperator):
         if not self.is_hermitian():
             raise InputError("the stencil is not Hermitian (not symmetric, if real), and this method needs one that is")
 
-    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def describe_couplings(self) -> tuple[Settings, dict[str, Tensor]]:
         return described(self)
 
     @classmethod

@@ -14,11 +14,12 @@ from torchmg.lattice import gauge, hisq
 from torchmg.lattice.boundary import Boundary
 from torchmg.modules.base import restored
 from torchmg.modules.derived import Kept, derived
+from torchmg.operators.coupled import Settings
 from torchmg.operators.dirac import Dirac
 from torchmg.operators.even_odd import EVEN, ODD, Reduction, Schur, by_parity, hop_by
 from torchmg.operators.stencil import own_block
 from torchmg.runtime import inputs
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.sparse.blocks import adjoint
 from torchmg.split import keeps_split, local
 
@@ -40,6 +41,8 @@ class Staggered(Dirac):
     """
 
     kind = "staggered"
+    smearing_reach = 2
+    """Steps of two sites keep a field's taste."""
 
     phases: Phases
     naik_epsilon: float | None
@@ -48,7 +51,12 @@ class Staggered(Dirac):
     """The sign of the hops, which is -1 in the adjoint."""
 
     def __init__(
-        self, links: Any, long_links: Any, phases: Phases, boundary: Boundary, naik_epsilon: float | None = None
+        self,
+        links: Array,
+        long_links: Array | None,
+        phases: Phases,
+        boundary: Boundary,
+        naik_epsilon: float | None = None,
     ) -> None:
         phases = inputs.choice(phases, (True, False, "txyz"), "phases")
         self.__dict__.update(phases=phases if phases == "txyz" else bool(phases), naik_epsilon=naik_epsilon)
@@ -70,6 +78,13 @@ class Staggered(Dirac):
     @property
     def has_long_links(self) -> bool:
         return self.neighbours > 2 * len(self.grid.shape)
+
+    def smearing_links(self) -> Tensor:
+        if not self.phases:
+            raise InputError(
+                "this operator's links hold its staggered phases, so Gaussian smearing needs links of its own"
+            )
+        return self.own_links
 
     def _check_links(self, links: Tensor) -> None:
         if self.is_hisq:
@@ -133,7 +148,7 @@ class Staggered(Dirac):
         return abs(self.mass)
 
     @derived
-    def hops(self, dtype: torch.dtype) -> dict[int, sparse.BlockMatrix]:
+    def hops(self, dtype: torch.dtype) -> dict[int | None, sparse.BlockMatrix]:
         """F = H / m, onto the even and onto the odd sites."""
         if dtype != self.exact_dtype:
             return {key: part.with_blocks(part.blocks.to(dtype)) for key, part in self.hops(self.exact_dtype).items()}
@@ -150,26 +165,27 @@ class Staggered(Dirac):
         times, divide = (partial(sparse.scale, factors=self.shift() ** power) for power in (1, -1))
         return Reduction(self.evens, True, hop, times, divide)
 
-    def _structure(self) -> dict[str, Any]:
+    def _structure(self) -> Settings:
         return {**super()._structure(), "phases": self.phases, **self._unusual()}
 
-    def _unusual(self) -> dict[str, Any]:
+    def _unusual(self) -> Settings:
         """The settings that a plain staggered operator does not have."""
-        settings = {"naik_epsilon": self.naik_epsilon, "adjoint": self.sign < 0 or None}
+        settings: Settings = {"naik_epsilon": self.naik_epsilon, "adjoint": self.sign < 0 or None}
         return {name: value for name, value in settings.items() if value is not None}
 
-    def action_parameters(self) -> dict[str, Any]:
+    def action_parameters(self) -> Settings:
         order = self.phases if isinstance(self.phases, str) else "xyzt" if self.phases else "in the links"
-        name = "hisq" if self.is_hisq else "staggered" + " with long links" * self.has_long_links
+        name = "hisq" if self.is_hisq else "staggered with long links" if self.has_long_links else "staggered"
         return {"action": name, **super().action_parameters(), "phases": order, **self._unusual()}
 
     def _mass_repr(self) -> str:
         improved = "" if self.naik_epsilon is None else f", HISQ, ε={self.naik_epsilon:g}"
-        return super()._mass_repr() + improved + ", adjoint" * (self.sign < 0)
+        daggered = ", adjoint" if self.sign < 0 else ""
+        return super()._mass_repr() + improved + daggered
 
-    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def describe_couplings(self) -> tuple[Settings, dict[str, Tensor]]:
         tensors = dict(zip(("links", "long_links"), self._couplings().values(), strict=False))
-        settings = {"phases": self.phases, "naik_epsilon": self.naik_epsilon, "adjoint": self.sign < 0}
+        settings: Settings = {"phases": self.phases, "naik_epsilon": self.naik_epsilon, "adjoint": self.sign < 0}
         return {"boundary": list(self.boundary), **settings}, tensors
 
     @classmethod

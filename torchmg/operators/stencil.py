@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import ClassVar, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -15,10 +15,11 @@ from torch import Tensor
 from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import gauge, geometry
 from torchmg.lattice.boundary import Boundary
-from torchmg.operators.coupled import CoupledOperator
+from torchmg.operators.coupled import CoupledOperator, Settings
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import LayerCounts
 from torchmg.runtime import inputs, limits, transforms
+from torchmg.runtime.inputs import Array
 from torchmg.sparse import BlockMatrix, Crossings, Pattern, SplitPattern, structure, uploaded
 from torchmg.sparse.blocks import adjoint
 from torchmg.sparse.pattern import Indices
@@ -129,8 +130,8 @@ class LatticeOperator(CoupledOperator):
     def is_hermitian(self) -> bool:
         return not self.fermion
 
-    def _structure(self) -> dict[str, Any]:
-        block = {"split": str(self.split), "block": list(self.split.place)} if self.split else {}
+    def _structure(self) -> Settings:
+        block: Settings = {"split": str(self.split), "block": list(self.split.place)} if self.split else {}
         return {"kind": self.kind, "pattern": self._stencil.pattern.checksum, "boundary": list(self.boundary), **block}
 
     def extra_repr(self) -> str:
@@ -155,16 +156,19 @@ def contrast_of(strengths: Sequence[Tensor]) -> float:
     return float(strongest / weakest) if weakest > 0 else math.inf
 
 
-def own_block(links: Any) -> Tensor:
+def own_block(links: Array) -> Tensor:
     return inputs.as_tensor(local(links), "links")
 
 
 class GaugeOperator(LatticeOperator):
     """An operator in a gauge background."""
 
-    def __init__(self, links: Any, boundary: Boundary, reaches: tuple[int, ...] = (1,)) -> None:
+    smearing_reach: ClassVar[int] = 1
+    """How many sites one step of Gaussian smearing moves its fields by."""
+
+    def __init__(self, links: Array, boundary: Boundary, reaches: tuple[int, ...] = (1,)) -> None:
         checked, split = gauge.block_of(links)
-        self._check_links(links if split else checked)
+        self._check_links(links if split and isinstance(links, Tensor) else checked)
         self._check_split(split, split.whole(checked.shape[1:-2]), max(reaches))
         like = checked.new_empty(0, dtype=checked.dtype.to_complex()) if self.fermion else checked
         super().__init__(like, tuple(checked.shape[1:-1]), boundary, reaches, split)
@@ -178,6 +182,18 @@ class GaugeOperator(LatticeOperator):
     def own_links(self) -> Tensor:
         """The links of this rank's block."""
         return self._held("link_parts")
+
+    @property
+    def spins(self) -> int:
+        """How many colour vectors a site has. With more than one, fields have an axis for them before the colours."""
+        return self.layout.components // self.field_shape[-1]
+
+    def gauge_field(self) -> Tensor:
+        return self.links
+
+    def smearing_links(self) -> Tensor:
+        """The links of this rank's block on which its fields are smeared, unless the caller gives others."""
+        return self.own_links
 
     def _check_split(self, split: Split, whole: tuple[int, ...], reach: int) -> None:
         """Refuse a split of the `whole` lattice that this operator cannot have."""

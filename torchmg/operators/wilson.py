@@ -19,12 +19,13 @@ from torchmg.lattice import spin
 from torchmg.lattice.boundary import Boundary
 from torchmg.modules.base import restored
 from torchmg.modules.derived import derived, entry_point
+from torchmg.operators.coupled import Settings
 from torchmg.operators.dirac import Dirac
 from torchmg.operators.even_odd import EVEN, ODD, Reduction, Similar
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action
 from torchmg.runtime import inputs, transforms
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.sparse import BlockMatrix, Pattern
 from torchmg.sparse.blocks import adjoint
 from torchmg.split import keeps_split, local
@@ -49,7 +50,7 @@ class Wilson(Dirac):
     mu: float
     gammas: NDArray
 
-    def __init__(self, links: Any, csw: float, boundary: Boundary, gammas: Any, mu: float = 0.0) -> None:
+    def __init__(self, links: Array, csw: float, boundary: Boundary, gammas: Array | None, mu: float = 0.0) -> None:
         super().__init__(links, boundary)
         checked = None if gammas is None else spin.checked_gammas(gammas, len(self.grid.shape))
         self.__dict__.update(csw=inputs.number(csw, "csw"), mu=inputs.number(mu, "mu"), **self._in_basis(checked))
@@ -60,7 +61,7 @@ class Wilson(Dirac):
     _rotation: NDArray
     _basis: NDArray
 
-    def _in_basis(self, gammas: NDArray | None) -> dict[str, Any]:
+    def _in_basis(self, gammas: NDArray | None) -> dict[str, NDArray | Layout | bool]:
         """The attributes that follow from the gamma matrices, which by default are the chiral ones."""
         spins, colours = len(self.grid.shape), self.field_shape[-1]
         rotation = np.eye(spins) if gammas is None else spin.to_chiral(gammas)
@@ -74,8 +75,8 @@ class Wilson(Dirac):
             "_basis": basis,
         }
 
-    def with_twist(self, mu: Any) -> Self:
-        """A twin with another twisted mass."""
+    def with_twist(self, mu: float | Tensor) -> Self:
+        """A copy with another twisted mass."""
         return self._changed(mu=inputs.number(mu, "mu"))
 
     def at_mass(self, name: str, value: float | Tensor) -> Self:
@@ -113,7 +114,7 @@ class Wilson(Dirac):
 
     @keeps_split
     @entry_point
-    def adjoint(self, field: Any) -> Tensor:
+    def adjoint(self, field: Array) -> Tensor:
         """γ₅ D γ₅ has +i μ γ₅ where D† has -i μ γ₅."""
         field = self.as_field(field, "field")
         image = super().adjoint(field)
@@ -135,6 +136,9 @@ class Wilson(Dirac):
 
     def has_diagonal(self) -> bool:
         return True
+
+    def gamma_matrices(self) -> NDArray:
+        return self.gammas
 
     @property
     def gamma5_matrix(self) -> NDArray:
@@ -193,7 +197,9 @@ class Wilson(Dirac):
         self.split.refuse("to_scipy")
         with torch.no_grad():
             within = sparse.block_diagonal(self._site_blocks(self.dtype), False).to_scipy()
-            forward: Any = sum(self.forward_hops(self.dtype, mu).to_scipy() for mu in range(len(self.grid.shape)))
+            forward: scipy.sparse.csr_array = sum(
+                self.forward_hops(self.dtype, mu).to_scipy() for mu in range(len(self.grid.shape))
+            )
         sites, dtype = self.grid.sites, forward.dtype
         signs = scipy.sparse.diags_array(np.tile(np.repeat([1, -1], len(self._basis) // 2), sites).astype(dtype))
         change = scipy.sparse.kron(
@@ -204,18 +210,21 @@ class Wilson(Dirac):
         result.sort_indices()
         return result
 
-    def _structure(self) -> dict[str, Any]:
-        gammas, twist = zlib.crc32(self.gammas.astype(complex).tobytes()), {"mu": self.mu} if self.mu else {}
+    def _structure(self) -> Settings:
+        gammas = zlib.crc32(self.gammas.astype(complex).tobytes())
+        twist = {"mu": self.mu} if self.mu else {}
         return {**super()._structure(), "csw": self.csw, "gammas": gammas, **twist}
 
-    def action_parameters(self) -> dict[str, Any]:
-        name = "twisted " * bool(self.mu) + ("clover" if self.csw else "wilson")
+    def action_parameters(self) -> Settings:
+        name = "clover" if self.csw else "wilson"
+        if self.mu:
+            name = f"twisted {name}"
         kappa = {"kappa": 0.5 / diagonal} if (diagonal := len(self.grid.shape) + self.mass) else {}
         return {"action": name, **super().action_parameters(), **kappa, "csw": self.csw, "mu": self.mu}
 
-    def describe_couplings(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def describe_couplings(self) -> tuple[Settings, dict[str, Tensor]]:
         tensors = {"gammas": torch.view_as_real(torch.from_numpy(self.gammas))} if self._own_gammas else {}
-        settings = {"boundary": list(self.boundary), "csw": self.csw, "mu": self.mu}
+        settings: Settings = {"boundary": list(self.boundary), "csw": self.csw, "mu": self.mu}
         return settings, {"links": self._couplings()["link_parts"], **tensors}
 
     @classmethod
@@ -224,7 +233,9 @@ class Wilson(Dirac):
         return cls(restored(tensors["links"]), settings["csw"], settings["boundary"], gammas, settings["mu"])
 
     def _mass_repr(self) -> str:
-        return super()._mass_repr() + f", csw={self.csw:g}" * bool(self.csw) + f", μ={self.mu:g}" * bool(self.mu)
+        clover = f", csw={self.csw:g}" if self.csw else ""
+        twist = f", μ={self.mu:g}" if self.mu else ""
+        return super()._mass_repr() + clover + twist
 
     def _scalar_site_term(self) -> float | None:
         """A, if it is a plain number, which the hopping kernel can apply as it goes."""
