@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -11,6 +10,7 @@ from torchmg.krylov.arnoldi import dominant_mode
 from torchmg.modules.derived import constants
 from torchmg.operators import Operator
 from torchmg.runtime import inputs
+from torchmg.runtime.inputs import Array
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 STEPS, RESTARTS = 24, 20
@@ -37,7 +37,7 @@ class Convergence:
 
 
 def convergence(
-    network: nn.Module, *, operator: Operator | None = None, start: Any = None, seed: int = 0
+    network: nn.Module, *, operator: Operator | None = None, start: Array | None = None, seed: int = 0
 ) -> Convergence:
     """ρ and τ of the iteration ξ ← ξ + network(f - D ξ), by restarted Arnoldi on its error.
 
@@ -49,8 +49,9 @@ def convergence(
 
 
 @constants()
-def convergence_of(network: PreconditionedOperator, start: Any = None, seed: int = 0) -> Convergence:
-    system, dtype = network.system(), network.operator.exact_dtype
+def convergence_of(network: PreconditionedOperator, start: Array | None = None, seed: int = 0) -> Convergence:
+    system = network.system()
+    dtype = network.operator.exact_dtype
     metric = system.operator if network.iterated.is_hermitian() else sparse.copy
 
     def correct(residual: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,21 +12,22 @@ from torch import Tensor
 
 from torchmg.lattice import sites
 from torchmg.modules.derived import entry_point
-from torchmg.operators import Dirac
-from torchmg.operators.dirac import as_fermion
+from torchmg.operators import Dirac, Wilson
+from torchmg.operators.dirac import checked_fermion
 from torchmg.runtime import inputs
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 
 AXES = {2: "xt", 4: "xyzt"}
 
 
-def pion_correlator(operator: Dirac, propagator: Any, *, time: int = 0) -> Tensor:
+def pion_correlator(operator: Dirac, propagator: Array, *, time: int = 0) -> Tensor:
     """C(t) = Σ |S|² over space, spin, colour and all columns, with t counted from the source's `time`.
 
     For staggered fermions this is the Goldstone pion.
     """
-    operator = _checked_fermion(operator, "pion")
-    field, (*space, extent) = operator.as_field(propagator, "propagator"), operator.grid.shape
+    operator = checked_fermion(operator, "a pion")
+    field = operator.as_field(propagator, "propagator")
+    *space, extent = operator.grid.shape
     inner = math.prod(operator.field_shape[len(space) + 1 :])
     parts = inputs.reals(field).reshape(-1, extent, inner * (1 + field.is_complex()))
     return _over_all_times(operator, parts.square().sum(dim=(0, 2), dtype=torch.float64), inputs.integer(time, "time"))
@@ -36,11 +36,11 @@ def pion_correlator(operator: Dirac, propagator: Any, *, time: int = 0) -> Tenso
 @entry_point
 def meson_correlator(
     operator: Dirac,
-    first: Any,
-    second: Any = None,
+    first: Array,
+    second: Array | None = None,
     *,
-    gamma: Any = "5",
-    source_gamma: Any = None,
+    gamma: str | Array = "5",
+    source_gamma: str | Array | None = None,
     momentum: Sequence[float] | str | None = None,
     site: Sequence[int] | str | None = None,
 ) -> Tensor:
@@ -59,37 +59,40 @@ def meson_correlator(
         momentum: p, for each spatial axis in units of 2π / L.
         site: Where the source is, by default the origin. t is counted from there.
     """
-    operator = _checked_fermion(operator, "meson")
-    lattice, wilson = operator.grid.shape, operator.kind == "wilson"
+    operator = checked_fermion(operator, "a meson")
+    lattice = operator.grid.shape
+    has_spin = operator.spins > 1
     whole = operator.split.whole(lattice)
-    where, p = sites.coordinates(whole, site), sites.momentum(whole, momentum)
+    where = sites.coordinates(whole, site)
+    p = sites.momentum(whole, momentum)
     here = [z - part.start for z, part in zip(where, operator.split.window(lattice), strict=True)]
     sink, source = (
-        factors_of(g, len(lattice), wilson) for g in (gamma, gamma if source_gamma is None else source_gamma)
+        factors_of(g, len(lattice), has_spin) for g in (gamma, gamma if source_gamma is None else source_gamma)
     )
     named = isinstance(sink, str) and isinstance(source, str) and sink == source
-    if not (wilson or named):
+    if not (has_spin or named):
         raise InputError("a local staggered meson has the same gamma at both ends, so source_gamma does not apply")
-    real, pseudoscalar = named and second is None and not any(p), named and sink == "5"
+    real = named and second is None and not any(p)
+    pseudoscalar = named and sink == "5"
     if real and pseudoscalar:
         return pion_correlator(operator, operator.as_field(first, "first"), time=where[-1])
     a, b = operator.as_field(first, "first"), operator.as_field(first if second is None else second, "second")
     if a.shape != b.shape:
         raise InputError(f"second must have the shape of first, {tuple(a.shape)}, not {tuple(b.shape)}")
-    if wilson and not pseudoscalar:
+    if isinstance(operator, Wilson) and not pseudoscalar:
         density = _spin_trace(operator, a, b, sink, source)
     else:
         density = _overlap(
             a.reshape(-1, *operator.layout.field_shape), b.reshape(-1, *operator.layout.field_shape), len(lattice)
         )
     weights = sites.plane_wave(lattice[:-1], [-component for component in p], here[:-1])[..., None]
-    if not wilson:
+    if not has_spin:
         weights = weights * torch.from_numpy(_staggered_signs(str(sink), sites.distances(lattice, here)))
     result = _over_all_times(operator, (density * weights.to(density.device)).flatten(0, -2).sum(dim=0), where[-1])
     return result.real if real else result
 
 
-def factors_of(gamma: Any, dimensions: int, matrices: bool) -> str | NDArray:
+def factors_of(gamma: str | Array, dimensions: int, matrices: bool) -> str | NDArray:
     """A letter for each gamma matrix in a named product, or else the checked matrix."""
     if isinstance(gamma, str) or not getattr(gamma, "ndim", isinstance(gamma, list | tuple)):
         letters = re.sub(r"gamma|[gγ_*\s]", "", str(gamma).lower().replace("₅", "5"))
@@ -109,13 +112,6 @@ def factors_of(gamma: Any, dimensions: int, matrices: bool) -> str | NDArray:
     return matrix.numpy(force=True)
 
 
-def _checked_fermion(given: Any, what: str) -> Any:
-    operator = as_fermion(given)
-    if not getattr(operator, "fermion", False) or operator.grid is None:
-        raise InputError(f"a {what} needs a fermion operator, not {type(operator).__name__}")
-    return operator
-
-
 def _over_all_times(operator: Dirac, sums: Tensor, first: int) -> Tensor:
     """Turns the sums over a rank's time slices into the whole correlator, which starts at the time `first`."""
     split, lattice = operator.split, operator.grid.shape
@@ -131,19 +127,21 @@ def _overlap(a: Tensor, b: Tensor, dimensions: int) -> Tensor:
     return total
 
 
-def _spin_trace(operator: Any, a: Tensor, b: Tensor, sink: Any, source: Any) -> Tensor:
+def _spin_trace(operator: Wilson, a: Tensor, b: Tensor, sink: str | NDArray, source: str | NDArray) -> Tensor:
     """-tr [γ₅ Γ S₁ γ_t Γ'† γ_t γ₅ S₂†] at each site."""
     d, columns = len(operator.gammas), operator.layout.components
     if a.ndim == len(operator.field_shape) or a.shape[-len(operator.field_shape) - 1] != columns:
         raise InputError(f"this gamma needs propagators with {columns} columns, one for each spin and colour")
     by_letter = dict(zip(AXES[d] + "5", [*operator.gammas, operator.gamma5_matrix], strict=True))
-    sink, source = (
+    at_sink, at_source = (
         reduce(np.matmul, (by_letter[letter] for letter in g), np.eye(d)) if isinstance(g, str) else g
         for g in (sink, source)
     )
-    dtype, five, time = torch.promote_types(a.dtype, torch.complex64), by_letter["5"], by_letter["t"]
+    dtype = torch.promote_types(a.dtype, torch.complex64)
+    five, time = by_letter["5"], by_letter["t"]
     left, right = (
-        torch.as_tensor(matrix).to(a.device, dtype) for matrix in (-five @ sink, time @ source.conj().T @ time @ five)
+        torch.as_tensor(matrix).to(a.device, dtype)
+        for matrix in (-five @ at_sink, time @ at_source.conj().T @ time @ five)
     )
     first, second = (field.reshape(-1, d, columns // d, *operator.layout.field_shape).unbind(2) for field in (a, b))
     turned = (torch.einsum("uv,bs...va,st->bt...ua", left, one.to(dtype), right) for one in first)
@@ -157,7 +155,7 @@ def _staggered_signs(letters: str, distances: NDArray) -> NDArray:
     return 1 - 2 * (np.tensordot(inside ^ inside.sum() % 2, distances, 1) % 2)
 
 
-def effective_mass(correlator: Any) -> Tensor:
+def effective_mass(correlator: Array) -> Tensor:
     """acosh((C(t - 1) + C(t + 1)) / 2 C(t)), which is exact for one state on a periodic time axis.
 
     It is NaN at t = 0, and wherever C is not convex. Pass the `.real` of a complex correlator.

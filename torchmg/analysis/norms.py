@@ -1,8 +1,7 @@
 """The paper's measures of size: the trace norm of §4 and the smoothness of §3."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +10,7 @@ from torchmg import sparse
 from torchmg.modules.derived import constants
 from torchmg.operators import NativeOperator, Operator, as_native
 from torchmg.runtime import inputs
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 EXACT_UP_TO = 1024
@@ -40,11 +39,16 @@ def trace_norm(network: nn.Module, *, operator: Operator | None = None, samples:
 
 def squared_norm(apply: Callable[[Tensor], Tensor], operator: NativeOperator, samples: int, seed: int) -> Estimate:
     """tr M M† of a linear map on vectors: exact when small, else the mean of ‖M ξ‖² over random phases ξ."""
-    generator, dtype = inputs.generator(seed), operator.exact_dtype
-    count, like = inputs.integer(samples, "samples", 2), operator.noise(0, generator, dtype)
-    unknowns, batch = like.shape[0] * like.shape[1], sparse.batch_size(like)
+    generator = inputs.generator(seed)
+    count = inputs.integer(samples, "samples", 2)
+    dtype = operator.exact_dtype
+    like = operator.noise(0, generator, dtype)
+    unknowns = like.shape[0] * like.shape[1]
+    batch = sparse.batch_size(like)
     if unknowns <= EXACT_UP_TO:
-        probes: Any = torch.eye(unknowns, dtype=dtype, device=like.device).view(*like.shape[:2], -1).split(batch, dim=2)
+        probes: Iterable[Tensor] = (
+            torch.eye(unknowns, dtype=dtype, device=like.device).view(*like.shape[:2], -1).split(batch, dim=2)
+        )
     else:
         probes = (operator.noise(min(batch, count - done), generator, dtype).sgn() for done in range(0, count, batch))
     squares = torch.cat([sparse.dot(image, image) for image in map(apply, probes)])
@@ -53,7 +57,7 @@ def squared_norm(apply: Callable[[Tensor], Tensor], operator: NativeOperator, sa
     return Estimate(float(squares.mean()), float(squares.std()) / count**0.5)
 
 
-def smoothness(operator: Operator, field: Any) -> Tensor:
+def smoothness(operator: Operator, field: Array) -> Tensor:
     """‖D ξ‖² / ‖ξ‖² for each field ξ of a batch. A field is smooth where this is far below 1."""
     (native := as_native(operator, "smoothness")).split.refuse("smoothness")
     field = native.as_field(field, "field")

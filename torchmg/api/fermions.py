@@ -1,6 +1,6 @@
 """The functions that make fermion operators."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from torch import Tensor
 
@@ -8,20 +8,20 @@ from torchmg.lattice.boundary import Boundary
 from torchmg.operators import Dirac, Staggered, Wilson
 from torchmg.operators.staggered import Phases
 from torchmg.runtime import inputs, transforms
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 
 Fermion = TypeVar("Fermion", bound=Dirac)
 
 
 @transforms.uncompiled
 def wilson(
-    links: Any,
+    links: Array,
     *,
     mass: float | Tensor | None = None,
     kappa: float | Tensor | None = None,
     csw: float = 0.0,
     boundary: Boundary = "antiperiodic",
-    gammas: Any = None,
+    gammas: Array | None = None,
     mu: float = 0.0,
 ) -> Wilson:
     """(d + m) + i μ γ₅ - H / 2 - (csw / 2) Σ_{μ>ν} γ_μ γ_ν F_μν, on fields `(*lattice, spin, N)` with d spins.
@@ -49,7 +49,12 @@ def with_fermion_mass(operator: Fermion, mass: float | Tensor | None, kappa: flo
 
 @transforms.uncompiled
 def staggered(
-    links: Any, *, mass: float | Tensor, long_links: Any = None, phases: Phases = True, boundary: Boundary | None = None
+    links: Array,
+    *,
+    mass: float | Tensor,
+    long_links: Array | None = None,
+    phases: Phases = True,
+    boundary: Boundary | None = None,
 ) -> Staggered:
     """m + ½ Σ_μ η_μ (forward - backward), on fields `(*lattice, N)`.
 
@@ -67,7 +72,7 @@ def staggered(
 
 @transforms.uncompiled
 def hisq(
-    links: Any,
+    links: Array,
     *,
     mass: float | Tensor,
     naik_epsilon: float = 0.0,

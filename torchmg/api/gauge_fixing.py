@@ -1,7 +1,7 @@
 """Coulomb's and Landau's gauge, and the derivative of the fixed links."""
 
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torchmg.api.solver import Solver
 from torchmg.lattice import colour, fixing, gauge
 from torchmg.modules.derived import constants, entry_point
 from torchmg.runtime import inputs, transforms
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.solving.solution import ConvergenceError
 
 Gauge = Literal["coulomb", "landau"]
@@ -23,7 +23,9 @@ DERIVATIVE_RTOL = 1e-10
 
 
 @entry_point
-def fix_gauge(links: Any, kind: Gauge, *, tolerance: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS) -> Tensor:
+def fix_gauge(
+    links: Array, kind: Gauge, *, tolerance: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
+) -> Tensor:
     """The same gauge field, rotated so that its links are as near to one as a local search can bring them.
 
     The search ends in one of many maxima (Gribov copies), and the rotation is one at the origin of the lattice, or in
@@ -42,10 +44,8 @@ def fix_gauge(links: Any, kind: Gauge, *, tolerance: float = TOLERANCE, max_iter
         raise InputError(
             f"gauge fixing needs complex links of at most 3 colours, not {links.dtype} of {links.shape[-1]}"
         )
-    tolerance, limit = (
-        inputs.number(tolerance, "tolerance", positive=True),
-        inputs.integer(max_iterations, "max_iterations"),
-    )
+    tolerance = inputs.number(tolerance, "tolerance", positive=True)
+    limit = inputs.integer(max_iterations, "max_iterations")
     gauge.require_memory(links.shape[1:-2], links.shape[-1], COPIES, links.device)
     values = transforms.values_of(links)
     with constants():
@@ -56,7 +56,7 @@ def fix_gauge(links: Any, kind: Gauge, *, tolerance: float = TOLERANCE, max_iter
     return (_kept_in_gauge(fixed, axes) if transforms.tracked(links) else fixed).to(links.dtype)
 
 
-def checked_axes(kind: Any, dimensions: int) -> int:
+def checked_axes(kind: str, dimensions: int) -> int:
     """How many axes the gauge condition sums over."""
     axes = dimensions - (inputs.choice(kind, get_args(Gauge), "the gauge") == "coulomb")
     if not axes:

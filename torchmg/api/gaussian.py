@@ -1,7 +1,6 @@
 """Gaussian smearing of sources and sinks."""
 
 from collections.abc import Sequence
-from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from torchmg.operators import Operator, as_native
 from torchmg.operators.dirac import as_fermion
 from torchmg.operators.quark_smearing import Gaussian
 from torchmg.operators.stencil import GaugeOperator
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import shaped_like
 
 Momentum = Sequence[float] | str | None
@@ -21,12 +20,12 @@ Momentum = Sequence[float] | str | None
 @entry_point
 def smear_field(
     operator: Operator,
-    field: Any,
+    field: Array,
     *,
     width: float,
     steps: int | None = None,
     momentum: Momentum = None,
-    links: Any = None,
+    links: Array | None = None,
 ) -> Tensor:
     """Fields after Gaussian smearing within each time slice: (1 + w² Δ / 4 n)ⁿ, with the covariant spatial Laplacian Δ.
 
@@ -41,37 +40,47 @@ def smear_field(
         momentum: In units of 2π / L, which need not be whole: the profile gets the phase exp(i p r).
         links: Those of Δ, by default the operator's. Spatially smeared ones give a smoother profile.
     """
-    operator = as_native(as_fermion(operator), "smear_field")
+    operator = _in_gauge_field(as_native(as_fermion(operator), "smear_field"))
     gaussian, links, p = _smearing(operator, width, steps, momentum, links)
-    given, field = field, operator.as_field(field, "field")
-    operator.split.check_finite(field, "field")
-    by_spin = field if operator.kind != "wilson" else field.movedim(-2, 0)  # Each spin is a field of its own.
-    dtype, boundary = torch.promote_types(field.dtype, links.dtype), cast(Any, operator).boundary
-    result = gaussian.smeared(by_spin.to(dtype), links, boundary, p, operator.split)
-    return shaped_like(result if operator.kind != "wilson" else result.movedim(0, -2).contiguous(), given)
+    block = operator.as_field(field, "field")
+    operator.split.check_finite(block, "field")
+    by_spin = block.movedim(-2, 0) if operator.spins > 1 else block  # Each spin is a field of its own.
+    dtype = torch.promote_types(block.dtype, links.dtype)
+    result = gaussian.smeared(by_spin.to(dtype), links, operator.boundary, p, operator.split)
+    return shaped_like(result.movedim(0, -2).contiguous() if operator.spins > 1 else result, field)
 
 
-def _smearing(operator: Any, width: Any, steps: Any, momentum: Any, links: Any) -> tuple[Gaussian, Tensor, tuple]:
-    """The checked smearing, its links and its momentum."""
+def _in_gauge_field(operator: Operator) -> GaugeOperator:
     if not isinstance(operator, GaugeOperator) or len(operator.grid.shape) < 2:
         raise InputError("Gaussian smearing needs an operator in a gauge field, with a spatial axis besides time")
-    own, shape = operator.own_links, operator.split.whole(operator.grid.shape)
-    if links is None and getattr(operator, "phases", True) is False:
-        raise InputError("this operator's links hold its staggered phases, so Gaussian smearing needs links of its own")
+    return operator
+
+
+def _smearing(
+    operator: GaugeOperator, width: float, steps: int | None, momentum: Momentum, links: Array | None
+) -> tuple[Gaussian, Tensor, tuple[float, ...]]:
+    """The checked smearing, its links and its momentum."""
+    own = operator.smearing_links() if links is None else operator.own_links
+    shape = operator.split.whole(operator.grid.shape)
     with operator.split.together():
         checked = own if links is None else gauge.as_links(operator.split.part(links, "links", 1))
     if checked.shape != own.shape or (isinstance(links, Tensor) and checked.device != own.device):
         raise InputError(f"links must have the shape {tuple(own.shape)} and the device of the operator's")
-    p, dtype = sites.momentum(shape, momentum), torch.promote_types(own.dtype, checked.dtype)
-    gaussian = Gaussian.checked(width, steps, 2 if operator.kind == "staggered" else 1, len(shape) - 1)
+    p = sites.momentum(shape, momentum)
+    dtype = torch.promote_types(own.dtype, checked.dtype)
+    gaussian = Gaussian.checked(width, steps, operator.smearing_reach, len(shape) - 1)
     return gaussian, checked.to(own.device, dtype.to_complex() if any(p) else dtype), p
 
 
-def smeared_point(operator: Any, where: tuple[int, ...], width: Any, steps: Any, momentum: Any, links: Any) -> Tensor:
+def smeared_point(
+    operator: Operator, where: tuple[int, ...], width: float, steps: int | None, momentum: Momentum, links: Array | None
+) -> Tensor:
     """Only the site's time slice is smeared, and only one spin."""
-    (gaussian, links, p), time = _smearing(operator, width, steps, momentum, links), where[-1]
-    d, colours = len(links), links.shape[-1]
-    one_slice, spins = links.narrow(d, time, 1), operator.layout.components // colours
+    operator = _in_gauge_field(operator)
+    gaussian, links, p = _smearing(operator, width, steps, momentum, links)
+    d, colours, spins = len(links), links.shape[-1], operator.spins
+    time = where[-1]
+    one_slice = links.narrow(d, time, 1)
     points = torch.zeros((colours, *one_slice.shape[1:-1]), dtype=links.dtype, device=links.device)
     points.movedim(0, -2)[(*where[:-1], 0)] = torch.eye(colours, dtype=links.dtype, device=links.device)
     profile = gaussian.smeared(points, one_slice, operator.boundary, p)

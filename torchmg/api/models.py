@@ -1,7 +1,8 @@
 """Random media. Each takes `medium`'s keywords too: fixed, boundary, mass2, delta_m2."""
 
 import math
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from typing import Literal, TypedDict, Unpack
 
 import numpy as np
 import torch
@@ -9,12 +10,30 @@ from torch import Tensor
 
 from torchmg.api.operators import medium
 from torchmg.lattice import geometry
+from torchmg.lattice.boundary import Boundary
 from torchmg.operators import Medium
 from torchmg.runtime import inputs, limits
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 
 
-def anderson(shape: Any, *, disorder: float = 1.0, seed: int = 0, **options: Any) -> Medium:
+class Options(TypedDict, total=False):
+    """The keywords that are passed on to `medium`."""
+
+    fixed: Array | None
+    boundary: Boundary
+    mass2: float | Tensor | None
+    delta_m2: float | Tensor | None
+
+
+class OptionsWithPotential(Options, total=False):
+    """Those of a model that draws no potential itself."""
+
+    potential: Array
+
+
+def anderson(
+    shape: Sequence[int] | int | str, *, disorder: float = 1.0, seed: int = 0, **options: Unpack[Options]
+) -> Medium:
     """The Anderson Hamiltonian -Δ + V, with V uniform in ±`disorder`."""
     uniform = _draw(torch.rand, shape, seed)
     return medium(
@@ -22,12 +41,20 @@ def anderson(shape: Any, *, disorder: float = 1.0, seed: int = 0, **options: Any
     )
 
 
-def conductance(shape: Any, *, disorder: float = 1.0, seed: int = 0, **options: Any) -> Medium:
+def conductance(
+    shape: Sequence[int] | int | str, *, disorder: float = 1.0, seed: int = 0, **options: Unpack[OptionsWithPotential]
+) -> Medium:
     """The Laplacian of a resistor network with conductances exp(`disorder` × normal)."""
     return medium((inputs.number(disorder, "disorder") * _draw(torch.randn, shape, seed)).exp(), **options)
 
 
-def spin_glass(shape: Any, *, couplings: Literal["pm", "gaussian"] = "pm", seed: int = 0, **options: Any) -> Medium:
+def spin_glass(
+    shape: Sequence[int] | int | str,
+    *,
+    couplings: Literal["pm", "gaussian"] = "pm",
+    seed: int = 0,
+    **options: Unpack[OptionsWithPotential],
+) -> Medium:
     """The signed Laplacian of an Edwards-Anderson glass with couplings ±1 or normal."""
     normal = _draw(torch.randn, shape, seed)
     return medium(
@@ -35,7 +62,14 @@ def spin_glass(shape: Any, *, couplings: Literal["pm", "gaussian"] = "pm", seed:
     )
 
 
-def percolation(shape: Any, *, p: float = 0.5, largest: bool = True, seed: int = 0, **options: Any) -> Medium:
+def percolation(
+    shape: Sequence[int] | int | str,
+    *,
+    p: float = 0.5,
+    largest: bool = True,
+    seed: int = 0,
+    **options: Unpack[OptionsWithPotential],
+) -> Medium:
     """The Laplacian of bonds that are present with probability p. With `largest`, all other clusters are fixed."""
     if not 0 <= inputs.number(p, "p") <= 1:
         raise InputError(f"p must lie between 0 and 1, not {p}")
@@ -53,7 +87,7 @@ def _largest_cluster(operator: Medium) -> Tensor:
     return torch.from_numpy(labels == np.bincount(labels).argmax()).view(operator.grid.shape)
 
 
-def _draw(distribution: Any, shape: Any, seed: int) -> Tensor:
+def _draw(distribution: Callable[..., Tensor], shape: Sequence[int] | int | str, seed: int) -> Tensor:
     """A number for each bond."""
     extents = geometry.parse_shape(shape)
     limits.require(25 * len(extents) * math.prod(extents), f"a medium on {extents} sites")

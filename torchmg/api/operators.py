@@ -1,9 +1,11 @@
 """The functions that make operators, and set their mass."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path, PurePath
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 import torch
@@ -28,15 +30,19 @@ from torchmg.operators.mass import LANCZOS_LIMIT, lowest_level, settled_lowest
 from torchmg.operators.matrix import Entries
 from torchmg.operators.split_stencil import SplitStencil
 from torchmg.runtime import inputs, transforms
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.storage import files
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
+    from scipy.sparse.linalg import LinearOperator
 
 Kind = TypeVar("Kind", bound=CoupledOperator)
 
 
 @transforms.uncompiled
 def covariant_laplacian(
-    links: Any,
+    links: Array,
     *,
     mass2: float | Tensor | None = None,
     delta_m2: float | Tensor | None = None,
@@ -57,17 +63,17 @@ def covariant_laplacian(
     return with_mass(CovariantLaplacian(links, boundary), mass2, delta_m2)
 
 
-def epsilon0(links: Any, *, boundary: Boundary = "periodic") -> float:
+def epsilon0(links: Array, *, boundary: Boundary = "periodic") -> float:
     """ε₀, the lowest eigenvalue of -Δ, to 1e-10. It measures the disorder: only a pure gauge has ε₀ = 0."""
     return lowest_level(CovariantLaplacian(links, boundary), 1e-10, LANCZOS_LIMIT)[0]
 
 
 @transforms.uncompiled
 def medium(
-    bonds: Any,
+    bonds: Array,
     *,
-    potential: Any = 0.0,
-    fixed: Any = None,
+    potential: Array = 0.0,
+    fixed: Array | None = None,
     boundary: Boundary = "periodic",
     mass2: float | Tensor | None = None,
     delta_m2: float | Tensor | None = None,
@@ -85,15 +91,23 @@ def medium(
     return with_mass(Medium(bonds, potential, fixed, boundary), mass2, delta_m2)
 
 
+@overload
+def as_operator(
+    matrix: Callable[[Tensor], Tensor], *, field_shape: Sequence[int] | None = None, dtype: torch.dtype | None = None
+) -> Operator: ...
+@overload
+def as_operator(
+    matrix: Array | sparray | spmatrix, *, block_size: int = 1, near_null: Array | None = None
+) -> MatrixOperator: ...
 @transforms.uncompiled
 def as_operator(
-    matrix: Any,
+    matrix: Array | sparray | spmatrix | LinearOperator | Callable[[Tensor], Tensor],
     *,
     block_size: int = 1,
-    near_null: Any = None,
+    near_null: Array | None = None,
     field_shape: Sequence[int] | None = None,
     dtype: torch.dtype | None = None,
-) -> Any:
+) -> Operator:
     """A square matrix as an operator on fields `(*batch, n)`, or a linear function as a matrix-free operator.
 
     Args:
@@ -120,7 +134,7 @@ def as_operator(
     return operator
 
 
-def operator_for(value: Any, user: str, block_size: int = 1, near_null: Any = None) -> Any:
+def operator_for(value: Any, user: str, block_size: int = 1, near_null: Array | None = None) -> Operator:
     """`value`, which a caller passed to `user`, as an operator if it is a matrix."""
     if (
         hasattr(value, "matvec")
@@ -134,16 +148,19 @@ def operator_for(value: Any, user: str, block_size: int = 1, near_null: Any = No
     return as_fermion(value)
 
 
-def _matrix_free(function: Any, field_shape: Any, dtype: Any) -> Operator:
+def _matrix_free(
+    function: LinearOperator | Callable[[Tensor], Tensor],
+    field_shape: Sequence[int] | int | None,
+    dtype: torch.dtype | None,
+) -> Operator:
     size = None
     if hasattr(function, "matvec"):
-        if (size := function.shape[0]) != function.shape[1]:
-            raise InputError(f"the matrix is not square: its shape is {function.shape}")
-        field_shape, dtype = (
-            field_shape or (size,),
-            dtype or inputs.as_tensor(np.zeros(0, function.dtype), "dtype").dtype,
-        )
-        function = partial(on_host, function)
+        matrix: LinearOperator = function
+        if (size := matrix.shape[0]) != matrix.shape[1]:
+            raise InputError(f"the matrix is not square: its shape is {matrix.shape}")
+        field_shape = field_shape or (size,)
+        dtype = dtype or inputs.as_tensor(np.zeros(0, matrix.dtype), "dtype").dtype
+        function = partial(on_host, matrix)
     if field_shape is None:
         raise InputError("as_operator needs the field_shape of a function")
     operator = MatrixFree(
@@ -156,7 +173,11 @@ def _matrix_free(function: Any, field_shape: Any, dtype: Any) -> Operator:
 
 @transforms.uncompiled
 def stencil(
-    blocks: Mapping, *, boundary: Boundary = "periodic", shape: Any = None, near_null: Any = None
+    blocks: Mapping,
+    *,
+    boundary: Boundary = "periodic",
+    shape: Sequence[int] | int | str | None = None,
+    near_null: Array | None = None,
 ) -> CoupledOperator:
     """(D ψ)(z) = Σ_offset `blocks[offset][z]` ψ(z + offset): any local operator, on fields `(*lattice, N)`.
 
@@ -174,19 +195,20 @@ def stencil(
     return StencilOperator(blocks, boundary, shape, near_null)
 
 
-def load_matrix(path: files.PathLike, *, block_size: int = 1, near_null: Any = None) -> MatrixOperator:
+def load_matrix(path: files.PathLike, *, block_size: int = 1, near_null: Array | None = None) -> MatrixOperator:
     """`as_operator` of a Matrix Market file, which may be gzipped, or of a SciPy `.npz` file."""
     with files.reading(Path(path)):
         return as_operator(matrix_file.read(Path(path)), block_size=block_size, near_null=near_null)
 
 
-def with_mass(operator: Kind, mass2: Any, delta_m2: Any) -> Kind:
+def with_mass(operator: Kind, mass2: float | Tensor | None, delta_m2: float | Tensor | None) -> Kind:
     """The operator with this m², or with the m² that makes δm² its lowest eigenvalue."""
     if mass2 is not None and delta_m2 is not None:
         raise InputError("give exactly one of mass2 and delta_m2")
     if delta_m2 is None:
         return operator if mass2 is None else operator.with_mass(mass2)
-    lowest, massless = operator.epsilon0, operator.with_mass(0.0)
+    lowest = operator.epsilon0
+    massless = operator.with_mass(0.0)
     gap = inputs.number(inputs.constant(delta_m2), "delta_m2", positive=True)
     with constants():
         resolution = max(torch.finfo(operator.dtype).eps, 1e-13) * massless.norm_bound()

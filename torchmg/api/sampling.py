@@ -1,11 +1,11 @@
 """Monte Carlo runs."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 import torch
 from torch import Tensor
@@ -63,7 +63,7 @@ class Samples:
 @transforms.outside()
 def sample(
     model: str | Operator | Solver,
-    shape: Any = None,
+    shape: Sequence[int] | int | str | None = None,
     *,
     beta: float | None = None,
     cycles: int = 1000,
@@ -115,10 +115,8 @@ def sample(
         None if step is None else inputs.number(step, "step", positive=True),
         inputs.integer(seed, "seed"),
     )
-    cycles, couplings = (
-        inputs.integer(cycles, "cycles", 1),
-        (inputs.number(quartic, "quartic"), inputs.number(mass2, "mass2")),
-    )
+    cycles = inputs.integer(cycles, "cycles", 1)
+    couplings = inputs.number(quartic, "quartic"), inputs.number(mass2, "mass2")
     checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
     if isinstance(model, str):
         if any(couplings) or shape is None or beta is None:
@@ -130,20 +128,24 @@ def sample(
         sampler = _of_fields(model, kernels, *couplings)
     run = Run(sampler, schedule, cycles, observe)
     run.advance(checkpoint, None if log_dir is None else Path(log_dir), progress)
-    pick, position = 0 if chains is None else slice(None), run.position
+    pick = 0 if chains is None else slice(None)
+    position = run.position
     series = {name: x[pick].contiguous() for name, x in zip(run.names, run.series().permute(1, 2, 0), strict=True)}
     acceptance = (position.accepted[0] / position.accepted[1]).tolist()
     return Samples(series, sampler.fields(position.state)[pick], acceptance, position.steps.tolist(), schedule.warm_up)
 
 
-def _named(name: str, shape: tuple[int, ...], beta: float, kernels: Kernels, device: Any) -> Model:
-    name, device = re.sub(r"[()\s^_-]", "", name).lower(), inputs.device("cpu" if device is None else device)
+def _named(
+    name: str, shape: tuple[int, ...], beta: float, kernels: Kernels, device: torch.device | str | None
+) -> Model:
+    name = re.sub(r"[()\s^_-]", "", name).lower()
+    device = inputs.device("cpu" if device is None else device)
     if name == "su2gauge":
         return gauge.WeakCoupling(shape, beta, kernels, device)
     return spins.Spins(name, shape, beta, kernels, device)
 
 
-def _of_fields(source: Any, kernels: Kernels, quartic: float, mass2: float) -> Model:
+def _of_fields(source: object, kernels: Kernels, quartic: float, mass2: float) -> Model:
     if not isinstance(source, Operator | Solver):
         raise InputError(f"model must be a name, an operator or a solver, not {type(source).__name__}")
     if quartic < 0 or (mass2 and not quartic):

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torchmg.modules.derived import entry_point
 from torchmg.operators import NativeOperator, Operator, as_native
 from torchmg.operators.dirac import as_fermion
 from torchmg.runtime import inputs
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 
 Kind = Literal["point", "wall", "noise", "gaussian", "volume"]
 
@@ -42,7 +42,7 @@ def source(
     momentum: Momentum = None,
     width: float | None = None,
     steps: int | None = None,
-    links: Any = None,
+    links: Array | None = None,
     dilution: Sequence[str] | str | None = None,
 ) -> Tensor:
     """A source for each spin and colour, `(columns, *field_shape)`, with spin s and colour c at N s + c.
@@ -64,12 +64,14 @@ def source(
     operator = as_native(as_fermion(operator), "source")
     check_options(kind, site=site, momentum=momentum, width=width, steps=steps, links=links, dilution=dilution)
     where = coordinates(operator, site)
-    split, lattice = operator.split, operator.field_shape[: len(where)]
+    split = operator.split
+    lattice = operator.field_shape[: len(where)]
     if kind != "point" and operator.grid is None:
         raise InputError(f"a {kind} source needs an operator on a lattice")
     if kind == "volume":
         return split.distributed(_volume_noise(operator, lattice, checked_dilution(dilution), seed), 1)
     if kind == "gaussian" and not split:
+        assert width is not None  # `check_options` has refused a gaussian source without one.
         return smeared_point(operator, where, width, steps, momentum, links)
     p = () if momentum is None or kind == "gaussian" else sites.momentum(lattice, momentum)
     block, inner = split.block(lattice), operator.field_shape[len(where) :]
@@ -85,11 +87,12 @@ def source(
     units = torch.eye(math.prod(inner), device=operator.device).view(-1, *[1] * len(lattice), *inner)
     columns = split.distributed(units * profile.to(operator.device).view(*block, *[1] * len(inner)), 1)
     if kind == "gaussian":
-        return smear_field(operator, columns, width=width, steps=steps, momentum=momentum, links=links)  # type: ignore[arg-type]
+        assert width is not None
+        return smear_field(operator, columns, width=width, steps=steps, momentum=momentum, links=links)
     return columns
 
 
-def check_options(kind: Any, **options: Any) -> None:
+def check_options(kind: str, **options: object) -> None:
     """Refuses options that would have no effect on this kind of source."""
     inputs.choice(kind, KINDS, "kind")
     for name, value in options.items():
@@ -99,7 +102,7 @@ def check_options(kind: Any, **options: Any) -> None:
         raise InputError("a gaussian source needs a width")
 
 
-def checked_dilution(dilution: Any) -> set[str]:
+def checked_dilution(dilution: Sequence[str] | set[str] | str | None) -> set[str]:
     if dilution is None:
         return {"spin", "colour"}
     words = dilution if isinstance(dilution, list | tuple | set) else re.findall(r"[^\s,+]+", str(dilution))
@@ -109,10 +112,8 @@ def checked_dilution(dilution: Any) -> set[str]:
 
 def _roots(shape: Sequence[int], window: Sequence[slice], dtype: torch.dtype, seed: int, random: bool = True) -> Tensor:
     """A window on fourth roots of unity, or square roots for a real operator. They are drawn on the host."""
-    roots, generator = (
-        torch.tensor([1, -1, 1j, -1j] if dtype.is_complex else [1, -1], dtype=dtype, device="cpu"),
-        inputs.generator(seed),
-    )
+    roots = torch.tensor([1, -1, 1j, -1j] if dtype.is_complex else [1, -1], dtype=dtype, device="cpu")
+    generator = inputs.generator(seed)
 
     def draw(size: int) -> Tensor:
         return torch.randint(len(roots) if random else 1, (size,), generator=generator, device="cpu")
@@ -147,7 +148,8 @@ def coordinates(operator: NativeOperator, site: Sequence[int] | str | None) -> t
 
 def given_fields(operator: NativeOperator, given: tuple[Tensor, bool], name: str) -> Tensor:
     """What `read_fields` has found in the file of this name, as the operator's fields."""
-    (fields, flat), unknowns = given, math.prod(operator.field_shape)
+    fields, flat = given
+    unknowns = math.prod(operator.field_shape)
     inputs.check_finite(fields, name)
     if flat and fields.shape[1] == unknowns + 1 and fields[:, 0].tolist() == list(range(len(fields))):
         fields = fields[:, 1:]  # pandas numbers the columns in a first line.

@@ -26,6 +26,7 @@ def rotated_sums(words: NDArray[np.uint32], sites: NDArray, split: Split) -> tup
 
 def of_sites(stored: NDArray, sites: NDArray, split: Split) -> tuple[int, ...]:
     """SciDAC's sums, in which each site's word is the CRC-32 of its bytes."""
+    # NumPy's stubs call an array a buffer only from Python 3.12 on.
     rows: Any = np.ascontiguousarray(stored).reshape(len(sites), -1).view(np.uint8)
     return rotated_sums(np.fromiter(map(zlib.crc32, rows), np.uint32, len(sites))[:, None], sites, split)
 

@@ -1,8 +1,10 @@
 """Files of sparse matrices and of right-hand sides, told apart by content."""
 
+from __future__ import annotations
+
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -10,6 +12,9 @@ from torchmg.io import matrix_market, tables, text
 from torchmg.runtime import inputs, limits
 from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
 
 
 def holds_matrix(path: Path) -> bool:
@@ -41,8 +46,7 @@ def holds_fields(path: Path) -> bool:
     )
 
 
-def read(path: Path) -> Any:
-    """A SciPy sparse matrix."""
+def read(path: Path) -> sparray | spmatrix:
     import scipy.sparse
 
     if not files.head(path).startswith(files.ZIP_MAGIC):

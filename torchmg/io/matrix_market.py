@@ -1,7 +1,10 @@
 """Matrix Market files. SciPy's reader refuses common spellings and reads "1,5" as 1, so this one is our own."""
 
+from __future__ import annotations
+
 import re
-from typing import Any
+from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +12,9 @@ from numpy.typing import NDArray
 from torchmg.io import text
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array
 
 BANNER = re.compile(r"\s*%+\s*MatrixMarket\b(.*)", re.IGNORECASE)
 SIZES = re.compile(r"^[ \t]*([^%#\s].*)", re.MULTILINE)
@@ -18,27 +24,28 @@ EMPTY_ROWS = 10**6
 """How many more rows than entries a file may claim, since rows cost memory that no data vouches for."""
 
 
-def parse(content: str) -> Any:
-    """The matrix, as a SciPy COO array."""
+def parse(content: str) -> coo_array:
     import scipy.sparse
 
     banner = BANNER.match(content)
     words = banner[1].lower().split() if banner else []
     if banner is None or len(words) < 4:
         raise InputError("the first line must be like '%%MatrixMarket matrix coordinate real symmetric'")
-    choices: tuple[Any, ...] = ("matrix",), ("coordinate", "array"), NUMBERS_PER_VALUE, MIRRORS
+    choices: tuple[Collection[str], ...] = ("matrix",), ("coordinate", "array"), NUMBERS_PER_VALUE, MIRRORS
     _, form, field, symmetry = (
         inputs.choice(word, known, "each word of the banner") for word, known in zip(words, choices, strict=False)
     )
     line = SIZES.search(content, banner.end())
     sizes = line[1].partition("%")[0].split() if line else []
-    coordinate, mirror = form == "coordinate", MIRRORS[symmetry]
+    coordinate = form == "coordinate"
+    mirror = MIRRORS[symmetry]
     if (
         line is None
         or len(sizes) not in ((3, 5) if coordinate else (2,))
         or not all(re.fullmatch(r"\+?\d{1,18}", s) for s in sizes)
     ):
-        raise InputError(f"the line of sizes must hold rows, columns{' and entries' * coordinate}, not {sizes[:6]}")
+        wanted = "rows, columns and entries" if coordinate else "rows, columns"
+        raise InputError(f"the line of sizes must hold {wanted}, not {sizes[:6]}")
     height, width, *more = map(int, sizes)
     if mirror is not None and height != width:
         raise InputError(f"a {symmetry} matrix must be square, and {height} × {width} is not square")
@@ -50,10 +57,8 @@ def parse(content: str) -> Any:
     data = text.table(content[line.end() :], content.count("\n", 0, line.end()) + 1, count if any(more[1:]) else None)
     numbers = 2 * coordinate + NUMBERS_PER_VALUE[field]
     if len(data) != count:
-        raise InputError(
-            f"the header announces {count} entries and the file has {len(data)}"
-            + ": it is truncated" * (len(data) < count)
-        )
+        cause = ": it is truncated" if len(data) < count else ""
+        raise InputError(f"the header announces {count} entries and the file has {len(data)}{cause}")
     if count and data.shape[1] != numbers:
         raise InputError(f"each entry of a {field} {form} file has {numbers} numbers, not {data.shape[1]}")
     if max(height, width) > count + EMPTY_ROWS:

@@ -4,7 +4,6 @@ import math
 import mmap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +21,7 @@ class LatticeFile:
         self.path, self.split = path, split
         if split:
             with split.together(), path.open("rb") as file:
-                self.data: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                self.data: mmap.mmap | bytes = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         else:
             limits.require(3 * path.stat().st_size, "reading it")
             self.data = path.read_bytes()

@@ -1,7 +1,10 @@
 """Gauge-field files. Readers are chosen by content, writers by name."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,9 +15,12 @@ from torchmg.io.parts import LatticeFile
 from torchmg.lattice.gauge import as_links, block_of, check_shape
 from torchmg.lattice.geometry import parse_shape
 from torchmg.runtime import inputs, limits
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import WHOLE, Split
 from torchmg.storage import blocks, files
+
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
 
 SUFFIXES = {".npy": "npy", ".pt": "pt", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
 
@@ -22,10 +28,10 @@ SUFFIXES = {".npy": "npy", ".pt": "pt", ".nersc": "nersc", ".ildg": "ildg", ".li
 def load_gauge(
     path: files.PathLike,
     *,
-    shape: Any = None,
+    shape: Sequence[int] | int | str | None = None,
     index: int | None = None,
     device: torch.device | str = "cpu",
-    mesh: Any = None,
+    mesh: DeviceMesh | None = None,
 ) -> Tensor:
     """Links `(d, *lattice, N, N)` from a NERSC, ILDG, SciDAC, MILC, openQCD, DDalphaAMG, `.npy` or `.pt` file.
 
@@ -36,8 +42,10 @@ def load_gauge(
     With a `DeviceMesh` as `mesh`, each of its ranks reads only its own block, and the links are a `DTensor` on the
     mesh's device. The mesh cuts the axes that it names as "x", "y", "z" and "t", or else the last ones.
     """
-    path, extents = Path(path), None if shape is None else parse_shape(shape)
-    device, start = inputs.device(device), files.head(path, 64)
+    path = Path(path)
+    extents = None if shape is None else parse_shape(shape)
+    device = inputs.device(device)
+    start = files.head(path, 64)
     if mesh is not None:
         inputs.check_device_of(mesh, device)
         return _read_block(path, start, extents, index, mesh)
@@ -50,7 +58,9 @@ def load_gauge(
     return links.to(device)
 
 
-def _read_block(path: Path, start: bytes, extents: tuple[int, ...] | None, index: int | None, mesh: Any) -> Tensor:
+def _read_block(
+    path: Path, start: bytes, extents: tuple[int, ...] | None, index: int | None, mesh: DeviceMesh
+) -> Tensor:
     with files.reading(path):
         if start.startswith(files.ZIP_MAGIC):
             raise InputError("a .pt file cannot be read in parts; convert it to .npy, with save_gauge or torchmg links")
@@ -79,12 +89,13 @@ def is_recognised(path: Path) -> bool:
     ) or openqcd.has_header(start)
 
 
-def save_gauge(links: Any, path: files.PathLike, *, format: str | None = None) -> None:
+def save_gauge(links: Array, path: files.PathLike, *, format: str | None = None) -> None:
     """Write links as "nersc", "ildg" (both 4D, in double precision), "npy" or "pt"; by default as the suffix says.
 
     Each rank writes its own block of a `DTensor`, in any of these formats but "pt".
     """
-    (links, split), path = block_of(links), Path(path)
+    links, split = block_of(links)
+    path = Path(path)
     links = links.detach() if split else links.detach().cpu()
     format = format_of(path, format, len(links), links.shape[-1])
     if format == "pt":

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from decimal import Decimal
-from typing import IO, Any
+from typing import IO, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,8 @@ NUMBER_TYPES = {
 }
 MEANS: dict[str, Callable[[Tensor], float]] = {"PLAQUETTE": gauge.plaquette, "LINK_TRACE": gauge.link_trace}
 
+Parsed = TypeVar("Parsed")
+
 
 def read(file: LatticeFile) -> Tensor:
     data, split = file.data, file.split
@@ -43,7 +45,7 @@ def read(file: LatticeFile) -> Tensor:
     header = {key.strip().upper(): value.strip() for key, equals, value in lines if equals}
     header.setdefault("FLOATING_POINT", "IEEE32BIG")
 
-    def value(key: str, convert: Callable[[str], Any]) -> Any:
+    def value(key: str, convert: Callable[[str], Parsed]) -> Parsed:
         try:
             return convert(header[key])
         except (KeyError, ValueError, ArithmeticError):

@@ -1,9 +1,12 @@
 """Propagator files, which say what was solved. Readers are chosen by content, writers by name."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,19 +15,27 @@ from torch import Tensor
 from torchmg.io import lime
 from torchmg.io.propagators import hdf5, usqcd
 from torchmg.modules.derived import constants
-from torchmg.operators import Dirac
-from torchmg.operators.dirac import as_fermion
+from torchmg.operators import Dirac, Operator
+from torchmg.operators.dirac import checked_fermion
 from torchmg.runtime import inputs
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import Split, local
 from torchmg.storage import blocks, files
+
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
 
 SUFFIXES = {".h5": hdf5, ".hdf5": hdf5, ".scidac": usqcd, ".lime": usqcd}
 
 
 @constants()
 def save_propagator(
-    operator: Dirac, propagator: Any, source: Any, path: files.PathLike, *, attributes: Mapping[str, Any] | None = None
+    operator: Operator,
+    propagator: Array,
+    source: Array,
+    path: files.PathLike,
+    *,
+    attributes: Mapping[str, str | float] | None = None,
 ) -> None:
     """Write solutions with their sources, their action and their residual, which is recomputed here.
 
@@ -36,9 +47,8 @@ def save_propagator(
             column for each spin and colour in four dimensions, as USQCD's pairs of source and solution.
         attributes: Further text and numbers to record, such as the ensemble. "source" replaces its description.
     """
-    operator, path = as_fermion(operator), Path(path)
-    if not isinstance(operator, Dirac):
-        raise InputError(f"a propagator file needs a fermion operator, not {type(operator).__name__}")
+    path = Path(path)
+    operator = checked_fermion(operator, "a propagator file")
     x, f = operator.as_field(propagator, "propagator").detach(), operator.as_field(source, "source").detach()
     if x.shape != f.shape or not x.numel():
         raise InputError(f"source must have the shape of propagator, {tuple(x.shape)}, and at least one column")
@@ -58,12 +68,15 @@ def save_propagator(
         writer.write(file, operator, x, f, about, residuals)
 
 
-def load_propagator(path: files.PathLike, *, device: torch.device | str = "cpu", mesh: Any = None) -> Tensor:
+def load_propagator(
+    path: files.PathLike, *, device: torch.device | str = "cpu", mesh: DeviceMesh | None = None
+) -> Tensor:
     """The solutions in a file of `save_propagator`, or in another program's SciDAC file in USQCD's vector formats.
 
     With a `mesh`, as in `load_gauge`, each rank reads its own block of a `DTensor`.
     """
-    path, device = Path(path), inputs.device(device)
+    path = Path(path)
+    device = inputs.device(device)
     inputs.check_device_of(mesh, device)
     with files.reading(path):
         if not holds_propagator(path):
@@ -78,7 +91,7 @@ def holds_propagator(path: Path) -> bool:
     return files.head(path).startswith((hdf5.MAGIC, lime.MAGIC))
 
 
-def writer_for(path: Path, operator: Dirac | None = None, columns: int = 0) -> Any:
+def writer_for(path: Path, operator: Dirac | None = None, columns: int = 0) -> ModuleType:
     """The module of the format that the suffix names, if that can be written here and holds such fields."""
     writer = SUFFIXES[inputs.choice(path.suffix.lower(), SUFFIXES, "the suffix of a propagator file")]
     if writer is hdf5:

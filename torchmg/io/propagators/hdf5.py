@@ -1,26 +1,35 @@
 """Propagators in HDF5, through the optional h5py."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from types import ModuleType
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
 from torchmg.operators import Dirac
+from torchmg.operators.coupled import Settings
 from torchmg.runtime import inputs, limits
 from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 from torchmg.split.blocks import axis_names
+from torchmg.storage.blocks import SharedFile
+
+if TYPE_CHECKING:
+    from h5py import Dataset
+    from torch.distributed.device_mesh import DeviceMesh
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 FORMAT, VERSION = "torchmg-propagator", 1
 RESERVED = ("format", "version", "axes", "residuals", "gammas")
 
 
-def library() -> Any:
+def library() -> ModuleType:
     try:
         import h5py
     except ImportError:
@@ -28,10 +37,13 @@ def library() -> Any:
     return h5py
 
 
-def write(file: Any, operator: Dirac, x: Tensor, f: Tensor, about: dict[str, Any], residuals: list[float]) -> None:
+def write(
+    file: IO[bytes] | SharedFile, operator: Dirac, x: Tensor, f: Tensor, about: Settings, residuals: list[float]
+) -> None:
     """The ranks of a split lattice add their blocks one after the other."""
     shape, dimensions, split = operator.layout.field_shape, len(operator.grid.shape), operator.split
-    batch, (*space, times) = x.shape[: -len(shape)], split.window(operator.grid.shape)
+    batch = x.shape[: -len(shape)]
+    *space, times = split.window(operator.grid.shape)
     names = ["column"] * len(batch) + axis_names(dimensions) + ["spin", "colour"][dimensions - len(shape) :]
     # A chunk is one time slice of one column, so that a source's empty slices need not be stored.
     chunks = (*[1] * len(batch), *shape[: dimensions - 1], 1, *shape[dimensions:])
@@ -40,7 +52,8 @@ def write(file: Any, operator: Dirac, x: Tensor, f: Tensor, about: dict[str, Any
         with library().File(opened, "r+" if split.rank else "w") as root:
             if not split.rank:
                 root.attrs.update({"format": FORMAT, "version": VERSION, "axes": ",".join(names), **about})
-                root.attrs.update({"gammas": operator.gammas} if hasattr(operator, "gammas") else {})
+                if (gammas := operator.gamma_matrices()) is not None:
+                    root.attrs["gammas"] = gammas
                 root["residuals"] = np.reshape(residuals, batch)
             for name, field in (("propagator", x), ("source", f)):
                 dtype = np.result_type(field.new_empty(0).numpy(force=True), np.complex64)
@@ -50,10 +63,13 @@ def write(file: Any, operator: Dirac, x: Tensor, f: Tensor, about: dict[str, Any
                     for time in np.flatnonzero(slices.reshape(len(slices), -1).any(axis=1) | (name == "propagator")):
                         stored[(*index, *space, times.start + time)] = slices[time].astype(dtype)
 
-    file.in_turn(add_block) if split else add_block(file)
+    if isinstance(file, SharedFile):
+        file.in_turn(add_block)
+    else:
+        add_block(file)
 
 
-def read(path: Path, mesh: Any) -> Tensor:
+def read(path: Path, mesh: DeviceMesh | None) -> Tensor:
     with _opened(path) as stored:
         axes = str(stored.file.attrs["axes"]).split(",")
         first = axes.count("column")
@@ -66,7 +82,7 @@ def read(path: Path, mesh: Any) -> Tensor:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator[Dataset]:
     """The file's propagator, not yet read."""
     h5py = library()
     try:

@@ -1,8 +1,10 @@
 """Propagators in USQCD's SciDAC format: for each spin and colour a record of the source, then one of the solution."""
 
+from __future__ import annotations
+
 import math
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 from xml.sax.saxutils import escape
 
 import numpy as np
@@ -13,38 +15,44 @@ from torchmg.io import lime
 from torchmg.io.parts import LatticeFile
 from torchmg.lattice import spin
 from torchmg.operators import Dirac
+from torchmg.operators.coupled import Settings
 from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 from torchmg.storage import blocks
+
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
 
 LONGEST_INFO = 1000
 """Older versions of QIO keep only 1024 characters of a tag."""
 
 
-def check(operator: Any, columns: int) -> None:
+def check(operator: Dirac, columns: int) -> None:
     if len(operator.grid.shape) != 4 or columns != operator.layout.components:
         raise InputError(
             f"a SciDAC propagator has four dimensions and a column for each spin and colour, not {columns} columns in "
             f"{len(operator.grid.shape)} dimensions; an .h5 file holds any"
         )
-    if hasattr(operator, "gammas") and not np.allclose(operator.gammas, spin.chiral_gammas(4)):
+    gammas = operator.gamma_matrices()
+    if gammas is not None and not np.allclose(gammas, spin.chiral_gammas(4)):
         raise InputError("a SciDAC propagator is of D in the DeGrand-Rossi basis; an .h5 file records other gammas")
 
 
-def write(
-    file: IO[bytes], operator: Dirac, x: Tensor, f: Tensor, about: dict[str, Any], residuals: list[float]
-) -> None:
-    extents, colours, wilson = operator.grid.shape, operator.field_shape[-1], operator.kind == "wilson"
-    vector, prefix = ("DiracFermion", "usqcdProp") if wilson else ("ColorVector", "usqcdKSProp")
+def write(file: IO[bytes], operator: Dirac, x: Tensor, f: Tensor, about: Settings, residuals: list[float]) -> None:
+    extents = operator.grid.shape
+    colours = operator.field_shape[-1]
+    has_spin = operator.spins > 1
+    vector, prefix = ("DiracFermion", "usqcdProp") if has_spin else ("ColorVector", "usqcdKSProp")
     if len(info := escape("; ".join(f"{name} = {value}" for name, value in about.items())).encode()) > LONGEST_INFO:
         raise InputError(f"a SciDAC file has room for {LONGEST_INFO} bytes of attributes, and these take {len(info)}")
     header = lime.xml(f"{prefix}File", version="1.0", type=f"USQCD_{vector}_Source_Sink_Pairs", info=info.decode())
     lime.write(file, lime.opening(operator.split.whole(extents), header))
-    site = {"colors": colours, "spins": 4 * wilson, "typesize": 16 * operator.layout.components, "datacount": 1}
+    spins = operator.spins if has_spin else 0  # The format gives a colour vector no spins, not one.
+    site = {"colors": colours, "spins": spins, "typesize": 16 * operator.layout.components, "datacount": 1}
     for column, pair in enumerate(
         zip(*(field.reshape(-1, *extents, operator.layout.components) for field in (f, x)), strict=True)
     ):
-        label = {"version": "1.0", **({"spin": column // colours} if wilson else {}), "color": column % colours}
+        label = {"version": "1.0", **({"spin": column // colours} if has_spin else {}), "color": column % colours}
         descriptions = (
             lime.xml("usqcdSourceInfo", **label, info=escape(str(about["source"]))),
             lime.xml(f"{prefix}Info", **label, info=f"residual = {residuals[column]}"),
@@ -56,7 +64,7 @@ def write(
             lime.write(file, lime.around([(lime.BINARY, binary)], sums, description, datatype, **site))
 
 
-def read(path: Path, mesh: Any) -> Tensor:
+def read(path: Path, mesh: DeviceMesh | None) -> Tensor:
     """The solutions' records say which spin and colour they are for. Those of sources, in any form, are passed over."""
     file = LatticeFile(path, Split.on(mesh, 4))
     fields = lime.fields(memoryview(file.data), [lime.BINARY])[lime.BINARY]
@@ -64,13 +72,11 @@ def read(path: Path, mesh: Any) -> Tensor:
     if not solutions:
         raise InputError("this SciDAC file holds no solutions in one of USQCD's propagator formats")
     extents = lime.extents_in(lime.tag(solutions[0], lime.LATTICE, "dims").split())
-    colours, wilson = (
-        lime.tag(solutions[0], lime.SITE_RECORD, "colors"),
-        b"KSProp" not in bytes(solutions[0][lime.USER_RECORD]),
-    )
+    colours = lime.tag(solutions[0], lime.SITE_RECORD, "colors")
+    has_spin = b"KSProp" not in bytes(solutions[0][lime.USER_RECORD])
     if colours not in ("1", "2", "3", "4"):
         raise InputError(f"the file states {colours!r} colours")
-    inner = (4, int(colours)) if wilson else (int(colours),)
+    inner = (4, int(colours)) if has_spin else (int(colours),)
     names = ("spin", "color")[-len(inner) :]
     by_label = {tuple(lime.tag(field, lime.USER_RECORD, name) for name in names): field for field in solutions}
     wanted = [tuple(map(str, label)) for label in np.ndindex(inner)]
