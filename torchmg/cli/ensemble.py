@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from torchmg.cli import job, outputs, report
 from torchmg.cli.options import files_in
+from torchmg.cli.options.solve import SolveOptions
 from torchmg.io import results as result_files
 from torchmg.io import solver_folder
 from torchmg.io.records import Record, fingerprint
@@ -21,23 +21,25 @@ from torchmg.storage import files
 COLUMNS = ("file", "status", "iterations", "residual", "seconds", "rank")
 
 
-def is_meant(options: Any) -> bool:
+def is_meant(options: SolveOptions) -> bool:
     names = (name for name in (options.input, options.output) if name and not solver_folder.holds_solver(Path(name)))
     folders = (name.endswith(os.sep) or Path(name).is_dir() for name in names)
     return bool(options.more_inputs) or any(folders) or Ranks.here().count > job.current.split.size
 
 
-def run(options: Any, solve: Callable[[Any], dict[str, Any]], settings: dict[str, Any]) -> dict[str, Any]:
+def run(
+    options: SolveOptions, solve: Callable[[SolveOptions], report.Summary], settings: report.Summary
+) -> report.Summary:
     """`solve` takes the options for one file, and `settings` are those that say which problem it solves."""
     if options.input is None or options.output is None:
         raise InputError("an ensemble needs its files or their folder, and --output, the folder for the solutions")
-    paths, folder = (
-        [path for name in (options.input, *options.more_inputs) for path in files_in(name)],
-        Path(options.output),
-    )
+    paths = [path for name in (options.input, *options.more_inputs) for path in files_in(name)]
+    folder = Path(options.output)
     if folder.suffix.lower() in result_files.SUFFIXES and not (folder.is_dir() or options.output.endswith(os.sep)):
         raise InputError(f"several operators need a folder for their solutions, and {folder} is the name of a file")
-    names, ranks, group = [path.name for path in paths], Ranks.here(), job.current.split
+    names = [path.name for path in paths]
+    ranks = Ranks.here()
+    group = job.current.split
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"two files are named {repeated[0]}, and so would their solutions be")
     if folder.resolve() in {path.parent.resolve() for path in paths}:
@@ -45,11 +47,12 @@ def run(options: Any, solve: Callable[[Any], dict[str, Any]], settings: dict[str
     folder.mkdir(parents=True, exist_ok=True)
     files.check_writable(folder / f"{names[0]}.npy")
 
-    def one(index: int) -> dict[str, Any]:
+    def one(index: int) -> report.Summary:
         progress(index, len(paths))
         path = paths[index]
         try:
-            output, problem = folder / f"{path.name}.{options.format}", {**settings, "input": fingerprint(path)}
+            output = folder / f"{path.name}.{options.format}"
+            problem = {**settings, "input": fingerprint(path)}
             record = Record(folder / f"{path.name}.json", problem, outputs.paths(options, output))
             if (result := record.result()) is not None:
                 return {**result, "status": "already done"}
@@ -58,7 +61,7 @@ def run(options: Any, solve: Callable[[Any], dict[str, Any]], settings: dict[str
             # Each file has noise of its own, whichever rank takes it and whatever other files there are.
             seed = inputs.derived_seed(options.seed, zlib.crc32(os.fsencode(path.name)))
             result = solve(replace(options, input=str(path), output=str(output), seed=seed))
-            result = report.plain({"file": path.name, "rank": ranks.index, "seed": seed, **result})
+            result = report.plain_summary({"file": path.name, "rank": ranks.index, "seed": seed, **result})
             if result["converged"] and not group.rank:
                 record.write(result)
             return result

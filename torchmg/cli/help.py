@@ -3,8 +3,8 @@
 import inspect
 import shutil
 import textwrap
-from dataclasses import fields
-from typing import Any, get_args
+from dataclasses import Field, fields
+from typing import get_args
 
 import docstring_parser
 
@@ -16,9 +16,9 @@ GENERAL = {
 }
 
 
-def help_for(name: str, options: Any) -> str:
+def help_for(name: str, options: type) -> str:
     known = {field.name: field for field in fields(options)}
-    files = " [FILE ...]" if "more_inputs" in known else " [FILE]" * ("input" in known)
+    files = " [FILE ...]" if "more_inputs" in known else " [FILE]" if "input" in known else ""
     topics = [docstring_parser.parse(inspect.getdoc(kind) or "") for kind in options.__mro__[:-1]]
     parts = [f"usage: torchmg {name}{files} [options]", topics[0].short_description, topics[0].long_description]
     for topic in topics:
@@ -28,23 +28,25 @@ def help_for(name: str, options: Any) -> str:
     return "\n\n".join(filter(None, [*parts, _section("General", GENERAL)]))
 
 
-def _choices(field: Any) -> list[str]:
+def _choices(field: Field[object]) -> list[str]:
     if field.type is bool:
         return ["true", "false"]
     words = [word for part in get_args(field.type) for word in get_args(part) or [part] if isinstance(word, str)]
-    return ["true", "false"] * (bool in get_args(field.type)) + words
+    return ["true", "false", *words] if bool in get_args(field.type) else words
 
 
-def _flag(field: Any) -> str:
+def _flag(field: Field[object]) -> str:
     kinds = get_args(field.type) or (field.type,)
     value = "N" if int in kinds else "X" if float in kinds else field.name.split("_")[-1].upper()
-    return "-o, " * (field.name == "output") + f"--{field.name} {'CHOICE' if _choices(field) else value}"
+    short = "-o, " if field.name == "output" else ""
+    return f"{short}--{field.name} {'CHOICE' if _choices(field) else value}"
 
 
-def _meaning(field: Any, text: str) -> str:
-    choices = f" One of {', '.join(_choices(field))}." * bool(_choices(field))
+def _meaning(field: Field[object], text: str) -> str:
+    choices = f" One of {', '.join(_choices(field))}." if _choices(field) else ""
     default = str(field.default).lower() if isinstance(field.default, bool) else field.default
-    return " ".join(text.split()) + choices + f" By default {default}." * (default is not None)
+    usually = "" if default is None else f" By default {default}."
+    return " ".join(text.split()) + choices + usually
 
 
 def _section(title: str, entries: dict[str, str]) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch.distributed as dist
 
@@ -110,6 +110,6 @@ def _end(watch: Watch, error: Exception) -> NoReturn:
     watch.fail("".join(traceback.format_exception(error)), 1)
 
 
-def _is_from_a_lost_peer(error: Any) -> bool:
+def _is_from_a_lost_peer(error: Exception) -> bool:
     """Whether another rank has died. Gloo reports that with a plain RuntimeError."""
     return isinstance(error, dist.DistError) or (isinstance(error, RuntimeError) and "gloo" in str(error))

@@ -3,31 +3,32 @@
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 
 import torchmg as mg
 from torchmg.cli.options import LinkOptions, SourceOptions, changed, check_output, check_result
+from torchmg.cli.options.solve import SolveOptions
 from torchmg.io import propagators, results
+from torchmg.operators import Dirac, NativeOperator
 from torchmg.runtime.inputs import InputError
 
 
-def is_propagator(output: str | Path | None) -> bool:
-    return output is not None and Path(output).suffix.lower() in propagators.SUFFIXES
+def is_propagator(output: str | Path) -> bool:
+    return Path(output).suffix.lower() in propagators.SUFFIXES
 
 
-def paths(options: Any, output: Path) -> list[Path]:
+def paths(options: SolveOptions, output: Path) -> list[Path]:
     """A propagator file is for one mass, so with several each gets that in its name."""
     if (several := options.several()) is None or not is_propagator(output):
         return [output]
     return [output.with_name(f"{output.stem}.{several[0]}{value!r}{output.suffix}") for value in several[1]]
 
 
-def check(options: Any, *inputs: str | None) -> None:
+def check(options: SolveOptions, *inputs: str | None) -> None:
     """Checks, before any work, that the output can be written."""
-    if not is_propagator(options.output):
+    if options.output is None or not is_propagator(options.output):
         return check_result(options.output, *inputs, also=tuple(propagators.SUFFIXES))
     for path in paths(options, Path(options.output)):
         check_output(str(path), *inputs)
@@ -35,15 +36,17 @@ def check(options: Any, *inputs: str | None) -> None:
     return None
 
 
-def check_fields(options: Any, operator: Any, columns: int) -> None:
-    """Checks, before the set-up and the solve, that the format can hold these solutions."""
-    if is_propagator(options.output):
-        if not operator.fermion:
+def check_fields(options: SolveOptions, fermion: Dirac | None, columns: int) -> None:
+    """Checks, before the set-up and the solve, that the format can hold the solutions of this `fermion`, if any."""
+    if options.output is not None and is_propagator(options.output):
+        if fermion is None:
             raise InputError(f"{options.output} would be a propagator file, which is for fermions; use .npy")
-        propagators.writer_for(Path(options.output), operator.dagger() if options.adjoint else operator, columns)
+        propagators.writer_for(Path(options.output), fermion, columns)
 
 
-def write(options: Any, operators: Sequence[Any], solutions: Sequence[Tensor], f: Tensor) -> Any:
+def write(
+    options: SolveOptions, operators: Sequence[NativeOperator], solutions: Sequence[Tensor], f: Tensor
+) -> str | list[str] | None:
     """The name of the file, or a list of them. An array has an axis for several masses first."""
     if options.output is None:
         return None

@@ -15,7 +15,7 @@ from jsonargparse import ArgumentParser
 import torchmg
 from torchmg.cli.help import help_for
 from torchmg.cli.options.checks import Numbers
-from torchmg.cli.report import Lines
+from torchmg.cli.report import Lines, Summary
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 
@@ -31,7 +31,7 @@ class Command:
     """`options` is a dataclass, whose docstrings are the help. Its `input` and `more_inputs` are positional."""
 
     options: type
-    run: Callable[[Any], dict[str, Any]]
+    run: Callable[[Any], Summary]
 
     @property
     def summary(self) -> str:
@@ -68,13 +68,16 @@ def parse(argv: list[str], commands: Mapping[str, Command]) -> tuple[str, Any, b
     if "help" in typed:
         print(help_for(name, commands[name].options))
         raise SystemExit(0)
-    as_json, config = "json" in typed, typed.pop("config", None)
+    as_json = "json" in typed
+    config = typed.pop("config", None)
     typed.pop("json", None)
     typed = ({} if config is None else _typed_in(Path(config), list(types), lists)) | typed
     if len(names) > (math.inf if several else "input" in types):
         raise InputError(f"{name} takes {'one file' if 'input' in types else 'no file'}, and {names[-1]!r} is one more")
     # Text stays as it was typed: a file may be named 1e3, null or [a].
-    texts: dict[str, Any] = {key: text for key, text in typed.items() if types[key] in (str, str | None)}
+    texts: dict[str, str | Numbers | tuple[str, ...]] = {
+        key: text for key, text in typed.items() if types[key] in (str, str | None)
+    }
     texts |= {key: _numbers(key, text) for key, text in typed.items() if key in lists}
     given = parser.parse_args([f"--{key}={_spelt(typed[key], types[key])}" for key in typed.keys() - texts.keys()])
     if names:
@@ -107,7 +110,7 @@ def _typed(words: list[str], keys: list[str], lists: list[str]) -> tuple[dict[st
     return typed, names
 
 
-def _spelt(text: str, kind: Any) -> str:
+def _spelt(text: str, kind: object) -> str:
     """A choice in any case, and a number in any notation, as the parser wants them."""
     words = [word for part in get_args(kind) for word in get_args(part) or [part] if isinstance(word, str)]
     if NUMBER.fullmatch(text := text.strip()) and not words:

@@ -4,20 +4,24 @@ import json
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any
 
 import torch
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from torchmg.api.modes import Modes
 from torchmg.runtime.inputs import InputError
-from torchmg.solving.solution import ConvergenceError
+from torchmg.solving.solution import ConvergenceError, Solution
 from torchmg.split.ranks import Ranks
 
 DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+Value = str | float | Sequence["Value"] | Mapping[str, "Value"] | None
+Summary = dict[str, Value]
+"""What a command reports, by name."""
 
 _within_stage = ContextVar("within_stage", default=False)
 
@@ -38,7 +42,7 @@ class Lines(str):
 class Described(dict):
     """Named values for JSON, and a sentence for people."""
 
-    def __init__(self, values: dict[str, Any], text: str) -> None:
+    def __init__(self, values: Summary, text: str) -> None:
         super().__init__(values)
         self.text = text
 
@@ -75,7 +79,7 @@ def stage(title: str) -> Iterator[Stage]:
         current(1, 1)
 
 
-def show(result: dict[str, Any], as_json: bool) -> None:
+def show(result: Summary, as_json: bool) -> None:
     if as_json:
         print(json.dumps(plain(result), indent=1))
         return
@@ -91,10 +95,10 @@ def show(result: dict[str, Any], as_json: bool) -> None:
             print(f"{key.replace('_', ' '):{width}}  {_text(value)}")
 
 
-def outcome(result: Any, seconds: float, subject: str | None) -> dict[str, Any]:
+def outcome(result: Solution | Modes, seconds: float, subject: str | None) -> Summary:
     """The summary of a `Solution` or `Modes`, before any output is written. It says why one did not converge."""
     if not result.converged:
-        complain(f"{subject}: " * bool(subject) + result.explain())
+        complain(f"{subject}: {result.explain()}" if subject else result.explain())
     summary = {name: getattr(result, name) for name in ("converged", "status", "iterations")}
     return {**summary, "seconds": seconds, "output": None}
 
@@ -132,7 +136,7 @@ def status_of(error: Exception) -> int:
     return NOT_CONVERGED if isinstance(error, ArithmeticError | ConvergenceError) else BAD_INPUT
 
 
-def _text(value: Any) -> str:
+def _text(value: Value) -> str:
     if isinstance(value, Described):
         return value.text
     if isinstance(value, list):
@@ -144,10 +148,14 @@ def _text(value: Any) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def plain(value: Any) -> Any:
+def plain(value: Value) -> Value:
     """The value as JSON can hold it: tuples become lists, and numbers that are not finite become None."""
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return plain_summary(value)
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def plain_summary(summary: Summary) -> Summary:
+    return {key: plain(value) for key, value in summary.items()}

@@ -3,7 +3,7 @@ import platform
 import sys
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 
@@ -29,9 +29,10 @@ class Options:
     backend: Literal["auto", "torch", "numba", "triton"] = "auto"
 
 
-def run(options: Options) -> dict[str, Any]:
+def run(options: Options) -> report.Summary:
     device = devices.numbered(checked_device(options.device or ("cuda" if torch.cuda.is_available() else "cpu")))
-    gpu, name = devices.is_gpu(device), backends.name_for(device) if options.backend == "auto" else options.backend
+    gpu = devices.is_gpu(device)
+    name = backends.name_for(device) if options.backend == "auto" else options.backend
     if name == "numba" and gpu:
         raise InputError(f"the numba back end runs on the CPU, not on {device}")
     interpreted = name == "triton" and _start_triton(gpu)
@@ -42,7 +43,7 @@ def run(options: Options) -> dict[str, Any]:
     return {
         "agree": not failed,
         "device": f"{device}, {devices.runtime(device).get_device_name(device) if gpu else platform.machine()}",
-        "backend": name + ", in its interpreter, whose speed says nothing" * interpreted,
+        "backend": f"{name}, in its interpreter, whose speed says nothing" if interpreted else name,
         "versions": {"torchmg": mg.__version__, "python": platform.python_version(), "torch": str(torch.__version__)}
         | ({} if name == "torch" else {name: import_module(name).__version__}),
         "kernels": report.Table(

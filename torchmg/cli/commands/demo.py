@@ -7,11 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+
+from torch import Tensor
 
 import torchmg as mg
 from torchmg.cli.options import GaugeOptions, OperatorOptions, SourceOptions, checked_device
-from torchmg.cli.report import Lines, Table, stage
+from torchmg.cli.report import Lines, Summary, Table, stage
 from torchmg.solving.checked import plain_krylov
 from torchmg.storage import files
 from torchmg.training.options import EXACT_STEPS
@@ -33,12 +34,13 @@ class Options(GaugeOptions):
     output: str = "runs/demo"
 
 
-def run(options: Options) -> dict[str, Any]:
+def run(options: Options) -> Summary:
     from torchmg.analysis import pictures
 
     device = checked_device(options.device)
     OperatorOptions(shape=options.shape, group=options.group).require_memory(device)
-    links, folder = options.generate().to(device), Path(options.output)
+    links = options.generate().to(device)
+    folder = Path(options.output)
     with stage("operator"):
         operator = mg.covariant_laplacian(links, delta_m2=options.delta_m2)
     with stage("set-up"):
@@ -47,7 +49,8 @@ def run(options: Options) -> dict[str, Any]:
     saved, plot, logs = folder / "solver.safetensors", folder / "convergence.png", folder / "tensorboard"
     with stage("training") as progress:
         mg.fit(operator, steps=options.steps, seed=options.seed, log_dir=logs, progress=progress).save(saved)
-    solver, f = mg.load(saved, device=device), SourceOptions("noise").right_hand_sides(operator, None, options.seed)[0]
+    solver = mg.load(saved, device=device)
+    f = SourceOptions("noise").right_hand_sides(operator, None, options.seed)[0]
     with stage("solve"):
         runs = {
             "plain_CG": _timed(partial(plain_krylov, operator, f)),
@@ -87,7 +90,7 @@ def run(options: Options) -> dict[str, Any]:
     }
 
 
-def _slowing_down(solver: mg.Solver, f: Any, lightest: float) -> tuple[list[float], dict[str, list[int]]]:
+def _slowing_down(solver: mg.Solver, f: Tensor, lightest: float) -> tuple[list[float], dict[str, list[int]]]:
     """The iterations at each power of ten above the lightest δm², with the weights that were trained at that."""
     masses = [10.0**power for power in range(0, math.floor(math.log10(lightest)), -1)] + [lightest]
     operators = [solver.operator.with_mass(solver.operator.mass2 + (mass - lightest)) for mass in masses]

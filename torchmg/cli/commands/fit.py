@@ -1,9 +1,8 @@
 from dataclasses import dataclass
-from typing import Any
 
 import torchmg as mg
 from torchmg.cli.options import NetworkOptions, OperatorOptions, SplitOptions, check_weights
-from torchmg.cli.report import Lines
+from torchmg.cli.report import Lines, Summary
 from torchmg.runtime.inputs import InputError
 
 
@@ -21,7 +20,7 @@ class Options(SplitOptions, NetworkOptions, OperatorOptions):
     output: str | None = None
 
 
-def run(options: Options) -> dict[str, Any]:
+def run(options: Options) -> Summary:
     if options.output is None:
         raise InputError("fit needs --output, the file for the solver")
     options.require_one_group()

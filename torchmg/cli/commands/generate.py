@@ -1,9 +1,9 @@
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torchmg as mg
 from torchmg.cli.options import GaugeOptions, check_output, checked_device
+from torchmg.cli.report import Summary
 from torchmg.io import gauge
 from torchmg.lattice import geometry, groups
 from torchmg.runtime.inputs import InputError
@@ -20,7 +20,7 @@ class Options(GaugeOptions):
     output: str | None = None
 
 
-def run(options: Options) -> dict[str, Any]:
+def run(options: Options) -> Summary:
     if options.shape is None or options.output is None:
         raise InputError("generate needs --shape and --output")
     check_output(options.output)

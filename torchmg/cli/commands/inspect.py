@@ -1,10 +1,9 @@
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import torchmg as mg
 from torchmg.cli.options import check_recognised, checked_device
-from torchmg.cli.report import Lines, stage
+from torchmg.cli.report import Lines, Summary, stage
 from torchmg.io import matrix_file, solver_file
 from torchmg.lattice.gauge import link_trace
 from torchmg.operators import NativeOperator
@@ -32,7 +31,7 @@ class Options:
     device: str = "cpu"
 
 
-def run(options: Options) -> dict[str, Any]:
+def run(options: Options) -> Summary:
     if options.input is None:
         raise InputError("inspect needs a file")
     device = checked_device(options.device)
@@ -57,7 +56,7 @@ def run(options: Options) -> dict[str, Any]:
         }
 
 
-def _of_matrix(operator: NativeOperator) -> dict[str, Any]:
+def _of_matrix(operator: NativeOperator) -> Summary:
     null_space = operator.null_space()
     return {
         "matrix": operator.extra_repr(),
@@ -66,7 +65,7 @@ def _of_matrix(operator: NativeOperator) -> dict[str, Any]:
     }
 
 
-def _of_solver(solver: mg.Solver, criteria: bool) -> dict[str, Any]:
+def _of_solver(solver: mg.Solver, criteria: bool) -> Summary:
     network, layers = solver.network, range(1, len(solver.network.layer_table()))
     with stage("measure"):
         rate = mg.convergence(network)

@@ -2,7 +2,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import torchmg as mg
 from torchmg.cli import report
@@ -16,6 +16,7 @@ from torchmg.cli.options import (
     pick,
 )
 from torchmg.cli.options.operator import Model
+from torchmg.learners.learner import Design
 from torchmg.operators import Operator
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
@@ -65,20 +66,22 @@ class Options(OperatorOptions):
     output: str | None = None
 
 
-def run(options: Options) -> dict[str, Any]:
+def run(options: Options) -> report.Summary:
     if options.output is None:
         raise InputError("learn needs --output, the file for the learner")
     check_weights(options.output, options.checkpoint)
     if (start := learner_named(options.learner)) is None:
-        usual: Any = "wilson" if options.model == "wilson" else "refining"
+        usual: Design = "wilson" if options.model == "wilson" else "refining"
         start = mg.Learner(
             design=usual if options.design == "auto" else options.design, **pick(options, *SIZES, "seed")
         )
-        options.refuse("a learner for Wilson fermions", *SIZES * (start.design == "wilson"))
+        if start.design == "wilson":
+            options.refuse("a learner for Wilson fermions", *SIZES)
     else:
         options.refuse("a learner that exists", "design", *SIZES)
     settings = pick(options, "steps", "seed", "learning_rate", "resident", "visits", "log_dir", "checkpoint")
-    ensemble, device = _generated(options) if options.input is None else _read(options), checked_device(options.device)
+    ensemble = _generated(options) if options.input is None else _read(options)
+    device = checked_device(options.device)
     with report.stage("training") as progress:
         learner = mg.learn(ensemble, start=start, device=device, progress=progress, **settings)
     if Ranks.here().index == 0:
@@ -99,8 +102,10 @@ def _generated(options: Options) -> Callable[[int], Operator]:
         betas = [float(word) for word in _words(options.betas)]
     except ValueError:
         raise InputError(f"betas must be numbers with commas between, not {options.betas!r}") from None
-    options.refuse("a list of --betas", *["beta"] * bool(betas))
-    options.refuse("a list of --models", *["model"] * bool(models))
+    if betas:
+        options.refuse("a list of --betas", "beta")
+    if models:
+        options.refuse("a list of --models", "model")
     kinds = list(product(models or [options.model], betas or [options.beta]))
 
     def member(index: int) -> Operator:

@@ -1,10 +1,10 @@
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torchmg as mg
 from torchmg.cli import job
 from torchmg.cli.options import LinkOptions, SplitOptions, check_output, checked_device, pick
+from torchmg.cli.report import Summary
 from torchmg.io import gauge
 from torchmg.lattice.gauge import link_trace
 from torchmg.runtime.inputs import InputError
@@ -29,7 +29,7 @@ class Options(SplitOptions, LinkOptions):
     output: str | None = None
 
 
-def run(options: Options) -> dict[str, Any]:
+def run(options: Options) -> Summary:
     if options.input is None or options.output is None:
         raise InputError("links needs a gauge field and --output")
     options.require_one_group()

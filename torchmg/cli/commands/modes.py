@@ -1,6 +1,6 @@
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 
@@ -32,7 +32,7 @@ class Options(OperatorOptions):
     output: str | None = None
 
 
-def run(options: Options) -> dict[str, Any]:
+def run(options: Options) -> report.Summary:
     check_result(options.output, options.input)
     if options.input is None and options.shape is not None:  # before the field is generated
         affordable_block(

@@ -1,5 +1,4 @@
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import torch
 
@@ -54,12 +53,12 @@ class Options:
     output: str | None = None
 
 
-def run(options: Options) -> dict[str, Any]:
+def run(options: Options) -> report.Summary:
     if (options.input is None) == (options.model is None):
         raise InputError("give either a saved solver or a --model")
     check_result(options.output, options.input, options.checkpoint)
     device = checked_device(options.device)
-    model: Any = options.model or mg.load(options.input or "", device=device)
+    model = options.model or mg.load(options.input or "", device=device)
     names = [name for name in asdict(options) if name not in ("input", "model", "device", "output")]
     with report.stage("sample") as progress:
         samples = mg.sample(model, **pick(options, *names), device=device if options.model else None, progress=progress)

@@ -1,8 +1,7 @@
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
 
 from torch import Tensor
 
@@ -15,63 +14,26 @@ from torchmg.cli.options import (
     NetworkOptions,
     OperatorOptions,
     SourceOptions,
-    SplitOptions,
     changed,
     check_output,
     pick,
 )
 from torchmg.cli.options.checks import holds_solver
+from torchmg.cli.options.solve import CHOSEN_BY_SOLVES, SolveOptions
 from torchmg.cli.options.source import ASSUMED
 from torchmg.io import matrix_file, records
 from torchmg.lattice.geometry import parse_shape
-from torchmg.operators import NativeOperator
+from torchmg.operators import CoupledOperator, Dirac, NativeOperator
 from torchmg.runtime.inputs import InputError
 from torchmg.solving.checked import SEVERITY
 from torchmg.split.ranks import Ranks
 
 NETWORK_OPTIONS = ("steps", *(field.name for field in fields(NetworkOptions)))
 
-
-class _DefaultCount(int):
-    """A default that can be told apart from the same number typed by the user."""
+Options = SolveOptions
 
 
-CHOSEN_BY_SOLVES = _DefaultCount(0)
-
-
-@dataclass(frozen=True)
-class Options(SplitOptions, SourceOptions, MesonOptions, NetworkOptions, OperatorOptions):
-    """Solve with a saved solver, or straight from a gauge field or a matrix, or from many.
-
-    A second file of right-hand sides, as in `torchmg solve A.mtx b.txt`, is the source. One of --mass, --kappa, --mu
-    and --mass2 may be a list, such as 0.12,0.13.
-
-    Args:
-        steps: Training steps, unless the input is a saved solver. If it is not given, they are chosen by the number of
-            right-hand sides.
-        adjoint: Solve with D† instead.
-        rtol: The relative residual to reach. By default 1e-8, or 1e-5 in single precision, or what rounding allows.
-        atol: An absolute residual that is enough.
-        max_iterations: The most passes of the network.
-        krylov: none iterates the bare network, as the paper does.
-        output: A .npy, .pt, .mtx, .txt or .csv file for the solution, or for a fermion's an .h5 or .scidac file. It is
-            written only if the solve converged. For several files, or a folder of them, it is a folder; the same
-            command then does only what is missing there.
-        format: The format of the solutions in such a folder.
-    """
-
-    steps: int = CHOSEN_BY_SOLVES
-    adjoint: bool = False
-    rtol: float | None = None
-    atol: float = 0.0
-    max_iterations: int = 1000
-    krylov: Literal["auto", "cg", "gcr", "none"] = "auto"
-    output: str | None = None
-    format: Literal["npy", "h5", "scidac"] = "npy"
-    more_inputs: tuple[str, ...] = ()
-
-
-def run(options: Options) -> dict[str, Any]:
+def run(options: Options) -> report.Summary:
     if len(options.more_inputs) == 1 and _are_operator_and_source(options.input or "", options.more_inputs[0]):
         if options.source is not ASSUMED:
             raise InputError(f"{options.more_inputs[0]} holds right-hand sides, and --source gives others")
@@ -80,7 +42,8 @@ def run(options: Options) -> dict[str, Any]:
         options = replace(options, source=options.source_kind)
     if options.source is ASSUMED and options.site is None and Ranks.here().index == 0:
         report.note("No right-hand side was given, so a point source at the origin is assumed; --source gives another.")
-    options.refuse("several masses", *["krylov"] * (options.several() is not None))
+    if options.several() is not None:
+        options.refuse("several masses", "krylov")
     if not ensemble.is_meant(options):
         options.refuse("one file, whose --output tells its format", "format")
         return _solve(options, [])
@@ -90,31 +53,34 @@ def run(options: Options) -> dict[str, Any]:
     settings = changed(options, *sorted(names))
     if options.source_kind is None:
         settings["source"] = records.fingerprint(Path(options.source))
-    return ensemble.run(options, partial(_solve, previous=[]), report.plain(settings))
+    return ensemble.run(options, partial(_solve, previous=[]), report.plain_summary(settings))
 
 
 def _are_operator_and_source(first: str, second: str) -> bool:
     return Path(first).is_file() and Path(second).is_file() and matrix_file.holds_fields(Path(second))
 
 
-def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
+def _solve(options: Options, previous: list[NativeOperator]) -> report.Summary:
     """The `previous` operator is kept until the next exists, which then shares the index work of its lattice."""
     read = options.input, options.source, options.checkpoint, options.long_links
     outputs.check(options, *read)
     check_output(options.plot, *read, options.output)
     options.check_plot()
-    given, several, solver = options.read_source(), options.several(), None
+    given = options.read_source()
+    several = options.several()
+    solver = None
     if options.input is None and options.shape is not None:
         options.check_source(len(parse_shape(options.shape)))
     if holds_solver(options.input):
         options.refuse("a saved solver", *NETWORK_OPTIONS)
         solver = options.saved_solver(lightest=True)
-    operator: Any = options.operator(lightest=True) if solver is None else solver.operator
+    operator: CoupledOperator = options.operator(lightest=True) if solver is None else solver.operator
     previous[:] = [operator]
     f, gaussian = options.right_hand_sides(operator, given, options.seed)
     columns = f.numel() // math.prod(operator.field_shape)
-    options.check_mesons(operator, columns, options.source_kind)
-    outputs.check_fields(options, operator, columns)
+    fermion = _fermion_solved(operator, options.adjoint)
+    options.check_mesons(fermion, columns, options.source_kind)
+    outputs.check_fields(options, fermion, columns)
     operators = [operator] if several is None else masses.varied(operator, dict([several]))[1]
     chosen = options.steps is not CHOSEN_BY_SOLVES or changed(options, *NETWORK_OPTIONS)
     if solver is None and (several is None or chosen):
@@ -124,13 +90,18 @@ def _solve(options: Options, previous: list[NativeOperator]) -> dict[str, Any]:
     summary = _summary(options, solutions, solver, solving.seconds)
     if summary["converged"]:
         summary["output"] = outputs.write(options, operators, [solution.x for solution in solutions], f)
-    if summary["converged"] and operator.fermion:
+    if summary["converged"] and fermion is not None:
         names = [""] if several is None else map(repr, several[1])
         propagators = {name: solution.x for name, solution in zip(names, solutions, strict=True)}
-        summary |= options.correlators(
-            operator.dagger() if options.adjoint else operator, propagators, options.site, gaussian
-        )
+        summary |= options.correlators(fermion, propagators, options.site, gaussian)
     return summary
+
+
+def _fermion_solved(operator: NativeOperator, adjoint: bool) -> Dirac | None:
+    """D or D†, whose propagators the solutions are. None if the operator is no fermion."""
+    if not isinstance(operator, Dirac):
+        return None
+    return operator.dagger() if adjoint else operator
 
 
 def _fitted(options: Options, operator: NativeOperator, solves: int) -> mg.Solver:
@@ -140,28 +111,35 @@ def _fitted(options: Options, operator: NativeOperator, solves: int) -> mg.Solve
     return options.fit(operator, steps, options.seed)[0]
 
 
-def _solutions(options: Options, solver: Any, f: Tensor) -> list[mg.Solution]:
+def _solutions(options: Options, solver: mg.Solver | NativeOperator, f: Tensor) -> list[mg.Solution]:
     """With several masses, the `solver` may be the operator itself."""
-    settings: Any = {**pick(options, "rtol", "atol", "max_iterations", "adjoint"), "throw": False}
+    settings = {**pick(options, "rtol", "atol", "max_iterations", "adjoint"), "throw": False}
     if (several := options.several()) is not None:
-        return mg.solve_masses(solver, f, seed=options.seed, **settings | dict([several]))
+        name, values = several
+        settings[name] = values
+        return mg.solve_masses(solver, f, seed=options.seed, **settings)
+    assert isinstance(solver, mg.Solver)
     return [solver.solve(f, krylov=None if options.krylov == "none" else options.krylov, **settings)]
 
 
-def _summary(options: Options, solutions: list[mg.Solution], solver: Any, seconds: float) -> dict[str, Any]:
+def _summary(
+    options: Options, solutions: list[mg.Solution], solver: mg.Solver | None, seconds: float
+) -> report.Summary:
     """With several masses, the single figures are those of the worst."""
-    worst, several = max(solutions, key=lambda one: (SEVERITY.index(one.status), one.iterations)), options.several()
-    subject = [options.input] * bool(options.input)
+    worst = max(solutions, key=lambda one: (SEVERITY.index(one.status), one.iterations))
+    several = options.several()
+    subject = [options.input] if options.input else []
     if several is not None and not worst.converged:
         subject.append(f"{several[0]} = {several[1][[one is worst for one in solutions].index(True)]}")
-    summary = report.outcome(worst, seconds, ", ".join(map(str, subject)))
+    summary = report.outcome(worst, seconds, ", ".join(subject))
     summary |= {"residual": max(one.residual for one in solutions), **pick(worst, "rtol", "history")}
     fallbacks = [*(solver.fallbacks if solver else ()), *(text for one in solutions for text in one.fallbacks)]
+    assumed = options.source is ASSUMED and options.site is None
     summary |= {
         "columns": worst.residuals.numel(),
-        "source": options.source + " (assumed)" * (options.source is ASSUMED and options.site is None),
+        "source": f"{options.source} (assumed)" if assumed else options.source,
         "choice": worst.choice,
-        "learner": solver and solver.network.written_by,
+        "learner": None if solver is None else solver.network.written_by,
         "fallbacks": [*dict.fromkeys(fallbacks)] or None,
     }
     if several is not None:

@@ -16,11 +16,11 @@ Numbers = float | tuple[float, ...] | None
 """The type of an option that takes one number or several."""
 
 
-def pick(options: Any, *names: str) -> dict[str, Any]:
+def pick(options: object, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names}
 
 
-def changed(options: Any, *names: str) -> dict[str, Any]:
+def changed(options: object, *names: str) -> dict[str, Any]:
     """Those of these options that differ from their defaults."""
     return {name: value for name, value in pick(options, *names).items() if value != getattr(type(options), name)}
 
@@ -53,7 +53,7 @@ def check_weights(output: str, *sources: str | None) -> None:
         raise InputError(f"cannot write {output}: it would be a safetensors file, which its suffix denies")
 
 
-def refuse(options: Any, subject: str, *names: str) -> None:
+def refuse(options: object, subject: str, *names: str) -> None:
     """Refuses any of these options that is given, since it would have no effect on the `subject`."""
     if given := [*changed(options, *names)]:
         raise InputError(f"--{given[0]} does not apply to {subject}")
@@ -68,7 +68,7 @@ def check_recognised(name: str) -> None:
         or solver_file.holds_archive(path)
     ):
         kinds = "a gauge field, a Matrix Market or .npz matrix, or a saved solver"
-        hint = "; right-hand sides come after the operator, or with --source" * matrix_file.holds_fields(path)
+        hint = "; right-hand sides come after the operator, or with --source" if matrix_file.holds_fields(path) else ""
         raise InputError(
             f"{path}: the file is {f'unrecognised: it is not {kinds}{hint}' if path.stat().st_size else 'empty'}"
         )

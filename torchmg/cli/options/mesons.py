@@ -5,7 +5,6 @@ import re
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from pathlib import Path
-from typing import Any
 
 from torch import Tensor
 
@@ -13,7 +12,9 @@ import torchmg as mg
 from torchmg.analysis import correlators
 from torchmg.cli import report
 from torchmg.cli.options.checks import refuse
+from torchmg.cli.options.source import Gaussian
 from torchmg.lattice import sites
+from torchmg.operators import Dirac
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
@@ -40,46 +41,52 @@ class MesonOptions:
     @property
     def gammas(self) -> list[str]:
         if self.gamma is None:
-            return ["5"] * (self.sink_momentum is not None or self.source_gamma is not None)
+            return [] if self.sink_momentum is None and self.source_gamma is None else ["5"]
         return [*dict.fromkeys(re.split(r"[,;\s]+", self.gamma.strip(" [](),")))]
 
     def check_plot(self) -> None:
         if self.plot is not None:
             inputs.choice(Path(self.plot).suffix.lower(), (".png", ".pdf", ".svg"), "the suffix of --plot")
 
-    def check_mesons(self, operator: Any, columns: int, kind: str | None) -> None:
-        """Checks the options before the solve, for a source of this `kind`."""
-        if not operator.fermion:
+    def check_mesons(self, operator: Dirac | None, columns: int, kind: str | None) -> None:
+        """Checks the options before the solve, for a source of this `kind`. Only a fermion has an `operator` here."""
+        if operator is None:
             return refuse(self, "anything but fermions", "plot", "gamma", "source_gamma", "sink_momentum", "smear_sink")
-        refuse(self, "a source that is not gaussian", *["smear_sink"] * (kind != "gaussian"))
-        refuse(self, "a staggered fermion", *["source_gamma"] * (operator.kind != "wilson"))
+        if kind != "gaussian":
+            refuse(self, "a source that is not gaussian", "smear_sink")
+        has_spin = operator.spins > 1
+        if not has_spin:
+            refuse(self, "a staggered fermion", "source_gamma")
         sites.momentum(operator.grid.shape, self.sink_momentum, "sink_momentum")
-        names = [*self.gammas, *[self.source_gamma] * (self.source_gamma is not None)]
+        names = self.gammas if self.source_gamma is None else [*self.gammas, self.source_gamma]
         products = {str(correlators.factors_of(name, len(operator.grid.shape), False)) for name in names}
-        if operator.kind == "wilson" and products - {"5"} and columns != operator.layout.components:
+        if has_spin and products - {"5"} and columns != operator.layout.components:
             raise InputError(f"this --gamma needs a column for each spin and colour, and the source has {columns}")
-        if operator.kind != "wilson" and products - {"5"} and kind not in ("point", "gaussian"):
+        if not has_spin and products - {"5"} and kind not in ("point", "gaussian"):
             raise InputError("a staggered meson other than the pion needs a point or gaussian source")
         return None
 
     def correlators(
-        self, operator: Any, propagators: dict[str, Tensor], site: str | None, gaussian: dict[str, Any]
-    ) -> dict[str, Any]:
+        self, operator: Dirac, propagators: dict[str, Tensor], site: str | None, gaussian: Gaussian | None
+    ) -> report.Summary:
         """The report's tables. The `propagators` are named by their mass if there are several."""
-        if self.smear_sink:
+        if self.smear_sink and gaussian is not None:
             propagators = {name: mg.smear_field(operator, x, **gaussian) for name, x in propagators.items()}
-        times, curves = {"t": list(range(operator.split.whole(operator.grid.shape)[-1]))}, {}
+        times = {"t": list(range(operator.split.whole(operator.grid.shape)[-1]))}
+        curves = {}
         pions, mesons = report.Table(times), report.Table(times)
         for name, x in propagators.items():
             correlator = mg.meson_correlator(operator, x, site=site)
-            curves[name] = correlator, masses = correlator, mg.effective_mass(correlator)
+            masses = mg.effective_mass(correlator)
+            curves[name] = correlator, masses
             pions[f"correlator {name}".strip()] = correlator.tolist()
             pions[f"effective_mass {name}".strip()] = [m if math.isfinite(m) else None for m in masses.tolist()]
-        options: Any = {"source_gamma": self.source_gamma, "momentum": self.sink_momentum, "site": site}
         for gamma in self.gammas:
             for first, second in combinations_with_replacement(propagators, 2):
                 pair = propagators[first], None if first == second else propagators[second]
-                values = mg.meson_correlator(operator, *pair, gamma=gamma, **options)
+                values = mg.meson_correlator(
+                    operator, *pair, gamma=gamma, source_gamma=self.source_gamma, momentum=self.sink_momentum, site=site
+                )
                 name = f"{gamma} {first},{second}" if first else gamma
                 mesons |= {name: values.real.tolist()} | (
                     {f"{name} imag": values.imag.tolist()} if values.is_complex() else {}

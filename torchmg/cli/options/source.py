@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict
 
 from torch import Tensor
 
@@ -26,6 +26,14 @@ class _Default(str):
 
 
 ASSUMED = _Default("point")
+
+
+class Gaussian(TypedDict):
+    """The keywords of `smear_field` that a gaussian source is made with."""
+
+    width: float
+    steps: int | None
+    links: NotRequired[Tensor]
 
 
 @dataclass(frozen=True)
@@ -57,19 +65,21 @@ class SourceOptions:
     source_smear_steps: int = 1
 
     @property
-    def source_kind(self) -> Any:
+    def source_kind(self) -> sources.Kind | None:
         """None for a file. The first three kinds are never taken for one."""
         kind = self.source.strip().lower()
         certain = self.source in ("point", "wall", "noise") or not Path(self.source).exists()
-        return kind if kind in sources.KINDS and certain else None
+        return next((known for known in sources.KINDS if known == kind and certain), None)
 
     def read_source(self) -> tuple[Tensor, bool] | None:
         """The fields of a file, as `read_fields` gives them. It also refuses options that do not suit the source."""
-        kind, subject = self.source_kind, f"a {self.source_kind} source" if self.source_kind else "a file of sources"
+        kind = self.source_kind
+        subject = f"a {kind} source" if kind else "a file of sources"
         refuse(
             self, subject, *(name for name in ("site", "momentum", "dilution") if kind not in sources.APPLY_TO[name])
         )
-        refuse(self, subject, *GAUSSIAN * (kind != "gaussian"))
+        if kind != "gaussian":
+            refuse(self, subject, *GAUSSIAN)
         if self.source_smear == "none":
             refuse(self, "a source without --source_smear", "source_smear_weight", "source_smear_steps")
         if kind == "gaussian" and self.width is None:
@@ -92,22 +102,26 @@ class SourceOptions:
 
     def right_hand_sides(
         self, operator: NativeOperator, given: tuple[Tensor, bool] | None, seed: int
-    ) -> tuple[Tensor, dict]:
+    ) -> tuple[Tensor, Gaussian | None]:
         """The right-hand sides, and the options of `smear_field` that a gaussian source was made with."""
         if operator.split and self.source_kind is None:
-            return (self._own_block(operator) if given is None else given[0]), {}
+            return (self._own_block(operator) if given is None else given[0]), None
         if given is not None:
-            return sources.given_fields(operator, given, self.source), {}
+            return sources.given_fields(operator, given, self.source), None
         if self.source_kind == "noise" and not operator.fermion:  # It is one Gaussian field.
             refuse(self, "the noise of anything but fermions", "site", "momentum")
             layout = operator.layout
             field = noise.gaussian_field(operator.split, layout.field_shape, operator.dtype, inputs.generator(seed))
-            return layout.distributed(field.to(operator.device)), {}
-        gaussian: dict[str, Any] = {} if self.width is None else {"width": self.width, "steps": self.width_steps}
-        if self.source_smear != "none" and (links := getattr(operator, "links", None)) is not None:
-            settings: Any = {"weight": self.source_smear_weight, "steps": self.source_smear_steps, "spatial": True}
-            gaussian["links"] = mg.smear(links, self.source_smear, **settings)
+            return layout.distributed(field.to(operator.device)), None
+        assert self.source_kind is not None  # `read_source` has given the fields of a file.
         options = pick(self, "site", "momentum", "dilution")
+        if self.width is None:
+            return mg.source(operator, self.source_kind, seed=seed, **options), None
+        gaussian = Gaussian(width=self.width, steps=self.width_steps)
+        if self.source_smear != "none" and (links := operator.gauge_field()) is not None:
+            gaussian["links"] = mg.smear(
+                links, self.source_smear, weight=self.source_smear_weight, steps=self.source_smear_steps, spatial=True
+            )
         return mg.source(operator, self.source_kind, seed=seed, **options, **gaussian), gaussian
 
     def _own_block(self, operator: NativeOperator) -> Tensor:
