@@ -31,29 +31,45 @@ plugins:
             merge_init_into_class: true
             docstring_section_style: list
             heading_level: 1
-# docs/site.py adds the examples and the reference.
+# docs/site.py adds the examples, and a page for each function and class.
 nav:
   - Home: index.md
-  - tutorial.md
-  - Using it:
-      - interface.md
-      - matrices.md
-      - networks.md
-      - command-line.md
-      - formats.md
-      - gpu.md
-  - Lattice physics:
-      - fermions.md
-      - measurements.md
-      - ensembles.md
-      - split.md
-      - monte-carlo.md
-      - applications.md
-  - Background:
-      - method.md
-      - glossary.md
-      - performance.md
-      - paper.md
-  - Developing:
-      - contributing.md
-      - architecture.md
+  - Guide:
+      - guide/tutorial.md
+      - guide/matrices.md
+      - guide/media.md
+      - guide/propagators.md
+      - guide/command-line.md
+      - guide/networks.md
+      - guide/ensembles.md
+      - guide/split.md
+      - guide/gpu.md
+      - guide/monte-carlo.md
+  - Reference:
+      - reference/interface.md
+      - reference/choice.md
+      - reference/layers.md
+      - reference/command-line.md
+      - reference/formats.md
+      - reference/fermions.md
+      - reference/correlators.md
+      - reference/monte-carlo.md
+      - reference/gpu.md
+      - reference/split.md
+      - reference/method.md
+      - reference/glossary.md
+      - reference/architecture.md
+  - Measurements:
+      - measurements/index.md
+      - measurements/laplacians.md
+      - measurements/matrices.md
+      - measurements/fermions.md
+      - measurements/choice.md
+      - measurements/ensembles.md
+      - measurements/split.md
+      - measurements/memory.md
+      - measurements/gpu.md
+      - measurements/monte-carlo.md
+      - measurements/paper.md
+      - measurements/applications.md
+  - contributing.md

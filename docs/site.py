@@ -14,16 +14,15 @@ AT_THE_ROOT = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
 INTERFACE = ROOT / "tests" / "release" / "interface.txt"
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 # Names that differ only in case, such as Solver and solve, could share a file on some systems.
-REFERENCE = {
-    name: f"reference/{'class-' * name[0].isupper()}{name}.md" for name in sorted(torchmg.__all__, key=str.lower)
-}
+API = {name: f"api/{'class-' * name[0].isupper()}{name}.md" for name in sorted(torchmg.__all__, key=str.lower)}
 
 
 def on_config(config: Any) -> None:
     examples = [{path.name: f"examples/{path.stem}.md"} for path in EXAMPLES]
+    functions = [{name: page} for name, page in API.items()]
     config.nav += [
         {"Examples": [*examples, {"Config files": "configs.md"}]},
-        {"Reference": [*({name: page} for name, page in REFERENCE.items()), {"All signatures": "signatures.md"}]},
+        {"Functions and classes": [*functions, {"All signatures": "signatures.md"}]},
     ]
 
 
@@ -32,7 +31,7 @@ def on_files(files: Any, config: Any) -> Any:
     pages |= {f"examples/{path.stem}.md": _listing(path, "#", "python") for path in EXAMPLES}
     configs = (_listing(path, "##", "yaml") for path in sorted((ROOT / "configs").glob("*.yaml")))
     pages |= {"configs.md": "# Config files\n\n" + "".join(configs), "signatures.md": _listing(INTERFACE, "#", "text")}
-    pages |= {page: _reference(name) for name, page in REFERENCE.items()}
+    pages |= {page: _reference(name) for name, page in API.items()}
     for page, text in pages.items():
         files.append(File.generated(config, page, content=text))
     return files
@@ -41,11 +40,11 @@ def on_files(files: Any, config: Any) -> Any:
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     if page.file.src_uri in AT_THE_ROOT:
         markdown = markdown.replace("](docs/", "](").replace("](CONTRIBUTING.md", "](contributing.md")
-    markdown = markdown.replace("](../README.md", "](index.md")
-    markdown = re.sub(r"\]\((?:\.\./)?examples/(\w+)\.py\)", r"](examples/\1.md)", markdown)
-    markdown = markdown.replace("](../configs)", "](configs.md)").replace(
-        "](../tests/release/interface.txt)", "](signatures.md)"
-    )
+    # A page in a section is two folders below the repository's root, and one below the site's.
+    markdown = markdown.replace("](../../README.md", "](../index.md")
+    markdown = markdown.replace("](../../configs)", "](../configs.md)")
+    markdown = markdown.replace("](../../tests/release/interface.txt)", "](../signatures.md)")
+    markdown = re.sub(r"\]\(\.\./\.\./examples/(\w+)\.py\)", r"](../examples/\1.md)", markdown)
     return re.sub(r"^<!-- .* -->$", "", markdown, flags=re.MULTILINE)  # A table cannot start right after a comment.
 
 

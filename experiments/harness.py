@@ -42,7 +42,7 @@ class Run:
         text = "".join("| " + " | ".join(map(cell, line)) + " |\n" for line in lines)
         print(text, flush=True)
         (self.folder / f"{name}.md").write_text(text)
-        for page in [*(ROOT / "docs").glob("*.md"), *ROOT.glob("README.md")] if self.publish else ():
+        for page in [*(ROOT / "docs").rglob("*.md"), *ROOT.glob("README.md")] if self.publish else ():
             place = re.compile(f"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
             page.write_text(place.sub(lambda _: text, page.read_text(), count=1))
 
