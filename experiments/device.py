@@ -10,6 +10,7 @@ import torchmg as mg
 from experiments import harness
 from tests.device import counts, defaults
 from torchmg import sparse
+from torchmg.operators import as_native
 from torchmg.runtime import inputs
 
 OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
@@ -65,7 +66,7 @@ def agreement(run: harness.Run) -> None:
         for device, backend in (("cpu", nullcontext), ("sim", sparse.torch_backend), ("sim", nullcontext)):
             with backend():
                 operator = make().to(device)
-                solution = mg.fit(operator, steps=0).solve(harness.noise(operator))
+                solution = mg.fit(operator, steps=0).solve(harness.noise(as_native(operator, "noise")))
             assert not solution.fallbacks, solution.fallbacks
             rows[-1].append(str(solution.iterations))
     run.table("device-agreement", [harness.lattice_name(case["shape"]), "Numba", "torch", "Triton"], rows)

@@ -21,8 +21,8 @@ import torchmg as mg
 from experiments import harness
 from experiments.benchmark import traffic as model
 from experiments.benchmark.memory import Gauge
-from torchmg.setup.families.wilson import FACTS
 from torchmg.setup.coarsening import fermions
+from torchmg.setup.families.wilson import FACTS
 from torchmg.split.refusals import splits_of
 
 BATCH = 4

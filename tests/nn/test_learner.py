@@ -10,13 +10,13 @@ import torchmg as mg
 from tests.helpers import distance, laplacian, noise, randn, residuals, rotate, same_weights, solver
 from torchmg import sparse
 from torchmg.learners.learner import PRETRAINED
+from torchmg.nn import Network
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.network import build
 from torchmg.runtime import inputs
 from torchmg.setup.coarsening import learned, spectrum
 from torchmg.setup.coarsening.directly_learned import DirectTask
-from torchmg.setup.options import SetUp
 from torchmg.setup.families.hermitian import builder_for
+from torchmg.setup.options import SetUp
 
 Z = torch.complex128
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
@@ -56,10 +56,10 @@ def test_written_kernels_are_gauge_covariant(name, group, shape):
     fields = noise(operator, operator.matrix(Z).blocks.shape[2]), noise(operator, 4, seed=1)
     learner, turned = mg.Learner.pretrained(name), [rotate(rotation, x) for x in fields]
     before, after = trial(operator, *fields, learner.design), trial(moved, *turned, learner.design)
-    first, second = (build(found.written(learner)) for found in (before, after))
+    first, second = (Network(found.written(learner)) for found in (before, after))
     for layer in (1, 2):
         assert distance(second.kernel(layer), rotate(rotation, first.kernel(layer))) < 1e-11
-    assert distance(first.kernel(1), build(before.plain).kernel(1)) > 1e-2
+    assert distance(first.kernel(1), Network(before.plain).kernel(1)) > 1e-2
 
 
 @pytest.mark.parametrize(("name", "group", "beta"), [("su2-2d", "su2", 1.0), ("u1-2d", "u1", 8.0)])

@@ -37,7 +37,7 @@ class TwoGrid(Network):
 
     def __init__(self, helper: Network, interpolation: Any, restriction: Any, normalised: bool) -> None:
         hierarchy = Hierarchy(helper.operator, Architecture(), torch.float64)
-        super().__init__(hierarchy, GaussSeidel(helper.operator, backward=True), [])
+        super().__init__(hierarchy, GaussSeidel(helper.operator, backward=True))
         self.link(helper=helper)
         self._interpolation, self._restriction, self._normalised = interpolation, restriction, normalised
 

@@ -8,7 +8,7 @@ from torchmg.nn import Interpolation
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.transfer import check_size
 from torchmg.operators import Operator, as_native
-from torchmg.operators.coarse import CoarseDirac, Galerkin, galerkin_of
+from torchmg.operators.coarse import galerkin_of
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.setup.families import family_of
@@ -45,7 +45,8 @@ def coarsen(
     asked = seed, SetUp(coarsening, "auto", precision, test_vectors, box, None)
     if coarsening == "direct":
         raise InputError("a direct solve has no interpolation; Exact(D) is its layer")
-    earlier = whole.interpolation.further if type(whole) in (Galerkin, CoarseDirac) else None  # type: ignore[union-attr]
+    above = vars(whole).get("interpolation")  # A coarse operator has the one that it was made with.
+    earlier = above.further if isinstance(above, Interpolation) and above.coarse is whole.layout else None
     if earlier is not None and asked in (earlier[0], (0, SetUp(learner=None))):
         asked, *steps = earlier
     else:

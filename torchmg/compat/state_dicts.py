@@ -81,7 +81,7 @@ def _of_second_release(network: Network, own: NativeOperator, state: State) -> N
 def _plain_steps(network: Network) -> Network:
     """Where `solves` now chooses a direct solve, a `state_dict` without weights was that of plain CG."""
     own = network.operator.approximated()
-    options = SetUp(**network.set_up_options | {"coarsening": "none"})
+    options = replace(SetUp(**network.set_up_options), coarsening="none")
     plain = policy.serving(policy.set_up(detached(own), Architecture(), options, inputs.generator(network.seed)), own)
     plain.set_fallback(FallbackSetUp(PLAIN_ALLOWANCE, {"coarsening": "direct"}, guessing=True))
     plain.choice = "no set-up, as in the state_dict; a solve that is slow will switch to a direct one"

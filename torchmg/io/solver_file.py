@@ -1,6 +1,7 @@
 """Saved solvers: the operator, the network, and how to set it up again."""
 
 from pathlib import Path
+from typing import cast
 
 from torchmg import operators
 from torchmg.compat.solver_files import MIGRATIONS
@@ -10,6 +11,7 @@ from torchmg.modules.derived import constants
 from torchmg.modules.state import Settings, State
 from torchmg.nn import Network, saved, structure
 from torchmg.nn.hierarchy import FallbackSetUp
+from torchmg.operators import CoupledOperator
 from torchmg.operators.split_stencil import SplitStencil
 from torchmg.runtime import inputs
 from torchmg.setup.options import SetUp
@@ -25,14 +27,13 @@ def describe(network: Network) -> Archive:
 
 
 def contents(network: Network) -> tuple[Settings, State]:
-    parts, set_up = (
-        {"operator": network.operator.describe(), "network": saved.describe(network)},
-        {**network.set_up_options},
-    )
+    operator = cast(CoupledOperator, network.operator)  # `saved.obstacle` has refused any other.
+    parts = {"operator": operator.describe(), "network": saved.describe(network)}
+    set_up = dict(network.set_up_options)
     if isinstance(set_up.get("learner"), Learner):
         parts["learner"] = set_up.pop("learner").describe()
     settings = {
-        "kind": network.operator.kind,
+        "kind": operator.kind,
         "set_up": set_up,
         "written_by": network.written_by,
         "fallbacks": network.fallbacks,

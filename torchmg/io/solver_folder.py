@@ -52,7 +52,8 @@ def save(network: Network, path: files.PathLike) -> None:
     with split.together():
         target = check_writable(path).resolve()
     dimensions, fields, table = len(split.counts), {}, {}
-    layers = {f"network.{j}.kernel": layer.aggregates.fine for j, layer in enumerate(network.interpolations)}
+    steps = [layer.aggregates for layer in network.interpolations]
+    layers = {f"network.{j}.kernel": step.fine for j, step in enumerate(steps) if step is not None}
     for name in [name for name in tensors if name in layers or re.match(r"operator\.(?!gammas)", name)]:
         values, first = tensors.pop(name).detach(), int(name in BY_DIRECTION)
         own = layers[name].split if name in layers else split

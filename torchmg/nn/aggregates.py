@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torchmg import sparse
 from torchmg.lattice import geometry
 from torchmg.nn.gathering import Gathering
+from torchmg.operators import Dirac
 from torchmg.operators.stencil import Stencil
 from torchmg.runtime.inputs import InputError
 from torchmg.sparse import Pattern, SplitPattern
@@ -191,7 +192,7 @@ class Aggregates:
         return self
 
 
-def finest_sites(operator: Any) -> Sites:
+def finest_sites(operator: Dirac) -> Sites:
     """The sites that a fermion's first boxes are made of."""
     sites, components = operator.layout.site_order, operator.layout.components
     if operator.reduced().has_entries:  # It is coarsened itself, and its coarse operators are swept by Gauss-Seidel.
@@ -208,7 +209,7 @@ def require_whole_boxes(split: Split, lattice: tuple[int, ...], counts: tuple[in
     split.require(lattice, fits, f"cuts through the {'×'.join(map(str, counts))} aggregates of")
 
 
-def stacked_aggregates(operator: Any, plan: Sequence[LayerSize]) -> list[Aggregates]:
+def stacked_aggregates(operator: Dirac, plan: Sequence[LayerSize]) -> list[Aggregates]:
     """The steps down from a fermion's lattice."""
     layer, schur, steps = finest_sites(operator), operator.reduced(), list[Aggregates]()
     pattern = schur.matrix(schur.exact_dtype).pattern if schur.has_entries else None

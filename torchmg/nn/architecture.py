@@ -3,10 +3,11 @@
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from torch import nn
 
+from torchmg.operators import Operator
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 
@@ -23,7 +24,7 @@ class Architecture:
     tied: bool = True
     constrained: bool = True
     sweeps: int = 1
-    smoother: Callable[[Any], nn.Module] | None = None
+    smoother: Callable[[Operator], nn.Module] | None = None
 
     def __post_init__(self) -> None:
         inputs.choice(self.method, get_args(Method), "method")
@@ -53,5 +54,5 @@ class Architecture:
         return Architecture, (*values, smoother)
 
 
-def _not_pickled(_: Any) -> nn.Module:
+def _not_pickled(_: Operator) -> nn.Module:
     raise InputError("a new set-up needs the function that made the smoothers, which could not be pickled; use fit")

@@ -46,7 +46,7 @@ class Exact(Smoother):
         if self.dense:
             limits.require(DENSE_BYTES * size**2, "a dense inverse", device)
 
-    def options(self) -> dict[str, bool]:
+    def options(self) -> dict[str, int | bool]:
         return {"dense": self.dense}
 
     def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
@@ -75,7 +75,7 @@ class Exact(Smoother):
 
     @constants()
     def _has_terms(self) -> bool:
-        return self.operator.has_entries or bool(self.operator.terms(self.operator.dtype))
+        return bool(self.operator.terms(self.operator.dtype))
 
     def _written_out(self, dtype: torch.dtype) -> Tensor:
         """The dense matrix, `(1, n, n)`."""

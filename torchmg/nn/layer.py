@@ -1,16 +1,16 @@
 """The base of all layers."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from torchmg.modules.base import Module, with_precision
 from torchmg.modules.derived import entry_point
-from torchmg.operators import NativeOperator, as_native
+from torchmg.operators import NativeOperator, Operator, as_native
 from torchmg.operators.native import move_along
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import keeps_split
 
 
@@ -22,7 +22,7 @@ class Layer(Module):
 
     operator: NativeOperator
 
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: Operator) -> None:
         super().__init__()
         self.link(operator=as_native(operator, type(self).__name__))
 
@@ -37,15 +37,15 @@ class Layer(Module):
 
     @keeps_split
     @entry_point
-    def forward(self, residual: Any) -> Tensor:
+    def forward(self, residual: Array) -> Tensor:
         field = self._as_field(residual, "residual")
         return self.operator.layout.on_fields(self.bind(field.dtype), field, field.dtype)
 
-    def _as_field(self, values: Any, name: str) -> Tensor:
+    def _as_field(self, values: Array, name: str) -> Tensor:
         field = self.operator.as_field(values, name)
         return field.to(with_precision(torch.promote_types(field.dtype, self.operator.dtype), field.dtype))
 
-    def _part(self, module: Any, name: str) -> Any:
+    def _part(self, module: nn.Module, name: str) -> nn.Module:
         """A module that is to act on this layer's fields."""
         return checked_part(module, name, self.operator.field_shape)
 
@@ -55,7 +55,7 @@ class Layer(Module):
         return super()._apply(fn, recurse)
 
 
-def checked_part(module: Any, name: str, field_shape: tuple[int, ...] | None = None) -> Any:
+def checked_part(module: object, name: str, field_shape: tuple[int, ...] | None = None) -> nn.Module:
     if not isinstance(module, nn.Module):
         remedy = "; make one from this class first" if isinstance(module, type) else ""
         raise InputError(

@@ -13,9 +13,10 @@ from torchmg.modules.derived import entry_point
 from torchmg.nn import fusion
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
 from torchmg.nn.transfer import Interpolation, Restriction, check_size
+from torchmg.operators import Operator
 from torchmg.operators.even_odd import Schur
 from torchmg.runtime import inputs
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import keeps_split
 
 Smoothing = Literal["both", "before", "after", "beside"]
@@ -38,7 +39,7 @@ class Level(Layer):
 
     def __init__(
         self,
-        operator: Any,
+        operator: Operator,
         smoother: nn.Module | None,
         interpolation: nn.Module,
         coarser: nn.Module,
@@ -66,7 +67,7 @@ class Level(Layer):
 
     @keeps_split
     @entry_point
-    def forward(self, residual: Any) -> Tensor:
+    def forward(self, residual: Array) -> Tensor:
         if fusion.is_whole(self):
             return super().forward(residual)
         residual, correction, (before, after) = self._as_field(residual, "residual"), None, self.sweep_counts()
@@ -108,7 +109,7 @@ class Sequence(Layer):
         stages: Modules from a residual to a correction.
     """
 
-    def __init__(self, operator: Any, *stages: nn.Module) -> None:
+    def __init__(self, operator: Operator, *stages: nn.Module) -> None:
         super().__init__(operator)
         self.length = inputs.integer(len(stages), "the number of stages", 1)
         for index, stage in enumerate(stages):
@@ -147,7 +148,7 @@ class KrylovSteps(Layer):
         steps: How many.
     """
 
-    def __init__(self, operator: Any, preconditioner: nn.Module, steps: int = 2) -> None:
+    def __init__(self, operator: Operator, preconditioner: nn.Module, steps: int = 2) -> None:
         super().__init__(operator)
         self.preconditioner = self._part(preconditioner, "preconditioner")
         self.steps = inputs.integer(steps, "steps", 1, MAX_STEPS)
@@ -168,7 +169,7 @@ class KrylovSteps(Layer):
 class Unpreconditioned(Layer):
     """Stands in the network's place in plain CG or BiCGStab. With `jacobi` it divides by the diagonal."""
 
-    def __init__(self, operator: Any, jacobi: bool) -> None:
+    def __init__(self, operator: Operator, jacobi: bool) -> None:
         super().__init__(operator)
         self.jacobi = jacobi
 
@@ -196,7 +197,7 @@ class EvenOdd(Layer):
     operator: Any
     schur: Schur
 
-    def __init__(self, operator: Any, inner: nn.Module) -> None:
+    def __init__(self, operator: Operator, inner: nn.Module) -> None:
         super().__init__(operator)
         if self.operator.reduced() is self.operator:
             raise InputError(f"EvenOdd needs a fermion operator, not {type(self.operator.public).__name__}")

@@ -62,9 +62,10 @@ class Network(Layer):
     seed = 0
     _fallback: FallbackSetUp | None = None
 
-    def __init__(self, hierarchy: Hierarchy) -> None:
+    def __init__(self, hierarchy: Hierarchy, root: nn.Module | None = None) -> None:
+        """A subclass can give a `root` of its own, in place of the hierarchy's layers."""
         Module.__init__(self)
-        root, levels = assembled(hierarchy)
+        root, levels = assembled(hierarchy) if root is None else (root, [])
         self.operator = hierarchy.operator
         precision = torch.empty(0, dtype=hierarchy.dtype.to_real(), device=self.operator.device)
         self.register_buffer("precision", precision, persistent=False)  # It follows casts, even without weights.
@@ -120,7 +121,7 @@ class Network(Layer):
         return self.root(field).to(field.dtype)
 
     @derived
-    def kept(self) -> dict[str, object]:
+    def kept(self) -> dict:
         """A cache that is emptied whenever a weight or a coupling changes."""
         return {}
 
@@ -173,7 +174,7 @@ class Network(Layer):
         known = self.interpolations[0].near_null if self.interpolations else None
         return None if known is None else known.vectors()[0]
 
-    def fundamental_weights(self, dtype: torch.dtype) -> list[tuple[sparse.BlockMatrix, tuple[int, ...] | None]]:
+    def fundamental_weights(self, dtype: torch.dtype) -> list[tuple[sparse.BlockMatrix, tuple[int, ...]]]:
         """The paper's A^[0j] for each coarse layer, with the colours of its sites."""
         result: list = []
         for interpolation in self.interpolations:
@@ -211,7 +212,7 @@ class Network(Layer):
     @property
     def operators(self) -> list[NativeOperator]:
         """That of each layer, from the finest on."""
-        return [self.operator, *self.coarse_operators]  # type: ignore[list-item]
+        return [self.operator, *self.coarse_operators]
 
     def extra_repr(self) -> str:
         if self.krylov_alone:

@@ -1,6 +1,7 @@
 """A network as the settings and named tensors of a file, and back from untrusted ones."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import nn
@@ -9,6 +10,7 @@ from torchmg.modules.derived import own_tensors
 from torchmg.modules.state import Settings, State, fill
 from torchmg.nn import structure
 from torchmg.nn.network import Network
+from torchmg.nn.smoothers import Smoother
 from torchmg.nn.transfer import COLOURS, COLUMNS, OFFSETS
 from torchmg.operators import CoupledOperator, NativeOperator
 
@@ -32,7 +34,7 @@ def obstacle(network: nn.Module) -> str | None:
     for level in structure.smoothed_levels(network):
         smoother = level.smoother
         is_known = type(smoother) in structure.SMOOTHERS.values()
-        if not is_known or smoother.operator.ungrounded() is not level.operator.ungrounded():  # type: ignore[union-attr,operator]
+        if not is_known or cast(Smoother, smoother).operator.ungrounded() is not level.operator.ungrounded():
             return f"it has a {type(smoother).__name__} as a smoother"
     built = type(network) is Network and network.wiring() == network.wiring_as_built
     return None if built else "its network is not as fit built it"

@@ -14,9 +14,10 @@ from torchmg.krylov.problem import Map
 from torchmg.modules.base import detached, set_weight
 from torchmg.modules.derived import constants, derived, entry_point
 from torchmg.nn.layer import Layer
+from torchmg.operators import Operator
 from torchmg.operators.layout import join
 from torchmg.runtime import inputs, transforms
-from torchmg.runtime.inputs import InputError
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import keeps_split
 
 JACOBI_DAMPING = 0.8
@@ -31,13 +32,13 @@ class Smoother(Layer):
     def hermitian(self) -> bool:
         return True
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, int | bool]:
         """The keywords that make a smoother of the same shape."""
         return {}
 
     @keeps_split
     @entry_point
-    def forward(self, rhs: Any, start: Any = None, reverse: bool = False) -> Tensor:
+    def forward(self, rhs: Array, start: Array | None = None, reverse: bool = False) -> Tensor:
         """One step on D x = rhs, from `start` or from zero. With `reverse` it is the adjoint step."""
         rhs, layout = self._as_field(rhs, "rhs"), self.operator.layout
         if start is None:
@@ -50,7 +51,7 @@ class Smoother(Layer):
         pieces = [step(layout.pack(b, dtype), start=layout.pack(x, dtype), reverse=reverse) for b, x in pairs]
         return join([*map(layout.unpack, pieces)], rhs, dtype, rhs.shape)
 
-    def _weight(self, values: Any) -> Tensor:
+    def _weight(self, values: Array) -> Tensor:
         with transforms.outside():
             return torch.as_tensor(values, dtype=self.operator.dtype.to_real(), device=self.operator.device)
 
@@ -79,7 +80,7 @@ class DampedJacobi(Smoother):
 
     omega: Tensor
 
-    def __init__(self, operator: Any, omega: float = JACOBI_DAMPING) -> None:
+    def __init__(self, operator: Operator, omega: float = JACOBI_DAMPING) -> None:
         super().__init__(operator)
         self._require_diagonal()
         self.omega = nn.Parameter(self._weight(inputs.number(omega, "omega", positive=True)))
@@ -104,7 +105,7 @@ class GaussSeidel(Smoother):
         backward: Swaps the two directions.
     """
 
-    def __init__(self, operator: Any, *, backward: bool = False) -> None:
+    def __init__(self, operator: Operator, *, backward: bool = False) -> None:
         super().__init__(operator)
         self._require_diagonal()
         self.backward = bool(inputs.choice(backward, (True, False), "backward"))
@@ -113,7 +114,7 @@ class GaussSeidel(Smoother):
     def hermitian(self) -> bool:
         return (self.operator.layout.sites == 1 and not self.operator.split) or len(self._masks()) == 1
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, int | bool]:
         return {"backward": self.backward}
 
     @derived
@@ -152,7 +153,13 @@ class GaussSeidel(Smoother):
         return sweep
 
     def _by_masks(
-        self, residual: Callable, inverse: Map, masks: list, rhs: Tensor, start: Any = None, reverse: bool = False
+        self,
+        residual: Callable,
+        inverse: Map,
+        masks: list,
+        rhs: Tensor,
+        start: Tensor | None = None,
+        reverse: bool = False,
     ) -> Tensor:
         def sweep() -> Tensor:
             x, way = torch.zeros_like(rhs) if start is None else start, -1 if reverse != self.backward else 1
@@ -175,7 +182,9 @@ class Chebyshev(Smoother):
 
     top: Tensor
 
-    def __init__(self, operator: Any, degree: int = 3, *, top: float | None = None, jacobi: bool | None = None) -> None:
+    def __init__(
+        self, operator: Operator, degree: int = 3, *, top: float | None = None, jacobi: bool | None = None
+    ) -> None:
         super().__init__(operator)
         index = np.arange(inputs.integer(degree, "degree", 1, MAX_DEGREE))
         self.jacobi = (
@@ -190,7 +199,7 @@ class Chebyshev(Smoother):
         top = self._estimate() if top is None else inputs.number(top, "top", positive=True)
         self.register_buffer("top", self._weight(top))
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, int | bool]:
         return {"degree": len(self.steps), "jacobi": self.jacobi}
 
     def _estimate(self) -> float:
@@ -225,7 +234,7 @@ class Chebyshev(Smoother):
 
         return self._stepwise(correct, dtype)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
         if f"{prefix}steps" in state:
             state.setdefault(f"{prefix}top", self.top)  # The first release kept it outside the state_dict.
         super()._load_from_state_dict(state, prefix, *others)
@@ -234,11 +243,11 @@ class Chebyshev(Smoother):
 class Polynomial(Smoother):
     """z ← z + Σ_i c_i K^i r for a Schur complement S = 1 - K. With all c_i = 1 it is red-black Gauss-Seidel."""
 
-    def __init__(self, operator: Any, degree: int) -> None:
+    def __init__(self, operator: Operator, degree: int) -> None:
         super().__init__(operator)
         self.coefficients = nn.Parameter(self._weight(np.ones(inputs.integer(degree, "degree", 1, MAX_DEGREE) + 1)))
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, int | bool]:
         return {"degree": len(self.coefficients) - 1}
 
     @derived

@@ -17,7 +17,7 @@ from torchmg.nn.hierarchy import Ending, Hierarchy, StepDown
 from torchmg.nn.levels import Level, Unpreconditioned
 from torchmg.nn.smoothers import Chebyshev, DampedJacobi, GaussSeidel, Polynomial, Smoother
 from torchmg.nn.transfer import Interpolation, checked_near_null, checked_weights
-from torchmg.operators import NativeOperator
+from torchmg.operators import Dirac, NativeOperator
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 
@@ -127,8 +127,8 @@ def _steps_by_patterns(
 
 
 def _steps_by_boxes(operator: NativeOperator, settings: Settings, read: Weights, dtype: torch.dtype) -> list[StepDown]:
-    if operator.grid is None:
-        raise InputError("only an operator on a lattice can have boxes")
+    if not isinstance(operator, Dirac):
+        raise InputError("only a fermion's layers are made of boxes")
     plan = [
         (tuple(inputs.integer(count, "a number of boxes", 1) for count in counts), inputs.integer(width, "a width", 1))
         for counts, width in settings["boxes"]

@@ -174,7 +174,7 @@ class Interpolation(SparseWeights):
         return interpolate
 
     @entry_point
-    def forward(self, coarse: Any) -> Tensor:
+    def forward(self, coarse: inputs.Array) -> Tensor:
         return _transfer(self, self.coarse, self.fine, coarse, self.weight)
 
     def positions(self) -> tuple[NDArray, NDArray]:
@@ -260,11 +260,12 @@ class Restriction(Module):
         return restrict
 
     @entry_point
-    def forward(self, residual: Any) -> Tensor:
+    def forward(self, residual: inputs.Array) -> Tensor:
         shape = getattr(residual, "shape", ())
         if len(self.fine.field_shape) == 1:  # A plain matrix does not know the lattice, so a field's axes are merged.
             axes = [axis for axis in range(len(shape)) if math.prod(shape[axis:]) == self.fine.size]
-            residual = residual.reshape(*shape[: axes[-1]], self.fine.size) if axes else residual
+            if axes and isinstance(residual, Tensor | np.ndarray):
+                residual = residual.reshape(*shape[: axes[-1]], self.fine.size)
         return _transfer(self, self.fine, self.coarse, residual, (self.free or self.interpolation).weight)  # type: ignore[union-attr]
 
     def extra_repr(self) -> str:
@@ -309,13 +310,15 @@ def check_size(layer: Interpolation | Restriction, operator: NativeOperator) -> 
         raise InputError(f"the {type(layer).__name__} is for fields of {sizes}")
 
 
-def _transfer(layer: Any, source: Layout, target: Layout, values: Any, weight: Tensor) -> Tensor:
+def _transfer(
+    layer: Interpolation | Restriction, source: Layout, target: Layout, values: inputs.Array, weight: Tensor
+) -> Tensor:
     field = source.as_field(values, "the field", weight.device)
     dtype = with_precision(torch.complex64 if weight.shape[-1] == 2 else field.dtype, field.dtype)
     return source.on_fields(layer.bind(dtype), field, dtype, target)
 
 
-def _layout(field_shape: Any, size: int, components: int = 1) -> Layout:
+def _layout(field_shape: tuple[int, ...] | None, size: int, components: int = 1) -> Layout:
     shape = tuple(inputs.integer(extent, "each extent of field_shape", 1) for extent in field_shape or (size,))
     if math.prod(shape) != size:
         raise InputError(f"field_shape {shape} does not have the matrix's {size} numbers")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
@@ -302,7 +302,12 @@ class CoupledOperator(NativeOperator):
         return True
 
     def has_pattern_of(self, other: NativeOperator) -> bool:
-        return self.layout.stores_like(other.layout) and self._structure()["pattern"] == other._structure()["pattern"]
+        if not (isinstance(other, CoupledOperator) and self.layout.stores_like(other.layout)):
+            return False
+        return self._structure()["pattern"] == other._structure()["pattern"]
+
+    def _structure(self) -> Mapping[str, object]:
+        raise NotImplementedError
 
     def describe(self) -> tuple[Settings, dict[str, Tensor]]:
         settings, tensors = self.describe_couplings()

@@ -131,7 +131,7 @@ def solve(
     found = rhs.new_empty(rhs.shape, dtype=dtype)
     places = found.view(count, *layout.field_shape).split([*map(len, pieces)])
     if request.callback:  # Batches are solved in turn. It sees the earlier ones done, and the later at their start.
-        found.copy_(0 if start is None else start)
+        found.copy_(found.new_zeros(()) if start is None else start)
 
     def observe(callback: Callable[[Tensor], object], place: Tensor, size: Tensor, x: Tensor) -> None:
         place.copy_(layout.unpack(x, dtype, size))

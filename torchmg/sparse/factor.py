@@ -36,18 +36,17 @@ class Factor:
         self.is_complex = values.is_complex()
         with transforms.outside():
             self.lu = _factored(transforms.values_of(values).numpy(force=True), rows, columns, self.size, hermitian)
-        self.entries = None
-        """The rows, columns and values, if derivatives with respect to those are wanted."""
-        if transforms.tracked(values):
-            self.entries = (*(to_device(indices, values.device).long() for indices in (rows, columns)), values)
+        self.values = values if transforms.tracked(values) else None
+        """The numbers of the matrix, if derivatives with respect to them are wanted."""
+        if self.values is not None:
+            self.rows, self.columns = (to_device(indices, values.device).long() for indices in (rows, columns))
 
     def solve(self, rhs: Tensor) -> Tensor:
         def apply() -> Tensor:
             columns = rhs.reshape(self.size, -1)
-            if self.entries is None and not (transforms.active() or transforms.tracked(rhs)):
+            if self.values is None and not (transforms.active() or transforms.tracked(rhs)):
                 return self.on_columns(columns, adjoint=False).view(rhs.shape)
-            values = None if self.entries is None else self.entries[2]
-            return _Solve.apply(self, False, columns, values).reshape(rhs.shape)
+            return _Solve.apply(self, False, columns, self.values).reshape(rhs.shape)
 
         return eagerly(apply)
 
@@ -114,7 +113,7 @@ class _Solve(torch.autograd.Function):
         back = _Solve.apply(ctx.factor, not ctx.adjoint, gradient, values)
         if values is None:
             return None, None, back, None
-        rows, columns, _ = ctx.factor.entries
+        rows, columns = ctx.factor.rows, ctx.factor.columns
         left, right = (y, back) if ctx.adjoint else (back, y)
         products = -(left[rows] * right[columns].conj()).sum(dim=1)
         return None, None, back, (products if values.is_complex() else products.real).to(values.dtype)
@@ -122,9 +121,11 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, __: None, change: Tensor, tangent: Tensor | None) -> Tensor:
         with transforms.forward_mode(True):  # PyTorch switches it off here, which would hide an outer derivative.
-            y, values = (t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors)
+            y, values = ctx.saved_tensors
+            y = forward_ad.unpack_dual(y).primal
+            values = None if values is None else forward_ad.unpack_dual(values).primal
             if tangent is not None:
-                rows, columns, _ = ctx.factor.entries
+                rows, columns = ctx.factor.rows, ctx.factor.columns
                 if ctx.adjoint:
                     rows, columns, tangent = columns, rows, tangent.conj()
                 change = change.index_add(0, rows, (-tangent[:, None] * y[columns]).to(change.dtype))

@@ -204,7 +204,7 @@ def _smoothing_twice(network: nn.Module) -> nn.Module:
     if not isinstance(network, Network) or not isinstance(network.levels[0], Level):
         return network
     result = rebuilt(network, {})
-    result.levels[0].smoothing = "both"
+    vars(result.levels[0])["smoothing"] = "both"
     return result
 
 

@@ -16,6 +16,7 @@ from torchmg.analysis.convergence import Convergence, convergence_of
 from torchmg.io import solver_file
 from torchmg.learners import Learner
 from torchmg.modules.derived import entry_point
+from torchmg.modules.state import Settings
 from torchmg.operators import Operator
 from torchmg.operators.native import move_along
 from torchmg.runtime import inputs
@@ -23,7 +24,7 @@ from torchmg.runtime.inputs import InputError
 from torchmg.solving.preconditioned import PreconditionedOperator, is_solver
 from torchmg.storage.archive import CHECKPOINT_KEY, Archive
 from torchmg.training.options import MEASURE_EVERY, Gradient, Training
-from torchmg.training.tasks import ManyOperators, OneOperator
+from torchmg.training.tasks import Batch, ManyOperators, OneOperator
 
 
 class MultigridModule(pl.LightningModule):
@@ -84,7 +85,7 @@ class MultigridModule(pl.LightningModule):
     def forward(self, *arguments: Any) -> Any:
         return self.network(*arguments)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
         if isinstance(self._task, OneOperator):
             move_along(self._task.operator, fn)
@@ -105,17 +106,17 @@ class MultigridModule(pl.LightningModule):
         home, self._home = self._home, None
         return super().cpu() if home is None else self.to(home)
 
-    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+    def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         return self._step("loss", batch, self.global_rank)
 
-    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+    def validation_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         return self._step("val_loss", batch, None)
 
-    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+    def test_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         return self._step("test_loss", batch, None)
 
     @entry_point
-    def _step(self, name: str, batch: Any, rank: int | None) -> Tensor:
+    def _step(self, name: str, batch: Batch, rank: int | None) -> Tensor:
         loss = self._task.loss(batch, rank)
         if self._trainer is not None and self.trainer.state.stage is not None:
             self.log(name, loss.detach(), prog_bar=True, batch_size=1, sync_dist=rank is None)
@@ -126,7 +127,7 @@ class MultigridModule(pl.LightningModule):
         with self._task.summing_gradients() if isinstance(self._task, OneOperator) else nullcontext():
             super().backward(loss, *arguments, **{"inputs": self._weights or None, **options})
 
-    def on_before_optimizer_step(self, optimizer: Any) -> None:
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self._task.clip_gradients()
 
     def configure_optimizers(self) -> Any:
@@ -150,7 +151,7 @@ class MultigridModule(pl.LightningModule):
             else:
                 logger.log_hyperparams(settings)
 
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(self, outputs: object, batch: Batch, batch_idx: int) -> None:
         if self.measure_every and self.global_step % self.measure_every == 0:
             self._measure()
 
@@ -183,11 +184,11 @@ class MultigridModule(pl.LightningModule):
                     logger.experiment.add_image(name, pictures.pixels(figure), self.global_step, dataformats="HWC")
         return metrics
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: Settings) -> None:
         archive, checkpoint["pool"] = self._task.archive(), self._task.state
         checkpoint[CHECKPOINT_KEY] = None if archive is None else vars(archive)
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: Settings) -> None:
         # The pool is the first rank's. The others start new ones, or all ranks would compute the same gradient.
         if self._trainer is None or self.trainer.is_global_zero:
             self._task.state = dict(checkpoint["pool"])

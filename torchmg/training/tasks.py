@@ -1,8 +1,8 @@
 """The two things that can be trained: the weights of one operator's network, and a learner for many operators."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +23,12 @@ from torchmg.training.data import Example
 from torchmg.training.options import Training
 from torchmg.training.step_sizes import step_sizes
 
+if TYPE_CHECKING:
+    from torch.distributed.tensor import DTensor
+
+Batch = Tensor | Sequence[object]
+"""Fields ξ, a pair (ξ, target), or the triple of an `EnsembleDataModule`."""
+
 
 class OneOperator:
     BETAS = {"exact": (0.7, 0.9), "layers": (0.0, 0.5)}  # noqa: RUF012
@@ -38,13 +44,13 @@ class OneOperator:
         if self.layerwise and (needed := layerwise.obstacle(self.watched())):
             raise InputError(f"gradient='layers' needs {needed}")
 
-    def loss(self, batch: Any, rank: int | None) -> Tensor:
+    def loss(self, batch: Batch, rank: int | None) -> Tensor:
         """Without a `rank` this is a validation, which depends on the batch alone and leaves the pool as it is."""
         preconditioned, state, (fields, target) = self.watched(), self.state, _pair_in(batch, self.options)
         if callable(self.options.loss):
             whole = map(self.operator.layout.distributed, self._output_and_target(preconditioned, fields, target))
             loss = self.options.loss(*whole)
-            return loss.full_tensor() if inputs.is_distributed(loss) else loss
+            return cast("DTensor", loss).full_tensor() if inputs.is_distributed(loss) else loss
         with constants() if self.layerwise else nullcontext():
             noise, rule = preconditioned.vectors(fields, "a training batch"), losses.loss_of(preconditioned)
         if self.options.loss == "white":
@@ -94,7 +100,7 @@ class OneOperator:
                 hooks.enter_context(weight.register_hook(split.sum))
             yield
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         described = {} if saved.obstacle(self.network) else structure.settings_of(self.network)  # type: ignore[arg-type]
         plain = {key: value for key, value in described.items() if not isinstance(value, list)}
         return {**plain, "operator": self.operator.extra_repr()}
@@ -104,8 +110,9 @@ class OneOperator:
         return PreconditionedOperator(self.network, self.operator)
 
     def archive(self) -> Archive | None:
-        ours = isinstance(self.network, Network) and self.network.operator is self.operator and not self.operator.split
-        return solver_file.describe(self.network) if ours and not saved.obstacle(self.network) else None
+        if not isinstance(self.network, Network) or self.network.operator is not self.operator or self.operator.split:
+            return None
+        return None if saved.obstacle(self.network) else solver_file.describe(self.network)
 
 
 class ManyOperators:
@@ -121,7 +128,7 @@ class ManyOperators:
         self.state: dict[str, Any] = {}
         self._first: Example | None = None
 
-    def loss(self, batch: Any, rank: int | None) -> Tensor:
+    def loss(self, batch: Batch, rank: int | None) -> Tensor:
         """The logarithm of the loss, so that easy operators count as much as hard ones."""
         if not isinstance(batch, tuple | list) or not isinstance(example := batch[-1], Example):
             raise InputError("a Learner is trained on the batches of an EnsembleDataModule")
@@ -141,7 +148,7 @@ class ManyOperators:
         if not nn.utils.clip_grad_norm_(self.learner.parameters(), 1.0).isfinite():
             self.learner.zero_grad(set_to_none=False)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         return self.learner.describe()[0]
 
     @constants()
@@ -152,7 +159,7 @@ class ManyOperators:
         return self.learner.archive()
 
 
-def _pair_in(batch: Any, options: Training) -> tuple[Any, Any]:
+def _pair_in(batch: Batch, options: Training) -> tuple[Any, Any]:
     """ξ, and the target or None."""
     fields, *rest = batch if isinstance(batch, tuple | list) and batch else (batch,)
     if len(rest) > 1:

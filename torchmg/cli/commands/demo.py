@@ -13,9 +13,9 @@ from torch import Tensor
 import torchmg as mg
 from torchmg.cli.options import GaugeOptions, OperatorOptions, SourceOptions, checked_device
 from torchmg.cli.report import Lines, Summary, Table, stage
+from torchmg.setup.families import Family
 from torchmg.solving.checked import plain_krylov
 from torchmg.storage import files
-from torchmg.training.options import EXACT_STEPS
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Options(GaugeOptions):
 
     shape: str | None = "64x64"
     delta_m2: float = 1e-6
-    steps: int = EXACT_STEPS
+    steps: int = Family.training_steps
     output: str = "runs/demo"
 
 

@@ -5,12 +5,12 @@ from typing import Literal
 import torch
 
 import torchmg as mg
-from torchmg.api.modes import affordable_block
 from torchmg.cli import report
 from torchmg.cli.options import OperatorOptions, check_result, checked_device, pick
 from torchmg.cli.options.checks import holds_solver
 from torchmg.io import results
 from torchmg.lattice.geometry import parse_shape
+from torchmg.spectral.modes import affordable_block
 
 
 @dataclass(frozen=True)

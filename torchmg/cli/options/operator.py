@@ -159,6 +159,7 @@ class OperatorOptions(LinkOptions, GaugeOptions):
                 raise InputError("give exactly one of --mass2, for -Δ + m², and --delta_m2, for -Δ - ε₀ + δm²")
             operator = mg.covariant_laplacian(self._links(device), mass2=0, boundary=self.boundaries())
         with stage("operator"):
+            assert not isinstance(self.mass2, tuple)  # Several masses have been narrowed down to one above.
             return with_mass(operator.to(device), self.mass2, self.delta_m2)
 
     @contextmanager
@@ -249,7 +250,9 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         options: dict[str, Any] = {"seed": self.seed, "boundary": self.boundaries()}
         if self.model.endswith("_glass"):
             self.refuse("a spin glass", "disorder")
-            return mg.spin_glass(self.shape, couplings="pm" if self.model == "pm_glass" else "gaussian", **options)
+            return mg.spin_glass(
+                self.shape or "", couplings="pm" if self.model == "pm_glass" else "gaussian", **options
+            )
         if self.disorder is not None:
             options["p" if self.model == "percolation" else "disorder"] = self.disorder
         return getattr(mg, self.model)(self.shape, **options)

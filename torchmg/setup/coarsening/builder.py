@@ -13,8 +13,8 @@ from torchmg.runtime.inputs import InputError
 from torchmg.setup.coarsening import algebraic, geometric, spectrum
 from torchmg.setup.coarsening.energy import minimum_energy
 from torchmg.setup.coarsening.spectrum import LowModes, refuse_unless
-from torchmg.setup.options import Precision
 from torchmg.setup.coarsening.supports import Supports
+from torchmg.setup.options import Precision
 from torchmg.sparse import BlockMatrix, blocks
 
 

@@ -1,6 +1,7 @@
 """Test vectors for Wilson fermions."""
 
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torchmg.krylov.problem import Map
 from torchmg.nn import Level
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.nn.smoothers import Polynomial
+from torchmg.operators.even_odd import Schur
 from torchmg.setup.coarsening.search import WARM_UP, Search, SingularError, overlaps
 from torchmg.solving.preconditioned import PreconditionedOperator
 
@@ -57,11 +59,10 @@ class WilsonSearch(Search):
 
     def _fit_polynomial(self, level: Level) -> None:
         """Sets the smoother to the polynomial that best removes what the coarse correction leaves of noise."""
-        reduction, weight = level.operator.parent.reduction(self.dtype), level.smoother.coefficients  # type: ignore[union-attr,operator]
-        noise, unsmoothed = (
-            level.operator.noise(1, self.generator, self.dtype),
-            Level(level.operator, None, level.interpolation, level.coarser),
-        )
+        reduction = cast(Schur, level.operator).parent.reduction(self.dtype)
+        weight = cast(Polynomial, level.smoother).coefficients
+        noise = level.operator.noise(1, self.generator, self.dtype)
+        unsmoothed = Level(level.operator, None, level.interpolation, level.coarser)
         vectors = [reduction.residual(unsmoothed.bind(self.dtype)(noise), noise)]
         vectors.append(reduction.schur(vectors[0]))
         for _ in weight[1:]:

@@ -14,10 +14,11 @@ from torchmg.learners.polynomials import Polynomials
 from torchmg.modules.base import set_weight
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.nn.smoothers import Polynomial
+from torchmg.operators import Dirac, NativeOperator
 from torchmg.operators.even_odd import Reduction
 from torchmg.runtime import transforms
 from torchmg.setup.coarsening.learned import LearningTask
-from torchmg.setup.coarsening.search import unit
+from torchmg.setup.coarsening.search import Recipe, unit
 from torchmg.setup.coarsening.wilson import WilsonSearch
 from torchmg.split import WHOLE, Split
 
@@ -26,8 +27,10 @@ FILTERED = 2
 
 
 class LearnedSearch(WilsonSearch):
-    def __init__(self, weights: Polynomials, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(
+        self, weights: Polynomials, operator: Dirac, recipe: Recipe, dtype: torch.dtype, generator: torch.Generator
+    ) -> None:
+        super().__init__(operator, recipe, dtype, generator)
         self.weights, self.smooths = weights, True
 
     def started(self, noise: Tensor) -> tuple[Tensor, Map]:
@@ -86,7 +89,7 @@ def filtered(weights: Polynomials, reduction: Reduction, noise: Tensor, split: S
 def _with_learned_smoothers(hierarchy: Hierarchy, weights: Polynomials) -> Hierarchy:
     fitted: Any = hierarchy.smoothers
 
-    def smoother(operator: Any, layer: int) -> Polynomial:
+    def smoother(operator: NativeOperator, layer: int) -> Polynomial:
         start = fitted(operator, layer).coefficients.detach()
         result = Polynomial(operator, len(start) - 1)
         del result.coefficients
