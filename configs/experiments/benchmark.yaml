@@ -34,6 +34,23 @@ modes: {side: 256, k: 8}
 # From the SuiteSparse collection. The suite is skipped where the folder is absent.
 matrix_folder: ../shared/data/matrices
 matrices: [LFAT5.mtx, Journals.mtx, lund_a.mtx, 1138_bus.mtx.gz, mhd1280b.mtx, bcsstk13.mtx]
+direct:
+  - {problem: cluster, shape: [128, 128]}
+  - {problem: cluster, shape: [256, 256]}
+  - {problem: cluster, shape: [512, 512]}
+  - {problem: conductances, shape: [64, 64]}
+  - {problem: conductances, shape: [128, 128]}
+  - {problem: conductances, shape: [256, 256]}
+  - {problem: glass, shape: [64, 64]}
+  - {problem: glass, shape: [256, 256]}
+  - {problem: anderson, shape: [128, 128]}
+  - {problem: anderson, shape: [256, 256]}
+  - {file: LFAT5.mtx}
+  - {file: Journals.mtx}
+  - {file: lund_a.mtx}
+  - {file: 1138_bus.mtx.gz}
+  - {file: mhd1280b.mtx}
+  - {file: bcsstk13.mtx}
 wilson_scan: {file: ../shared/data/gauge/milc_le_8888_b6.0.milc, masses: [-0.8, -0.75, -0.7, -0.6, -0.5], fit: {}}
 qcd: {shape: [16, 16, 16, 16], group: su3, beta: 6.0, sweeps: 100}
 # The first of these at which BiCGStab converges within the limit, for all 12 columns, is the one raced.
@@ -69,18 +86,18 @@ choice:
   - {kind: laplacian, size: [256, 256], small: [16, 16], options: {delta_m2: 1.0e-6}, learners: *su2, drawn: true}
   - {kind: laplacian, size: [256, 256], small: [16, 16], options: {delta_m2: 1.0}, learners: *su2, drawn: true}
   - {kind: glass, size: [256, 256], small: [16, 16], learners: [scalar]}
-  - {kind: anderson, size: [48, 48, 48], small: [8, 8, 8]}
+  - {kind: anderson, size: [48, 48, 48], small: [8, 8, 8], without: [direct]}
   - {kind: conductances, size: [200, 200], small: [110, 110], without: [quick]}
-  - {kind: finite_differences, size: [60, 60, 60], small: [24, 24, 24], without: [quick]}
+  - {kind: finite_differences, size: [60, 60, 60], small: [24, 24, 24], without: [quick, direct]}
   - {kind: elasticity, size: [120, 120], small: [20, 20], without: [quick]}
   - kind: wilson
     size: [16, 16, 16, 16]
     small: [8, 8, 8, 8]
     field: &su3 {group: su3, beta: 6.0, sweeps: 100}
     options: {mass: -0.8}
-    without: [trained, quick]
+    without: [trained, quick, direct]
     drawn: true
-  - {kind: wilson, size: [8, 8, 8, 8], small: [4, 4, 4, 4], field: *su3, options: {mass: -0.5}, without: [trained]}
+  - {kind: wilson, size: [8, 8, 8, 8], small: [4, 4, 4, 4], field: *su3, options: {mass: -0.5}, without: [trained, direct]}
   - {kind: staggered, size: [128, 128], small: [32, 32], field: &u1f {group: u1, beta: 6.0, sweeps: 100}, options: {mass: 0.002}}
   - {kind: staggered, size: [128, 128], small: [32, 32], field: *u1f, options: {mass: 0.1}, without: [trained]}
 chain: {shape: [256, 256], length: 6, angles: [0.002, 0.05]}
@@ -178,3 +195,4 @@ quick:
     - {problem: finite_differences, shape: [8, 8], small: [4, 4]}
   modes: {side: 16, k: 3}
   matrices: [LFAT5.mtx]
+  direct: [{problem: cluster, shape: [24, 24]}, {file: LFAT5.mtx}]

@@ -20,6 +20,7 @@ FIXED: dict[str, dict[str, Any]] = {
     "quick": {"steps": 0, "start": "quick", "learner": None},
     "full": {"steps": 0, "learner": None},
     "trained": {},
+    "direct": {"coarsening": "direct"},
 }
 
 

@@ -69,6 +69,8 @@ def _once(make: Callable[[], NativeOperator], options: dict[str, Any], runs: int
 
 def _way_of(solver: mg.Solver) -> str:
     network = solver.network
+    if network.is_direct:
+        return "direct"
     if network.krylov_alone or network.written_by:
         return network.written_by or "plain"
     return (

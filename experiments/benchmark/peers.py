@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
+from torchmg.sparse.factor import PANEL
+
 RTOL = 1e-8
 MAX_ITERATIONS = 50_000
 PATIENCE = 60
@@ -33,13 +35,19 @@ def scipy_cg(matrix: Any, preconditioner: Any = None, limit: int = MAX_ITERATION
 
 
 def direct(matrix: Any) -> Solve:
-    if DIRECT == "CHOLMOD":
-        from sksparse.cholmod import cholesky
+    if DIRECT != "CHOLMOD":
+        return superlu(matrix)
+    from sksparse.cholmod import cholesky
 
-        factor = cholesky(matrix.tocsc())
-    else:
-        factor = scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+    factor = cholesky(matrix.tocsc())
     return lambda f: (factor(f), None)
+
+
+def superlu(matrix: Any) -> Solve:
+    """With the quickest settings known for a definite matrix, which torchmg uses too. It checks no residual."""
+    settings = {"diag_pivot_thresh": 0, "relax": PANEL, "panel_size": PANEL, "options": {"SymmetricMode": True}}
+    factor = scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", **settings)
+    return lambda f: (factor.solve(f), None)
 
 
 def pyamg_builders(null_vectors: NDArray, block: int) -> dict[str, Callable[[Any], Any]]:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import torchmg as mg
 from tests.helpers import dense, distance, noise, randn, residuals
 from torchmg.api import masses
+from torchmg.setup.families import family_of
 
 
 @cache
@@ -78,7 +79,7 @@ def test_matrices_that_are_found_from_those_of_another_mass(changes):
     weight.mul_(1 + randn(*weight.shape, dtype=weight.dtype) / 10)  # As training does, this spoils A† A = 1.
     operator = network.operator.with_mass(changes["mass"]).with_twist(changes["mu"])
     with torch.no_grad():
-        quick, f = masses._at_mass_of(operator, network), noise(operator)
+        quick, f = family_of(operator).at_mass(network, operator), noise(operator)
         assert distance(quick(f), network.on(mg.wilson(links(), csw=1.0, **changes))(f)) < 1e-12
 
 

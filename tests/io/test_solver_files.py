@@ -43,7 +43,7 @@ def test_loading_and_solving_do_not_import_lightning(tmp_path):
         (lambda m, s, t: t["network.1.kernel"].fill_(torch.nan), "NaN"),
         (lambda m, s, t: t.update({"network.0.kernel": t["network.0.kernel"][1:]}), "do not fit"),
         (lambda m, s, t: t.pop("network.2.smooth"), "inconsistent"),
-        (lambda m, s, t: s["network"]["colours"][0].pop(1), "same colour"),
+        (lambda m, s, t: t.update({"network.0.colours": t["network.0.colours"][[0, -1]]}), "same colour"),
     ],
 )
 def test_inconsistent_contents_never_reach_a_kernel(tmp_path, edit, cause):

@@ -90,9 +90,9 @@ def test_the_filter_is_the_same_function_in_training_and_in_use():
         )
 
 
-def test_clover_fermions_take_their_learner_unless_told_not_to():
+def test_clover_fermions_take_their_learner_only_when_told_to():
     operator = mg.wilson(mg.heatbath((4, 4, 4, 8), group="su3", beta=6.0, sweeps=10), kappa=0.134, csw=1.769)
-    learned, plain, f = mg.fit(operator, steps=0), mg.fit(operator, steps=0, learner=None), noise(operator)
+    learned, plain, f = mg.fit(operator, steps=0, learner="wilson-4d"), mg.fit(operator, steps=0), noise(operator)
     assert (learned.network.written_by, plain.network.written_by) == ("wilson-4d", None)
     solution = learned.solve(f)
     assert residuals(operator, solution.x, f) <= 1e-8 and solution.iterations <= plain.solve(f).iterations + 3

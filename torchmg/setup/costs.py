@@ -27,7 +27,7 @@ CPU = Rates(bandwidth=24e9, calls=2e4)
 """Measured on two cores."""
 GPU = Rates(bandwidth=1e12, calls=2e4)
 """An estimate for a data-centre card, which no GPU has checked."""
-HOST_FLOPS = 5e9
+HOST_FLOPS = 1.6e10
 """What SuperLU reaches in the dense parts of a factor. It runs on the host, wherever the operator is."""
 
 

@@ -53,9 +53,14 @@ class SetUpChosen:
 @dataclass(frozen=True)
 class FactoredAtOnce:
     solves: int
+    allowance: int | None
+    """The plain steps that would take as long, if the matrix shows that they are too few."""
 
     def __str__(self) -> str:
-        return f"{_for(self.solves)}, a direct solve: its factor costs less than trying plain steps would"
+        cause = "its factor costs less than trying plain steps would"
+        if self.allowance is not None:
+            cause = f"it pays if a solve needs over {self.allowance:,} plain steps, and the matrix shows that one does"
+        return f"{_for(self.solves)}, a direct solve: {cause}"
 
 
 @dataclass(frozen=True)

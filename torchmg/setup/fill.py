@@ -17,12 +17,13 @@ from torchmg.setup import costs
 from torchmg.sparse import BlockMatrix
 from torchmg.sparse.structure import Rows
 
-DISSECTION, FRONTS, DENSE_WORK = 4.0, 4.0, 30.0
+DISSECTION, FRONTS, DENSE_WORK = 2.2, 3.5, 10.0
 """Nested dissection of a mesh whose fronts have width w, and reach half of that after r steps, fills in about
 `DISSECTION` log₂ w + `FRONTS` w / r entries of L for each site, with `DENSE_WORK` w² / r operations. The three are
-fitted to SuperLU's factors of meshes, clusters and networks in two and three dimensions."""
-FACTOR_COLUMN, FACTOR_ENTRY = 12_000, 600
-SOLVE_COLUMN, SOLVE_ENTRY = 500, 24
+fitted to SuperLU's factors of meshes, clusters and networks in two and three dimensions. The fill is then mostly
+right within a factor of two, and too high for a graph with a few long edges."""
+FACTOR_COLUMN, FACTOR_ENTRY = 11_000, 800
+SOLVE_COLUMN, SOLVE_ENTRY = 290, 36
 """SuperLU's time for each column and each real number of L and U, as the bytes that a kernel would move meanwhile."""
 PEAK_BYTES = 24
 """The memory that factoring takes for each real number of L and U."""
@@ -33,6 +34,8 @@ class Fill(NamedTuple):
     numbers: float
     """The real numbers in L and U together."""
     flops: float
+    depth: float = 0
+    """The steps across the graph, where a search has counted them."""
 
     @property
     def memory(self) -> int:
@@ -83,8 +86,12 @@ def _of_graph(matrix: BlockMatrix, offsets: NDArray, columns: NDArray) -> Fill:
     fronts = np.maximum(steps - first, 1)
     widths = np.minimum(fronts, closed - closed[first])
     width = max(int(widths.max()), 1)
-    growing = fronts[: np.argmax(2 * widths >= width) + 1]
-    return _fill(matrix, len(columns), float((widths / fronts).sum()), width, float((1 / growing).sum()))
+    levels = np.cumsum(1 / fronts)
+    levels -= np.maximum.accumulate(np.where(first == steps, levels - 1, 0))  # Each component counts its own.
+    radius = float(levels[np.argmax(2 * widths >= width)])
+    return _fill(matrix, len(columns), float((widths / fronts).sum()), width, radius)._replace(
+        depth=float(levels.max())
+    )
 
 
 def _fill(matrix: BlockMatrix, entries: int, sites: float, width: float, radius: float) -> Fill:

@@ -1,11 +1,14 @@
 """The expected total time of each way to solve, for a number of solves. It builds nothing and decides nothing."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from torchmg import sparse
+from torchmg.krylov.patience import DECADES
 from torchmg.modules.state import Settings
 from torchmg.nn.exact import largest_dense
 from torchmg.operators import NativeOperator
+from torchmg.operators.definite import elements
 from torchmg.runtime import limits
 from torchmg.setup import fill
 from torchmg.setup.costs import Cost, Work
@@ -22,6 +25,8 @@ DIRECT_SET_UP, DIRECT_SOLVE = Work(10, 30), Work(1, 2)
 """The work around SuperLU's own: checks of the factor, and the one Krylov step that a solve then takes."""
 TRYING_PLAIN_STEPS = Work(0, 100)
 """What it costs to begin with plain Krylov steps and to give them up, apart from the steps."""
+CROSSINGS = 3
+"""Where a matrix has smooth low modes, CG needs at least so many times the steps that lead across its graph."""
 UNLIKE_A_MESH = 1.5
 """The fill is searched for only if a plane mesh of the same size would be solved within this factor of the best other
 way. That spares the search where a direct solve has no chance."""
@@ -36,6 +41,8 @@ class Way:
     set_up: float
     total: float
     """The expected seconds for the set-up and all solves."""
+    plain_steps: float = 0
+    """What is known of the steps that plain CG would need instead: about so many, or more."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,9 @@ class Planner:
         estimate = fill.estimated(matrix)
         fits = estimate.memory <= limits.ALWAYS_FITS or 2 * estimate.memory <= limits.available()
         way = self._direct(estimate)
-        return way if fits and way.total < to_beat else None
+        if not fits or way.total >= to_beat:
+            return None
+        return replace(way, plain_steps=min(_steps_for_constants(matrix), CROSSINGS * estimate.depth))
 
     def training(self, iterations: float) -> tuple[int, float]:
         """How many training steps are worth their time for a network that needs so many iterations, and the seconds
@@ -88,3 +97,12 @@ class Planner:
         set_up = estimate.factor_seconds + self.seconds(DIRECT_SET_UP)
         solve = estimate.solve_seconds + self.seconds(DIRECT_SOLVE)
         return Way("a direct solve", {"coarsening": "direct"}, set_up, set_up + self.solves * solve)
+
+
+def _steps_for_constants(matrix: BlockMatrix) -> float:
+    """CG's steps at the condition number that the energy of a constant field shows. The true one is no smaller."""
+    ones = matrix.blocks.new_ones((matrix.pattern.height, matrix.block_shape[0], 1))
+    energy = float(sparse.dot(ones, sparse.multiply(matrix, ones)))
+    diagonal = float(elements(matrix).real.sum())
+    condition = abs(diagonal / energy) if energy else math.inf
+    return math.sqrt(condition) * DECADES * math.log(10) / 2

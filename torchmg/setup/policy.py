@@ -195,12 +195,12 @@ def _for_the_total_time(planner: Planner, made: Callable[[Settings], Network], m
     trains = may_train and trained_total < best.total
     matrix = family_of(operator).factored_matrix(operator)
     direct = None if matrix is None else planner.direct(matrix, trained_total if trains else best.total)
-    if direct is not None and direct.set_up < planner.seconds(TRYING_PLAIN_STEPS):
-        network = made(direct.changes)
-        network.choice = str(events.FactoredAtOnce(solves))
-        return network, 0
     best = direct or (ways[0] if trains else best)
     allowance = planner.in_plain_steps(best)
+    if direct and (direct.plain_steps > allowance or direct.set_up < planner.seconds(TRYING_PLAIN_STEPS)):
+        network = made(direct.changes)
+        network.choice = str(events.FactoredAtOnce(solves, allowance if direct.plain_steps > allowance else None))
+        return network, 0
     plain = made({"coarsening": "none"})
     if _plain_steps_will_do(plain, best, solves, allowance):
         return plain, 0

@@ -59,9 +59,12 @@ class Request:
 
 @constants()
 def with_network(preconditioned: PreconditionedOperator, request: Request, f: Tensor, x0: Tensor | None) -> Solution:
-    operator = preconditioned.operator
     if request.iteration is conjugate_gradients and preconditioned.iteration is not conjugate_gradients:
-        operator.check_hermitian()
+        preconditioned.operator.check_hermitian()
+    if request.adjoint and not preconditioned.serves_the_adjoint():
+        preconditioned = preconditioned.transposed()
+        request = replace(request, adjoint=False)
+    operator = preconditioned.operator
     null_space = preconditioned.definite.null_space()
     dtype = torch.promote_types(operator.exact_dtype, f.dtype)
 

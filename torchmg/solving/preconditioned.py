@@ -65,6 +65,10 @@ class PreconditionedOperator:
         both = detached(nn.ModuleList([self.network, self.operator]))
         return PreconditionedOperator(both[0], both[1])  # type: ignore[arg-type]
 
+    def serves_the_adjoint(self) -> bool:
+        """Whether a symmetry lets this network solve with D† too."""
+        return self.definite is not self.operator or self.operator.adjoint_equivalent() is not None
+
     def transposed(self) -> "PreconditionedOperator":
         """The network for D†, where no symmetry lets that of D serve."""
         self.operator.split.refuse("solving with the adjoint of such an operator")
@@ -180,20 +184,18 @@ class PreconditionedOperator:
     def route(
         self, dtype: torch.dtype, adjoint: bool, fast: bool, iteration: Iteration | None, null_space: NullSpace | None
     ) -> Route:
-        """The way to solve D x = f, or for the `adjoint` D† x = f. `fast` is as for `system`."""
+        """The way to solve D x = f, or if it `serves_the_adjoint` D† x = f. `fast` is as for `system`."""
         operator, served = self.operator, self
         equivalents: list[Equivalent[NativeOperator]] = []
         action = operator.action
         if adjoint and self.definite is not operator:  # The definite approximation is Hermitian, and serves both.
             action = operator.adjoint_action
         elif adjoint and not operator.is_hermitian():
-            if (symmetry := operator.adjoint_equivalent()) is None:
-                served = self.transposed()
-                action = served.operator.action
-            else:
-                served = self.mirrored()
-                action = operator.adjoint_action
-                equivalents.append(symmetry)
+            symmetry = operator.adjoint_equivalent()
+            assert symmetry is not None
+            served = self.mirrored()
+            action = operator.adjoint_action
+            equivalents.append(symmetry)
         if served.iterated.ungrounded() is not served.operator:
             equivalents.append(served.iterated.as_equivalent(dtype, adjoint))
         system = served.system(dtype, fast=fast, lasting=True)
