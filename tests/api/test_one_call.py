@@ -53,7 +53,8 @@ def test_atol_holds_for_each_column():
     f = np.random.default_rng(0).normal(size=(36, 3)) * [1e-9, 1, 1e3]
     solution = mg.solve(A, f, rtol=0, atol=1e-4)
     assert (np.linalg.norm(f - A @ solution.x, axis=0) <= 1e-4).all() and not solution.x[:, 0].any()
-    assert solution.iterations < mg.solve(A, f, rtol=1e-12).iterations
+    plain = mg.fit(A, coarsening="none")
+    assert plain.solve(f.T, rtol=0, atol=1e-4).iterations < plain.solve(f.T, rtol=1e-12).iterations
     for wrong in ({"rtol": 0}, {"atol": -1}, {"rtol": -1, "atol": 1}):
         with pytest.raises(mg.InputError, match="tol must"):
             mg.solve(A, f, **wrong)

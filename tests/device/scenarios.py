@@ -167,6 +167,17 @@ def a_chosen_way(device, kind):
     return solver.solve(f, rtol=1e-4), solver.choice, given_up.solve(f), given_up.choice
 
 
+@scenario("su2", "matrix", "wilson", "staggered")
+def a_factor_on_the_device_and_on_the_host(device, kind):
+    D = OPERATORS[kind](device)
+    f = noise(D).requires_grad_()
+    on_the_host = mg.Exact(D, dense=False)
+    (gradient,) = torch.autograd.grad(on_the_host(f).abs().square().sum(), f)
+    f = f.detach()
+    ended = mg.fit(D, steps=0, max_coarse=f.numel() // 2)
+    return mg.fit(D, coarsening="direct").solve(f), mg.Solver(on_the_host).solve(f), gradient, ended.solve(f)
+
+
 @scenario("direct", "wilson")
 def other_designs_of_learner(device, kind):
     D = OPERATORS["su2" if kind == "direct" else "wilson"](device)

@@ -10,7 +10,9 @@ import torchmg as mg
 from tests import matrices
 from torchmg.cli import main
 
-VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5 = (Path(__file__).with_name(f"version_{n}") for n in range(1, 6))
+VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6 = (
+    Path(__file__).with_name(f"version_{n}") for n in range(1, 7)
+)
 SPINS = {"model": "o3", "shape": (4, 4), "beta": 1.0, "warm_up": 2}
 
 
@@ -45,7 +47,7 @@ SINCE_VERSION_2 = {
 }
 SINCE_VERSION_3 = {"stand_in": lambda: mg.fit(-matrices.dirichlet(6, "rows"), steps=0)}
 SINCE_VERSION_4 = {
-    "plain": lambda: mg.fit(laplacian(), solves=1),
+    "plain": lambda: mg.fit(laplacian(), coarsening="none"),
     "plain_wilson": lambda: mg.fit(mg.wilson(links(), mass=-0.3), solves=12),
     "direct": lambda: mg.fit(laplacian(), steps=0, learner=mg.Learner.pretrained("su2-2d-direct")),
     "learned_wilson": lambda: mg.fit(mg.wilson(links(), mass=-0.3), steps=0, learner=mg.Learner(design="wilson")),
@@ -53,6 +55,11 @@ SINCE_VERSION_4 = {
 SINCE_VERSION_5 = {
     "twisted": lambda: mg.fit(mg.wilson(links(), mass=-0.3, mu=0.1, boundary=[0.6 + 0.8j, -1]), steps=0),
     "hisq": lambda: mg.fit(mg.hisq(mg.hot((2,) * 4), mass=0.2, naik_epsilon=-0.1, phases="txyz").H, steps=0),
+}
+SINCE_VERSION_6 = {
+    "factored": lambda: mg.fit(-matrices.dirichlet(12, "rows"), coarsening="direct"),
+    "factored_staggered": lambda: mg.fit(mg.staggered(links(), mass=0.1), coarsening="direct"),
+    "ended": lambda: mg.fit(laplacian(), max_coarse=20, steps=0),
 }
 
 
@@ -68,7 +75,7 @@ def images(solver):
 
 def write(folder):
     folder.mkdir()
-    makers = SOLVERS | SINCE_VERSION_2 | SINCE_VERSION_3 | SINCE_VERSION_4 | SINCE_VERSION_5
+    makers = SOLVERS | SINCE_VERSION_2 | SINCE_VERSION_3 | SINCE_VERSION_4 | SINCE_VERSION_5 | SINCE_VERSION_6
     solvers = {f"{name}.safetensors": make() for name, make in makers.items()}
     for name, solver in solvers.items():
         solver.save(folder / name)

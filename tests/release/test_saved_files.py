@@ -9,8 +9,8 @@ import torch
 
 import torchmg as mg
 from tests.helpers import distance, laplacian, noise, residuals
-from tests.release import fixtures, state_fixtures
-from tests.release.fixtures import VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5
+from tests.release import chosen_fixtures, fixtures, state_fixtures
+from tests.release.fixtures import VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6
 from tests.release.state_fixtures import MORE_SOLVERS, VERSION_1_STATE
 from torchmg.cli import main
 
@@ -19,6 +19,7 @@ NAMES = {VERSION_1: fixtures.SOLVERS, VERSION_2: fixtures.SOLVERS | fixtures.SIN
 NAMES[VERSION_3] = NAMES[VERSION_2] | fixtures.SINCE_VERSION_3
 NAMES[VERSION_4] = NAMES[VERSION_3] | fixtures.SINCE_VERSION_4
 NAMES[VERSION_5] = NAMES[VERSION_4] | fixtures.SINCE_VERSION_5
+NAMES[VERSION_6] = NAMES[VERSION_5] | fixtures.SINCE_VERSION_6
 FILES = [folder / f"{name}.safetensors" for folder, names in NAMES.items() for name in names]
 
 
@@ -66,6 +67,17 @@ def test_state_dicts(name):
     solver.load_state_dict(STATES[name])
     operator, network = fixtures.images(solver)
     assert distance(operator, OF_STATES[name][0]) < 1e-12 and distance(network, OF_STATES[name][1]) < 2e-5
+
+
+@pytest.mark.parametrize("name", chosen_fixtures.CASES)
+def test_state_dicts_of_the_second_release_load_into_what_fit_chooses_now(name):
+    """They depend on that release's coarse points. A coarsener that picks others must keep the old rule in `compat`."""
+    state, expected = torch.load(chosen_fixtures.VERSION_5_CHOSEN, weights_only=True)[name]
+    solver = chosen_fixtures.CASES[name][0]()
+    solver.load_state_dict(state)
+    operator, network = fixtures.images(solver)
+    assert distance(operator, expected[0]) < 1e-12 and distance(network, expected[1]) < 1e-4
+    assert residuals(solver.operator, solver(f := fixtures.probe(solver.operator)), f) <= 1e-8
 
 
 def test_state_dicts_of_parts():

@@ -53,11 +53,13 @@ class Refinement:
     residual: Residual
     correction: Correction
     split: Split
-    chosen: Map = _unchanged
+    chosen: Map | None = None
     """Chooses among the solutions of a singular system."""
     representable: Map = _unchanged
     """Rounds x to what the caller will be able to return."""
     equilibration: Equilibration | None = None
+    first_correction: Correction | None = None
+    """A cheaper one that is likely to be enough. If it is not, the other takes over."""
 
     def run(
         self, rhs: Tensor, start: Tensor | None, rtol: Tensor | float, limit: int, watch: Watch = UNWATCHED
@@ -85,23 +87,29 @@ class Refinement:
         pending = ~(errors <= tolerance)
         status: Status = "converged"
         margin = 1.0
+        correction = self.first_correction or self.correction
         while status == "converged" and pending.any():
             aims = torch.maximum(errors * DEEPEST, tolerance * margin)
             targets = aims if self.equilibration is None else aims * (residuals / errors).clamp(max=1)
             targets = targets.where(pending, torch.inf) * scales
             steps_left = limit - (len(history) - 1)
-            done = self.correction(residual, targets, steps_left, self._watching(watch, x, aims, pending))
+            done = correction(residual, targets, steps_left, self._watching(watch, x, aims, pending))
             history += [max(norm / scale for norm, scale in zip(row, divisors, strict=True)) for row in done.norms]
-            candidate = self.representable(self.chosen(done.x if x is None else done.x.add_(x)))
+            candidate = self.representable(self._chosen(done.x if x is None else done.x.add_(x)))
             residual, plain, reached = judge(candidate)
             keep = reached <= errors
             x = candidate if keep.all() else candidate.where(keep, 0 if x is None else x)
-            pending = pending & ~(reached <= tolerance) & (reached < PROGRESS * errors)
+            pending = pending & ~(reached <= tolerance)
+            if correction is self.correction:
+                pending &= reached < PROGRESS * errors
+            elif not keep.all():
+                residual = self.residual(x, rhs)
             errors = reached.where(keep, errors)
             residuals = plain.where(keep, residuals)
             history[-1] = float(residuals.max())
             status = done.status
             margin = RESTART_MARGIN
+            correction = self.correction
         if (errors <= tolerance).all():
             status = "converged"
         elif status == "converged":
@@ -110,10 +118,13 @@ class Refinement:
 
     def _watching(self, watch: Watch, x: Tensor | None, aims: Tensor, pending: Tensor) -> Watch:
         """For the iteration that finds a correction to x."""
-        watch = watch.through(lambda change: self.chosen(sparse.copy(change) if x is None else change + x))
+        watch = watch.through(lambda change: self._chosen(sparse.copy(change) if x is None else change + x))
         if (equilibration := self.equilibration) is None:
             return watch
         return replace(watch, shortfall=lambda residual: (equilibration.norms(residual) / aims).where(pending, 0))
+
+    def _chosen(self, x: Tensor) -> Tensor:
+        return x if self.chosen is None else self.chosen(x)
 
     def _norms(self, vectors: Tensor) -> Tensor:
         return self.split.sum(sparse.dot(vectors, vectors)).sqrt()

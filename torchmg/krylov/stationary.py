@@ -33,3 +33,12 @@ def stationary(system: System, residual: Tensor, targets: Tensor, limit: int, wa
         if not any(unfinished):
             return Pass(x, "converged", norms)
     return Pass(x, "step_limit", norms)
+
+
+def once(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED) -> Pass:
+    """x = M f, for an M that is the inverse up to rounding. No running residual is kept, so the caller must check x."""
+    if not limit:
+        return Pass(sparse.zeros_like(residual), "step_limit", [])
+    x = system.precondition(system.rounded(residual)).to(residual.dtype)
+    watch.report(lambda: x)
+    return Pass(x, "converged", [[0.0] * len(targets)])

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, Protocol, TypeVar, cast
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
@@ -135,6 +136,23 @@ def has_hooks(module: nn.Module) -> bool:
     """Whether calling the module does more than its class's `forward`."""
     own, everyones = vars(module), vars(nn.modules.module)
     return "forward" in own or any(own[f"_{name}"] or everyones[f"_global_{name}"] for name in HOOKS)
+
+
+def for_each_of_batch(function: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """`function(tensor)`, also for the batches that `jacobian(vectorize=True)` makes.
+
+    Those ignore a Function's `vmap` rule. PyTorch does loop over such a batch for a library operator, so the function
+    is wrapped in one.
+    """
+    if not is_legacy_batch(tensor):
+        return function(tensor)
+    _waiting[id(function)] = function
+    return torch.ops.torchmg.each_of_batch(tensor, id(function))
+
+
+_waiting: WeakValueDictionary[int, Callable[[Tensor], Tensor]] = WeakValueDictionary()
+torch.library.define("torchmg::each_of_batch", "(Tensor field, int function) -> Tensor")
+torch.library.impl("torchmg::each_of_batch", "CompositeImplicitAutograd", lambda field, key: _waiting[key](field))
 
 
 def first_order_only(tensor: Tensor, what: str) -> Tensor:

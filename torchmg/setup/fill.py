@@ -59,12 +59,14 @@ def of_a_plane_mesh(matrix: BlockMatrix) -> Fill:
 
 
 def estimated(matrix: BlockMatrix) -> Fill:
-    """For a square matrix whose pattern is symmetric and holds the diagonal."""
-    pattern = matrix.pattern
-    kept = _nonzero(matrix).numpy(force=True)
-    kept[pattern.diagonal] = True
-    offsets = np.concatenate([[0], np.cumsum(kept)], dtype=np.int32)[pattern.offsets]
-    return _of_graph(matrix, offsets, pattern.columns[kept])
+    """For a square matrix whose pattern is symmetric and holds the diagonal. The matrix remembers it."""
+    if "fill" not in matrix.prepared:
+        pattern = matrix.pattern
+        kept = _nonzero(matrix).numpy(force=True)
+        kept[pattern.diagonal] = True
+        offsets = np.concatenate([[0], np.cumsum(kept)], dtype=np.int32)[pattern.offsets]
+        matrix.prepared["fill"] = _of_graph(matrix, offsets, pattern.columns[kept])
+    return matrix.prepared["fill"]
 
 
 def of_terms(terms: list[BlockMatrix]) -> Fill:

@@ -23,6 +23,8 @@ LOOSEST = 1e-5
 above this one. A larger one would show only that x is huge, as it becomes for a singular system without a solution."""
 LOOSEST_SCALED = 1e-3
 """The same limit for the equilibrated system, which must meet the tolerance in addition to the user's own system."""
+SAFE_SQUARES = 1e-250, 1e250
+"""A sum of squares in this range has lost nothing to overflow or underflow."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,10 @@ def _rounding(operator: NativeOperator, x: Tensor, dtype: torch.dtype, adjoint: 
 
 def _norms(split: Split, vectors: Tensor) -> Tensor:
     """The norm of each column, found so that the squares neither overflow nor underflow."""
+    if vectors.is_cpu and not split:  # Elsewhere, asking whether the quick way has worked would cost a wait.
+        squares = sparse.dot(vectors, vectors)
+        if all(SAFE_SQUARES[0] < square < SAFE_SQUARES[1] for square in squares.tolist()):
+            return squares.sqrt()
     largest = split.max(inputs.reals(vectors).abs().transpose(0, 2).flatten(1).amax(dim=1)).clamp(min=1e-300)
     scaled = sparse.scale(vectors, 1 / largest)
     return split.sum(sparse.dot(scaled, scaled)).sqrt() * largest

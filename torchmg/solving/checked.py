@@ -193,9 +193,8 @@ def _solve_batch(
         equilibration = accuracy.equilibration_for(operator, rhs, judged_in, request.adjoint)
 
     def refined(route: Route, start: Tensor | None, limit: int) -> Refined:
-        refinement = replace(route.refinement(), equilibration=equilibration)
-        if not rounds_at_the_end:
-            refinement = replace(refinement, representable=rounding)
+        representable = (lambda x: x) if rounds_at_the_end else rounding
+        refinement = replace(route.refinement(), equilibration=equilibration, representable=representable)
         return refinement.run(rhs, start, rtol, limit, watch)
 
     result = refined(route, x, request.limit)

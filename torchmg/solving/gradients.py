@@ -4,11 +4,9 @@ For a constant x₀, the solution of D x = f is x = x₀ + D⁻¹ (f - D x₀). 
 second term is zero, but it has all of x's derivatives. Each derivative of D⁻¹ b is another solve, with D or D†.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
-from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
@@ -156,17 +154,4 @@ class _Inverse(torch.autograd.Function):
 
 
 def _inverse(job: _Job, rhs: Tensor, couplings: list[Tensor]) -> Tensor:
-    def apply(field: Tensor) -> Tensor:
-        return _Inverse.apply(job, field, None, *couplings)[0]
-
-    if not transforms.is_legacy_batch(rhs):
-        return apply(rhs)
-    _waiting[id(apply)] = apply
-    return torch.ops.torchmg.each_of_batch(rhs, id(apply))
-
-
-# `jacobian(vectorize=True)` makes batches that ignore a Function's `vmap` rule. PyTorch does loop over such a batch
-# for a library operator, so the solve is wrapped in one.
-_waiting: WeakValueDictionary[int, Callable[[Tensor], Tensor]] = WeakValueDictionary()
-torch.library.define("torchmg::each_of_batch", "(Tensor field, int function) -> Tensor")
-torch.library.impl("torchmg::each_of_batch", "CompositeImplicitAutograd", lambda field, key: _waiting[key](field))
+    return transforms.for_each_of_batch(lambda field: _Inverse.apply(job, field, None, *couplings)[0], rhs)

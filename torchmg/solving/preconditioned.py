@@ -199,7 +199,8 @@ class PreconditionedOperator:
         if served.iterated.ungrounded() is not served.operator:
             equivalents.append(served.iterated.as_equivalent(dtype, adjoint))
         system = served.system(dtype, fast=fast, lasting=True)
-        return Route(action(dtype).residual, equivalents, system, iteration or served.iteration, null_space)
+        is_direct = iteration is None and isinstance(self.network, Network) and self.network.is_direct
+        return Route(action(dtype).residual, equivalents, system, iteration or served.iteration, null_space, is_direct)
 
     def _known_parts(self) -> list[nn.Module]:
         """All that a pass calls, if what it does follows from the weights and settings of our own layers on the CPU."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.krylov.problem import Iteration, Map, Pass, Residual, System, Watch
 from torchmg.krylov.refine import Refinement
+from torchmg.krylov.stationary import once
 from torchmg.operators import NativeOperator
 from torchmg.operators.equivalent import Equivalent
 from torchmg.operators.null_space import NullSpace
@@ -45,12 +46,19 @@ class Route:
     system: System
     iteration: Iteration
     null_space: NullSpace | None = None
+    is_direct: bool = False
+    """Whether the preconditioner is the inverse, so that the iteration is needed only to refine its result."""
 
     def refinement(self) -> Refinement:
-        refinement = Refinement(self.residual, self.correction, self.system.split)
-        return refinement if self.null_space is None else replace(refinement, chosen=self.null_space.chosen)
+        return Refinement(
+            self.residual,
+            partial(self.correction, self.iteration),
+            self.system.split,
+            None if self.null_space is None else self.null_space.chosen,
+            first_correction=partial(self.correction, once) if self.is_direct else None,
+        )
 
-    def correction(self, residual: Tensor, targets: Tensor, limit: int, watch: Watch) -> Pass:
+    def correction(self, iteration: Iteration, residual: Tensor, targets: Tensor, limit: int, watch: Watch) -> Pass:
         """Takes the residual down through the equivalent systems, iterates, and brings the result back up."""
         rhs = residual if self.null_space is None else self.null_space.in_range(residual)
         ways_up: list[Map] = []
@@ -67,5 +75,5 @@ class Route:
             x = solution(sparse.zeros_like(rhs))  # The equations that were eliminated are all there is to solve.
             watch.report(lambda: x)
             return Pass(x, "converged", [[0.0] * len(targets)])
-        done = self.iteration(self.system, rhs, targets, limit, watch.through(solution))
+        done = iteration(self.system, rhs, targets, limit, watch.through(solution))
         return replace(done, x=solution(done.x))

@@ -113,7 +113,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple:
         y, values = ctx.saved_tensors
-        back = _Solve.apply(ctx.factor, not ctx.adjoint, gradient, values)
+        back = transforms.for_each_of_batch(lambda g: _Solve.apply(ctx.factor, not ctx.adjoint, g, values), gradient)
         if values is None:
             return None, None, back, None
         rows, columns = ctx.factor.rows, ctx.factor.columns

@@ -17,7 +17,7 @@ from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import FallbackSetUp, Hierarchy
 from torchmg.nn.smoothers import Smoother
 from torchmg.operators import Dirac, NativeOperator
-from torchmg.runtime import limits
+from torchmg.runtime import inputs, limits
 from torchmg.runtime.inputs import IndefiniteError, InputError
 from torchmg.setup import fill
 from torchmg.setup.coarsening import fermions
@@ -38,6 +38,8 @@ from torchmg.split import Split
 
 POLYNOMIAL_SHARE = 0.5
 """The factor on the optimiser's steps for a smoother's coefficients."""
+LARGEST_GAIN = 1e12
+"""An inverse that magnifies noise by more is made of rounding errors."""
 INVERSE_ITERATIONS = 5
 """They estimate the lowest eigenvalue, on which the steps for the interpolations depend."""
 
@@ -151,10 +153,15 @@ class FermionFamily(Family):
         exact = network.levels[0]
         assert isinstance(exact, Exact)
         limits.require(fill.of_terms(exact.operator.terms(dtype)).memory, "the factorisation")
+        noise = exact.operator.noise(1, inputs.generator(0), dtype)
         try:
-            exact.bind(dtype)
+            x = exact.bind(dtype)(noise)
         except IndefiniteError:
             raise SingularError("its factorisation has a zero pivot") from None
+        # Rounding can leave a zero mode with a tiny pivot. One inverse iteration shows it.
+        gain = float((sparse.dot(x, x) / noise.numel()).sqrt())
+        if not gain < LARGEST_GAIN:
+            raise SingularError(f"its inverse magnifies noise by {gain:.0e}")
         return network
 
     def cost(self, operator: NativeOperator, options: SetUp) -> Cost:

@@ -15,8 +15,15 @@ from tests.helpers import distance, laplacian, noise, residuals, same_weights
 from tests.matrices import dirichlet, error
 from torchmg.cli import main
 from torchmg.krylov.patience import Patience
+from torchmg.setup.families.hermitian import HermitianFamily
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+
+
+@pytest.fixture
+def iterative(monkeypatch):
+    """Systems that are small enough for a test would be factored. This leaves the choice that larger ones have."""
+    monkeypatch.setattr(HermitianFamily, "factored_matrix", lambda *_: None)
 
 
 def hard():
@@ -24,7 +31,7 @@ def hard():
     return mg.conductance((96, 96), disorder=1.0, mass2=1e-8).to_scipy() + poisson([96 * 96]) * 1e3
 
 
-def test_more_solves_buy_more():
+def test_more_solves_buy_more(iterative):
     operator = laplacian((64, 64), delta_m2=1e-6)
     solvers = [mg.fit(operator, solves=count) for count in (1, 12, 300, 10_000)]
     counts = [solver.solve(noise(operator)).iterations for solver in solvers]
@@ -43,7 +50,7 @@ def test_more_solves_buy_more():
         lambda: mg.staggered(mg.hot((16, 16), group="u1"), mass=2.0),
     ],
 )
-def test_a_heavy_mass_never_repays_a_set_up(make, solves, tmp_path):
+def test_a_heavy_mass_never_repays_a_set_up(make, solves, tmp_path, iterative):
     operator = make()
     mg.fit(operator, solves=solves).save(tmp_path / "s")
     solver, f = mg.load(tmp_path / "s"), noise(operator, 2)
@@ -59,13 +66,13 @@ def test_plain_cg_takes_scipys_steps():
     assert abs(mg.fit(A, coarsening="none").solve(f).iterations - len(steps)) <= 1
 
 
-def test_rows_of_different_scale_are_divided_by_their_diagonal():
+def test_rows_of_different_scale_are_divided_by_their_diagonal(iterative):
     A = dirichlet(12, "penalty", size=1e12)
     solver, f = mg.fit(A, solves=1), A @ np.ones(144)
     assert error(solver.solve(f).x, np.ones(144)) < 1e-6 and "Jacobi" in str(solver)
 
 
-def test_a_solve_that_is_too_slow_sets_up_and_goes_on():
+def test_a_solve_that_is_too_slow_sets_up_and_goes_on(iterative):
     A, seen = hard(), []
     f = np.random.default_rng(0).normal(size=(A.shape[0], 2))
     solution = mg.solve(A, f, callback=seen.append)
@@ -74,13 +81,13 @@ def test_a_solve_that_is_too_slow_sets_up_and_goes_on():
     assert (np.linalg.norm(f - A @ solution.x, axis=0) <= 1e-8 * np.linalg.norm(f, axis=0)).all()
 
 
-def test_a_lowered_limit_holds_and_is_met_if_a_network_can():
+def test_a_lowered_limit_holds_and_is_met_if_a_network_can(iterative):
     A, f = poisson([40, 40]), np.ones(1600)
     assert mg.solve(A, f).iterations > 20 >= mg.solve(A, f, max_iterations=20).iterations
     assert mg.fit(A, solves=1).solve(f, max_iterations=20, throw=False).iterations == 20
 
 
-def test_a_derivative_is_not_left_to_plain_steps_that_an_easy_source_has_passed():
+def test_a_derivative_is_not_left_to_plain_steps_that_an_easy_source_has_passed(iterative):
     A = poisson([3000])
     f = torch.arange(1, 3001, dtype=torch.float64).mul(torch.pi * 1500 / 3001).sin().requires_grad_()  # an eigenvector
     assert mg.solve(A, f.detach()).iterations <= 2
@@ -119,7 +126,7 @@ def test_an_indefinite_matrix_is_still_named():
         mg.solve(poisson([20, 20]).toarray() - np.eye(400), np.random.default_rng(0).normal(size=400))
 
 
-def test_the_command_line_has_the_same_rule(capsys, tmp_path):
+def test_the_command_line_has_the_same_rule(capsys, tmp_path, iterative):
     mg.save_gauge(laplacian((32, 32)).links, path := tmp_path / "links.npy")
     command, choices = ["solve", str(path), "--delta_m2", "1e-4", "--json", "-o", str(tmp_path / "x.npy")], []
     for more in ([], ["--solves", "100"]):

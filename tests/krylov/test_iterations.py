@@ -1,0 +1,192 @@
+"""Each Krylov method on small dense systems, against NumPy's solve and against what its theory promises."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg as sla
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import distance, randn
+from torchmg import sparse
+from torchmg.krylov.arnoldi import dominant_mode
+from torchmg.krylov.bicgstab import bicgstab
+from torchmg.krylov.cg import conjugate_gradients
+from torchmg.krylov.gcr import few_steps, gcr
+from torchmg.krylov.lanczos import lowest_eigenvalue
+from torchmg.krylov.multishift import multishift
+from torchmg.krylov.problem import Pass, System, Watch
+from torchmg.krylov.refine import Refinement
+from torchmg.krylov.stationary import once, stationary
+from torchmg.split import WHOLE
+
+SIZE = 24
+SEEDS = st.integers(0, 1000)
+
+
+def blocks(dense):
+    return sparse.parts.from_groups(dense[None], 1)
+
+
+def system(dense, preconditioner=None, **options):
+    def noise(batch, dtype):
+        return randn(len(dense), 1, batch, dtype=dtype, seed=7)
+
+    apply = None if preconditioner is None else partial(sparse.multiply, blocks(preconditioner))
+    return replace(System.of(blocks(dense), apply), noise=noise, **options)
+
+
+def with_spectrum(values, seed=0):
+    basis = torch.linalg.qr(randn(len(values), len(values), seed=seed)).Q
+    return basis * torch.as_tensor(values) @ basis.mH
+
+
+def positive(seed=0):
+    return with_spectrum(np.geomspace(0.01, 1, SIZE), seed)
+
+
+def general(seed=0):
+    """It is real, so that its spectrum is symmetric about the real axis."""
+    return (torch.eye(SIZE) + 0.12 * randn(SIZE, SIZE, dtype=torch.float64, seed=seed)).to(torch.complex128)
+
+
+def sources(batch=2, seed=1):
+    return randn(SIZE, 1, batch, seed=seed)
+
+
+def run(iteration, problem, f, rtol=1e-11, limit=500, **watch):
+    return iteration(problem, f.clone(), rtol * sparse.dot(f, f).sqrt(), limit, Watch(**watch))
+
+
+def exact(dense, f):
+    return torch.from_numpy(np.linalg.solve(dense.numpy(), f[:, 0].numpy()))[:, None]
+
+
+def inverse_diagonal(dense):
+    return torch.diag(1 / dense.diagonal())
+
+
+@pytest.mark.parametrize(
+    ("iteration", "make", "precondition"),
+    [
+        (conjugate_gradients, positive, None),
+        (conjugate_gradients, positive, inverse_diagonal),
+        (gcr, general, None),
+        (gcr, general, inverse_diagonal),
+        (bicgstab, general, None),
+        (stationary, general, inverse_diagonal),
+        (once, general, torch.linalg.inv),
+    ],
+)
+@given(SEEDS)
+def test_the_error_is_small_and_each_step_is_shown(backend, iteration, make, precondition, seed):
+    dense, f, seen = make(seed), sources(seed=seed + 1), []
+    done = run(
+        iteration, system(dense, precondition and precondition(dense)), f, observe=lambda x: seen.append(x.clone())
+    )
+    assert done.status == "converged" and distance(done.x, exact(dense, f)) < 1e-8
+    assert len(seen) == len(done.norms) and distance(seen[-1], done.x) < 1e-12
+
+
+@given(st.integers(1, 6), SEEDS)
+def test_cg_ends_after_as_many_steps_as_there_are_eigenvalues(count, seed):
+    dense = with_spectrum(1.0 + np.arange(SIZE) % count, seed)
+    assert len(run(conjugate_gradients, system(dense), sources(seed=seed + 1), 1e-9).norms) == count
+
+
+def test_cg_takes_the_steps_of_scipy():
+    dense, f, ours, theirs = positive(), sources(1), [], []
+    jacobi = inverse_diagonal(dense)
+    run(conjugate_gradients, system(dense, jacobi), f, limit=8, observe=lambda x: ours.append(x.flatten().clone()))
+    sla.cg(dense.numpy(), f.flatten().numpy(), M=jacobi.numpy(), maxiter=8, callback=lambda x: theirs.append(x.copy()))
+    assert distance(torch.stack(ours), np.stack(theirs)) < 1e-10
+
+
+@pytest.mark.parametrize("steps", [1, 3, 6])
+def test_gcr_leaves_the_least_residual_of_its_krylov_space(steps):
+    dense, f = general(), sources(1).real.to(torch.complex128)
+    images = torch.cat([torch.linalg.matrix_power(dense, power + 1) @ f[:, 0] for power in range(steps)], dim=1)
+    least = f[:, 0] - images @ torch.linalg.lstsq(images, f[:, 0]).solution
+    for x in (
+        run(gcr, system(dense), f, limit=steps).x,
+        few_steps(system(dense).operator, sparse.copy, steps, False, WHOLE, f),
+    ):
+        assert distance(f[:, 0] - dense @ x[:, 0], least) < 1e-8
+
+
+def test_a_column_that_is_done_stands_still():
+    dense, f = positive(), sources()
+    targets = torch.tensor([1e-1, 1e-10], dtype=torch.float64)
+    both = conjugate_gradients(system(dense), f.clone(), targets, 200)
+    alone = conjugate_gradients(system(dense), f[..., :1].clone(), targets[:1], 200)
+    assert len(alone.norms) < len(both.norms) and distance(both.x[..., :1], alone.x) < 1e-6
+
+
+def test_cg_names_an_indefinite_operator_and_a_nan():
+    assert run(conjugate_gradients, system(-positive()), sources()).status == "indefinite"
+    assert run(conjugate_gradients, system(positive() * torch.nan), sources()).status == "breakdown"
+
+
+def test_cg_with_more_memory_takes_an_unsymmetric_preconditioner():
+    dense, f = positive(), sources()
+    done = run(conjugate_gradients, system(dense, torch.linalg.inv(dense.tril()), memory=20), f)
+    assert done.status == "converged" and distance(done.x, exact(dense, f)) < 1e-8
+
+
+def test_recorded_steps_that_are_kept_serve_another_right_hand_side():
+    dense = positive()
+    kept = system(dense, inverse_diagonal(dense), spare={})
+    first, second = (run(conjugate_gradients, kept, sources(seed=seed)) for seed in (1, 2))
+    assert distance(first.x, exact(dense, sources(seed=1))) < 1e-8
+    assert torch.equal(second.x, run(conjugate_gradients, replace(kept, spare=None), sources(seed=2)).x)
+
+
+@pytest.mark.parametrize(("iteration", "make"), [(conjugate_gradients, positive), (gcr, general), (bicgstab, general)])
+def test_an_iteration_that_is_given_up_returns_what_it_has(iteration, make):
+    dense, f = make(), sources()
+    done = run(iteration, system(dense), f, gives_up=lambda norms, _: len(norms) == 3)
+    assert (done.status, len(done.norms)) == ("step_limit", 3)
+    assert (f[:, 0] - dense @ done.x[:, 0]).norm(dim=0).tolist() == pytest.approx(done.norms[-1])
+
+
+@given(SEEDS)
+def test_multi_shift_cg_solves_each_shift(seed):
+    dense, f, shifts = positive(seed), sources(seed=seed + 1), [0.0, 0.05, 2.0]
+    passes = multishift(
+        system(dense).operator, shifts, f.clone(), 1e-11 * sparse.dot(f, f).sqrt(), 300, lambda *_: False, 1
+    )
+    for shift, done in zip(shifts, passes, strict=True):
+        assert distance(done.x, exact(dense + shift * torch.eye(SIZE, dtype=torch.float64), f)) < 1e-8
+
+
+def test_the_ends_of_a_spectrum():
+    apply = system(positive()).operator
+    assert lowest_eigenvalue(apply, sources(1), 1e-10, 200)[0] == pytest.approx(0.01)
+    assert dominant_mode(apply, lambda x: x, sources(1), SIZE, WHOLE)[0] == pytest.approx(1)
+
+
+def refinement(dense, correction, **options):
+    return Refinement(system(dense).residual, correction, WHOLE, **options)
+
+
+def test_refinement_does_not_believe_an_iteration():
+    dense, f = positive(), sources()
+
+    def boasting(residual, targets, limit, watch):
+        return Pass(0.1 * exact(dense, residual), "converged", [[0.0, 0.0]])
+
+    result = refinement(dense, boasting).run(f, None, 1e-8, 100)
+    assert result.status == "stagnation" and result.residuals.tolist() == pytest.approx([0.9, 0.9])
+
+
+@pytest.mark.parametrize("factor", [1 + 1e-4, 0.1, 5, torch.nan])
+def test_the_iteration_takes_over_from_a_poor_first_correction(factor):
+    dense, f = positive(), sources()
+    first = partial(once, system(dense, factor * torch.linalg.inv(dense)))
+    result = refinement(dense, partial(conjugate_gradients, system(dense)), first_correction=first).run(
+        f, None, 1e-10, 200
+    )
+    assert result.status == "converged" and distance(result.x, exact(dense, f)) < 1e-8
