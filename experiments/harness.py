@@ -84,8 +84,8 @@ def start(name: str, argv: Sequence[str] | None = None) -> Run:
     parser.add_argument("--output", type=Path, default=ROOT / "runs")
     if name == "benchmark":
         parser.add_argument("--device", default="cpu", help="of torchmg; the peers run on the CPU")
-    if name in ("benchmark", "device"):
-        parser.add_argument("--only", nargs="+", help="the suites to run")
+    if name in ("benchmark", "device", "beside"):
+        parser.add_argument("--only", nargs="+", help="the suites or cases to run")
     if name == "beside":
         parser.add_argument("commit", help="the version to compare with")
     options = vars(parser.parse_args(argv))

@@ -1,12 +1,16 @@
 """Measures whichever torchmg is first on the path. It reads a case from each line, and answers with a line of JSON."""
 
+import gc
 import json
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import scipy.sparse
 import torch
 
 import torchmg as mg
@@ -42,7 +46,32 @@ def measure(
     }
 
 
+def totals(matrix: str, medium: str | None, counts: list[int]) -> dict[str, Any]:
+    """The seconds for so many solves, with the set-up that `solves=` chooses."""
+    A = scipy.sparse.load_npz(matrix)
+    result: dict[str, Any] = {"from": mg.__file__}
+    for count in counts:
+        gc.collect()  # so that no set-up finds the patterns of an earlier one
+        D, shape = A, A.shape[:1]
+        if medium is not None:
+            bonds, potential, mass2 = torch.load(medium, weights_only=True)
+            D = mg.medium(bonds, potential=potential, mass2=mass2)
+            shape = D.field_shape
+        f = torch.randn(
+            shape,
+            dtype=torch.float64 if A.dtype == float else torch.complex128,
+            generator=torch.Generator().manual_seed(1),
+        )
+        solver, set_up = timed(partial(mg.fit, D, solves=count))
+        first, *later = (timed(partial(solver.solve, f, throw=False))[1] for _ in range(8))
+        result[f"total for {count}"] = set_up + first + (count - 1) * statistics.median(later)
+        del solver, D
+    return result
+
+
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)  # A fallback has been paid for all the same.
     torch.set_num_threads(int(sys.argv[1]))
     for line in sys.stdin:
-        print(json.dumps(measure(**json.loads(line))), flush=True)
+        request = json.loads(line)
+        print(json.dumps((totals if "matrix" in request else measure)(**request)), flush=True)

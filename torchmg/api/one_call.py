@@ -33,8 +33,8 @@ def solve(
 ) -> Solution:
     """Solve A x = f in the cheapest way, until ‖f - A x‖ ≤ max(rtol ‖f‖, atol) holds for each right-hand side.
 
-    It begins with plain CG or BiCGStab, and sets up a network if those would take longer; `solution.choice` tells. To
-    solve again with the same A, keep the solver of `fit(A, solves=...)` instead.
+    It takes plain CG or BiCGStab, a network or a factorisation, and switches if plain steps turn out slow;
+    `solution.choice` tells. To solve again with the same A, keep the solver of `fit(A, solves=...)` instead.
 
     Args:
         A: A matrix that `as_operator` takes, SciPy's `LinearOperator`, or an operator.
