@@ -9,6 +9,7 @@ import torchmg as mg
 from tests.device import operations, scenarios, simulated
 from tests.helpers import distance, noise, randn, same_weights
 from torchmg import sparse
+from torchmg.runtime import devices
 from torchmg.setup.coarsening import aggregation, fermions
 
 
@@ -64,7 +65,7 @@ def test_tf32_does_not_reach_the_set_up(on, tf32):
     a, D = randn(8, 8, dtype=torch.complex64), scenarios.OPERATORS["wilson"]("sim")
     assert distance((a.to("sim") @ a.to("sim")).cpu(), a @ a) > 1e-4
     found = mg.fit(D, steps=0).cpu()
-    with mg.devices.full_precision():
+    with devices.full_precision():
         assert same_weights(found, mg.fit(D, steps=0).cpu())
 
 

@@ -176,3 +176,26 @@ def test_changing_a_state_dict_in_place_does_not_reach_a_pattern():
         if tensor.dtype == torch.int32:
             tensor.fill_(10**9)
     assert residuals(medium(0), solver(f := noise(medium(0))), f) <= 1e-8
+
+
+@pytest.mark.parametrize("options", [{}, {"max_coarse": 100}])
+def test_the_state_of_a_singular_operator_is_grounded_here_too(options):
+    saved = mg.fit(mg.conductance((16, 16), disorder=0.1), steps=0, **options)
+    solver = mg.fit(mg.conductance((16, 16), disorder=0.1, mass2=0.1), steps=0, **options)
+    solver.load_state_dict(saved.state_dict())
+    assert distance(solver.network(f := noise(saved.operator)), saved.network(f)) < 1e-12
+
+
+def test_a_solver_with_its_own_smoother_is_updated_after_taking_a_direct_solve():
+    solver = mg.fit(medium(0), steps=0, smoother=mg.Chebyshev)
+    solver.load_state_dict(mg.fit(medium(0), coarsening="direct").state_dict())
+    assert residuals(medium(1), solver.update(medium(1))(f := noise(medium(1))), f) <= 1e-8
+
+
+def test_states_of_different_runs_are_averaged_and_cast_to_half_precision():
+    first, second = (mg.fit(laplacian(), steps=0, seed=seed).state_dict() for seed in (0, 12345))
+    solver, key = mg.fit(laplacian(), steps=0), "network.levels.0.interpolation.weight"
+    solver.load_state_dict({name: (first[name] + second[name]) / 2 for name in first})
+    assert torch.equal(solver.state_dict()[key], (first[key] + second[key]) / 2)
+    solver.load_state_dict({name: tensor.bfloat16() for name, tensor in first.items()})
+    assert torch.equal(solver.state_dict()[key], first[key].bfloat16().float())

@@ -21,6 +21,10 @@ def chain():
     return scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(1500, 1500))
 
 
+def network(seed):
+    return mg.conductance((12, 12), disorder=3, mass2=0.01, seed=seed).to_scipy()
+
+
 def used(solver):
     solver.solve(fixtures.probe(solver.operator))
     return solver
@@ -32,6 +36,7 @@ CASES = {
     "set up within a solve": (lambda: mg.fit(chain(), solves=1), used),
     "plain": (lambda: mg.fit(matrices.dirichlet(8, "rows"), solves=1), used),
     "algebraic": (lambda: mg.fit(matrices.dirichlet(12, "rows"), steps=0), used),
+    "other couplings": (lambda: mg.fit(network(0), steps=0), lambda _: mg.fit(network(1), steps=0)),
     "updated": (
         lambda: mg.fit(fixtures.medium(), steps=0),
         lambda s: s.update(mg.percolation((6, 6), p=0.9, mass2=1e-4, seed=3)),

@@ -275,3 +275,48 @@ def test_the_command_line_has_both_options(tmp_path, capsys):
     for options, layers in ((["--coarsening", "direct"], 1), (["--max_coarse", "200", "--steps", "0"], 2)):
         assert main(["fit", str(path), "--mass2", "0.1", "-o", str(tmp_path / f"{layers}.safetensors"), *options]) == 0
         assert len(mg.load(tmp_path / f"{layers}.safetensors").network.layer_table()) == layers
+
+
+@pytest.mark.parametrize("shift", [2.0, 3.0, 3.9])
+def test_the_layer_pivots_where_an_indefinite_operator_needs_it(shift):
+    operator = mg.as_operator(problems.poisson([12, 13]) - shift * sp.eye_array(156))
+    assert distance(dense_map(mg.Exact(operator), operator), dense(operator).inverse()) < 1e-10
+
+
+def test_vmap_runs_over_the_weights_above_an_exact_layer():
+    operator = mg.covariant_laplacian(links((24, 24)), mass2=0.1)
+    up, f = mg.coarsen(operator), noise(operator)
+    level = mg.Level(operator, mg.DampedJacobi(operator), up, mg.Exact(mg.galerkin(operator, up)))
+
+    def with_weights(weights):
+        return torch.func.functional_call(level, {"interpolation.weight": weights}, f)
+
+    both = up.weight.detach() * (1 + 0.1 * randn(2, *up.weight.shape, dtype=torch.float32))
+    assert distance(torch.vmap(with_weights)(both), torch.stack([*map(with_weights, both)])) < 1e-8
+
+
+def test_a_factor_is_in_double_precision_whatever_the_network_is():
+    A = mg.conductance((14, 14), disorder=1, mass2=1e-9).to_scipy()
+    x = np.cos(np.arange(196))
+    assert distance(mg.fit(A, solves=100, precision="single")(A @ x), x) < 1e-5
+
+
+def test_it_is_updated_with_a_matrix_and_refuses_training():
+    A = problems.poisson([14, 14])
+    assert distance(mg.fit(A, coarsening="direct").update(2 * A)(A @ np.ones(196)), np.full(196, 0.5)) < 1e-12
+    for options in ({"steps": 5}, {"cycle": "W"}):
+        with pytest.raises(mg.InputError, match="no layers"):
+            mg.fit(A, coarsening="direct", **options)
+
+
+def test_callers_who_need_layers_get_them_where_solves_has_chosen_a_factor():
+    operator = mg.anderson((16, 16), disorder=0.0, mass2=1e-3)
+    solver, full, f = mg.fit(operator, solves=100), mg.fit(operator, steps=0), noise(operator)
+    assert solver.network.is_direct
+    assert torch.equal(mg.two_grid(solver.network)(f), mg.two_grid(full.network)(f))
+    chains = [
+        mg.sample(one, cycles=3, warm_up=1).fields for one in (solver, mg.fit(operator, max_coarse=70, steps=0), full)
+    ]
+    assert torch.equal(chains[0], chains[2]) and torch.equal(chains[1], chains[2]) and solver.network.is_direct
+    mg.MultigridModule(solver)
+    assert torch.equal(solver(f), full(f)) and "training needs weights" in solver.choice

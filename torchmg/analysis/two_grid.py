@@ -22,6 +22,7 @@ from torchmg.nn.hierarchy import Hierarchy
 from torchmg.operators import NativeOperator
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
+from torchmg.setup import policy
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 MAX_IDEAL_BYTES = 4 * 2**30
@@ -138,8 +139,9 @@ def two_grid(network: Network, *, restriction: Literal["adjoint", "normalised"] 
     """The two-grid iteration of a network's first interpolation, with C = A† ("adjoint") or (A†A)⁻¹A†
     ("normalised")."""
     inputs.choice(restriction, ("adjoint", "normalised"), "restriction")
-    if isinstance(Network.given(network, "two_grid"), TwoGrid) or len(network.layer_table()) < 2:
-        raise InputError("two_grid needs a solver's .network that has a coarse layer")
+    network = policy.with_layers(Network.given(network, "two_grid"), "two_grid needs a coarse layer")
+    if isinstance(network, TwoGrid) or len(network.layer_table()) < 2:
+        raise InputError("two_grid needs a solver's .network that has a coarse layer, as that of fit(D, steps=0) has")
     network.operator.check_hermitian()
     weights = network.interpolations[0].matrix(network.operator.exact_dtype).to_scipy()
     return TwoGrid(network, weights, weights.conj().T.tocsr(), restriction == "normalised")

@@ -153,5 +153,9 @@ def _of_fields(source: object, kernels: Kernels, quartic: float, mass2: float) -
     operator = as_native(source.operator if isinstance(source, Solver) else source, "sample")
     operator.split.refuse("sample")
     operator.check_hermitian()
-    network = Network.given((source if isinstance(source, Solver) else fit(source, steps=0)).network, "sample")
+    network = Network.given(source.network, "sample") if isinstance(source, Solver) else None
+    if (
+        network is None or network.ending == "exact"
+    ):  # Moves need every layer, and an exact solve replaces the coarsest.
+        network = fit(operator.public, steps=0, seed=network.seed if network else 0).network
     return fields.Quartic(network, kernels, quartic, mass2) if quartic else fields.Gaussian(network, kernels)

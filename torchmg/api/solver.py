@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
+from torchmg.api.operators import operator_for
 from torchmg.io import solver_file, solver_folder
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
@@ -21,7 +22,6 @@ from torchmg.modules.base import Module
 from torchmg.modules.derived import constants, entry_point
 from torchmg.nn import Network, fusion, saved
 from torchmg.operators import Operator, as_native
-from torchmg.operators.dirac import as_fermion
 from torchmg.operators.equivalent import Unchanged
 from torchmg.operators.native import move_along
 from torchmg.runtime import inputs
@@ -155,7 +155,7 @@ class Solver(Module):
 
     @entry_point
     def update(self, operator: Operator) -> Solver:
-        """A solver for a nearby operator on the same lattice or pattern. This one is unchanged.
+        """A solver for a nearby operator or matrix on the same lattice or pattern. This one is unchanged.
 
         A heavier mass keeps the weights. For a lighter mass or slightly changed couplings they are tried on one system,
         and replaced by a new set-up, started from their near-null vectors, if that needs fewer iterations. An unrelated
@@ -165,7 +165,7 @@ class Solver(Module):
             raise InputError(
                 "update needs a solver from fit; Solver(solver.network, operator=D) uses this network for D"
             )
-        return Solver(policy.updated(self.network, as_native(as_fermion(operator), "update")))
+        return Solver(policy.updated(self.network, as_native(operator_for(operator, "update"), "update")))
 
     def save(self, path: files.PathLike) -> None:
         """Write the operator and the network as one safetensors file, atomically. Both must be as `fit` made them.

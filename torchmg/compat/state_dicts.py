@@ -23,8 +23,8 @@ from torchmg.setup.options import SetUp
 
 WEIGHT = "interpolation.weight"
 PLAIN_ALLOWANCE = 1000
-"""A `state_dict` of plain CG does not say how many steps it was allowed. The least that it can have been is about
-this."""
+"""The steps that plain CG is allowed, which such a `state_dict` does not record. That release allowed about so many
+for a single solve on a small matrix."""
 
 
 @constants()
@@ -95,4 +95,4 @@ def _as_saved(operator: NativeOperator, state: State) -> NativeOperator:
     couplings = {key.removeprefix("operator."): value for key, value in state.items() if key.startswith("operator.")}
     if couplings:
         theirs.load_state_dict(couplings, strict=False)
-    return theirs
+    return theirs.own_copy()  # Within one call a module keeps what it has derived, so this must be a new one.

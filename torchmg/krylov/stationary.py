@@ -40,5 +40,7 @@ def once(system: System, residual: Tensor, targets: Tensor, limit: int, watch: W
     if not limit:
         return Pass(sparse.zeros_like(residual), "step_limit", [])
     x = system.precondition(system.rounded(residual)).to(residual.dtype)
+    if len(targets) > 1:  # As in the other iterations, a column without a target stands still.
+        x = x.masked_fill(targets.isinf(), 0)
     watch.report(lambda: x)
     return Pass(x, "converged", [[0.0] * len(targets)])

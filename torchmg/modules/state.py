@@ -60,8 +60,14 @@ def to_indices(tensor: Tensor) -> NDArray[np.int32]:
     return (values.round() if values.is_floating_point() else values).to(torch.int32).numpy().copy()
 
 
-def from_settings(settings: Settings) -> Tensor:
-    return from_indices(np.frombuffer(json.dumps(settings).encode(), np.uint8))
+def holds_indices(tensor: Tensor) -> bool:
+    """Whether they have been spared a cast to half precision, which rounds all but the smallest."""
+    return tensor.dtype not in (torch.float16, torch.bfloat16)
+
+
+def from_settings(settings: Settings, length: int = 0) -> Tensor:
+    """JSON, with a byte in each number, and with spaces up to the `length`."""
+    return from_indices(np.frombuffer(json.dumps(settings).ljust(length).encode(), np.uint8))
 
 
 def to_settings(tensor: Tensor) -> Settings:

@@ -50,7 +50,7 @@ class Exact(Smoother):
         return {"dense": self.dense}
 
     def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
-        # Only a dense inverse lets `vmap` run over the operator's entries.
+        # Only a dense inverse lets `vmap` run over the weights on which a coarse operator depends.
         is_transformed = transforms.active() and self.operator.layout.size <= TRANSFORMED_UP_TO
         if not (self.dense or is_transformed):
             factor = self.factor(with_precision(self.operator.dtype, dtype))  # A real one serves complex fields too.
@@ -68,10 +68,10 @@ class Exact(Smoother):
 
     @constants()
     def is_positive(self, dtype: torch.dtype) -> bool:
-        """Whether a Hermitian operator is positive definite, which its factor shows."""
+        """Whether a Hermitian operator is positive, which its factor shows. A zero mode may pass."""
         if self.dense:
             return not torch.linalg.cholesky_ex(self._written_out(dtype)).info.any()
-        return self.factor(dtype).has_positive_pivots()
+        return self.factor(dtype).is_positive
 
     @constants()
     def _has_terms(self) -> bool:

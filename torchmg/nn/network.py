@@ -2,10 +2,8 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,26 +15,20 @@ from torchmg.modules.state import (
     Loading,
     Settings,
     State,
-    from_indices,
-    from_settings,
-    to_indices,
-    to_settings,
     untrusted,
 )
-from torchmg.nn import fusion, structure
+from torchmg.nn import fusion, state
 from torchmg.nn.assembly import assembled
 from torchmg.nn.hierarchy import FallbackSetUp, Hierarchy
 from torchmg.nn.layer import Layer, is_hermitian
-from torchmg.nn.levels import Sequence
+from torchmg.nn.levels import Level, Sequence
 from torchmg.nn.transfer import Interpolation
 from torchmg.operators import NativeOperator, Operator
-from torchmg.runtime.inputs import Array, InputError, StateError
+from torchmg.operators.native import Grounded
+from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import keeps_split
 
-STATE_VERSION = 1
-STRUCTURE, SITE_ORDER, SITE_COLOURS = "structure", "site_order", "site_colours"
-CHOSEN = ("ending", "jacobi", "layers", "quaternion", "boxes")
-"""The settings that a set-up chooses, and that a `state_dict` therefore decides."""
+ORIGIN_ATTRIBUTES = ("choice", "written_by", "seed")
 Migration = Callable[["Network", Loading, str], "Network | None"]
 """Gives the network that the weights of an earlier release's `state_dict` belong to, if that is another one."""
 
@@ -190,7 +182,8 @@ class Network(Layer):
         self.operator.split.refuse("kernel")
         path, layout = self.interpolations[: max(layer, 0)], self.operator.layout
         if not (0 < layer == len(path) and 0 <= site < path[-1].coarse.sites):
-            raise InputError(f"there is no site {site} on a coarse layer {layer}")
+            remedy = "" if self.coarse_operators else f"; this is {self.extra_repr()}, and fit(D, steps=0) has layers"
+            raise InputError(f"there is no site {site} on a coarse layer {layer}{remedy}")
         vector = self.precision.new_zeros((path[-1].coarse.sites, path[-1].coarse.components, 1), dtype=self.dtype)
         vector[site, 0] = 1
         for interpolation in reversed(path[-1:] if self.architecture.method == "unigrid" else path):
@@ -229,80 +222,48 @@ class Network(Layer):
     def _patterns(self) -> State:
         """The interpolations add their own patterns to this."""
         options = {name: value for name, value in self.set_up_options.items() if not isinstance(value, nn.Module)}
-        settings = {
-            "version": STATE_VERSION,
-            "network": structure.settings_of(self),
-            "diagonal_shift": self.operator.diagonal_shift,
-            "set_up": options,
-            "origin": {"choice": self.choice, "written_by": self.written_by, "seed": self.seed},
-            "fallback": vars(self._fallback) if self._fallback and self.krylov_alone else None,
-        }
-        patterns = {STRUCTURE: from_settings(settings)}
-        if (sorting := self.operator.sorting()) is not None:
-            patterns |= {SITE_ORDER: from_indices(sorting[0]), SITE_COLOURS: from_indices(sorting[1])}
-        return patterns
+        origin = {name: getattr(self, name) for name in ORIGIN_ATTRIBUTES}
+        origin["set_up"] = options
+        origin["fallback"] = vars(self._fallback) if self._fallback and self.krylov_alone else None
+        return state.entries_of(self, origin)
 
     def _adapt_to(self, loading: Loading, name: str) -> None:
         """What the set-up chose gives way to the `state_dict`. What the user chose, such as the cycle, stays."""
-        state = loading.of(name)
-        loading.take(name, (STRUCTURE, SITE_ORDER, SITE_COLOURS))
-        if STRUCTURE in state:
-            with untrusted("the network"), constants():
-                other = _network_in(state, self)
-        else:
-            other = self.migration and self.migration(self, loading, name)
-        if other:
-            self._become(other)
+        entries = loading.of(name)
+        loading.take(name, state.KEYS)
+        if state.STRUCTURE not in entries:
+            self.become((self.migration and self.migration(self, loading, name)) or self)
+            return
+        with untrusted("the network"), constants():
+            if (hierarchy := state.other_hierarchy(entries, self)) is not None:
+                self.become(self._rebuilt(hierarchy, entries))
 
-    def _become(self, other: "Network") -> None:
-        """Takes the other's layers and settings, and keeps its own hooks."""
+    def _rebuilt(self, hierarchy: Hierarchy, entries: State) -> "Network":
+        network = Network(hierarchy)
+        if state.is_grounded(entries):  # The couplings that make the operator singular have not been loaded yet.
+            for level in network.levels:
+                if isinstance(level, Level):
+                    level.link(operator=Grounded(level.operator.ungrounded()))
+        origin = state.origin_in(entries)
+        network.set_up_options = self.set_up_options | origin.get("set_up", {})
+        vars(network).update({name: origin[name] for name in ORIGIN_ATTRIBUTES if name in origin})
+        if fallback := origin.get("fallback"):
+            network.set_fallback(FallbackSetUp(**fallback))
+        return network
+
+    def become(self, other: "Network") -> None:
+        """Takes the other's layers and settings, for callers who hold this object. Its own hooks stay."""
+        if other is self:
+            return
         for name in ("operator", "root", "levels", "coarse_operators"):
             self._modules.pop(name, None)
             vars(self).pop(name, None)
         self._modules.update(other.train(self.training)._modules)
         self._buffers.update(other._buffers)
+        # PyTorch's own attributes, such as its tables of hooks, are those that begin with an underscore.
         vars(self).update({name: value for name, value in vars(other).items() if not name.startswith("_")})
         self._fallback = other._fallback
         self._kept = Kept()
-
-
-def _network_in(state: State, present: Network) -> Network | None:
-    """The network that a `state_dict` describes, or None if the present one has that structure."""
-    saved = to_settings(state[STRUCTURE])
-    if saved["version"] > STATE_VERSION:
-        raise StateError(f"the state_dict has version {saved['version']}, which is unknown here; upgrade torchmg")
-    theirs, mine = saved["network"], structure.settings_of(present)
-    operator = _operator_in(state, saved["diagonal_shift"], present.operator)
-    prefixes = [f"levels.{depth}.interpolation." for depth in range(min(theirs["layers"], len(state)))]
-    layers = [{key.removeprefix(p): value for key, value in state.items() if key.startswith(p)} for p in prefixes]
-    if present.set_up_options.get("precision", "auto") != "auto":
-        theirs["bits"] = mine["bits"]
-    same = operator is present.operator and all(theirs[key] == mine[key] for key in CHOSEN)
-    same = same and (theirs["bits"] <= mine["bits"] or not layers)
-    if same and all(map(Interpolation._holds_patterns, present.interpolations, layers)):
-        return None
-    architecture = present.architecture
-    if not (layers and present.interpolations):  # Without layers, one of the two has no architecture to speak of.
-        architecture = replace(structure.architecture_in(theirs), smoother=architecture.smoother)
-    elif (theirs["method"], theirs["tied"]) != (architecture.method, architecture.tied):
-        raise InputError(f"it has method={theirs['method']!r} and tied={theirs['tied']}")
-    network = Network(structure.hierarchy_of(operator, architecture, theirs, layers))
-    network.set_up_options = present.set_up_options | saved["set_up"]
-    vars(network).update({name: saved["origin"][name] for name in ("choice", "written_by", "seed")})
-    network.set_fallback(saved["fallback"] and FallbackSetUp(**saved["fallback"]))
-    return network
-
-
-def _operator_in(state: State, diagonal_shift: float | None, operator: NativeOperator) -> NativeOperator:
-    """The operator itself, or a copy with the order of sites and the diagonal shift that the saved layers assume."""
-    sorting = operator.sorting()
-    if sorting is not None and SITE_ORDER in state:
-        order = to_indices(state[SITE_ORDER])
-        if not np.array_equal(order, sorting[0]):
-            if not np.array_equal(np.sort(order), np.arange(len(sorting[0]))):
-                raise InputError("it is of a matrix of another size")
-            operator = operator.in_order((order, tuple(to_indices(state[SITE_COLOURS]).tolist())))
-    return operator if diagonal_shift == operator.diagonal_shift else operator.definite_approximation(diagonal_shift)
 
 
 def _weights_in(module: nn.Module) -> int:

@@ -32,6 +32,8 @@ Weights = Callable[[int, Aggregates], Tensor]
 class Built(Protocol):
     """What is read of a network."""
 
+    operator: NativeOperator
+    set_up_options: Settings
     architecture: Architecture
     ending: Ending
     visit_steps: int

@@ -15,7 +15,7 @@ from torchmg import sparse
 from torchmg.krylov.problem import Map
 from torchmg.modules.base import Module, reachable, restored, set_weight, stored, with_precision
 from torchmg.modules.derived import Kept, constants, derived, entry_point
-from torchmg.modules.state import Loading, State, from_indices, to_indices, untrusted
+from torchmg.modules.state import Loading, State, from_indices, holds_indices, to_indices, untrusted
 from torchmg.nn.aggregates import Aggregates
 from torchmg.nn.constraint import NearNull
 from torchmg.nn.gathering import Gathering
@@ -64,13 +64,14 @@ class SparseWeights(Module):
     def _patterns(self) -> State:
         return {OFFSETS: from_indices(self.pattern.offsets), COLUMNS: from_indices(self.pattern.columns)}
 
-    def _holds_patterns(self, state: State) -> bool:
+    def holds_patterns(self, state: State) -> bool:
         """Whether those of its patterns that a `state_dict` has are the present ones."""
         own = self._patterns()
-        return all(np.array_equal(to_indices(state[key]), own[key].numpy()) for key in own.keys() & state.keys())
+        keys = [key for key in own if key in state and holds_indices(state[key])]
+        return all(np.array_equal(to_indices(state[key]), own[key].numpy()) for key in keys)
 
     def _adapt_to(self, loading: Loading, name: str) -> None:
-        if not self._holds_patterns(loading.take(name, PATTERN_KEYS)):
+        if not self.holds_patterns(loading.take(name, PATTERN_KEYS)):
             raise StateError(f"size mismatch: in the state_dict {loading.prefix_of(name)}weight has another pattern")
 
     def extra_repr(self) -> str:
@@ -122,7 +123,7 @@ class Interpolation(SparseWeights):
     def _adapt_to(self, loading: Loading, name: str) -> None:
         """A pattern that `coarsen` has chosen gives way to the saved one, together with its coarse operator."""
         state = loading.of(name)
-        if self.colours is not None and not self._holds_patterns(state):
+        if self.colours is not None and not self.holds_patterns(state):
             with untrusted(f"the pattern of {loading.prefix_of(name)}weight"), constants():
                 self._take_pattern(state, list(reachable(loading.root)))
         super()._adapt_to(loading, name)

@@ -29,7 +29,7 @@ class MatrixOperator(CoupledOperator):
 
     kind = "matrix"
     has_approximations = True
-    indefinite_remedy = "torchmg solves definite and semidefinite matrices; for others use MINRES or a direct solver"
+    indefinite_remedy = "torchmg solves definite and semidefinite matrices; for others use SciPy's MINRES or spsolve"
     from_dense = False
     """Whether it was given as a dense array. Its pattern then only marks where that array was not zero."""
 
@@ -118,8 +118,8 @@ class MatrixOperator(CoupledOperator):
         asymmetry = self.reformulation().asymmetry
         if asymmetry is not None and asymmetry.size > ASSEMBLY_ROUNDING:
             raise InputError(
-                f"{self._not_hermitian(asymmetry)}. Up to {ASSEMBLY_ROUNDING:g} counts as rounding. Use GMRES, "
-                "BiCGStab or a direct solver, as in SciPy; if the asymmetry is a mistake, pass (A + A†) / 2"
+                f"{self._not_hermitian(asymmetry)}. Up to {ASSEMBLY_ROUNDING:g} counts as rounding. Use SciPy's "
+                "GMRES, BiCGStab or spsolve; if the asymmetry is a mistake, pass (A + A†) / 2"
             )
 
     def _not_hermitian(self, asymmetry: Asymmetry) -> str:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 PRINTED_ROUNDING = 1e-9
 """What ten digits leave of a row sum that was zero, against the sum of the row's magnitudes."""
-LIFT = 1e-12
+GROUNDING_SHIFT = 1e-12
 """The share by which the diagonal is raised where grounding one site of each component is not enough. It is well above
 rounding, and below any mode that a solve can resolve."""
 FAR_FROM_NULL = 1000
@@ -67,8 +67,8 @@ class NullSpace:
     def grounded(self, matrix: BlockMatrix) -> BlockMatrix:
         """A definite matrix. With a site of each component tied to the ground, it has the same solutions."""
         if self.pins is None:
-            return with_diagonal_shift(matrix, LIFT)
-        matrix = with_diagonal_shift(matrix, LIFT) if self.weakly_joined else matrix
+            return with_diagonal_shift(matrix, GROUNDING_SHIFT)
+        matrix = with_diagonal_shift(matrix, GROUNDING_SHIFT) if self.weakly_joined else matrix
         entries = torch.as_tensor(matrix.pattern.diagonal[self.pins], device=matrix.blocks.device)
         old = matrix.blocks[entries]
         return matrix.with_blocks(matrix.blocks.index_put((entries,), (2 * old).where(old != 0, 1)))

@@ -39,7 +39,7 @@ class Work(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """A set-up that a family has for an operator."""
+    """A set-up that a family has for an operator. `planning` turns its counts into the seconds of a `Way`."""
 
     name: str
     changes: Settings

@@ -78,31 +78,36 @@ def of_terms(terms: list[BlockMatrix]) -> Fill:
 
 
 def _of_graph(matrix: BlockMatrix, offsets: NDArray, columns: NDArray) -> Fill:
+    """All arrays below list the sites in the order of the search, and hold places in that order."""
     visit = _from_the_edge(offsets, columns)
+    own = np.arange(len(visit), dtype=visit.dtype)
     places = np.empty_like(visit)
-    places[visit] = steps = np.arange(len(visit), dtype=visit.dtype)
+    places[visit] = own
     neighbours = places[columns]
-    first = np.minimum.reduceat(neighbours, offsets[:-1])[visit]  # The front of a site reaches back to this one.
-    earlier = np.add.reduceat(neighbours < np.repeat(places, np.diff(offsets)), offsets[:-1], dtype=np.int32)[visit]
-    closed = np.cumsum(np.maximum(earlier - 1, 0))
-    fronts = np.maximum(steps - first, 1)
-    widths = np.minimum(fronts, closed - closed[first])
+    # When the search reaches a site, its front consists of the sites since that site's first neighbour.
+    first = np.minimum.reduceat(neighbours, offsets[:-1])[visit]
+    fronts = np.maximum(own - first, 1)
+    # Each further neighbour that was reached earlier closes a cycle.
+    is_earlier = neighbours < np.repeat(places, np.diff(offsets))
+    earlier = np.add.reduceat(is_earlier, offsets[:-1], dtype=np.int32)[visit]
+    cycles = np.cumsum(np.maximum(earlier - 1, 0))
+    widths = np.minimum(fronts, cycles - cycles[first])
     width = max(int(widths.max()), 1)
-    levels = np.cumsum(1 / fronts)
-    levels -= np.maximum.accumulate(np.where(first == steps, levels - 1, 0))  # Each component counts its own.
-    radius = float(levels[np.argmax(2 * widths >= width)])
-    return _fill(matrix, len(columns), float((widths / fronts).sum()), width, radius)._replace(
-        depth=float(levels.max())
-    )
+    # The search goes one step further for each whole front, and starts again in each component.
+    steps = np.cumsum(1 / fronts)
+    steps -= np.maximum.accumulate(np.where(first == own, steps - 1, 0))
+    radius = float(steps[np.argmax(2 * widths >= width)])
+    on_cycles = float((widths / fronts).sum())
+    return _fill(matrix, len(columns), on_cycles, width, radius)._replace(depth=float(steps.max()))
 
 
-def _fill(matrix: BlockMatrix, entries: int, sites: float, width: float, radius: float) -> Fill:
-    """So many `sites` lie on cycles, and their fronts reach half of their `width` after `radius` steps."""
+def _fill(matrix: BlockMatrix, entries: int, on_cycles: float, width: float, radius: float) -> Fill:
+    """About so many sites lie `on_cycles`, and their fronts reach half of their `width` after `radius` steps."""
     side, parts = matrix.block_shape[0], 1 + matrix.blocks.is_complex()
     height = matrix.pattern.height
-    in_l = sites * (DISSECTION * math.log2(width) + FRONTS * width / radius)
+    in_l = on_cycles * (DISSECTION * math.log2(width) + FRONTS * width / radius)
     blocks = min(entries + 2 * in_l, height**2)
-    flops = min(DENSE_WORK * sites * width**2 / radius, height**3)
+    flops = min(DENSE_WORK * on_cycles * width**2 / radius, height**3)
     return Fill(height * side, blocks * side**2 * parts, flops * side**3 * parts**2)
 
 

@@ -43,6 +43,7 @@ class Way:
     """The expected seconds for the set-up and all solves."""
     plain_steps: float = 0
     """What is known of the steps that plain CG would need instead: about so many, or more."""
+    trains: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,17 @@ class Planner:
             for name, changes, work, iterations in self.cost.offers
         ]
 
+    def trained(self) -> list[Way]:
+        """The full set-up followed by training, if that would save time."""
+        full = self.multigrids()[0]
+        gain = self.training(self.cost.offers[0].iterations)[1]
+        return [replace(full, total=full.total - gain, trains=True)] if gain else []
+
     def direct(self, matrix: BlockMatrix, to_beat: float) -> Way | None:
-        """The direct solve of this matrix, if it takes fewer seconds and fits into memory."""
+        """The direct solve of this matrix, if it fits into memory and takes fewer seconds than `to_beat`.
+
+        A matrix that is small enough for a dense inverse always gets one, since any set-up would take longer.
+        """
         size = self.operator.layout.size
         if size <= largest_dense(self.operator.device):
             return self._direct(fill.Fill(0, 0, 0))

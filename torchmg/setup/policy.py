@@ -111,7 +111,7 @@ def set_up_as_it_is(
         if options.coarsening == "none":
             network = Network(family.plain(operator, options))
         elif options.coarsening == "direct" or (options.max_coarse or 0) >= math.prod(operator.field_shape):
-            network = family.direct(operator, options)
+            network = family.direct(operator)
         else:
             hierarchy = _better_of(family.propose(operator, architecture, options, generator, guess))
             network = Network(hierarchy)
@@ -145,6 +145,8 @@ def _better_of(proposal: Proposal) -> Hierarchy:
 def first_network(operator: NativeOperator, job: Job, generator: torch.Generator) -> tuple[Network, int | None]:
     """The untrained network for an operator without derivatives, and how many steps to train it for."""
     family, options = family_of(operator), job.options
+    if options.coarsening == "direct" and (job.steps or job.architecture.cycle != family.cycle):
+        raise InputError("coarsening='direct' is a factorisation, which has no layers to train or to visit in a cycle")
 
     def made(changes: Settings) -> Network:
         return set_up(operator, job.architecture, replace(options, **changes), generator)
@@ -188,18 +190,16 @@ def _quickest(ways: list[Way]) -> Way:
 
 
 def _for_the_total_time(planner: Planner, made: Callable[[Settings], Network], may_train: bool) -> tuple[Network, int]:
-    operator, solves = planner.operator, planner.solves
-    ways = planner.multigrids()
-    best = _quickest(ways)
-    trained_total = ways[0].total - planner.training(planner.cost.offers[0].iterations)[1]
-    trains = may_train and trained_total < best.total
-    matrix = family_of(operator).factored_matrix(operator)
-    direct = None if matrix is None else planner.direct(matrix, trained_total if trains else best.total)
-    best = direct or (ways[0] if trains else best)
+    solves = planner.solves
+    multigrid = _quickest(planner.multigrids() + (planner.trained() if may_train else []))
+    matrix = family_of(planner.operator).factored_matrix(planner.operator)
+    direct = None if matrix is None else planner.direct(matrix, to_beat=multigrid.total)
+    best = direct or multigrid
     allowance = planner.in_plain_steps(best)
-    if direct and (direct.plain_steps > allowance or direct.set_up < planner.seconds(TRYING_PLAIN_STEPS)):
+    plain_is_slower = best.plain_steps > allowance
+    if direct and (plain_is_slower or direct.set_up < planner.seconds(TRYING_PLAIN_STEPS)):
         network = made(direct.changes)
-        network.choice = str(events.FactoredAtOnce(solves, allowance if direct.plain_steps > allowance else None))
+        network.choice = str(events.FactoredAtOnce(solves, allowance if plain_is_slower else None))
         return network, 0
     plain = made({"coarsening": "none"})
     if _plain_steps_will_do(plain, best, solves, allowance):
@@ -208,7 +208,7 @@ def _for_the_total_time(planner: Planner, made: Callable[[Settings], Network], m
     del plain
     network = made(best.changes)
     steps = 0
-    if trains and not direct and network.operator.diagonal_shift is None:
+    if best.trains and network.operator.diagonal_shift is None:
         steps = planner.training(min(steps_of(network, UNTRAINED_PROBE), UNTRAINED_PROBE))[0]
     network.choice = str(events.SetUpChosen(solves, best.name, None if direct else steps, plain_name, allowance))
     return network, steps
@@ -250,6 +250,7 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
     """
     preconditioned = PreconditionedOperator(network, network.operator.approximated().ungrounded())
     operator, is_plain = preconditioned.operator, network.krylov_alone
+    has_usual_limit = request.limit >= Request.limit  # Only a caller who lowers it means to bound plain steps too.
     if request.iteration is not None:
         return differentiable_solution(preconditioned, request, rhs, start), network
     if is_plain and network.fallbacks and operator.split and request.limit == Request.limit:
@@ -258,8 +259,9 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
         return differentiable_solution(preconditioned, request, rhs, start), network
     if is_plain and (transforms.active() or transforms.tracked(rhs) or is_tracked(operator)):
         return solve(_replacement(network, fallback, "derivatives take solves of their own"), request, rhs, start)
-    # Plain steps are no passes of a network, so they count only against a limit that the caller has lowered.
-    uncounted = is_plain and request.limit >= Request.limit
+    uncounted = (
+        is_plain and has_usual_limit
+    )  # Plain steps are then bounded by their allowance, and leave the limit whole.
     limit = LONGEST * fallback.allowance if uncounted else request.limit
     patient = replace(request, limit=limit, gives_up=Patience(fallback.allowance, fallback.guessing))
     first = differentiable_solution(preconditioned, patient, rhs, start)
@@ -296,12 +298,26 @@ def _replacement(network: Network, fallback: FallbackSetUp, cause: events.SolveE
 def _set_up_like(
     network: Network, operator: NativeOperator, changes: Settings, seed: int, guess: Tensor | None = None
 ) -> Network:
-    architecture = network.architecture
-    if network.krylov_alone:
-        architecture = replace(architecture, cycle=family_of(operator).cycle)
     options = SetUp(**network.set_up_options | changes)
+    architecture = network.architecture
+    if options.coarsening in ("none", "direct"):
+        architecture = Architecture()
+    elif not network.coarse_operators:
+        architecture = replace(architecture, cycle=family_of(operator).cycle)
     result = set_up(operator, architecture, options, inputs.generator(seed), guess)
     result.migration = network.migration
+    return result
+
+
+@constants()
+def with_layers(network: Network, cause: str) -> Network:
+    """For a caller who needs coarse layers: the full set-up in place of a direct solve that `solves` has chosen."""
+    if not (network.is_direct and network.choice):
+        return network
+    own = network.operator.approximated()
+    changes = {"coarsening": "auto", "max_coarse": None}
+    result = serving(_set_up_like(network, detached(own), changes, network.seed), own)
+    result.choice = str(events.Replaced("a direct solve", "the full set-up", cause))
     return result
 
 

@@ -89,8 +89,8 @@ class PreconditionedOperator:
     @cached_property
     def dtype(self) -> torch.dtype:
         """The number type in which the network runs: that of its interpolations, or else double precision."""
-        if isinstance(self.network, Network):
-            return with_precision(self.operator.dtype, self.network.dtype)
+        if isinstance(self.network, Network):  # A factor is in double precision, whatever its solver was cast to.
+            return with_precision(self.operator.dtype, torch.float64 if self.network.is_direct else self.network.dtype)
         kinds = (part.dtype.to_real() for part in self._parts if isinstance(part, Interpolation))
         return with_precision(self.operator.dtype, max(kinds, key=lambda kind: kind.itemsize, default=torch.float64))
 

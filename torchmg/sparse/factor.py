@@ -17,11 +17,14 @@ from torchmg.sparse.matrix import BlockMatrix, to_device
 from torchmg.sparse.recording import eagerly
 
 if TYPE_CHECKING:
+    import scipy.sparse
     from scipy.sparse.linalg import SuperLU
 
 PIVOT_THRESHOLD = 0.01
-"""Without symmetry, a diagonal element is the pivot unless it is below this share of its column. It keeps the order
-that was chosen for little fill, and refinement makes up for the digits that this can cost."""
+"""Without symmetry, a diagonal element is first tried as the pivot unless it is below this share of its column. That
+keeps the order which was chosen for little fill."""
+STABLE = 1e-13
+"""A factor that leaves a larger residual than this share of |A| |x| has lost digits to a small pivot."""
 PANEL = 4
 """The columns that SuperLU treats together. Its default suits denser factors, and takes a third longer on those of
 meshes and networks."""
@@ -37,8 +40,7 @@ class Factor:
         values = torch.cat([term.blocks.flatten() for term in terms])
         self.size = terms[0].pattern.height * terms[0].block_shape[0]
         self.is_complex = values.is_complex()
-        with transforms.outside():
-            self.lu = _factored(transforms.values_of(values).numpy(force=True), rows, columns, self.size, hermitian)
+        self.lu, self.is_positive = _factored(_on_the_host(values, rows, columns, self.size), hermitian)
         self.values = values if transforms.tracked(values) else None
         """The numbers of the matrix, if derivatives with respect to them are wanted."""
         if self.values is not None:
@@ -51,7 +53,7 @@ class Factor:
                 return self.on_columns(columns, adjoint=False).view(rhs.shape)
             return _Solve.apply(self, False, columns, self.values).reshape(rhs.shape)
 
-        return eagerly(apply)
+        return eagerly(apply)  # SuperLU is no kernel, so a recorded Krylov step must call back for it.
 
     def on_columns(self, columns: Tensor, adjoint: bool) -> Tensor:
         """The solve itself, without derivatives."""
@@ -62,11 +64,6 @@ class Factor:
         else:
             x = self.lu.solve(rhs, "H" if adjoint else "N")
         return torch.from_numpy(np.ascontiguousarray(x, rhs.dtype)).to(columns.device)
-
-    def has_positive_pivots(self) -> bool:
-        """For a Hermitian matrix this says that it is positive definite, by Sylvester's law of inertia."""
-        on_diagonal = np.array_equal(self.lu.perm_r, self.lu.perm_c)
-        return on_diagonal and bool((self.lu.U.diagonal().real > 0).all())
 
 
 def _positions(matrix: BlockMatrix) -> tuple[NDArray, NDArray]:
@@ -81,20 +78,61 @@ def _positions(matrix: BlockMatrix) -> tuple[NDArray, NDArray]:
     return rows.ravel(), columns.ravel()
 
 
-def _factored(values: NDArray, rows: NDArray, columns: NDArray, size: int, hermitian: bool) -> SuperLU:
-    import scipy.sparse
+def _factored(matrix: scipy.sparse.csc_array, hermitian: bool) -> tuple[SuperLU, bool]:
+    """The factor, and whether it shows that the matrix has no negative eigenvalue.
+
+    Pivots on the diagonal give the least fill, and are safe for a positive matrix. Any other is factored again with
+    partial pivoting if they have cost accuracy.
+    """
+    threshold = 0.0 if hermitian else PIVOT_THRESHOLD
+    lu = _splu(matrix, "MMD_AT_PLUS_A", threshold)
+    if lu is not None and hermitian and (_is_dominant(matrix) or _has_positive_pivots(lu)):
+        return lu, True
+    if lu is None or not _is_stable(matrix, lu):
+        lu = _splu(matrix, "COLAMD", 1.0)
+    if lu is None:
+        raise IndefiniteError("the operator is singular: its factorisation has a zero pivot")
+    return lu, False
+
+
+def _splu(matrix: scipy.sparse.csc_array, ordering: str, threshold: float) -> SuperLU | None:
+    """None if a pivot is zero."""
     from scipy.sparse.linalg import splu
 
-    exact = values.astype(np.result_type(values.dtype, np.float64), copy=False)
-    matrix = scipy.sparse.csc_array((exact, (rows, columns)), (size, size))
-    matrix.eliminate_zeros()
-    threshold = 0.0 if hermitian else PIVOT_THRESHOLD
     try:
-        return splu(matrix, "MMD_AT_PLUS_A", threshold, relax=PANEL, panel_size=PANEL, options={"SymmetricMode": True})
+        return splu(matrix, ordering, threshold, PANEL, PANEL, {"SymmetricMode": threshold < 1})
     except RuntimeError as error:
         if "singular" not in str(error):
             raise
-        raise IndefiniteError("the operator is singular: its factorisation has a zero pivot") from None
+        return None
+
+
+def _is_dominant(matrix: scipy.sparse.csc_array) -> bool:
+    """Gershgorin's test, up to rounding. It spares the copy of the whole factor that reading its pivots takes."""
+    sums = np.add.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
+    return bool((2 * matrix.diagonal().real >= (1 - 4 * np.finfo(float).eps) * sums).all())
+
+
+def _has_positive_pivots(lu: SuperLU) -> bool:
+    """By Sylvester's law of inertia, a Hermitian matrix is then positive definite."""
+    return np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal().real > 0).all())
+
+
+def _is_stable(matrix: scipy.sparse.csc_array, lu: SuperLU) -> bool:
+    rhs = np.random.default_rng(0).normal(size=matrix.shape[0])
+    x = lu.solve(rhs)
+    return bool(np.linalg.norm(rhs - matrix @ x) <= STABLE * np.linalg.norm(abs(matrix) @ np.abs(x)))
+
+
+def _on_the_host(values: Tensor, rows: NDArray, columns: NDArray, size: int) -> scipy.sparse.csc_array:
+    import scipy.sparse
+
+    with transforms.outside():
+        numbers = transforms.values_of(values).numpy(force=True)
+    numbers = numbers.astype(np.result_type(numbers.dtype, np.float64), copy=False)
+    matrix = scipy.sparse.csc_array((numbers, (rows, columns)), (size, size))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 class _Solve(torch.autograd.Function):

@@ -17,10 +17,12 @@ from torchmg.io import solver_file
 from torchmg.learners import Learner
 from torchmg.modules.derived import entry_point
 from torchmg.modules.state import Settings
+from torchmg.nn import Network
 from torchmg.operators import Operator
 from torchmg.operators.native import move_along
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
+from torchmg.setup import policy
 from torchmg.solving.preconditioned import PreconditionedOperator, is_solver
 from torchmg.storage.archive import CHECKPOINT_KEY, Archive
 from torchmg.training.options import MEASURE_EVERY, Gradient, Training
@@ -64,6 +66,8 @@ class MultigridModule(pl.LightningModule):
         if is_solver(network):
             network, operator = network.network, network.operator if operator is None else operator  # type: ignore[assignment]
         self.options = Training(loss, learning_rate, pool, gradient)
+        if isinstance(network, Network):
+            network.become(policy.with_layers(network, "training needs weights"))
         self.measure_every, self.seed = inputs.integer(measure_every, "measure_every"), inputs.integer(seed, "seed")
         self._task: OneOperator | ManyOperators
         if isinstance(network, Learner):

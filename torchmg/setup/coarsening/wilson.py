@@ -71,8 +71,8 @@ class WilsonSearch(Search):
         gram = overlaps(stacked, stacked, level.operator.split).real
         matrix, target = gram[1:, 1:], gram[1:, 0]
         # Where K is small the fit has nothing to go by, and the coefficients stay at one.
-        lift = torch.diag(1e-6 * matrix.diagonal() + 1e-9 * matrix[0, 0] + 1e-200)
-        weight.add_(torch.linalg.solve(matrix + lift, target - matrix.sum(dim=1)))
+        shift = torch.diag(1e-6 * matrix.diagonal() + 1e-9 * matrix[0, 0] + 1e-200)
+        weight.add_(torch.linalg.solve(matrix + shift, target - matrix.sum(dim=1)))
 
     def is_good(self, hierarchy: Hierarchy, vectors: Tensor) -> bool:
         converged, safe = self._resolves(hierarchy, vectors, 1, self.recipe.good_steps)

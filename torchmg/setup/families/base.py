@@ -83,8 +83,8 @@ class Family(ABC):
         operator.check_hermitian()
         return Hierarchy(operator, Architecture(), operator.exact_dtype, ending="plain")
 
-    def direct(self, operator: NativeOperator, options: SetUp) -> Network:
-        """The network that is a factorisation alone."""
+    def direct(self, operator: NativeOperator) -> Network:
+        """The network that is a factorisation alone, in double precision."""
         raise InputError(f"a direct solve needs the entries of the operator, and {operator.public!r} has none")
 
     def cost(self, operator: NativeOperator, options: SetUp) -> Cost | None:

@@ -146,9 +146,9 @@ class FermionFamily(Family):
         dtype = operator.exact_dtype if options.precision == "double" else self.plain_dtype
         return Hierarchy(operator, Architecture(), dtype, ending="plain")
 
-    def direct(self, operator: NativeOperator, options: SetUp) -> Network:
+    def direct(self, operator: NativeOperator) -> Network:
         """The factor is made at once, so that a singular operator is refused here."""
-        dtype = torch.complex64 if options.precision == "single" else torch.complex128
+        dtype = operator.exact_dtype
         network = Network(Hierarchy(operator, Architecture(), dtype, ending="exact"))
         exact = network.levels[0]
         assert isinstance(exact, Exact)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.learners import Learner
-from torchmg.modules.base import detached, with_precision
+from torchmg.modules.base import detached
 from torchmg.nn import Exact, Network
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import FallbackSetUp, Hierarchy
@@ -97,10 +97,10 @@ class HermitianFamily(Family):
             finished(proposal.hierarchy), proposal.written and finished(proposal.written), proposal.energy_ratio
         )
 
-    def direct(self, operator: NativeOperator, options: SetUp) -> Network:
+    def direct(self, operator: NativeOperator) -> Network:
         """The factor is made at once, since it shows whether the operator is definite."""
         _check_diagonal(operator)
-        dtype = with_precision(operator.dtype, torch.float32 if options.precision == "single" else torch.float64)
+        dtype = operator.exact_dtype
         matrix = operator.matrix(dtype)
         if fill.PEAK_BYTES * operator.layout.size**2 > limits.ALWAYS_FITS:
             limits.require(fill.estimated(matrix).memory, "the factorisation")
@@ -109,7 +109,7 @@ class HermitianFamily(Family):
         assert isinstance(exact, Exact)
         spectrum.refuse_unless(exact.is_positive(dtype), "its factorisation has a pivot that is not positive")
         # Rounding can leave a zero mode with a positive pivot. One inverse iteration shows its energy.
-        source = operator.noise(1, inputs.generator(0), dtype) * spectrum.diagonal(operator).sqrt().to(dtype.to_real())
+        source = operator.noise(1, inputs.generator(0), dtype) * spectrum.diagonal(operator).sqrt()
         spectrum.ritz(operator, exact.bind(dtype)(source))
         return network
 
