@@ -320,3 +320,10 @@ def test_callers_who_need_layers_get_them_where_solves_has_chosen_a_factor():
     assert torch.equal(chains[0], chains[2]) and torch.equal(chains[1], chains[2]) and solver.network.is_direct
     mg.MultigridModule(solver)
     assert torch.equal(solver(f), full(f)) and "training needs weights" in solver.choice
+
+
+def test_a_close_choice_is_decided_by_the_iterations_that_multigrid_takes():
+    easy, hard = mg.anderson((256, 256), delta_m2=1e-3), mg.conductance((256, 256), disorder=3, mass2=1e-6)
+    assert mg.fit(hard, solves=1000, steps=0).network.is_direct
+    solver = mg.fit(easy, solves=1000, steps=0)
+    assert not solver.network.is_direct and solver.solve(noise(easy)).iterations <= 9

@@ -37,30 +37,40 @@ class SetUpChosen:
     name: str
     training_steps: int | None
     """None if there are no weights to train."""
-    instead_of: str
-    allowance: int
+    grounds: str
+    """Why plain steps were not chosen, as one of the next three events says it."""
 
     def __str__(self) -> str:
         training = ""
         if self.training_steps is not None:
             training = f" and {self.training_steps} steps of training" if self.training_steps else " without training"
+        return f"{_for(self.solves)}, {self.name}{training}: {self.grounds}"
+
+
+@dataclass(frozen=True)
+class PlainStepsTested:
+    method: str
+    allowance: int
+
+    def __str__(self) -> str:
         return (
-            f"{_for(self.solves)}, {self.name}{training}: a set-up pays if {self.instead_of} needs over "
-            f"{self.allowance:,} steps a solve, and a test on noise showed that it does"
+            f"a set-up pays if {self.method} needs over {self.allowance:,} steps a solve, and a test on noise showed "
+            "that it does"
         )
 
 
 @dataclass(frozen=True)
-class FactoredAtOnce:
-    solves: int
-    allowance: int | None
-    """The plain steps that would take as long, if the matrix shows that they are too few."""
+class PlainStepsForeseen:
+    allowance: int
 
     def __str__(self) -> str:
-        cause = "its factor costs less than trying plain steps would"
-        if self.allowance is not None:
-            cause = f"it pays if a solve needs over {self.allowance:,} plain steps, and the matrix shows that one does"
-        return f"{_for(self.solves)}, a direct solve: {cause}"
+        return f"a set-up pays if a solve needs over {self.allowance:,} plain steps, and the matrix shows that one does"
+
+
+@dataclass(frozen=True)
+class FactorIsCheap:
+    def __str__(self) -> str:
+        return "a factor costs less than trying plain steps would"
 
 
 @dataclass(frozen=True)

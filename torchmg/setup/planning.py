@@ -103,6 +103,10 @@ class Planner:
         """How many plain Krylov steps each solve could take in the same total time."""
         return math.ceil(way.total / self.solves / self.seconds(self.cost.plain_step))
 
+    def in_iterations(self, way: Way, multigrid: Way) -> float:
+        """How many iterations each solve with the multigrid could take in the same total time as this way."""
+        return (way.total - multigrid.set_up) / self.solves / self.seconds(self.cost.iteration)
+
     def _direct(self, estimate: fill.Fill) -> Way:
         set_up = estimate.factor_seconds + self.seconds(DIRECT_SET_UP)
         solve = estimate.solve_seconds + self.seconds(DIRECT_SOLVE)

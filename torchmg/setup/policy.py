@@ -41,6 +41,9 @@ LEARNER_PROBE, UNTRAINED_PROBE, REPLACEMENT_PROBE, TRAINING_PROBE = 60, 100, 200
 The more work is at stake, the longer it may take."""
 CLEARLY_BETTER = 0.8
 """If a learner's network leaves this share of the energy that the plain one does, no solve need compare them."""
+FEWEST_EVER, CHEAP_TEST = 6, 0.05
+"""No multigrid needs fewer iterations than the first. One is set up for a test if that takes up to the second as a
+share of the total time."""
 TELLING = 1e-5
 """A solve that reduces the residual by this factor has shown what the network is worth."""
 LONGEST = 4
@@ -196,22 +199,38 @@ def _for_the_total_time(planner: Planner, made: Callable[[Settings], Network], m
     direct = None if matrix is None else planner.direct(matrix, to_beat=multigrid.total)
     best = direct or multigrid
     allowance = planner.in_plain_steps(best)
-    plain_is_slower = best.plain_steps > allowance
-    if direct and (plain_is_slower or direct.set_up < planner.seconds(TRYING_PLAIN_STEPS)):
-        network = made(direct.changes)
-        network.choice = str(events.FactoredAtOnce(solves, allowance if plain_is_slower else None))
+    if best.plain_steps > allowance:
+        grounds = str(events.PlainStepsForeseen(allowance))
+    elif direct and direct.set_up < planner.seconds(TRYING_PLAIN_STEPS):
+        grounds = str(events.FactorIsCheap())
+    else:
+        plain = made({"coarsening": "none"})
+        if _plain_steps_will_do(plain, best, solves, allowance):
+            return plain, 0
+        grounds = str(events.PlainStepsTested(plain.extra_repr(), allowance))
+        del plain
+    network = _beating(direct, multigrid, planner, made) if direct else made(multigrid.changes)
+    if network is None:
+        network = made(best.changes)
+        network.choice = str(events.SetUpChosen(solves, best.name, None, grounds))
         return network, 0
-    plain = made({"coarsening": "none"})
-    if _plain_steps_will_do(plain, best, solves, allowance):
-        return plain, 0
-    plain_name = plain.extra_repr()
-    del plain
-    network = made(best.changes)
     steps = 0
-    if best.trains and network.operator.diagonal_shift is None:
+    if multigrid.trains and network.operator.diagonal_shift is None:
         steps = planner.training(min(steps_of(network, UNTRAINED_PROBE), UNTRAINED_PROBE))[0]
-    network.choice = str(events.SetUpChosen(solves, best.name, None if direct else steps, plain_name, allowance))
+    network.choice = str(events.SetUpChosen(solves, multigrid.name, steps, grounds))
     return network, steps
+
+
+def _beating(direct: Way, multigrid: Way, planner: Planner, made: Callable[[Settings], Network]) -> Network | None:
+    """The multigrid, if it needs so few iterations that it beats the direct solve after all.
+
+    The estimates assume the usual number. The true one is counted where that costs little and could change the choice.
+    """
+    iterations = planner.in_iterations(direct, multigrid)
+    if iterations < FEWEST_EVER or multigrid.set_up > CHEAP_TEST * direct.total:
+        return None
+    network = made(multigrid.changes)
+    return network if steps_of(network, iterations) <= iterations else None
 
 
 def _plain_steps_will_do(plain: Network, instead: Way, solves: int, allowance: int) -> bool:
