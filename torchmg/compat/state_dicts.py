@@ -10,7 +10,7 @@ from dataclasses import replace
 from torchmg.compat import first_release
 from torchmg.modules.base import detached
 from torchmg.modules.derived import constants
-from torchmg.modules.state import Loading, State
+from torchmg.modules.state import Loading, State, under
 from torchmg.nn import Network
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import FallbackSetUp
@@ -92,7 +92,6 @@ def _plain_steps(network: Network) -> Network:
 def _as_saved(operator: NativeOperator, state: State) -> NativeOperator:
     """A copy with the couplings of the `state_dict`, since the patterns depend on them."""
     theirs = detached(operator).own_copy()
-    couplings = {key.removeprefix("operator."): value for key, value in state.items() if key.startswith("operator.")}
-    if couplings:
+    if couplings := under(state, "operator."):
         theirs.load_state_dict(couplings, strict=False)
     return theirs.own_copy()  # Within one call a module keeps what it has derived, so this must be a new one.

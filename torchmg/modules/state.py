@@ -36,8 +36,7 @@ class Loading:
 
     def of(self, name: str) -> State:
         """The entries of the part with this name, without their prefix."""
-        start = self.prefix_of(name)
-        return {key.removeprefix(start): value for key, value in self.state.items() if key.startswith(start)}
+        return under(self.state, self.prefix_of(name))
 
     def take(self, name: str, keys: Iterable[str]) -> State:
         """Removes those of a part's entries that are no weights, since PyTorch would call them unexpected."""
@@ -46,6 +45,11 @@ class Loading:
 
     def prefix_of(self, name: str) -> str:
         return f"{self.prefix}{name}." if name else self.prefix
+
+
+def under(state: State, prefix: str) -> State:
+    """The entries whose keys start with the prefix, without it."""
+    return {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
 
 
 def from_indices(indices: NDArray | tuple[int, ...]) -> Tensor:

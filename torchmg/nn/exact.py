@@ -39,8 +39,8 @@ class Exact(Smoother):
         self.operator.split.refuse("a direct solve")
         size, device = self.operator.layout.size, self.operator.device
         if inputs.choice(dense, (None, True, False), "dense") is None:
-            dense = size <= largest_dense(device) or not self._has_terms()
-        elif not dense and not self._has_terms():
+            dense = size <= largest_dense(device) or not self.operator.has_terms()
+        elif not dense and not self.operator.has_terms():
             raise self.operator._no_entries()
         self.dense = bool(dense)
         if self.dense:
@@ -72,10 +72,6 @@ class Exact(Smoother):
         if self.dense:
             return not torch.linalg.cholesky_ex(self._written_out(dtype)).info.any()
         return self.factor(dtype).is_positive
-
-    @constants()
-    def _has_terms(self) -> bool:
-        return bool(self.operator.terms(self.operator.dtype))
 
     def _written_out(self, dtype: torch.dtype) -> Tensor:
         """The dense matrix, `(1, n, n)`."""

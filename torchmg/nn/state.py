@@ -4,7 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchmg.modules.state import Settings, State, from_indices, from_settings, holds_indices, to_indices, to_settings
+from torchmg.modules.state import (
+    Settings,
+    State,
+    from_indices,
+    from_settings,
+    holds_indices,
+    to_indices,
+    to_settings,
+    under,
+)
 from torchmg.nn import structure
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import Hierarchy
@@ -57,7 +66,7 @@ def other_hierarchy(entries: State, present: Built) -> Hierarchy | None:
     if present.set_up_options.get("precision", "auto") != "auto":  # The user has chosen it.
         theirs = theirs | {"bits": mine["bits"]}
     operator = _operator_in(entries, saved["diagonal_shift"], present.operator)
-    layers = [_layer_in(entries, depth) for depth in range(min(theirs["layers"], len(entries)))]
+    layers = [under(entries, f"levels.{depth}.interpolation.") for depth in range(min(theirs["layers"], len(entries)))]
     differences = (
         operator is not present.operator,
         any(theirs[key] != mine[key] for key in CHOSEN),
@@ -65,20 +74,15 @@ def other_hierarchy(entries: State, present: Built) -> Hierarchy | None:
         saved["grounded"] != _is_grounded(present),
         not all(map(Interpolation.holds_patterns, present.interpolations, layers)),
     )
-    return (
-        structure.hierarchy_of(operator, _architecture(present, theirs), theirs, layers) if any(differences) else None
-    )
+    if not any(differences):
+        return None
+    return structure.hierarchy_of(operator, _architecture(present, theirs), theirs, layers)
 
 
 def _is_grounded(network: Built) -> bool:
     return any(
         isinstance(level, Level) and level.operator.ungrounded() is not level.operator for level in network.levels
     )
-
-
-def _layer_in(entries: State, depth: int) -> State:
-    prefix = f"levels.{depth}.interpolation."
-    return {key.removeprefix(prefix): value for key, value in entries.items() if key.startswith(prefix)}
 
 
 def _architecture(present: Built, theirs: Settings) -> Architecture:

@@ -127,9 +127,12 @@ class NativeOperator(Module, Operator):
         """As `action`, for D†."""
         return action_of(sparse.adjoint(self.matrix(dtype, grounded=False)))
 
+    def has_terms(self) -> bool:
+        return self.has_entries
+
     def terms(self, dtype: torch.dtype) -> list[sparse.BlockMatrix]:
-        """Sparse matrices whose sum is the grounded D, for a factorisation. There are none if it is matrix-free."""
-        return [self.matrix(dtype)] if self.has_entries else []
+        """Sparse matrices whose sum is the grounded D, for a factorisation."""
+        return [self.matrix(dtype)]
 
     def layer_counts(self, dtype: torch.dtype) -> LayerCounts:
         """No message is needed for them, so one rank alone can print them."""

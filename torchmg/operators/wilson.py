@@ -153,6 +153,9 @@ class Wilson(Dirac):
     def gamma5_times(self, vectors: Tensor) -> Tensor:
         return sparse.gamma5(sparse.copy(vectors))
 
+    def has_terms(self) -> bool:
+        return True
+
     def terms(self, dtype: torch.dtype) -> list[BlockMatrix]:
         """A, and T and γ₅ T† γ₅ for each direction, as in `forward_hops`."""
         terms = [sparse.block_diagonal(self._site_blocks(dtype), False)]

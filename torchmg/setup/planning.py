@@ -22,7 +22,7 @@ LAYERWISE_UP_TO = 60
 IMPORTING_LIGHTNING = Work(0, 50_000)
 """It is always counted, so that the choice does not depend on what the process has done before."""
 DIRECT_SET_UP, DIRECT_SOLVE = Work(10, 30), Work(1, 2)
-"""The work around SuperLU's own: checks of the factor, and the one Krylov step that a solve then takes."""
+"""The work around SuperLU's own: checks of the factor, and the residual of each solution."""
 TRYING_PLAIN_STEPS = Work(0, 100)
 """What it costs to begin with plain Krylov steps and to give them up, apart from the steps."""
 CROSSINGS = 3

@@ -269,7 +269,6 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
     """
     preconditioned = PreconditionedOperator(network, network.operator.approximated().ungrounded())
     operator, is_plain = preconditioned.operator, network.krylov_alone
-    has_usual_limit = request.limit >= Request.limit  # Only a caller who lowers it means to bound plain steps too.
     if request.iteration is not None:
         return differentiable_solution(preconditioned, request, rhs, start), network
     if is_plain and network.fallbacks and operator.split and request.limit == Request.limit:
@@ -278,9 +277,8 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
         return differentiable_solution(preconditioned, request, rhs, start), network
     if is_plain and (transforms.active() or transforms.tracked(rhs) or is_tracked(operator)):
         return solve(_replacement(network, fallback, "derivatives take solves of their own"), request, rhs, start)
-    uncounted = (
-        is_plain and has_usual_limit
-    )  # Plain steps are then bounded by their allowance, and leave the limit whole.
+    # Plain steps are no passes of a network, so they count only against a limit that the caller has lowered.
+    uncounted = is_plain and request.limit >= Request.limit
     limit = LONGEST * fallback.allowance if uncounted else request.limit
     patient = replace(request, limit=limit, gives_up=Patience(fallback.allowance, fallback.guessing))
     first = differentiable_solution(preconditioned, patient, rhs, start)
@@ -298,8 +296,7 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
 
 @constants()
 def _replacement(network: Network, fallback: FallbackSetUp, cause: events.SolveEnded | str) -> Network:
-    own = network.operator.approximated()
-    better = serving(_set_up_like(network, detached(own), fallback.changes, network.seed), own)
+    better = _set_up_again(network, fallback.changes)
     if "learner" in fallback.changes and not network.krylov_alone:
         steps = steps_of(better, REPLACEMENT_PROBE)
         if steps_of(network, min(steps, REPLACEMENT_PROBE)) < steps:
@@ -312,6 +309,12 @@ def _replacement(network: Network, fallback: FallbackSetUp, cause: events.SolveE
     after = "the quick set-up" if better.set_up_options["start"] == "quick" else "the full set-up"
     better.choice = str(events.Replaced(before, "a direct solve" if better.is_direct else after, cause))
     return better
+
+
+def _set_up_again(network: Network, changes: Settings) -> Network:
+    """A network for the same operator and seed, with these changes to the options of its set-up."""
+    own = network.operator.approximated()
+    return serving(_set_up_like(network, detached(own), changes, network.seed), own)
 
 
 def _set_up_like(
@@ -333,9 +336,7 @@ def with_layers(network: Network, cause: str) -> Network:
     """For a caller who needs coarse layers: the full set-up in place of a direct solve that `solves` has chosen."""
     if not (network.is_direct and network.choice):
         return network
-    own = network.operator.approximated()
-    changes = {"coarsening": "auto", "max_coarse": None}
-    result = serving(_set_up_like(network, detached(own), changes, network.seed), own)
+    result = _set_up_again(network, {"coarsening": "auto", "max_coarse": None})
     result.choice = str(events.Replaced("a direct solve", "the full set-up", cause))
     return result
 
@@ -348,8 +349,10 @@ def updated(network: Network, operator: NativeOperator) -> Network:
     """A network for a nearby operator: these weights if they do well enough on it, and otherwise a new set-up."""
     old = network.operator
     new = operator.approximated().own_copy().ordered_like(old)  # A solver from a file may have another order of sites.
-    same_pattern = new.is_like(old) and new.has_pattern_of(old)
-    if not (same_pattern or (new.is_like(old) and not (new.has_own_pattern() and old.has_own_pattern()))):
+    alike = new.is_like(old)
+    same_pattern = alike and new.has_pattern_of(old)
+    patternless = not (new.has_own_pattern() and old.has_own_pattern())
+    if not (same_pattern or (alike and patternless)):
         raise InputError(
             f"update needs an operator with the lattice or pattern, type and device of {old!r}; use fit for another"
         )
