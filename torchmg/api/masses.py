@@ -15,7 +15,7 @@ from torchmg.operators.base import Adjoint
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
 from torchmg.solving.accuracy import Tolerance
-from torchmg.solving.checked import Request
+from torchmg.solving.request import Request
 from torchmg.solving.solution import ConvergenceError, Solution
 from torchmg.spectral.masses import Chain
 from torchmg.split import shaped_like

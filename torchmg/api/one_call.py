@@ -12,7 +12,7 @@ from torchmg.api.operators import operator_for
 from torchmg.operators import Operator, as_native
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
-from torchmg.solving.checked import Request
+from torchmg.solving.request import Request
 from torchmg.solving.solution import ConvergenceError, Solution
 
 
@@ -30,6 +30,7 @@ def solve(
     near_null: Any = None,
     seed: int = 0,
     throw: bool = True,
+    project: bool = False,
 ) -> Solution:
     """Solve A x = f in the cheapest way, until ‖f - A x‖ ≤ max(rtol ‖f‖, atol) holds for each right-hand side.
 
@@ -49,6 +50,7 @@ def solve(
         near_null: As for `as_operator`.
         seed: Fixes the set-up.
         throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the best solution instead.
+        project: If A is singular, drop the part of f along its zero modes, which gives the least-squares solution.
     """
     inputs.callback(callback, "callback")
     operator, in_columns = operator_for(A, "solve", block_size, near_null), not isinstance(A, Operator)
@@ -65,11 +67,20 @@ def solve(
     solver = fit(operator, seed=seed, **effort(columns, inputs.integer(max_iterations, "max_iterations")))
     observe = callback and (lambda x: callback(as_given(x)))
     solution = solver.solve(
-        rhs, rtol=rtol, atol=atol, x0=start, max_iterations=max_iterations, callback=observe, throw=False
+        rhs,
+        rtol=rtol,
+        atol=atol,
+        x0=start,
+        max_iterations=max_iterations,
+        callback=observe,
+        throw=False,
+        project=project,
     )
     x, fallbacks = as_given(solution.x), tuple(dict.fromkeys(solver.fallbacks + solution.fallbacks))
-    residuals: Any = solution.residuals if isinstance(x, Tensor) else solution.residuals.numpy(force=True)
-    solution = replace(solution, x=x, residuals=residuals, fallbacks=fallbacks)
+    solution = replace(solution, x=x, fallbacks=fallbacks)
+    if not isinstance(x, Tensor):
+        figures = {name: getattr(solution, name).numpy(force=True) for name in ("residuals", "errors")}
+        solution = replace(solution, **figures)
     if throw and not solution.converged:
         raise ConvergenceError(solution)
     return solution

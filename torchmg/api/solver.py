@@ -28,9 +28,9 @@ from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.setup import policy
 from torchmg.solving.accuracy import Tolerance
-from torchmg.solving.checked import Request
 from torchmg.solving.gradients import differentiable_solution
 from torchmg.solving.preconditioned import PreconditionedOperator
+from torchmg.solving.request import Request
 from torchmg.solving.solution import ConvergenceError, Solution
 from torchmg.split import shaped_like
 from torchmg.storage import files
@@ -101,10 +101,13 @@ class Solver(Module):
         callback: Callable[[Tensor], object] | None = None,
         throw: bool = True,
         adjoint: bool = False,
+        project: bool = False,
     ) -> Solution:
         """Solve until ‖f - D x‖ ≤ max(rtol ‖f‖, atol), recomputed from x, holds for each right-hand side.
 
         Where the diagonal varies more than tenfold, it must hold with each row divided by its diagonal element too.
+        The solution's `error` estimates how far x is from the exact one. Without `rtol` and `atol` the solve goes on
+        until that is small too, for a fermion on each time slice; with either, a large error gets a warning.
         x can be differentiated with respect to f, the couplings and the mass, for one more solve each time.
 
         Args:
@@ -112,13 +115,14 @@ class Solver(Module):
             rtol: By default 1e-8, or 1e-5 if both D and f, and therefore x, are single precision; or what rounding
                 allows, if that is more. The solution's `rtol` tells.
             atol: An absolute tolerance.
-            x0: Where to start, shaped like f.
+            x0: Where to start, shaped like f. Without `rtol` and `atol` it is improved, however good it is.
             max_iterations: The most passes of the network. Plain Krylov steps that `fit(solves=)` has chosen count only
                 against a limit below the default.
             krylov: "cg" or "gcr" (both flexible), None to iterate the bare network, or "auto", the method that suits D.
             callback: Called with the present x after each iteration.
             throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the best solution instead.
             adjoint: Solve D† x = f instead, with the same network.
+            project: If D is singular, drop the part of f along its zero modes, which gives the least-squares solution.
         """
         preconditioned, iteration = (
             self._preconditioned(),
@@ -135,7 +139,15 @@ class Solver(Module):
         observe = (lambda x: callback(x.T)) if callback and is_column else callback
         observe = (lambda x: callback(shaped_like(x, f))) if callback and preconditioned.operator.split else observe
         adjoint = bool(inputs.choice(adjoint, (True, False), "adjoint"))
-        request = Request(iteration, Tolerance.checked(rtol, atol), max_iterations, observe, adjoint=adjoint)
+        request = Request(
+            iteration,
+            Tolerance.checked(rtol, atol),
+            max_iterations,
+            observe,
+            adjoint=adjoint,
+            improves_the_start=start is not None,
+            projects=bool(inputs.choice(project, (True, False), "project")),
+        )
         if self.given is None:
             solution, network = policy.solve(cast(Network, preconditioned.network), request, rhs, start)
         else:

@@ -60,7 +60,7 @@ def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int, watc
         beta.copy_((-turned / along).where(unfinished, 0))
         squares = do_move()
         norms.append([square**0.5 for square in squares.tolist()])
-        watch.report(lambda: x + update)
+        watch.report(lambda: sparse.add(x, update), norms[-1], bounds)
         if not all(map(math.isfinite, norms[-1])):
             return Pass(x, "breakdown", norms)
         peaks = list(map(max, peaks, norms[-1]))

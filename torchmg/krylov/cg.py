@@ -143,6 +143,7 @@ def _run(steps: Recorded, targets: Tensor, limit: int, watch: Watch) -> Pass:
     cg.start(targets)
     cg.p.copy_(steps.precondition())
     goals = cg.goals.tolist()
+    bounds = [goal**0.5 for goal in goals]
     active = (cg.rr > cg.goals).tolist()
     norms: Norms = []
     for count in range(limit):
@@ -150,20 +151,20 @@ def _run(steps: Recorded, targets: Tensor, limit: int, watch: Watch) -> Pass:
         take_step()
         curvatures, _, squares = cg.numbers.tolist()
         norms.append([square**0.5 for square in squares])
-        watch.report(lambda: cg.x)
         curvatures = list(compress(curvatures, active))
-        if any(curvature < 0 for curvature in curvatures):
-            return Pass(cg.x, "indefinite", norms)
         if not all(curvature > 0 for curvature in curvatures) or not all(map(math.isfinite, squares)):
-            return Pass(cg.x, "breakdown", norms)
+            watch.report(lambda: cg.x, norms[-1], bounds)
+            return Pass(cg.x, "indefinite" if any(curvature < 0 for curvature in curvatures) else "breakdown", norms)
         moved, active = active, _above(squares, goals)
         if not any(active) and watch.shortfall is not None:
             cg.tighten(watch.shortfall(cg.r), moved)
             goals = cg.goals.tolist()
+            bounds = [goal**0.5 for goal in goals]
             active = _above(squares, goals)
+        watch.report(lambda: cg.x, norms[-1], bounds)
         if not any(active):
             return Pass(cg.x, "converged", norms)
-        if watch.is_given_up(norms, [goal**0.5 for goal in goals]):
+        if watch.is_given_up(norms, bounds):
             break
         cg.forget(norms, active)
     return Pass(cg.x, "step_limit", norms)

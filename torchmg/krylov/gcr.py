@@ -94,6 +94,7 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Wa
     step = cycle.step if is_large else system.replayed(cycle.step, cycle.source)
     first = before = system.dot(rhs, rhs)
     goals = targets.square()
+    final = targets.tolist()
     norms: Norms = []
     while len(norms) < limit:
         cycle.goals.copy_(goals if cycle.dtype == rhs.dtype else torch.maximum(goals, before * SINGLE_REACH**2))
@@ -103,12 +104,12 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Wa
             Dp, alpha = step()
             previous, squares = squares, cycle.rr.tolist()
             norms.append([square**0.5 for square in squares])
-            watch.report(lambda: x + cycle.update)
+            watch.report(lambda: sparse.add(x, cycle.update), norms[-1], final)
             if not all(map(math.isfinite, squares)):
                 return Pass(x, "breakdown", norms)
             if all(square <= bound for square, bound in zip(squares, bounds, strict=True)):
                 break
-            if watch.gives_up is not None and watch.gives_up(norms, targets.tolist()):
+            if watch.is_given_up(norms, final):
                 return Pass(cycle.add_update_to(x), "step_limit", norms)
             stalled = [
                 new > max(STALLED * old, bound) for new, old, bound in zip(squares, previous, bounds, strict=True)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.krylov.trail import Trail
 from torchmg.split import WHOLE, Split
 
 T = TypeVar("T")
@@ -80,11 +81,14 @@ class Watch:
     shortfall: Map | None = None
     """Maps residuals to the factors by which they miss the tolerance in a second norm. CG checks that before it
     stops."""
+    trail: Trail | None = None
 
-    def report(self, x: Callable[[], Tensor]) -> None:
-        """`x` is a function, since forming it may take work that is wasted without an observer."""
+    def report(self, x: Callable[[], Tensor], norms: list[float], targets: list[float]) -> None:
+        """After each step. `x` is a function, since forming it may take work that is wasted if nobody looks."""
         if self.observe is not None:
             self.observe(x())
+        if self.trail is not None:
+            self.trail.follow(x, norms, targets)
 
     def is_given_up(self, norms: Norms, targets: list[float]) -> bool:
         return self.gives_up is not None and self.gives_up(norms, targets)
@@ -105,6 +109,8 @@ class Pass:
     x: Tensor
     status: Status
     norms: Norms
+    remaining: Tensor | None = None
+    """A vector like the error of x, if a `Trail` has been kept and tells."""
 
 
 class Iteration(Protocol):

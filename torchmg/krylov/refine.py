@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.krylov.problem import UNWATCHED, Map, Pass, Residual, Status, Watch
+from torchmg.krylov.trail import Trail
 from torchmg.split import Split
 
 Correction = Callable[[Tensor, Tensor, int, Watch], Pass]
@@ -18,6 +19,8 @@ PROGRESS = 0.5
 """A restart that does not reduce the true residual by this factor has met the precision's floor."""
 RESTART_MARGIN = PROGRESS / 4
 """A restart aims at this share of the tolerance, so that it shows progress even from just above it."""
+DRIFT = 2
+"""If the true residual is so many times the running one, rounding has left an error that the iteration did not see."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ class Refined:
     history: list[float]
     judged: Tensor
     """What the tolerance is compared with: the residuals, or those of the equilibrated system where they are larger."""
+    residual: Tensor | None = None
+    """rhs - D x, if that is at hand."""
+    remaining: Tensor | None = None
+    """A vector like the error of x, if the iteration's `Trail` has shown it."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,9 @@ class Refinement:
     equilibration: Equilibration | None = None
     first_correction: Correction | None = None
     """A cheaper one that is likely to be enough. If it is not, the other takes over."""
+    keeps_trail: bool = False
+    least_gain: float | None = None
+    """The residual of a start is reduced by this factor even if it meets the tolerance, as far as rounding allows."""
 
     def run(
         self, rhs: Tensor, start: Tensor | None, rtol: Tensor | float, limit: int, watch: Watch = UNWATCHED
@@ -84,25 +94,35 @@ class Refinement:
         residual, residuals, errors = judge(x)
         divisors = scales.tolist()
         history = [float(residuals.max())]
-        pending = ~(errors <= tolerance)
+        wanted = tolerance
+        if x is not None and self.least_gain is not None:
+            wanted = torch.minimum(tolerance, (self.least_gain * errors).clamp(min=DEEPEST))
+        pending = ~(errors <= wanted)
         status: Status = "converged"
+        remaining = None
+        is_of_x = True
         margin = 1.0
         correction = self.first_correction or self.correction
         while status == "converged" and pending.any():
-            aims = torch.maximum(errors * DEEPEST, tolerance * margin)
+            aims = torch.maximum(errors * DEEPEST, wanted * margin)
             targets = aims if self.equilibration is None else aims * (residuals / errors).clamp(max=1)
             targets = targets.where(pending, torch.inf) * scales
             steps_left = limit - (len(history) - 1)
-            done = correction(residual, targets, steps_left, self._watching(watch, x, aims, pending))
+            trail = Trail((residuals * scales).tolist()) if self.keeps_trail and len(history) == 1 else None
+            done = correction(
+                residual, targets, steps_left, self._watching(replace(watch, trail=trail), x, aims, pending)
+            )
             history += [max(norm / scale for norm, scale in zip(row, divisors, strict=True)) for row in done.norms]
             candidate = self.representable(self._chosen(done.x if x is None else done.x.add_(x)))
             residual, plain, reached = judge(candidate)
             keep = reached <= errors
-            x = candidate if keep.all() else candidate.where(keep, 0 if x is None else x)
-            pending = pending & ~(reached <= tolerance)
+            is_of_x = bool(keep.all())
+            x = candidate if is_of_x else candidate.where(keep, 0 if x is None else x)
+            remaining = done.remaining if is_of_x and _agrees(done, plain, divisors) else None
+            pending = pending & ~(reached <= wanted)
             if correction is self.correction:
                 pending &= reached < PROGRESS * errors
-            elif not keep.all():
+            elif not is_of_x:
                 residual = self.residual(x, rhs)
             errors = reached.where(keep, errors)
             residuals = plain.where(keep, residuals)
@@ -114,7 +134,8 @@ class Refinement:
             status = "converged"
         elif status == "converged":
             status = "stagnation"
-        return Refined(torch.zeros_like(rhs) if x is None else x, residuals, status, history, errors)
+        x = torch.zeros_like(rhs) if x is None else x
+        return Refined(x, residuals, status, history, errors, residual if is_of_x else None, remaining)
 
     def _watching(self, watch: Watch, x: Tensor | None, aims: Tensor, pending: Tensor) -> Watch:
         """For the iteration that finds a correction to x."""
@@ -128,3 +149,11 @@ class Refinement:
 
     def _norms(self, vectors: Tensor) -> Tensor:
         return self.split.sum(sparse.dot(vectors, vectors)).sqrt()
+
+
+def _agrees(done: Pass, residuals: Tensor, divisors: list[float]) -> bool:
+    """Whether the pass has converged, and its running residuals are about the true ones."""
+    if done.remaining is None or done.status != "converged":
+        return False
+    columns = zip(residuals.tolist(), divisors, done.norms[-1], strict=True)
+    return all(residual * divisor <= DRIFT * running for residual, divisor, running in columns)

@@ -22,12 +22,14 @@ def stationary(system: System, residual: Tensor, targets: Tensor, limit: int, wa
         sparse.advance(steps, correction, system.operator(correction), x, residual, rounded, squares)
         system.split.add_up(squares)
 
-    do_step, norms = system.replayed(step, x), []
+    do_step = system.replayed(step, x)
+    bounds = targets.tolist()
+    norms = []
     for _ in range(limit):
         do_step()
         reached, bounded, unfinished = torch.stack([squares.sqrt(), squares <= ceilings, squares > goals]).tolist()
         norms.append(reached)
-        watch.report(lambda: x)
+        watch.report(lambda: x, reached, bounds)
         if not all(bounded):
             return Pass(x, "breakdown", norms)
         if not any(unfinished):
@@ -42,5 +44,11 @@ def once(system: System, residual: Tensor, targets: Tensor, limit: int, watch: W
     x = system.precondition(system.rounded(residual)).to(residual.dtype)
     if len(targets) > 1:  # As in the other iterations, a column without a target stands still.
         x = x.masked_fill(targets.isinf(), 0)
-    watch.report(lambda: x)
-    return Pass(x, "converged", [[0.0] * len(targets)])
+    return in_one_step(x, watch)
+
+
+def in_one_step(x: Tensor, watch: Watch) -> Pass:
+    """The pass of a method that leaves no residual but by rounding."""
+    zeros = [0.0] * x.shape[2]
+    watch.report(lambda: x, zeros, zeros)
+    return Pass(x, "converged", [zeros])

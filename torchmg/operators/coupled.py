@@ -91,8 +91,8 @@ class CoupledOperator(NativeOperator):
     def block_count(self) -> int:
         raise NotImplementedError
 
-    def assemble(self) -> sparse.BlockMatrix:
-        """A new matrix without the mass."""
+    def assemble(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        """A new matrix without the mass. The couplings are cast to `dtype` before anything is computed from them."""
         raise NotImplementedError
 
     def describe_couplings(self) -> tuple[Settings, dict[str, Tensor]]:
@@ -211,7 +211,9 @@ class CoupledOperator(NativeOperator):
 
     @derived
     def _matrix(self, dtype: torch.dtype, grounded: bool) -> sparse.BlockMatrix:
-        source = self.exact_dtype if grounded or self.is_approximation else self.dtype
+        # A small mass, or a sum of couplings, that is rounded to single precision would give another operator.
+        is_exact = grounded or self.is_approximation or dtype.to_real() == torch.float64
+        source = self.exact_dtype if is_exact else self.dtype
         if dtype != source:
             matrix = self._matrix(source, grounded)
             return matrix.with_blocks(matrix.blocks.to(dtype))
@@ -224,7 +226,8 @@ class CoupledOperator(NativeOperator):
             original = self.approximated()
             return original.reformulation().definite(original.matrix(dtype, grounded=False))
         shift = self.shift()
-        return self.assemble().shifted(shift) if isinstance(shift, Tensor) or shift else self.assemble()
+        matrix = self.assemble(dtype)
+        return matrix.shifted(shift) if isinstance(shift, Tensor) or shift else matrix
 
     def is_singular(self) -> bool:
         return bool(self.diagonal_shift) or super().is_singular()
@@ -236,6 +239,10 @@ class CoupledOperator(NativeOperator):
         with constants():
             matrix = self._matrix(self.exact_dtype, False)
             return find_null_space(matrix, self._candidate_zero_modes(), torch.finfo(self.dtype).eps)
+
+    def inverse_bound(self) -> Tensor | float | None:
+        gap = None if self.epsilon0 is None else self.mass2 + self.epsilon0
+        return 1 / gap if gap is not None and gap > 0 else super().inverse_bound()
 
     def _candidate_zero_modes(self) -> Tensor | None:
         """The near-null vectors as they were given, so that their rounding can be told."""

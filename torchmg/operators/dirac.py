@@ -10,7 +10,7 @@ from torchmg import sparse
 from torchmg.krylov.problem import Map
 from torchmg.lattice.boundary import Boundary
 from torchmg.modules.base import is_plain, rebuilt
-from torchmg.modules.derived import Kept, entry_point
+from torchmg.modules.derived import Kept, constants, derived, entry_point
 from torchmg.operators.base import Adjoint
 from torchmg.operators.coupled import Settings
 from torchmg.operators.equivalent import Gamma5
@@ -63,6 +63,12 @@ class Dirac(GaugeOperator):
     def reduced(self) -> Schur:
         """The Schur complement on the even sites."""
         return Schur(self)
+
+    @derived
+    def row_times(self) -> Tensor:
+        first = self.split.window(self.grid.shape)[-1].start
+        with constants():
+            return torch.as_tensor(first + self.layout.site_order % self.grid.shape[-1], device=self.device).long()
 
     def gamma_matrices(self) -> NDArray | None:
         """γ_μ for each axis, in the basis of the user's fields. None if a site has no spin for them to act on."""

@@ -23,7 +23,8 @@ class Equivalent(Protocol[Inner_co]):
     def rhs(self, f: Tensor) -> Tensor:
         """It may be f itself, which an iteration will overwrite. `solution` must then not read f."""
 
-    def solution(self, y: Tensor, f: Tensor) -> Tensor: ...
+    def solution(self, y: Tensor, f: Tensor | None) -> Tensor:
+        """Without f, it gives the change of x for a change of y."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Unchanged(Generic[Inner_co]):
     def rhs(self, f: Tensor) -> Tensor:
         return f
 
-    def solution(self, y: Tensor, f: Tensor) -> Tensor:
+    def solution(self, y: Tensor, f: Tensor | None) -> Tensor:
         return y
 
 
@@ -51,7 +52,7 @@ class Definite(Generic[Inner_co]):
     def rhs(self, f: Tensor) -> Tensor:
         return f if self.adjoint else self.form.eliminated(f)
 
-    def solution(self, y: Tensor, f: Tensor) -> Tensor:
+    def solution(self, y: Tensor, f: Tensor | None) -> Tensor:
         x = y * self.form.signs
         return self.form.eliminated(x, adjoint=True) if self.adjoint else x
 
@@ -66,5 +67,5 @@ class Gamma5(Generic[Inner_co]):
     def rhs(self, f: Tensor) -> Tensor:
         return self.gamma5(f)
 
-    def solution(self, y: Tensor, f: Tensor) -> Tensor:
+    def solution(self, y: Tensor, f: Tensor | None) -> Tensor:
         return self.gamma5(y)

@@ -167,5 +167,5 @@ class EvenSites:
     def rhs(self, f: Tensor) -> Tensor:
         return self.reduction.reduce(f)
 
-    def solution(self, y: Tensor, f: Tensor) -> Tensor:
+    def solution(self, y: Tensor, f: Tensor | None) -> Tensor:
         return self.reduction.expand(y, f)

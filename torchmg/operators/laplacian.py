@@ -9,6 +9,7 @@ from torchmg import sparse
 from torchmg.lattice import boundary
 from torchmg.modules.base import restored
 from torchmg.operators.coupled import Settings
+from torchmg.operators.soft_modes import CLEAR_MARGIN
 from torchmg.operators.stencil import GaugeOperator, contrast_of
 from torchmg.runtime import transforms
 from torchmg.runtime.inputs import InputError, reals
@@ -23,16 +24,21 @@ class CovariantLaplacian(GaugeOperator):
         if links.shape[-1] > sparse.MAX_BLOCK:
             raise InputError(f"links may have at most {sparse.MAX_BLOCK} colours, not {links.shape[-1]}")
 
-    def assemble(self) -> sparse.BlockMatrix:
+    def assemble(self, dtype: torch.dtype) -> sparse.BlockMatrix:
         # A derivative with respect to the links has parts outside the quaternions, and so has a complex phase.
         links = self.own_links
         varied = transforms.tracked(self._buffers["link_parts"])
         general = varied or boundary.is_complex(self.boundary)
         with transforms.outside():
             quaternion = not general and self.split.all(sparse.blocks.are_quaternions(transforms.values_of(links)))
-        links = links[..., :1] if quaternion else links
+        links = (links[..., :1] if quaternion else links).to(dtype)
         on_site = 2 * len(links) * torch.eye(*links.shape[-2:], dtype=links.dtype, device=links.device)
         return self._matrix_of(on_site.expand_as(links[0]), -links, quaternion)
+
+    def inverse_bound(self) -> Tensor | float | None:
+        """-Δ is positive in any gauge field, although its diagonal does not dominate."""
+        is_clear = self.epsilon0 is None and self.mass2 >= CLEAR_MARGIN * 2 * len(self.grid.shape)
+        return 1 / self.mass2 if is_clear else super().inverse_bound()
 
     def contrast(self) -> float:
         return contrast_of(

@@ -76,11 +76,11 @@ class MatrixOperator(CoupledOperator):
         copy.layout = Layout((old.size,), old.block_size, entries.order)
         return copy.definite_approximation(self.diagonal_shift)
 
-    def _numbers(self) -> Tensor:
-        return self._held("value_parts")
+    def _numbers(self, dtype: torch.dtype) -> Tensor:
+        return self._held("value_parts").to(dtype)
 
-    def _blocks(self) -> sparse.BlockMatrix:
-        numbers, pattern, size = self._numbers(), self._entries.pattern, self.block_size
+    def _blocks(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        numbers, pattern, size = self._numbers(dtype), self._entries.pattern, self.block_size
         slots = sparse.uploaded(pattern, "slots", self._entries.slots, numbers)
         if transforms.active() or transforms.tracked(numbers):
             flat = numbers.new_zeros(pattern.entries * size**2).index_put((slots,), numbers, accumulate=True)
@@ -89,9 +89,9 @@ class MatrixOperator(CoupledOperator):
             flat.index_put_((slots,), numbers, accumulate=not self._entries.distinct)
         return sparse.BlockMatrix(pattern, flat.view(-1, size, size))
 
-    def assemble(self) -> sparse.BlockMatrix:
+    def assemble(self, dtype: torch.dtype) -> sparse.BlockMatrix:
         # Each entry has a derivative of its own, so a matrix whose entries are varied does not count as Hermitian.
-        matrix = self._blocks()
+        matrix = self._blocks(dtype)
         hermitian = not transforms.tracked(*map(self._buffers.get, self._couplings())) and self._within_rounding(matrix)
         return sparse.BlockMatrix(matrix.pattern, matrix.blocks, hermitian=hermitian)
 
@@ -203,7 +203,7 @@ class MatrixOperator(CoupledOperator):
         """The first caller may pass the blocks, which saves assembling them twice."""
         with constants():
             if not (found := self._asymmetry_found()):
-                found.append(asymmetry_of(matrix or self._blocks()))
+                found.append(asymmetry_of(matrix or self._blocks(self.exact_dtype)))
         return found[0]
 
     @derived

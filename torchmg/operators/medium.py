@@ -50,19 +50,19 @@ class Medium(LatticeOperator):
             split.check_finite(tensor, name)
             self._hold(name, values, partial(_on_lattice, name, shape, split))
 
-    def assemble(self) -> sparse.BlockMatrix:
+    def assemble(self, dtype: torch.dtype) -> sparse.BlockMatrix:
         free = ~self.fixed
-        hops = [
-            -bond * (free & self.split.roll(free.byte(), -1, mu).bool()) for mu, bond in enumerate(self._held("bonds"))
-        ]
-        return self._matrix_of(self._on_site()[..., None, None], torch.stack(hops)[..., None, None], quaternion=False)
+        bonds = self._held("bonds").to(dtype)
+        hops = [-bond * (free & self.split.roll(free.byte(), -1, mu).bool()) for mu, bond in enumerate(bonds)]
+        on_site = self._on_site(dtype)
+        return self._matrix_of(on_site[..., None, None], torch.stack(hops)[..., None, None], quaternion=False)
 
     @keeps_split
     def source(self, values: Array) -> Tensor:
         """The right-hand side whose solution takes these values, a field, on the fixed sites. Add charges to it."""
         given = self.as_field(values, "values")[..., 0] * self.fixed
         first = given.ndim - self.fixed.ndim
-        result = (self._on_site() + self.shift()) * given
+        result = (self._on_site(torch.promote_types(self.dtype, given.dtype.to_real())) + self.shift()) * given
         for mu, bond in enumerate(boundaries.applied(self._held("bonds"), self.boundary, split=self.split)):
             ahead, behind = self.split.roll(given, -1, mu, first), self.split.roll(bond * given, 1, mu, first)
             result = result + ~self.fixed * (bond * ahead + behind)
@@ -71,8 +71,9 @@ class Medium(LatticeOperator):
     def contrast(self) -> float:
         return math.inf if self.fixed.any() else contrast_of(list(self.bonds.abs()))
 
-    def _on_site(self) -> Tensor:
-        bonds, potential = self._held("bonds").abs(), self._held("potential")
+    def _on_site(self, dtype: torch.dtype) -> Tensor:
+        bonds = self._held("bonds").abs().to(dtype)
+        potential = self._held("potential").to(dtype)
         degree = torch.stack([bond + self.split.roll(bond, 1, mu) for mu, bond in enumerate(bonds)]).sum(dim=0)
         tops = self.split.shared(self.split.gathered((2 * degree + potential.abs()).max()[None]))
         return torch.where(self.fixed, tops.max() + 1, degree + potential)

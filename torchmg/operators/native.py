@@ -18,6 +18,7 @@ from torchmg.lattice import noise
 from torchmg.lattice.geometry import Grid, inverse_order
 from torchmg.modules.base import Module, is_plain, with_precision
 from torchmg.modules.derived import constants, derived, entry_point
+from torchmg.operators import soft_modes
 from torchmg.operators.base import Operator
 from torchmg.operators.definite import elements
 from torchmg.operators.equivalent import Equivalent, Unchanged
@@ -79,7 +80,7 @@ class NativeOperator(Module, Operator):
     geometric = False
     """Whether it couples only sites that touch on its `grid`, as coarsening by geometry requires."""
 
-    solve_fields: ClassVar[int] = 7
+    solve_fields: ClassVar[int] = 8
     """What a solve holds for each column of a batch, in fields of double precision."""
     keeps_recorded_steps: ClassVar[bool] = False
     """Whether a solver may keep its recorded Krylov steps for as long as the operator's numbers stay the same."""
@@ -323,6 +324,43 @@ class NativeOperator(Module, Operator):
             if largest <= SIMILAR_ROWS * -self.split.max(-sizes.where(sizes > 0, largest).min()):
                 return None
             return (self.split.max(sizes[sizes > 0].median().nan_to_num()) / sizes).clamp(max=1e300).where(sizes > 0, 1)
+
+    def has_loose_regions(self, contrast: float) -> bool:
+        """Whether its entries show regions that are held by couplings so many times weaker than their own."""
+        return self.has_entries and not self.unreduced().fermion and self._has_loose_regions(contrast)
+
+    @derived
+    def _has_loose_regions(self, contrast: float) -> bool:
+        with constants():
+            return soft_modes.has_loose_regions(self.matrix(self.exact_dtype, grounded=False), self.split, contrast)
+
+    @derived
+    def inverse_bound(self) -> Tensor | float | None:
+        """Factors on the rows of a residual, after which no soft mode has a larger error than its norm. None if the
+        entries do not tell."""
+        if not self.has_entries:
+            return None
+        with constants():
+            matrix = self.matrix(self.exact_dtype, grounded=False)
+            share = soft_modes.lowest_share(matrix, self.split, self.null_space() is not None)
+            if share is None:
+                return None
+            sizes = elements(matrix).abs()[..., None]
+            factors = (1 / (share * sizes)).where(sizes > 0, 0)
+            return float(self.split.max(factors.max())) if self.row_weights() is None else factors
+
+    def has_unknown_zero_modes(self) -> bool:
+        """Whether its diagonal had to be raised for a set-up. Known zero modes need that only if they are rounded."""
+        return bool(self.diagonal_shift) and ((null_space := self.null_space()) is None or null_space.exact)
+
+    def row_times(self) -> Tensor | None:
+        """The time of each row of a vector, if solutions are propagators whose time slices are judged one by one."""
+        return None
+
+    @derived
+    def kept(self) -> dict:
+        """A cache that is emptied whenever a coupling changes."""
+        return {}
 
     def require_memory(self, fields: int, what: str) -> None:
         """Refuses the job `what` unless so many fields in double precision fit into memory."""

@@ -14,12 +14,17 @@ from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import geometry
 from torchmg.lattice.boundary import Boundary
 from torchmg.modules.base import restored
+from torchmg.modules.derived import constants
 from torchmg.operators.coupled import CoupledOperator, Settings
+from torchmg.operators.definite import coupling_sums
 from torchmg.operators.layout import Layout
 from torchmg.operators.matrix import Entries, MatrixOperator
 from torchmg.operators.stencil import contrast_of
-from torchmg.runtime import inputs, limits
+from torchmg.runtime import inputs, limits, transforms
 from torchmg.runtime.inputs import Array, InputError
+
+NOTICEABLE = 1e-4
+"""The relative change of a mass by rounding that deserves a warning."""
 
 _alive: WeakValueDictionary[tuple, Entries] = WeakValueDictionary()
 
@@ -56,8 +61,26 @@ class StencilOperator(MatrixOperator):
             inputs.check_finite(tensors[index], f"the stencil at {offset}")
             self._hold(f"block_{index}_parts", given, partial(_as_blocks, full))
         self._hold_near_null(near_null)
+        self._check_rounding(blocks.get((0,) * len(lattice), blocks.get(0)))
 
     offsets: tuple[tuple[int, ...], ...]
+
+    @constants()
+    def _check_rounding(self, on_site: Array | None) -> None:
+        """A number such as 4 + m² takes the precision of the other blocks, which may be too low to hold m²."""
+        if self.dtype == self.exact_dtype or not isinstance(on_site, float):
+            return
+        lost = abs(on_site - float(np.float32(on_site)))
+        if not lost or any(map(transforms.carries_derivative, self._buffers.values())):
+            return
+        couplings = float(coupling_sums(self.matrix(self.exact_dtype, grounded=False)).max())
+        margin = abs(abs(on_site) - couplings)
+        if lost > NOTICEABLE * margin:
+            inputs.warn(
+                f"the stencil's blocks are {self.dtype}, which changes the number {on_site!r} on its diagonal by "
+                f"{lost:.0e}, and that differs from the sum of the couplings by only {margin:.0e}. Give the blocks in "
+                "double precision, or add the small part by with_mass"
+            )
 
     def _targets(self, offset: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The site z + offset for each z, and the phase that the boundary gives that coupling."""
@@ -80,8 +103,8 @@ class StencilOperator(MatrixOperator):
         )
         return Entries(len(sites) * size, rows.ravel(), columns.ravel(), size)
 
-    def _numbers(self) -> Tensor:
-        blocks = torch.stack([self._held(f"block_{index}_parts") for index in range(len(self.offsets))])
+    def _numbers(self, dtype: torch.dtype) -> Tensor:
+        blocks = torch.stack([self._held(f"block_{index}_parts") for index in range(len(self.offsets))]).to(dtype)
         signs = self._entries.pattern.derived(
             self.boundary, lambda: np.stack([self._targets(o)[1] for o in self.offsets])
         )

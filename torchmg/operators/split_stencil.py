@@ -55,14 +55,14 @@ class SplitStencil(LatticeOperator):
     def _new_stencil(self, reaches: tuple[int, ...]) -> Stencil:
         return Stencil(self.grid.shape, (), self.split, self.offsets)
 
-    def assemble(self) -> sparse.BlockMatrix:
+    def assemble(self, dtype: torch.dtype) -> sparse.BlockMatrix:
         couplings, whole = [], self.split.whole(self.grid.shape)
         for index, offset in enumerate(self.offsets):
             places = zip(self.boundary, self.split.coordinates(self.grid.shape), offset, whole, strict=True)
             phases = np.prod(
                 np.broadcast_arrays(*(boundaries.factors(b, (z + step) // n) for b, z, step, n in places)), 0
             )
-            blocks = self._held(f"block_{index}_parts")
+            blocks = self._held(f"block_{index}_parts").to(dtype)
             couplings.append(blocks * torch.as_tensor(phases[..., None, None]).to(blocks))
         return sparse.BlockMatrix(
             self._stencil.pattern, self._stencil.blocks([torch.zeros_like(couplings[0]), *couplings])

@@ -93,10 +93,10 @@ class Staggered(Dirac):
             raise InputError(f"staggered fermions need even extents, and {tuple(links.shape[1:-2])} has an odd one")
         super()._check_links(links)
 
-    def assemble(self) -> sparse.BlockMatrix:
-        couplings = [torch.zeros_like(self.own_links[0])]
+    def assemble(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        couplings = [torch.zeros_like(self.own_links[0], dtype=dtype)]
         for reach, links in zip((1, 3), self._hopping_links(), strict=False):
-            hops = [link * (self.sign / 2) * self._eta(mu)[..., None] for mu, link in enumerate(links)]
+            hops = [link * (self.sign / 2) * self._eta(mu)[..., None] for mu, link in enumerate(links.to(dtype))]
             forward = boundaries.applied(hops, self.boundary, reach, self.split)
             couplings += [
                 *forward,
@@ -115,8 +115,7 @@ class Staggered(Dirac):
     @derived
     def _hisq_links(self) -> list[Tensor]:
         gauge.require_memory(self.grid.shape, self.field_shape[-1], hisq.COPIES, self.device)
-        both = hisq.fat_and_long(self.own_links.to(self.exact_dtype), self.naik_epsilon or 0, self.split)
-        return [links.to(self.dtype) for links in both]
+        return [*hisq.fat_and_long(self.own_links.to(self.exact_dtype), self.naik_epsilon or 0, self.split)]
 
     def dagger(self) -> Self:
         return self._changed(sign=-self.sign)
@@ -156,8 +155,8 @@ class Staggered(Dirac):
             raise InputError(
                 f"at mass {self.mass:g} the staggered even-odd reduction is singular; give |m| ≥ {LIGHTEST:g}"
             )
-        hops = self.assemble()
-        return by_parity(hops.with_blocks(hops.blocks.to(dtype) / self.shift()), self.evens)
+        hops = self.assemble(dtype)
+        return by_parity(hops.with_blocks(hops.blocks / self.shift()), self.evens)
 
     @derived
     def reduction(self, dtype: torch.dtype) -> Reduction:

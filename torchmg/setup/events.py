@@ -38,7 +38,7 @@ class SetUpChosen:
     training_steps: int | None
     """None if there are no weights to train."""
     grounds: str
-    """Why plain steps were not chosen, as one of the next three events says it."""
+    """Why plain steps were not chosen, as one of the next four events says it."""
 
     def __str__(self) -> str:
         training = ""
@@ -74,6 +74,12 @@ class FactorIsCheap:
 
 
 @dataclass(frozen=True)
+class LooseRegions:
+    def __str__(self) -> str:
+        return "some regions of the operator are joined so weakly that plain steps would not notice their error"
+
+
+@dataclass(frozen=True)
 class NoDistributedSetUp:
     kind: str
 
@@ -87,7 +93,8 @@ class SolveEnded:
     iterations: int
 
     def __str__(self) -> str:
-        ended = "was given up" if self.status == "step_limit" else f"ended with {self.status!r}"
+        endings = {"step_limit": "was given up", "converged": "still had a large error"}
+        ended = endings.get(self.status, f"ended with {self.status!r}")
         return f"a solve {ended} after {self.iterations:,} iterations"
 
 

@@ -26,10 +26,11 @@ from torchmg.setup.families import family_of
 from torchmg.setup.families.base import Proposal, naming_the_remedy
 from torchmg.setup.options import SetUp
 from torchmg.setup.planning import TRYING_PLAIN_STEPS, Planner, Way
-from torchmg.solving.checked import Request
+from torchmg.solving.errors import LOOSE_FOR_PLAIN_STEPS
 from torchmg.solving.gradients import differentiable_solution
 from torchmg.solving.preconditioned import PreconditionedOperator
-from torchmg.solving.solution import Solution, joined
+from torchmg.solving.request import Request
+from torchmg.solving.solution import Solution, doubts_in, joined
 
 USUAL_SOLVES = 12
 """What the choice of a learner assumes if the number is not given: the columns of a propagator."""
@@ -92,8 +93,7 @@ def set_up(
         except IndefiniteError as error:
             refusal = error
             continue
-        null_space = system.null_space()  # Zero modes that are rounded need a shift too, but they are known.
-        if system.diagonal_shift and (null_space is None or null_space.exact):
+        if system.diagonal_shift and system.has_unknown_zero_modes():
             network.fallbacks += (str(events.DiagonalShifted(system.diagonal_shift)),)
         return network
     raise refusal
@@ -203,6 +203,8 @@ def _for_the_total_time(planner: Planner, made: Callable[[Settings], Network], m
         grounds = str(events.PlainStepsForeseen(allowance))
     elif direct and direct.set_up < planner.seconds(TRYING_PLAIN_STEPS):
         grounds = str(events.FactorIsCheap())
+    elif _is_too_loose(next(family_of(planner.operator).systems(planner.operator))):
+        grounds = str(events.LooseRegions())
     else:
         plain = made({"coarsening": "none"})
         if _plain_steps_will_do(plain, best, solves, allowance):
@@ -219,6 +221,12 @@ def _for_the_total_time(planner: Planner, made: Callable[[Settings], Network], m
         steps = planner.training(min(steps_of(network, UNTRAINED_PROBE), UNTRAINED_PROBE))[0]
     network.choice = str(events.SetUpChosen(solves, multigrid.name, steps, grounds))
     return network, steps
+
+
+def _is_too_loose(operator: NativeOperator) -> bool:
+    """Whether plain Krylov steps could meet a tolerance while whole regions are wrong."""
+    with constants():
+        return not operator.split and operator.has_loose_regions(LOOSE_FOR_PLAIN_STEPS)
 
 
 def _beating(direct: Way, multigrid: Way, planner: Planner, made: Callable[[Settings], Network]) -> Network | None:
@@ -277,6 +285,8 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
         return differentiable_solution(preconditioned, request, rhs, start), network
     if is_plain and (transforms.active() or transforms.tracked(rhs) or is_tracked(operator)):
         return solve(_replacement(network, fallback, "derivatives take solves of their own"), request, rhs, start)
+    if is_plain and _is_too_loose(network.operator):
+        return solve(_replacement(network, fallback, str(events.LooseRegions())), request, rhs, start)
     # Plain steps are no passes of a network, so they count only against a limit that the caller has lowered.
     uncounted = is_plain and request.limit >= Request.limit
     limit = LONGEST * fallback.allowance if uncounted else request.limit
@@ -285,10 +295,11 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
     if first.converged and first.history[-1] < TELLING * first.history[0]:
         network.set_fallback(fallback.settled() if is_plain else None)
     left = request.limit - (0 if uncounted else first.iterations)
-    if first.converged or not left or (first.status == "stagnation" and not is_plain):
+    is_done = first.converged and not (is_plain and request.tolerance.is_default and doubts_in(first))
+    if is_done or not left or (first.status == "stagnation" and not is_plain):
         return first, network
     network = _replacement(network, fallback, events.SolveEnded(first.status, first.iterations))
-    if math.isfinite(first.residual) and first.status == "step_limit":
+    if math.isfinite(first.residual) and first.status in ("step_limit", "converged"):
         start = first.x.detach()
     rest, network = solve(network, replace(request, limit=left), rhs, start)
     return joined(first, rest), network

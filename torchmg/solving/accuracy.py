@@ -23,8 +23,30 @@ LOOSEST = 1e-5
 above this one. A larger one would show only that x is huge, as it becomes for a singular system without a solution."""
 LOOSEST_SCALED = 1e-3
 """The same limit for the equilibrated system, which must meet the tolerance in addition to the user's own system."""
+DEFAULT_ERROR = {torch.float32: 1e-4, torch.float64: 1e-6}
+"""Without a tolerance from the user, a solve goes on until its estimated error is below this."""
+SLICE_ERROR, SLICE_MARGIN = 1e-4, 0.3
+"""The same for each time slice of a propagator, where it aims at this share, since an estimate may be too low."""
+UNCERTAINTY = 10
+"""An estimate can be off by this factor, so one that misses its goal by less gets no warning."""
+FAR_ABOVE, USELESS = 1000, 0.1
+"""An error gets a warning if it is so many times the user's tolerance, or this large beyond what that asked for."""
+CHANGE_OF_A_START = 1e-4
+"""Without a tolerance from the user, the residual of x0 falls at least by this factor. x - x0 is then about so
+accurate, however small it is."""
 SAFE_SQUARES = 1e-250, 1e250
 """A sum of squares in this range has lost nothing to overflow or underflow."""
+
+
+@dataclass(frozen=True)
+class ErrorLimits:
+    """Relative errors of a whole solution and of each time slice. A solve may go on until the goals are met, and warns
+    above the limits."""
+
+    goal: float
+    limit: Tensor | float
+    slice_goal: float
+    slice_limit: Tensor | float
 
 
 @dataclass(frozen=True)
@@ -41,6 +63,22 @@ class Tolerance:
         if rtol is not None and (rtol := inputs.number(rtol, "rtol", positive=not atol)) < 0:
             raise InputError(f"rtol must not be negative, and it is {rtol}")
         return cls(rtol, atol)
+
+    @property
+    def is_default(self) -> bool:
+        return self.rtol is None and not self.atol
+
+    def error_limits(self, dtype: torch.dtype, rtol: Tensor | float) -> ErrorLimits:
+        """For solutions of this type, whose `rtol` is that of `for_columns`."""
+        goal = DEFAULT_ERROR[dtype.to_real()]
+        if self.is_default:
+            return ErrorLimits(goal, UNCERTAINTY * goal, SLICE_MARGIN * SLICE_ERROR, SLICE_ERROR)
+        limit: Tensor | float
+        if isinstance(rtol, Tensor):
+            limit = (FAR_ABOVE * rtol).minimum(USELESS + UNCERTAINTY * rtol)
+            return ErrorLimits(goal, limit, SLICE_ERROR, limit.clamp(min=SLICE_ERROR))
+        limit = min(FAR_ABOVE * rtol, USELESS + UNCERTAINTY * rtol)
+        return ErrorLimits(goal, limit, SLICE_ERROR, max(limit, SLICE_ERROR))
 
     def relative(self, dtype: torch.dtype) -> float:
         return DEFAULT_RTOL[dtype.to_real()] if self.rtol is None else self.rtol
@@ -60,7 +98,7 @@ def equilibration_for(operator: NativeOperator, rhs: Tensor, dtype: torch.dtype,
     """None where the rows are so alike that the plain residual says as much."""
     if (weights := operator.row_weights()) is None:
         return None
-    norms = partial(_norms, operator.split)
+    norms = partial(norms_of, operator.split)
     whole = norms(rhs * weights)
     whole = whole.where(whole > 0, 1)
 
@@ -72,16 +110,16 @@ def equilibration_for(operator: NativeOperator, rhs: Tensor, dtype: torch.dtype,
 
 def at_the_floor(operator: NativeOperator, result: Refined, rhs: Tensor, rtol: Tensor | float, adjoint: bool) -> bool:
     """Whether every column that misses its tolerance has all that double precision can give, and that is of use."""
-    if result.status != "stagnation" or not operator.has_entries:
+    if result.status not in ("stagnation", "step_limit") or not operator.has_entries:
         return False
-    floor = _norms(operator.split, _rounding(operator, result.x, rhs.dtype, adjoint)) / _norms(operator.split, rhs)
+    floor = norms_of(operator.split, _rounding(operator, result.x, rhs.dtype, adjoint)) / norms_of(operator.split, rhs)
     reached = (result.residuals <= floor.clamp(min=rtol)) & (result.judged <= LOOSEST)
     return bool(((result.judged <= rtol) | reached).all())
 
 
 def rounded(result: Refined, system: Refinement, rhs: Tensor, rounding: Map, dtype: torch.dtype) -> Refined:
     """With x as it will be returned, and the residual of that. It is no solution if it overflows or underflows."""
-    norms = partial(_norms, system.split)
+    norms = partial(norms_of, system.split)
     x, sizes = rounding(result.x), norms(rhs)
     residuals = norms(system.residual(x, rhs)) / sizes.where(sizes > 0, 1)
     faithful = (norms(x - result.x) <= ROUNDINGS * torch.finfo(dtype).eps * norms(result.x)).all()
@@ -96,7 +134,7 @@ def _rounding(operator: NativeOperator, x: Tensor, dtype: torch.dtype, adjoint: 
     return sparse.multiply(sparse.adjoint(sizes) if adjoint else sizes, x.abs()) * (ROUNDINGS * torch.finfo(dtype).eps)
 
 
-def _norms(split: Split, vectors: Tensor) -> Tensor:
+def norms_of(split: Split, vectors: Tensor) -> Tensor:
     """The norm of each column, found so that the squares neither overflow nor underflow."""
     if vectors.is_cpu and not split:  # Elsewhere, asking whether the quick way has worked would cost a wait.
         squares = sparse.dot(vectors, vectors)

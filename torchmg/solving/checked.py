@@ -2,29 +2,29 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cache, partial
 
 import torch
 from torch import Tensor
 
-from torchmg import sparse
 from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
-from torchmg.krylov.problem import GivesUp, Iteration, Map, Status, Watch
-from torchmg.krylov.refine import Refined
+from torchmg.krylov.problem import Iteration, Status, Watch
 from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants
 from torchmg.operators import NativeOperator
-from torchmg.operators.layout import Layout
 from torchmg.operators.null_space import NullSpace
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
-from torchmg.solving import accuracy
+from torchmg.solving import consistency, verdict
 from torchmg.solving.accuracy import Tolerance
+from torchmg.solving.batch import Batch, Outcome, Retry
+from torchmg.solving.errors import Estimator, Unknown, estimator_for
 from torchmg.solving.preconditioned import PreconditionedOperator
+from torchmg.solving.request import Request
 from torchmg.solving.route import Route, system_of
-from torchmg.solving.solution import Solution
+from torchmg.solving.solution import Doubt, Solution
 from torchmg.split import Split, shaped_like
 
 SEVERITY: Sequence[Status] = ("converged", "stagnation", "step_limit", "breakdown", "indefinite")
@@ -33,28 +33,6 @@ NOT_SHORTEST = (
     "rounding would spoil the solution of least norm, since weakly coupled unknowns are huge; this one differs from it "
     "by a zero mode"
 )
-AT_THE_FLOOR = "the default tolerance is below what rounding allows for this system; solution.rtol is what was reached"
-Retry = tuple[Status, Callable[[], Route], str]
-"""After a solve has ended with this status it goes on by this route, and reports this fallback."""
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the caller asks of a solve."""
-
-    iteration: Iteration | None = None
-    """By default the one that suits the operator."""
-    tolerance: Tolerance = field(default_factory=Tolerance)
-    limit: int = 1000
-    callback: Callable[[Tensor], object] | None = None
-    gives_up: GivesUp | None = None
-    adjoint: bool = False
-    """Whether the system is that of D†."""
-    equilibrated: bool = True
-    """Whether rows of very different scale must meet the tolerance also when each is divided by its diagonal."""
-
-    def for_derivatives(self) -> "Request":
-        return replace(self, tolerance=self.tolerance.for_derivatives(), callback=None, gives_up=None)
 
 
 @constants()
@@ -76,7 +54,9 @@ def with_network(preconditioned: PreconditionedOperator, request: Request, f: Te
         retries.append(("breakdown", route(False, null_space), IN_DOUBLE))
     if null_space is not None and null_space.weakly_joined:
         retries.append(("stagnation", route(False, null_space.weighted()), NOT_SHORTEST))
-    return solve(operator, route(True, null_space), request, f, x0, retries)
+    transposed = partial(preconditioned.route, dtype, not request.adjoint, True, None, null_space)
+    estimator = cache(partial(estimator_for, preconditioned, dtype, request.adjoint, transposed))
+    return solve(operator, route(True, null_space), request, f, x0, retries, estimator)
 
 
 @constants()
@@ -117,8 +97,9 @@ def solve(
     rhs: Tensor,
     start: Tensor | None,
     retries: Sequence[Retry] = (),
+    estimator: Callable[[], Estimator] | None = None,
 ) -> Solution:
-    """Solves for the fields in batches. The route is asked for only once they have been checked."""
+    """Solves for the fields in batches. The route and the estimator are asked for only once they have been checked."""
     layout, tolerance = operator.layout, request.tolerance
     dtype = torch.promote_types(operator.dtype, rhs.dtype)
     exact = with_precision(dtype, torch.float64)
@@ -126,10 +107,13 @@ def solve(
     _check(operator, request, rhs, start)
     pieces = layout.batches(rhs)
     sizes = [sizes_of(piece, operator.split) for piece in pieces]
-    if pieces and (null_space := route().null_space) is not None:
+    null_space = route().null_space if pieces else None
+    is_off = False
+    if null_space is not None and not request.projects:
         for piece, size in zip(pieces, sizes, strict=True):
             b = layout.pack(piece, exact, 1 / size)
-            _check_consistent(null_space, b, tolerance.for_columns(dtype, b, size, operator.split))
+            rtol = tolerance.for_columns(dtype, b, size, operator.split)
+            is_off |= consistency.is_off_by_rounding(null_space, b, rtol, request)
     starts = [None] * len(pieces) if start is None else layout.batches(start)
     found = rhs.new_empty(rhs.shape, dtype=dtype)
     places = found.view(count, *layout.field_shape).split([*map(len, pieces)])
@@ -140,20 +124,27 @@ def solve(
         place.copy_(layout.unpack(x, dtype, size))
         callback(found.clone())
 
-    results: list[Refined] = []
-    fallbacks: list[str] = []
+    outcomes: list[Outcome] = []
     for piece, size, guess, place in zip(pieces, sizes, starts, places, strict=True):
         b = layout.pack(piece, exact, 1 / size)
+        shares = consistency.shares_outside(null_space, b) if null_space is not None and is_off else None
+        if null_space is not None and (is_off or request.projects):
+            b = consistency.projected(null_space, b)
         x = None if guess is None else layout.pack(guess, exact, 1 / size)
         watch = Watch(request.callback and partial(observe, request.callback, place, size), request.gives_up)
-        result = _solve_batch(operator, route(), retries, request, b, x, size, dtype, watch, fallbacks)
-        place.copy_(layout.unpack(result.x, dtype, size))
-        results.append(replace(result, x=rhs.new_empty(0)))
-        del result
-    solution = _solution(found, results, rhs.shape[: rhs.ndim - len(operator.field_shape)])
+        x, outcome = Batch(operator, request, b, size, dtype, watch).solved(
+            route(), retries, estimator and estimator(), x
+        )
+        place.copy_(layout.unpack(x, dtype, size))
+        outcomes.append(outcome if shares is None else _with_null_part(outcome, shares))
+        del x
+    solution = _solution(found, outcomes, rhs.shape[: rhs.ndim - len(operator.field_shape)])
     relative = tolerance.relative(dtype)
-    if tolerance.rtol is None and not tolerance.atol and solution.converged:
+    if tolerance.is_default and solution.converged:
         relative = max(relative, solution.residual)
+    fallbacks = [text for outcome in outcomes for text in outcome.fallbacks]
+    if solution.converged and estimator is not None and outcomes:
+        fallbacks += _doubts(outcomes, estimator(), request, solution.iterations)
     return replace(solution, fallbacks=tuple(dict.fromkeys(fallbacks)), rtol=relative)
 
 
@@ -169,56 +160,20 @@ def _check(operator: NativeOperator, request: Request, rhs: Tensor, start: Tenso
     operator.require_memory(count + working, f"solving for {count} right-hand sides")
 
 
-def _solve_batch(
-    operator: NativeOperator,
-    route: Route,
-    retries: Sequence[Retry],
-    request: Request,
-    rhs: Tensor,
-    x: Tensor | None,
-    sizes: Tensor,
-    dtype: torch.dtype,
-    watch: Watch,
-    fallbacks: list[str],
-) -> Refined:
-    """The vectors were divided by their `sizes`, and x will be returned as `dtype`. If the user gave no tolerance, it
-    is found in double precision and rounded at the end."""
-    rtol = request.tolerance.for_columns(dtype, rhs, sizes, operator.split)
-    rounding = _rounding(operator.layout, sizes, dtype)
-    is_default = request.tolerance == Tolerance()
-    rounds_at_the_end = is_default and dtype != rhs.dtype
-    judged_in = rhs.dtype if rounds_at_the_end else dtype
-    equilibration = None
-    if request.equilibrated:
-        equilibration = accuracy.equilibration_for(operator, rhs, judged_in, request.adjoint)
-
-    def refined(route: Route, start: Tensor | None, limit: int) -> Refined:
-        representable = (lambda x: x) if rounds_at_the_end else rounding
-        refinement = replace(route.refinement(), equilibration=equilibration, representable=representable)
-        return refinement.run(rhs, start, rtol, limit, watch)
-
-    result = refined(route, x, request.limit)
-    for status, other_route, fallback in retries:
-        spent = result.history
-        if result.status == status and len(spent) <= request.limit:
-            again = refined(other_route(), result.x, request.limit + 1 - len(spent))
-            result = replace(again, history=spent + again.history[1:])
-            fallbacks.append(fallback)
-    if is_default and accuracy.at_the_floor(operator, result, rhs, rtol, request.adjoint):
-        result = replace(result, status="converged")
-        fallbacks.append(AT_THE_FLOOR)
-    return accuracy.rounded(result, route.refinement(), rhs, rounding, dtype) if rounds_at_the_end else result
+def _with_null_part(outcome: Outcome, shares: Tensor) -> Outcome:
+    """With the residuals of the user's f, of which these shares were dropped."""
+    residuals = outcome.residuals.hypot(shares)
+    history = [math.hypot(value, float(shares.max())) for value in outcome.history[:-1]]
+    fallbacks = [*outcome.fallbacks, consistency.ROUNDED_AWAY]
+    return replace(outcome, residuals=residuals, history=[*history, float(residuals.max())], fallbacks=fallbacks)
 
 
-def _check_consistent(null_space: NullSpace, rhs: Tensor, rtol: Tensor | float) -> None:
-    outside = null_space.part(rhs)
-    shares = (sparse.dot(outside, outside) / sparse.dot(rhs, rhs)).nan_to_num().sqrt()
-    if (shares > rtol).logical_and(shares > 1e-13).any():
-        raise InputError(
-            f"f is inconsistent: the operator is singular, and {float(shares.max()):.1e} of f lies in its null space. "
-            "Make f orthogonal to the zero modes (for a graph Laplacian, make it sum to zero on each connected "
-            "component), or fix some of the unknowns"
-        )
+def _doubts(outcomes: list[Outcome], estimator: Estimator, request: Request, iterations: int) -> list[Doubt]:
+    if isinstance(estimator, Unknown):
+        return [Doubt(estimator.doubt)] if estimator.doubt else []
+    verdicts = [outcome.verdict for outcome in outcomes if outcome.verdict is not None]
+    is_cut_short = request.tolerance.is_default and iterations >= request.limit
+    return verdict.doubts_about(verdicts, request.tolerance, is_cut_short)
 
 
 def sizes_of(piece: Tensor, split: Split) -> Tensor:
@@ -230,21 +185,26 @@ def sizes_of(piece: Tensor, split: Split) -> Tensor:
     return torch.frexp(largest).exponent.clamp(-1000, 1000).double().exp2()
 
 
-def _rounding(layout: Layout, sizes: Tensor, dtype: torch.dtype) -> Map:
-    """What becomes of a scaled solution when it is returned as `dtype`, overflow and underflow included."""
-    if torch.finfo(dtype).bits == 64 and bool((sizes.log2().abs() < 500).all()):
-        return lambda x: x
-    if layout.mixes_components:
-        return lambda x: layout.pack(layout.unpack(x, dtype, sizes), x.dtype, 1 / sizes)
-    return lambda x: (x * sizes).to(dtype).to(x.dtype) * (1 / sizes)
-
-
-def _solution(x: Tensor, results: list[Refined], batch: tuple[int, ...]) -> Solution:
-    status = max((result.status for result in results), key=SEVERITY.index, default=SEVERITY[0])
-    steps = max((len(result.history) for result in results), default=1)
+def _solution(x: Tensor, outcomes: list[Outcome], batch: tuple[int, ...]) -> Solution:
+    status = max((outcome.status for outcome in outcomes), key=SEVERITY.index, default=SEVERITY[0])
+    steps = max((len(outcome.history) for outcome in outcomes), default=1)
     history = [
-        max((result.history[min(step, len(result.history) - 1)] for result in results), default=0.0)
+        max((outcome.history[min(step, len(outcome.history) - 1)] for outcome in outcomes), default=0.0)
         for step in range(steps)
     ]
-    residuals = torch.cat([x.new_empty(0, dtype=torch.float64), *(result.residuals for result in results)])
-    return Solution(x, steps - 1, history[-1], status == "converged", history, residuals.reshape(batch), status)
+    residuals = torch.cat([x.new_empty(0, dtype=torch.float64), *(outcome.residuals for outcome in outcomes)])
+    errors: list[float] = []
+    for outcome in outcomes:
+        errors += [math.nan] * len(outcome.residuals) if outcome.verdict is None else outcome.verdict.errors
+    return Solution(
+        x,
+        steps - 1,
+        history[-1],
+        status == "converged",
+        history,
+        residuals.reshape(batch),
+        status,
+        error=None if any(map(math.isnan, errors)) else max(errors, default=0.0),
+        errors=residuals.new_tensor(errors).reshape(batch),
+        untrusted_times=verdict.untrusted_times([o.verdict for o in outcomes if o.verdict is not None]),
+    )

@@ -15,10 +15,11 @@ from torch.autograd import forward_ad
 from torchmg.modules.base import detached, rebuilt, tensors_in
 from torchmg.modules.derived import constants
 from torchmg.operators import NativeOperator
-from torchmg.runtime import transforms
-from torchmg.solving.checked import Request, with_network
+from torchmg.runtime import inputs, transforms
+from torchmg.solving.checked import with_network
 from torchmg.solving.preconditioned import PreconditionedOperator
-from torchmg.solving.solution import ConvergenceError, Solution
+from torchmg.solving.request import Request
+from torchmg.solving.solution import ConvergenceError, Solution, doubts_in
 from torchmg.split.team import FIRST_ORDER
 
 HIDDEN = (
@@ -39,10 +40,11 @@ def differentiable_solution(
     if transforms.active() and operator.split:
         raise NotImplementedError(FIRST_ORDER)
     if transforms.active():  # Under vmap, the rule below turns its axis into a batch.
-        x, residuals = _Inverse.apply(job, rhs.detach(), None if start is None else start.detach())
+        x, figures = _Inverse.apply(job, rhs.detach(), None if start is None else start.detach())
     else:
-        x, residuals = job.run(rhs, start)
-    solution = replace(job.found[0], x=x, residuals=residuals)  # type: ignore[index]
+        x, figures = job.run(rhs, start)
+    residuals, errors = figures.unbind(-1)
+    solution = replace(job.found[0], x=x, residuals=residuals, errors=errors)  # type: ignore[index]
     hidden = operator.public is not operator and any(transforms.mode()[:2]) and _has_hidden_inputs(operator)
     if not (couplings or hidden or transforms.tracked(rhs)):
         return solution
@@ -76,20 +78,24 @@ class _Job:
 
     @constants()
     def run(self, rhs: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        operator = self.preconditioned.operator
+        """x, and for each of its fields the residual and the error."""
         if self.of_zero:
-            return torch.zeros_like(rhs), rhs.new_zeros(rhs.shape[: -len(operator.field_shape)], dtype=torch.float64)
-        if self.found is None and (null_space := self.preconditioned.definite.null_space()) is not None:
-            for _ in range(2):  # If all of it is null, what one projection leaves is rounding noise of any direction.
-                rhs = operator.layout.on_fields(null_space.remove, rhs, rhs.dtype)
+            batch = rhs.shape[: -len(self.preconditioned.operator.field_shape)]
+            return torch.zeros_like(rhs), rhs.new_zeros((*batch, 2), dtype=torch.float64)
         solution = with_network(self.preconditioned, replace(self.request, adjoint=self.adjoint), rhs, start)
         if self.found is not None:
             self.found.append(solution)
-        elif not solution.converged:
-            raise ConvergenceError(
-                solution, f"the {'backward' if self.adjoint else 'forward'} solve, for a derivative, has "
-            )
-        return solution.x.detach(), solution.residuals.detach()
+        else:
+            self._check_derivative(solution)
+        assert solution.errors is not None
+        return solution.x.detach(), torch.stack([solution.residuals, solution.errors], dim=-1)
+
+    def _check_derivative(self, solution: Solution) -> None:
+        name = f"the {'backward' if self.adjoint else 'forward'} solve, for a derivative,"
+        if not solution.converged:
+            raise ConvergenceError(solution, f"{name} has ")
+        for doubt in doubts_in(solution):
+            inputs.warn(f"in {name} {doubt}")
 
     def pulled_back(self, couplings: tuple, left: Tensor, right: Tensor) -> tuple:
         """The gradient of Re (left, D right) with respect to each coupling."""

@@ -16,6 +16,7 @@ from torchmg.krylov.problem import GivesUp, Iteration, Map, System, Watch
 from torchmg.modules.base import detached, is_plain, reachable, rebuilt, tensors_in, with_precision
 from torchmg.modules.derived import constants
 from torchmg.nn import fusion
+from torchmg.nn.exact import Exact
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
 from torchmg.nn.levels import EvenOdd, KrylovSteps
@@ -97,6 +98,17 @@ class PreconditionedOperator:
     @cached_property
     def _parts(self) -> list[nn.Module]:
         return fusion.called_by(self.network)
+
+    @property
+    def is_direct(self) -> bool:
+        return isinstance(self.network, Network) and self.network.is_direct
+
+    @cached_property
+    def has_layers(self) -> bool:
+        """Whether the network has a part that acts on the lowest modes: a coarse layer, or an exact solve."""
+        if isinstance(self.network, Network):
+            return bool(self.network.coarse_operators) or self.is_direct
+        return any(isinstance(part, Interpolation | Exact) for part in self._parts)
 
     @cached_property
     def _even_odd(self) -> EvenOdd | None:
@@ -199,7 +211,7 @@ class PreconditionedOperator:
         if served.iterated.ungrounded() is not served.operator:
             equivalents.append(served.iterated.as_equivalent(dtype, adjoint))
         system = served.system(dtype, fast=fast, lasting=True)
-        is_direct = iteration is None and isinstance(self.network, Network) and self.network.is_direct
+        is_direct = iteration is None and self.is_direct
         return Route(action(dtype).residual, equivalents, system, iteration or served.iteration, null_space, is_direct)
 
     def _known_parts(self) -> list[nn.Module]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.krylov.problem import Iteration, Map, Pass, Residual, System, Watch
 from torchmg.krylov.refine import Refinement
-from torchmg.krylov.stationary import once
+from torchmg.krylov.stationary import in_one_step, once
 from torchmg.operators import NativeOperator
 from torchmg.operators.equivalent import Equivalent
 from torchmg.operators.null_space import NullSpace
@@ -72,8 +72,14 @@ class Route:
             return y
 
         if ways_up and limit and watch.shortfall is None and (self.system.dot(rhs, rhs) <= targets.square()).all():
-            x = solution(sparse.zeros_like(rhs))  # The equations that were eliminated are all there is to solve.
-            watch.report(lambda: x)
-            return Pass(x, "converged", [[0.0] * len(targets)])
+            # The equations that were eliminated are all there is to solve.
+            return in_one_step(solution(sparse.zeros_like(rhs)), watch)
         done = iteration(self.system, rhs, targets, limit, watch.through(solution))
-        return replace(done, x=solution(done.x))
+        remaining = None if watch.trail is None else watch.trail.remaining(done.x)
+        return replace(done, x=solution(done.x), remaining=None if remaining is None else self._change_of_x(remaining))
+
+    def _change_of_x(self, change: Tensor) -> Tensor:
+        """For this change of the unknowns that are iterated on."""
+        for equivalent in reversed(self.equivalents):
+            change = equivalent.solution(change, None)
+        return change

@@ -1,5 +1,6 @@
 """What a solve returns or raises."""
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -17,6 +18,10 @@ REMEDIES = {
 }
 
 
+class Doubt(str):
+    """A fallback which says that x may be wrong, although it has converged."""
+
+
 @dataclass(frozen=True)
 class Solution:
     """The result of `Solver.solve`.
@@ -32,6 +37,9 @@ class Solution:
         fallbacks: What was done instead of something that failed, such as a second attempt in double precision.
         rtol: The relative tolerance that was given; or else the default, raised to what rounding x allows.
         choice: Where the method was chosen for the number of solves, which it is and why.
+        error: The largest of `errors`, or None if one is unknown.
+        errors: An estimate of ‖x - x*‖ / ‖x*‖ for each right-hand side, or NaN where it is unknown: shape `batch`.
+        untrusted_times: For a fermion, the time slices on which x is too small for the tolerance to make it right.
     """
 
     x: Tensor = field(repr=False)
@@ -44,11 +52,16 @@ class Solution:
     fallbacks: tuple[str, ...] = ()
     rtol: float | None = None
     choice: str | None = field(default=None, repr=False)
+    error: float | None = None
+    errors: Tensor | None = field(default=None, repr=False)
+    untrusted_times: tuple[int, ...] = field(default=(), repr=False)
 
     def __deepcopy__(self, memo: dict) -> "Solution":
         """A copy cannot share x's derivatives, which torch would take as a reason to refuse."""
-        x, residuals = (a.detach().clone() if isinstance(a, Tensor) else a.copy() for a in (self.x, self.residuals))
-        return replace(self, x=x, history=[*self.history], residuals=residuals)
+        x, residuals, errors = (
+            a.detach().clone() if isinstance(a, Tensor) else copy(a) for a in (self.x, self.residuals, self.errors)
+        )
+        return replace(self, x=x, history=[*self.history], residuals=residuals, errors=errors)  # type: ignore[arg-type]
 
     def explain(self) -> str:
         reached = f"residual {self.residual:.2g} after {self.iterations} iterations"
@@ -57,6 +70,10 @@ class Solution:
         if self.residual <= (self.rtol or 0):
             reached += ", which rows of much larger scale make look small"
         return f"not converged, {reached}: {REMEDIES[self.status]}"
+
+
+def doubts_in(solution: Solution) -> list[Doubt]:
+    return [text for text in solution.fallbacks if isinstance(text, Doubt)]
 
 
 def joined(first: Solution, rest: Solution) -> Solution:

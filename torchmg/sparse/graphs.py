@@ -132,6 +132,18 @@ def components(pattern: Pattern, blocks: NDArray) -> tuple[int, Indices]:
     return int(labels.max()) + 1, labels
 
 
+def deepest_well(lefts: Indices, rights: Indices, levels: Indices, tops: Indices) -> int:
+    """How far the highest point of a set of points can lie above every path from there to a point that is as high.
+
+    Each point has its height in `tops`, each edge from `lefts` to `rights` has its own in `levels`, and a path is as
+    high as its lowest edge. Heights must fit into 16 bits, so that they are sorted in linear time.
+    """
+    order = np.argsort(-levels.astype(np.int16), kind="stable").astype(np.int32)
+    labels, depth = np.arange(len(tops), dtype=np.int32), np.zeros(1, np.int32)
+    run(_kernels().deepest_well, len(order), 0, order, lefts, rights, levels, tops, labels, depth)
+    return int(depth[0])
+
+
 @cache
 def _kernels() -> ModuleType:
     with without_collection():

@@ -13,7 +13,7 @@ from torchmg.nn import Network
 from torchmg.operators import CoupledOperator
 from torchmg.runtime import inputs, transforms
 from torchmg.setup import policy
-from torchmg.solving.checked import Request
+from torchmg.solving.request import Request
 from torchmg.solving.solution import Solution
 from torchmg.spectral import shifts
 

@@ -214,3 +214,17 @@ def _root(labels: Pointer, unknown: int) -> int:
         labels[unknown] = labels[labels[unknown]]
         unknown = labels[unknown]
     return unknown
+
+
+def deepest_well(
+    first: int, last: int, thread: int,
+    order: Pointer, lefts: Pointer, rights: Pointer, levels: Pointer, tops: Pointer, labels: Pointer, depth: Pointer,
+) -> None:  # fmt: skip
+    """Joins sets of points along the edges in this order, on one thread. The set with the lower top ends there."""
+    for place in range(first, last):
+        edge = order[place]
+        a, b = _root(labels, lefts[edge]), _root(labels, rights[edge])
+        if a != b:
+            lower, higher = (a, b) if tops[a] < tops[b] else (b, a)
+            depth[0] = max(depth[0], tops[lower] - levels[edge])
+            labels[lower] = higher

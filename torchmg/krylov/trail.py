@@ -1,0 +1,62 @@
+"""An estimate of the error that an iteration has left, from the way that it has come.
+
+If the residual has fallen by a factor q since an earlier iterate, and the error has done the same, then what is left
+of the error is q / (1 - q) times the change of x since then. That takes no product with the operator or the network.
+"""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchmg import sparse
+
+FALL = 3
+"""The earlier iterate is the last whose residual was so many times the target. A later one would differ too little from
+the result, and an earlier one tells less about it."""
+NEAR = 30
+"""An iterate is copied only if two more steps like the last would bring its residual within this factor of the
+target."""
+
+
+class Trail:
+    """It keeps one earlier iterate for each column of an iteration that starts from zero."""
+
+    def __init__(self, norms: list[float]) -> None:
+        """`norms` are those of the first residual."""
+        self.earlier: Tensor | None = None
+        self.earlier_norms = list(norms)
+        self.norms = norms
+        self.is_near = [norm == 0 for norm in norms]
+
+    def follow(self, x: Callable[[], Tensor], norms: list[float], targets: list[float]) -> None:
+        """It is told of each step."""
+        due = [False] * len(norms)
+        for column, (norm, before, target) in enumerate(zip(norms, self.norms, targets, strict=True)):
+            earlier = self.earlier_norms[column]
+            if norm <= FALL * target:
+                self.is_near[column] |= before == earlier > FALL * norm
+            elif 2 * norm < earlier and norm * min(norm / before, 1) ** 2 < NEAR * target:
+                due[column] = self.is_near[column] = True
+                self.earlier_norms[column] = norm
+        self.norms = norms
+        if any(due):
+            self._keep(x(), due)
+
+    def remaining(self, x: Tensor) -> Tensor | None:
+        """A vector like the error of the last iterate x, or None unless each column has shown that."""
+        if not all(self.is_near) or any(
+            0 < old <= new for new, old in zip(self.norms, self.earlier_norms, strict=True)
+        ):
+            return None
+        factors = [new / (old - new) if old else 0.0 for new, old in zip(self.norms, self.earlier_norms, strict=True)]
+        change = x if self.earlier is None else sparse.combine(x, -1.0, self.earlier, out=self.earlier)
+        self.earlier = None
+        return sparse.scale(change, x.real.new_tensor(factors))
+
+    def _keep(self, x: Tensor, due: list[bool]) -> None:
+        if self.earlier is None:
+            self.earlier = sparse.scale(x, x.real.new_tensor(due))
+        elif all(due):
+            self.earlier.copy_(x)
+        else:
+            sparse.combine(self.earlier, x.real.new_tensor(due), sparse.subtract(x, self.earlier), out=self.earlier)

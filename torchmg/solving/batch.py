@@ -1,0 +1,170 @@
+"""One batch of right-hand sides: first until the residual is small, and then until the error is."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmg import sparse
+from torchmg.krylov.problem import Map, Status, Watch
+from torchmg.krylov.refine import PROGRESS, Refined, Refinement
+from torchmg.operators import NativeOperator
+from torchmg.solving import accuracy
+from torchmg.solving.accuracy import norms_of
+from torchmg.solving.errors import Estimator
+from torchmg.solving.request import Request
+from torchmg.solving.route import Route
+from torchmg.solving.verdict import Finding, Judge, Verdict
+
+AT_THE_FLOOR = "the default tolerance is below what rounding allows for this system; solution.rtol is what was reached"
+MARGIN, SHALLOWEST, DEEPEST = 0.25, 0.03, 1e-10
+"""A further correction aims at this share of the error that is allowed. It reduces the residual by a factor between the
+other two, since one that gains less would hardly reach the soft modes."""
+
+Retry = tuple[Status, Callable[[], Route], str]
+"""After a solve has ended with this status it goes on by this route, and reports this fallback."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a batch adds to the `Solution`, apart from x."""
+
+    residuals: Tensor
+    status: Status
+    history: list[float]
+    fallbacks: list[str]
+    verdict: Verdict | None
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The vectors `rhs` were divided by their `sizes`, and x will be returned as `dtype`."""
+
+    operator: NativeOperator
+    request: Request
+    rhs: Tensor
+    sizes: Tensor
+    dtype: torch.dtype
+    watch: Watch
+
+    def solved(
+        self, route: Route, retries: Sequence[Retry], estimator: Estimator | None, start: Tensor | None
+    ) -> tuple[Tensor, Outcome]:
+        """If the user gave no tolerance, x is found in double precision and rounded at the end."""
+        request, fallbacks = self.request, []
+        keeps_trail = estimator is not None and estimator.needs_trail and not route.is_direct
+        result = self._refined(route, start, request.limit, keeps_trail)
+        for status, other_route, fallback in retries:
+            spent = result.history
+            if result.status == status and len(spent) <= request.limit:
+                route = other_route()
+                again = self._refined(route, result.x, request.limit + 1 - len(spent), keeps_trail)
+                result = replace(again, history=spent + again.history[1:])
+                fallbacks.append(fallback)
+        if self._is_default and accuracy.at_the_floor(self.operator, result, self.rhs, self._rtol, request.adjoint):
+            result = replace(result, status="converged")
+            fallbacks.append(AT_THE_FLOOR)
+        verdict = None
+        if estimator is not None and self._is_worth_judging(result):
+            result, verdict = self._judged(route, estimator, result)
+        if self._rounds_at_the_end:
+            result = accuracy.rounded(result, route.refinement(), self.rhs, self._rounding, self.dtype)
+        return result.x, Outcome(result.residuals, result.status, result.history, fallbacks, verdict)
+
+    @cached_property
+    def _is_default(self) -> bool:
+        return self.request.tolerance.is_default
+
+    @property
+    def _rounds_at_the_end(self) -> bool:
+        return self._is_default and self.dtype != self.rhs.dtype
+
+    @cached_property
+    def _rtol(self) -> Tensor | float:
+        return self.request.tolerance.for_columns(self.dtype, self.rhs, self.sizes, self.operator.split)
+
+    @cached_property
+    def _rounding(self) -> Map:
+        """What becomes of a scaled solution when it is returned, overflow and underflow included."""
+        layout, sizes, dtype = self.operator.layout, self.sizes, self.dtype
+        if torch.finfo(dtype).bits == 64 and bool((sizes.log2().abs() < 500).all()):
+            return _unchanged
+        if layout.mixes_components:
+            return lambda x: layout.pack(layout.unpack(x, dtype, sizes), x.dtype, 1 / sizes)
+        return lambda x: (x * sizes).to(dtype).to(x.dtype) * (1 / sizes)
+
+    @property
+    def _representable(self) -> Map:
+        return _unchanged if self._rounds_at_the_end else self._rounding
+
+    def _refinement(self, route: Route, rhs: Tensor) -> Refinement:
+        equilibration = None
+        if self.request.equilibrated:
+            judged_in = self.rhs.dtype if self._rounds_at_the_end else self.dtype
+            equilibration = accuracy.equilibration_for(self.operator, rhs, judged_in, self.request.adjoint)
+        return replace(route.refinement(), equilibration=equilibration)
+
+    def _refined(self, route: Route, start: Tensor | None, limit: int, keeps_trail: bool) -> Refined:
+        gain = accuracy.CHANGE_OF_A_START if self._is_default and self.request.improves_the_start else None
+        refinement = self._refinement(route, self.rhs)
+        refinement = replace(refinement, representable=self._representable, least_gain=gain, keeps_trail=keeps_trail)
+        return refinement.run(self.rhs, start, self._rtol, limit, self.watch)
+
+    def _is_worth_judging(self, result: Refined) -> bool:
+        """A solve that was given up for a better network will go on at once."""
+        if result.status == "step_limit":
+            return self.watch.gives_up is None or len(result.history) > self.request.limit
+        return result.status in ("converged", "stagnation")
+
+    def _judged(self, route: Route, estimator: Estimator, result: Refined) -> tuple[Refined, Verdict]:
+        """With the default tolerance, x is corrected for as long as its error is too large and falls."""
+        limits = self.request.tolerance.error_limits(self.dtype, self._rtol)
+        judge = Judge(self.operator, route, estimator, self.rhs, self.sizes, self.dtype, limits)
+        has_converged = result.status == "converged"
+        residual = route.residual(result.x, self.rhs) if result.residual is None else result.residual
+        finding = judge(result.x, residual, result.remaining, len(result.history) if has_converged else 0)
+        result = replace(result, residual=None, remaining=None)
+        is_open = self._is_default and has_converged
+        while is_open and len(result.history) <= self.request.limit and (finding.shortfall > 1).any():
+            change, steps, status = self._correction(route, finding, result)
+            result, residual, is_taken = self._corrected(route, result, change, steps)
+            before = finding.errors.maximum(norms_of(self.operator.split, change))
+            finding = judge(result.x, residual, None, len(result.history))
+            is_hopeful = is_taken & (finding.shortfall > 1) & (finding.errors < PROGRESS * before)
+            is_open = status in ("converged", "stagnation") and bool(is_hopeful.any())
+        return result, finding.verdict
+
+    def _correction(self, route: Route, finding: Finding, result: Refined) -> tuple[Tensor, list[float], Status]:
+        """The solution for the residual, the share of that which is left after each step, and how it ended."""
+        lengths = norms_of(self.operator.split, finding.residual)
+        unit = sparse.scale(finding.residual, 1 / lengths.where(lengths > 0, 1))  # Single precision could not hold it.
+        reduction = (MARGIN / finding.shortfall).nan_to_num(1).clamp(DEEPEST, SHALLOWEST)
+        watch = self.watch.through(lambda change: sparse.combine(result.x, lengths, change))
+        steps_left = self.request.limit + 1 - len(result.history)
+        done = self._refinement(route, unit).run(unit, None, reduction, steps_left, watch)
+        return sparse.scale(done.x, lengths), done.history[1:], done.status
+
+    def _corrected(
+        self, route: Route, result: Refined, change: Tensor, steps: list[float]
+    ) -> tuple[Refined, Tensor, Tensor]:
+        """The result with the change, its residual, and the columns that took it and still meet the tolerance."""
+        split = self.operator.split
+        scales = norms_of(split, self.rhs)
+        x = self._representable(sparse.add(result.x, change))
+        residual = route.residual(x, self.rhs)
+        residuals = norms_of(split, residual) / scales.where(scales > 0, 1)
+        is_taken = residuals <= result.residuals.clamp(min=self._rtol)
+        if not is_taken.all():
+            x = x.where(is_taken, result.x)
+            residual = route.residual(x, self.rhs)
+            residuals = residuals.where(is_taken, result.residuals)
+        last = float(residuals.max())
+        history = result.history + [max(result.history[-1] * share, last) for share in steps]
+        history[-1] = last
+        return replace(result, x=x, residuals=residuals, history=history), residual, is_taken
+
+
+def _unchanged(x: Tensor) -> Tensor:
+    return x
