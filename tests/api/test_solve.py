@@ -88,7 +88,7 @@ def test_heavy_masses(mass2):
 def test_a_warm_start_is_used():
     f = noise(laplacian())
     first = solver().solve(f)
-    assert solver().solve(f, x0=first.x).iterations == 0
+    assert solver().solve(f, x0=first.x, rtol=1e-8).iterations == 0
     assert solver().solve(f, x0=solver().solve(f, rtol=1e-5).x).iterations < first.iterations * 0.6
 
 
@@ -113,7 +113,8 @@ def test_single_precision_is_judged_on_the_rounded_solution():
     operator = mg.covariant_laplacian(laplacian().links.to(torch.complex64), delta_m2=1e-4)
     solution = mg.fit(operator, steps=0).solve(noise(operator), rtol=1e-8, throw=False)
     assert solution.status == "stagnation"
-    assert solution.residual == pytest.approx(residuals(operator, solution.x, noise(operator))[0])
+    exact = mg.covariant_laplacian(operator.links.to(torch.complex128), mass2=operator.mass2)
+    assert solution.residual == pytest.approx(residuals(exact, solution.x, noise(operator))[0])
 
 
 def test_divergence_is_a_breakdown():

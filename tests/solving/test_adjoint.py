@@ -36,7 +36,7 @@ def test_the_same_network_solves_the_adjoint(kind):
     solution = solver.solve(f, adjoint=True, rtol=1e-11, callback=seen.append)
     assert distance(solution.x, exact(operator, f)) < 1e-8 and distance(seen[-1], solution.x) < 1e-12
     assert solution.iterations <= solver.solve(f, rtol=1e-11).iterations + 2
-    assert solver.solve(f, adjoint=True, x0=solution.x).iterations == 0
+    assert solver.solve(f, adjoint=True, x0=solution.x, rtol=1e-8).iterations == 0
 
 
 def test_a_network_of_ones_own_solves_the_adjoint():

@@ -16,28 +16,35 @@ from torchmg.operators import Dirac, Wilson
 from torchmg.operators.dirac import checked_fermion
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import Array, InputError
+from torchmg.solving.solution import Solution
 
 AXES = {2: "xt", 4: "xyzt"}
 
 
-def pion_correlator(operator: Dirac, propagator: Array, *, time: int = 0) -> Tensor:
+def pion_correlator(operator: Dirac, propagator: Array | Solution, *, time: int = 0) -> Tensor:
     """C(t) = Σ |S|² over space, spin, colour and all columns, with t counted from the source's `time`.
 
-    For staggered fermions this is the Goldstone pion.
+    For staggered fermions this is the Goldstone pion. Given a `Solution` in place of its x, C is NaN at the times that
+    cannot be trusted.
     """
     operator = checked_fermion(operator, "a pion")
-    field = operator.as_field(propagator, "propagator")
+    field = operator.as_field(_field_of(propagator), "propagator")
     *space, extent = operator.grid.shape
     inner = math.prod(operator.field_shape[len(space) + 1 :])
     parts = inputs.reals(field).reshape(-1, extent, inner * (1 + field.is_complex()))
-    return _over_all_times(operator, parts.square().sum(dim=(0, 2), dtype=torch.float64), inputs.integer(time, "time"))
+    # In single precision, the squares of a heavy quark's far slices would underflow.
+    sums = sum(
+        (piece.double().square().sum(dim=(0, 2)) for piece in parts.split(math.prod(space))), start=torch.zeros(())
+    )
+    time = inputs.integer(time, "time")
+    return marked(_over_all_times(operator, sums, time), time, propagator)
 
 
 @entry_point
 def meson_correlator(
     operator: Dirac,
-    first: Array,
-    second: Array | None = None,
+    first: Array | Solution,
+    second: Array | Solution | None = None,
     *,
     gamma: str | Array = "5",
     source_gamma: str | Array | None = None,
@@ -53,6 +60,7 @@ def meson_correlator(
     Args:
         operator: The fermion, which gives the lattice and the gamma matrices.
         first: S₁, `(*batch, columns, *field_shape)`, with a column for each spin and colour. A batch is summed over.
+            Given the `Solution` in place of its x, C is NaN at the times that cannot be trusted.
         second: S₂, by default S₁. With a twisted mass, γ₅ S₂† γ₅ is the propagator of the other flavour.
         gamma: Γ: a product such as "5", "x", "t5" or "xy", "unit", or for Wilson fermions any matrix.
         source_gamma: Γ', by default Γ.
@@ -75,8 +83,11 @@ def meson_correlator(
     real = named and second is None and not any(p)
     pseudoscalar = named and sink == "5"
     if real and pseudoscalar:
-        return pion_correlator(operator, operator.as_field(first, "first"), time=where[-1])
-    a, b = operator.as_field(first, "first"), operator.as_field(first if second is None else second, "second")
+        return marked(
+            pion_correlator(operator, operator.as_field(_field_of(first), "first"), time=where[-1]), where[-1], first
+        )
+    a = operator.as_field(_field_of(first), "first")
+    b = a if second is None else operator.as_field(_field_of(second), "second")
     if a.shape != b.shape:
         raise InputError(f"second must have the shape of first, {tuple(a.shape)}, not {tuple(b.shape)}")
     if isinstance(operator, Wilson) and not pseudoscalar:
@@ -89,7 +100,25 @@ def meson_correlator(
     if not has_spin:
         weights = weights * torch.from_numpy(_staggered_signs(str(sink), sites.distances(lattice, here)))
     result = _over_all_times(operator, (density * weights.to(density.device)).flatten(0, -2).sum(dim=0), where[-1])
-    return result.real if real else result
+    return marked(result.real if real else result, where[-1], first, second)
+
+
+def _field_of(propagator: Array | Solution) -> Array:
+    return propagator.x if isinstance(propagator, Solution) else propagator
+
+
+def marked(correlator: Tensor, first: int, *propagators: Array | Solution | None) -> Tensor:
+    """With NaN wherever a solution cannot be trusted. The correlator starts at the time `first`."""
+    solutions = [given for given in propagators if isinstance(given, Solution)]
+    trusted = trusted_times(solutions, len(correlator), first)
+    return correlator if all(trusted) else correlator.where(torch.tensor(trusted, device=correlator.device), math.nan)
+
+
+def trusted_times(solutions: Sequence[Solution], extent: int, first: int) -> list[bool]:
+    """For each time, counted from `first`, whether all these solutions are right there."""
+    have_converged = all(solution.converged for solution in solutions)
+    untrusted = {time for solution in solutions for time in solution.untrusted_times}
+    return [have_converged and (first + time) % extent not in untrusted for time in range(extent)]
 
 
 def factors_of(gamma: str | Array, dimensions: int, matrices: bool) -> str | NDArray:
@@ -123,7 +152,7 @@ def _overlap(a: Tensor, b: Tensor, dimensions: int) -> Tensor:
     """Σ a b* over the first axis and within each site. Column by column, it needs no copy of a whole propagator."""
     total = torch.zeros(a.shape[1 : dimensions + 1], dtype=torch.complex128, device=a.device)
     for left, right in zip(a, b, strict=True):
-        total = total + (left * right.conj()).flatten(dimensions).sum(dim=-1)
+        total = total + (left.to(total.dtype) * right.conj()).flatten(dimensions).sum(dim=-1)
     return total
 
 
@@ -158,7 +187,7 @@ def _staggered_signs(letters: str, distances: NDArray) -> NDArray:
 def effective_mass(correlator: Array) -> Tensor:
     """acosh((C(t - 1) + C(t + 1)) / 2 C(t)), which is exact for one state on a periodic time axis.
 
-    It is NaN at t = 0, and wherever C is not convex. Pass the `.real` of a complex correlator.
+    It is NaN at t = 0, wherever C is not convex, and beside a C that is NaN. Pass the `.real` of a complex correlator.
     """
     values = inputs.as_tensor(correlator, "correlator")
     if values.ndim != 1 or values.is_complex() or not len(values):

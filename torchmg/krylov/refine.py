@@ -69,7 +69,7 @@ class Refinement:
     """A cheaper one that is likely to be enough. If it is not, the other takes over."""
     keeps_trail: bool = False
     least_gain: float | None = None
-    """The residual of a start is reduced by this factor even if it meets the tolerance, as far as rounding allows."""
+    """The first pass reduces the residual of a start by this factor, even if that meets the tolerance."""
 
     def run(
         self, rhs: Tensor, start: Tensor | None, rtol: Tensor | float, limit: int, watch: Watch = UNWATCHED
@@ -96,7 +96,7 @@ class Refinement:
         history = [float(residuals.max())]
         wanted = tolerance
         if x is not None and self.least_gain is not None:
-            wanted = torch.minimum(tolerance, (self.least_gain * errors).clamp(min=DEEPEST))
+            wanted = torch.minimum(tolerance, (self.least_gain * errors).clamp(min=10 * DEEPEST))
         pending = ~(errors <= wanted)
         status: Status = "converged"
         remaining = None
@@ -108,7 +108,7 @@ class Refinement:
             targets = aims if self.equilibration is None else aims * (residuals / errors).clamp(max=1)
             targets = targets.where(pending, torch.inf) * scales
             steps_left = limit - (len(history) - 1)
-            trail = Trail((residuals * scales).tolist()) if self.keeps_trail and len(history) == 1 else None
+            trail = Trail((residuals * scales).tolist(), limit) if self.keeps_trail and len(history) == 1 else None
             done = correction(
                 residual, targets, steps_left, self._watching(replace(watch, trail=trail), x, aims, pending)
             )
@@ -119,6 +119,7 @@ class Refinement:
             is_of_x = bool(keep.all())
             x = candidate if is_of_x else candidate.where(keep, 0 if x is None else x)
             remaining = done.remaining if is_of_x and _agrees(done, plain, divisors) else None
+            wanted = tolerance
             pending = pending & ~(reached <= wanted)
             if correction is self.correction:
                 pending &= reached < PROGRESS * errors
@@ -152,8 +153,8 @@ class Refinement:
 
 
 def _agrees(done: Pass, residuals: Tensor, divisors: list[float]) -> bool:
-    """Whether the pass has converged, and its running residuals are about the true ones."""
-    if done.remaining is None or done.status != "converged":
+    """Whether the pass has shown its error, and its running residuals are about the true ones."""
+    if done.remaining is None or done.status not in ("converged", "step_limit"):
         return False
     columns = zip(residuals.tolist(), divisors, done.norms[-1], strict=True)
     return all(residual * divisor <= DRIFT * running for residual, divisor, running in columns)

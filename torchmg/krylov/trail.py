@@ -4,6 +4,7 @@ If the residual has fallen by a factor q since an earlier iterate, and the error
 of the error is q / (1 - q) times the change of x since then. That takes no product with the operator or the network.
 """
 
+import math
 from collections.abc import Callable
 
 from torch import Tensor
@@ -16,27 +17,34 @@ the result, and an earlier one tells less about it."""
 NEAR = 30
 """An iterate is copied only if two more steps like the last would bring its residual within this factor of the
 target."""
+LAST_PART = 8
+"""An iteration that may be cut short has an iterate kept before this part of its steps."""
 
 
 class Trail:
     """It keeps one earlier iterate for each column of an iteration that starts from zero."""
 
-    def __init__(self, norms: list[float]) -> None:
-        """`norms` are those of the first residual."""
+    def __init__(self, norms: list[float], limit: int) -> None:
+        """`norms` are those of the first residual, and `limit` is the most steps that will be taken."""
         self.earlier: Tensor | None = None
         self.earlier_norms = list(norms)
         self.norms = norms
-        self.is_near = [norm == 0 for norm in norms]
+        self.steps_to_last_part = limit - math.ceil(limit / LAST_PART)
+        self.is_recent = [norm == 0 or limit == 1 for norm in norms]
+        """Whether a column's earlier iterate is near enough to the end."""
 
     def follow(self, x: Callable[[], Tensor], norms: list[float], targets: list[float]) -> None:
         """It is told of each step."""
+        self.steps_to_last_part -= 1
         due = [False] * len(norms)
         for column, (norm, before, target) in enumerate(zip(norms, self.norms, targets, strict=True)):
             earlier = self.earlier_norms[column]
             if norm <= FALL * target:
-                self.is_near[column] |= before == earlier > FALL * norm
-            elif 2 * norm < earlier and norm * min(norm / before, 1) ** 2 < NEAR * target:
-                due[column] = self.is_near[column] = True
+                self.is_recent[column] |= before == earlier
+                continue
+            is_near = 2 * norm < earlier and norm * min(norm / before, 1) ** 2 < NEAR * target
+            if is_near or not self.steps_to_last_part:
+                due[column] = self.is_recent[column] = True
                 self.earlier_norms[column] = norm
         self.norms = norms
         if any(due):
@@ -44,11 +52,10 @@ class Trail:
 
     def remaining(self, x: Tensor) -> Tensor | None:
         """A vector like the error of the last iterate x, or None unless each column has shown that."""
-        if not all(self.is_near) or any(
-            0 < old <= new for new, old in zip(self.norms, self.earlier_norms, strict=True)
-        ):
+        pairs = list(zip(self.norms, self.earlier_norms, strict=True))
+        if not all(self.is_recent) or not all(2 * new <= old for new, old in pairs):
             return None
-        factors = [new / (old - new) if old else 0.0 for new, old in zip(self.norms, self.earlier_norms, strict=True)]
+        factors = [new / (old - new) if old else 0.0 for new, old in pairs]
         change = x if self.earlier is None else sparse.combine(x, -1.0, self.earlier, out=self.earlier)
         self.earlier = None
         return sparse.scale(change, x.real.new_tensor(factors))

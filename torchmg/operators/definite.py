@@ -17,6 +17,8 @@ from torchmg.sparse import BlockMatrix
 
 ASSEMBLY_ROUNDING = 2e-5
 """The asymmetry that counts as rounding: summing in single precision or printing six digits stays below it."""
+PRINTED_ROUNDING = 1e-9
+"""What ten digits leave of a row sum that was zero, against the sum of the row's magnitudes."""
 HARMLESS = 1e-13
 """An asymmetry below this is not looked into, and the matrix counts as Hermitian."""
 

@@ -334,12 +334,13 @@ class NativeOperator(Module, Operator):
         with constants():
             return soft_modes.has_loose_regions(self.matrix(self.exact_dtype, grounded=False), self.split, contrast)
 
-    @derived
     def inverse_bound(self) -> Tensor | float | None:
         """Factors on the rows of a residual, after which no soft mode has a larger error than its norm. None if the
         entries do not tell."""
-        if not self.has_entries:
-            return None
+        return self._inverse_bound() if self.has_entries else None
+
+    @derived
+    def _inverse_bound(self) -> Tensor | float | None:
         with constants():
             matrix = self.matrix(self.exact_dtype, grounded=False)
             share = soft_modes.lowest_share(matrix, self.split, self.null_space() is not None)

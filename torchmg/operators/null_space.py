@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.operators.definite import coupling_sums, elements
+from torchmg.operators.definite import PRINTED_ROUNDING, coupling_sums, elements
+from torchmg.operators.soft_modes import has_loose_regions
 from torchmg.sparse import BlockMatrix
+from torchmg.split import WHOLE
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-PRINTED_ROUNDING = 1e-9
-"""What ten digits leave of a row sum that was zero, against the sum of the row's magnitudes."""
 GROUNDING_SHIFT = 1e-12
 """The share by which the diagonal is raised where grounding one site of each component is not enough. It is well above
 rounding, and below any mode that a solve can resolve."""
@@ -68,7 +68,9 @@ class NullSpace:
         """A definite matrix. With a site of each component tied to the ground, it has the same solutions."""
         if self.pins is None:
             return with_diagonal_shift(matrix, GROUNDING_SHIFT)
-        matrix = with_diagonal_shift(matrix, GROUNDING_SHIFT) if self.weakly_joined else matrix
+        # The shift would swamp the energy of a region that is held more firmly than it, and so spoil the solution.
+        if self.weakly_joined and has_loose_regions(matrix, WHOLE, 1 / GROUNDING_SHIFT):
+            matrix = with_diagonal_shift(matrix, GROUNDING_SHIFT)
         entries = torch.as_tensor(matrix.pattern.diagonal[self.pins], device=matrix.blocks.device)
         old = matrix.blocks[entries]
         return matrix.with_blocks(matrix.blocks.index_put((entries,), (2 * old).where(old != 0, 1)))

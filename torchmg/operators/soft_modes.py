@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.operators.definite import coupling_sums, elements, row_sums
-from torchmg.operators.null_space import PRINTED_ROUNDING
+from torchmg.operators.definite import PRINTED_ROUNDING, coupling_sums, elements, row_sums
 from torchmg.runtime import inputs
 from torchmg.sparse import BlockMatrix
 from torchmg.split import Split

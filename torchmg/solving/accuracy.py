@@ -1,5 +1,6 @@
 """What is asked of a solution, and what the rows' scales and the precision mean for that."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,8 +22,10 @@ ROUNDINGS = 4
 LOOSEST = 1e-5
 """If the user gives no tolerance, a solve in double precision may stop at the residual that rounding leaves, but not
 above this one. A larger one would show only that x is huge, as it becomes for a singular system without a solution."""
+USEFUL_ERROR = 1e-3
+"""It may stop above that too, if its error is known to be below this."""
 LOOSEST_SCALED = 1e-3
-"""The same limit for the equilibrated system, which must meet the tolerance in addition to the user's own system."""
+"""As `LOOSEST`, for the equilibrated system, which must meet the tolerance in addition to the user's own system."""
 DEFAULT_ERROR = {torch.float32: 1e-4, torch.float64: 1e-6}
 """Without a tolerance from the user, a solve goes on until its estimated error is below this."""
 SLICE_ERROR, SLICE_MARGIN = 1e-4, 0.3
@@ -108,12 +111,20 @@ def equilibration_for(operator: NativeOperator, rhs: Tensor, dtype: torch.dtype,
     return Equilibration(lambda residual: norms(residual * weights) / whole, floor)
 
 
-def at_the_floor(operator: NativeOperator, result: Refined, rhs: Tensor, rtol: Tensor | float, adjoint: bool) -> bool:
-    """Whether every column that misses its tolerance has all that double precision can give, and that is of use."""
+def at_the_floor(
+    operator: NativeOperator, result: Refined, rhs: Tensor, rtol: Tensor | float, adjoint: bool, errors: Sequence[float]
+) -> bool:
+    """Whether every column that misses its tolerance has all that double precision can give, and that is of use.
+
+    The `errors` may show that, if they have been estimated.
+    """
     if result.status not in ("stagnation", "step_limit") or not operator.has_entries:
         return False
     floor = norms_of(operator.split, _rounding(operator, result.x, rhs.dtype, adjoint)) / norms_of(operator.split, rhs)
-    reached = (result.residuals <= floor.clamp(min=rtol)) & (result.judged <= LOOSEST)
+    is_useful = result.judged <= LOOSEST
+    if errors:
+        is_useful |= floor.new_tensor(errors) <= USEFUL_ERROR
+    reached = (result.residuals <= floor.clamp(min=rtol)) & is_useful
     return bool(((result.judged <= rtol) | reached).all())
 
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import Map, Status, Watch
+from torchmg.krylov.problem import UNWATCHED, Map, Status, Watch
 from torchmg.krylov.refine import PROGRESS, Refined, Refinement
 from torchmg.operators import NativeOperator
-from torchmg.solving import accuracy
+from torchmg.solving import accuracy, slices
 from torchmg.solving.accuracy import norms_of
 from torchmg.solving.errors import Estimator
 from torchmg.solving.request import Request
@@ -58,17 +58,22 @@ class Batch:
         result = self._refined(route, start, request.limit, keeps_trail)
         for status, other_route, fallback in retries:
             spent = result.history
-            if result.status == status and len(spent) <= request.limit:
+            if result.status == status and len(spent) <= request.limit and not self._is_at_the_floor(result):
                 route = other_route()
                 again = self._refined(route, result.x, request.limit + 1 - len(spent), keeps_trail)
                 result = replace(again, history=spent + again.history[1:])
                 fallbacks.append(fallback)
-        if self._is_default and accuracy.at_the_floor(self.operator, result, self.rhs, self._rtol, request.adjoint):
+        ending = result.status
+        if self._is_at_the_floor(result):
             result = replace(result, status="converged")
-            fallbacks.append(AT_THE_FLOOR)
         verdict = None
-        if estimator is not None and self._is_worth_judging(result):
-            result, verdict = self._judged(route, estimator, result)
+        if estimator is not None and _can_be_judged(result, estimator):
+            result, finding = self._judged(route, estimator, result)
+            verdict = self._with_leaks(route, estimator, finding)
+        if verdict is not None and self._is_at_the_floor(result, verdict.errors):
+            result = replace(result, status="converged")
+        if result.status != ending:
+            fallbacks.append(AT_THE_FLOOR)
         if self._rounds_at_the_end:
             result = accuracy.rounded(result, route.refinement(), self.rhs, self._rounding, self.dtype)
         return result.x, Outcome(result.residuals, result.status, result.history, fallbacks, verdict)
@@ -112,13 +117,12 @@ class Batch:
         refinement = replace(refinement, representable=self._representable, least_gain=gain, keeps_trail=keeps_trail)
         return refinement.run(self.rhs, start, self._rtol, limit, self.watch)
 
-    def _is_worth_judging(self, result: Refined) -> bool:
-        """A solve that was given up for a better network will go on at once."""
-        if result.status == "step_limit":
-            return self.watch.gives_up is None or len(result.history) > self.request.limit
-        return result.status in ("converged", "stagnation")
+    def _is_at_the_floor(self, result: Refined, errors: Sequence[float] = ()) -> bool:
+        if not self._is_default:
+            return False
+        return accuracy.at_the_floor(self.operator, result, self.rhs, self._rtol, self.request.adjoint, errors)
 
-    def _judged(self, route: Route, estimator: Estimator, result: Refined) -> tuple[Refined, Verdict]:
+    def _judged(self, route: Route, estimator: Estimator, result: Refined) -> tuple[Refined, Finding]:
         """With the default tolerance, x is corrected for as long as its error is too large and falls."""
         limits = self.request.tolerance.error_limits(self.dtype, self._rtol)
         judge = Judge(self.operator, route, estimator, self.rhs, self.sizes, self.dtype, limits)
@@ -128,13 +132,26 @@ class Batch:
         result = replace(result, residual=None, remaining=None)
         is_open = self._is_default and has_converged
         while is_open and len(result.history) <= self.request.limit and (finding.shortfall > 1).any():
-            change, steps, status = self._correction(route, finding, result)
-            result, residual, is_taken = self._corrected(route, result, change, steps)
+            change, shares, status = self._correction(route, finding, result)
+            result, residual, is_taken = self._corrected(route, result, change, shares)
             before = finding.errors.maximum(norms_of(self.operator.split, change))
             finding = judge(result.x, residual, None, len(result.history))
             is_hopeful = is_taken & (finding.shortfall > 1) & (finding.errors < PROGRESS * before)
             is_open = status in ("converged", "stagnation") and bool(is_hopeful.any())
-        return result, finding.verdict
+        return result, finding
+
+    def _with_leaks(self, route: Route, estimator: Estimator, finding: Finding) -> Verdict:
+        """A tolerance of the user's ends a solve long before rounding matters on far slices."""
+
+        def solve(noise: Tensor) -> Tensor:
+            request = Request(adjoint=self.request.adjoint)
+            batch = Batch(self.operator, request, noise, self.sizes.new_ones(1), noise.dtype, UNWATCHED)
+            return batch._judged(route, estimator, batch._refined(route, None, request.limit, True))[0].x
+
+        if finding.sizes is None or not self._is_default:
+            return finding.verdict
+        leaks = slices.swamped_times(self.operator, self.rhs, finding.sizes, solve)
+        return replace(finding.verdict, untrusted_times=[*finding.verdict.untrusted_times, *leaks])
 
     def _correction(self, route: Route, finding: Finding, result: Refined) -> tuple[Tensor, list[float], Status]:
         """The solution for the residual, the share of that which is left after each step, and how it ended."""
@@ -147,7 +164,7 @@ class Batch:
         return sparse.scale(done.x, lengths), done.history[1:], done.status
 
     def _corrected(
-        self, route: Route, result: Refined, change: Tensor, steps: list[float]
+        self, route: Route, result: Refined, change: Tensor, shares: list[float]
     ) -> tuple[Refined, Tensor, Tensor]:
         """The result with the change, its residual, and the columns that took it and still meet the tolerance."""
         split = self.operator.split
@@ -161,9 +178,16 @@ class Batch:
             residual = route.residual(x, self.rhs)
             residuals = residuals.where(is_taken, result.residuals)
         last = float(residuals.max())
-        history = result.history + [max(result.history[-1] * share, last) for share in steps]
+        history = result.history + [max(result.history[-1] * share, last) for share in shares]
         history[-1] = last
         return replace(result, x=x, residuals=residuals, history=history), residual, is_taken
+
+
+def _can_be_judged(result: Refined, estimator: Estimator) -> bool:
+    """A solve that has used up its steps gets no further ones for an estimate."""
+    if result.status == "step_limit":
+        return result.remaining is not None or not estimator.needs_trail
+    return result.status in ("converged", "stagnation")
 
 
 def _unchanged(x: Tensor) -> Tensor:

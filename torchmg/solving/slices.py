@@ -4,15 +4,18 @@ Rounding is relative, so each slice can be as accurate as the first. To get ther
 without the slices where it is only rounding noise.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchmg.operators import NativeOperator
 from torchmg.runtime import inputs
+from torchmg.solving.accuracy import SLICE_ERROR
 from torchmg.split import Split
 
-NOISE, NEIGHBOURS_NOISE = 1e-12, 1e-13
+NOISE, NEIGHBOURS_NOISE = 1e-13, 1e-14
 """A slice's residual is noise if it changes x by less than the first share, or if it is below the second share of x on
 the slices beside it, whose hops it sums."""
 DIP = 1e-6
@@ -26,7 +29,16 @@ class TimeSlices:
     times: Tensor
     """The time of each row of a vector."""
     extent: int
+    wraps: bool
     split: Split
+
+    @classmethod
+    def of(cls, operator: NativeOperator) -> "TimeSlices | None":
+        """None unless its solutions are propagators."""
+        times, grid = operator.row_times(), operator.grid
+        if times is None or grid is None:
+            return None
+        return cls(times, operator.split.whole(grid.shape)[-1], grid.wraps[-1], operator.split)
 
     def norms(self, vectors: Tensor) -> Tensor:
         """`(extent, batch)`"""
@@ -39,19 +51,52 @@ class TimeSlices:
         """The residual and its `norms`, with zeros in place of rounding noise. x has the norms `sizes`, and is about
         `gains` times as large as its right-hand side."""
         norms = self.norms(residual)
-        beside = sizes.roll(1, 0) + sizes.roll(-1, 0)
+        beside = self._beside(sizes).sum(dim=0)
         counts = (norms * gains > NOISE * sizes) & (norms > NEIGHBOURS_NOISE * beside)
         if (counts | (norms == 0)).all():
             return residual, norms
         return residual * counts[self.times, None], norms * counts
 
+    def scales_of(self, sizes: Tensor) -> Tensor:
+        """What the error of each slice is compared with."""
+        return sizes.maximum(DIP * self._beside(sizes).amin(dim=0))
 
-def scales_of(sizes: Tensor) -> Tensor:
-    """What the error of each slice is compared with."""
-    return sizes.maximum(DIP * sizes.roll(1, 0).minimum(sizes.roll(-1, 0)))
+    def _beside(self, sizes: Tensor) -> Tensor:
+        """The sizes one step earlier and one step later."""
+        beside = torch.stack([sizes.roll(1, 0), sizes.roll(-1, 0)])
+        if not self.wraps:
+            beside[0, 0] = 0
+            beside[1, -1] = 0
+        return beside
 
 
 def with_smaller_ones(marked: Tensor, scales: Tensor) -> Tensor:
     """A slice that is smaller than a wrong one is marked too, since it has its values from there."""
     largest = torch.where(marked, scales, -1).amax(dim=0)
     return scales <= largest
+
+
+def swamped_times(operator: NativeOperator, rhs: Tensor, sizes: Tensor, solve: Callable[[Tensor], Tensor]) -> list[int]:
+    """The times at which the rounding near the source outweighs a solution with these `sizes`.
+
+    Rounding noise decays as slowly as anything can. A solution decays faster only by a symmetry, as for a wall source
+    with momentum in a free field. The solution for noise on the source's slice shows the difference.
+    """
+    times = TimeSlices.of(operator)
+    assert times is not None
+    peaks, sources = sizes.max(dim=0)
+    floors = NOISE / SLICE_ERROR * peaks
+    scales = times.scales_of(sizes)
+    is_exposed = scales.amin(dim=0) < floors
+    if not is_exposed.any():
+        return []
+    is_exposed &= operator.split.sum((rhs != 0).any(dim=1).sum(dim=0)) > 1  # A point source has every momentum.
+    is_swamped = torch.zeros_like(sizes, dtype=torch.bool)
+    kept = operator.kept()
+    for source in sources[is_exposed].unique().tolist():
+        if (key := ("slowest decay", source)) not in kept:
+            noise = operator.noise(1, inputs.generator(0), rhs.dtype) * (times.times == source)[:, None, None]
+            slowest = times.norms(solve(noise))
+            kept[key] = slowest / slowest.max()
+        is_swamped |= is_exposed & (sources == source) & (scales < floors * kept[key])
+    return is_swamped.any(dim=1).nonzero().flatten().tolist()

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from torchmg.solving.solution import Doubt
 
 ROUNDING = 0.2
 """The relative error that rounding leaves in a vector, in units of ε."""
+NO_DIGIT = 0.1
 FULL_PRECISION = 100
 """A slice must be so many times the smallest normal number, since its entries are smaller than its norm."""
 
@@ -42,6 +42,8 @@ class Finding:
     """The norms of the error that this part leaves."""
     shortfall: Tensor
     """The factors by which they have to fall to meet the goals."""
+    sizes: Tensor | None = None
+    """The norms of x on each time slice, if it is a propagator."""
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,8 @@ class Judge:
 
     def __call__(self, x: Tensor, residual: Tensor, remaining: Tensor | None, steps: int) -> Finding:
         """The arguments after x are those of an `Estimator`."""
-        if self._slices is not None:
-            return self._of_a_propagator(self._slices, x, residual, remaining, steps)
+        if (times := TimeSlices.of(self.operator)) is not None:
+            return self._of_a_propagator(times, x, residual, remaining, steps)
         error = self.estimator(self.route, residual, remaining, steps)
         length = norms_of(self.operator.split, x)
         worst = error.norms if error.feared is None else error.norms.maximum(error.feared)
@@ -70,21 +72,16 @@ class Judge:
             verdict = replace(verdict, errors=self._verdict(estimates).errors)
         return Finding(verdict, residual, worst, relative / self.limits.goal)
 
-    @cached_property
-    def _slices(self) -> TimeSlices | None:
-        times, grid, split = self.operator.row_times(), self.operator.grid, self.operator.split
-        return None if times is None or grid is None else TimeSlices(times, split.whole(grid.shape)[-1], split)
-
     def _of_a_propagator(
         self, times: TimeSlices, x: Tensor, residual: Tensor, remaining: Tensor | None, steps: int
     ) -> Finding:
         sizes = times.norms(x)
         length = torch.linalg.vector_norm(sizes, dim=0)
-        scales = slices.scales_of(sizes)
+        scales = times.scales_of(sizes)
         error = None if remaining is None else self.estimator(self.route, residual, remaining, steps)
         if error is not None and (error.norms <= self.limits.slice_goal * scales.amin(dim=0)).all():
             relative = _share(error.norms, length)  # Even the whole error would be small on any slice.
-            return Finding(self._verdict(relative), residual, error.norms, relative / self.limits.goal)
+            return Finding(self._verdict(relative), residual, error.norms, relative / self.limits.goal, sizes)
         gains = (length / norms_of(times.split, self.rhs)).nan_to_num()
         whole = norms_of(times.split, residual)
         residual, residual_norms = times.without_noise(residual, sizes, gains)
@@ -95,12 +92,10 @@ class Judge:
         smallest = (FULL_PRECISION * torch.finfo(self.dtype).tiny / self.sizes).clamp(min=slices.SMALLEST)
         is_wrong = (on_slices > self.limits.slice_limit * scales) | ((scales > 0) & (scales < smallest))
         untrusted = slices.with_smaller_ones(is_wrong, scales).any(dim=1).nonzero().flatten().tolist()
-        goals = self.limits.slice_goal * scales.maximum(smallest)
-        # A slice that the iteration has not reached does not tell yet how small the error must become.
-        hardest = torch.where((on_slices > goals) & (sizes > 0), goals, math.inf).amin(dim=0)
         total = torch.linalg.vector_norm(on_slices, dim=0)
-        shortfall = (total / hardest).where(hardest.isfinite(), (on_slices / goals).amax(dim=0))
-        return Finding(self._verdict(relative, untrusted), residual, total, shortfall.fmax(relative / self.limits.goal))
+        shortfall = _shortfall(on_slices, total, scales.maximum(smallest), sizes > 0) / self.limits.slice_goal
+        shortfall = shortfall.fmax(relative / self.limits.goal)
+        return Finding(self._verdict(relative, untrusted), residual, total, shortfall, sizes)
 
     def _verdict(self, relative: Tensor, untrusted_times: Sequence[int] = ()) -> Verdict:
         least = ROUNDING * torch.finfo(self.dtype).eps
@@ -119,10 +114,20 @@ def _share(errors: Tensor, lengths: Tensor) -> Tensor:
 def _on_slices(times: TimeSlices, error: Error, residual_norms: Tensor, gains: Tensor) -> Tensor:
     """The error on each slice. The residual shows it where the iteration has not yet changed x, and is all that there
     is if the estimate has failed."""
-    total = torch.linalg.vector_norm(residual_norms, dim=0)
-    by_residual = residual_norms * (error.norms / total).nan_to_num(math.nan, 0).where(error.norms.isfinite(), gains)
-    by_residual = by_residual.nan_to_num()
+    measured = error.norms / torch.linalg.vector_norm(residual_norms, dim=0)
+    by_residual = residual_norms * gains.fmin(measured)
     return by_residual if error.vector is None else by_residual.maximum(times.norms(error.vector))
+
+
+def _shortfall(errors: Tensor, total: Tensor, scales: Tensor, is_reached: Tensor) -> Tensor:
+    """The relative error of the worst slice, for each column.
+
+    Where a slice has no right digit, its size is too large. The next correction must then go deeper, so the `total`
+    error is compared with the smallest of those slices that the iteration has reached.
+    """
+    worst = (errors / scales).amax(dim=0)
+    smallest = torch.where((errors > NO_DIGIT * scales) & is_reached, scales, math.inf).amin(dim=0)
+    return (total / smallest).where(smallest.isfinite(), worst)
 
 
 def doubts_about(verdicts: Sequence[Verdict], tolerance: Tolerance, is_cut_short: bool) -> list[Doubt]:
@@ -130,7 +135,7 @@ def doubts_about(verdicts: Sequence[Verdict], tolerance: Tolerance, is_cut_short
     if is_cut_short:
         remedy = "Raise max_iterations"
     elif tolerance.is_default:
-        remedy = "Further iterations did not help, or the number type cannot hold x"
+        remedy = "Rounding, or the range of x's number type, allows no better"
     else:
         remedy = "Lower the tolerance, or give none, so that the solve goes on until the error is small"
     doubts = []

@@ -43,13 +43,13 @@ def run(options: Options) -> report.Summary:
     if options.source is ASSUMED and options.site is None and Ranks.here().index == 0:
         report.note("No right-hand side was given, so a point source at the origin is assumed; --source gives another.")
     if options.several() is not None:
-        options.refuse("several masses", "krylov")
+        options.refuse("several masses", "krylov", "project")
     if not ensemble.is_meant(options):
         options.refuse("one file, whose --output tells its format", "format")
         return _solve(options, [])
     options.refuse("an ensemble", "plot", "checkpoint", "long_links")
     names = {field.name for group in (OperatorOptions, SourceOptions, MesonOptions) for field in fields(group)}
-    names = names - {"input", "device"} | {"rtol", "atol", "adjoint", "format"}
+    names = names - {"input", "device"} | {"rtol", "atol", "adjoint", "project", "format"}
     settings = changed(options, *sorted(names))
     if options.source_kind is None:
         settings["source"] = records.fingerprint(Path(options.source))
@@ -92,8 +92,7 @@ def _solve(options: Options, previous: list[NativeOperator]) -> report.Summary:
         summary["output"] = outputs.write(options, operators, [solution.x for solution in solutions], f)
     if summary["converged"] and fermion is not None:
         names = [""] if several is None else map(repr, several[1])
-        propagators = {name: solution.x for name, solution in zip(names, solutions, strict=True)}
-        summary |= options.correlators(fermion, propagators, options.site, gaussian)
+        summary |= options.correlators(fermion, dict(zip(names, solutions, strict=True)), options.site, gaussian)
     return summary
 
 
@@ -119,7 +118,8 @@ def _solutions(options: Options, solver: mg.Solver | NativeOperator, f: Tensor) 
         settings[name] = values
         return mg.solve_masses(solver, f, seed=options.seed, **settings)
     assert isinstance(solver, mg.Solver)
-    return [solver.solve(f, krylov=None if options.krylov == "none" else options.krylov, **settings)]
+    krylov = None if options.krylov == "none" else options.krylov
+    return [solver.solve(f, krylov=krylov, project=options.project, **settings)]
 
 
 def _summary(
@@ -132,7 +132,10 @@ def _summary(
     if several is not None and not worst.converged:
         subject.append(f"{several[0]} = {several[1][[one is worst for one in solutions].index(True)]}")
     summary = report.outcome(worst, seconds, ", ".join(subject))
-    summary |= {"residual": max(one.residual for one in solutions), **pick(worst, "rtol", "history")}
+    errors = [one.error for one in solutions if one.error is not None]
+    summary["residual"] = max(one.residual for one in solutions)
+    summary["estimated_error"] = max(errors) if len(errors) == len(solutions) else "unknown"
+    summary |= pick(worst, "rtol", "history")
     fallbacks = [*(solver.fallbacks if solver else ()), *(text for one in solutions for text in one.fallbacks)]
     assumed = options.source is ASSUMED and options.site is None
     summary |= {

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from pathlib import Path
 
-from torch import Tensor
-
 import torchmg as mg
 from torchmg.analysis import correlators
 from torchmg.cli import report
@@ -67,20 +65,33 @@ class MesonOptions:
         return None
 
     def correlators(
-        self, operator: Dirac, propagators: dict[str, Tensor], site: str | None, gaussian: Gaussian | None
+        self, operator: Dirac, solutions: dict[str, mg.Solution], site: str | None, gaussian: Gaussian | None
     ) -> report.Summary:
-        """The report's tables. The `propagators` are named by their mass if there are several."""
+        """The report's tables. The `solutions` are named by their mass if there are several.
+
+        If a solution is not right at all times, a column says where it is, and effective masses are left out elsewhere.
+        """
+        propagators = {name: solution.x for name, solution in solutions.items()}
         if self.smear_sink and gaussian is not None:
             propagators = {name: mg.smear_field(operator, x, **gaussian) for name, x in propagators.items()}
-        times = {"t": list(range(operator.split.whole(operator.grid.shape)[-1]))}
+        lattice = operator.split.whole(operator.grid.shape)
+        times = {"t": list(range(lattice[-1]))}
+        start = sites.coordinates(lattice, site)[-1]
         curves = {}
+        marks = {}
         pions, mesons = report.Table(times), report.Table(times)
         for name, x in propagators.items():
             correlator = mg.meson_correlator(operator, x, site=site)
-            masses = mg.effective_mass(correlator)
-            curves[name] = correlator, masses
+            trusted = correlators.trusted_times([solutions[name]], lattice[-1], start)
+            marked = correlators.marked(correlator, start, solutions[name])
+            masses = mg.effective_mass(marked)
+            curves[name] = marked, masses
             pions[f"correlator {name}".strip()] = correlator.tolist()
             pions[f"effective_mass {name}".strip()] = [m if math.isfinite(m) else None for m in masses.tolist()]
+            if not all(trusted):
+                column = f"trusted {name}".strip()
+                pions[column] = trusted
+                marks[column] = trusted
         for gamma in self.gammas:
             for first, second in combinations_with_replacement(propagators, 2):
                 pair = propagators[first], None if first == second else propagators[second]
@@ -96,4 +107,4 @@ class MesonOptions:
 
             with files.atomic(self.plot) as file:
                 pictures.of_pions(curves).savefig(file, format=Path(self.plot).suffix[1:].lower())
-        return {"plot": self.plot, "pion": pions, **({"mesons": mesons} if self.gammas else {})}
+        return {"plot": self.plot, "pion": pions, **({"mesons": report.Table(mesons | marks)} if self.gammas else {})}

@@ -28,7 +28,9 @@ class SolveOptions(SplitOptions, SourceOptions, MesonOptions, NetworkOptions, Op
         steps: Training steps, unless the input is a saved solver. If it is not given, they are chosen by the number of
             right-hand sides.
         adjoint: Solve with D† instead.
-        rtol: The relative residual to reach. By default 1e-8, or 1e-5 in single precision, or what rounding allows.
+        project: If the operator is singular, drop the part of the source along its zero modes.
+        rtol: The relative residual to reach. By default 1e-8, or 1e-5 in single precision, or what rounding allows; the
+            solve then goes on until the error is small too, for a fermion on each time slice.
         atol: An absolute residual that is enough.
         max_iterations: The most passes of the network.
         krylov: none iterates the bare network, as the paper does.
@@ -40,6 +42,7 @@ class SolveOptions(SplitOptions, SourceOptions, MesonOptions, NetworkOptions, Op
 
     steps: int = CHOSEN_BY_SOLVES
     adjoint: bool = False
+    project: bool = False
     rtol: float | None = None
     atol: float = 0.0
     max_iterations: int = 1000
