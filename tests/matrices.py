@@ -1,7 +1,9 @@
 """Matrices as people assemble them, each with what a direct method needs to check a solution."""
 
 import numpy as np
+import scipy.ndimage
 import scipy.sparse as sp
+import scipy.sparse.linalg
 import scipy.spatial
 
 
@@ -15,6 +17,23 @@ def grid(side, rng=None):
     line = sp.diags_array([1.0], offsets=[1], shape=(side, side))
     weights = sp.kronsum(line, line, "csr")
     weights.data = weights.data if rng is None else rng.uniform(0.5, 2, weights.nnz)
+    return laplacian_of(weights)
+
+
+def regions(side, weak, seed, levels=3):
+    """The Neumann Laplacian of a square that is cut into patches, between which the conductance is `weak`."""
+    height = scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(side, side)), side / 12)
+    level = np.digitize(height, np.quantile(height, np.arange(1, levels) / levels)).ravel()
+    weights = sp.triu(-grid(side), 1, "coo")
+    weights.data = np.where(level[weights.row] == level[weights.col], 1.0, weak)
+    return laplacian_of(weights)
+
+
+def wells(side, depth):
+    """Diffusion in a smooth landscape of four wells, whose barriers conduct `depth` times as well as their floors."""
+    hills = np.add.outer(*[np.cos(np.linspace(0, 2 * np.pi, side)) ** 2] * 2).ravel()
+    weights = sp.triu(-grid(side), 1, "coo")
+    weights.data = depth ** ((hills[weights.row] + hills[weights.col]) / 2)
     return laplacian_of(weights)
 
 
@@ -63,3 +82,15 @@ def printed(matrix, digits):
 
 def error(x, expected):
     return np.linalg.norm(np.asarray(x) - expected) / np.linalg.norm(expected)
+
+
+def exact_solution(matrix, rhs):
+    """SuperLU's solution, refined in extended precision until each entry is as right as a double can be."""
+    is_complex = np.iscomplexobj(matrix.data) or np.iscomplexobj(rhs)
+    double, long = (np.complex128, np.clongdouble) if is_complex else (np.float64, np.longdouble)
+    factor = scipy.sparse.linalg.splu(sp.csc_array(matrix).astype(double))
+    wide = sp.csr_array(matrix).astype(long)
+    x = np.zeros(np.shape(rhs), long)
+    for _ in range(6):
+        x += factor.solve((rhs - wide @ x).astype(double))
+    return x.astype(double)

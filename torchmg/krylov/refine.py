@@ -108,7 +108,9 @@ class Refinement:
             targets = aims if self.equilibration is None else aims * (residuals / errors).clamp(max=1)
             targets = targets.where(pending, torch.inf) * scales
             steps_left = limit - (len(history) - 1)
-            trail = Trail((residuals * scales).tolist(), limit) if self.keeps_trail and len(history) == 1 else None
+            trail = None
+            if self.keeps_trail and len(history) == 1:
+                trail = Trail((residuals * scales).tolist(), limit, is_correction=x is not None)
             done = correction(
                 residual, targets, steps_left, self._watching(replace(watch, trail=trail), x, aims, pending)
             )

@@ -24,13 +24,18 @@ LAST_PART = 8
 class Trail:
     """It keeps one earlier iterate for each column of an iteration that starts from zero."""
 
-    def __init__(self, norms: list[float], limit: int) -> None:
-        """`norms` are those of the first residual, and `limit` is the most steps that will be taken."""
+    def __init__(self, norms: list[float], limit: int, is_correction: bool) -> None:
+        """`norms` are those of the first residual, and `limit` is the most steps that will be taken.
+
+        If the iteration corrects a start, its first step tells nothing: the start's error may be much rougher than any
+        that the iteration leaves.
+        """
+        self.is_correction = is_correction
         self.earlier: Tensor | None = None
         self.earlier_norms = list(norms)
         self.norms = norms
         self.steps_to_last_part = limit - math.ceil(limit / LAST_PART)
-        self.is_recent = [norm == 0 or limit == 1 for norm in norms]
+        self.is_recent = [norm == 0 or (limit == 1 and not is_correction) for norm in norms]
         """Whether a column's earlier iterate is near enough to the end."""
 
     def follow(self, x: Callable[[], Tensor], norms: list[float], targets: list[float]) -> None:
@@ -40,7 +45,7 @@ class Trail:
         for column, (norm, before, target) in enumerate(zip(norms, self.norms, targets, strict=True)):
             earlier = self.earlier_norms[column]
             if norm <= FALL * target:
-                self.is_recent[column] |= before == earlier
+                self.is_recent[column] |= before == earlier and not self.is_correction
                 continue
             is_near = 2 * norm < earlier and norm * min(norm / before, 1) ** 2 < NEAR * target
             if is_near or not self.steps_to_last_part:

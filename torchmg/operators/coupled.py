@@ -238,7 +238,11 @@ class CoupledOperator(NativeOperator):
             return None
         with constants():
             matrix = self._matrix(self.exact_dtype, False)
-            return find_null_space(matrix, self._candidate_zero_modes(), torch.finfo(self.dtype).eps)
+            return find_null_space(matrix, self._candidate_zero_modes(), self._row_rounding())
+
+    def _row_rounding(self) -> float:
+        """The share by which rounding the couplings can change the sum of a row."""
+        return torch.finfo(self.dtype).eps
 
     def inverse_bound(self) -> Tensor | float | None:
         gap = None if self.epsilon0 is None else self.mass2 + self.epsilon0

@@ -71,6 +71,10 @@ class Medium(LatticeOperator):
     def contrast(self) -> float:
         return math.inf if self.fixed.any() else contrast_of(list(self.bonds.abs()))
 
+    def _row_rounding(self) -> float:
+        """The diagonal is summed from the bonds, however they were rounded."""
+        return torch.finfo(self.exact_dtype).eps
+
     def _on_site(self, dtype: torch.dtype) -> Tensor:
         bonds = self._held("bonds").abs().to(dtype)
         potential = self._held("potential").to(dtype)

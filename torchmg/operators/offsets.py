@@ -20,7 +20,7 @@ from torchmg.operators.definite import coupling_sums
 from torchmg.operators.layout import Layout
 from torchmg.operators.matrix import Entries, MatrixOperator
 from torchmg.operators.stencil import contrast_of
-from torchmg.runtime import inputs, limits, transforms
+from torchmg.runtime import inputs, limits
 from torchmg.runtime.inputs import Array, InputError
 
 NOTICEABLE = 1e-4
@@ -71,7 +71,7 @@ class StencilOperator(MatrixOperator):
         if self.dtype == self.exact_dtype or not isinstance(on_site, float):
             return
         lost = abs(on_site - float(np.float32(on_site)))
-        if not lost or any(map(transforms.carries_derivative, self._buffers.values())):
+        if not lost or self.follows_couplings:
             return
         couplings = float(coupling_sums(self.matrix(self.exact_dtype, grounded=False)).max())
         margin = abs(abs(on_site) - couplings)

@@ -99,4 +99,4 @@ def swamped_times(operator: NativeOperator, rhs: Tensor, sizes: Tensor, solve: C
             slowest = times.norms(solve(noise))
             kept[key] = slowest / slowest.max()
         is_swamped |= is_exposed & (sources == source) & (scales < floors * kept[key])
-    return is_swamped.any(dim=1).nonzero().flatten().tolist()
+    return with_smaller_ones(is_swamped, scales).any(dim=1).nonzero().flatten().tolist()
