@@ -64,3 +64,39 @@ def test_failure_is_loud():
         mg.lowest_modes(mg.as_operator(np.triu(np.ones((3, 3)))), 1)
     with pytest.raises(mg.InputError, match="unknowns"):
         mg.lowest_modes(mg.anderson(3), 4)
+
+
+@pytest.mark.parametrize("method", ["lobpcg", "inverse"])
+@pytest.mark.parametrize("wall", [1e6, 1e12, 1e20])
+def test_more_modes_than_the_walls_leave_room_for(wall, method):
+    """Within the walls the levels are those of a box of 3 × 3 sites, and all others are the wall's."""
+    potential = np.full((12, 12), wall)
+    potential[4:7, 4:7] = 0
+    modes = mg.lowest_modes(mg.medium(np.ones((2, 12, 12)), potential=potential), 12, method=method)
+    line = 2 - 2 * np.cos(np.pi * np.arange(1, 4) / 4)
+    np.testing.assert_allclose(modes.values[:9], np.sort(np.add.outer(line, line), None), rtol=0, atol=1e-10 + 4 / wall)
+    np.testing.assert_allclose(modes.values[9:], [wall] * 3, rtol=1e-5)
+
+
+@pytest.mark.parametrize("lowest", [0, 1e-7])
+def test_a_diagonal_whose_first_element_is_tiny(lowest):
+    diagonal = np.r_[lowest, 1:40]
+    np.testing.assert_allclose(mg.lowest_modes(np.diag(diagonal), 8).values, diagonal[:8], atol=1e-12)
+
+
+def test_a_guess_that_hides_more_modes_than_the_block_has_spare_vectors():
+    diagonal = np.r_[[1.0] * 8, 2:200]
+    modes = mg.lowest_modes(np.diag(diagonal), 8, x0=np.eye(len(diagonal))[8:16])
+    np.testing.assert_allclose(modes.values, np.ones(8))
+
+
+def test_a_loose_tolerance_does_not_take_noise_for_the_lowest_mode():
+    """Nearly all levels are 2, so that noise has a residual of 1%."""
+    matrix = scipy.sparse.diags_array(np.r_[1.0, [2.0] * 10_000])
+    assert mg.lowest_modes(matrix, 1, rtol=0.05).values[0] == pytest.approx(1, rel=0.05)
+
+
+def test_a_search_that_is_cut_short_does_not_vouch_for_its_guess():
+    operator = mg.anderson((16, 16), mass2=100.0)
+    guess = torch.linalg.eigh(dense(operator))[1][:, 2].reshape(16, 16, 1)
+    assert not mg.lowest_modes(operator, 1, x0=guess, max_iterations=1, throw=False).converged

@@ -1,16 +1,21 @@
 """The lowest eigenpairs of a Hermitian operator, by a preconditioned block iteration on columns `(n, block)`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchmg.krylov.columns import Columns
 from torchmg.krylov.problem import Map, Status
+from torchmg.runtime import inputs
 
 PATIENCE = 40
-"""Steps without a new smallest residual after which the iteration has stagnated."""
+"""Steps without a new smallest residual or a lower value after which the iteration has stagnated."""
+LEAST_FALL = 1e-13
+"""A value counts as lower if it has fallen by this share of the largest that the search has seen. Less is rounding."""
+SAME_SCALE = 1e3
+"""While vectors are polished, those whose values are larger by more than this factor are left out."""
 
 
 @dataclass(frozen=True)
@@ -37,11 +42,12 @@ def block_iteration(
     With `memory` the previous step joins them, which makes this LOBPCG. All three parts are kept orthonormal, so that
     degenerate levels and vectors that have converged cannot make the small eigenproblem ill-conditioned.
     """
-    basis, span = orthonormal(algebra, start, start[:, :0]), algebra.span
+    basis, span = full_basis(algebra, start), algebra.span
     size = span * basis.shape[1]
     values, rotation = algebra.eigh(algebra.inner(basis, operator(basis)))
     basis, projected = algebra.times(basis, rotation), torch.diag(values).to(basis.dtype)
-    best, best_step = torch.inf, 0
+    best, best_step, best_levels = torch.inf, 0, values[:size:span]
+    largest = values.abs().max()
     status: Status = "step_limit"
     for step in range(limit + 1):
         vectors, levels = basis[:, : size // span].contiguous(), values[:size:span]
@@ -49,8 +55,12 @@ def block_iteration(
         norms = lengths(residuals)
         excess = norms / tolerances(levels, vectors)
         active = excess > 1
-        if (worst := float(excess.clamp(min=1).log().sum())) < best:
-            best, best_step = worst, step
+        # Residuals grow for a while when a lower mode emerges, but the values fall.
+        largest = largest.maximum(values.abs().max())
+        fall = (best_levels - levels).where(active, 0).max() / largest
+        worst = float(excess.clamp(min=1).log().sum())
+        if worst < best or fall > LEAST_FALL:
+            best, best_step, best_levels = worst, step, levels
         if not norms.isfinite().all() or not active.any() or step - best_step > PATIENCE:
             status = "breakdown" if not norms.isfinite().all() else "stagnation" if active.any() else "converged"
             break
@@ -77,18 +87,42 @@ def polished(
     """Plain steps X ← X - improve(D X - X λ), with Rayleigh-Ritz within X alone.
 
     Rayleigh-Ritz sees the squares of residuals. Where more vectors than the block holds lie within rounding of one
-    level, it cannot tell the accurate ones, and `block_iteration` stagnates.
+    level, it cannot tell the accurate ones, and `block_iteration` stagnates. It also does if the block holds modes on
+    huge penalties, since their rounding spoils the small values. Once those have converged, they are left out here.
     """
-    latest = found
+    values, vectors, norms = found.values.clone(), found.vectors.clone(), found.residuals.clone()
+    active = norms > tolerances(values, vectors)
     for step in range(found.iterations + 1, min(found.iterations + PATIENCE, limit) + 1):
-        vectors = latest.vectors
-        change = improve(operator(vectors) - vectors * latest.values)
-        latest = block_iteration(operator, improve, vectors - change, tolerances, 0, algebra, memory=False)
-        if latest.vectors.shape != vectors.shape or latest.status == "breakdown":
+        group = values.abs() <= SAME_SCALE * values[active].abs().maximum(norms[active]).max()
+        old = vectors[:, group]
+        change = improve(operator(old) - old * values[group])
+        new = block_iteration(operator, improve, old - change, _any_residual, 0, algebra, memory=False)
+        if new.status == "breakdown":
             break
-        if latest.status == "converged":
-            return replace(latest, iterations=step)
+        values[group], vectors[:, group], norms[group] = new.values, new.vectors, new.residuals
+        if not group.all():
+            others = vectors[:, ~group].contiguous()
+            others = algebra.times(new.vectors, -algebra.inner(new.vectors, others), add=others)
+            vectors[:, ~group], norms[~group] = others, lengths(operator(others) - others * values[~group])
+        active = norms > tolerances(values, vectors)
+        if not active.any():
+            order = values.argsort(stable=True)
+            return Eigenpairs(values[order], vectors[:, order], norms[order], step, "converged")
     return found
+
+
+def _any_residual(values: Tensor, _: Tensor) -> Tensor:
+    return torch.full_like(values, torch.inf)
+
+
+def full_basis(algebra: Columns, start: Tensor) -> Tensor:
+    """As many orthonormal columns as `start`, which is overwritten, has. Noise replaces those that depend on others."""
+    basis = orthonormal(algebra, start, start[:, :0])
+    generator = inputs.generator(0)
+    while (missing := min(start.shape[1], len(start) // algebra.span) - basis.shape[1]) > 0:
+        noise = torch.randn((len(start), missing), dtype=start.dtype, generator=generator, device="cpu")
+        basis = torch.cat([basis, orthonormal(algebra, noise.to(start.device), basis)], dim=1)
+    return basis
 
 
 def orthonormal(algebra: Columns, vectors: Tensor, basis: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial, singledispatch
+from functools import cached_property, partial, singledispatch
 
 import torch
 from torch import Tensor, nn
@@ -10,19 +10,23 @@ from torch import Tensor, nn
 from torchmg import sparse
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.columns import Columns
-from torchmg.krylov.lobpcg import Eigenpairs, block_iteration, lengths, orthonormal
+from torchmg.krylov.lobpcg import Eigenpairs, block_iteration, full_basis, lengths, orthonormal
 from torchmg.krylov.problem import Map, System
 from torchmg.modules.base import rebuilt
 from torchmg.nn import Level, Network, fusion
 from torchmg.operators import NativeOperator, Staggered, Wilson
 from torchmg.operators.even_odd import EVEN, ODD
+from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.setup import policy
 from torchmg.setup.coarsening.search import SingularError, in_batches
 from torchmg.solving.preconditioned import PreconditionedOperator
+from torchmg.spectral.lowest import Allowed, LowestModes
 
 FLOOR = 1e-13
 """The smallest eigen-residual asked for: rounding leaves little less, since a fermion's entries are of order one."""
+OUT_OF_REACH = 1e-30
+"""A tolerance that keeps a vector moving."""
 SETTLED = 0.05
 """The extra vectors must reach this relative residual, or a lower mode could still emerge."""
 SAME_LEVEL = 1e-3
@@ -63,6 +67,18 @@ class Search:
         network = policy.untrained(operator, self.seed)
         return PreconditionedOperator(network, network.operator)
 
+    @cached_property
+    def _generator(self) -> torch.Generator:
+        return inputs.generator(inputs.derived_seed(self.seed, 1))
+
+    def _lowest(self, operator: Map, improve: Map, allowed: Allowed, count: int, sites: int) -> LowestModes:
+        """The search for so many modes of an operator on the first `sites`."""
+
+        def noise(columns: int) -> Tensor:
+            return self.operator.noise(columns, self._generator, self.start.dtype, sites).flatten(0, 1)
+
+        return LowestModes(operator, improve, noise, allowed, count, self.rtol, Columns(), self.memory)
+
     def _on_columns(self, function: Callable[[Tensor], Tensor]) -> Map:
         """A map of vectors, as one of columns. The function may overwrite its argument."""
 
@@ -80,7 +96,7 @@ class Search:
         columns = noise = start.flatten(0, 1).contiguous()
         for _ in range(0 if self.guessed or columns.shape[1] >= len(columns) else WARM_UP):
             columns = improve(columns)
-            columns = orthonormal(Columns(), columns / lengths(columns) + 1e-6 * noise / lengths(noise), columns[:, :0])
+            columns = full_basis(Columns(), columns / lengths(columns) + 1e-6 * noise / lengths(noise))
         return columns
 
 
@@ -127,13 +143,14 @@ class WilsonSearch(Search):
         """The modes of Q, by a search for those of Q² whose tolerance is lowered until they meet theirs."""
         square, steps, share = self._on_columns(lambda x: hermitian(hermitian(x))), 0, 1.0
 
-        def tolerances(squares: Tensor, _: Tensor) -> Tensor:
+        def allowed(squares: Tensor, _: Tensor, count: int, rtol: float) -> Tensor:
             # The residual of Q² is Q + λ times that of Q, which is mostly made of modes near one.
-            wanted = squares <= squares[self.k - 1].abs() * (1 + SAME_LEVEL / share) + FLOOR
-            return (share * self.rtol * squares.abs().sqrt()).where(wanted, SETTLED * squares).clamp(min=FLOOR)
+            wanted = squares <= squares[count - 1].abs() * (1 + SAME_LEVEL / share) + FLOOR
+            return (share * rtol * squares.abs().sqrt()).where(wanted, SETTLED * squares).clamp(min=FLOOR)
 
-        for _ in range(ATTEMPTS):
-            found = block_iteration(square, improve, block, tolerances, limit - steps, Columns(), memory=self.memory)
+        lowest = self._lowest(square, improve, allowed, self.k, len(self.start))
+        for attempt in range(ATTEMPTS):
+            found = lowest.run(block, 0 if attempt else self.guessed, limit - steps)
             block, steps, share = found.vectors, steps + found.iterations, share * TIGHTENING
             values, vectors, residuals = _with_signs(self._on_columns(hermitian), block, self.k, self.rtol)
             met = bool((residuals <= (self.rtol * values.abs()).clamp(min=FLOOR)).all())
@@ -155,24 +172,31 @@ class StaggeredSearch(Search):
         hops, cycle = operator.with_mass(1.0).hops(self.start.dtype), preconditioned.cycle()
         hop = {parity: partial(sparse.multiply, matrix) for parity, matrix in hops.items()}
 
-        def lowest(parity: int, start: Tensor, improve: Map, limit: int) -> Eigenpairs:
-            minus_h2 = self._on_columns(lambda x: hop[parity](hop[1 - parity](x), sign=-1))
-            return block_iteration(minus_h2, improve, start, tolerances, limit, Columns(), memory=self.memory)
+        def minus_h2(parity: int) -> Map:
+            return self._on_columns(lambda x: hop[parity](hop[1 - parity](x), sign=-1))
 
-        def tolerances(values: Tensor, _: Tensor) -> Tensor:
-            wanted = self.rtol * (values[:count].abs() + operator.mass**2)
+        def allowed(values: Tensor, _: Tensor, count: int, rtol: float) -> Tensor:
+            wanted = rtol * (values[:count].abs() + operator.mass**2)
             return torch.cat([wanted, SETTLED * values[count:]]).clamp(min=FLOOR)
+
+        def for_partners(values: Tensor, vectors: Tensor) -> Tensor:
+            """The odd sites have the same levels as the even ones, so no vector rests while one of those is missing."""
+            tolerances = allowed(values, vectors, count, self.rtol)
+            is_missing = (values - even.values > tolerances + even.residuals)[:count].any()
+            return tolerances.masked_fill(is_missing, OUT_OF_REACH)
 
         improve, start = self._on_columns(lambda r: cycle(r.to(preconditioned.dtype))), self.start[:evens]
         start = start + hop[EVEN](self.start[evens:]) if self.guessed else start  # A guess may be on the odd sites.
         # Half the block is enough, unless it is a whole basis. A guess may hold both of each pair.
         size = start.shape[2] if self.guessed else min(start.shape[2], -(-start.shape[2] // 2) + 2)
         size = min(size, start.shape[:2].numel())
-        even = lowest(EVEN, self._warmed(start[..., :size], improve), improve, self.limit)
+        lowest = self._lowest(minus_h2(EVEN), improve, allowed, count, evens)
+        even = lowest.run(self._warmed(start[..., :size], improve), self.guessed, self.limit)
         # H takes a mode to its partner, but amplifies its error. A zero mode has no partner, so noise is its start.
-        partners, noise = self._on_columns(hop[ODD])(even.vectors), self.start[evens:, :, : len(even.values)]
-        partners = partners.where(lengths(partners) > FLOOR**0.5, noise.flatten(0, 1))
-        odd = lowest(ODD, partners, torch.clone, self.limit - even.iterations)
+        partners = self._on_columns(hop[ODD])(even.vectors)
+        partners = partners.where(lengths(partners) > FLOOR**0.5, lowest.noise(len(even.values)))
+        left = self.limit - even.iterations
+        odd = block_iteration(minus_h2(ODD), torch.clone, partners, for_partners, left, Columns(), memory=self.memory)
         values, order = (torch.cat([even.values[:count], odd.values[:count]]) + operator.mass**2).sort(stable=True)
         vectors = torch.block_diag(even.vectors[:, :count], odd.vectors[:, :count])[:, order[: self.k]]
         residuals = torch.cat([even.residuals[:count], odd.residuals[:count]])[order[: self.k]]

@@ -10,17 +10,18 @@ from torchmg import sparse
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.columns import Columns, KramersPairs, with_partners
 from torchmg.krylov.lanczos import lowest_eigenvalue
-from torchmg.krylov.lobpcg import Eigenpairs, block_iteration, polished
+from torchmg.krylov.lobpcg import Eigenpairs
 from torchmg.krylov.problem import Status
 from torchmg.nn.architecture import Architecture
 from torchmg.operators import CoupledOperator, NativeOperator
 from torchmg.operators.definite import elements, magnitudes, off_diagonal, row_sums
-from torchmg.runtime import inputs, limits
+from torchmg.runtime import inputs, limits, transforms
 from torchmg.runtime.inputs import IndefiniteError, InputError
 from torchmg.setup import policy
 from torchmg.setup.options import SetUp
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.spectral import fermion_modes
+from torchmg.spectral.lowest import LowestModes
 
 FLOOR = 1e-13
 """The smallest eigen-residual asked for, against the size of a usual row: rounding leaves little less."""
@@ -70,7 +71,8 @@ class Scales:
     """The size of a usual row. It is twice the median sum of a row's couplings, plus the mass that all rows share."""
     without_walls: sparse.BlockMatrix
     """The matrix with its walls lowered to `WALL`. Its eigenvalues are below those of D, and the low ones near them."""
-    has_walls: bool
+    weights: Tensor | None
+    """If it has walls, factors `(sites, components, 1)` that keep noise out of them."""
 
     @classmethod
     def of(cls, matrix: sparse.BlockMatrix) -> "Scales":
@@ -80,7 +82,7 @@ class Scales:
         usual = usual + abs(float((diagonal - couplings).min().clamp(min=-usual))) or 1.0
         excess = (diagonal - couplings - WALL * usual).clamp(min=0)
         if not excess.any():
-            return cls(magnitudes(matrix), usual, matrix, False)
+            return cls(magnitudes(matrix), usual, matrix, None)
         full = matrix.expanded()
         blocks, entries = (
             full.blocks.clone(),
@@ -89,7 +91,8 @@ class Scales:
         blocks.diagonal(dim1=1, dim2=2)[entries] = diagonal.where(excess == 0, couplings + WALL * usual).to(
             blocks.dtype
         )
-        return cls(magnitudes(matrix), usual, full.with_blocks(blocks), True)
+        weights = usual / (diagonal - couplings).clamp(min=usual)
+        return cls(magnitudes(matrix), usual, full.with_blocks(blocks), weights[..., None])
 
 
 def search(
@@ -108,8 +111,8 @@ def search(
     inputs.choice(method, ("lobpcg", "inverse"), "method")
     rtol, limit = inputs.number(rtol, "rtol", positive=True), inputs.integer(max_iterations, "max_iterations")
     start = _start(target, inputs.integer(k, "k", 1), x0, seed)
+    guessed = 0 if x0 is None else target.as_field(x0, "x0").numel() // target.layout.size
     if fermion_search is not None:
-        guessed = 0 if x0 is None else target.as_field(x0, "x0").numel() // target.layout.size
         run = fermion_search(target, preconditioned, k, rtol, start, guessed, limit, seed, method == "lobpcg")
         return replace(_modes(target, run.run()), fallbacks=tuple(run.fallbacks))
     matrix, sites = target.matrix(start.dtype, grounded=False), target.layout.sites
@@ -118,7 +121,8 @@ def search(
     algebra = KramersPairs() if paired else Columns()
     wanted_levels, start = -(-k // algebra.span), start[..., : -(-start.shape[2] // algebra.span)]
     scales = Scales.of(matrix)
-    if preconditioned is None or preconditioned.definite.is_reformulated():
+    # The network of a singular operator is that of its grounded form, which can hide a zero mode from the search.
+    if preconditioned is None or preconditioned.definite.is_reformulated() or preconditioned.definite.is_singular():
         network, shift = _shifted_network(target, scales, seed)
     else:
         network, shift = preconditioned, 0.0
@@ -139,9 +143,9 @@ def search(
         pieces = columns.unflatten(0, (sites, -1)).split(sparse.batch_size(columns), dim=2)
         return torch.cat([invert(piece.contiguous()) for piece in pieces], dim=2).flatten(0, 1)
 
-    def tolerances(values: Tensor, vectors: Tensor) -> Tensor:
+    def allowed(values: Tensor, vectors: Tensor, count: int, rtol: float) -> Tensor:
         # The extra vectors speed up the last wanted one. They must settle roughly, or a lower mode could still emerge.
-        wanted = torch.cat([rtol * values[:wanted_levels].abs(), SETTLED * (values[wanted_levels:] - shift)])
+        wanted = torch.cat([rtol * values[:count].abs(), SETTLED * (values[count:] - shift)])
         floor = torch.full_like(values, max(FLOOR * scales.usual, 1e-300))
         if large_rows:
             terms = sparse.multiply(scales.sizes, vectors.abs().unflatten(0, (sites, -1))).flatten(0, 1)
@@ -149,12 +153,18 @@ def search(
             floor = floor.maximum(rounding.minimum(USEFUL * values.abs().max()))
         return wanted.maximum(floor)
 
+    def outside_walls(vectors: Tensor) -> Tensor:
+        """Rounding of a wall's energy would drown the low levels, so noise must keep out too."""
+        return vectors if scales.weights is None else vectors * scales.weights
+
+    def noise(count: int) -> Tensor:
+        return outside_walls(target.noise(count, generator, start.dtype)).flatten(0, 1)
+
     large_rows = float(row_sums(scales.sizes).max()) > 10 * scales.usual
-    if scales.has_walls:  # Rounding of the wall's energy would drown the low levels, so the start must keep out too.
-        start = start * (scales.usual / elements(matrix).abs().clamp(min=scales.usual))[..., None]
-    found = block_iteration(apply, improve, start.flatten(0, 1), tolerances, limit, algebra, memory=method == "lobpcg")
-    if found.status == "stagnation":
-        found = polished(found, apply, improve, tolerances, limit, algebra)
+    generator = inputs.generator(inputs.derived_seed(seed, 1))
+    start[..., guessed:] = outside_walls(start[..., guessed:])
+    lowest = LowestModes(apply, improve, noise, allowed, wanted_levels, rtol, algebra, method == "lobpcg")
+    found = lowest.run(start.flatten(0, 1), guessed, limit)
     columns = (with_partners(found.vectors) if paired else found.vectors)[:, :k]
     values, residuals = (part.repeat_interleave(algebra.span)[:k] for part in (found.values, found.residuals))
     return _modes(target, replace(found, values=values, vectors=columns, residuals=residuals))
@@ -181,7 +191,7 @@ def _start(operator: NativeOperator, k: int, x0: inputs.Array | None, seed: int)
     block = affordable_block(k, unknowns, dtype, operator.device)
     start = operator.noise(unknowns if 3 * block > unknowns else block, generator, dtype)
     if x0 is not None:
-        guess = operator.as_field(x0, "x0").reshape(-1, *operator.field_shape)
+        guess = transforms.values_of(operator.as_field(x0, "x0")).reshape(-1, *operator.field_shape)
         inputs.check_finite(guess, "x0")
         if not 0 < len(guess) <= k or (guess.is_complex() and not dtype.is_complex):
             raise InputError(f"x0 must be 1 to k={k} fields, and real if the operator is")
