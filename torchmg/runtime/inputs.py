@@ -73,9 +73,12 @@ def as_tensor(values: object, name: str) -> Tensor:
     if is_distributed(values):
         raise InputError(f"{name} is a DTensor, and this call does not work on a split lattice; pass the whole tensor")
     if not isinstance(values, Tensor):
+        if transforms.active():  # NumPy refuses a tensor that requires a gradient, but drops a tangent.
+            _refuse_nested_derivative(values, name)
         try:
             array = np.asarray(values)
         except (ValueError, TypeError, RuntimeError) as error:
+            _refuse_nested_derivative(values, name)
             raise InputError(f"{name} must be a tensor or an array of numbers: {error}") from None
         if array.dtype.kind not in "biufc":
             raise InputError(f"{name} must be a tensor or an array of numbers, not {type(values).__name__}")
@@ -89,11 +92,24 @@ def as_tensor(values: object, name: str) -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float32)).resolve_conj().resolve_neg()
 
 
+def _refuse_nested_derivative(values: object, name: str) -> None:
+    if _holds_derivative(values):
+        raise InputError(f"{name} is a list of tensors, which gets no gradient; join them with torch.stack")
+
+
+def _holds_derivative(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_derivative, value))
+    return isinstance(value, Tensor) and transforms.carries_derivative(value)
+
+
 def reals(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def check_finite(tensor: Tensor, name: str) -> None:
+    if transforms.is_tracing():  # A graph is for other numbers than these, and `make_fx` forbids reading them.
+        return
     with transforms.outside():
         values = reals(transforms.values_of(tensor, any_batch=True))
         if values.numel() and not all(math.isfinite(extreme) for extreme in values.aminmax()):
@@ -125,7 +141,7 @@ def number(value: object, name: str, *, positive: bool = False) -> float:
 
 
 def refuse_derivative(value: object, name: str) -> None:
-    if isinstance(value, Tensor) and transforms.carries_derivative(value):
+    if _holds_derivative(value):
         raise InputError(f"{name} is a constant, which gets no gradient; detach it")
 
 

@@ -6,7 +6,7 @@ to ask these questions, so every use of its private interface is kept in this fi
 """
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, Protocol, TypeVar, cast
@@ -45,6 +45,25 @@ def active() -> bool:
     return torch._C._are_functorch_transforms_active() or (
         forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
     )
+
+
+def is_tracing() -> bool:
+    """Whether torch's operations are being recorded into a graph, by `torch.jit.trace` or by `make_fx`."""
+    if torch._C._get_tracing_state() is not None:
+        return True
+    if not (torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled()):
+        return False
+    proxy = torch._C._TorchDispatchModeKey.PROXY
+    return (torch._C._get_dispatch_mode(proxy) or torch._ops._get_dispatch_mode_pre_dispatch(proxy)) is not None
+
+
+def refuse_tracing() -> None:
+    """A trace would miss the compiled kernels, and take cached matrices and the number of iterations for constants."""
+    if is_tracing():
+        raise NotImplementedError(
+            "torchmg cannot be traced into a graph, as torch.func.linearize, make_fx, torch.export and torch.jit.trace "
+            "do. Use torch.func.jvp or vjp instead of linearize, and torch.compile instead of a trace"
+        )
 
 
 def mode() -> tuple:
@@ -117,16 +136,24 @@ def without_autocast() -> Iterator[None]:
 
 
 def uncompiled(function: F) -> F:
-    """`torch.compile` calls this function as it is, between two graphs. The compiler is slow to import, so it waits."""
+    """`torch.compile` calls this function as it is, between two graphs, and other tracers are refused.
+
+    The compiler is slow to import, so that waits until someone else has done it.
+    """
     disabled: list[Callable] = []
+
+    @wraps(function)
+    def untraced(*arguments: object, **options: object) -> object:
+        refuse_tracing()
+        return function(*arguments, **options)
 
     @wraps(function)
     def call(*arguments: object, **options: object) -> object:
         if not (torch.compiler.is_compiling() or "torch._dynamo" in sys.modules):
-            return function(*arguments, **options)
+            return untraced(*arguments, **options)
         if not disabled:
             reason = "torchmg runs its own kernels between two graphs, so compile without fullgraph=True"
-            disabled.append(torch.compiler.disable(function, reason=reason))
+            disabled.append(torch.compiler.disable(untraced, reason=reason))
         return disabled[0](*arguments, **options)
 
     return cast(F, call)
@@ -165,6 +192,21 @@ def no_derivative(tensor: Tensor, what: str) -> Tensor:
     return _Refusal.apply(tensor, what)
 
 
+def refusing(result: Tensor, sources: Iterable[object], what: str) -> Tensor:
+    """A result that was computed from the values of the `sources`. A derivative with respect to one of them raises."""
+    for source in sources:
+        if isinstance(source, Tensor) and tracked(source):
+            result = result + no_derivative(source, what).to(result.device, result.dtype.to_real())
+    return result
+
+
+def refusing_number(result: float, sources: Sequence[object], what: str) -> float:
+    """`refusing` for a number. It becomes a tensor without axes if a source has to be differentiable."""
+    if not tracked(*sources):
+        return result
+    return cast(float, refusing(torch.tensor(result, dtype=torch.float64, device="cpu"), sources, what))
+
+
 class _RefusalContext(Context, Protocol):
     what: str
 
@@ -174,7 +216,7 @@ class _Refusal(torch.autograd.Function):
 
     @staticmethod
     def forward(tensor: Tensor, what: str) -> Tensor:
-        return tensor.new_zeros((), dtype=tensor.dtype.to_real())
+        return torch.zeros((), dtype=tensor.dtype.to_real(), device=tensor.device)
 
     @staticmethod
     def setup_context(ctx: _RefusalContext, arguments: tuple[Tensor, str], _: Tensor) -> None:

@@ -87,6 +87,7 @@ class CompiledBackend(Backend, Protocol):
 
 
 def backend_for(tensor: Tensor) -> Backend:
+    transforms.refuse_tracing()  # A backward pass comes here without passing through a public function.
     name = name_for(tensor.device)
     try:
         return named(name)
