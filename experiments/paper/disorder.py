@@ -15,9 +15,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     config, shape = run.config, (run.config.side,) * 2
     for beta in config.betas:
         operators = [run.laplacian(shape, beta=beta, seed=seed) for seed in range(config.configurations)]
-        levels = [mg.epsilon0(operator.links) for operator in operators]
+        levels = [float(mg.epsilon0(operator.links)) for operator in operators]
         density = lowest_mode(operators[0]).abs().square().sum(dim=-1)
-        plaquette = np.mean([mg.plaquette(operator.links) for operator in operators])
+        plaquette = np.mean([float(mg.plaquette(operator.links)) for operator in operators])
         spread = round(float(np.std(levels, ddof=1)), 8)
         rows.append(
             [float(beta), float(plaquette), round(float(np.mean(levels)), 3), spread, float(1 / density.square().sum())]

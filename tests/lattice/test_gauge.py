@@ -97,3 +97,15 @@ def test_the_compiled_sweeps_are_those_of_the_formulas(group, shape, beta):
     with sparse.torch_backend():
         expected = mg.heatbath(shape, **options)
     torch.testing.assert_close(mg.heatbath(shape, **options), expected, rtol=0, atol=1e-8)
+
+
+def test_the_plaquette_gives_the_gauge_force_and_stays_a_float_without_one():
+    """In U(1) the action is a sum of cosines of the plaquettes' angles."""
+    angles = mg.hot((4, 6), group="u1")[..., 0, 0].angle().requires_grad_()
+    links = torch.exp(1j * angles)[..., None, None]
+    by_cosines = (angles[0] + angles[1].roll(-1, 0) - angles[0].roll(-1, 1) - angles[1]).cos().mean()
+    found, expected = (torch.autograd.grad(action, angles)[0] for action in (mg.plaquette(links), by_cosines))
+    torch.testing.assert_close(found, expected)
+    with torch.no_grad():
+        assert type(mg.plaquette(links)) is float
+    assert type(mg.plaquette(links.detach())) is float

@@ -236,7 +236,7 @@ def test_what_has_no_derivative_says_so():
     with pytest.raises(NotImplementedError, match="two-grid"):
         mg.two_grid(solver().network)(f).abs().sum().backward()
     with pytest.raises(NotImplementedError, match="lowest_modes"):
-        func.grad(lambda m: mg.lowest_modes(mg.anderson(6, mass2=m), 1).values.sum())(number(1.0))
+        func.grad(lambda m: mg.lowest_modes(mg.anderson(6, mass2=m), 1).vectors.sum())(number(1.0))
     with pytest.raises(mg.InputError, match="csw is a constant"):
         mg.wilson(LINKS, mass=1, csw=number(1.0).requires_grad_())
 

@@ -5,13 +5,15 @@ from typing import Any, Literal
 from torchmg.api.operators import operator_for
 from torchmg.api.solver import Solver
 from torchmg.modules.base import detached
-from torchmg.modules.derived import constants, is_tracked
+from torchmg.modules.derived import constants, entry_point, is_tracked
 from torchmg.operators import as_native
-from torchmg.runtime import inputs, transforms
+from torchmg.runtime import inputs
 from torchmg.solving.solution import ConvergenceError
+from torchmg.spectral.derivatives import differentiable_modes
 from torchmg.spectral.modes import Modes, search
 
 
+@entry_point
 def lowest_modes(
     operator: Any,
     k: int,
@@ -26,6 +28,8 @@ def lowest_modes(
     """The k lowest eigenpairs of a Hermitian operator, in double precision.
 
     For a Wilson fermion they are those of γ₅ D that are nearest to zero, and for a staggered one those of D† D.
+    The values have first derivatives with respect to the couplings and the mass. Those of a degenerate level share
+    the derivative of their mean. The vectors refuse to be differentiated.
 
     Args:
         operator: D, or a matrix. It may be indefinite: a network is set up for D shifted to just below its spectrum.
@@ -33,7 +37,7 @@ def lowest_modes(
         k: How many.
         rtol: Stop when each ‖D v - λ v‖ ≤ max(rtol |λ|, the floor of rounding). The floor is 1e-13 of a usual row.
         method: "lobpcg", or "inverse", the paper's inverse iteration, on a block.
-        x0: Up to k fields to start from.
+        x0: Up to k fields to start from. Lower modes than these are still found.
         max_iterations: The most steps of the block.
         seed: Fixes the start.
         throw: Raise `ConvergenceError` if the tolerance is missed. If False, return the modes as they are.
@@ -45,14 +49,12 @@ def lowest_modes(
         else preconditioned.operator
     )
     target.split.refuse("lowest_modes")
-    if transforms.active() and is_tracked(target):
-        raise NotImplementedError(
-            "torchmg has no derivatives of lowest_modes; differentiate (v, D v) for a mode v instead"
-        )
     with constants():
         modes = search(
             detached(target), preconditioned and preconditioned.constant(), k, rtol, method, x0, max_iterations, seed
         )
+    if is_tracked(target):
+        modes = differentiable_modes(target, modes)
     if throw and not modes.converged:
         raise ConvergenceError(modes)
     for fallback in modes.fallbacks:

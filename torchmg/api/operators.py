@@ -26,7 +26,7 @@ from torchmg.operators import (
 )
 from torchmg.operators.custom import MatrixFree, on_host
 from torchmg.operators.dirac import as_fermion
-from torchmg.operators.mass import LANCZOS_LIMIT, lowest_level, settled_lowest
+from torchmg.operators.mass import LANCZOS_LIMIT, differentiable_lowest, lowest_level, settled_lowest
 from torchmg.operators.matrix import Entries
 from torchmg.operators.split_stencil import SplitStencil
 from torchmg.runtime import inputs, transforms
@@ -63,9 +63,16 @@ def covariant_laplacian(
     return with_mass(CovariantLaplacian(links, boundary), mass2, delta_m2)
 
 
-def epsilon0(links: Array, *, boundary: Boundary = "periodic") -> float:
-    """ε₀, the lowest eigenvalue of -Δ, to 1e-10. It measures the disorder: only a pure gauge has ε₀ = 0."""
-    return lowest_level(CovariantLaplacian(links, boundary), 1e-10, LANCZOS_LIMIT)[0]
+@transforms.uncompiled
+def epsilon0(links: Array, *, boundary: Boundary = "periodic") -> float | Tensor:
+    """ε₀, the lowest eigenvalue of -Δ, to 1e-10. It measures the disorder: only a pure gauge has ε₀ = 0.
+
+    It is a float, or a tensor with first derivatives if the links are being differentiated.
+    """
+    laplacian = CovariantLaplacian(links, boundary)
+    if transforms.tracked(links):
+        return differentiable_lowest(laplacian, "second derivatives of epsilon0")
+    return lowest_level(laplacian, 1e-10, LANCZOS_LIMIT)[0]
 
 
 @transforms.uncompiled

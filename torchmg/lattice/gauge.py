@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmg.lattice import groups
 from torchmg.lattice.geometry import MAX_DIMENSIONS, Extents, parse_shape
-from torchmg.runtime import inputs, limits
+from torchmg.runtime import inputs, limits, transforms
 from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, local, shaped_like
 
@@ -81,10 +81,10 @@ def gauge_transform(links: inputs.Array, rotation: inputs.Array) -> Tensor:
     return shaped_like(torch.stack(rotated), links)
 
 
-def plaquette(links: inputs.Array) -> float:
-    """The mean of Re tr P / N over all plaquettes P."""
+def plaquette(links: inputs.Array) -> float | Tensor:
+    """The mean of Re tr P / N over all plaquettes P: a float, or a tensor if the links are being differentiated."""
     links, split = block_of(links)
-    links = links.detach().to(torch.complex128)
+    links = links.to(torch.complex128)
     if len(links) < 2:
         raise InputError("a one-dimensional lattice has no plaquettes")
 
@@ -92,7 +92,8 @@ def plaquette(links: inputs.Array) -> float:
         return (links[mu] @ split.roll(links[nu], -1, mu)).flatten()
 
     planes = [torch.vdot(corner(nu, mu), corner(mu, nu)).real for mu, nu in combinations(range(len(links)), 2)]
-    return float(split.sum(torch.stack(planes).mean())) / (split.size * links[0, ..., 0].numel())
+    mean = split.sum(torch.stack(planes).mean()) / (split.size * links[0, ..., 0].numel())
+    return mean if transforms.tracked(links) or transforms.is_tracing() else float(mean)
 
 
 def link_trace(links: Tensor) -> float:

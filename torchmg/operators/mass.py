@@ -19,6 +19,7 @@ from torchmg.split import Split
 LANCZOS_LIMIT = 100_000
 FOLLOWED_GAP = 1e-10
 """Where ε₀ follows the couplings, it is found as if for this δm², so that it is smooth enough to differentiate."""
+SECOND_ORDER = "second derivatives with respect to the couplings of an operator given by delta_m2; give mass2 instead"
 
 Found = TypeVar("Found", bound=float | Tensor)
 Lanczos = Callable[[Map, Tensor, float, int, Split], tuple[Found, float]]
@@ -63,7 +64,7 @@ def settled_lowest(
     return lowest
 
 
-def differentiable_lowest(massless: NativeOperator) -> Tensor:
+def differentiable_lowest(massless: NativeOperator, refused: str = SECOND_ORDER) -> Tensor:
     """ε₀ = (v, D v) for the lowest mode v, which by Hellmann and Feynman need not be differentiated."""
     mode = settled_lowest(massless, FOLLOWED_GAP, lowest_eigenvector)
     with constants():
@@ -71,5 +72,4 @@ def differentiable_lowest(massless: NativeOperator) -> Tensor:
         mode = sparse.blocks.full(mode, massless.matrix(mode.dtype, grounded=False).quaternion)
     image = sparse.multiply(massless.matrix(mode.dtype, grounded=False), mode)
     energy = torch.div(*massless.split.sums(sparse.dot(mode, image).sum(), sparse.dot(mode, mode).sum()))
-    what = "second derivatives with respect to the couplings of an operator given by delta_m2; give mass2 instead"
-    return transforms.first_order_only(energy, what)
+    return transforms.first_order_only(energy, refused)

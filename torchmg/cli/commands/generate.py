@@ -28,5 +28,5 @@ def run(options: Options) -> Summary:
     gauge.format_of(Path(options.output), None, len(shape), groups.colours_of(options.group))
     links = options.generate(checked_device(options.device))
     mg.save_gauge(links, options.output)
-    plaquette = mg.plaquette(links) if len(shape) > 1 else None
+    plaquette = float(mg.plaquette(links)) if len(shape) > 1 else None
     return {"shape": list(shape), "colours": links.shape[-1], "plaquette": plaquette, "output": options.output}

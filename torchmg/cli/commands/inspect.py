@@ -50,9 +50,9 @@ def run(options: Options) -> Summary:
         return {
             "shape": list(links.shape[1:-2]),
             "colours": links.shape[-1],
-            "plaquette": mg.plaquette(links) if len(links) > 1 else None,
+            "plaquette": float(mg.plaquette(links)) if len(links) > 1 else None,
             "link_trace": link_trace(links),
-            "epsilon0": mg.epsilon0(links),
+            "epsilon0": float(mg.epsilon0(links)),
         }
 
 

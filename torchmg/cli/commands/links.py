@@ -48,7 +48,7 @@ def run(options: Options) -> Summary:
     return {
         "shape": list(links.shape[1:-2]),
         "colours": links.shape[-1],
-        "plaquette": mg.plaquette(links) if len(links) > 1 else None,
+        "plaquette": float(mg.plaquette(links)) if len(links) > 1 else None,
         "link_trace": link_trace(links),
         "output": options.output,
     }

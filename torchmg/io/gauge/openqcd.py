@@ -34,7 +34,7 @@ def read(file: LatticeFile) -> Tensor:
         except SplitError as error:  # The extents may suit the split in the other order.
             refusals.append(error)
             continue
-        found.append(gauge.plaquette(file.split.distributed(links, 1)))
+        found.append(float(gauge.plaquette(file.split.distributed(links, 1))))
         if abs(found[-1] - trace / 3) <= tolerance:
             return links
     if refusals:
