@@ -1,7 +1,8 @@
 """The base of all modules here, and ways to look through and copy a network of them."""
 
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Self, TypeVar
+from copy import deepcopy
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +23,9 @@ class Module(nn.Module):
     A cast to half precision, which no kernel here supports, leaves the precision as it is.
     """
 
+    weight_names: ClassVar[tuple[str, ...]] = ()
+    """The tensors that a user may replace by computed ones. `derived` methods read them with `weight_of`."""
+
     def __init__(self) -> None:
         super().__init__()
         self._kept = Kept()
@@ -35,7 +39,7 @@ class Module(nn.Module):
     def _settings(self) -> Hashable:
         """What `derived` values depend on besides the weights' numbers. They may be views, so that includes where the
         weights are in memory."""
-        return tuple(transforms.readable(tensor).data_ptr() for tensor in own_tensors(self))
+        return tuple(transforms.readable(t).data_ptr() for t in own_tensors(self) if t.layout == torch.strided)
 
     def _structure(self) -> object:
         """Plain values that must agree for a `state_dict`'s tensors to mean the same here as where it was made."""
@@ -96,6 +100,30 @@ class Module(nn.Module):
                     part._adapt_to(loading, name)
             for name, part in self.named_modules():
                 _check_part(loading, name, part)
+
+
+class Following(Module):
+    """A module some of whose buffers are the caller's own tensors, which it reads anew in each call."""
+
+    def _callers_tensors(self) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Followed tensors stay the caller's. They are cast when they are read."""
+        followed = self._callers_tensors()
+        self._buffers.update(dict.fromkeys(followed))
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self._buffers.update(followed)
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        for tensor in self._callers_tensors().values():
+            if not tensor.is_leaf or tensor.layout != torch.strided:  # which torch refuses to copy
+                memo.setdefault(id(tensor), tensor.detach().clone().requires_grad_())
+        copy = memo[id(self)] = object.__new__(type(self))
+        copy.__dict__.update(deepcopy(nn.Module.__getstate__(self), memo))
+        return copy
 
 
 def _check_part(loading: Loading, name: str, part: nn.Module) -> None:

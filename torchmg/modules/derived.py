@@ -2,11 +2,12 @@
 
 PyTorch does not count a change made through `.data` or NumPy, so a hash of their memory shows whether weights have
 changed. It is taken once in each call from outside: a pass, a solve or a training step. Values that carry
-derivatives last for that call alone.
+derivatives last for that call alone. A weight that is computed from other tensors is itself computed in each call, and
+hashed, since nothing tells what it depends on.
 """
 
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cached_property, wraps
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
+from torchmg.modules.computed import computed_names, evaluated
 from torchmg.runtime import devices, transforms
 from torchmg.split import Split, local
 
@@ -96,6 +98,22 @@ def own_tensors(module: nn.Module) -> list[Tensor]:
     return [tensor for tensor in (*module._parameters.values(), *module._buffers.values()) if tensor is not None]
 
 
+def weight_of(module: nn.Module, name: str) -> Tensor:
+    """One of the module's `weight_names`, as it is in this call."""
+
+    def compute() -> Tensor:
+        with nullcontext() if transforms.active() else transforms.outside():
+            return evaluated(module, name)
+
+    if name not in computed_names(module):
+        return getattr(module, name)
+    return once_per_call(module, ("weight", name, transforms.mode()), compute)
+
+
+def _source_tensors(module: nn.Module) -> list[Tensor]:
+    return own_tensors(module) + [weight_of(module, name) for name in computed_names(module)]
+
+
 def linked(module: nn.Module) -> list[nn.Module]:
     """Its children, and the modules that it uses without owning them."""
     return [value for value in (*module._modules.values(), *vars(module).values()) if isinstance(value, nn.Module)]
@@ -105,7 +123,7 @@ def is_tracked(module: nn.Module) -> bool:
     """Whether what is derived from this module now has to be differentiable."""
 
     def look() -> bool:
-        return transforms.tracked(*own_tensors(module)) or any(map(is_tracked, _sources(module)))
+        return transforms.tracked(*_source_tensors(module)) or any(map(is_tracked, _sources(module)))
 
     return any((mode := transforms.mode())[:2]) and once_per_call(module, ("tracked", mode), look)
 
@@ -128,7 +146,7 @@ def _values(module: Any) -> tuple[dict, bool]:
 
 def _stamp(module: Any) -> tuple:
     def read() -> tuple:
-        tensors = [(t.dtype, t.device, t.shape, sparse.fingerprint(_numbers(t))) for t in own_tensors(module)]
+        tensors = [(t.dtype, t.device, t.shape, sparse.fingerprint(_numbers(t))) for t in _source_tensors(module)]
         own: tuple | list = tensors, module._settings() if hasattr(type(module), "_settings") else None
         if tensors and isinstance(split := getattr(module, "split", None), Split) and split:
             # Deriving takes all ranks, so a change on one must show on each.

@@ -49,6 +49,7 @@ class Constraint:
 class NearNull(Module):
     """The near-null vectors v on a layer, and the coarse ones c that they are interpolated from: a block per site."""
 
+    weight_names = ("fine", "coarse")
     fine: Tensor
     coarse: Tensor
 

@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import nn
 
+from torchmg.modules.computed import computed_names
 from torchmg.modules.derived import own_tensors
 from torchmg.modules.state import Settings, State, fill
 from torchmg.nn import structure
@@ -31,6 +32,8 @@ def obstacle(network: nn.Module) -> str | None:
         return "fit did not build its network"
     if not isinstance(network.operator, CoupledOperator):
         return f"its operator is a {type(network.operator.public).__name__}"
+    if any(map(computed_names, network.modules())):
+        return "one of its weights is computed from other tensors"
     for level in structure.smoothed_levels(network):
         smoother = level.smoother
         is_known = type(smoother) in structure.SMOOTHERS.values()

@@ -12,7 +12,7 @@ from torchmg import sparse
 from torchmg.krylov.arnoldi import dominant_mode
 from torchmg.krylov.problem import Map
 from torchmg.modules.base import detached, set_weight
-from torchmg.modules.derived import constants, derived, entry_point
+from torchmg.modules.derived import constants, derived, entry_point, weight_of
 from torchmg.nn.layer import Layer
 from torchmg.operators import Operator
 from torchmg.operators.layout import join
@@ -78,6 +78,7 @@ class DampedJacobi(Smoother):
         omega: Where the damping ω starts. It is a parameter, so training adjusts it.
     """
 
+    weight_names = ("omega",)
     omega: Tensor
 
     def __init__(self, operator: Operator, omega: float = JACOBI_DAMPING) -> None:
@@ -180,6 +181,7 @@ class Chebyshev(Smoother):
         jacobi: Whether to divide by the diagonal d. By default yes, if the operator has one.
     """
 
+    weight_names = ("steps", "momenta", "top")
     top: Tensor
 
     def __init__(
@@ -243,6 +245,8 @@ class Chebyshev(Smoother):
 class Polynomial(Smoother):
     """z ← z + Σ_i c_i K^i r for a Schur complement S = 1 - K. With all c_i = 1 it is red-black Gauss-Seidel."""
 
+    weight_names = ("coefficients",)
+
     def __init__(self, operator: Operator, degree: int) -> None:
         super().__init__(operator)
         self.coefficients = nn.Parameter(self._weight(np.ones(inputs.integer(degree, "degree", 1, MAX_DEGREE) + 1)))
@@ -252,7 +256,7 @@ class Polynomial(Smoother):
 
     @derived
     def _constants(self) -> list[float]:
-        return transforms.as_list(self.coefficients)
+        return transforms.as_list(weight_of(self, "coefficients"))
 
     def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
         reduction = self.operator.parent.reduction(dtype)  # type: ignore[union-attr,operator]

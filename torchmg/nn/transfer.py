@@ -13,13 +13,15 @@ from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.krylov.problem import Map
-from torchmg.modules.base import Module, reachable, restored, set_weight, stored, with_precision
-from torchmg.modules.derived import Kept, constants, derived, entry_point
+from torchmg.modules.base import Following, Module, reachable, restored, set_weight, stored, with_precision
+from torchmg.modules.computed import renewing_hooks
+from torchmg.modules.derived import Kept, constants, derived, entry_point, once_per_call, weight_of
 from torchmg.modules.state import Loading, State, from_indices, holds_indices, to_indices, untrusted
 from torchmg.nn.aggregates import Aggregates
 from torchmg.nn.constraint import NearNull
 from torchmg.nn.gathering import Gathering
-from torchmg.operators import NativeOperator, given
+from torchmg.nn.given import GivenMatrix
+from torchmg.operators import NativeOperator
 from torchmg.operators.coarse import Galerkin
 from torchmg.operators.even_odd import Schur
 from torchmg.operators.layout import Layout
@@ -34,16 +36,41 @@ if TYPE_CHECKING:
 PATTERN_KEYS = OFFSETS, COLUMNS, COLOURS = "pattern_offsets", "pattern_columns", "coarse_colours"
 
 
-class SparseWeights(Module):
-    """A learned block on each entry of a pattern: `weight` is `(entries, rows, columns, 1 or 2)`."""
+class SparseWeights(Following):
+    """A learned block on each entry of a pattern: `weight` is `(entries, rows, columns, 1 or 2)`.
 
+    It is a parameter, unless it was given as a matrix that requires a gradient. That matrix is then `followed`.
+    """
+
+    weight_names = ("weight",)
     weight: Tensor
+    followed: Tensor
+    precision: Tensor
 
     def __init__(self, matrix: Any) -> None:
         super().__init__()
-        start = matrix if isinstance(matrix, sparse.BlockMatrix) else _scalar_blocks(matrix)
-        self.pattern, self.quaternion = start.pattern, start.quaternion
-        set_weight(self, "weight", stored(start.blocks))
+        if isinstance(matrix, sparse.BlockMatrix):
+            self.pattern, self.quaternion = matrix.pattern, matrix.quaternion
+            set_weight(self, "weight", stored(matrix.blocks))
+            return
+        given, source = GivenMatrix.of(matrix)
+        self.pattern, self.quaternion = given.pattern, False
+        weight = stored(given.blocks(source))
+        if not (isinstance(source, Tensor) and transforms.carries_derivative(source)):
+            set_weight(self, "weight", weight)
+            return
+        self._given = given
+        self.register_buffer("followed", source, persistent=False)
+        with transforms.outside():  # By this buffer, the weight follows casts and moves.
+            self.register_buffer("precision", torch.empty(0, dtype=weight.dtype, device=weight.device), False)
+
+    def __getattr__(self, name: str) -> Tensor | nn.Module:
+        if name == "weight" and "_given" in vars(self):
+            return stored(self._given.blocks(transforms.readable(self.followed))).to(self.precision)
+        return super().__getattr__(name)
+
+    def _callers_tensors(self) -> dict[str, Tensor]:
+        return {"followed": self.followed} if "_given" in vars(self) else {}
 
     @property
     def dtype(self) -> torch.dtype:
@@ -56,7 +83,19 @@ class SparseWeights(Module):
         return sparse.BlockMatrix(self.pattern, self._blocks(dtype), self.quaternion)
 
     def _blocks(self, dtype: torch.dtype) -> Tensor:
-        return restored(self.weight, dtype)
+        self.check_unchanged()
+        return restored(weight_of(self, "weight"), dtype)
+
+    def check_unchanged(self) -> None:
+        """Refuses a weight that a hook of the user's has replaced after other layers have read it in this call."""
+        present = vars(self).get("weight")
+        if present is None or renewing_hooks(self):
+            return
+        if once_per_call(self, "assigned weight", lambda: present) is not present:
+            raise InputError(
+                "a hook has replaced an interpolation's weight during a pass, after its coarse operator had read it; "
+                "compute the weight with torch.nn.utils.parametrize, or assign it before the pass"
+            )
 
     def _structure(self) -> object:
         return self.pattern.checksum
@@ -86,7 +125,8 @@ class Interpolation(SparseWeights):
 
     Args:
         matrix: `(n, m)`, SciPy sparse, torch sparse or dense, with a row for each number of a fine field in C order.
-            Its stored entries are copied, and are the weights.
+            Its stored entries are copied, and are the weights. A tensor that requires a gradient is followed instead,
+            and gets the gradient; of a dense one, every entry counts as stored.
         field_shape: The shape of the fine fields, by default `(n,)`.
     """
 
@@ -176,7 +216,8 @@ class Interpolation(SparseWeights):
 
     @entry_point
     def forward(self, coarse: inputs.Array) -> Tensor:
-        return _transfer(self, self.coarse, self.fine, coarse, self.weight)
+        self.check_unchanged()
+        return _transfer(self, self.coarse, self.fine, coarse, weight_of(self, "weight"))
 
     def positions(self) -> tuple[NDArray, NDArray]:
         """The row and column, in flattened fields, of each number of the blocks when quaternions are written out."""
@@ -226,7 +267,7 @@ class Restriction(Module):
 
     Args:
         source: An `Interpolation` A, to which this is tied as A†. Or a matrix `(m, n)`, whose stored entries are
-            copied as free weights.
+            copied as free weights, or followed as by `Interpolation`.
         field_shape: The shape of the fine fields for free weights. By default any shape with n numbers is taken.
     """
 
@@ -324,16 +365,3 @@ def _layout(field_shape: tuple[int, ...] | None, size: int, components: int = 1)
     if math.prod(shape) != size:
         raise InputError(f"field_shape {shape} does not have the matrix's {size} numbers")
     return Layout(shape, components)
-
-
-@constants()
-def _scalar_blocks(matrix: Any) -> sparse.BlockMatrix:
-    matrix = transforms.values_of(matrix) if isinstance(matrix, Tensor) else matrix
-    (height, width), rows, columns, source, read = given.coordinates(matrix)
-    if not len(values := read(source)):
-        raise InputError("the matrix has no entries")
-    inputs.check_finite(values, "the matrix")
-    keys, slots = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
-    pattern = sparse.Pattern(np.searchsorted(keys // width, np.arange(height + 1)), keys % width, width)
-    blocks = values.new_zeros(len(keys)).index_add_(0, torch.from_numpy(slots).to(values.device), values)
-    return sparse.BlockMatrix(pattern, blocks.view(-1, 1, 1))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmg.modules.base import tensors_in
+from torchmg.modules.computed import renew
 from torchmg.runtime import limits
 from torchmg.runtime.inputs import Array, InputError
 
@@ -47,6 +48,7 @@ class Operator(nn.Module):
 
     def diagonal(self) -> Tensor:
         """The diagonal elements, as a field."""
+        renew(self)
         if (explicit := self.entries()) is None:
             raise InputError(f"the diagonal needs the operator's entries, and {type(self).__name__} has none")
         return explicit.diagonal().view(self.field_shape)

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from copy import deepcopy
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.modules.base import rebuilt, restored, stored
+from torchmg.modules.base import Following, rebuilt, restored, stored
 from torchmg.modules.derived import Kept, constants, derived, is_tracked, once_per_call
 from torchmg.operators import mass as masses
 from torchmg.operators.base import Operator
@@ -37,7 +36,7 @@ MassRule = Literal["shift", "kappa", "gap"]
 Given = TypeVar("Given")
 
 
-class CoupledOperator(NativeOperator):
+class CoupledOperator(NativeOperator, Following):
     """Couplings that require a gradient are *followed*: the caller's tensor is read in each call. Others are copied.
 
     A subclass stores them with `_hold`, reads them with `_held`, and gives the methods that are not implemented here.
@@ -333,23 +332,9 @@ class CoupledOperator(NativeOperator):
         return {name: t for name in (*self._followed, "followed_mass") if (t := self._buffers[name]) is not None}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Followed tensors stay the caller's. They are cast to `precision` when they are read."""
         if self.split and (device := fn(self.precision).device) != self.device:
             raise inputs.InputError(f"a split operator stays on its mesh's device, so it cannot move to {device}")
-        followed = self._callers_tensors()
-        self._buffers.update(dict.fromkeys(followed))
-        try:
-            return super()._apply(fn, recurse)
-        finally:
-            self._buffers.update(followed)
-
-    def __deepcopy__(self, memo: dict) -> Self:
-        for tensor in self._callers_tensors().values():
-            if not tensor.is_leaf or tensor.layout != torch.strided:  # which torch refuses to copy
-                memo.setdefault(id(tensor), tensor.detach().clone().requires_grad_())
-        copy = memo[id(self)] = object.__new__(type(self))
-        copy.__dict__.update(deepcopy(self.__getstate__(), memo))
-        return copy
+        return super()._apply(fn, recurse)
 
     def _state(self) -> dict[str, Tensor]:
         lowest = math.inf if self.epsilon0 is None else self.epsilon0

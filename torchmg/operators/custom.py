@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.modules.base import detached, restored, with_precision
+from torchmg.modules.computed import renew
 from torchmg.modules.derived import constants, once_per_call
 from torchmg.operators.base import Operator
 from torchmg.operators.coupled import CoupledOperator
@@ -88,6 +89,7 @@ class Adapter(NativeOperator):
         def build() -> CoupledOperator:
             if not self.has_entries:
                 raise self._no_entries()
+            renew(self.original)
             explicit = self.original.entries()
             if not (isinstance(explicit, CoupledOperator) and explicit.has_pattern_of(self._first[0])):
                 raise InputError("the pattern of the operator's entries() has changed; make a new operator")
