@@ -15,6 +15,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import torch
 from torch import nn
+from torch.nn.utils import prune
 
 import torchmg as mg
 from tests import helpers, matrices
@@ -471,6 +472,52 @@ def adjoint_solves(device, kind):
 @scenario("wilson", "staggered")
 def fermion_modes(device, kind):
     return mg.lowest_modes(OPERATORS[kind](device), 3, rtol=1e-6).values.abs()
+
+
+@scenario("laplacian", "wilson", "staggered", interpreted=("laplacian",))
+def derivatives_of_eigenvalues(device, kind):
+    """With a start, so that the guard runs too."""
+    U = links(device, (4, 4), "u1").requires_grad_()
+
+    def values(U):
+        D = mg.covariant_laplacian(U, mass2=0.1) if kind == "laplacian" else getattr(mg, kind)(U, mass=0.3)
+        return mg.lowest_modes(D, 2, x0=noise(D)).values.abs()
+
+    tangent = helpers.randn(*U.shape).to(device)
+    return *torch.autograd.grad(values(U).sum(), U), torch.func.jvp(values, (U.detach(),), (tangent,))[1]
+
+
+@scenario()
+def modes_on_walls(device):
+    potential = torch.full((8, 8), 1e12, dtype=torch.float64)
+    potential[2:4, 2:4] = 0
+    D = mg.medium(torch.ones(2, 8, 8, dtype=torch.float64, device=device), potential=potential.to(device))
+    return mg.lowest_modes(D, 6).values.log()
+
+
+@scenario()
+def derivatives_of_measurements(device):
+    U = links(device, (4, 4)).requires_grad_()
+    D = mg.covariant_laplacian(U, mass2=0.1)
+    refused = mg.convergence(mg.GaussSeidel(D)).rho, mg.sample(D, cycles=2, warm_up=1).energy.sum()
+    for number in (*refused, mg.lowest_modes(D, 1).vectors.real.sum()):
+        with pytest.raises(NotImplementedError, match="torchmg has no derivatives"):
+            number.backward()
+    return [torch.autograd.grad(function(U), U)[0] for function in (mg.plaquette, mg.epsilon0)]
+
+
+@scenario("followed", "pruned", interpreted=True)
+def computed_weights(device, kind):
+    D = mg.conductance(16, mass2=0.1).to(device)
+    source = torch.eye(8, dtype=torch.float64).repeat_interleave(2, 0).to(device).requires_grad_(kind == "followed")
+    A = mg.Interpolation(source, field_shape=(16, 1))
+    if kind == "pruned":
+        source = prune.identity(A, "weight").weight_orig
+    level = mg.Level(D, mg.GaussSeidel(D), A, mg.Exact(mg.galerkin(D, A)))
+    (gradient,) = torch.autograd.grad(level(noise(D)).square().sum(), source)
+    with torch.no_grad():
+        source -= 0.1 * gradient / gradient.abs().max()
+        return gradient, level(noise(D))
 
 
 @scenario()

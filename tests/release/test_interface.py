@@ -41,11 +41,16 @@ def line(name, thing):
     return f"{name}{inspect.Signature([p for p in parameters if p.name != 'self'])}"
 
 
-def interface():
-    yield from (line(name, getattr(mg, name)) for name in mg.__all__)
-    yield from (line(kind.__name__, kind) for kind in (Average, Convergence, Estimate))
+def public_things():
+    """Each public function, class and member, with its name."""
+    yield from ((name, getattr(mg, name)) for name in mg.__all__)
+    yield from ((kind.__name__, kind) for kind in (Average, Convergence, Estimate))
     for kind, names in MEMBERS.items():
-        yield from (line(f"{kind.__name__}.{name}", getattr(kind, name)) for name in names.split())
+        yield from ((f"{kind.__name__}.{name}", getattr(kind, name)) for name in names.split())
+
+
+def interface():
+    yield from (line(name, thing) for name, thing in public_things())
     for name, command in COMMANDS.items():
         flags = [field for field in dataclasses.fields(command.options) if field.name != "more_inputs"]
         yield f"torchmg {name} " + " ".join(sorted(f"--{field.name}={field.default}" for field in flags))

@@ -6,15 +6,17 @@ from dataclasses import dataclass, field
 from torch import Tensor, nn
 
 from torchmg import sparse
+from torchmg.analysis.followed import followed_tensors
 from torchmg.krylov.arnoldi import dominant_mode
 from torchmg.modules.derived import constants
 from torchmg.operators import Operator
-from torchmg.runtime import inputs
+from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 STEPS, RESTARTS = 24, 20
 """The steps of Arnoldi's method between restarts, and the most restarts."""
+REFUSED = "derivatives of convergence; call it under torch.no_grad() for plain numbers"
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,16 @@ class Convergence:
     @property
     def tau(self) -> float:
         """The relaxation time, -1 / ln ρ, in passes."""
-        if not self.rho < 1:
-            return math.inf
-        return -1 / math.log(self.rho) if self.rho > 0 else 0.0
+        return transforms.refusing_number(_relaxation_time(float(inputs.constant(self.rho))), [self.rho], REFUSED)
 
 
+def _relaxation_time(rho: float) -> float:
+    if not rho < 1:
+        return math.inf
+    return -1 / math.log(rho) if rho > 0 else 0.0
+
+
+@transforms.uncompiled
 def convergence(
     network: nn.Module, *, operator: Operator | None = None, start: Array | None = None, seed: int = 0
 ) -> Convergence:
@@ -45,7 +52,12 @@ def convergence(
     answer to it, and its near-null vectors, unless a `start` field is given. For a network that is not linear, such as
     a K-cycle, ρ is the last factor of a power iteration. A module that is not one of torchmg's needs the `operator`.
     """
-    return convergence_of(PreconditionedOperator.of(network, operator, "convergence"), start, seed)
+    preconditioned = PreconditionedOperator.of(network, operator, "convergence")
+    sources = [*followed_tensors(network, preconditioned.operator), start]
+    constant = preconditioned.constant() if transforms.active() else preconditioned
+    found = convergence_of(constant, inputs.constant(start), seed)
+    rho, error = (transforms.refusing_number(number, sources, REFUSED) for number in (found.rho, found.error))
+    return Convergence(rho, error, transforms.refusing(found.slowest, sources, REFUSED))
 
 
 @constants()

@@ -66,6 +66,7 @@ def meson_correlator(
     where = sites.coordinates(whole, site)
     p = sites.momentum(whole, momentum)
     here = [z - part.start for z, part in zip(where, operator.split.window(lattice), strict=True)]
+    inputs.refuse_derivative(source_gamma, "source_gamma")
     sink, source = (
         factors_of(g, len(lattice), has_spin) for g in (gamma, gamma if source_gamma is None else source_gamma)
     )
@@ -163,5 +164,8 @@ def effective_mass(correlator: Array) -> Tensor:
     values = inputs.as_tensor(correlator, "correlator")
     if values.ndim != 1 or values.is_complex() or not len(values):
         raise InputError(f"a correlator is one real number for each time, not {values.dtype} {tuple(values.shape)}")
-    masses = torch.acosh((values.roll(1) + values.roll(-1)) / (2 * values))
-    return masses.index_fill(0, masses.new_zeros(1, dtype=torch.int64), math.nan)
+    neighbours = (values.roll(1) + values.roll(-1)) / 2
+    has_mass = (neighbours / values >= 1) & (torch.arange(len(values), device=values.device) > 0)
+    # Other times get a harmless ratio, since their NaN would spread to the gradient of every time beside them.
+    ratios = neighbours.where(has_mass, 2) / values.where(has_mass, 1)
+    return torch.acosh(ratios).where(has_mass, math.nan)

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
+from torchmg.analysis.followed import followed_tensors
 from torchmg.modules.derived import constants
 from torchmg.operators import NativeOperator, Operator, as_native
-from torchmg.runtime import inputs
+from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array, InputError
 from torchmg.solving.preconditioned import PreconditionedOperator
 
@@ -24,11 +25,23 @@ class Estimate:
     value: float
     error: float
 
+    def refusing(self, sources: list[Tensor], function: str) -> "Estimate":
+        """The same numbers, which raise if they are differentiated with respect to one of the `sources`."""
+        what = f"derivatives of {function}; call it under torch.no_grad() for plain numbers"
+        return Estimate(*(transforms.refusing_number(number, sources, what) for number in (self.value, self.error)))
 
-@constants()
+
+@transforms.uncompiled
 def trace_norm(network: nn.Module, *, operator: Operator | None = None, samples: int = 32, seed: int = 0) -> Estimate:
     """The cost functional E = tr ρρ† of the iteration matrix ρ = 1 - network ∘ D."""
-    if not (preconditioned := PreconditionedOperator.of(network, operator, "trace_norm")).is_linear():
+    preconditioned = PreconditionedOperator.of(network, operator, "trace_norm")
+    found = _trace_norm(preconditioned.constant() if transforms.active() else preconditioned, samples, seed)
+    return found.refusing(followed_tensors(network, preconditioned.operator), "trace_norm")
+
+
+@constants()
+def _trace_norm(preconditioned: PreconditionedOperator, samples: int, seed: int) -> Estimate:
+    if not preconditioned.is_linear():
         raise InputError("a K-cycle, like any network that is not linear, has no iteration matrix")
     preconditioned.operator.split.refuse("trace_norm")
     system = preconditioned.system(fast=False)

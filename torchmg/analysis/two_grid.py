@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.analysis.followed import followed_tensors
 from torchmg.analysis.norms import Estimate, squared_norm
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import Map
@@ -26,6 +27,7 @@ from torchmg.setup import policy
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 MAX_IDEAL_BYTES = 4 * 2**30
+REFUSED = "derivatives of a two-grid iteration (two_grid or ideal_two_grid), which runs in SciPy"
 
 
 class TwoGrid(Network):
@@ -65,7 +67,8 @@ class TwoGrid(Network):
 
         def correct(residual: Tensor) -> Tensor:
             smoothed_residual = residual_of(correction := sweep(residual), residual)
-            return sparse.add(correction, sparse.eagerly(lambda: self._coarse_correction(smoothed_residual)))
+            coarse = sparse.eagerly(lambda: self._coarse_correction(smoothed_residual))
+            return sparse.add(correction, transforms.refusing(coarse, [smoothed_residual], REFUSED))
 
         return correct
 
@@ -80,7 +83,7 @@ class TwoGrid(Network):
         if layer != 1 or not 0 <= site < self.layer_table()[1]["sites"]:
             raise InputError(f"there is no site {site} on a coarse layer {layer}")
         unit = np.eye(self._restriction.shape[0], 1, -site * self.operator.layout.components)
-        return self.operator.layout.unpack(self._vectors(self._interpolation @ unit))[0]
+        return self._refusing(self.operator.layout.unpack(self._vectors(self._interpolation @ unit))[0])
 
     def layer_table(self) -> list[dict[str, int]]:
         fine, size, coarse = self.helper.layer_table()[0], self.operator.layout.components, self._coarse()[0]
@@ -90,19 +93,23 @@ class TwoGrid(Network):
     def extra_repr(self) -> str:
         return "two-grid"
 
+    @entry_point
     def restrict(self, field: Any) -> Tensor:
         """C r, `(*batch, coarse unknowns)`."""
         field = self.operator.as_field(field, "field")
-        vectors = PreconditionedOperator(self, self.operator).vectors(field, "field")
-        coarse = torch.from_numpy(self._coarse()[2](self._restriction @ _columns(vectors))).to(field.device)
-        return coarse.T.reshape(*field.shape[: -len(self.operator.field_shape)], -1)
+        with constants():
+            vectors = PreconditionedOperator(self, self.operator).vectors(transforms.values_of(field), "field")
+            coarse = torch.from_numpy(self._coarse()[2](self._restriction @ _columns(vectors))).to(field.device)
+        return self._refusing(coarse.T.reshape(*field.shape[: -len(self.operator.field_shape)], -1), field)
 
+    @entry_point
     def coarse_operator(self) -> Tensor:
         """D₁ = C D A, dense."""
         coarse, _, normalise = self._coarse()
         dense = normalise(coarse.toarray() if hasattr(coarse, "toarray") else coarse.copy())
-        return torch.from_numpy(dense).to(self.operator.device)
+        return self._refusing(torch.from_numpy(dense).to(self.operator.device))
 
+    @entry_point
     def gamma(self, field: Any) -> Tensor:
         """Γ f, where Γ = D⁻¹ - A D₁⁻¹ C is the fluctuation propagator."""
         return self._on_fields(self._gamma, field)
@@ -113,21 +120,28 @@ class TwoGrid(Network):
             result = self.operator.layout.on_fields(
                 function, transforms.values_of(field), torch.promote_types(self.dtype, field.dtype)
             )
-        return result + transforms.no_derivative(field, "derivatives of a two-grid iteration, which runs in SciPy")
+        return self._refusing(result, field)
 
-    @constants()
+    def _refusing(self, result: Tensor, *fields: Tensor) -> Tensor:
+        return transforms.refusing(result, [*fields, *followed_tensors(self)], REFUSED)
+
+    @entry_point
     def e1(self, *, samples: int = 32, seed: int = 0) -> Estimate:
         """E₁ = Σ |Γ_zw|² / volume."""
-        total, sites = squared_norm(self._gamma, self.operator, samples, seed), self.operator.layout.sites
-        return Estimate(total.value / sites, total.error / sites)
+        with constants():
+            total = squared_norm(self._gamma, self.operator, samples, seed)
+        sites = self.operator.layout.sites
+        return Estimate(total.value / sites, total.error / sites).refusing(followed_tensors(self), "e1")
 
     def _gamma(self, vectors: Tensor) -> Tensor:
         # Subtracting before the solve avoids the difference of two terms of size 1 / δm².
         rest = sparse.residual(self.operator.matrix(self.dtype), self._coarse_correction(vectors), vectors)
         return _solved(self.helper, rest)
 
+    @constants()
     def _coarse_correction(self, residual: Tensor) -> Tensor:
-        return self._vectors(self._interpolation @ self._coarse()[1](self._restriction @ _columns(residual)))
+        columns = _columns(transforms.values_of(residual))
+        return self._vectors(self._interpolation @ self._coarse()[1](self._restriction @ columns))
 
     def _vectors(self, columns: NDArray) -> Tensor:
         flat = torch.from_numpy(np.ascontiguousarray(columns)).to(self.operator.device)

@@ -12,7 +12,7 @@ from torchmg.api.operators import medium
 from torchmg.lattice import geometry
 from torchmg.lattice.boundary import Boundary
 from torchmg.operators import Medium
-from torchmg.runtime import inputs, limits
+from torchmg.runtime import inputs, limits, transforms
 from torchmg.runtime.inputs import Array, InputError
 
 
@@ -73,10 +73,12 @@ def percolation(
     """The Laplacian of bonds that are present with probability p. With `largest`, all other clusters are fixed."""
     if not 0 <= inputs.number(p, "p") <= 1:
         raise InputError(f"p must lie between 0 and 1, not {p}")
-    bonds = (_draw(torch.rand, shape, seed) < p).double()
+    with transforms.outside():
+        bonds = (_draw(torch.rand, shape, seed) < p).double()
     if largest:
-        plain = medium(bonds, fixed=options.get("fixed"), boundary=options.get("boundary", "periodic"))
-        options["fixed"] = plain.fixed | ~_largest_cluster(plain).to(plain.device)
+        with transforms.outside():
+            plain = medium(bonds, fixed=options.get("fixed"), boundary=options.get("boundary", "periodic"))
+            options["fixed"] = plain.fixed | ~_largest_cluster(plain).to(plain.device)
     return medium(bonds, **options)
 
 

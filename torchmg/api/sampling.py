@@ -1,8 +1,8 @@
 """Monte Carlo runs."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import get_args
@@ -10,6 +10,7 @@ from typing import get_args
 import torch
 from torch import Tensor
 
+from torchmg.analysis.followed import followed_tensors
 from torchmg.api.fitting import fit
 from torchmg.api.solver import Solver
 from torchmg.lattice import geometry
@@ -21,6 +22,8 @@ from torchmg.operators import Operator, as_native
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
+
+REFUSED = "derivatives of sample; call it under torch.no_grad() for plain numbers"
 
 
 @dataclass(frozen=True)
@@ -52,15 +55,47 @@ class Samples:
     @cached_property
     def averages(self) -> dict[str, statistics.Average]:
         """For each observable its `.mean`, `.error`, `.tau` and `.tau_error`, or a `.warning` instead of errors."""
-        return statistics.averages({name: torch.atleast_2d(x) for name, x in self.series.items()}, self.warm_up)
+        with torch.no_grad(), transforms.outside():
+            series = {name: torch.atleast_2d(transforms.values_of(x)) for name, x in self.series.items()}
+            found = statistics.averages(series, self.warm_up)
+        with torch.enable_grad():  # The result is kept, also for a later caller who differentiates.
+            return {name: _refusing(average, self.series[name]) for name, average in found.items()}
 
     def __str__(self) -> str:
         lines = [f"{name}: {average}" for name, average in self.averages.items()]
         return "\n".join([*lines, "acceptance: " + " ".join(f"{rate:.2f}" for rate in self.acceptance)])
 
 
-@torch.no_grad()
-@transforms.outside()
+def _refusing(average: statistics.Average, series: Tensor) -> statistics.Average:
+    numbers = (average.mean, average.error, average.tau, average.tau_error)
+    mean, error, tau, tau_error = (transforms.refusing_number(number, [series], REFUSED) for number in numbers)
+    return replace(average, mean=mean, error=error, tau=tau, tau_error=tau_error)
+
+
+class _Watched:
+    """A user's observer, which notes the observables that depend on a tensor with a derivative."""
+
+    def __init__(self, observe: Observer) -> None:
+        self.observe = observe
+        self.wants_gradients = torch.is_grad_enabled()
+        self.is_transformed = transforms.active()
+        self.tracked: dict[str, Tensor] | None = None
+
+    def __call__(self, configurations: Tensor) -> Mapping[str, inputs.Array]:
+        """Only the first call is watched, so that the others build no graph."""
+        if self.tracked is not None:
+            return self.observe(configurations)
+        # The run steps outside forward mode and `torch.func`, so their derivatives do not show in the observables.
+        if self.is_transformed and transforms.reads_derivatives(lambda: self.observe(configurations)):
+            raise NotImplementedError("torchmg has no derivatives of sample with respect to what observe reads")
+        with torch.set_grad_enabled(self.wants_gradients):
+            values = self.observe(configurations)
+        pairs = values.items() if isinstance(values, Mapping) else ()
+        self.tracked = {str(name): x for name, x in pairs if isinstance(x, Tensor) and transforms.carries_derivative(x)}
+        return values
+
+
+@transforms.uncompiled
 def sample(
     model: str | Operator | Solver,
     shape: Sequence[int] | int | str | None = None,
@@ -118,21 +153,31 @@ def sample(
     cycles = inputs.integer(cycles, "cycles", 1)
     couplings = inputs.number(quartic, "quartic"), inputs.number(mass2, "mass2")
     checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
-    if isinstance(model, str):
-        if any(couplings) or shape is None or beta is None:
-            raise InputError(f"model {model!r} needs a shape and beta, and takes neither quartic nor mass2")
-        sampler = _named(model, geometry.parse_shape(shape), inputs.number(beta, "beta"), kernels, device)
-    elif any(value is not None for value in (shape, beta, device)):
-        raise InputError("shape, beta and device apply to named models, not to an operator or a solver")
-    else:
-        sampler = _of_fields(model, kernels, *couplings)
-    run = Run(sampler, schedule, cycles, observe)
-    run.advance(checkpoint, None if log_dir is None else Path(log_dir), progress)
-    pick = 0 if chains is None else slice(None)
+    watched = None if observe is None else _Watched(observe)
+    with torch.no_grad(), transforms.outside():
+        if isinstance(model, str):
+            if any(couplings) or shape is None or beta is None:
+                raise InputError(f"model {model!r} needs a shape and beta, and takes neither quartic nor mass2")
+            sampler = _named(model, geometry.parse_shape(shape), inputs.number(beta, "beta"), kernels, device)
+        elif any(value is not None for value in (shape, beta, device)):
+            raise InputError("shape, beta and device apply to named models, not to an operator or a solver")
+        else:
+            sampler = _of_fields(model, kernels, *couplings)
+        run = Run(sampler, schedule, cycles, watched)
+        run.advance(checkpoint, None if log_dir is None else Path(log_dir), progress)
+        found = _results(run, 0 if chains is None else slice(None))
+    sources = [] if isinstance(model, str) else followed_tensors(model)
+    observed = watched.tracked if watched and watched.tracked else {}
+    series = {name: transforms.refusing(x, [*sources, observed.get(name)], REFUSED) for name, x in found.series.items()}
+    return replace(found, series=series, fields=transforms.refusing(found.fields, sources, REFUSED))
+
+
+def _results(run: Run, chains: int | slice) -> Samples:
     position = run.position
-    series = {name: x[pick].contiguous() for name, x in zip(run.names, run.series().permute(1, 2, 0), strict=True)}
+    series = {name: x[chains].contiguous() for name, x in zip(run.names, run.series().permute(1, 2, 0), strict=True)}
     acceptance = (position.accepted[0] / position.accepted[1]).tolist()
-    return Samples(series, sampler.fields(position.state)[pick], acceptance, position.steps.tolist(), schedule.warm_up)
+    last = run.model.fields(position.state)[chains]
+    return Samples(series, last, acceptance, position.steps.tolist(), run.schedule.warm_up)
 
 
 def _named(

@@ -10,13 +10,13 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.lattice import gauge, geometry, groups
 from torchmg.lattice.chain import Chain
-from torchmg.runtime import inputs
+from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
 
 MAX_BETA = 1e8
 
 
-@torch.no_grad()
+@transforms.uncompiled
 def heatbath(
     shape: Any,
     *,
@@ -49,32 +49,35 @@ def heatbath(
     inputs.integer(overrelaxation, "overrelaxation")
     inputs.callback(progress, "progress")
     device = inputs.device(device)
+    inputs.refuse_derivative(beta, "beta")
     if beta == math.inf:
         return gauge.cold(extents, group=group, device=device)
     if not 0 <= inputs.number(beta, "beta") <= MAX_BETA:
         raise InputError(f"beta must lie between 0 and {MAX_BETA:g}, or be infinite, not {beta}")
     gauge.require_memory(extents, colours, 8, device)
     independent = sweeps > 0 and (beta == 0 or len(extents) == 1)
-    if not isinstance(start, str):
-        links = _continued(start, (len(extents), *extents, colours, colours), device)
-    elif inputs.choice(start, ("cold", "hot"), "start") == "cold":
-        links = gauge.cold(extents, group=group, device=device)
-    else:
-        links = groups.haar((len(extents), *extents), colours, generator).to(device)
-    if independent:
-        return groups.haar((len(extents), *extents), colours, generator).to(device)
-    chain = _chain_for(links)(links, float(beta), generator)
-    for done in range(1, sweeps + 1):
-        chain.sweep(reflect=False)
-        for _ in range(overrelaxation):
-            chain.sweep(reflect=True)
-        if progress is not None:
-            progress(done, sweeps)
-    return chain.links()
+    with torch.no_grad(), transforms.outside():
+        if not isinstance(start, str):
+            links = _continued(start, (len(extents), *extents, colours, colours), device)
+        elif inputs.choice(start, ("cold", "hot"), "start") == "cold":
+            links = gauge.cold(extents, group=group, device=device)
+        else:
+            links = groups.haar((len(extents), *extents), colours, generator).to(device)
+        if independent:
+            return groups.haar((len(extents), *extents), colours, generator).to(device)
+        chain = _chain_for(links)(links, float(beta), generator)
+        for done in range(1, sweeps + 1):
+            chain.sweep(reflect=False)
+            for _ in range(overrelaxation):
+                chain.sweep(reflect=True)
+            if progress is not None:
+                progress(done, sweeps)
+        links = chain.links()
+    return transforms.refusing(links, [start], "derivatives of heatbath with respect to start; detach it")
 
 
 def _continued(start: inputs.Array, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    given = gauge.as_links(start).to(device, torch.complex128)
+    given = transforms.values_of(gauge.as_links(start)).to(device, torch.complex128)
     if given.shape != shape:
         raise InputError(f"start must have shape {shape}, not {tuple(given.shape)}")
     links = groups.reunitarise(given)

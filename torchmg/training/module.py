@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchmg.analysis import pictures
 from torchmg.analysis.convergence import Convergence, convergence_of
+from torchmg.analysis.followed import followed_tensors
 from torchmg.io import solver_file
 from torchmg.learners import Learner
 from torchmg.modules.derived import entry_point
@@ -20,13 +21,18 @@ from torchmg.modules.state import Settings
 from torchmg.nn import Network
 from torchmg.operators import Operator
 from torchmg.operators.native import move_along
-from torchmg.runtime import inputs
+from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
 from torchmg.setup import policy
 from torchmg.solving.preconditioned import PreconditionedOperator, is_solver
 from torchmg.storage.archive import CHECKPOINT_KEY, Archive
 from torchmg.training.options import MEASURE_EVERY, Gradient, Training
 from torchmg.training.tasks import Batch, ManyOperators, OneOperator
+
+OF_THE_OPERATOR = (
+    "derivatives of the built-in losses of MultigridModule with respect to the operator; detach its couplings, or "
+    "pass the network's parameters to backward(inputs=)"
+)
 
 
 class MultigridModule(pl.LightningModule):
@@ -122,6 +128,8 @@ class MultigridModule(pl.LightningModule):
     @entry_point
     def _step(self, name: str, batch: Batch, rank: int | None) -> Tensor:
         loss = self._task.loss(batch, rank)
+        if isinstance(self._task, OneOperator) and not callable(self.options.loss):
+            loss = transforms.refusing(loss, followed_tensors(self._task.operator), OF_THE_OPERATOR)
         if self._trainer is not None and self.trainer.state.stage is not None:
             self.log(name, loss.detach(), prog_bar=True, batch_size=1, sync_dist=rank is None)
         return loss
