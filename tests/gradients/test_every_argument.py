@@ -1,5 +1,6 @@
 """A tensor that requires a gradient gets the right one, or a refusal, in each argument of each public name."""
 
+import copy
 import inspect
 import re
 
@@ -10,7 +11,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_leaves
 
 import torchmg as mg
-from tests.gradients.cases import CASES, randn
+from tests.gradients.cases import CASES, medium, randn
 from tests.gradients.kinds import NO_TENSOR, Constant, NoResult, Refused, Right, Unaffected
 from tests.release.test_interface import public_things
 
@@ -206,3 +207,21 @@ def test_a_linearisation_is_right_or_is_refused(name, key):
         assert "linearize" in str(refusal)
     else:
         torch.testing.assert_close(linear(at(1.0)), finite_differences(curve), rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda D: mg.lowest_modes(D, 1), "values"),
+        (lambda D: mg.convergence(mg.GaussSeidel(D)), "rho"),
+        (lambda D: mg.trace_norm(mg.GaussSeidel(D)), "value"),
+        (lambda D: mg.sample(D, cycles=2, warm_up=1), "energy"),
+        (lambda D: mg.sample(D, cycles=2, warm_up=1).averages["energy"], "mean"),
+    ],
+)
+def test_a_result_that_carries_derivatives_can_still_be_copied_and_printed(call, name):
+    result, plain = call(medium(at(0.0).requires_grad_())), call(medium(0))
+    assert getattr(result, name).requires_grad and type(result).__name__ in repr(result) and str(result)
+    assert getattr(copy.deepcopy(result), name).tolist() == pytest.approx(
+        torch.as_tensor(getattr(plain, name)).tolist()
+    )

@@ -112,7 +112,7 @@ def test_converged_modes_are_the_lowest(operators, data, k, start, method, rtol,
     found = modes.vectors.flatten(1).T
     assert modes.values.shape == modes.residuals.shape == (k,)
     np.testing.assert_allclose(found.mH @ found, np.eye(k), atol=1e-10)
-    assert modes.converged or (may_be_slow and modes.status == "step_limit")
+    assert modes.converged or (may_be_slow and modes.status != "breakdown")
     if modes.converged:
         # The dense matrix of an operator in single precision has its mass rounded.
         rounding = 1e-9 + 10 * torch.finfo(operator.dtype).eps * float(matrix.diagonal().abs().min())

@@ -100,3 +100,12 @@ def test_a_search_that_is_cut_short_does_not_vouch_for_its_guess():
     operator = mg.anderson((16, 16), mass2=100.0)
     guess = torch.linalg.eigh(dense(operator))[1][:, 2].reshape(16, 16, 1)
     assert not mg.lowest_modes(operator, 1, x0=guess, max_iterations=1, throw=False).converged
+
+
+def test_a_network_that_overflows_is_a_breakdown():
+    class Overflowing(torch.nn.Module):
+        def forward(self, residual):
+            return residual / 0
+
+    modes = mg.lowest_modes(mg.Solver(Overflowing(), operator=laplacian()), 2, throw=False)
+    assert modes.status == "breakdown" and modes.values.isfinite().all() and len(modes.values) == 2

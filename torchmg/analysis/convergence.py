@@ -12,6 +12,7 @@ from torchmg.modules.derived import constants
 from torchmg.operators import Operator
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array
+from torchmg.runtime.results import Result
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 STEPS, RESTARTS = 24, 20
@@ -20,7 +21,7 @@ REFUSED = "derivatives of convergence; call it under torch.no_grad() for plain n
 
 
 @dataclass(frozen=True)
-class Convergence:
+class Convergence(Result):
     """`rho` is the error's asymptotic factor per pass, and `slowest` the error, a field, that decays at this rate.
 
     `error` is the residual of that eigenpair. For a Hermitian network it bounds the distance of ρ from an eigenvalue.

@@ -12,6 +12,7 @@ from torchmg.modules.derived import constants
 from torchmg.operators import NativeOperator, Operator, as_native
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array, InputError
+from torchmg.runtime.results import Result
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 EXACT_UP_TO = 1024
@@ -19,7 +20,7 @@ EXACT_UP_TO = 1024
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Result):
     """A value with its standard error, which is 0 if it is exact."""
 
     value: float

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from torchmg.api.operators import operator_for
 from torchmg.api.solver import Solver
 from torchmg.modules.base import detached
-from torchmg.modules.derived import constants, entry_point, is_tracked
+from torchmg.modules.derived import constants, entry_point
 from torchmg.operators import as_native
 from torchmg.runtime import inputs
 from torchmg.solving.solution import ConvergenceError
@@ -53,8 +53,7 @@ def lowest_modes(
         modes = search(
             detached(target), preconditioned and preconditioned.constant(), k, rtol, method, x0, max_iterations, seed
         )
-    if is_tracked(target):
-        modes = differentiable_modes(target, modes)
+    modes = differentiable_modes(target, modes)
     if throw and not modes.converged:
         raise ConvergenceError(modes)
     for fallback in modes.fallbacks:

@@ -21,13 +21,14 @@ from torchmg.nn import Network
 from torchmg.operators import Operator, as_native
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
+from torchmg.runtime.results import Result
 from torchmg.storage import files
 
 REFUSED = "derivatives of sample; call it under torch.no_grad() for plain numbers"
 
 
 @dataclass(frozen=True)
-class Samples:
+class Samples(Result):
     """The result of `sample`. With `chains`, each series and `fields` have a first axis for them.
 
     Attributes:

@@ -67,7 +67,11 @@ def block_iteration(
         if step == limit:
             break
         picks = torch.diag(1 / norms)[:, active].to(residuals.dtype)  # a product is faster than indexing columns
-        fresh = orthonormal(algebra, improve(residuals @ picks), basis)
+        fresh = improve(residuals @ picks)
+        if not fresh.sum().isfinite():
+            status = "breakdown"
+            break
+        fresh = orthonormal(algebra, fresh, basis)
         image = operator(fresh)
         cross, own = algebra.inner(basis, image), algebra.inner(fresh, image)
         joint = torch.cat([torch.cat([projected, cross], dim=1), torch.cat([cross.mH, own], dim=1)])
@@ -96,6 +100,8 @@ def polished(
         group = values.abs() <= SAME_SCALE * values[active].abs().maximum(norms[active]).max()
         old = vectors[:, group]
         change = improve(operator(old) - old * values[group])
+        if not change.sum().isfinite():
+            break
         new = block_iteration(operator, improve, old - change, _any_residual, 0, algebra, memory=False)
         if new.status == "breakdown":
             break

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmg.runtime.results import Result
+
 WINDOW = 6
 """The autocorrelation is summed over this many τ (Madras and Sokal)."""
 LENGTH, CHAIN_LENGTH, WARM_UP = 100, 20, 10
@@ -14,7 +16,7 @@ LENGTH, CHAIN_LENGTH, WARM_UP = 100, 20, 10
 
 
 @dataclass(frozen=True)
-class Average:
+class Average(Result):
     """`tau` is the integrated autocorrelation time in cycles, ½ for independent values.
 
     If there is a `warning`, `error` and `tau_error` are NaN, and `tau` is likely too small.

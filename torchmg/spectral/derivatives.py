@@ -25,7 +25,11 @@ ALONG_THE_MODE = 1e-6
 
 def differentiable_modes(operator: NativeOperator, modes: Modes) -> Modes:
     """The same numbers, attached to all that the operator depends on."""
+    if not (torch.is_grad_enabled() or transforms.active()):
+        return modes
     quotients = _expectations(operator, modes.vectors)
+    if not transforms.tracked(quotients):  # Only its result tells what a user's operator depends on.
+        return modes
     if modes.converged:
         means = _means_within_levels(modes) @ quotients
         values = transforms.first_order_only(modes.values + (means - means.detach()), SECOND)

@@ -17,6 +17,7 @@ from torchmg.operators import CoupledOperator, NativeOperator
 from torchmg.operators.definite import elements, magnitudes, off_diagonal, row_sums
 from torchmg.runtime import inputs, limits, transforms
 from torchmg.runtime.inputs import IndefiniteError, InputError
+from torchmg.runtime.results import Result
 from torchmg.setup import policy
 from torchmg.setup.options import SetUp
 from torchmg.solving.preconditioned import PreconditionedOperator
@@ -42,7 +43,7 @@ BLOCK_COPIES = 13
 
 
 @dataclass(frozen=True)
-class Modes:
+class Modes(Result):
     """`vectors` `(k, *field_shape)` are orthonormal, and `residuals` are the true ‖D v - λ v‖.
 
     `values` ascend, for a Wilson fermion in modulus. `fallbacks` are as for a `Solution`.
@@ -216,7 +217,7 @@ def _shifted_network(operator: NativeOperator, scales: Scales, seed: int) -> tup
         lowest - margin * 8**power for power in range(7)
     ]
     for shift in dict.fromkeys(shifts):
-        shifted = operator.with_mass(operator.mass2 - shift)
+        shifted = operator.with_mass(operator.mass2 - shift).double()  # Single precision would round the shift away.
         shifted = shifted if shifted.is_hermitian() else shifted.definite_approximation(0.0)
         try:
             if shifted.is_reformulated():

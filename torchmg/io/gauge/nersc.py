@@ -30,7 +30,10 @@ NUMBER_TYPES = {
     for bits in (32, 64)
     for name, orders in (("BIG", ">"), ("LITTLE", "<"), ("", "><"))
 }
-MEANS: dict[str, Callable[[Tensor], float | Tensor]] = {"PLAQUETTE": gauge.plaquette, "LINK_TRACE": gauge.link_trace}
+MEANS: dict[str, Callable[[Tensor], float]] = {
+    "PLAQUETTE": lambda links: float(gauge.plaquette(links)),
+    "LINK_TRACE": gauge.link_trace,
+}
 
 Parsed = TypeVar("Parsed")
 
