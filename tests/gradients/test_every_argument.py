@@ -133,6 +133,24 @@ def test_a_derivative_is_right(name, key, way):
     torch.testing.assert_close(way(case.curve), expected, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
+@each(Right)
+def test_a_second_derivative_is_right_or_is_refused(name, key):
+    def slope(value):
+        t = at(value).requires_grad_()
+        total = sum(summaries(CASES[name][key].curve(t))) + t**2
+        return t, torch.autograd.grad(total, t, create_graph=True)[0]
+
+    t, first = slope(0.0)
+    try:
+        found = derivative(first, t)
+    except NotImplementedError as refusal:
+        assert re.search(f"second derivatives.*({naming(name, key)})", str(refusal))
+    else:
+        expected = (slope(STEP)[1] - slope(-STEP)[1]) / (2 * STEP)
+        torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-6)
+
+
 @ways
 @each(Constant)
 def test_a_constant_is_refused_at_once(name, key, way):

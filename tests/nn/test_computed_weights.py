@@ -159,6 +159,12 @@ def test_the_entries_of_a_users_operator_follow_its_pruned_weight():
     assert operator.diagonal().tolist() == [4, 8, 12, 16]
 
 
+def test_a_parametrisation_of_an_operators_own_buffer_is_refused():
+    operator = parametrize.register_parametrization(mg.conductance(16, mass2=0.1), "bonds", nn.Softplus())
+    with pytest.raises(mg.InputError, match="bonds cannot be parametrised"):
+        operator(RESIDUAL)
+
+
 def test_a_hook_that_replaces_the_weight_within_a_pass_is_refused():
     interpolation = mg.Interpolation(WEIGHTS, field_shape=(16, 1))
     level, source = coarse_correction(interpolation), assigned(interpolation, "weight")

@@ -124,6 +124,15 @@ def test_links_are_smeared_and_measured(mesh):
         assert distance(mg.smear(parts, kind, steps=3).full_tensor(), mg.smear(field, kind, steps=3)) < 1e-13
 
 
+@on_ranks("t", "xt")
+def test_the_gauge_force_is_that_of_one_rank(mesh):
+    field = links((4, 4, 4, 4)).clone()
+    parts = cut(field, mesh, 1, 4).requires_grad_()
+    for leaf in (parts, field.requires_grad_()):
+        mg.plaquette(leaf).backward()
+    assert distance(parts.grad.full_tensor(), field.grad) < ROUNDING
+
+
 @on_ranks("t", "xt", "zy")
 @pytest.mark.parametrize("name", ["wilson", "staggered"])
 def test_sources_and_correlators(mesh, name):

@@ -113,6 +113,8 @@ class CoupledOperator(NativeOperator, Following):
                 self._buffers[name] = self._as_stored(name, convert(given)).clone(memory_format=torch.contiguous_format)
 
     def _held(self, name: str) -> Tensor:
+        if name not in self._buffers:
+            raise inputs.InputError(f"an operator's {name} cannot be parametrised; build it from the computed tensor")
         tensor = transforms.readable(self._buffers[name])  # type: ignore[arg-type]
         if name in self._followed:
             return self._followed[name](tensor).to(self.device, self.dtype)
