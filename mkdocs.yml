@@ -47,6 +47,7 @@ nav:
       - guide/monte-carlo.md
   - Reference:
       - reference/interface.md
+      - reference/accuracy.md
       - reference/choice.md
       - reference/layers.md
       - reference/command-line.md
@@ -64,6 +65,7 @@ nav:
       - measurements/laplacians.md
       - measurements/matrices.md
       - measurements/fermions.md
+      - measurements/errors.md
       - measurements/choice.md
       - measurements/ensembles.md
       - measurements/split.md

@@ -6,6 +6,7 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 import scipy.sparse
 from numpy.typing import NDArray
 
@@ -129,3 +130,12 @@ def anderson(shape: Sequence[int]) -> Problem:
 def _medium(name: str, model: Callable[..., Any], shape: Sequence[int]) -> Problem:
     make = partial(model, shape, mass2=model(shape, delta_m2=1e-6).mass2)
     return Problem(f"{lattice_name(shape)} {name}", make().to_scipy(), on_lattice=make)
+
+
+def patches(shape: Sequence[int], weak: float = 1e-10) -> Problem:
+    """Patches of three kinds, between which the conductance is `weak`, with the edge held at zero."""
+    height = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 4)
+    kinds = np.digitize(height, np.quantile(height, [1 / 3, 2 / 3]))
+    bonds = np.stack([np.where(kinds == np.roll(kinds, -1, axis), 1, weak) for axis in range(len(shape))])
+    matrix = mg.medium(bonds, boundary="dirichlet").to_scipy()
+    return Problem(f"{lattice_name(shape)} patches, joined by {weak:g}", matrix)

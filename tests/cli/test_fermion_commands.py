@@ -151,3 +151,16 @@ def test_refusals_come_before_the_set_up(run, monkeypatch, options, words):
     monkeypatch.delattr(mg, "fit")
     status, _, err = run(f"solve --shape 4x4 --sweeps 1 {options}")
     assert status == 2 and words in err and not [*Path().iterdir()]
+
+
+def test_times_that_cannot_be_trusted_are_marked(run):
+    mg.save_gauge(mg.heatbath((4, 48), group="u1", beta=6.0, sweeps=5), "u.npy")
+    command = "solve u.npy --model wilson --mass 2 --source point --site 0,5 --gamma x"
+    _, right, said = run(command)
+    assert "trusted" not in right["pion"] and "not right" not in said and right["estimated_error"] < 1e-8
+    status, rough, said = run(f"{command} --rtol 1e-8")
+    trusted = np.array(rough["pion"]["trusted"])
+    assert status == 0 and "not right at the times" in said and rough["mesons"]["trusted"] == list(trusted)
+    ratios = np.array(rough["pion"]["correlator"]) / np.array(right["pion"]["correlator"])
+    assert np.abs(ratios[trusted] - 1).max() < 1e-3 and np.abs(ratios[~trusted] - 1).max() > 0.5
+    assert trusted[:4].all() and all(rough["pion"]["effective_mass"][t] is None for t in np.flatnonzero(~trusted))

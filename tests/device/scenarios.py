@@ -41,7 +41,8 @@ def compare(found, expected, device):
     """Networks are in single precision, so results that have not been iterated to convergence agree only so far."""
     if isinstance(expected, mg.Solution):
         assert abs(found.iterations - expected.iterations) <= 1, (found.history, expected.history)
-        assert found.residuals.device.type == device
+        assert found.residuals.device.type == found.errors.device.type == device
+        assert (found.error is None) == (expected.error is None) and found.untrusted_times == expected.untrusted_times
         compare(found.x, expected.x, device)
     elif isinstance(expected, torch.Tensor):
         assert found.device.type == device and found.dtype == expected.dtype
@@ -290,6 +291,27 @@ def matrices_as_people_bring_them(device, kind):
     solution = mg.solve(torch_sparse(matrix, device), f, callback=seen.append, **options)
     assert len(seen) == solution.iterations and solution.residual <= solution.rtol
     return solution, mg.solve(matrix, f[:, 0], atol=1e-4, x0=seen[-1][:, 0], **options)
+
+
+@scenario("multigrid", "plain", interpreted=("plain",))
+def heavy_quarks(device, kind):
+    operator = mg.wilson(links(device, (2, 32), "u1"), mass=4.0)
+    solver = mg.fit(operator, **({"steps": 0} if kind == "multigrid" else {"coarsening": "none"}))
+    f = mg.source(operator, "wall")
+    with pytest.warns(mg.FallbackWarning, match="not right at the times"):
+        rough = solver.solve(f, rtol=1e-8)
+    assert mg.pion_correlator(operator, rough)[16].isnan()
+    return mg.pion_correlator(operator, solver.solve(f)).log()
+
+
+@scenario()
+def loose_regions_and_projection(device):
+    matrix = matrices.regions(16, 1e-7, 0)
+    f = torch.linspace(0, 1, 256, dtype=torch.float64).to(device)
+    solution = mg.fit(torch_sparse(matrix, device), steps=0).solve(f, project=True, rtol=1e-5)
+    again = mg.fit(torch_sparse(matrices.grid(8)[1:, 1:], device), coarsening="none").solve(f[:63], x0=f[:63])
+    assert solution.error < 1e-3 and again.error < 1e-6
+    return solution.x, again
 
 
 @scenario()

@@ -446,7 +446,7 @@ SOLVES = {
         "near_null": Unaffected(lambda t: mg.solve(matrix(0), real(12), near_null=field(t, (1, 12)), **EXACTLY).x),
         "rtol": Constant(lambda t: mg.solve(matrix(0), real(12), rtol=0.1 + t)),
         "atol": Constant(lambda t: mg.solve(matrix(0), real(12), atol=0.1 + t)),
-        "max_iterations callback block_size seed throw": NO_TENSOR,
+        "max_iterations callback block_size seed throw project": NO_TENSOR,
     },
     "solve_masses": {
         "operator": Right(lambda t: masses(staggered(t), randn(4, 4, 1), mass=[0.5, 1.0])),
@@ -471,7 +471,7 @@ SOLVES = {
         "x0": Unaffected(lambda t: solver().solve(field(0), x0=field(t), **EXACTLY).x),
         "rtol": Constant(lambda t: solver().solve(field(0), rtol=0.1 + t)),
         "atol": Constant(lambda t: solver().solve(field(0), atol=0.1 + t)),
-        "max_iterations krylov callback throw adjoint": NO_TENSOR,
+        "max_iterations krylov callback throw adjoint project": NO_TENSOR,
     },
     "Solver.forward": {
         "self": Right(lambda t: solved(mg.fit(medium(t), coarsening="direct"))),
@@ -488,7 +488,10 @@ SOLVES = {
     "Solver.fallbacks": {"self": NoResult(lambda t: fitted(t).fallbacks)},
     "Solver.choice": {"self": NoResult(lambda t: mg.fit(medium(t), solves=1).choice)},
     "load": {"path device mesh": NO_TENSOR},
-    "Solution": {"x iterations residual converged history residuals status fallbacks rtol choice": KEPT},
+    "Solution": {
+        "x iterations residual converged history residuals status fallbacks rtol choice": KEPT,
+        "error errors untrusted_times": KEPT,
+    },
     "Solution.explain": {"self": NoResult(lambda t: solver().solve(field(t)).explain())},
     "lowest_modes": {
         "operator": Right(

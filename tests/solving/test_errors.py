@@ -225,3 +225,11 @@ def test_a_floor_above_the_default_tolerance_is_accepted_at_the_step_limit():
     with pytest.warns(mg.FallbackWarning, match="rounding"):
         cut = solver.solve(f, max_iterations=whole.iterations - 1)
     assert cut.rtol == cut.residual > 1e-8 and error(cut.x, exact_solution(beam, f)) < 1e-6
+
+
+def test_rounding_that_the_lowest_mode_amplifies_is_counted():
+    operator = laplacian((8, 8), delta_m2=1e-6)
+    f = noise(operator, 8)
+    solution = mg.fit(operator, steps=0).solve(f)
+    right = exact_solution(operator.to_scipy(), f.flatten(1).numpy().T).T
+    assert 0.2 < solution.errors.mean() / error(solution.x.flatten(1), right) < 5

@@ -350,6 +350,11 @@ class NativeOperator(Module, Operator):
             factors = (1 / (share * sizes)).where(sizes > 0, 0)
             return float(self.split.max(factors.max())) if self.row_weights() is None else factors
 
+    @derived
+    def largest_diagonal(self) -> float:
+        with constants():
+            return float(self.split.max(elements(self.matrix(self.exact_dtype, grounded=False)).abs().max()))
+
     def has_unknown_zero_modes(self) -> bool:
         """Whether its diagonal had to be raised for a set-up. Known zero modes need that only if they are rounded."""
         return bool(self.diagonal_shift) and ((null_space := self.null_space()) is None or null_space.exact)

@@ -137,6 +137,18 @@ class Wilson(Dirac):
     def has_diagonal(self) -> bool:
         return True
 
+    @entry_point
+    def diagonal(self) -> Tensor:
+        """Hops add nothing to it, unless an extent is 1."""
+        if 1 in self.split.whole(self.grid.shape):
+            raise InputError("the diagonal of a Wilson operator needs extents of at least 2")
+        half = len(self._basis) // 2
+        blocks = self._site_blocks(self.dtype).view(-1, 2, half, half)
+        rows = torch.as_tensor(self._basis, device=self.device).to(self.dtype).view(2, half, -1)
+        elements = torch.einsum("hia,zhij,hja->za", rows.conj(), blocks, rows)
+        in_c_order = torch.as_tensor(self.neighbourly_order(), device=self.device).long()
+        return self.layout.distributed(elements[in_c_order].view(self.layout.field_shape))
+
     def gamma_matrices(self) -> NDArray:
         return self.gammas
 

@@ -12,6 +12,7 @@ from torchmg import sparse
 from torchmg.krylov.problem import UNWATCHED
 from torchmg.krylov.stationary import once
 from torchmg.operators import NativeOperator
+from torchmg.operators.definite import elements
 from torchmg.runtime import inputs
 from torchmg.solving.accuracy import norms_of
 from torchmg.solving.preconditioned import PreconditionedOperator
@@ -31,6 +32,7 @@ only by a residual that lies wholly in the lowest mode."""
 ONE_DIGIT = 0.1
 FEW_STEPS, SHARE_OF_STEPS = 10, 0.1
 """The correction that shows an error takes at most so many steps, or this share of those of a longer solve."""
+ROW_ROUNDING = 1e-16
 UNCHECKED = (
     "some regions of the operator are joined so weakly that the residual does not show their error, and it could not "
     "be estimated in another way; x may be wrong there"
@@ -111,6 +113,23 @@ class ByProbes:
     def __call__(self, route: Route, residual: Tensor, remaining: Tensor | None, steps: int) -> Error:
         samples = self.split.sum(self.probes @ residual.flatten(0, 1))
         return Error(torch.linalg.vector_norm(samples, dim=0) / PROBES**0.5)
+
+
+def with_rounding(operator: NativeOperator, errors: Tensor, x: Tensor, lengths: Tensor, rhs: Tensor) -> Tensor:
+    """The errors that a trail has shown, and what it cannot show: rounding, amplified by the lowest modes.
+
+    That matters only if x itself is mostly such a mode, of the eigenvalue (x, f) / (x, x). Each row is rounded by
+    about ε times its diagonal element and x, with a sign of its own.
+    """
+    if not operator.has_entries:
+        return errors
+    split = operator.split
+    factors = ROW_ROUNDING * lengths / split.sum(sparse.dot(x, rhs)).abs()
+    if not (factors * lengths.square() * operator.largest_diagonal() > errors).any():
+        return errors
+    diagonal = elements(operator.matrix(operator.exact_dtype, grounded=False)).real[..., None]
+    weighted = (x.conj() * x).real.mul_(diagonal)
+    return errors.hypot((factors * norms_of(split, weighted)).nan_to_num(0, 0))
 
 
 def estimator_for(

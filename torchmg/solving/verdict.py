@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmg.operators import NativeOperator
 from torchmg.solving import slices
 from torchmg.solving.accuracy import UNCERTAINTY, ErrorLimits, Tolerance, norms_of
-from torchmg.solving.errors import Error, Estimator
+from torchmg.solving.errors import Error, Estimator, with_rounding
 from torchmg.solving.route import Route
 from torchmg.solving.slices import TimeSlices
 from torchmg.solving.solution import Doubt
@@ -64,6 +64,8 @@ class Judge:
             return self._of_a_propagator(times, x, residual, remaining, steps)
         error = self.estimator(self.route, residual, remaining, steps)
         length = norms_of(self.operator.split, x)
+        if remaining is not None:
+            error = replace(error, norms=with_rounding(self.operator, error.norms, x, length, self.rhs))
         worst = error.norms if error.feared is None else error.norms.maximum(error.feared)
         relative = _share(worst, length)
         verdict = self._verdict(relative)
