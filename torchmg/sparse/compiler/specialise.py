@@ -15,6 +15,7 @@ from numba.core.registry import cpu_target
 from numba.core.typing import Signature
 
 from torchmg.runtime import forks
+from torchmg.sparse.compiler import seals
 from torchmg.sparse.compiler.tiles import Indices, Shape, Tiles
 from torchmg.sparse.lazy import without_collection
 
@@ -65,7 +66,8 @@ def cached(
     digest = hashlib.sha256(f"{_sources()}{_processor()}{signature}".encode()).hexdigest()[:20]
     copy.__name__ = copy.__qualname__ = f"{function.__name__}_{digest}"
     try:
-        return compiler(signature, cache=True, **options)(copy)
+        with seals.verified(copy):
+            return compiler(signature, cache=True, **options)(copy)
     except (RuntimeError, OSError):  # no writable folder, or a full disk
         return compiler(signature, **options)(copy)
 
