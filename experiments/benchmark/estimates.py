@@ -68,6 +68,8 @@ def _jobs(folder: Path, flat: int, cube: int, qcd: int) -> Iterator[Job]:
     yield f"`conductance`, {two}", partial(mg.conductance, plane, mass2=1e-2)
     yield "its 4 lowest modes", partial(mg.lowest_modes, mg.conductance(plane, disorder=0.1, mass2=1e-6), 4)
     del laplacian
+    yield f"`conductance`, {three}, with its indices", partial(mg.conductance, (cube,) * 3, mass2=1e-2)
+    yield "`percolation`, the same", partial(mg.percolation, (cube,) * 3, mass2=1e-2)
     for name, matrix in ((two, problems.poisson(plane)), (three, problems.poisson((cube,) * 3))):
         yield f"`as_operator`, Poisson {name}", partial(mg.as_operator, matrix)
         yield "its set-up", partial(set_up, mg.as_operator(matrix))

@@ -15,6 +15,10 @@ from torchmg.operators import Medium
 from torchmg.runtime import inputs, limits
 from torchmg.runtime.inputs import Array, InputError
 
+DRAWING_BYTES, CLUSTER_BYTES = (10, 29), (70, 80)
+"""The peaks for each site and for each bond, fitted to two million sites in one to four dimensions. The operator's
+indices come on top, and have an estimate of their own."""
+
 
 class Options(TypedDict, total=False):
     """The keywords that are passed on to `medium`."""
@@ -83,14 +87,20 @@ def percolation(
 def _largest_cluster(operator: Medium) -> Tensor:
     from scipy.sparse.csgraph import connected_components
 
+    _require_memory(CLUSTER_BYTES, operator.grid.shape, "finding the clusters")
     labels = connected_components(operator.to_scipy(), directed=False)[1]
     return torch.from_numpy(labels == np.bincount(labels).argmax()).view(operator.grid.shape)
+
+
+def _require_memory(rates: tuple[int, int], extents: tuple[int, ...], what: str) -> None:
+    for_a_site, for_a_bond = rates
+    limits.require((for_a_site + for_a_bond * len(extents)) * math.prod(extents), f"{what} on {extents} sites")
 
 
 def _draw(distribution: Callable[..., Tensor], shape: Sequence[int] | int | str, seed: int) -> Tensor:
     """A number for each bond."""
     extents = geometry.parse_shape(shape)
-    limits.require(25 * len(extents) * math.prod(extents), f"a medium on {extents} sites")
+    _require_memory(DRAWING_BYTES, extents, "a medium")
     numbers = distribution(
         (len(extents), *extents), dtype=torch.float64, generator=inputs.generator(seed), device="cpu"
     )

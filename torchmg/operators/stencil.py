@@ -25,6 +25,9 @@ from torchmg.sparse.blocks import adjoint
 from torchmg.sparse.pattern import Indices
 from torchmg.split import WHOLE, Split, local
 
+SITE_BYTES, COUPLING_BYTES = 65, 30
+"""The peak while a stencil's indices are worked out, fitted to two million sites in one to four dimensions."""
+
 
 class Stencil:
     """Each site couples to itself and to those at each of the `reaches` along an axis, either way.
@@ -36,7 +39,8 @@ class Stencil:
     def __init__(
         self, shape: tuple[int, ...], reaches: tuple[int, ...], split: Split = WHOLE, offsets: Sequence = ()
     ) -> None:
-        limits.require(50 * len(reaches) * len(shape) * math.prod(shape), f"an operator on {shape} sites")
+        couplings = 1 + 2 * len(reaches) * len(shape)
+        limits.require((SITE_BYTES + COUPLING_BYTES * couplings) * math.prod(shape), f"an operator on {shape} sites")
         order, colours = geometry.sort_by_colour(geometry.site_colours(shape))
         rows, sites, axes = geometry.inverse_order(order), len(order), range(len(shape))
         self.order, each = Pattern.permutation(order), np.arange(sites, dtype=np.int32)

@@ -1,11 +1,8 @@
 """Refuses work that cannot fit in memory, before it starts."""
 
-import contextlib
-from pathlib import Path
-
 import torch
 
-from torchmg.runtime import devices, inputs
+from torchmg.runtime import cgroups, devices, inputs
 from torchmg.runtime.inputs import InputError
 
 ALWAYS_FITS = 2**26
@@ -16,7 +13,6 @@ SOLVE_VECTORS = 16
 """About the most that a solve holds for each right-hand side, counted in vectors of double precision."""
 SMALLEST_BATCH = 4
 """With fewer right-hand sides a GPU would read its memory in pieces that are partly unused."""
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def require(size: int, what: str, device: torch.device | None = None) -> None:
@@ -48,17 +44,14 @@ def affordable_batch(wanted: int, size: int, device: torch.device) -> int:
 
 
 def available() -> int:
-    """What the machine with its swap, the container and `ulimit -v` all allow."""
+    """What the machine with its swap, the job's control groups and `ulimit -v` all allow."""
     import psutil
 
     process, swap = psutil.Process(), psutil.swap_memory().free
     used, bounds = process.memory_info(), [psutil.virtual_memory().available + swap]
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
         bounds.append(limit - used.vms)
-    for name in CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            bounds.append(int(Path(name).read_text()) + swap - used.rss)
-    return max(0, min(bounds))
+    return int(max(0, min(*bounds, cgroups.headroom(used.rss, swap))))
 
 
 def in_units(size: int) -> str:

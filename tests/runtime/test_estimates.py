@@ -1,0 +1,21 @@
+"""The memory that media announce, against the peak that Linux counts."""
+
+import sys
+from functools import partial
+
+import pytest
+
+import torchmg as mg
+from experiments.benchmark.estimates import _measured
+from torchmg.runtime import limits
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")]
+
+
+@pytest.mark.parametrize("shape", [(2**21,), (1500, 1500), (128,) * 3, (38,) * 4], ids=str)
+@pytest.mark.parametrize("model", [mg.conductance, mg.anderson, mg.spin_glass, mg.percolation])
+def test_the_peak_of_a_medium_is_not_underestimated(model, shape):
+    model((4,) * len(shape))
+    estimate, peak = _measured(partial(model, shape))
+    # The allocator may still hold what one stage has freed when the next asks, so an estimate can be higher.
+    assert 1 - limits.DOUBT / 100 <= estimate / peak <= 1.4
