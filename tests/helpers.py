@@ -1,5 +1,6 @@
 """Independent references and small problems for the tests."""
 
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -90,3 +91,16 @@ class Richardson(torch.nn.Module):
     def forward(self, rhs, start=None, reverse=False):
         left = rhs if start is None else rhs - self.operator(start)
         return (0 if start is None else start) + self.omega * left / self.operator.diagonal()
+
+
+@contextmanager
+def limited(kind, size):
+    """As `ulimit` does."""
+    import resource
+
+    before = resource.getrlimit(kind)
+    resource.setrlimit(kind, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(kind, before)

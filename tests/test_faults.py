@@ -1,4 +1,4 @@
-"""Full disks, interrupts, kills and too little memory."""
+"""Kills and too little memory. Full disks and interrupts are in `tests/io/test_every_format.py`."""
 
 import gzip
 import os
@@ -7,7 +7,6 @@ import signal
 import struct
 import subprocess
 import sys
-from contextlib import contextmanager
 
 import numpy as np
 import psutil
@@ -15,7 +14,7 @@ import pytest
 import torch
 
 import torchmg as mg
-from tests.helpers import laplacian, noise, same_weights, solver
+from tests.helpers import laplacian, limited, noise, same_weights, solver
 from torchmg.cli import main
 from torchmg.runtime import limits
 
@@ -23,41 +22,6 @@ pytestmark = pytest.mark.slow
 
 resource = pytest.importorskip("resource")
 SPINS = {"model": "o3", "shape": (8, 8), "beta": 1.0, "warm_up": 2}
-WRITERS = {
-    "solver": lambda path, _: solver().save(path),
-    "learner": lambda path, _: mg.Learner().save(path),
-    "gauge.nersc": lambda path, _: mg.save_gauge(mg.hot((2,) * 4), path),
-    "gauge.npy": lambda path, _: mg.save_gauge(mg.hot((2,) * 4), path),
-    "training": lambda path, steps: mg.fit(laplacian(), steps=steps, checkpoint=path),
-    "sampling": lambda path, steps: mg.sample(**SPINS, cycles=steps, checkpoint=path),
-}
-
-
-@contextmanager
-def limited(kind, size):
-    """As `ulimit` does."""
-    before = resource.getrlimit(kind)
-    resource.setrlimit(kind, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(kind, before)
-
-
-@pytest.mark.parametrize("name", WRITERS)
-def test_a_full_disk_or_an_interrupt_leaves_the_old_file(tmp_path, monkeypatch, name):
-    def interrupt(_):
-        raise KeyboardInterrupt
-
-    path = tmp_path / name
-    WRITERS[name](path, 1)
-    before = path.read_bytes()
-    with pytest.raises(OSError, match=name), limited(resource.RLIMIT_FSIZE, 1000):
-        WRITERS[name](path, 2)
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(os, "fsync", interrupt)
-        WRITERS[name](path, 2)
-    assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
 
 
 def test_training_and_sampling_resume_after_a_kill_in_the_middle_of_a_save(tmp_path):

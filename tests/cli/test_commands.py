@@ -107,14 +107,14 @@ def test_configs_as_people_write_them(tmp_path, encoding, shape):
     (tmp_path / "c").write_bytes(
         f"# für … €\r\nshape: {shape}\r\ndelta-m2:\t1e-6\r\nsteps: 7\r\ntied: no\r\nmass2:\r\n".encode(encoding)
     )
-    _, options, _ = parsing.parse(["fit", "--steps", "3", "--config", str(tmp_path / "c")], COMMANDS)
+    _, options, *_ = parsing.parse(["fit", "--steps", "3", "--config", str(tmp_path / "c")], COMMANDS)
     assert (options.delta_m2, options.steps, options.tied, options.mass2) == (1e-6, 3, False, None)
     assert mg.cold(options.shape).shape[1:3] == (64, 64)
 
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.name)
 def test_shipped_configs_suit_their_commands(config):
-    _, options, _ = parsing.parse([config.stem.split("_")[0], "--config", str(config)], COMMANDS)
+    _, options, *_ = parsing.parse([config.stem.split("_")[0], "--config", str(config)], COMMANDS)
     assert f"output: {options.output}" in config.read_text()
 
 
@@ -186,7 +186,7 @@ def test_sample(run):
 
 def test_words_and_numbers_in_any_spelling():
     line = "fit --Method FeedForward --cycle v --model PM-glass --steps 1e2 --mass2 -.5D-1 --delta_m2 1E-6 --tied NO"
-    _, options, _ = parsing.parse(line.split(), COMMANDS)
+    _, options, *_ = parsing.parse(line.split(), COMMANDS)
     assert (options.method, options.cycle, options.model, options.tied) == ("feedforward", "V", "pm_glass", False)
     assert (options.steps, options.mass2, options.delta_m2) == (100, -0.05, 1e-6)
     assert len({mg.hot(2, group=name).numpy().tobytes() for name in ("SU(2)", "su2", "SU2")}) == 1

@@ -43,7 +43,10 @@ def test_the_output_has_the_format_of_its_suffix_and_is_read_back(run, suffix, f
 
 @pytest.mark.parametrize("form", ["one row", "pandas", "columns.npy", "saved solver"])
 def test_right_hand_sides_in_any_orientation_that_fits(run, form):
-    text = {"one row": ",".join(map(str, B[:, 0])), "pandas": "0\n" + "\n".join(map(str, B[:, 0]))}
+    text = {
+        "one row": ",".join(map(str, B[:, 0])),
+        "pandas": ",0\n" + "".join(f"{n},{b}\n" for n, b in enumerate(B[:, 0])),
+    }
     Path("b.csv").write_text(text.get(form, text["one row"]))
     np.save("columns.npy", B[:, :1])
     mg.fit(A, steps=0).save("s")

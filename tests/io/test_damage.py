@@ -5,6 +5,7 @@ import json
 import random
 import warnings
 
+import h5py
 import numpy as np
 import pytest
 import safetensors.torch
@@ -14,7 +15,8 @@ import torch
 
 import torchmg as mg
 from tests.helpers import noise, residuals
-from tests.release.fixtures import SOLVERS, VERSION_1
+from tests.release.file_fixtures import FILES_1, FILES_2
+from tests.release.fixtures import SOLVERS, VERSION_1, VERSION_3, VERSION_5, VERSION_6
 from torchmg.io import matrix_file
 from torchmg.storage import files
 from torchmg.storage.archive import Archive, checksum
@@ -56,7 +58,7 @@ FORMATS = [
     ("a.mtx", market, matrix, False),
     ("a.gz", market, matrix, True),
     ("a.npz", lambda path: scipy.sparse.save_npz(path, MATRIX), matrix, True),
-    ("a.txt", lambda path: np.savetxt(path, MATRIX.toarray()), lambda path: matrix_file.read_fields(path)[0], False),
+    ("a.txt", lambda path: np.savetxt(path, MATRIX.toarray()), lambda path: matrix_file.read_fields(path, 9), False),
     ("vcycle.safetensors", fixture, lambda path: weights(mg.load(path)), True),
     ("learner.safetensors", fixture, lambda path: weights(mg.Learner.load(path)), True),
     ("solver.ckpt", fixture, lambda path: weights(mg.load(path)), True),
@@ -149,3 +151,32 @@ def test_a_tensor_cannot_claim_more_than_its_file_holds(tmp_path):
     files.write_torch(torch.ones(1).expand(2, 10**6, 10**6, 1, 1), tmp_path / "a")
     with pytest.raises(mg.InputError, match="claims 8000000000000 bytes"):
         mg.load_gauge(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    "path", [VERSION_5 / "twisted.safetensors", VERSION_3 / "stand_in.safetensors", VERSION_6 / "vcycle.safetensors"]
+)
+def test_a_solver_is_not_taken_for_one_of_an_earlier_version(tmp_path, path):
+    """One flipped bit makes version 5 into 4, whose operators had no twisted mass."""
+    archive = Archive.read(path)
+    for version in range(1, int(archive.metadata["version"])):
+        Archive(archive.metadata | {"version": str(version)}, archive.tensors).write(tmp_path / "a")
+        with pytest.raises(mg.InputError, match=r"damaged|inconsistent"):
+            mg.load(tmp_path / "a")
+
+
+@pytest.mark.parametrize("folder", [FILES_1, FILES_2])
+def test_a_propagator_is_read_whatever_has_become_of_the_heap_of_its_text(tmp_path, folder):
+    """HDF5 has no checksum there, and some flipped bits send it into a loop without end."""
+    data = (folder / "wilson.h5").read_bytes()
+    (tmp_path / "a").write_bytes(data.replace(b"GCOL", b"????"))
+    assert b"GCOL" in data and torch.equal(mg.load_propagator(tmp_path / "a"), mg.load_propagator(folder / "wilson.h5"))
+
+
+def test_zeros_in_a_propagator_of_version_1_are_read_with_a_warning(tmp_path):
+    (tmp_path / "a").write_bytes((FILES_1 / "wilson.h5").read_bytes())
+    with h5py.File(tmp_path / "a", "r+") as file:
+        file["propagator"][2, :, :, :, 1] = np.zeros((2, 2, 2, 4, 1), complex)
+        expected = file["propagator"][()]
+    with pytest.warns(UserWarning, match="all zero"):
+        assert np.array_equal(mg.load_propagator(tmp_path / "a"), expected)

@@ -89,4 +89,4 @@ def test_faults_are_named(tmp_path, old, new, cause):
 )
 def test_right_hand_sides_are_columns(tmp_path, content):
     (tmp_path / "f").write_bytes(content.encode())
-    assert matrix_file.read_fields(tmp_path / "f")[0].tolist() == [[1, 2], [3, 4]]
+    assert matrix_file.read_fields(tmp_path / "f", 2).tolist() == [[1, 2], [3, 4]]

@@ -40,9 +40,9 @@ def test_hdf5_says_what_was_solved(tmp_path):
     assert np.array_equal(about.pop("gammas"), operator.gammas)
     assert about.pop("residual") == pytest.approx(residuals(operator, x, f).max(), rel=1e-6)
     assert about == {
-        "format": "torchmg-propagator", "version": 1, "axes": "column,x,y,z,t,spin,colour", "action": "twisted clover",
+        "format": "torchmg-propagator", "version": 2, "axes": "column,x,y,z,t,spin,colour", "action": "twisted clover",
         "mass": 1.0, "kappa": 0.1, "csw": 1.2, "mu": 0.05, "boundary": "periodic,1j,periodic,antiperiodic",
-        "source": "point at 1,2,0,3", "ensemble": "hot", "trajectory": 7,
+        "source": "point at 1,2,0,3", "ensemble": "hot", "trajectory": 7, "torchmg_convention": b"torchmg",
     }  # fmt: skip
     assert (tmp_path / "p.h5").stat().st_size < 1.4 * x.nbytes
 

@@ -144,19 +144,3 @@ def coordinates(operator: NativeOperator, site: Sequence[int] | str | None) -> t
     return sites.coordinates(
         operator.field_shape if operator.grid is None else operator.split.whole(operator.grid.shape), site
     )
-
-
-def given_fields(operator: NativeOperator, given: tuple[Tensor, bool], name: str) -> Tensor:
-    """What `read_fields` has found in the file of this name, as the operator's fields."""
-    fields, flat = given
-    unknowns = math.prod(operator.field_shape)
-    inputs.check_finite(fields, name)
-    if flat and fields.shape[1] == unknowns + 1 and fields[:, 0].tolist() == list(range(len(fields))):
-        fields = fields[:, 1:]  # pandas numbers the columns in a first line.
-    as_columns = fields.ndim == 2 and (flat or len(operator.field_shape) == 1)
-    if as_columns and fields.shape[1] != unknowns == len(fields):  # Only the other orientation fits.
-        fields = fields.T
-    if flat and fields.shape[1] != unknowns:
-        raise InputError(f"{name} must have {unknowns} rows, one per unknown, not {fields.shape[1]}")
-    fields = fields.reshape(-1, *operator.field_shape).squeeze(0) if flat else fields
-    return operator.as_field(fields.to(operator.device), name)

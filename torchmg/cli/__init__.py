@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 
-from torchmg.cli import job, parsing, report
+from torchmg.cli import job, parsing, paths, report
 from torchmg.cli.commands import COMMANDS
 from torchmg.cli.report import BAD_INPUT, DONE, INTERRUPTED, NOT_CONVERGED
 from torchmg.split.ranks import Ranks
@@ -18,11 +18,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         with ExitStack() as stack:
             if early := any(word.lower().partition("=")[0] == "--split" for word in words):
                 stack.enter_context(job.joined())  # Then even a mistyped flag is reported once.
-            name, options, as_json = parsing.parse(words, COMMANDS)
+            name, options, as_json, config = parsing.parse(words, COMMANDS)
             if getattr(options, "split", None) is not None:
                 if not early:
                     stack.enter_context(job.joined())
                 job.form_groups(options.split, options.device)
+            stack.enter_context(paths.guarded(options, config))
             result = COMMANDS[name].run(options)
             if Ranks.here().index > 0:  # the first rank reports for all
                 return DONE

@@ -1,5 +1,6 @@
 """One command over many files: on one rank or on all that `torchrun` started, and again for what is missing."""
 
+import json
 import os
 import zlib
 from collections import Counter
@@ -12,9 +13,10 @@ from torchmg.cli.options import files_in
 from torchmg.cli.options.solve import SolveOptions
 from torchmg.io import results as result_files
 from torchmg.io import solver_folder
-from torchmg.io.records import Record, fingerprint
+from torchmg.io.records import Record
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
+from torchmg.split import Split
 from torchmg.split.ranks import Ranks
 from torchmg.storage import files
 
@@ -45,25 +47,31 @@ def run(
     if folder.resolve() in {path.parent.resolve() for path in paths}:
         raise InputError(f"the solutions need a folder of their own, and {folder} holds inputs")
     folder.mkdir(parents=True, exist_ok=True)
-    files.check_writable(folder / f"{names[0]}.npy")
+    files.check_writable(folder / f"{names[0]}.{options.format}")
+    # A file is known by its contents, so that it may be renamed, and may not be changed.
+    read = {"near_null": options.near_null, "source": None if options.source_kind else options.source}
+    shared_inputs = {option: Path(name) for option, name in read.items() if name is not None}
+    settings = {option: value for option, value in settings.items() if option not in shared_inputs}
 
     def one(index: int) -> report.Summary:
         progress(index, len(paths))
         path = paths[index]
         try:
             output = folder / f"{path.name}.{options.format}"
-            problem = {**settings, "input": fingerprint(path)}
-            record = Record(folder / f"{path.name}.json", problem, outputs.paths(options, output))
-            if (result := record.result()) is not None:
+            solutions = outputs.paths(options, output)
+            record = Record(folder / f"{path.name}.json", settings, {"input": path, **shared_inputs}, solutions)
+            if (result := _recorded(record, group)) is not None:
                 return {**result, "status": "already done"}
-            for solution in () if group.rank else record.solutions:
-                files.remove_partial(solution)
+            with group.together():
+                fingerprints = {} if group.rank else record.fingerprints()
+            for written in () if group.rank else (*solutions, record.path):
+                files.remove_partial(written)
             # Each file has noise of its own, whichever rank takes it and whatever other files there are.
             seed = inputs.derived_seed(options.seed, zlib.crc32(os.fsencode(path.name)))
             result = solve(replace(options, input=str(path), output=str(output), seed=seed))
             result = report.plain_summary({"file": path.name, "rank": ranks.index, "seed": seed, **result})
             if result["converged"] and not group.rank:
-                record.write(result)
+                record.write(result, fingerprints)
             return result
         except Exception as error:
             if (message := report.cause(error)) is None or not job.current.has_failed_together(str(index)):
@@ -83,3 +91,11 @@ def run(
         "output": options.output,
         "files": report.Table({name: [result.get(name) for result in results] for name in COLUMNS}),
     }
+
+
+def _recorded(record: Record, group: Split) -> report.Summary | None:
+    """The first rank of a group looks for all, since it may have to read whole files."""
+    with group.together():
+        files.check_writable(record.path)
+        result = None if group.rank else record.result()
+    return json.loads(group.text_of(0, json.dumps(result)))

@@ -11,6 +11,7 @@ import torchmg as mg
 from torchmg.cli.options import LinkOptions, SourceOptions, changed, check_output, check_result
 from torchmg.cli.options.solve import SolveOptions
 from torchmg.io import propagators, results
+from torchmg.io.propagators import conventions
 from torchmg.operators import Dirac, NativeOperator
 from torchmg.runtime.inputs import InputError
 
@@ -26,12 +27,17 @@ def paths(options: SolveOptions, output: Path) -> list[Path]:
     return [output.with_name(f"{output.stem}.{several[0]}{value!r}{output.suffix}") for value in several[1]]
 
 
-def check(options: SolveOptions, *inputs: str | None) -> None:
-    """Checks, before any work, that the output can be written."""
+def check(options: SolveOptions) -> None:
+    """Checks, before any work, that the outputs can be written."""
+    check_output(options.plot)
+    check_output(options.checkpoint)
     if options.output is None or not is_propagator(options.output):
-        return check_result(options.output, *inputs, also=tuple(propagators.SUFFIXES))
+        options.refuse("an output that is not a propagator file", "convention")
+        return check_result(options.output, also=tuple(propagators.SUFFIXES))
     for path in paths(options, Path(options.output)):
-        check_output(str(path), *inputs)
+        check_output(str(path))
+        if options.checkpoint is not None and path.resolve() == Path(options.checkpoint).resolve():
+            raise InputError(f"the output {path} would replace --checkpoint")
     propagators.writer_for(Path(options.output))
     return None
 
@@ -42,6 +48,7 @@ def check_fields(options: SolveOptions, fermion: Dirac | None, columns: int) -> 
         if fermion is None:
             raise InputError(f"{options.output} would be a propagator file, which is for fermions; use .npy")
         propagators.writer_for(Path(options.output), fermion, columns)
+        conventions.check(options.convention, fermion, columns)
 
 
 def write(
@@ -60,5 +67,12 @@ def write(
     attributes = {name: str(value) if isinstance(value, str | tuple) else value for name, value in attributes.items()}
     names = [*map(str, paths(options, Path(options.output)))]
     for name, operator, x in zip(names, operators, solutions, strict=True):
-        mg.save_propagator(operator.H if options.adjoint else operator, x, f, name, attributes=attributes)
+        mg.save_propagator(
+            operator.H if options.adjoint else operator,
+            x,
+            f,
+            name,
+            attributes=attributes,
+            convention=options.convention,
+        )
     return options.output if len(names) == 1 else names

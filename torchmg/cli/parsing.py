@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
@@ -20,10 +21,12 @@ from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 
 MAX_CONFIG_BYTES = 2**20
+LONGEST_WORD = 100
+"""The parser reads each value as YAML, some of whose forms take far longer than their length suggests."""
 SHORT = {"-h": "--help", "-o": "--output"}
 SEVERAL = ("shape", "split", "site", "betas", "momentum", "sink_momentum")
 """The options whose numbers may be separate words, as in --shape 16 16."""
-NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([deDE][-+]?\d{1,4})?")
+NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([deDE][-+]?\d{1,4})?")
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,8 @@ class _Parser(ArgumentParser):
         raise InputError(" ".join(message.split()))
 
 
-def parse(argv: list[str], commands: Mapping[str, Command]) -> tuple[str, Any, bool]:
-    """The command's name, its options, and whether to report in JSON."""
+def parse(argv: list[str], commands: Mapping[str, Command]) -> tuple[str, Any, bool, Path | None]:
+    """The command's name, its options, whether to report in JSON, and the config file."""
     if not argv or argv[0] in ("-h", "--help", "--version"):
         listing = "".join(f"\n  {name:10}{command.summary}" for name, command in commands.items())
         usage = f"usage: torchmg COMMAND [--config FILE.yaml] [--json] [--help] ...\n{listing}"
@@ -69,9 +72,9 @@ def parse(argv: list[str], commands: Mapping[str, Command]) -> tuple[str, Any, b
         print(help_for(name, commands[name].options))
         raise SystemExit(0)
     as_json = "json" in typed
-    config = typed.pop("config", None)
+    config = Path(typed.pop("config")) if "config" in typed else None
     typed.pop("json", None)
-    typed = ({} if config is None else _typed_in(Path(config), list(types), lists)) | typed
+    typed = ({} if config is None else _typed_in(config, list(types), lists)) | typed
     if len(names) > (math.inf if several else "input" in types):
         raise InputError(f"{name} takes {'one file' if 'input' in types else 'no file'}, and {names[-1]!r} is one more")
     # Text stays as it was typed: a file may be named 1e3, null or [a].
@@ -79,35 +82,44 @@ def parse(argv: list[str], commands: Mapping[str, Command]) -> tuple[str, Any, b
         key: text for key, text in typed.items() if types[key] in (str, str | None)
     }
     texts |= {key: _numbers(key, text) for key, text in typed.items() if key in lists}
-    given = parser.parse_args([f"--{key}={_spelt(typed[key], types[key])}" for key in typed.keys() - texts.keys()])
+    words = {key: _spelt(typed[key], types[key]) for key in typed.keys() - texts.keys()}
+    for key, word in words.items():
+        if len(word) > LONGEST_WORD:
+            raise InputError(f"{key} must be one number or word, and {word[:40]!r} goes on for {len(word)} characters")
+    given = parser.parse_args([f"--{key}={word}" for key, word in words.items()])
     if names:
         texts |= {"input": names[0]} | ({"more_inputs": tuple(names[1:])} if several else {})
-    return name, commands[name].options(**{key: given[key] for key in typed} | texts), as_json
+    return name, commands[name].options(**{key: given[key] for key in typed} | texts), as_json, config
 
 
 def _typed(words: list[str], keys: list[str], lists: list[str]) -> tuple[dict[str, str], list[str]]:
     """The text after each flag, which may be like -1e-3, and the other words."""
     names: list[str] = []
-    typed: dict[str, str] = {}
+    typed: dict[str, list[str]] = {}
     key, rest = "", iter(words)
     for word in rest:
         word = SHORT.get(word, word)
-        if (
-            key in SEVERAL and re.fullmatch(r"([\d\s,.x×]|-(?=[\d.]))+", typed[key] + word) and not Path(word).exists()
-        ) or (key in lists and NUMBER.fullmatch(word.strip(",")) and not Path(word).exists()):
-            typed[key] += f" {word}"
+        if key and _continues(key, typed[key][-1], word, lists):
+            typed[key].append(word)
         elif word == "--":
             names += rest
         elif word.startswith("--"):
             flag, equals, value = word[2:].partition("=")
             key = _known(flag, keys, "option")
-            typed[key] = value if equals or key in ("json", "help") else next(rest, "--")
-            if typed[key].startswith("--") and not equals:
+            typed[key] = [value if equals or key in ("json", "help") else next(rest, "--")]
+            if typed[key][0].startswith("--") and not equals:
                 raise InputError(f"--{key} needs a value")
         else:
             key = ""
             names.append(word)
-    return typed, names
+    return {key: " ".join(parts) for key, parts in typed.items()}, names
+
+
+def _continues(key: str, previous: str, word: str, lists: list[str]) -> bool:
+    """Whether the word is one more number of this option, rather than a file."""
+    is_extent = key in SEVERAL and re.fullmatch(r"([\d\s,.x×]|-(?=[\d.]))+", previous + word)
+    is_number = key in lists and NUMBER.fullmatch(word.strip(","))
+    return bool(is_extent or is_number) and not os.path.exists(word)
 
 
 def _spelt(text: str, kind: object) -> str:
@@ -166,6 +178,8 @@ def _typed_in(path: Path, keys: list[str], lists: list[str]) -> dict[str, str]:
         if name in seen:
             raise InputError(f"{where}: {name} is given twice")
         seen.add(name)
+        if sum(len(node.value) for node in items) > len(data):  # YAML's aliases can repeat a long value many times.
+            raise InputError(f"{where}: the value of {name} is longer than the file")
         if not value.tag.endswith(":null"):
             typed[name] = (" " if name in lists else ",").join(node.value.strip() for node in items)
     return typed

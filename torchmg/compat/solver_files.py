@@ -6,6 +6,13 @@ from torchmg.modules.state import Settings, State
 from torchmg.runtime import inputs
 
 
+def _add(settings: Settings, new: Settings) -> None:
+    """The checksum does not cover the version. A file that has these keys already is later than it says."""
+    if present := sorted(settings.keys() & new.keys()):
+        raise inputs.InputError(f"the file is damaged: its version is older than its setting {present[0]!r}")
+    settings |= new
+
+
 def _from_version_1(settings: Settings, tensors: State) -> None:
     """In version 1 the smoothers followed from the operator and the method, and each level smoothed once."""
     network, smoothers = settings["network"], []
@@ -26,19 +33,19 @@ def _from_version_1(settings: Settings, tensors: State) -> None:
 
 def _from_version_2(settings: Settings, tensors: State) -> None:
     """Until version 2 a network always worked on the operator itself."""
-    settings["operator"]["lift"] = None
+    _add(settings["operator"], {"lift": None})
 
 
 def _from_version_3(settings: Settings, tensors: State) -> None:
     """Until version 3 every solver had a network, which was final."""
-    settings["network"]["krylov_alone"] = False
-    settings |= {"choice": None, "seed": 0, "reserve": None}
+    _add(settings["network"], {"krylov_alone": False})
+    _add(settings, {"choice": None, "seed": 0, "reserve": None})
 
 
 def _from_version_4(settings: Settings, tensors: State) -> None:
     """Until version 4 there was no twisted mass, and a staggered operator had the links that it hops on."""
     added: dict[str, dict] = {"wilson": {"mu": 0.0}, "staggered": {"naik_epsilon": None, "adjoint": False}}
-    settings["operator"] |= added.get(settings["kind"], {})
+    _add(settings["operator"], added.get(settings["kind"], {}))
 
 
 def _from_version_5(settings: Settings, tensors: State) -> None:

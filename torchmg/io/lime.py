@@ -1,9 +1,12 @@
 """The LIME container, a chain of named records, and the SciDAC records that QIO wraps a lattice field in."""
 
 import re
+import reprlib
 import struct
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import IO
 
 from numpy.typing import NDArray
@@ -18,8 +21,28 @@ RECORD = struct.Struct(">4sHHQ128s")
 MESSAGE_BEGIN, MESSAGE_END = 0x8000, 0x4000
 LATTICE, SITE_RECORD, USER_RECORD = "scidac-private-file-xml", "scidac-private-record-xml", "scidac-record-xml"
 BINARY, CHECKSUM = "scidac-binary-data", "scidac-checksum"
+USER_FILE, ILDG_FORMAT = "scidac-file-xml", "ildg-format"
+DESCRIPTIONS = (LATTICE, USER_FILE, SITE_RECORD, USER_RECORD, ILDG_FORMAT, CHECKSUM)
+TAG = re.compile(r"<(\w{1,64})(?:\s[^<>]*)?>([^<]*)(?=<)")
 
-Records = dict[str, memoryview]
+
+@dataclass(frozen=True)
+class Record:
+    data: memoryview
+
+    @cached_property
+    def tags(self) -> dict[str, str]:
+        """The text after the first tag of each name. Real files' XML is often malformed, so it is searched.
+
+        Many fields can share one description, and it is searched once for all of them.
+        """
+        found: dict[str, str] = {}
+        for name, text in TAG.findall(str(self.data, "latin-1")):
+            found.setdefault(name, text.strip())
+        return found
+
+
+Records = dict[str, Record]
 Message = Sequence[tuple[str, bytes]]
 
 
@@ -48,23 +71,27 @@ def fields(data: memoryview, kinds: Sequence[str]) -> dict[str, list[Records]]:
     described: Records = {}
     latest: Records = {}
     for name, payload in records(data):
+        record = Record(payload)
         if name in kinds:
-            found[name].append(latest := {**described, "binary": payload})
-        else:
-            latest.setdefault(name, payload)
-            described |= {} if name == CHECKSUM and "binary" in latest else {name: payload}
+            found[name].append(latest := {**described, "binary": record})
+        elif name in DESCRIPTIONS:
+            latest.setdefault(name, record)
+            described |= {} if name == CHECKSUM and "binary" in latest else {name: record}
     return found
 
 
 def tag(records: Records, record: str, name: str) -> str:
-    """Real files' XML is often malformed, so it is searched rather than parsed."""
-    found = re.search(rf"<{name}>([^<]*)<", bytes(records.get(record, b"")).decode("latin-1"))
-    return found[1].strip() if found else ""
+    return records[record].tags.get(name, "") if record in records else ""
+
+
+def root(records: Records, record: str) -> str:
+    """The name of a description's outermost tag."""
+    return next(iter(records[record].tags), "") if record in records else ""
 
 
 def extents_in(words: Sequence[str]) -> tuple[int, ...]:
-    if len(words) != 4 or not all(word.isdecimal() and int(word) for word in words):
-        raise InputError(f"the extents {words} are not four positive numbers")
+    if len(words) != 4 or not all(word.isdecimal() and len(word) < 10 and int(word) for word in words):
+        raise InputError(f"the extents {reprlib.repr(words)} are not four positive numbers")
     return tuple(map(int, words))
 
 
@@ -72,7 +99,7 @@ def verify(field: Records, stored: NDArray, split: Split) -> None:
     """The checksum, if there is one, against the sites of its binary record that this rank has."""
     if CHECKSUM in field:
         sums = [tag(field, CHECKSUM, name) for name in ("suma", "sumb")]
-        if not all(re.fullmatch("[0-9a-fA-F]+", text) for text in sums):
+        if not all(re.fullmatch("[0-9a-fA-F]{1,16}", text) for text in sums):
             raise InputError("the checksum record is damaged")
         check_sums(checksums(stored, split), [int(text, 16) for text in sums])
 
@@ -91,7 +118,7 @@ def write(file: IO[bytes], message: Message) -> None:
 def opening(extents: Sequence[int], about: bytes) -> Message:
     """A file's first message."""
     lattice = xml("scidacFile", version="1.1", spacetime=4, dims="".join(f"{n} " for n in extents), volfmt=0)
-    return [(LATTICE, lattice), ("scidac-file-xml", about)]
+    return [(LATTICE, lattice), (USER_FILE, about)]
 
 
 def around(records: Message, sums: Sequence[int], about: bytes, datatype: str, **site: int) -> Message:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from torchmg.io import matrix_market, tables, text
-from torchmg.runtime import inputs, limits
+from torchmg.runtime import inputs, limits, signals
 from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
@@ -21,7 +22,7 @@ def holds_matrix(path: Path) -> bool:
     if files.head(path).startswith(files.ZIP_MAGIC):
         return b".npy" in files.head(path, 64)  # the name of the first member
     with files.reading(path):
-        return text.read_text(path, 256).lstrip().startswith("%")
+        return text.read_start(path, 256).lstrip().startswith("%")
 
 
 def holds_fields(path: Path) -> bool:
@@ -33,7 +34,7 @@ def holds_fields(path: Path) -> bool:
         if start.startswith((files.NPY_MAGIC, files.ZIP_MAGIC)):
             shape = files.read_tensor(path).shape
             return not (len(shape) > 3 and shape[0] == len(shape) - 3 and shape[-1] == shape[-2])
-        content = text.read_text(path, 2**16)
+        content = text.read_start(path, 2**16)
     except InputError:
         return False
     if banner := matrix_market.BANNER.match(content):
@@ -47,10 +48,15 @@ def holds_fields(path: Path) -> bool:
 
 
 def read(path: Path) -> sparray | spmatrix:
+    if not files.head(path).startswith(files.ZIP_MAGIC):
+        return matrix_market.parse(text.read_text(path, matrix_market.check_start))
+    with signals.held():  # The finaliser of a zip file would swallow Ctrl-C.
+        return _read_npz(path)
+
+
+def _read_npz(path: Path) -> sparray | spmatrix:
     import scipy.sparse
 
-    if not files.head(path).startswith(files.ZIP_MAGIC):
-        return matrix_market.parse(text.read_text(path))
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -67,21 +73,46 @@ def read(path: Path) -> sparray | spmatrix:
     return matrix
 
 
-def read_fields(path: files.PathLike) -> tuple[Tensor, bool]:
-    """The array in a `.npy` or `.pt` file, or the columns of a text file as rows; and whether it was text."""
+def holds_array(path: Path) -> bool:
+    """Whether fields in this file have a shape of their own, as those in a text file have not."""
+    return files.head(path).startswith((files.NPY_MAGIC, files.ZIP_MAGIC))
+
+
+def read_fields(path: files.PathLike, unknowns: int) -> Tensor:
+    """The array in a `.npy` or `.pt` file, or the vectors of so many `unknowns` in a text file, as rows."""
     path = Path(path)
-    if files.head(path).startswith((files.NPY_MAGIC, files.ZIP_MAGIC)):
-        return files.read_tensor(path), False
+    if holds_array(path):
+        return files.read_tensor(path)
     with files.reading(path):
-        content = text.read_text(path)
+        content = text.read_text(path, partial(_check_start, unknowns=unknowns))
         if matrix_market.BANNER.match(content):
             matrix = matrix_market.parse(content)
             if matrix.shape[0] * matrix.shape[1] > 100 * (matrix.nnz + matrix_market.EMPTY_ROWS):
                 raise InputError(f"{matrix.shape[1]} sparse columns of {matrix.shape[0]} rows are not right-hand sides")
             limits.require(8 * matrix.shape[0] * matrix.shape[1], "its dense form")
-            columns = matrix.toarray()
+            table = matrix.toarray()
         else:
-            columns = tables.parse(content)
-        if not columns.size:
+            table = tables.parse(content)
+        if not table.size:
             raise InputError("the file holds no numbers")
-        return inputs.as_tensor(columns.T, "the right-hand side"), True
+        # pandas writes the numbers of unnamed columns above them. A row too many looks the same, so it is not guessed.
+        may_be_numbered = len(table) == unknowns + 1 and table[0].tolist() == list(range(table.shape[1]))
+        if may_be_numbered:
+            raise InputError(
+                f"it must have {unknowns} rows, one per unknown, not {len(table)}. If its first row only numbers the "
+                "columns, as pandas does, name them, or save it with header=False"
+            )
+        _check_shape(len(table), table.shape[1], unknowns)
+        return inputs.as_tensor(table.T if len(table) == unknowns else table, "the right-hand side")
+
+
+def _check_start(start: str, unknowns: int) -> None:
+    if not matrix_market.BANNER.match(start):
+        tables.check_start(start, unknowns)
+    elif (header := matrix_market.check_start(start)) is not None:
+        _check_shape(header.height, header.width, unknowns)
+
+
+def _check_shape(height: int, width: int, unknowns: int) -> None:
+    if height != unknowns and not tables.is_transposed(width, unknowns):
+        raise InputError(f"it must have {unknowns} rows, one per unknown, not {height}")

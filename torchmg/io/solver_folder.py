@@ -19,7 +19,7 @@ from torchmg.io import checksums, solver_file
 from torchmg.modules.derived import constants
 from torchmg.nn import Network
 from torchmg.nn.aggregates import Aggregates, Sites
-from torchmg.runtime import inputs, limits
+from torchmg.runtime import inputs, limits, signals
 from torchmg.runtime.inputs import InputError
 from torchmg.split import Split, local
 from torchmg.storage import files
@@ -68,14 +68,25 @@ def save(network: Network, path: files.PathLike) -> None:
         shards.write(fields, home / subfolder, split)
         settings |= {"dimensions": dimensions, "fields": table, "subfolder": subfolder}
         with split.together():  # No rank that is ended may remove what the first is putting in place.
-            files.in_progress.difference_update([home / subfolder, *[home] * bool(split.rank)])
-        with split.together(), files.naming(path):
+            if split.rank:
+                files.in_progress.difference_update([home / subfolder, home])
+        with split.together(), files.naming(path), signals.held():
             if not split.rank:
-                Archive.of(KIND, solver_file.VERSION, settings, tensors).write(home / INDEX)
+                _write_index(Archive.of(KIND, solver_file.VERSION, settings, tensors), home, subfolder)
                 home.replace(target)
                 for other in target.iterdir():
                     if re.fullmatch(SUBFOLDER, other.name) and other.name != subfolder:
                         shutil.rmtree(other)
+
+
+def _write_index(index: Archive, home: Path, subfolder: str) -> None:
+    """The subfolder is kept from the moment at which the index may name it, and removed if the index is not written."""
+    files.in_progress.discard(home / subfolder)
+    try:
+        index.write(home / INDEX)
+    except (OSError, InputError):
+        shutil.rmtree(home / subfolder, ignore_errors=True)
+        raise
 
 
 @constants()

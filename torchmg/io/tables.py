@@ -2,13 +2,17 @@
 
 import csv
 import re
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmg.io.text import DIGITS, whole_lines
+from torchmg.runtime import limits
 from torchmg.runtime.inputs import InputError
 
-REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)"
+REAL = rf"(?:{DIGITS}(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)"
 NUMBER = re.compile(rf"[-+]?{REAL}|\(?(?:[-+]?{REAL}(?:\+-|[-+])|[-+]?){REAL}[ij]\)?", re.IGNORECASE | re.ASCII)
 PAIR = re.compile(rf"\(\s*([-+]?{REAL})\s*,\s*([-+]?{REAL})\s*\)", re.IGNORECASE)
 """A complex number of Fortran or C++."""
@@ -18,14 +22,44 @@ COMMENT = re.compile(r"(^|\s)(?!#(N/A\b|[A-Z/0]+[!?]))[#%].*")
 """A spreadsheet's errors, such as #DIV/0!, are cells."""
 MAX_HEADINGS = 3
 """Lines without a number above the table, such as a title and the columns' names."""
+SAMPLE = 1000
+"""So many lines are taken to show how many columns a long table has."""
+LINE_BYTES, CELL_BYTES = 180, 220
+"""The memory that parsing takes beside that for the text, fitted to half a million numbers in one and ten columns."""
 
 Lines = list[tuple[int, str]]
 
 
 def parse(text: str) -> NDArray:
     """The rows of numbers, real or complex. Comments start with # or %."""
-    stripped = ((number, COMMENT.sub("", line).strip(" ")) for number, line in enumerate(text.split("\n"), 1))
-    lines = [(number, line) for number, line in stripped if line.strip(' \t,;"')]
+    limits.require(LINE_BYTES * text.count("\n"), "reading it")
+    return _table([*_lines(text)])
+
+
+def check_start(start: str, unknowns: int) -> None:
+    """Refuses a file that starts with this text, if it has more rows than right-hand sides of this size can have."""
+    most = unknowns + MAX_HEADINGS + 1  # One more line may name the separator.
+    if start.count("\n") <= most:
+        return
+    lines = [*islice(_lines(whole_lines(start)), max(most + 1, SAMPLE))]
+    if len(lines) > most and not is_transposed(_table(lines[:SAMPLE]).shape[1], unknowns):
+        raise InputError(f"it must have {unknowns} rows, one per unknown, and has more")
+
+
+def is_transposed(width: int, unknowns: int) -> bool:
+    """Whether a table of this width may have a right-hand side in each row. A single column never has."""
+    return width == unknowns > 1
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """The lines that hold more than a comment or empty cells, with their numbers."""
+    for number, line in enumerate(text.split("\n"), 1):
+        line = COMMENT.sub("", line).strip(" ")
+        if line.strip(' \t,;"'):
+            yield number, line
+
+
+def _table(lines: Lines) -> NDArray:
     announced = re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.IGNORECASE) if lines else None
     lines = lines[1:] if announced else lines
     if any("(" in line and "," in line for _, line in lines[: MAX_HEADINGS + 1]):
@@ -35,6 +69,8 @@ def parse(text: str) -> NDArray:
         raise InputError("the file holds no numbers" if count == len(lines) else "the text is not a table of numbers")
     names, lines = lines[count - 1][1] if count else None, lines[count:]
     separator = announced[1] if announced else _separator(names, lines)
+    width = min(len(_cells(line, separator)) for _, line in (lines[0], lines[-1]))
+    limits.require(CELL_BYTES * width * len(lines), "reading it")
     rows = [_cells(line, separator) for _, line in lines]
     if names is not None and separator is not None and not _cells(names, separator)[0]:
         rows = [row[1:] for row in rows]  # The unnamed first column of pandas and R holds the rows' labels.
@@ -43,7 +79,7 @@ def parse(text: str) -> NDArray:
 
 def _is_heading(line: str) -> bool:
     """Words, or pandas' numbers of the columns after an empty cell."""
-    cells = re.split(r"\s*[,;\t]\s*", line.replace('"', ""))
+    cells = [cell.strip() for cell in re.split(r"[,;\t]", line.replace('"', ""))]
     if len(cells) > 1 and not cells[0] and cells[1:] == list(map(str, range(len(cells) - 1))):
         return True
     return not any(
@@ -76,13 +112,18 @@ def _separator(names: str | None, lines: Lines) -> str | None:
 def _cells(line: str, separator: str | None) -> list[str]:
     if separator is None:
         return [cell.strip('"') for cell in line.split()]
-    cells = (
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
-    )
+    cells = _unquoted(line, separator) if '"' in line else line.split(separator)
     cells = [cell.strip() for cell in cells]
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _unquoted(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except (csv.Error, ValueError) as error:
+        raise InputError(f"{line[:40]!r} is not a row of a table ({error})") from None
 
 
 def _numbers(rows: list[list[str]], lines: Lines) -> NDArray:

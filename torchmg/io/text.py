@@ -1,15 +1,19 @@
 """Tables of numbers in text files, as people save them."""
 
+import codecs
 import gzip
 import io
 import re
 import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg.runtime import inputs, limits
+from torchmg.runtime import inputs, limits, signals
 from torchmg.runtime.inputs import InputError
 from torchmg.storage import files
 
@@ -19,6 +23,11 @@ MAX_EXPANSION = 200
 ALWAYS_ALLOWED = 64 * 2**20
 COPIES = 9
 """While a text is parsed, it takes about so many times its size in memory."""
+FIRST_PIECE, LARGEST_PIECE = 2**16, 2**22
+"""The bytes that are read at once."""
+DIGITS = r"(?:\d+(?:\.\d*)?|\.\d+)"
+"""Digits can match in one way only. Otherwise a long word that is no number would be tried in every way."""
+NUMBER = re.compile(rf"[-+]?({DIGITS}(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
 
 
 def check_expansion(packed: int, unpacked: int) -> None:
@@ -29,21 +38,60 @@ def check_expansion(packed: int, unpacked: int) -> None:
         )
 
 
-def read_text(path: Path, size: int | None = None) -> str:
-    """The text of a plain or gzipped file, or of its first `size` bytes."""
-    limits.require(COPIES * (size or path.stat().st_size), "reading it")
-    if not files.head(path).startswith(GZIP_MAGIC):
-        return inputs.decoded(path.read_bytes() if size is None else files.head(path, size))
+def read_text(path: Path, check_start: Callable[[str], object]) -> str:
+    """The text of a plain or gzipped file.
+
+    While more is to come, `check_start` gets the text so far each time that it has doubled. It raises if that already
+    shows the file to be of no use, so the rest is not unpacked.
+    """
+    limits.require(COPIES * path.stat().st_size, "reading it")
     data = bytearray()
-    try:
-        with path.open("rb") as packed, gzip.open(packed) as file:
-            while (size is None or not data) and (chunk := file.read(size or 2**22)):
-                data += chunk
+    due = FIRST_PIECE
+    with _opened(path) as (packed, file):
+        while chunk := file.read(min(due - len(data), LARGEST_PIECE)):
+            data += chunk
+            if file is not packed:
                 check_expansion(packed.tell(), len(data))
                 limits.require((COPIES - 1) * len(data), "reading it")
+            if len(data) == due:
+                check_start(_decoded_start(bytes(data)))
+                due *= 2
+    return inputs.decoded(bytes(data))
+
+
+def read_start(path: Path, size: int) -> str:
+    """The text in the first `size` bytes of a plain or gzipped file."""
+    with _opened(path) as (_, file):
+        return _decoded_start(file.read(size))
+
+
+def whole_lines(start: str) -> str:
+    """The start of a text without its last line, which may be cut short."""
+    return start[: start.rfind("\n") + 1]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes] | gzip.GzipFile]]:
+    """The file as it is stored, and its unpacked contents."""
+    is_packed = files.head(path).startswith(GZIP_MAGIC)
+    try:
+        with path.open("rb") as packed, ExitStack() as stack:
+            with signals.held():  # Python's buffered reader drops a Ctrl-C that comes while it is being made.
+                file = stack.enter_context(gzip.open(packed)) if is_packed else packed
+            yield packed, file
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"the gzip data is truncated or damaged ({error})") from None
-    return inputs.decoded(bytes(data))
+
+
+def _decoded_start(data: bytes) -> str:
+    """As `inputs.decoded`, which would take a text that ends within a character for Latin-1."""
+    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8"
+    decoder = codecs.getincrementaldecoder(encoding)()
+    with suppress(UnicodeDecodeError):
+        decoder.decode(data)
+        unfinished, _ = decoder.getstate()
+        data = data[: len(data) - len(unfinished)]
+    return inputs.decoded(data)
 
 
 def table(text: str, first_line: int = 1, rows: int | None = None) -> NDArray:
@@ -64,9 +112,7 @@ def _first_fault(text: str, first_line: int) -> str:
     width = None
     for number, words in enumerate(map(str.split, text.split("\n")), first_line):
         for word in words:
-            if not re.fullmatch(
-                r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", word, re.IGNORECASE | re.ASCII
-            ):
+            if not NUMBER.fullmatch(word):
                 return f"line {number}: {word[:40]!r} is not a number; use a decimal point, and blanks between numbers"
         if words and len(words) != (width := width or len(words)):
             return (

@@ -162,5 +162,5 @@ def _traces(log_dir: Path | None, start: int) -> Iterator[Callable[[int, dict[st
         for name, value in values.items():
             writer.add_scalar(name, float(value.mean()), cycle)
 
-    with SummaryWriter(log_dir, purge_step=start, max_queue=1000) as writer:
+    with files.utf8_named(log_dir) as folder, SummaryWriter(folder, purge_step=start, max_queue=1000) as writer:
         yield trace

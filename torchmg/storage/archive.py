@@ -37,9 +37,11 @@ class Archive:
             return cls.in_checkpoint(files.read_torch(path), path)
         files.require_memory(path, 2)
         try:
-            with safetensors.safe_open(path, "pt") as file:
-                return cls(file.metadata() or {}, {key: file.get_tensor(key) for key in file.keys()})  # noqa: SIM118
-        except (safetensors.SafetensorError, RuntimeError, ValueError) as error:
+            data = path.read_bytes()  # safetensors itself opens only those files whose names are UTF-8.
+            tensors = safetensors.torch.load(data)
+            header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
+            return cls(header.get("__metadata__") or {}, tensors)
+        except (safetensors.SafetensorError, RuntimeError, ValueError, KeyError) as error:
             raise InputError(f"{path} is truncated, damaged or not saved by torchmg ({error})") from None
 
     @classmethod

@@ -135,7 +135,8 @@ def atomic(path: files.PathLike, split: Split) -> Iterator[Any]:
         with split.together():
             if not partial.exists():
                 raise InputError(f"cannot write {path}: rank {split.rank} does not share a file system with the first")
-        yield (shared := SharedFile(partial, split))
+        with files.naming(path):
+            yield (shared := SharedFile(partial, split))
         with split.together(), files.naming(path), partial.open("r+b") as own:
             if shared.error is not None:
                 raise shared.error

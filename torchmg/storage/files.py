@@ -7,6 +7,7 @@ import os
 import pickle
 import secrets
 import shutil
+import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,13 +16,17 @@ from typing import IO, Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg.runtime import inputs, limits
+from torchmg.runtime import inputs, limits, signals
 from torchmg.runtime.inputs import InputError
+from torchmg.storage.targets import check_writable
 
 PathLike = str | os.PathLike
 NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"
+KEPT_OF_A_NAME = 100
+"""The bytes of a file's name that go into the name of its unfinished copy."""
 
 in_progress: set[Path] = set()
 
@@ -41,18 +46,6 @@ def reading(path: Path) -> Iterator[None]:
         raise error from None
 
 
-def check_writable(path: PathLike) -> Path:
-    """Refuse a path that cannot be written, before the work that it is to receive."""
-    path = Path(path)
-    if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
-    if not os.access(path.parent, os.W_OK):
-        raise InputError(f"cannot write {path}: its folder is read-only")
-    return path
-
-
 @contextmanager
 def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that replaces `path` only once it is complete and on disk."""
@@ -66,7 +59,15 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def partial_name(target: Path) -> Path:
-    return target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    return target.with_name(f".{_shortened(target.name)}.{secrets.token_hex(4)}.partial")
+
+
+def _shortened(name: str) -> str:
+    """The start of a name, in whole characters. File systems count their limit in bytes."""
+    name = name[:KEPT_OF_A_NAME]
+    while len(os.fsencode(name)) > KEPT_OF_A_NAME:
+        name = name[:-1]
+    return name
 
 
 def put_in_place(partial: Path, target: Path) -> None:
@@ -103,9 +104,21 @@ def remove_unfinished(*paths: Path) -> None:
 
 def remove_partial(path: Path) -> None:
     """Removes what a killed process has left of writing this file. No other process may be writing it now."""
-    for partial in path.parent.glob(f".{glob.escape(path.name[:100])}.{'?' * 8}.partial"):
-        if len(path.name) < 100:  # longer names may share what is kept of them
+    if len(os.fsencode(path.name)) < KEPT_OF_A_NAME - 3:  # Longer names may share what is kept of them.
+        for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
             partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def utf8_named(folder: Path | None) -> Iterator[Path | None]:
+    """The folder under a name that TensorBoard accepts: its own, or if that is not UTF-8, a temporary link."""
+    if folder is None or not any("\ud800" <= letter <= "\udfff" for letter in str(folder.absolute())):
+        yield folder
+        return
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        (link := Path(scratch, "folder")).symlink_to(folder.absolute())
+        yield link
 
 
 def require_memory(path: Path, copies: int) -> None:
@@ -122,14 +135,9 @@ def write_torch(contents: object, path: Path) -> None:
 def read_torch(path: Path) -> Any:
     """What `torch.save` wrote, if it is only tensors and plain values: no code from the file is run."""
     require_memory(path, 1)
-    with path.open("rb") as file:
+    with signals.held(), path.open("rb") as file:  # The finaliser of a zip file would swallow Ctrl-C.
         try:
-            with zipfile.ZipFile(file) as archive:
-                if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
-                    raise zipfile.BadZipFile("torch does not compress")
-                # torch does not verify the checksums that it writes, and can be told to write none.
-                if any(member.CRC for member in archive.infolist()) and (member := archive.testzip()):
-                    raise zipfile.BadZipFile(f"wrong checksum for {member}")
+            _check_members(file)
             file.seek(0)
             contents = torch.load(file, map_location="cpu", weights_only=True)
             _check_sizes(contents, path.stat().st_size, set())
@@ -138,6 +146,16 @@ def read_torch(path: Path) -> Any:
             raise InputError(f"{path} holds more than tensors and plain values, so it is not loaded") from None
         except Exception as error:  # damage surfaces as nearly any exception from the two readers
             raise InputError(f"{path} is truncated, damaged or not a torch file ({error})") from None
+
+
+def _check_members(file: IO[bytes]) -> None:
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        if any(member.compress_type != zipfile.ZIP_STORED for member in members):
+            raise zipfile.BadZipFile("torch does not compress")
+        # torch does not verify the checksums that it writes, and can be told to write none.
+        if any(member.CRC for member in members) and (name := archive.testzip()):
+            raise zipfile.BadZipFile(f"wrong checksum for {name}")
 
 
 def _check_sizes(contents: object, size: int, seen: set[int]) -> None:
@@ -161,9 +179,18 @@ def read_tensor(path: PathLike) -> Tensor:
     if not head(path).startswith(NPY_MAGIC):
         raise InputError(f"{path} is neither a .npy nor a .pt file")
     with reading(path):
-        shape, _, dtype, _ = npy_header(path)
-        limits.require(math.prod(shape) * dtype.itemsize, "the array")
-        return inputs.as_tensor(np.load(path, allow_pickle=False), "the array")
+        return inputs.as_tensor(_read_npy(path), "the array")
+
+
+def _read_npy(path: Path) -> NDArray:
+    """`np.load` can turn Ctrl-C into a TypeError."""
+    shape, is_fortran, dtype, start = npy_header(path)
+    limits.require(size := math.prod(shape) * dtype.itemsize, "the array")
+    data = np.empty(size, np.uint8)
+    with path.open("rb") as file:
+        file.seek(start)
+        expect_size(file.readinto(data.data), size)
+    return data.view(dtype).reshape(shape, order="F" if is_fortran else "C")
 
 
 def npy_header(path: Path) -> tuple[tuple[int, ...], bool, np.dtype, int]:
@@ -182,8 +209,11 @@ def npy_header(path: Path) -> tuple[tuple[int, ...], bool, np.dtype, int]:
 
 
 def write_npy(tensor: Tensor, path: PathLike) -> None:
+    """`np.save` writes through a C stream of its own, and overlooks a disk that fills up during its last block."""
+    values = np.require(tensor.numpy(force=True), requirements="C")
     with atomic(path) as file:
-        np.save(file, tensor.numpy(force=True))
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(values))
+        file.write(values.reshape(-1).view(np.uint8).data)
 
 
 def expect_size(found: int, claimed: int) -> None:

@@ -37,6 +37,7 @@ def write(fields: dict[str, Tensor], folder: Path, split: Split) -> None:
             process_group=split.group,
         )
     except checkpoint.CheckpointException as error:  # It is raised on all ranks, and is no Exception.
+        _pass_on_interrupt(error)
         raise OSError(f"cannot write {folder}: {_cause(error)}") from None
 
 
@@ -52,7 +53,14 @@ def _as_damage() -> Iterator[None]:
     try:
         yield
     except (Exception, checkpoint.CheckpointException) as error:
+        _pass_on_interrupt(error)
         raise InputError(f"its fields are truncated, damaged or missing ({_cause(error)})") from None
+
+
+def _pass_on_interrupt(error: BaseException) -> None:
+    """torch wraps even Ctrl-C in its own exception, where it would pass for a fault of the disk."""
+    if not isinstance(cause := _cause(error), Exception):
+        raise cause from None
 
 
 def _cause(error: BaseException) -> BaseException:

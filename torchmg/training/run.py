@@ -77,14 +77,14 @@ class Run:
         def has(kind: type) -> bool:
             return any(isinstance(callback, kind) for callback in self.callbacks)
 
-        with quiet(), _interruptible(), torch.enable_grad():
+        with quiet(), _interruptible(), torch.enable_grad(), files.utf8_named(self.log_dir) as log_dir:
             trainer = pl.Trainer(
                 accelerator=device.type,
                 strategy=_strategy(ranks.device(device), ranks),
                 devices=1,
                 num_nodes=ranks.count // ranks.per_machine,
                 max_steps=self.steps,
-                logger=_Logger(self.log_dir or "", name="", default_hp_metric=False) if logs else False,
+                logger=_Logger(log_dir or "", name="", default_hp_metric=False) if logs else False,
                 log_every_n_steps=1,
                 callbacks=[_AfterEachStep(self.checkpoint, self.progress), *self.callbacks],
                 # The run is one epoch, so callbacks that act between epochs get validations to act at.

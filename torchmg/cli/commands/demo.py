@@ -39,14 +39,18 @@ def run(options: Options) -> Summary:
 
     device = checked_device(options.device)
     OperatorOptions(shape=options.shape, group=options.group).require_memory(device)
-    links = options.generate().to(device)
     folder = Path(options.output)
+    saved, plot, scan = (folder / name for name in ("solver.safetensors", "convergence.png", "slowing-down.png"))
+    logs = folder / "tensorboard"
+    if folder.exists():
+        for path in (saved, plot, scan):
+            files.check_writable(path)
+    links = options.generate().to(device)
     with stage("operator"):
         operator = mg.covariant_laplacian(links, delta_m2=options.delta_m2)
     with stage("set-up"):
         untrained = mg.fit(operator, steps=0, seed=options.seed)
     folder.mkdir(parents=True, exist_ok=True)
-    saved, plot, logs = folder / "solver.safetensors", folder / "convergence.png", folder / "tensorboard"
     with stage("training") as progress:
         mg.fit(operator, steps=options.steps, seed=options.seed, log_dir=logs, progress=progress).save(saved)
     solver = mg.load(saved, device=device)
@@ -62,7 +66,7 @@ def run(options: Options) -> Summary:
         pictures.of_histories(histories, operator.extra_repr()).savefig(file, format="png", dpi=130)
     with stage("other masses"):
         masses, counts = _slowing_down(solver, f, options.delta_m2)
-    with files.atomic(scan := folder / "slowing-down.png") as file:
+    with files.atomic(scan) as file:
         title = f"{'×'.join(map(str, links.shape[1:-2]))} sites, β = {options.beta:g}"
         pictures.of_slowing_down(masses, counts, title).savefig(file, format="png", dpi=130)
     beside_python = Path(os.path.abspath(sys.executable)).with_name("tensorboard")

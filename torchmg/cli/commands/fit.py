@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 
 import torchmg as mg
-from torchmg.cli.options import NetworkOptions, OperatorOptions, SplitOptions, check_weights
+from torchmg.cli.options import NetworkOptions, OperatorOptions, SplitOptions, check_output, check_weights
 from torchmg.cli.report import Lines, Summary
 from torchmg.runtime.inputs import InputError
 
@@ -24,7 +24,8 @@ def run(options: Options) -> Summary:
     if options.output is None:
         raise InputError("fit needs --output, the file for the solver")
     options.require_one_group()
-    check_weights(options.output, options.input, options.checkpoint)
+    check_weights(options.output)
+    check_output(options.checkpoint)
     solver, seconds = options.fit(options.operator(), options.steps, options.seed)
     solver.save(options.output)
     rate = mg.convergence(solver.network)

@@ -8,7 +8,6 @@ import torchmg as mg
 from torchmg.cli import report
 from torchmg.cli.options import (
     OperatorOptions,
-    check_output,
     check_weights,
     checked_device,
     files_in,
@@ -69,7 +68,7 @@ class Options(OperatorOptions):
 def run(options: Options) -> report.Summary:
     if options.output is None:
         raise InputError("learn needs --output, the file for the learner")
-    check_weights(options.output, options.checkpoint)
+    check_weights(options.output)
     if (start := learner_named(options.learner)) is None:
         usual: Design = "wilson" if options.model == "wilson" else "refining"
         start = mg.Learner(
@@ -92,7 +91,6 @@ def run(options: Options) -> report.Summary:
 def _read(options: Options) -> Callable[[int], Operator]:
     options.refuse("a folder", "betas", "models")
     names = [str(path) for path in files_in(options.input or "")]
-    check_output(options.output, *names)
     return lambda index: replace(options, input=names[index % len(names)]).operator()
 
 

@@ -33,7 +33,7 @@ def run(options: Options) -> Summary:
     if options.input is None or options.output is None:
         raise InputError("links needs a gauge field and --output")
     options.require_one_group()
-    check_output(options.output, options.input)
+    check_output(options.output)
     links = mg.load_gauge(
         options.input,
         **pick(options, "shape", "index"),

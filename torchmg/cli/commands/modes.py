@@ -33,7 +33,7 @@ class Options(OperatorOptions):
 
 
 def run(options: Options) -> report.Summary:
-    check_result(options.output, options.input)
+    check_result(options.output)
     if options.input is None and options.shape is not None:  # before the field is generated
         affordable_block(
             options.k, math.prod(parse_shape(options.shape)), torch.float64, checked_device(options.device)

@@ -56,7 +56,7 @@ class Options:
 def run(options: Options) -> report.Summary:
     if (options.input is None) == (options.model is None):
         raise InputError("give either a saved solver or a --model")
-    check_result(options.output, options.input, options.checkpoint)
+    check_result(options.output)
     device = checked_device(options.device)
     model = options.model or mg.load(options.input or "", device=device)
     names = [name for name in asdict(options) if name not in ("input", "model", "device", "output")]

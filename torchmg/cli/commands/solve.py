@@ -15,13 +15,12 @@ from torchmg.cli.options import (
     OperatorOptions,
     SourceOptions,
     changed,
-    check_output,
     pick,
 )
 from torchmg.cli.options.checks import holds_solver
 from torchmg.cli.options.solve import CHOSEN_BY_SOLVES, SolveOptions
 from torchmg.cli.options.source import ASSUMED
-from torchmg.io import matrix_file, records
+from torchmg.io import matrix_file
 from torchmg.lattice.geometry import parse_shape
 from torchmg.operators import CoupledOperator, Dirac, NativeOperator
 from torchmg.runtime.inputs import InputError
@@ -49,10 +48,8 @@ def run(options: Options) -> report.Summary:
         return _solve(options, [])
     options.refuse("an ensemble", "plot", "checkpoint", "long_links")
     names = {field.name for group in (OperatorOptions, SourceOptions, MesonOptions) for field in fields(group)}
-    names = names - {"input", "device"} | {"rtol", "atol", "adjoint", "format"}
+    names = names - {"input", "device"} | {"rtol", "atol", "adjoint", "format", "convention"}
     settings = changed(options, *sorted(names))
-    if options.source_kind is None:
-        settings["source"] = records.fingerprint(Path(options.source))
     return ensemble.run(options, partial(_solve, previous=[]), report.plain_summary(settings))
 
 
@@ -62,9 +59,7 @@ def _are_operator_and_source(first: str, second: str) -> bool:
 
 def _solve(options: Options, previous: list[NativeOperator]) -> report.Summary:
     """The `previous` operator is kept until the next exists, which then shares the index work of its lattice."""
-    read = options.input, options.source, options.checkpoint, options.long_links
-    outputs.check(options, *read)
-    check_output(options.plot, *read, options.output)
+    outputs.check(options)
     options.check_plot()
     given = options.read_source()
     several = options.several()

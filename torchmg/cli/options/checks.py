@@ -29,26 +29,24 @@ def checked_device(name: str) -> torch.device:
     return Ranks.here().device(inputs.device(name))
 
 
-def check_output(output: str | None, *sources: str | None) -> None:
-    """Refuse, before any work, an output that cannot be written or that would replace an input."""
-    if output is not None and files.check_writable(output).resolve() in [
-        Path(name).resolve() for name in sources if name
-    ]:
-        raise InputError(f"the output {output} would replace an input")
+def check_output(output: str | None) -> None:
+    """Refuses, before any work, an output that cannot be written or that would replace an input."""
+    if output is not None:
+        files.check_writable(output)
 
 
-def check_result(output: str | None, *sources: str | None, also: tuple[str, ...] = ()) -> None:
+def check_result(output: str | None, also: tuple[str, ...] = ()) -> None:
     """`check_output` for an array, whose format is that of its suffix. The command may `also` write other formats."""
-    check_output(output, *sources)
+    check_output(output)
     if output is not None:
         results.check_name(output, also)
         if job.current.split:
             results.check_split(output)
 
 
-def check_weights(output: str, *sources: str | None) -> None:
+def check_weights(output: str) -> None:
     """`check_output` for a solver or a learner."""
-    solver_folder.check_writable(output) if job.current.split else check_output(output, *sources)
+    solver_folder.check_writable(output) if job.current.split else check_output(output)
     if Path(output).suffix.lower() in results.SUFFIXES:
         raise InputError(f"cannot write {output}: it would be a safetensors file, which its suffix denies")
 

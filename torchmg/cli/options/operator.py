@@ -25,6 +25,7 @@ from torchmg.runtime.inputs import InputError
 from torchmg.setup import families
 from torchmg.setup.families import hermitian
 from torchmg.split import SplitError
+from torchmg.storage import files
 
 Model = Literal[
     "gauge", "wilson", "staggered", "hisq", "anderson", "conductance", "percolation", "pm_glass", "gaussian_glass"
@@ -148,8 +149,7 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         if from_matrix:
             self.refuse("a matrix", *["split"] * bool(job.current.split))
             self.refuse("a matrix", "index", "shape", "boundary", "model", "disorder", *LINK_OPTIONS)
-            vectors = None if self.near_null is None else matrix_file.read_fields(self.near_null)[0]
-            operator: CoupledOperator = mg.load_matrix(self.input or "", block_size=self.block_size, near_null=vectors)
+            operator: CoupledOperator = self._matrix(Path(self.input or ""))
         elif self.input is None and self.model != "gauge":
             self.refuse("a random medium", "block_size", "near_null", "group", "beta", "sweeps", *LINK_OPTIONS)
             operator = self._medium()
@@ -213,6 +213,14 @@ class OperatorOptions(LinkOptions, GaugeOptions):
 
     def refuse(self, subject: str, *names: str) -> None:
         refuse(self, subject, *names)
+
+    def _matrix(self, path: Path) -> CoupledOperator:
+        """`load_matrix`, but the matrix is read first, since its size tells how much of --near_null to read."""
+        with files.reading(path):
+            matrix = matrix_file.read(path)
+        vectors = None if self.near_null is None else matrix_file.read_fields(self.near_null, matrix.shape[0])
+        with files.reading(path):
+            return mg.as_operator(matrix, block_size=self.block_size, near_null=vectors)
 
     def _links(self, device: torch.device) -> Tensor:
         mesh = job.current.split.mesh

@@ -8,6 +8,7 @@ from torchmg.cli.options.network import NetworkOptions
 from torchmg.cli.options.operator import OperatorOptions
 from torchmg.cli.options.source import SourceOptions
 from torchmg.cli.options.split import SplitOptions
+from torchmg.io.propagators.conventions import Convention
 
 
 class _DefaultCount(int):
@@ -36,6 +37,8 @@ class SolveOptions(SplitOptions, SourceOptions, MesonOptions, NetworkOptions, Op
             written only if the solve converged. For several files, or a folder of them, it is a folder; the same
             command then does only what is missing there.
         format: The format of the solutions in such a folder.
+        convention: Whose signs a propagator file gets. torchmg's are also Chroma's; for milc a Wilson propagator is
+            written as γ₅ S γ₅.
     """
 
     steps: int = CHOSEN_BY_SOLVES
@@ -46,4 +49,5 @@ class SolveOptions(SplitOptions, SourceOptions, MesonOptions, NetworkOptions, Op
     krylov: Literal["auto", "cg", "gcr", "none"] = "auto"
     output: str | None = None
     format: Literal["npy", "h5", "scidac"] = "npy"
+    convention: Convention = "torchmg"
     more_inputs: tuple[str, ...] = ()

@@ -1,5 +1,6 @@
 """The options that stand for right-hand sides."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NotRequired, TypedDict
@@ -12,6 +13,7 @@ from torchmg.cli import job
 from torchmg.cli.options.checks import Numbers, pick, refuse
 from torchmg.cli.options.links import Smearing
 from torchmg.io import matrix_file, propagators
+from torchmg.io.propagators.conventions import Convention
 from torchmg.lattice import noise, smearing
 from torchmg.operators import NativeOperator
 from torchmg.runtime import inputs
@@ -44,6 +46,7 @@ class SourceOptions:
         source: point, wall or gaussian (a column for each spin and colour: the propagator); noise, on a time slice for
             fermions; volume noise; a .npy, .pt or propagator file of fields; or a text, CSV or Matrix Market file with
             a column for each.
+        source_convention: Whose signs a propagator file has that does not record them. Chroma's are torchmg's.
         site: Where the source is, such as 0,0,0,4. A wall, or a fermion's noise, covers its time slice.
         momentum: The momentum of a wall, gaussian or noise source, in units of 2π / L, such as 1,0,0.
         dilution: What volume noise is split by: any of time, parity, spin and colour, or none. By default spin,colour.
@@ -55,6 +58,7 @@ class SourceOptions:
     """
 
     source: str = ASSUMED
+    source_convention: Convention | None = None
     site: str | None = None
     momentum: str | None = None
     dilution: str | None = None
@@ -71,8 +75,8 @@ class SourceOptions:
         certain = self.source in ("point", "wall", "noise") or not Path(self.source).exists()
         return next((known for known in sources.KINDS if known == kind and certain), None)
 
-    def read_source(self) -> tuple[Tensor, bool] | None:
-        """The fields of a file, as `read_fields` gives them. It also refuses options that do not suit the source."""
+    def read_source(self) -> Tensor | None:
+        """A file's fields, if they can be read without the operator. It also refuses options that do not suit them."""
         kind = self.source_kind
         subject = f"a {kind} source" if kind else "a file of sources"
         refuse(
@@ -85,15 +89,17 @@ class SourceOptions:
         if kind == "gaussian" and self.width is None:
             raise InputError("a gaussian source needs --width")
         sources.checked_dilution(self.dilution)
+        if kind is None and propagators.holds_propagator(Path(self.source)):
+            return mg.load_propagator(self.source, mesh=job.current.split.mesh, convention=self.source_convention)
+        refuse(self, "a source that is not a propagator file", "source_convention")
         if kind is not None:
             return None
-        if propagators.holds_propagator(Path(self.source)):
-            return mg.load_propagator(self.source, mesh=job.current.split.mesh), False
         if job.current.split:
             if not files.head(Path(self.source)).startswith(files.NPY_MAGIC):
                 raise InputError(f"ranks cannot read {self.source} in parts; use a .npy or a propagator file")
             return None  # The operator will tell which axes are the lattice's.
-        return matrix_file.read_fields(self.source)
+        # The number of unknowns will tell how much of a text to read.
+        return files.read_tensor(self.source) if matrix_file.holds_array(Path(self.source)) else None
 
     def check_source(self, dimensions: int) -> None:
         """Checks what can be checked before there are any links."""
@@ -101,19 +107,18 @@ class SourceOptions:
             smearing.checked_weights(self.source_smear, self.source_smear_weight, dimensions, True)
 
     def right_hand_sides(
-        self, operator: NativeOperator, given: tuple[Tensor, bool] | None, seed: int
+        self, operator: NativeOperator, given: Tensor | None, seed: int
     ) -> tuple[Tensor, Gaussian | None]:
         """The right-hand sides, and the options of `smear_field` that a gaussian source was made with."""
         if operator.split and self.source_kind is None:
-            return (self._own_block(operator) if given is None else given[0]), None
-        if given is not None:
-            return sources.given_fields(operator, given, self.source), None
+            return (self._own_block(operator) if given is None else given), None
+        if self.source_kind is None:
+            return self._fields_in_file(operator, given), None
         if self.source_kind == "noise" and not operator.fermion:  # It is one Gaussian field.
             refuse(self, "the noise of anything but fermions", "site", "momentum")
             layout = operator.layout
             field = noise.gaussian_field(operator.split, layout.field_shape, operator.dtype, inputs.generator(seed))
             return layout.distributed(field.to(operator.device)), None
-        assert self.source_kind is not None  # `read_source` has given the fields of a file.
         options = pick(self, "site", "momentum", "dilution")
         if self.width is None:
             return mg.source(operator, self.source_kind, seed=seed, **options), None
@@ -123,6 +128,16 @@ class SourceOptions:
                 links, self.source_smear, weight=self.source_smear_weight, steps=self.source_smear_steps, spatial=True
             )
         return mg.source(operator, self.source_kind, seed=seed, **options, **gaussian), gaussian
+
+    def _fields_in_file(self, operator: NativeOperator, fields: Tensor | None) -> Tensor:
+        """`fields` are those that `read_source` has given."""
+        shape = operator.field_shape
+        if fields is None:
+            fields = matrix_file.read_fields(self.source, math.prod(shape)).reshape(-1, *shape).squeeze(0)
+        elif len(shape) == 1 and fields.ndim == 2 and fields.shape[1] != shape[0] == len(fields):
+            fields = fields.T  # Only as columns do they fit.
+        inputs.check_finite(fields, self.source)
+        return operator.as_field(fields.to(operator.device), self.source)
 
     def _own_block(self, operator: NativeOperator) -> Tensor:
         with files.reading(path := Path(self.source)):

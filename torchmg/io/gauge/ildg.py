@@ -23,21 +23,21 @@ LINKS = ((1, 1), (2, 2), (3, 3), (2, 3), (1, 2))
 def read(file: LatticeFile, extents: tuple[int, ...] | None, index: int | None) -> Tensor:
     fields = _fields(memoryview(file.data))
     records = fields[layout.chosen(index, len(fields))]
-    binary, tag = records["binary"], partial(lime.tag, records)
-    if "ildg-format" in records:
-        stated = [tag("ildg-format", name) for name in ("lx", "ly", "lz", "lt")]
+    binary, tag = records["binary"].data, partial(lime.tag, records)
+    if lime.ILDG_FORMAT in records:
+        stated = [tag(lime.ILDG_FORMAT, name) for name in ("lx", "ly", "lz", "lt")]
     else:
         stated = tag(lime.LATTICE, "dims").split()
     extents = lime.extents_in(stated) if stated else extents
     if extents is None:
         raise InputError("this LIME file does not state its extents: give shape")
     sites = math.prod(extents)
-    precision = tag("ildg-format", "precision") or tag(lime.SITE_RECORD, "precision")
+    precision = tag(lime.ILDG_FORMAT, "precision") or tag(lime.SITE_RECORD, "precision")
     sizes = {"32": (4,), "F": (4,), "64": (8,), "D": (8,)}.get(precision, (4, 8))
     # The bytes of a site tell the rest, except that one row of SU(2) is as long as other links, and must be announced.
-    announced = tag("ildg-format", "rows")
+    announced = tag(lime.ILDG_FORMAT, "rows")
     shapes = [shape for shape in LINKS if (str(shape[0]) == announced if announced else shape != (1, 2))]
-    named = re.match(r"s?u(\d)", tag("ildg-format", "field")) if announced else None
+    named = re.match(r"s?u(\d)", tag(lime.ILDG_FORMAT, "field")) if announced else None
     fitting = [
         (*shape, size) for shape in shapes for size in sizes if 8 * math.prod(shape) * size == len(binary) // sites
     ]
@@ -63,7 +63,7 @@ def write(links: Tensor, file: IO[bytes], split: Split) -> None:
     )
     name = f"lfn://torchmg/{sums[0]:08x}{sums[1]:08x}\0".encode()
     records, about = (
-        [("ildg-format", ildg), ("ildg-data-lfn", name), (BINARY, blocks.in_file_order(reals, split))],
+        [(lime.ILDG_FORMAT, ildg), ("ildg-data-lfn", name), (BINARY, blocks.in_file_order(reals, split))],
         lime.xml("info", content="gauge field"),
     )
     site = {"colors": colours, "spins": 1, "typesize": 16 * colours**2, "datacount": 4}

@@ -53,7 +53,7 @@ def read(file: LatticeFile) -> Tensor:
 
     rows, colours = ROWS_AND_COLOURS[inputs.choice(value("DATATYPE", str.upper), ROWS_AND_COLOURS, "DATATYPE")]
     dtypes = NUMBER_TYPES[inputs.choice(value("FLOATING_POINT", str.upper), NUMBER_TYPES, "FLOATING_POINT")]
-    extents = [value(f"DIMENSION_{axis}", int) for axis in (1, 2, 3, 4)]
+    extents = [value(f"DIMENSION_{axis}", _extent) for axis in (1, 2, 3, 4)]
     stored = file.sites(memoryview(data)[start:], dtypes[0], extents, 8 * rows * colours)
     reals = layout.native(min(map(stored.view, dtypes), key=lambda numbers: _distance_from_unit_rows(numbers, colours)))
     del stored
@@ -89,6 +89,13 @@ def write(links: Tensor, file: IO[bytes], split: Split) -> None:
     lines = "".join(f"{key} = {value}\n" for key, value in header.items())
     file.write(f"BEGIN_HEADER\n{lines}END_HEADER\n".encode())
     file.write(blocks.in_file_order(reals.astype(">f8"), split))
+
+
+def _extent(text: str) -> int:
+    """Python cannot even print the size that an extent of thousands of digits would need."""
+    if abs(extent := int(text)) >= 2**63:
+        raise OverflowError
+    return extent
 
 
 def _checksum(reals: NDArray, split: Split) -> int:

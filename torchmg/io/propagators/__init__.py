@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchmg.io import lime
-from torchmg.io.propagators import hdf5, usqcd
+from torchmg.io.propagators import conventions, hdf5, usqcd
+from torchmg.io.propagators.conventions import Convention
 from torchmg.modules.derived import constants
 from torchmg.operators import Dirac, Operator
 from torchmg.operators.dirac import checked_fermion
@@ -36,6 +37,7 @@ def save_propagator(
     path: files.PathLike,
     *,
     attributes: Mapping[str, str | float] | None = None,
+    convention: Convention = "torchmg",
 ) -> None:
     """Write solutions with their sources, their action and their residual, which is recomputed here.
 
@@ -46,6 +48,8 @@ def save_propagator(
         path: An HDF5 file, `.h5` or `.hdf5`, which needs h5py. Or a SciDAC file, `.scidac` or `.lime`, which holds a
             column for each spin and colour in four dimensions, as USQCD's pairs of source and solution.
         attributes: Further text and numbers to record, such as the ensemble. "source" replaces its description.
+        convention: Whose signs to write, which the file records. Ours are also Chroma's. For "milc" a Wilson propagator
+            and its source are written as γ₅ S γ₅, and a staggered one must have MILC's phases. The normalisation stays.
     """
     path = Path(path)
     operator = checked_fermion(operator, "a propagator file")
@@ -53,6 +57,7 @@ def save_propagator(
     if x.shape != f.shape or not x.numel():
         raise InputError(f"source must have the shape of propagator, {tuple(x.shape)}, and at least one column")
     writer = writer_for(path, operator, x.numel() // operator.layout.size)
+    conventions.check(conventions.checked(convention), operator, x.numel() // operator.layout.size)
     operator.split.check_finite(x, "propagator")
     operator.split.check_finite(f, "source")
     columns = [field.reshape(-1, *operator.layout.field_shape) for field in (x, f)]
@@ -64,25 +69,41 @@ def save_propagator(
         if not (isinstance(name, str) and name and isinstance(value, str | int | float)):
             raise InputError(f"attributes must be names with text or numbers, not {name!r}: {value!r}")
     about = {**own, "source": _support(columns[1], operator.grid.shape, operator.split), **attributes}
+    about = {_storable(name): _storable(value) if isinstance(value, str) else value for name, value in about.items()}
+    if convention != conventions.OURS:
+        x, f = (conventions.exchanged(field, operator.spins) for field in (x, f))
     with blocks.atomic(path, operator.split) as file:
-        writer.write(file, operator, x, f, about, residuals)
+        writer.write(file, operator, x, f, about, residuals, convention)
 
 
 def load_propagator(
-    path: files.PathLike, *, device: torch.device | str = "cpu", mesh: DeviceMesh | None = None
+    path: files.PathLike,
+    *,
+    device: torch.device | str = "cpu",
+    mesh: DeviceMesh | None = None,
+    convention: Convention | None = None,
 ) -> Tensor:
     """The solutions in a file of `save_propagator`, or in another program's SciDAC file in USQCD's vector formats.
+
+    They are returned with our signs, so those in MILC's convention are converted. Another program's file does not
+    record its `convention`: give "milc", or "torchmg" for Chroma's, or it is returned as it is stored, with a warning.
 
     With a `mesh`, as in `load_gauge`, each rank reads its own block of a `DTensor`.
     """
     path = Path(path)
     device = inputs.device(device)
     inputs.check_device_of(mesh, device)
+    if convention is not None:
+        conventions.checked(convention)
     with files.reading(path):
         if not holds_propagator(path):
             raise InputError("this is neither an HDF5 nor a SciDAC file")
-        propagator = (usqcd if files.head(path).startswith(lime.MAGIC) else hdf5).read(path, mesh)
+        reader = usqcd if files.head(path).startswith(lime.MAGIC) else hdf5
+        propagator, spins, recorded = reader.read(path, mesh)
         Split.of(propagator, "the propagator", 0, 0).check_finite(local(propagator), "the propagator")
+        if conventions.settled(recorded, convention, spins, str(path)) != conventions.OURS:
+            block = local(propagator)
+            block.copy_(conventions.exchanged(block, spins))
     return propagator.to(device) if mesh is None else propagator
 
 
@@ -99,6 +120,11 @@ def writer_for(path: Path, operator: Dirac | None = None, columns: int = 0) -> M
     elif operator is not None:
         usqcd.check(operator, columns)
     return writer
+
+
+def _storable(text: str) -> str:
+    """Both formats hold UTF-8 without NUL. Bytes of a file's name that are no characters become escapes."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")
 
 
 def _residual(operator: Dirac, x: Tensor, f: Tensor) -> float:

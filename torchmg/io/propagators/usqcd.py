@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 from xml.sax.saxutils import escape
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from torchmg.io import lime
 from torchmg.io.parts import LatticeFile
+from torchmg.io.propagators import conventions
+from torchmg.io.propagators.conventions import Convention
 from torchmg.lattice import spin
 from torchmg.operators import Dirac
 from torchmg.operators.coupled import Settings
@@ -25,6 +28,9 @@ if TYPE_CHECKING:
 
 LONGEST_INFO = 1000
 """Older versions of QIO keep only 1024 characters of a tag."""
+RECORDED = re.compile(rf"{conventions.KEY} = (\w{{1,20}});")
+FIRST_VERSION = re.compile(r"action = [\w ]+; mass = [^;]+; boundary = ")
+"""How the attributes start in our files. Those that record no convention are from before there was a choice."""
 
 
 def check(operator: Dirac, columns: int) -> None:
@@ -38,7 +44,15 @@ def check(operator: Dirac, columns: int) -> None:
         raise InputError("a SciDAC propagator is of D in the DeGrand-Rossi basis; an .h5 file records other gammas")
 
 
-def write(file: IO[bytes], operator: Dirac, x: Tensor, f: Tensor, about: Settings, residuals: list[float]) -> None:
+def write(
+    file: IO[bytes],
+    operator: Dirac,
+    x: Tensor,
+    f: Tensor,
+    about: Settings,
+    residuals: list[float],
+    convention: Convention,
+) -> None:
     extents = operator.grid.shape
     colours = operator.field_shape[-1]
     has_spin = operator.spins > 1
@@ -55,7 +69,9 @@ def write(file: IO[bytes], operator: Dirac, x: Tensor, f: Tensor, about: Setting
         label = {"version": "1.0", **({"spin": column // colours} if has_spin else {}), "color": column % colours}
         descriptions = (
             lime.xml("usqcdSourceInfo", **label, info=escape(str(about["source"]))),
-            lime.xml(f"{prefix}Info", **label, info=f"residual = {residuals[column]}"),
+            lime.xml(
+                f"{prefix}Info", **label, info=f"{conventions.KEY} = {convention}; residual = {residuals[column]}"
+            ),
         )
         for field, description in zip(pair, descriptions, strict=True):
             stored = field.permute(3, 2, 1, 0, 4).numpy(force=True).astype(">c16", order="C")
@@ -64,16 +80,19 @@ def write(file: IO[bytes], operator: Dirac, x: Tensor, f: Tensor, about: Setting
             lime.write(file, lime.around([(lime.BINARY, binary)], sums, description, datatype, **site))
 
 
-def read(path: Path, mesh: DeviceMesh | None) -> Tensor:
-    """The solutions' records say which spin and colour they are for. Those of sources, in any form, are passed over."""
+def read(path: Path, mesh: DeviceMesh | None) -> tuple[Tensor, int, Convention | None]:
+    """The solutions as they are stored, their number of spins, and their convention if it is recorded.
+
+    The solutions' records say which spin and colour they are for. Those of sources, in any form, are passed over.
+    """
     file = LatticeFile(path, Split.on(mesh, 4))
     fields = lime.fields(memoryview(file.data), [lime.BINARY])[lime.BINARY]
-    solutions = [field for field in fields if b"PropInfo" in bytes(field.get(lime.USER_RECORD, b""))]
+    solutions = [field for field in fields if "PropInfo" in lime.root(field, lime.USER_RECORD)]
     if not solutions:
         raise InputError("this SciDAC file holds no solutions in one of USQCD's propagator formats")
     extents = lime.extents_in(lime.tag(solutions[0], lime.LATTICE, "dims").split())
     colours = lime.tag(solutions[0], lime.SITE_RECORD, "colors")
-    has_spin = b"KSProp" not in bytes(solutions[0][lime.USER_RECORD])
+    has_spin = "KSProp" not in lime.root(solutions[0], lime.USER_RECORD)
     if colours not in ("1", "2", "3", "4"):
         raise InputError(f"the file states {colours!r} colours")
     inner = (4, int(colours)) if has_spin else (int(colours),)
@@ -85,11 +104,22 @@ def read(path: Path, mesh: DeviceMesh | None) -> Tensor:
     if lime.CHECKSUM in solutions[0] and lime.CHECKSUM not in solutions[-1]:
         raise InputError("the file is truncated before its last checksum")
     columns = torch.stack([_vector(file, by_label[label], extents, inner) for label in wanted])
-    return file.split.distributed(columns.to(file.split.device), 1)
+    return file.split.distributed(columns.to(file.split.device), 1), 4 if has_spin else 1, _convention(solutions)
+
+
+def _convention(solutions: list[lime.Records]) -> Convention | None:
+    """Each solution's record states it, so damage shows although the descriptions have no checksums."""
+    found = (RECORDED.match(lime.tag(field, lime.USER_RECORD, "info")) for field in solutions)
+    names = {match[1] if match else None for match in found}
+    if len(names) > 1:
+        raise InputError("the file is damaged: its solutions do not record one convention")
+    if (name := names.pop()) is not None:
+        return conventions.checked(name, "the recorded convention")
+    return conventions.OURS if FIRST_VERSION.match(lime.tag(solutions[0], lime.USER_FILE, "info")) else None
 
 
 def _vector(file: LatticeFile, field: lime.Records, extents: tuple[int, ...], inner: tuple[int, ...]) -> Tensor:
     size = 8 if lime.tag(field, lime.SITE_RECORD, "precision") == "F" else 16
-    stored = file.sites(field["binary"], f">c{size}", extents, math.prod(inner))
+    stored = file.sites(field["binary"].data, f">c{size}", extents, math.prod(inner))
     lime.verify(field, stored, file.split)
     return torch.from_numpy(stored.astype(complex)).permute(3, 2, 1, 0, 4).unflatten(-1, inner)
