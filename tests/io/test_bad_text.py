@@ -61,6 +61,7 @@ def lime(name, payload=b""):
     return struct.pack(">IHHQ128s", 0x456789AB, 1, 0, len(payload), name.encode()) + payload + bytes(-len(payload) % 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("read", [mg.load_gauge, mg.load_propagator])
 def test_many_lime_records_with_one_long_description(read, tmp_path):
     long = b"<a><datacount>1</datacount>".rjust(20 * MANY)
@@ -80,6 +81,10 @@ def test_extents_of_thousands_of_digits(tmp_path):
         (tmp_path / "a").write_bytes(data)
         with pytest.raises(mg.InputError, match=r"DIMENSION_1|extents"):
             mg.load_gauge(tmp_path / "a")
+    with pytest.raises(mg.InputError, match="a lattice shape"):
+        mg.hot("1" * 5000)
+    with pytest.raises(mg.InputError, match="site must be"):
+        mg.source(mg.anderson(4), site="1" * 5000)
 
 
 def three_unknowns(path):

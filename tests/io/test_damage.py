@@ -180,3 +180,22 @@ def test_zeros_in_a_propagator_of_version_1_are_read_with_a_warning(tmp_path):
         expected = file["propagator"][()]
     with pytest.warns(UserWarning, match="all zero"):
         assert np.array_equal(mg.load_propagator(tmp_path / "a"), expected)
+
+
+def test_a_tensor_that_a_flipped_bit_marks_as_a_folder(tmp_path):
+    torch.save(torch.ones(100), tmp_path / "a")
+    data = bytearray((tmp_path / "a").read_bytes())
+    entry = data.rindex(b"PK\x01\x02", 0, data.rindex(b"data/0"))
+    data[entry + 38] ^= 0x10  # The zip format has a member's attributes there.
+    (tmp_path / "a").write_bytes(data)
+    with pytest.raises(mg.InputError, match="damaged"):
+        files.read_tensor(tmp_path / "a")
+
+
+def test_a_member_of_an_npz_file_whose_header_has_become_shorter(tmp_path):
+    scipy.sparse.save_npz(tmp_path / "a.npz", mg.conductance((40, 40)).to_scipy(), compressed=False)
+    data = bytearray((tmp_path / "a.npz").read_bytes())
+    data[data.index(b"\x93NUMPY", data.index(b"data.npy")) + 8] ^= 0x10  # the length of the header
+    (tmp_path / "a.npz").write_bytes(data)
+    with pytest.raises(mg.InputError, match="damaged"):
+        mg.load_matrix(tmp_path / "a.npz")

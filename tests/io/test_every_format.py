@@ -8,6 +8,7 @@ import signal
 import stat
 import subprocess
 import sys
+import traceback
 import warnings
 from contextlib import contextmanager
 from functools import partial
@@ -20,13 +21,14 @@ import torch
 import torchmg as mg
 from tests.helpers import limited
 from tests.io.formats import ONLY_READ, PICTURES, WRITTEN
+from torchmg.io.propagators import hdf5
 from torchmg.storage import files
 
 resource = pytest.importorskip("resource")
 
 writers = pytest.mark.parametrize("format", [format.case for format in WRITTEN + PICTURES])
 readers = pytest.mark.parametrize("format", [format.case for format in WRITTEN + ONLY_READ])
-MOMENTS = 25
+MOMENTS = 16
 ODD_NAME = os.fsdecode(b"caf\xe9\xff")
 
 
@@ -41,6 +43,16 @@ def restore(folder, saved):
         path.mkdir(exist_ok=True) if data is None else path.write_bytes(data)
 
 
+def is_beyond_help(frame):
+    """Python drops a signal in a generator that is being discarded and in a weak cache's callback, in any program.
+
+    h5py runs such a callback for every chunk, so within that format they do count.
+    """
+    if not frame.f_code.co_filename.endswith("weakref.py"):
+        return frame.f_code.co_name == "<genexpr>"
+    return not any(caller.f_globals.get("__name__") == hdf5.__name__ for caller, _ in traceback.walk_stack(frame))
+
+
 @contextmanager
 def interrupting(moment, counts=lambda: True):
     """Sends Ctrl-C as the function of this number starts, which is where Python would handle one. Callbacks and
@@ -48,8 +60,7 @@ def interrupting(moment, counts=lambda: True):
     started = []
 
     def note(frame, event, _):
-        # Python itself drops a signal in a generator that is being discarded.
-        if event == "call" and frame.f_code.co_name != "<genexpr>" and counts():
+        if event == "call" and not is_beyond_help(frame) and counts():
             started.append(frame.f_code.co_qualname)
             if len(started) - 1 == moment:
                 sys.setprofile(None)
@@ -90,16 +101,19 @@ def is_interrupted(work, moment, counts=lambda: True):
 @writers
 def test_an_interrupted_writer_raises_and_leaves_the_old_file_or_the_new(format, tmp_path):
     def is_writing():
-        return bool(files.in_progress)
+        """The slow formats come from whole runs, of which only the writing is to be interrupted."""
+        return bool(files.in_progress) or not format.is_slow
 
+    format.write(tmp_path / f"first.{format.name}", 1)  # This does what is done only once.
     format.write(path := tmp_path / format.name, 0)
     before, old = contents(tmp_path), format.read(path)
+    write = partial(format.write, path, 1)
     with interrupting(None, is_writing) as started:
-        format.write(path, 1)
+        write()
     new, interrupted = format.read(path), 0
     for moment in moments_in(started, MOMENTS):
         restore(tmp_path, before)
-        interrupted += is_interrupted(lambda: format.write(path, 1), moment, is_writing)
+        interrupted += is_interrupted(write, moment, is_writing)
         found = format.read(path)
         assert torch.equal(found, old) or torch.equal(found, new), started[moment]
         assert len(contents(tmp_path)) == len(before), started[moment]

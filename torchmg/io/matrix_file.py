@@ -64,6 +64,10 @@ def _read_npz(path: Path) -> sparray | spmatrix:
         limits.require(2 * size, "reading it")
         with path.open("rb") as file:
             matrix = scipy.sparse.load_npz(file)
+        # A checksum is compared at a member's end, which NumPy does not reach if the member's header is damaged.
+        with zipfile.ZipFile(path) as archive:
+            if name := archive.testzip():
+                raise zipfile.BadZipFile(f"wrong checksum for {name}")
     except InputError:
         raise
     except Exception as error:  # damage surfaces as nearly any exception from the three readers

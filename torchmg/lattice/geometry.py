@@ -23,7 +23,7 @@ def parse_shape(shape: Any) -> tuple[int, ...]:
     """Extents from a sequence, one integer, or text such as "64x64" or "64,64"."""
     if isinstance(shape, str):
         words = re.split(r"\s*[xX×,]\s*|\s+", shape.strip(" ()[]"))
-        if not all(word.isdecimal() for word in words):
+        if not all(word.isdecimal() and len(word) < 20 for word in words):
             raise InputError(f"a lattice shape looks like 64x64 or 8,8,8,16, not {shape!r}")
         shape = [int(word) for word in words]
     several = isinstance(shape, Sequence) or np.ndim(shape)

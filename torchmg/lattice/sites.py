@@ -16,7 +16,8 @@ from torchmg.runtime.inputs import InputError
 def coordinates(lattice: Sequence[int], site: object) -> tuple[int, ...]:
     """The coordinates of a site as a user gives it, or of the origin if it is None."""
     words = ["0"] * len(lattice) if site is None else _words(site)
-    if len(words) != len(lattice) or not all(w.isdecimal() and int(w) < n for w, n in zip(words, lattice, strict=True)):
+    are_numbers = len(words) == len(lattice) and all(word.isdecimal() and len(word) < 20 for word in words)
+    if not are_numbers or any(int(word) >= extent for word, extent in zip(words, lattice, strict=True)):
         raise InputError(f"site must be {len(lattice)} coordinates within {tuple(lattice)}, not {site!r}")
     return tuple(map(int, words))
 

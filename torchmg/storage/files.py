@@ -25,6 +25,7 @@ from torchmg.storage.targets import check_writable
 
 PathLike = str | os.PathLike
 NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"
+ZIP_FOLDER_FLAG = 0x10
 KEPT_OF_A_NAME = 100
 """The bytes of a file's name that go into the name of its unfinished copy."""
 
@@ -127,7 +128,8 @@ def require_memory(path: Path, copies: int) -> None:
 
 def write_torch(contents: object, path: Path) -> None:
     buffer = io.BytesIO()  # torch's own writer reports a full disk as an internal error
-    torch.save(contents, buffer)
+    with signals.held():  # A writer that torch has left unfinished can abort the process when it is collected.
+        torch.save(contents, buffer)
     with atomic(path) as file:
         file.write(buffer.getbuffer())
 
@@ -153,6 +155,8 @@ def _check_members(file: IO[bytes]) -> None:
         members = archive.infolist()
         if any(member.compress_type != zipfile.ZIP_STORED for member in members):
             raise zipfile.BadZipFile("torch does not compress")
+        if any(member.file_size and member.external_attr & ZIP_FOLDER_FLAG for member in members):
+            raise zipfile.BadZipFile("data is marked as a folder")  # torch would leave its tensor uninitialised.
         # torch does not verify the checksums that it writes, and can be told to write none.
         if any(member.CRC for member in members) and (name := archive.testzip()):
             raise zipfile.BadZipFile(f"wrong checksum for {name}")

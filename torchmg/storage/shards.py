@@ -11,6 +11,7 @@ import torch
 import torch.distributed.checkpoint as checkpoint
 from torch import Tensor
 
+from torchmg.runtime import signals
 from torchmg.runtime.inputs import InputError
 from torchmg.split import Split
 
@@ -31,19 +32,19 @@ METADATA = {
 def write(fields: dict[str, Tensor], folder: Path, split: Split) -> None:
     """Each rank writes its blocks of the `DTensor`s, and one rank each plain tensor."""
     try:
-        checkpoint.save(
-            fields,
-            storage_writer=checkpoint.FileSystemWriter(folder, per_thread_copy_ahead=0),
-            process_group=split.group,
-        )
+        with signals.held():  # torch would report Ctrl-C as a fault of the disk, and can abort the process after it.
+            checkpoint.save(
+                fields,
+                storage_writer=checkpoint.FileSystemWriter(folder, per_thread_copy_ahead=0),
+                process_group=split.group,
+            )
     except checkpoint.CheckpointException as error:  # It is raised on all ranks, and is no Exception.
-        _pass_on_interrupt(error)
         raise OSError(f"cannot write {folder}: {_cause(error)}") from None
 
 
 def read_into(field: Tensor, name: str, folder: Path) -> None:
     """A rank opens the saved blocks that overlap its own, and sends no message."""
-    with _as_damage(), warnings.catch_warnings():
+    with signals.held(), _as_damage(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "torch.distributed is")
         checkpoint.load({name: field}, storage_reader=_Reader(folder), no_dist=True)
 
@@ -53,14 +54,7 @@ def _as_damage() -> Iterator[None]:
     try:
         yield
     except (Exception, checkpoint.CheckpointException) as error:
-        _pass_on_interrupt(error)
         raise InputError(f"its fields are truncated, damaged or missing ({_cause(error)})") from None
-
-
-def _pass_on_interrupt(error: BaseException) -> None:
-    """torch wraps even Ctrl-C in its own exception, where it would pass for a fault of the disk."""
-    if not isinstance(cause := _cause(error), Exception):
-        raise cause from None
 
 
 def _cause(error: BaseException) -> BaseException:
