@@ -9,6 +9,7 @@ import scipy.io
 
 import torchmg as mg
 from tests.helpers import laplacian, residuals, solver
+from tests.matrices import grid
 from torchmg.cli import main, parsing
 from torchmg.cli.commands import COMMANDS
 
@@ -107,14 +108,14 @@ def test_configs_as_people_write_them(tmp_path, encoding, shape):
     (tmp_path / "c").write_bytes(
         f"# für … €\r\nshape: {shape}\r\ndelta-m2:\t1e-6\r\nsteps: 7\r\ntied: no\r\nmass2:\r\n".encode(encoding)
     )
-    _, options, _ = parsing.parse(["fit", "--steps", "3", "--config", str(tmp_path / "c")], COMMANDS)
+    _, options, *_ = parsing.parse(["fit", "--steps", "3", "--config", str(tmp_path / "c")], COMMANDS)
     assert (options.delta_m2, options.steps, options.tied, options.mass2) == (1e-6, 3, False, None)
     assert mg.cold(options.shape).shape[1:3] == (64, 64)
 
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.name)
 def test_shipped_configs_suit_their_commands(config):
-    _, options, _ = parsing.parse([config.stem.split("_")[0], "--config", str(config)], COMMANDS)
+    _, options, *_ = parsing.parse([config.stem.split("_")[0], "--config", str(config)], COMMANDS)
     assert f"output: {options.output}" in config.read_text()
 
 
@@ -186,7 +187,7 @@ def test_sample(run):
 
 def test_words_and_numbers_in_any_spelling():
     line = "fit --Method FeedForward --cycle v --model PM-glass --steps 1e2 --mass2 -.5D-1 --delta_m2 1E-6 --tied NO"
-    _, options, _ = parsing.parse(line.split(), COMMANDS)
+    _, options, *_ = parsing.parse(line.split(), COMMANDS)
     assert (options.method, options.cycle, options.model, options.tied) == ("feedforward", "V", "pm_glass", False)
     assert (options.steps, options.mass2, options.delta_m2) == (100, -0.05, 1e-6)
     assert len({mg.hot(2, group=name).numpy().tobytes() for name in ("SU(2)", "su2", "SU2")}) == 1
@@ -232,3 +233,12 @@ def test_check_on_the_cpu(run, monkeypatch, backend):
     monkeypatch.setattr("torchmg.sparse.selftest.survey.SECONDS", 1e-9)
     status, result, _ = run(f"check --device cpu --backend {backend}")
     assert status == 0 and set(result["kernels"]["result"]) == {"ok"} and result["kernels"]["bandwidth_GB/s"][0] > 0
+
+
+def test_a_singular_system_can_be_projected(run):
+    scipy.io.mmwrite("a.mtx", matrix := grid(5))
+    np.savetxt("f.txt", f := np.arange(25.0))
+    status, _, said = run("solve a.mtx f.txt")
+    assert status == 2 and "project" in said
+    assert run("solve a.mtx f.txt --project true --output x.npy")[0] == 0
+    assert np.allclose(np.load("x.npy").ravel(), np.linalg.pinv(matrix.toarray(), rtol=1e-12) @ f)

@@ -5,6 +5,7 @@ import json
 import random
 import warnings
 
+import h5py
 import numpy as np
 import pytest
 import safetensors.torch
@@ -14,7 +15,8 @@ import torch
 
 import torchmg as mg
 from tests.helpers import noise, residuals
-from tests.release.fixtures import SOLVERS, VERSION_1
+from tests.release.file_fixtures import FILES_1, FILES_2
+from tests.release.fixtures import SOLVERS, VERSION_1, VERSION_3, VERSION_5, VERSION_6
 from torchmg.io import matrix_file
 from torchmg.storage import files
 from torchmg.storage.archive import Archive, checksum
@@ -56,7 +58,7 @@ FORMATS = [
     ("a.mtx", market, matrix, False),
     ("a.gz", market, matrix, True),
     ("a.npz", lambda path: scipy.sparse.save_npz(path, MATRIX), matrix, True),
-    ("a.txt", lambda path: np.savetxt(path, MATRIX.toarray()), lambda path: matrix_file.read_fields(path)[0], False),
+    ("a.txt", lambda path: np.savetxt(path, MATRIX.toarray()), lambda path: matrix_file.read_fields(path, 9), False),
     ("vcycle.safetensors", fixture, lambda path: weights(mg.load(path)), True),
     ("learner.safetensors", fixture, lambda path: weights(mg.Learner.load(path)), True),
     ("solver.ckpt", fixture, lambda path: weights(mg.load(path)), True),
@@ -149,3 +151,51 @@ def test_a_tensor_cannot_claim_more_than_its_file_holds(tmp_path):
     files.write_torch(torch.ones(1).expand(2, 10**6, 10**6, 1, 1), tmp_path / "a")
     with pytest.raises(mg.InputError, match="claims 8000000000000 bytes"):
         mg.load_gauge(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    "path", [VERSION_5 / "twisted.safetensors", VERSION_3 / "stand_in.safetensors", VERSION_6 / "vcycle.safetensors"]
+)
+def test_a_solver_is_not_taken_for_one_of_an_earlier_version(tmp_path, path):
+    """One flipped bit makes version 5 into 4, whose operators had no twisted mass."""
+    archive = Archive.read(path)
+    for version in range(1, int(archive.metadata["version"])):
+        Archive(archive.metadata | {"version": str(version)}, archive.tensors).write(tmp_path / "a")
+        with pytest.raises(mg.InputError, match=r"damaged|inconsistent"):
+            mg.load(tmp_path / "a")
+
+
+@pytest.mark.parametrize("folder", [FILES_1, FILES_2])
+def test_a_propagator_is_read_whatever_has_become_of_the_heap_of_its_text(tmp_path, folder):
+    """HDF5 has no checksum there, and some flipped bits send it into a loop without end."""
+    data = (folder / "wilson.h5").read_bytes()
+    (tmp_path / "a").write_bytes(data.replace(b"GCOL", b"????"))
+    assert b"GCOL" in data and torch.equal(mg.load_propagator(tmp_path / "a"), mg.load_propagator(folder / "wilson.h5"))
+
+
+def test_zeros_in_a_propagator_of_version_1_are_read_with_a_warning(tmp_path):
+    (tmp_path / "a").write_bytes((FILES_1 / "wilson.h5").read_bytes())
+    with h5py.File(tmp_path / "a", "r+") as file:
+        file["propagator"][2, :, :, :, 1] = np.zeros((2, 2, 2, 4, 1), complex)
+        expected = file["propagator"][()]
+    with pytest.warns(UserWarning, match="all zero"):
+        assert np.array_equal(mg.load_propagator(tmp_path / "a"), expected)
+
+
+def test_a_tensor_that_a_flipped_bit_marks_as_a_folder(tmp_path):
+    torch.save(torch.ones(100), tmp_path / "a")
+    data = bytearray((tmp_path / "a").read_bytes())
+    entry = data.rindex(b"PK\x01\x02", 0, data.rindex(b"data/0"))
+    data[entry + 38] ^= 0x10  # The zip format has a member's attributes there.
+    (tmp_path / "a").write_bytes(data)
+    with pytest.raises(mg.InputError, match="damaged"):
+        files.read_tensor(tmp_path / "a")
+
+
+def test_a_member_of_an_npz_file_whose_header_has_become_shorter(tmp_path):
+    scipy.sparse.save_npz(tmp_path / "a.npz", mg.conductance((40, 40)).to_scipy(), compressed=False)
+    data = bytearray((tmp_path / "a.npz").read_bytes())
+    data[data.index(b"\x93NUMPY", data.index(b"data.npy")) + 8] ^= 0x10  # the length of the header
+    (tmp_path / "a.npz").write_bytes(data)
+    with pytest.raises(mg.InputError, match="damaged"):
+        mg.load_matrix(tmp_path / "a.npz")

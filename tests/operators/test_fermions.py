@@ -131,3 +131,12 @@ def test_gradients_through_a_solve(kind):
 def test_bad_input_is_named(call, words):
     with pytest.raises(mg.InputError, match=words):
         call()
+
+
+@pytest.mark.parametrize("kind", ["wilson", "clover"])
+@pytest.mark.parametrize("own_gammas", [False, True])
+def test_the_diagonal_of_a_wilson_operator(kind, own_gammas):
+    rotation = torch.linalg.qr(randn(4, 4)).Q.numpy()
+    gammas = rotation @ spin.chiral_gammas(4) @ rotation.conj().T if own_gammas else None
+    operator = KINDS[kind](mg.hot((2, 3, 2, 4), group="su2"), mu=0.2, gammas=gammas)
+    assert distance(operator.diagonal().flatten(), dense(operator).diagonal()) < 1e-14

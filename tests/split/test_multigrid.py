@@ -204,3 +204,15 @@ def test_a_state_dict_belongs_to_its_rank(mesh):
     solver.load_state_dict(torch.load(io.BytesIO(states[dist.get_rank()])))
     with pytest.raises(mg.InputError, match="block"):
         solver.load_state_dict(torch.load(io.BytesIO(states[1 - dist.get_rank()])))
+
+
+@on_ranks("t")
+@pytest.mark.parametrize("name", ["wilson", "staggered"])
+def test_each_time_slice_is_judged_across_ranks(mesh, name):
+    whole, split = both(name, (8, 64), mesh, mass=2.0)
+    solver = mg.fit(split, coarsening="none")
+    right = mg.pion_correlator(whole, mg.fit(whole, coarsening="direct")(mg.source(whole, "wall")))
+    found = mg.pion_correlator(split, solver.solve(mg.source(split, "wall")))
+    assert torch.allclose(found, right, rtol=2e-4, atol=0)
+    with pytest.warns(mg.FallbackWarning, match="not right at the times"):
+        assert {31, 32} <= set(solver.solve(mg.source(split), rtol=1e-8).untrusted_times)
