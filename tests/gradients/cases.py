@@ -458,7 +458,7 @@ SOLVES = {
         "mu": Constant(lambda t: masses(wilson(0), quark(0), mu=[t])),
         "rtol": Constant(lambda t: masses(medium(0), field(0), mass2=[1], rtol=0.1 + t)),
         "atol": Constant(lambda t: masses(medium(0), field(0), mass2=[1], atol=0.1 + t)),
-        "max_iterations seed throw adjoint": NO_TENSOR,
+        "max_iterations seed throw adjoint project": NO_TENSOR,
     },
     "Solver": {
         "network": Unaffected(lambda t: solved(mg.Solver(mg.DampedJacobi(medium(t)), operator=medium(0)))),
@@ -556,9 +556,9 @@ PROPAGATORS = {
         "operator": NoResult(lambda t: mg.save_propagator(wilson(t), quark(0, 2), quark(0, 2), "quark.h5")),
         "propagator": NoResult(lambda t: mg.save_propagator(wilson(0), quark(t, 2), quark(0, 2), "quark.h5")),
         "source": NoResult(lambda t: mg.save_propagator(wilson(0), quark(0, 2), quark(t, 2), "quark.h5")),
-        "path attributes": NO_TENSOR,
+        "path attributes convention": NO_TENSOR,
     },
-    "load_propagator": {"path device mesh": NO_TENSOR},
+    "load_propagator": {"path device mesh convention": NO_TENSOR},
 }
 
 CRITERIA = {

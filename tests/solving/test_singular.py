@@ -36,7 +36,7 @@ def test_f_is_judged_by_the_precision_of_its_values(dtype):
     assert error(solution.x, least_squares(matrix, f)) < 1e-6
     assert solution.rtol == solution.residual == pytest.approx(error(matrix @ solution.x, f), rel=1e-3)
     for inconsistent in ({"f": f, "rtol": 1e-8}, {"f": f.astype(complex) * np.pi}, {"f": f + 1}):
-        with pytest.raises(mg.InputError, match="project=True"):
+        with pytest.raises(mg.InputError, match="Set project"):
             mg.solve(matrix, **inconsistent)
 
 
@@ -55,6 +55,13 @@ def test_a_projected_solution_has_the_derivatives_of_the_pseudo_inverse():
     assert torch.autograd.gradcheck(
         lambda b, f: mg.solve(mg.medium(b), f, project=True, rtol=1e-13).x, (bonds, f), fast_mode=True
     )
+
+
+def test_several_masses_can_include_a_singular_one():
+    operator, f = mg.as_operator(matrix := grid(6)), np.arange(36.0)
+    massless, massive = mg.solve_masses(operator, f, mass2=[0.0, 1.0], project=True)
+    assert error(massless.x, least_squares(matrix, f)) < 1e-6
+    assert error(massive.x, np.linalg.solve(matrix.toarray() + np.eye(36), f)) < 1e-6
 
 
 def test_projecting_changes_nothing_for_a_definite_matrix():

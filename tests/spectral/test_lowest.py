@@ -1,5 +1,7 @@
 """Modes that are called converged are the k lowest, whatever the operator, the start and the method."""
 
+import copy
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -66,7 +68,7 @@ def fermions(draw):
 
 def spectrum(operator):
     """The Hermitian matrix whose modes are sought, with its values and modes in the order of `lowest_modes`."""
-    matrix = dense(operator).to(operator.exact_dtype)
+    matrix = dense(copy.deepcopy(operator).double())
     if operator.kind == "wilson":
         matrix = dense_map(operator.gamma5, operator) @ matrix
     elif operator.kind == "staggered":

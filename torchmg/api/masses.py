@@ -38,6 +38,7 @@ def solve_masses(
     seed: int = 0,
     throw: bool = True,
     adjoint: bool = False,
+    project: bool = False,
 ) -> list[Solution]:
     """A solution for each mass, in the order given. Each is checked, and can be differentiated, as by `Solver.solve`.
 
@@ -57,6 +58,7 @@ def solve_masses(
         seed: Fixes the set-up.
         throw: Raise `ConvergenceError` if a tolerance is missed. If False, return the best solutions instead.
         adjoint: Solve with D† instead.
+        project: At a mass that makes D singular, drop the part of f along its zero modes.
     """
     solver = operator if isinstance(operator, Solver) else None
     if solver is not None and (not isinstance(solver.network, Network) or solver.given is not None):
@@ -77,7 +79,9 @@ def solve_masses(
             return fit(D, seed=seed, **options).network
         return solver.network if D.mass_above(solver.operator) == 0 else solver.update(D).network
 
-    chain = Chain(rhs, Request(None, tolerance, max_iterations, adjoint=bool(adjoint)), first_network)
+    projects = bool(inputs.choice(project, (True, False), "project"))
+    request = Request(None, tolerance, max_iterations, adjoint=bool(adjoint), projects=projects)
+    chain = Chain(rhs, request, first_network)
     solutions = {}
     for index, solution in chain.solutions(operators, name, solver is None and max_iterations >= Request.limit):
         solutions[index] = replace(solution, x=shaped_like(solution.x, f))

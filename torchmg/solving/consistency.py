@@ -13,7 +13,7 @@ NEGLIGIBLE = 1e-13
 """A smaller share of f in the null space may be the rounding of the zero modes themselves."""
 ROUNDED_AWAY = (
     "f holds numbers of single precision, whose rounding has left a part in the operator's null space. x solves the "
-    "rest, and solution.rtol is what was reached; project=True does that without a warning"
+    "rest, and solution.rtol is what was reached; with project set to true there is no warning"
 )
 
 
@@ -37,7 +37,7 @@ def is_off_by_rounding(null_space: NullSpace, rhs: Tensor, rtol: Tensor | float,
         return True
     raise InputError(
         f"f is inconsistent: the operator is singular, and {float(shares.max()):.1e} of f lies in its null space. "
-        "Give project=True to drop that part, which gives the least-squares solution. Or make f orthogonal to the zero "
+        "Set project to true to drop that part, which gives the least-squares solution. Or make f orthogonal to the zero "
         "modes (for a graph Laplacian, make it sum to zero on each connected component), or fix some of the unknowns"
     )
 

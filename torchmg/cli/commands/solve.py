@@ -25,6 +25,7 @@ from torchmg.lattice.geometry import parse_shape
 from torchmg.operators import CoupledOperator, Dirac, NativeOperator
 from torchmg.runtime.inputs import InputError
 from torchmg.solving.checked import SEVERITY
+from torchmg.solving.solution import doubts_in
 from torchmg.split.ranks import Ranks
 
 NETWORK_OPTIONS = ("steps", *(field.name for field in fields(NetworkOptions)))
@@ -42,7 +43,7 @@ def run(options: Options) -> report.Summary:
     if options.source is ASSUMED and options.site is None and Ranks.here().index == 0:
         report.note("No right-hand side was given, so a point source at the origin is assumed; --source gives another.")
     if options.several() is not None:
-        options.refuse("several masses", "krylov", "project")
+        options.refuse("several masses", "krylov")
     if not ensemble.is_meant(options):
         options.refuse("one file, whose --output tells its format", "format")
         return _solve(options, [])
@@ -107,14 +108,14 @@ def _fitted(options: Options, operator: NativeOperator, solves: int) -> mg.Solve
 
 def _solutions(options: Options, solver: mg.Solver | NativeOperator, f: Tensor) -> list[mg.Solution]:
     """With several masses, the `solver` may be the operator itself."""
-    settings = {**pick(options, "rtol", "atol", "max_iterations", "adjoint"), "throw": False}
+    settings = {**pick(options, "rtol", "atol", "max_iterations", "adjoint", "project"), "throw": False}
     if (several := options.several()) is not None:
         name, values = several
         settings[name] = values
         return mg.solve_masses(solver, f, seed=options.seed, **settings)
     assert isinstance(solver, mg.Solver)
     krylov = None if options.krylov == "none" else options.krylov
-    return [solver.solve(f, krylov=krylov, project=options.project, **settings)]
+    return [solver.solve(f, krylov=krylov, **settings)]
 
 
 def _summary(
@@ -127,6 +128,8 @@ def _summary(
     if several is not None and not worst.converged:
         subject.append(f"{several[0]} = {several[1][[one is worst for one in solutions].index(True)]}")
     summary = report.outcome(worst, seconds, ", ".join(subject))
+    for doubt in dict.fromkeys(doubt for one in solutions for doubt in doubts_in(one)):
+        report.complain(f"{options.input}: {doubt}" if options.input else doubt)
     errors = [one.error for one in solutions if one.error is not None]
     summary["residual"] = max(one.residual for one in solutions)
     summary["estimated_error"] = max(errors) if len(errors) == len(solutions) else "unknown"
