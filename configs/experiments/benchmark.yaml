@@ -65,11 +65,11 @@ errors:
     - {file: bcsstk13.mtx}
 slices:
   field: {shape: [4, 4, 4, 64], group: su3, beta: 6.0, sweeps: 20}
-  quarks:  # The steps are those of the reference.
-    - {operator: wilson, options: {kappa: 0.115, csw: 1.5}, steps: 2000}
-    - {operator: hisq, options: {mass: 0.64}, steps: 2000}
-    - {operator: wilson, options: {kappa: 0.134, csw: 1.5}, steps: 6000}
-    - {operator: hisq, options: {mass: 0.01}, steps: 6000}
+  quarks:  # The momentum is that of the reference.
+    - {operator: wilson, options: {kappa: 0.115, csw: 1.5}, momentum: 0.3}
+    - {operator: hisq, options: {mass: 0.64}, momentum: 0}
+    - {operator: wilson, options: {kappa: 0.134, csw: 1.5}, momentum: 0.9}
+    - {operator: hisq, options: {mass: 0.01}, momentum: 0.9}
 wilson_scan: {file: ../shared/data/gauge/milc_le_8888_b6.0.milc, masses: [-0.8, -0.75, -0.7, -0.6, -0.5], fit: {}}
 qcd: {shape: [16, 16, 16, 16], group: su3, beta: 6.0, sweeps: 100}
 # The first of these at which BiCGStab converges within the limit, for all 12 columns, is the one raced.
@@ -218,4 +218,4 @@ quick:
   errors: {shape: [8, 8], matrices: [{problem: patches, shape: [24, 24]}]}
   slices:
     field: {shape: [4, 32], group: u1, beta: 6.0, sweeps: 5}
-    quarks: [{operator: wilson, options: {mass: 2.0}, steps: 400}]
+    quarks: [{operator: wilson, options: {mass: 2.0}, momentum: 0}]

@@ -21,11 +21,11 @@ from experiments import harness
 from experiments.benchmark.direct import problem_of
 from torchmg.operators import Dirac, NativeOperator
 from torchmg.solving import checked
-from torchmg.solving.errors import Unknown
 
 WAYS: dict[str, dict[str, Any]] = {"multigrid": {"steps": 0, "learner": None}, "direct": {"coarsening": "direct"}}
 TOLERANCES = (1e-4, 1e-6, None)
 TURNS = 15
+REFERENCE_STEPS = 20_000
 
 
 def estimates(run: harness.Run) -> None:
@@ -48,7 +48,7 @@ def slices(run: harness.Run) -> None:
     for case in run.config.slices["quarks"]:
         operator = getattr(mg, case["operator"])(links, **case["options"])
         f = mg.source(operator)[0]
-        right = _by_local_steps(operator, f, case["steps"])
+        right = _by_local_steps(operator, f, case["momentum"])
         for way, options in (("multigrid", {"steps": 0}), ("plain", {"coarsening": "none"})):
             solver = mg.fit(operator, **options)
             with warnings.catch_warnings(action="ignore", category=mg.FallbackWarning):
@@ -104,7 +104,7 @@ def _ratios(solver: mg.Solver, systems: list[tuple[Tensor, NDArray]]) -> str:
 
 
 def without_estimates() -> AbstractContextManager:
-    return patch.object(checked, "estimator_for", lambda *_: Unknown())
+    return patch.object(checked, "estimator_for", lambda *_: None)
 
 
 def _extra_time(solver: mg.Solver, f: Tensor) -> str:
@@ -118,18 +118,17 @@ def _extra_time(solver: mg.Solver, f: Tensor) -> str:
     return f"{statistics.median(ratios) - 1:+.0%}"
 
 
-def _by_local_steps(operator: Dirac, f: Tensor, steps: int) -> Tensor:
+def _by_local_steps(operator: Dirac, f: Tensor, momentum: float) -> Tensor:
     """Richardson's iteration on the normal equations with momentum. Its coefficients are fixed and its steps local, so
-    far slices converge as near ones do."""
+    far slices converge as near ones do, unless too much momentum carries rounding errors there."""
     image = harness.noise(operator)
     for _ in range(30):
         image = operator.H(operator(image / image.norm()))
-    step, momentum = 1.5 / float(image.norm()), 1 - 200 / steps
+    step = 1.5 / float(image.norm())
     x, change = torch.zeros_like(f), torch.zeros_like(f)
-    for _ in range(steps):
+    for _ in range(REFERENCE_STEPS):
         change = momentum * change + step * operator.H(f - operator(x))
         x = x + change
-    left, whole = (mg.pion_correlator(operator, field) for field in (change, x))
-    if not (left < 1e-24 * whole).all():
-        raise ArithmeticError(f"the reference for {operator!r} has not converged in {steps} steps")
-    return x
+        if (mg.pion_correlator(operator, change) < 1e-22 * mg.pion_correlator(operator, x)).all():
+            return x
+    raise ArithmeticError(f"the reference for {operator!r} has not converged")

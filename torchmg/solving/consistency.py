@@ -37,8 +37,8 @@ def is_off_by_rounding(null_space: NullSpace, rhs: Tensor, rtol: Tensor | float,
         return True
     raise InputError(
         f"f is inconsistent: the operator is singular, and {float(shares.max()):.1e} of f lies in its null space. "
-        "Set project to true to drop that part, which gives the least-squares solution. Or make f orthogonal to the zero "
-        "modes (for a graph Laplacian, make it sum to zero on each connected component), or fix some of the unknowns"
+        "Set project to true to drop that part, which gives the least-squares solution. Or make f orthogonal to the "
+        "zero modes (for a graph Laplacian, make it sum to zero on each connected component), or fix some unknowns"
     )
 
 

@@ -127,9 +127,12 @@ def with_rounding(operator: NativeOperator, errors: Tensor, x: Tensor, lengths: 
     factors = ROW_ROUNDING * lengths / split.sum(sparse.dot(x, rhs)).abs()
     if not (factors * lengths.square() * operator.largest_diagonal() > errors).any():
         return errors
-    diagonal = elements(operator.matrix(operator.exact_dtype, grounded=False)).real[..., None]
-    weighted = (x.conj() * x).real.mul_(diagonal)
-    return errors.hypot((factors * norms_of(split, weighted)).nan_to_num(0, 0))
+    squares = torch.view_as_complex(inputs.reals(x).square()) if x.is_complex() else x.square()
+    if operator.row_weights() is None:
+        factors *= operator.largest_diagonal()
+    else:
+        squares *= elements(operator.matrix(operator.exact_dtype, grounded=False))[..., None]
+    return errors.hypot((factors * norms_of(split, squares)).nan_to_num(0, 0))
 
 
 def estimator_for(
@@ -137,8 +140,6 @@ def estimator_for(
 ) -> Estimator:
     """The cheapest one that can be trusted with this operator and network. `transposed` solves the adjoint system."""
     operator, split = preconditioned.definite, preconditioned.operator.split
-    if operator.unreduced().fermion:  # Their soft modes are not so few and so deep that an iteration overlooks them.
-        return ByIteration(split)
     is_loose = operator.has_loose_regions(LOOSE_FOR_LAYERS if preconditioned.has_layers else LOOSE_FOR_PLAIN_STEPS)
     unknown = Unknown(UNCHECKED if is_loose else None)
     if operator.has_unknown_zero_modes():
@@ -155,7 +156,8 @@ def estimator_for(
         if key not in (kept := operator.kept()):
             kept[key] = _probes(operator, transposed(), dtype)
         return unknown if kept[key] is None else ByProbes(split, kept[key])
-    if preconditioned.has_layers:
+    # A fermion's soft modes are not so few and so deep that plain steps overlook them.
+    if preconditioned.has_layers or operator.unreduced().fermion:
         return ByIteration(split)
     bound = operator.inverse_bound()
     return unknown if bound is None else ByIteration(split, bound)

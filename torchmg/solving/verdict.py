@@ -80,7 +80,8 @@ class Judge:
         sizes = times.norms(x)
         length = torch.linalg.vector_norm(sizes, dim=0)
         scales = times.scales_of(sizes)
-        error = None if remaining is None else self.estimator(self.route, residual, remaining, steps)
+        takes_steps = remaining is None and self.estimator.needs_trail  # They would be wasted on rounding noise.
+        error = None if takes_steps else self.estimator(self.route, residual, remaining, steps)
         if error is not None and (error.norms <= self.limits.slice_goal * scales.amin(dim=0)).all():
             relative = _share(error.norms, length)  # Even the whole error would be small on any slice.
             return Finding(self._verdict(relative), residual, error.norms, relative / self.limits.goal, sizes)
