@@ -69,7 +69,7 @@ slices:
     - {operator: wilson, options: {kappa: 0.115, csw: 1.5}, momentum: 0.3}
     - {operator: hisq, options: {mass: 0.64}, momentum: 0}
     - {operator: wilson, options: {kappa: 0.134, csw: 1.5}, momentum: 0.9}
-    - {operator: hisq, options: {mass: 0.01}, momentum: 0.9}
+    - {operator: hisq, options: {mass: 0.05}, momentum: 0.9}
 wilson_scan: {file: ../shared/data/gauge/milc_le_8888_b6.0.milc, masses: [-0.8, -0.75, -0.7, -0.6, -0.5], fit: {}}
 qcd: {shape: [16, 16, 16, 16], group: su3, beta: 6.0, sweeps: 100}
 # The first of these at which BiCGStab converges within the limit, for all 12 columns, is the one raced.
