@@ -24,7 +24,7 @@ from torchmg.solving import checked
 
 WAYS: dict[str, dict[str, Any]] = {"multigrid": {"steps": 0, "learner": None}, "direct": {"coarsening": "direct"}}
 TOLERANCES = (1e-4, 1e-6, None)
-TURNS = 15
+TURNS = 31
 REFERENCE_STEPS = 20_000
 
 
@@ -110,12 +110,13 @@ def without_estimates() -> AbstractContextManager:
 def _extra_time(solver: mg.Solver, f: Tensor) -> str:
     """In turns, so that a drift of the machine's speed cancels."""
     solve = partial(solver.solve, f, throw=False)
-    ratios = []
+    times, ratios = [], []
     for _ in range(TURNS):
         judged = harness.timed(solve, runs=3)[1]
         with without_estimates():
-            ratios.append(judged / harness.timed(solve, runs=3)[1])
-    return f"{statistics.median(ratios) - 1:+.0%}"
+            times.append(harness.timed(solve, runs=3)[1])
+        ratios.append(judged / times[-1])
+    return f"{harness.cell(1e3 * statistics.median(times))} ms {statistics.median(ratios) - 1:+.0%}"
 
 
 def _by_local_steps(operator: Dirac, f: Tensor, momentum: float) -> Tensor:

@@ -13,6 +13,7 @@ import torchmg as mg
 from tests.helpers import laplacian, noise, pair_of, solver
 from torchmg import sparse
 from torchmg.setup.coarsening import fermions
+from torchmg.solving import batch
 from torchmg.sparse import reference
 from torchmg.training import losses
 
@@ -57,6 +58,8 @@ def test_a_cycle_has_few_launches_and_never_waits(side, launches):
 @pytest.mark.parametrize("options", [{}, {"cycle": "K"}, {"method": "unigrid"}])
 def test_an_iteration_waits_once(monkeypatch, options, krylov):
     waits, tolist, mine = [], torch.Tensor.tolist, solver(**options)
+    # Judging the error takes a few waits at the end, whose number depends on the outcome.
+    monkeypatch.setattr(batch, "_can_be_judged", lambda *_: False)
     for steps in (1, 2, 5):
         with sparse.torch_backend(), Watcher() as watcher:
             monkeypatch.setattr(

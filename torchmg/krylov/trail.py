@@ -14,8 +14,8 @@ from torchmg import sparse
 FALL = 3
 """The earlier iterate is the last whose residual was so many times the target. A later one would differ too little from
 the result, and an earlier one tells less about it."""
-NEAR = 30
-"""An iterate is copied only if two more steps like the last would bring its residual within this factor of the
+NEAR = 12
+"""An iterate is copied only if one more step like the last would bring its residual within this factor of the
 target."""
 LAST_PART = 8
 """An iteration that may be cut short has an iterate kept before this part of its steps."""
@@ -47,7 +47,7 @@ class Trail:
             if norm <= FALL * target:
                 self.is_recent[column] |= before == earlier and not self.is_correction
                 continue
-            is_near = 2 * norm < earlier and norm * min(norm / before, 1) ** 2 < NEAR * target
+            is_near = 2 * norm < earlier and norm * min(norm / before, 1) < NEAR * target
             if is_near or not self.steps_to_last_part:
                 due[column] = self.is_recent[column] = True
                 self.earlier_norms[column] = norm
@@ -67,7 +67,7 @@ class Trail:
 
     def _keep(self, x: Tensor, due: list[bool]) -> None:
         if self.earlier is None:
-            self.earlier = sparse.scale(x, x.real.new_tensor(due))
+            self.earlier = sparse.copy(x) if all(due) else sparse.scale(x, x.real.new_tensor(due))
         elif all(due):
             self.earlier.copy_(x)
         else:

@@ -33,6 +33,7 @@ ONE_DIGIT = 0.1
 FEW_STEPS, SHARE_OF_STEPS = 10, 0.1
 """The correction that shows an error takes at most so many steps, or this share of those of a longer solve."""
 ROW_ROUNDING = 1e-16
+"""The rounding of a row of D x, relative to its diagonal term."""
 UNCHECKED = (
     "some regions of the operator are joined so weakly that the residual does not show their error, and it could not "
     "be estimated in another way; x may be wrong there"
@@ -145,14 +146,8 @@ def estimator_for(
     if operator.has_unknown_zero_modes():
         return unknown
     if is_loose or preconditioned.is_direct:  # Another pass would double the time of a direct solve.
-        key = (
-            "probes",
-            dtype,
-            adjoint,
-            type(preconditioned.network),
-            preconditioned.has_layers,
-            preconditioned.is_direct,
-        )
+        network = type(preconditioned.network), preconditioned.has_layers, preconditioned.is_direct
+        key = "probes", dtype, adjoint, network  # Another kind of network may find them where this one fails.
         if key not in (kept := operator.kept()):
             kept[key] = _probes(operator, transposed(), dtype)
         return unknown if kept[key] is None else ByProbes(split, kept[key])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmg import sparse
 from torchmg.operators import NativeOperator
 from torchmg.runtime import inputs
 from torchmg.solving.accuracy import SLICE_ERROR
@@ -42,10 +43,10 @@ class TimeSlices:
 
     def norms(self, vectors: Tensor) -> Tensor:
         """`(extent, batch)`"""
-        numbers = inputs.reals(vectors).flatten(2)
-        by_row = (numbers * numbers).sum(dim=1)
-        squares = by_row.new_zeros((self.extent, by_row.shape[1])).index_add_(0, self.times, by_row)
-        return self.split.sum(squares.view(self.extent, vectors.shape[2], -1).sum(dim=2)).sqrt()
+        numbers = inputs.reals(vectors)
+        squares = torch.square(numbers, out=sparse.empty_like(numbers)).flatten(1)
+        sums = squares.new_zeros((self.extent, squares.shape[1])).index_add_(0, self.times, squares)
+        return self.split.sum(sums.view(self.extent, *vectors.shape[1:], -1).sum(dim=(1, 3))).sqrt()
 
     def without_noise(self, residual: Tensor, sizes: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
         """The residual and its `norms`, with zeros in place of rounding noise. x has the norms `sizes`, and is about

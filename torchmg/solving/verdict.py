@@ -18,6 +18,7 @@ from torchmg.solving.solution import Doubt
 ROUNDING = 0.2
 """The relative error that rounding leaves in a vector, in units of ε."""
 NO_DIGIT = 0.1
+"""A slice with this relative error has no right digit."""
 FULL_PRECISION = 100
 """A slice must be so many times the smallest normal number, since its entries are smaller than its norm."""
 
@@ -43,7 +44,7 @@ class Finding:
     shortfall: Tensor
     """The factors by which they have to fall to meet the goals."""
     sizes: Tensor | None = None
-    """The norms of x on each time slice, if it is a propagator."""
+    """The norms of x on each time slice, if it is a propagator whose slices had to be judged one by one."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Judge:
         error = None if takes_steps else self.estimator(self.route, residual, remaining, steps)
         if error is not None and (error.norms <= self.limits.slice_goal * scales.amin(dim=0)).all():
             relative = _share(error.norms, length)  # Even the whole error would be small on any slice.
-            return Finding(self._verdict(relative), residual, error.norms, relative / self.limits.goal, sizes)
+            return Finding(self._verdict(relative), residual, error.norms, relative / self.limits.goal)
         gains = (length / norms_of(times.split, self.rhs)).nan_to_num()
         whole = norms_of(times.split, residual)
         residual, residual_norms = times.without_noise(residual, sizes, gains)
