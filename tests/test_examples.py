@@ -29,7 +29,7 @@ def test_an_operator_of_ones_own():
     operator = example["MagneticTriangles"](24, 1, 0.0)
     assert distance(dense(operator.entries()), dense_map(operator, operator)) < 1e-14
     # In a weak field the lowest level is Landau's, which on this lattice is √3 times the flux of a cell.
-    assert float(mg.lowest_modes(operator, 1).values) == pytest.approx(3**0.5 * 2 * torch.pi / 24**2, rel=0.01)
+    assert float(mg.lowest_modes(operator, 1).values.detach()) == pytest.approx(3**0.5 * 2 * torch.pi / 24**2, rel=0.01)
 
 
 def run_outside(name, folder, monkeypatch):

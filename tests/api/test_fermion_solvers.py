@@ -122,7 +122,7 @@ def test_starts_floors_and_sources_at_a_light_mass(kind):
     mine = solver(kind)
     operator, f = mine.operator, noise(mine.operator, 4)
     solution = mine.solve(f)
-    assert mine.solve(f[0], x0=solution.x[0]).iterations == 0
+    assert mine.solve(f[0], x0=solution.x[0], rtol=1e-8).iterations == 0
     floor = mine.solve(f[0], rtol=1e-20, throw=False)
     assert floor.status == "stagnation" and floor.iterations < 200 and floor.residual < 1e-11
     assert residuals(operator, mine.solve(f[0], krylov="gcr").x, f[0]) <= 1e-8

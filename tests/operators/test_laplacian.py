@@ -75,7 +75,7 @@ def test_gradient_with_respect_to_links():
         (np.ones((3, 4, 4, 2, 2)), {"mass2": 1}, "shape"),
         (np.ones((1, 4, 1, 1)), {}, "exactly one"),
         (np.ones((1, 4, 1, 1)), {"delta_m2": 0}, "positive"),
-        (np.ones((1, 4, 1, 1), np.float32), {"delta_m2": 1e-8}, "double precision"),
+        (np.ones((1, 4, 1, 1), np.float32), {"delta_m2": 1e-14}, "double precision"),
         (np.ones((1, 4, 1, 1)), {"mass2": 1, "boundary": "dirichelt"}, "did you mean 'dirichlet'"),
     ],
 )

@@ -60,3 +60,15 @@ def test_a_number_that_a_stencil_cannot_hold_gets_a_warning():
         mg.stencil({0: 2 + 3e-7, 1: hop, -1: hop})
     with warnings.catch_warnings(action="error"):
         mg.stencil({0: 2.1, 1: hop, -1: hop})
+
+
+def test_a_gap_below_single_precision():
+    operator = mg.covariant_laplacian(single(mg.hot((6, 6), group="su2")), delta_m2=1e-8)
+    double = mg.covariant_laplacian(operator.links.to(torch.complex128), mass2=operator.mass2)
+    assert np.linalg.eigvalsh(double.to_scipy().toarray())[0] == pytest.approx(1e-8, rel=0.02)
+    f = noise(double)
+    with warnings.catch_warnings(action="ignore"):
+        assert (
+            distance(mg.solve(operator, f).x.flatten(), np.linalg.solve(double.to_scipy().toarray(), f.flatten()))
+            < 1e-5
+        )

@@ -166,12 +166,23 @@ def test_a_mode_that_f_hardly_excites_is_found(digits, seed, way, gauged):
     assert solution.converged and error(solution.x, x.numpy()) < 1e-4
 
 
+@given(st.floats(8, 10), st.sampled_from(list(WAYS)))
+def test_wells_that_a_scaling_hides_from_the_entries(digits, way):
+    """Symmetrised, as for a Fokker-Planck equation, the couplings are all alike and no diagonal dominates."""
+    contact = 1.0 * (np.arange(32**2) == 8 * 32 + 8)  # In the middle of one well.
+    matrix = wells(32, 10**-digits) + sp.diags_array(contact)
+    scaling = sp.diags_array(matrix.diagonal() ** -0.5)
+    matrix, f = sp.csr_array(scaling @ matrix @ scaling), scaling @ contact
+    solution, _ = solved(mg.fit(matrix, **WAYS[way]), f)
+    assert solution.converged and error(solution.x, exact_solution(matrix, f)) < 1e-4
+
+
 def test_what_nothing_bounds_is_unknown():
     matrix = sp.csr_array(dirichlet(12, "both") @ dirichlet(12, "both"))
     f = np.ones((144, 2))
     solution = mg.solve(scipy.sparse.linalg.aslinearoperator(matrix), f)
     assert solution.error is None and solution.errors.shape == (2,) and np.isnan(solution.errors).all()
-    assert mg.fit(matrix, coarsening="none").solve(f.T).error is None
+    assert mg.fit(matrix, coarsening="none").solve(f.T, rtol=1e-8).error is None
     assert mg.fit(matrix, steps=0).solve(f.T).error < 1e-6
 
 

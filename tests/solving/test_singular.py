@@ -67,3 +67,48 @@ def test_several_masses_can_include_a_singular_one():
 def test_projecting_changes_nothing_for_a_definite_matrix():
     matrix = grid(8)[1:, 1:]
     assert np.array_equal(mg.solve(matrix, np.ones(63), project=True).x, mg.solve(matrix, np.ones(63)).x)
+
+
+def normalised_laplacian(weights):
+    """Its zero mode, the square root of the degrees, moves with the weights."""
+    links = torch.zeros(6, 6, dtype=torch.float64).index_put(tuple(torch.triu_indices(6, 6, 1)), weights)
+    roots = (links + links.T).sum(dim=1).sqrt()
+    return torch.eye(6, dtype=torch.float64) - (links + links.T) / roots / roots[:, None], roots
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+@pytest.mark.parametrize("mode", ["reverse", "forward", "second"])
+def test_derivatives_follow_zero_modes_that_move(adjoint, mode):
+    generator = torch.Generator().manual_seed(0)
+    weights, f, direction = (1 + torch.rand(n, dtype=torch.float64, generator=generator) for n in (15, 6, 15))
+
+    def ours(step):
+        matrix, mode = normalised_laplacian(weights + step * (direction - 1.5))
+        solver = mg.fit(mg.as_operator(matrix, near_null=mode.detach()), steps=0)
+        return solver(f * (1 + step), project=True, adjoint=adjoint).cos().sum()
+
+    def dense(step):
+        matrix = normalised_laplacian(weights + step * (direction - 1.5))[0]
+        return (torch.linalg.pinv(matrix, rtol=1e-10) @ f * (1 + step)).cos().sum()
+
+    derivative = {
+        "reverse": torch.func.grad,
+        "forward": torch.func.jacfwd,
+        "second": lambda g: torch.func.grad(torch.func.grad(g)),
+    }
+    found, right = (derivative[mode](function)(torch.zeros((), dtype=torch.float64)) for function in (ours, dense))
+    assert abs(found / right - 1) < 1e-6
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-8])
+def test_a_start_leaves_nothing_along_the_zero_mode(rtol):
+    matrix, x = grid(8), np.arange(64.0) - 31.5
+    assert error(mg.solve(matrix, matrix @ x, x0=x + 5, rtol=rtol).x, x) < 1e-12
+
+
+def test_a_laplacian_in_single_precision_serves_an_f_in_double():
+    matrix = grid(24, rng := np.random.default_rng(0))
+    f = rng.normal(size=576).cumsum()
+    with pytest.warns(mg.FallbackWarning, match="rounding"):
+        solution = mg.solve(matrix.astype(np.float32), f - f.mean())
+    assert error(solution.x, least_squares(matrix, f)) < 1e-4

@@ -104,6 +104,19 @@ def test_the_users_tolerance_marks_the_wrong_slices(kind, mass, options, time):
     assert 4 < pion.isfinite().sum() < 44 and (pion - true).nan_to_num().abs().max() < 1e-2
 
 
+@pytest.mark.parametrize("name", ["quark.h5", "quark.scidac"])
+def test_a_file_keeps_the_marks(name, tmp_path):
+    operator = mg.wilson(links((2, 2, 2, 32), "su3"), mass=4.0)
+    f = mg.source(operator)
+    with pytest.warns(mg.FallbackWarning):
+        rough = mg.solve(operator, f, rtol=1e-6)
+    mg.save_propagator(operator, rough, f, tmp_path / name)
+    with pytest.warns(mg.FallbackWarning, match=f"{rough.untrusted_times[0]} to {rough.untrusted_times[-1]}"):
+        assert torch.equal(mg.load_propagator(tmp_path / name), rough.x)
+    mg.save_propagator(operator, mg.solve(operator, f), f, tmp_path / name)
+    mg.load_propagator(tmp_path / name)
+
+
 def test_a_solution_that_has_not_converged_gives_no_correlator():
     operator = mg.wilson(links(), mass=0.0)
     solution = mg.solve(operator, mg.source(operator), max_iterations=1, throw=False)

@@ -218,10 +218,9 @@ def with_mass(operator: Kind, mass2: float | Tensor | None, delta_m2: float | Te
     massless = operator.with_mass(0.0)
     gap = inputs.number(inputs.constant(delta_m2), "delta_m2", positive=True)
     with constants():
-        resolution = max(torch.finfo(operator.dtype).eps, 1e-13) * massless.norm_bound()
+        resolution = 1e-13 * massless.norm_bound()
     if gap < resolution:
-        remedy = "" if operator.dtype == operator.exact_dtype else "; give the couplings in double precision"
-        raise InputError(f"delta_m2={gap:g} is below the {resolution:.0e} that {operator.dtype} resolves{remedy}")
+        raise InputError(f"delta_m2={gap:g} is below the {resolution:.0e} that double precision resolves")
     if operator.follows_couplings:  # ε₀ then follows them too.
         return operator.with_rule("gap", delta_m2, "delta_m2")
     if lowest is None or gap < min(operator.mass2 + lowest, 1e-5) / 2:  # It is not known, or not well enough.

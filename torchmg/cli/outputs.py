@@ -52,13 +52,13 @@ def check_fields(options: SolveOptions, fermion: Dirac | None, columns: int) -> 
 
 
 def write(
-    options: SolveOptions, operators: Sequence[NativeOperator], solutions: Sequence[Tensor], f: Tensor
+    options: SolveOptions, operators: Sequence[NativeOperator], solutions: Sequence[mg.Solution], f: Tensor
 ) -> str | list[str] | None:
     """The name of the file, or a list of them. An array has an axis for several masses first."""
     if options.output is None:
         return None
     if not is_propagator(options.output):
-        array = solutions[0] if options.several() is None else torch.stack([*solutions])
+        array = solutions[0].x if options.several() is None else torch.stack([one.x for one in solutions])
         results.write(array, options.output, operators[0].layout.size)
         return options.output
     recorded = (one.name for group in (SourceOptions, LinkOptions) for one in fields(group))
@@ -66,10 +66,10 @@ def write(
     attributes |= {"seed": options.seed} | ({"input": Path(options.input).name} if options.input else {})
     attributes = {name: str(value) if isinstance(value, str | tuple) else value for name, value in attributes.items()}
     names = [*map(str, paths(options, Path(options.output)))]
-    for name, operator, x in zip(names, operators, solutions, strict=True):
+    for name, operator, solution in zip(names, operators, solutions, strict=True):
         mg.save_propagator(
             operator.H if options.adjoint else operator,
-            x,
+            solution,
             f,
             name,
             attributes=attributes,

@@ -109,7 +109,7 @@ class Pass:
     x: Tensor
     status: Status
     norms: Norms
-    remaining: Tensor | None = None
+    trail_error: Tensor | None = None
     """A vector like the error of x, if a `Trail` has been kept and tells."""
 
 

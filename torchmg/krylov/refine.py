@@ -35,7 +35,7 @@ class Refined:
     """What the tolerance is compared with: the residuals, or those of the equilibrated system where they are larger."""
     residual: Tensor | None = None
     """rhs - D x, if that is at hand."""
-    remaining: Tensor | None = None
+    trail_error: Tensor | None = None
     """A vector like the error of x, if the iteration's `Trail` has shown it."""
 
 
@@ -78,7 +78,7 @@ class Refinement:
         lengths = self._norms(rhs)
         scales = lengths.where(lengths > 0, 1)
         tolerance = torch.as_tensor(rtol, dtype=torch.float64, device=rhs.device)
-        x = None if start is None else self.representable(start * (lengths > 0))  # A zero column's answer is zero.
+        x = None if start is None else self.representable(self._chosen(start * (lengths > 0)))  # x is 0 for f = 0.
 
         def judge(x: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
             """The residual, its relative norms, and the errors that are compared with the tolerance."""
@@ -99,8 +99,8 @@ class Refinement:
             wanted = torch.minimum(tolerance, (self.least_gain * errors).clamp(min=10 * DEEPEST))
         pending = ~(errors <= wanted)
         status: Status = "converged"
-        remaining = None
-        is_of_x = True
+        trail_error = None
+        all_kept = True
         margin = 1.0
         correction = self.first_correction or self.correction
         while status == "converged" and pending.any():
@@ -118,14 +118,14 @@ class Refinement:
             candidate = self.representable(self._chosen(done.x if x is None else done.x.add_(x)))
             residual, plain, reached = judge(candidate)
             keep = reached <= errors
-            is_of_x = bool(keep.all())
-            x = candidate if is_of_x else candidate.where(keep, 0 if x is None else x)
-            remaining = done.remaining if is_of_x and _agrees(done, plain, divisors) else None
+            all_kept = bool(keep.all())
+            x = candidate if all_kept else candidate.where(keep, 0 if x is None else x)
+            trail_error = done.trail_error if all_kept and _agrees(done, plain, divisors) else None
             wanted = tolerance
             pending = pending & ~(reached <= wanted)
             if correction is self.correction:
                 pending &= reached < PROGRESS * errors
-            elif not is_of_x:
+            elif not all_kept:
                 residual = self.residual(x, rhs)
             errors = reached.where(keep, errors)
             residuals = plain.where(keep, residuals)
@@ -138,7 +138,7 @@ class Refinement:
         elif status == "converged":
             status = "stagnation"
         x = torch.zeros_like(rhs) if x is None else x
-        return Refined(x, residuals, status, history, errors, residual if is_of_x else None, remaining)
+        return Refined(x, residuals, status, history, errors, residual if all_kept else None, trail_error)
 
     def _watching(self, watch: Watch, x: Tensor | None, aims: Tensor, pending: Tensor) -> Watch:
         """For the iteration that finds a correction to x."""
@@ -156,7 +156,7 @@ class Refinement:
 
 def _agrees(done: Pass, residuals: Tensor, divisors: list[float]) -> bool:
     """Whether the pass has shown its error, and its running residuals are about the true ones."""
-    if done.remaining is None or done.status not in ("converged", "step_limit"):
+    if done.trail_error is None or done.status not in ("converged", "step_limit"):
         return False
     columns = zip(residuals.tolist(), divisors, done.norms[-1], strict=True)
     return all(residual * divisor <= DRIFT * running for residual, divisor, running in columns)

@@ -39,7 +39,7 @@ class Trail:
         """Whether a column's earlier iterate is near enough to the end."""
 
     def follow(self, x: Callable[[], Tensor], norms: list[float], targets: list[float]) -> None:
-        """It is told of each step."""
+        """Takes the iterate and the norms of its residuals after each step, and copies the columns that are due."""
         self.steps_to_last_part -= 1
         due = [False] * len(norms)
         for column, (norm, before, target) in enumerate(zip(norms, self.norms, targets, strict=True)):
@@ -55,7 +55,7 @@ class Trail:
         if any(due):
             self._keep(x(), due)
 
-    def remaining(self, x: Tensor) -> Tensor | None:
+    def error_of(self, x: Tensor) -> Tensor | None:
         """A vector like the error of the last iterate x, or None unless each column has shown that."""
         pairs = list(zip(self.norms, self.earlier_norms, strict=True))
         if not all(self.is_recent) or not all(2 * new <= old for new, old in pairs):

@@ -71,6 +71,10 @@ class Medium(LatticeOperator):
     def contrast(self) -> float:
         return math.inf if self.fixed.any() else contrast_of(list(self.bonds.abs()))
 
+    def has_movable_zero_modes(self) -> bool:
+        """They are constant on each cluster, whatever the bonds are."""
+        return False
+
     def _row_rounding(self) -> float:
         """The diagonal is summed from the bonds, however they were rounded."""
         return torch.finfo(self.exact_dtype).eps

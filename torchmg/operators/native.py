@@ -155,6 +155,10 @@ class NativeOperator(Module, Operator):
         """The zero modes, as far as they can be told."""
         return None
 
+    def has_movable_zero_modes(self) -> bool:
+        """Whether it is singular, and a change of its couplings can turn the zero modes without lifting them."""
+        return self.null_space() is not None
+
     @property
     def is_approximation(self) -> bool:
         return self.diagonal_shift is not None
@@ -335,8 +339,8 @@ class NativeOperator(Module, Operator):
             return soft_modes.has_loose_regions(self.matrix(self.exact_dtype, grounded=False), self.split, contrast)
 
     def inverse_bound(self) -> Tensor | float | None:
-        """Factors on the rows of a residual, after which no soft mode has a larger error than its norm. None if the
-        entries do not tell."""
+        """w such that ‖w r‖ bounds the error that a residual r leaves in the lowest modes: about 1 / λ_min, as one
+        number or as one for each row. None if the entries do not tell."""
         return self._inverse_bound() if self.has_entries else None
 
     @derived
@@ -356,7 +360,8 @@ class NativeOperator(Module, Operator):
             return float(self.split.max(elements(self.matrix(self.exact_dtype, grounded=False)).abs().max()))
 
     def has_unknown_zero_modes(self) -> bool:
-        """Whether its diagonal had to be raised for a set-up. Known zero modes need that only if they are rounded."""
+        """Whether it is singular, or nearly so, beyond its `null_space`. That shows when a set-up has to raise its
+        diagonal, unless rounded zero modes explain it."""
         return bool(self.diagonal_shift) and ((null_space := self.null_space()) is None or null_space.exact)
 
     def row_times(self) -> Tensor | None:

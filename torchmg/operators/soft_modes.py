@@ -79,7 +79,10 @@ def _block_sizes(matrix: BlockMatrix) -> Tensor:
 
 
 def _deepest_well(pattern: sparse.Pattern, strengths: NDArray, diagonal: NDArray, excess: NDArray) -> int:
-    """In powers of two. The ground is one more point, which is higher than all others."""
+    """log₂ of the largest contrast between a region's diagonal and the strongest path out of it.
+
+    The ground is one more point, with a larger diagonal than any other.
+    """
     rows = pattern.rows()
     edges = np.flatnonzero((pattern.columns < rows) & (strengths > 0))
     grounded = np.flatnonzero(excess > PRINTED_ROUNDING * diagonal)

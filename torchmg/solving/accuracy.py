@@ -32,7 +32,7 @@ SLICE_ERROR, SLICE_MARGIN = 1e-4, 0.3
 """The same for each time slice of a propagator, where it aims at this share, since an estimate may be too low."""
 UNCERTAINTY = 10
 """An estimate can be off by this factor, so one that misses its goal by less gets no warning."""
-FAR_ABOVE, USELESS = 1000, 0.1
+FAR_ABOVE, USELESS = 1000, 0.01
 """An error gets a warning if it is so many times the user's tolerance, or this large beyond what that asked for."""
 CHANGE_OF_A_START = 1e-4
 """Without a tolerance from the user, the residual of x0 falls at least by this factor. x - x0 is then about so
@@ -120,7 +120,10 @@ def at_the_floor(
     """
     if result.status not in ("stagnation", "step_limit") or not operator.has_entries:
         return False
-    floor = norms_of(operator.split, _rounding(operator, result.x, rhs.dtype, adjoint)) / norms_of(operator.split, rhs)
+    # Zero modes that hold only to the rounding of the entries leave a residual of that size.
+    null_space = operator.null_space()
+    precision = rhs.dtype if null_space is None or null_space.exact else torch.float32
+    floor = norms_of(operator.split, _rounding(operator, result.x, precision, adjoint)) / norms_of(operator.split, rhs)
     is_useful = result.judged <= LOOSEST
     if errors:
         is_useful |= floor.new_tensor(errors) <= USEFUL_ERROR

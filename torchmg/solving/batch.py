@@ -11,17 +11,18 @@ from torchmg import sparse
 from torchmg.krylov.problem import UNWATCHED, Map, Status, Watch
 from torchmg.krylov.refine import PROGRESS, Refined, Refinement
 from torchmg.operators import NativeOperator
-from torchmg.solving import accuracy, slices
+from torchmg.solving import accuracy
 from torchmg.solving.accuracy import norms_of
-from torchmg.solving.errors import Estimator
+from torchmg.solving.errors import Estimator, Evidence
 from torchmg.solving.request import Request
 from torchmg.solving.route import Route
-from torchmg.solving.verdict import Finding, Judge, Verdict
+from torchmg.solving.verdict import Judge, Shortfall, Verdict
 
 AT_THE_FLOOR = "the default tolerance is below what rounding allows for this system; solution.rtol is what was reached"
-MARGIN, SHALLOWEST, DEEPEST = 0.25, 0.03, 1e-10
-"""A further correction aims at this share of the error that is allowed. It reduces the residual by a factor between the
-other two, since one that gains less would hardly reach the soft modes."""
+MARGIN = 0.25
+"""A further correction aims at this share of the error that is allowed."""
+LEAST_REDUCTION, MOST_REDUCTION = 0.03, 1e-10
+"""It reduces the residual by a factor between these. One that gained less would hardly reach the soft modes."""
 
 Retry = tuple[Status, Callable[[], Route], str]
 """After a solve has ended with this status it goes on by this route, and reports this fallback."""
@@ -48,6 +49,8 @@ class Batch:
     sizes: Tensor
     dtype: torch.dtype
     watch: Watch
+    is_noise: bool = False
+    """Whether it is solved only to judge another batch."""
 
     def solved(
         self, route: Route, retries: Sequence[Retry], estimator: Estimator | None, start: Tensor | None
@@ -63,16 +66,13 @@ class Batch:
                 again = self._refined(route, result.x, request.limit + 1 - len(spent), keeps_trail)
                 result = replace(again, history=spent + again.history[1:])
                 fallbacks.append(fallback)
-        ending = result.status
-        if self._is_at_the_floor(result):
-            result = replace(result, status="converged")
+        is_at_the_floor = self._is_at_the_floor(result)
         verdict = None
-        if estimator is not None and _can_be_judged(result, estimator):
-            result, finding = self._judged(route, estimator, result)
-            verdict = self._with_leaks(route, estimator, finding)
-        if verdict is not None and self._is_at_the_floor(result, verdict.errors):
+        if estimator is not None and (is_at_the_floor or _can_be_judged(result)):
+            result, verdict = self._judged(route, estimator, result, is_at_the_floor or result.status == "converged")
+            is_at_the_floor = is_at_the_floor or self._is_at_the_floor(result, verdict.errors)
+        if is_at_the_floor:
             result = replace(result, status="converged")
-        if result.status != ending:
             fallbacks.append(AT_THE_FLOOR)
         if self._rounds_at_the_end:
             result = accuracy.rounded(result, route.refinement(), self.rhs, self._rounding, self.dtype)
@@ -122,42 +122,41 @@ class Batch:
             return False
         return accuracy.at_the_floor(self.operator, result, self.rhs, self._rtol, self.request.adjoint, errors)
 
-    def _judged(self, route: Route, estimator: Estimator, result: Refined) -> tuple[Refined, Finding]:
+    def _judged(
+        self, route: Route, estimator: Estimator, result: Refined, has_converged: bool
+    ) -> tuple[Refined, Verdict]:
         """With the default tolerance, x is corrected for as long as its error is too large and falls."""
-        limits = self.request.tolerance.error_limits(self.dtype, self._rtol)
-        judge = Judge(self.operator, route, estimator, self.rhs, self.sizes, self.dtype, limits)
-        has_converged = result.status == "converged"
+        judge = self._judge(route, estimator)
         residual = route.residual(result.x, self.rhs) if result.residual is None else result.residual
-        finding = judge(result.x, residual, result.remaining, len(result.history) if has_converged else 0)
-        result = replace(result, residual=None, remaining=None)
-        is_open = self._is_default and has_converged
-        while is_open and len(result.history) <= self.request.limit and (finding.shortfall > 1).any():
-            change, shares, status = self._correction(route, finding, result)
+        steps = len(result.history) if has_converged else 0
+        verdict, shortfall = judge(result.x, Evidence(residual, steps, result.trail_error))
+        result = replace(result, residual=None, trail_error=None)
+        may_go_on = self._is_default and has_converged
+        while may_go_on and len(result.history) <= self.request.limit and (shortfall.factors > 1).any():
+            change, shares, status = self._correction(route, shortfall, result)
             result, residual, is_taken = self._corrected(route, result, change, shares)
-            before = finding.errors.maximum(norms_of(self.operator.split, change))
-            finding = judge(result.x, residual, None, len(result.history))
-            is_hopeful = is_taken & (finding.shortfall > 1) & (finding.errors < PROGRESS * before)
-            is_open = status in ("converged", "stagnation") and bool(is_hopeful.any())
-        return result, finding
+            before = shortfall.errors.maximum(norms_of(self.operator.split, change))
+            verdict, shortfall = judge(result.x, Evidence(residual, len(result.history)))
+            is_improving = is_taken & (shortfall.factors > 1) & (shortfall.errors < PROGRESS * before)
+            may_go_on = status in ("converged", "stagnation") and bool(is_improving.any())
+        return result, verdict
 
-    def _with_leaks(self, route: Route, estimator: Estimator, finding: Finding) -> Verdict:
-        """A tolerance of the user's ends a solve long before rounding matters on far slices."""
-
+    def _judge(self, route: Route, estimator: Estimator) -> Judge:
         def solve(noise: Tensor) -> Tensor:
             request = Request(adjoint=self.request.adjoint)
-            batch = Batch(self.operator, request, noise, self.sizes.new_ones(1), noise.dtype, UNWATCHED)
-            return batch._judged(route, estimator, batch._refined(route, None, request.limit, True))[0].x
+            batch = Batch(self.operator, request, noise, self.sizes.new_ones(1), noise.dtype, UNWATCHED, is_noise=True)
+            return batch.solved(route, (), estimator, None)[0]
 
-        if finding.sizes is None or not self._is_default:
-            return finding.verdict
-        leaks = slices.swamped_times(self.operator, self.rhs, finding.sizes, solve)
-        return replace(finding.verdict, untrusted_times=[*finding.verdict.untrusted_times, *leaks])
+        # A tolerance of the user's ends a solve long before the rounding near its source matters.
+        solve_for_noise = solve if self._is_default and not self.is_noise else None
+        limits = self.request.tolerance.error_limits(self.dtype, self._rtol)
+        return Judge(self.operator, route, estimator, self.rhs, self.sizes, self.dtype, limits, solve_for_noise)
 
-    def _correction(self, route: Route, finding: Finding, result: Refined) -> tuple[Tensor, list[float], Status]:
+    def _correction(self, route: Route, shortfall: Shortfall, result: Refined) -> tuple[Tensor, list[float], Status]:
         """The solution for the residual, the share of that which is left after each step, and how it ended."""
-        lengths = norms_of(self.operator.split, finding.residual)
-        unit = sparse.scale(finding.residual, 1 / lengths.where(lengths > 0, 1))  # Single precision could not hold it.
-        reduction = (MARGIN / finding.shortfall).nan_to_num(1).clamp(DEEPEST, SHALLOWEST)
+        lengths = norms_of(self.operator.split, shortfall.residual)
+        unit = sparse.scale(shortfall.residual, 1 / lengths.where(lengths > 0, 1))  # It may be too small for a network.
+        reduction = (MARGIN / shortfall.factors).nan_to_num(1).clamp(MOST_REDUCTION, LEAST_REDUCTION)
         watch = self.watch.through(lambda change: sparse.combine(result.x, lengths, change))
         steps_left = self.request.limit + 1 - len(result.history)
         done = self._refinement(route, unit).run(unit, None, reduction, steps_left, watch)
@@ -178,15 +177,16 @@ class Batch:
             residual = route.residual(x, self.rhs)
             residuals = residuals.where(is_taken, result.residuals)
         last = float(residuals.max())
+        # The correction's running residuals leave out the rounding noise, below which the true one cannot fall.
         history = result.history + [max(result.history[-1] * share, last) for share in shares]
         history[-1] = last
         return replace(result, x=x, residuals=residuals, history=history), residual, is_taken
 
 
-def _can_be_judged(result: Refined, estimator: Estimator) -> bool:
+def _can_be_judged(result: Refined) -> bool:
     """A solve that has used up its steps gets no further ones for an estimate."""
     if result.status == "step_limit":
-        return result.remaining is not None or not estimator.needs_trail
+        return result.trail_error is not None
     return result.status in ("converged", "stagnation")
 
 

@@ -20,11 +20,11 @@ from torchmg.runtime.inputs import InputError
 from torchmg.solving import consistency, verdict
 from torchmg.solving.accuracy import Tolerance
 from torchmg.solving.batch import Batch, Outcome, Retry
-from torchmg.solving.errors import Estimator, Unknown, estimator_for
+from torchmg.solving.errors import Estimator, estimator_for
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.solving.request import Request
 from torchmg.solving.route import Route, system_of
-from torchmg.solving.solution import Doubt, Solution
+from torchmg.solving.solution import Solution
 from torchmg.split import Split, shaped_like
 
 SEVERITY: Sequence[Status] = ("converged", "stagnation", "step_limit", "breakdown", "indefinite")
@@ -55,7 +55,7 @@ def with_network(preconditioned: PreconditionedOperator, request: Request, f: Te
     if null_space is not None and null_space.weakly_joined:
         retries.append(("stagnation", route(False, null_space.weighted()), NOT_SHORTEST))
     transposed = partial(preconditioned.route, dtype, not request.adjoint, True, None, null_space)
-    estimator = cache(partial(estimator_for, preconditioned, dtype, request.adjoint, transposed))
+    estimator = cache(partial(estimator_for, preconditioned, request, dtype, transposed))
     return solve(operator, route(True, null_space), request, f, x0, retries, estimator)
 
 
@@ -108,12 +108,12 @@ def solve(
     pieces = layout.batches(rhs)
     sizes = [sizes_of(piece, operator.split) for piece in pieces]
     null_space = route().null_space if pieces else None
-    is_off = False
+    is_rounded = False
     if null_space is not None and not request.projects:
         for piece, size in zip(pieces, sizes, strict=True):
             b = layout.pack(piece, exact, 1 / size)
             rtol = tolerance.for_columns(dtype, b, size, operator.split)
-            is_off |= consistency.is_off_by_rounding(null_space, b, rtol, request)
+            is_rounded |= consistency.is_off_by_rounding(null_space, b, rtol, request)
     starts = [None] * len(pieces) if start is None else layout.batches(start)
     found = rhs.new_empty(rhs.shape, dtype=dtype)
     places = found.view(count, *layout.field_shape).split([*map(len, pieces)])
@@ -127,8 +127,8 @@ def solve(
     outcomes: list[Outcome] = []
     for piece, size, guess, place in zip(pieces, sizes, starts, places, strict=True):
         b = layout.pack(piece, exact, 1 / size)
-        shares = consistency.shares_outside(null_space, b) if null_space is not None and is_off else None
-        if null_space is not None and (is_off or request.projects):
+        shares = consistency.shares_outside(null_space, b) if null_space is not None and is_rounded else None
+        if null_space is not None and (is_rounded or request.projects):
             b = consistency.projected(null_space, b)
         x = None if guess is None else layout.pack(guess, exact, 1 / size)
         watch = Watch(request.callback and partial(observe, request.callback, place, size), request.gives_up)
@@ -143,8 +143,9 @@ def solve(
     if tolerance.is_default and solution.converged:
         relative = max(relative, solution.residual)
     fallbacks = [text for outcome in outcomes for text in outcome.fallbacks]
-    if solution.converged and estimator is not None and outcomes:
-        fallbacks += _doubts(outcomes, estimator(), request, solution.iterations)
+    if solution.converged:
+        verdicts = [outcome.verdict for outcome in outcomes if outcome.verdict is not None]
+        fallbacks += verdict.doubts_about(verdicts, tolerance, solution.iterations >= request.limit)
     return replace(solution, fallbacks=tuple(dict.fromkeys(fallbacks)), rtol=relative)
 
 
@@ -166,14 +167,6 @@ def _with_null_part(outcome: Outcome, shares: Tensor) -> Outcome:
     history = [math.hypot(value, float(shares.max())) for value in outcome.history[:-1]]
     fallbacks = [*outcome.fallbacks, consistency.ROUNDED_AWAY]
     return replace(outcome, residuals=residuals, history=[*history, float(residuals.max())], fallbacks=fallbacks)
-
-
-def _doubts(outcomes: list[Outcome], estimator: Estimator, request: Request, iterations: int) -> list[Doubt]:
-    if isinstance(estimator, Unknown):
-        return [Doubt(estimator.doubt)] if estimator.doubt else []
-    verdicts = [outcome.verdict for outcome in outcomes if outcome.verdict is not None]
-    is_cut_short = request.tolerance.is_default and iterations >= request.limit
-    return verdict.doubts_about(verdicts, request.tolerance, is_cut_short)
 
 
 def sizes_of(piece: Tensor, split: Split) -> Tensor:

@@ -3,69 +3,85 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import UNWATCHED
+from torchmg.krylov.problem import UNWATCHED, Watch
 from torchmg.krylov.stationary import once
-from torchmg.operators import NativeOperator
+from torchmg.operators import CoupledOperator, NativeOperator
 from torchmg.operators.definite import elements
 from torchmg.runtime import inputs
 from torchmg.solving.accuracy import norms_of
 from torchmg.solving.preconditioned import PreconditionedOperator
+from torchmg.solving.request import Request
 from torchmg.solving.route import Route
 from torchmg.split import Split
 
 LOOSE_FOR_PLAIN_STEPS, LOOSE_FOR_LAYERS = 1e3, 1e5
 """From these contrasts on, an iteration may miss a loose region. Coarse layers find most such regions, but not all."""
-PROBES = 4
-"""With so many, one estimate in 5,000 is ten times too small."""
+PROBES, PLAIN_PROBES = 4, 2
+"""With the first, one estimate in 5,000 is ten times too small. Plain steps make each probe dear, so they get fewer."""
 PROBE_RESIDUAL = 0.3
 """The norm of the residual that a probe may keep. At worst, it changes an estimate by this share."""
-PROBE_LIMIT = 1000
+PROBE_STEPS, PLAIN_PROBE_STEPS, LONGER = 200, 1000, 4
+"""The probes may take so many steps with coarse layers and without, or so many times those of the solve."""
 UNDER_THE_BOUND = 0.01
 """Without coarse layers, this share of the bound that the entries give must be small too. The bound itself is reached
 only by a residual that lies wholly in the lowest mode."""
 ONE_DIGIT = 0.1
 FEW_STEPS, SHARE_OF_STEPS = 10, 0.1
 """The correction that shows an error takes at most so many steps, or this share of those of a longer solve."""
-ROW_ROUNDING = 1e-16
+PRODUCT_ROUNDING = 1e-16
 """The rounding of a row of D x, relative to its diagonal term."""
 UNCHECKED = (
-    "some regions of the operator are joined so weakly that the residual does not show their error, and it could not "
-    "be estimated in another way; x may be wrong there"
+    "the operator seems to have modes so soft that the residual does not show their error, which could not be "
+    "estimated in another way; x may be wrong along them"
 )
 
 
 @dataclass(frozen=True)
-class Error:
+class Evidence:
+    """What a solve has left for judging its x."""
+
+    residual: Tensor
+    steps: int
+    """How many steps it took to converge, or 0 if it has not."""
+    trail_error: Tensor | None = None
+    """A vector like the error, if the iteration's `Trail` has shown that."""
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
     norms: Tensor
     """‖x - x*‖ for each column, or NaN where it is unknown."""
     vector: Tensor | None = None
     """A vector that is about as large as the error in each part of the lattice."""
-    feared: Tensor | None = None
-    """Norms that the error may have in modes which the estimate has missed."""
+    hidden: Tensor | None = None
+    """Norms that the error may have in modes which the iteration has not noticed."""
+    doubt: str | None = None
+    """Why the user should be warned although the norms are unknown."""
 
 
 class Estimator(Protocol):
     @property
-    def needs_trail(self) -> bool: ...
+    def needs_trail(self) -> bool:
+        """Whether it would have to take steps of its own without one."""
 
-    def __call__(self, route: Route, residual: Tensor, remaining: Tensor | None, steps: int) -> Error:
-        """For an x with this true residual. It has converged in so many `steps`, whose trail has shown `remaining`."""
+    def __call__(self, route: Route, evidence: Evidence) -> ErrorEstimate: ...
 
 
 @dataclass(frozen=True)
 class Unknown:
     doubt: str | None = None
-    """Why the user should be warned, if there is a reason to expect a large error."""
     needs_trail = False
 
-    def __call__(self, route: Route, residual: Tensor, remaining: Tensor | None, steps: int) -> Error:
-        return Error(residual.new_full(residual.shape[2:], math.nan, dtype=torch.float64))
+    def __call__(self, route: Route, evidence: Evidence) -> ErrorEstimate:
+        residual = evidence.residual
+        return ErrorEstimate(residual.new_full(residual.shape[2:], math.nan, dtype=torch.float64), doubt=self.doubt)
 
 
 @dataclass(frozen=True)
@@ -77,25 +93,29 @@ class ByIteration:
     """That of the operator, if the iteration may have missed its lowest modes."""
     needs_trail = True
 
-    def __call__(self, route: Route, residual: Tensor, remaining: Tensor | None, steps: int) -> Error:
-        if remaining is None and (remaining := self._correction(route, residual, steps)) is None:
-            return Unknown()(route, residual, None, steps)
+    def __call__(self, route: Route, evidence: Evidence) -> ErrorEstimate:
+        vector = self._correction(route, evidence) if evidence.trail_error is None else evidence.trail_error
+        if vector is None:
+            return Unknown()(route, evidence)
         if route.null_space is not None:
-            remaining = route.null_space.remove(remaining)
-        norms = norms_of(self.split, remaining)
+            vector = route.null_space.remove(vector)
+        norms = norms_of(self.split, vector)
         if self.inverse_bound is None:
-            return Error(norms, remaining)
-        return Error(norms, remaining, UNDER_THE_BOUND * norms_of(self.split, residual * self.inverse_bound))
+            return ErrorEstimate(norms, vector)
+        bound = norms_of(self.split, evidence.residual * self.inverse_bound)
+        return ErrorEstimate(norms, vector, hidden=UNDER_THE_BOUND * bound)
 
-    def _correction(self, route: Route, residual: Tensor, steps: int) -> Tensor | None:
-        lengths = norms_of(self.split, residual)
+    def _correction(self, route: Route, evidence: Evidence) -> Tensor | None:
+        lengths = norms_of(self.split, evidence.residual)
         if not lengths.any():
-            return residual
-        unit = sparse.scale(residual, 1 / lengths.where(lengths > 0, 1))  # A network may work in single precision.
+            return evidence.residual
+        unit = sparse.scale(evidence.residual, 1 / lengths.where(lengths > 0, 1))  # Single precision could not hold it.
         targets = torch.full_like(lengths, ONE_DIGIT)
-        limit = max(FEW_STEPS, int(SHARE_OF_STEPS * steps))
+        limit = max(FEW_STEPS, int(SHARE_OF_STEPS * evidence.steps))
         done = route.correction(once if route.is_direct else route.iteration, unit, targets, limit, UNWATCHED)
-        is_telling = done.status == "converged" or (done.status == "step_limit" and steps > FEW_STEPS)
+        # A few plain steps show too little of the error of a start, which has taken many more to find.
+        has_seen_enough = evidence.steps > (0 if self.inverse_bound is None else FEW_STEPS)
+        is_telling = done.status == "converged" or (done.status == "step_limit" and has_seen_enough)
         return sparse.scale(done.x, lengths) if is_telling else None
 
 
@@ -107,61 +127,84 @@ class ByProbes:
     """
 
     split: Split
-    probes: Tensor
-    """(D†⁻¹ g)†, as rows."""
+    probes: Callable[[int], Tensor | None]
+    """Gives the (D†⁻¹ g)† as rows, after a solve of so many steps, or None if they cannot be found."""
     needs_trail = False
 
-    def __call__(self, route: Route, residual: Tensor, remaining: Tensor | None, steps: int) -> Error:
-        samples = self.split.sum(self.probes @ residual.flatten(0, 1))
-        return Error(torch.linalg.vector_norm(samples, dim=0) / PROBES**0.5)
+    def __call__(self, route: Route, evidence: Evidence) -> ErrorEstimate:
+        if (probes := self.probes(evidence.steps)) is None:
+            return Unknown(UNCHECKED)(route, evidence)
+        samples = self.split.sum(probes @ evidence.residual.flatten(0, 1))
+        return ErrorEstimate(torch.linalg.vector_norm(samples, dim=0) / len(probes) ** 0.5)
 
 
-def with_rounding(operator: NativeOperator, errors: Tensor, x: Tensor, lengths: Tensor, rhs: Tensor) -> Tensor:
-    """The errors that a trail has shown, and what it cannot show: rounding, amplified by the lowest modes.
+def rounding_errors(operator: NativeOperator, x: Tensor, lengths: Tensor, rhs: Tensor, others: Tensor) -> Tensor:
+    """The error that a trail cannot show: rounding, amplified by the lowest modes. Zero if it is below the `others`.
 
-    That matters only if x itself is mostly such a mode, of the eigenvalue (x, f) / (x, x). Each row is rounded by
-    about ε times its diagonal element and x, with a sign of its own.
+    That matters only if x, which has these `lengths`, is mostly such a mode, of the eigenvalue (x, f) / (x, x). Each
+    row is rounded by about ε times its diagonal element and x, with a sign of its own.
     """
     if not operator.has_entries:
-        return errors
+        return torch.zeros_like(others)
     split = operator.split
-    factors = ROW_ROUNDING * lengths / split.sum(sparse.dot(x, rhs)).abs()
-    if not (factors * lengths.square() * operator.largest_diagonal() > errors).any():
-        return errors
+    factors = PRODUCT_ROUNDING * lengths / split.sum(sparse.dot(x, rhs)).abs()
+    if not (factors * lengths.square() * operator.largest_diagonal() > others).any():
+        return torch.zeros_like(others)
     squares = torch.view_as_complex(inputs.reals(x).square()) if x.is_complex() else x.square()
     if operator.row_weights() is None:
         factors *= operator.largest_diagonal()
     else:
         squares *= elements(operator.matrix(operator.exact_dtype, grounded=False))[..., None]
-    return errors.hypot((factors * norms_of(split, squares)).nan_to_num(0, 0))
+    return (factors * norms_of(split, squares)).nan_to_num(0, 0)
 
 
 def estimator_for(
-    preconditioned: PreconditionedOperator, dtype: torch.dtype, adjoint: bool, transposed: Callable[[], Route]
+    preconditioned: PreconditionedOperator, request: Request, dtype: torch.dtype, transposed: Callable[[], Route]
 ) -> Estimator:
     """The cheapest one that can be trusted with this operator and network. `transposed` solves the adjoint system."""
-    operator, split = preconditioned.definite, preconditioned.operator.split
-    is_loose = operator.has_loose_regions(LOOSE_FOR_LAYERS if preconditioned.has_layers else LOOSE_FOR_PLAIN_STEPS)
-    unknown = Unknown(UNCHECKED if is_loose else None)
+    operator, has_layers = preconditioned.definite, preconditioned.has_layers
+    by_probes = ByProbes(operator.split, partial(_kept_probes, preconditioned, request, dtype, transposed))
+    is_loose = operator.has_loose_regions(LOOSE_FOR_LAYERS if has_layers else LOOSE_FOR_PLAIN_STEPS)
     if operator.has_unknown_zero_modes():
-        return unknown
-    if is_loose or preconditioned.is_direct:  # Another pass would double the time of a direct solve.
-        network = type(preconditioned.network), preconditioned.has_layers, preconditioned.is_direct
-        key = "probes", dtype, adjoint, network  # Another kind of network may find them where this one fails.
-        if key not in (kept := operator.kept()):
-            kept[key] = _probes(operator, transposed(), dtype)
-        return unknown if kept[key] is None else ByProbes(split, kept[key])
-    # A fermion's soft modes are not so few and so deep that plain steps overlook them.
-    if preconditioned.has_layers or operator.unreduced().fermion:
-        return ByIteration(split)
-    bound = operator.inverse_bound()
-    return unknown if bound is None else ByIteration(split, bound)
+        return Unknown(UNCHECKED if is_loose else None)
+    can_probe = operator.has_entries and preconditioned.serves_the_adjoint()
+    if preconditioned.is_direct or (is_loose and can_probe):  # Another pass would double the time of a direct solve.
+        return by_probes
+    if is_loose:
+        return Unknown(UNCHECKED)
+    if operator.unreduced().fermion:  # Its soft modes are not so few and so deep that an iteration overlooks them.
+        return ByIteration(operator.split)
+    # Probes take about as long as a solve, so they are spent on a mere suspicion only with the default tolerance.
+    may_probe = can_probe and request.tolerance.is_default
+    if has_layers:
+        is_any_matrix = isinstance(operator, CoupledOperator) and operator.has_approximations
+        is_suspect = may_probe and is_any_matrix and operator.inverse_bound() is None
+        return by_probes if is_suspect else ByIteration(operator.split)
+    if (bound := operator.inverse_bound()) is not None:
+        return ByIteration(operator.split, bound)
+    return by_probes if may_probe else Unknown()
 
 
-def _probes(operator: NativeOperator, route: Route, dtype: torch.dtype) -> Tensor | None:
-    noise = operator.noise(PROBES, inputs.generator(0), dtype)
+def _kept_probes(
+    preconditioned: PreconditionedOperator,
+    request: Request,
+    dtype: torch.dtype,
+    transposed: Callable[[], Route],
+    steps: int,
+) -> Tensor | None:
+    operator, has_layers = preconditioned.definite, preconditioned.has_layers
+    network = type(preconditioned.network), has_layers, preconditioned.is_direct, request.gives_up is None
+    key = "probes", dtype, request.adjoint, network  # Another kind of network may find them where this one fails.
+    if key not in (kept := operator.kept()):
+        noise = operator.noise(PROBES if has_layers else PLAIN_PROBES, inputs.generator(0), dtype)
+        limit = max(LONGER * steps, PROBE_STEPS if has_layers else PLAIN_PROBE_STEPS)
+        kept[key] = _probes(operator, transposed(), noise, limit, Watch(gives_up=request.gives_up))
+    return kept[key]
+
+
+def _probes(operator: NativeOperator, route: Route, noise: Tensor, limit: int, watch: Watch) -> Tensor | None:
     if route.null_space is not None:
         noise = route.null_space.remove(noise)
     rtol = PROBE_RESIDUAL / (operator.layout.size * operator.split.size) ** 0.5
-    result = route.refinement().run(noise, None, rtol, PROBE_LIMIT)
+    result = route.refinement().run(noise, None, rtol, limit, watch)
     return result.x.flatten(0, 1).mH.contiguous().resolve_conj() if result.status == "converged" else None

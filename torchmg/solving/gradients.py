@@ -2,8 +2,12 @@
 
 For a constant x₀, the solution of D x = f is x = x₀ + D⁻¹ (f - D x₀). With the solution that was found as x₀, the
 second term is zero, but it has all of x's derivatives. Each derivative of D⁻¹ b is another solve, with D or D†.
+
+If D is singular, x = D⁺ f with the pseudo-inverse. Its zero modes may move with its entries, which adds two terms
+(Golub and Pereyra): dD⁺ = -D⁺ dD D⁺ + D⁺ D⁺† dD† (1 - D D⁺) + (1 - D⁺ D) dD† D⁺† D⁺.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -16,6 +20,7 @@ from torchmg.modules.base import detached, rebuilt, tensors_in
 from torchmg.modules.derived import constants
 from torchmg.operators import NativeOperator
 from torchmg.runtime import inputs, transforms
+from torchmg.solving.accuracy import Tolerance
 from torchmg.solving.checked import with_network
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.solving.request import Request
@@ -48,11 +53,19 @@ def differentiable_solution(
     hidden = operator.public is not operator and any(transforms.mode()[:2]) and _has_hidden_inputs(operator)
     if not (couplings or hidden or transforms.tracked(rhs)):
         return solution
+    if couplings and not hidden and _has_movable_zero_modes(constant):
+        job = replace(job, request=request.for_derivatives(), found=None, is_solved=True, is_pseudo_inverse=True)
+        return replace(solution, x=_Inverse.apply(job, rhs.to(x.dtype), x, *couplings)[0])
     times = operator.public.adjoint if request.adjoint else operator
     residual = rhs - times(x) if couplings or hidden else rhs.to(x.dtype)
     # The residual gives the first derivatives. The couplings are for higher ones, unless those are refused.
     job = replace(job, request=request.for_derivatives(), found=None, of_zero=True, hidden=hidden)
     return replace(solution, x=x + _inverse(job, residual, [] if hidden else couplings))
+
+
+@constants()
+def _has_movable_zero_modes(preconditioned: PreconditionedOperator) -> bool:
+    return preconditioned.definite.has_movable_zero_modes()
 
 
 def _has_hidden_inputs(operator: NativeOperator) -> bool:
@@ -75,13 +88,26 @@ class _Job:
     of_zero: bool = False
     """Whether the right-hand side is the residual of x₀, which counts as zero."""
     hidden: bool = False
+    is_solved: bool = False
+    """Whether the start is the solution, which only needs its derivatives."""
+    is_pseudo_inverse: bool = False
+    """Whether the derivatives include the motion of the zero modes."""
+
+    def anew(self, adjoint: bool) -> "_Job":
+        """The job of a solve for a derivative of this one."""
+        return replace(self, adjoint=adjoint, of_zero=False, hidden=False, is_solved=False)
+
+    def for_zero_modes(self, adjoint: bool) -> "_Job":
+        """Its right-hand sides are solutions, which are so smooth that rounding may not allow the user's tolerance."""
+        return replace(self.anew(adjoint), request=replace(self.request, tolerance=Tolerance()))
 
     @constants()
     def run(self, rhs: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """x, and for each of its fields the residual and the error."""
-        if self.of_zero:
+        if self.of_zero or self.is_solved:
             batch = rhs.shape[: -len(self.preconditioned.operator.field_shape)]
-            return torch.zeros_like(rhs), rhs.new_zeros((*batch, 2), dtype=torch.float64)
+            x = torch.zeros_like(rhs) if start is None else start.clone()
+            return x, rhs.new_zeros((*batch, 2), dtype=torch.float64)
         solution = with_network(self.preconditioned, replace(self.request, adjoint=self.adjoint), rhs, start)
         if self.found is not None:
             self.found.append(solution)
@@ -97,13 +123,21 @@ class _Job:
         for doubt in doubts_in(solution):
             inputs.warn(f"in {name} {doubt}")
 
-    def pulled_back(self, couplings: tuple, left: Tensor, right: Tensor) -> tuple:
-        """The gradient of Re (left, D right) with respect to each coupling."""
+    def times(self, couplings: Sequence[Tensor], field: Tensor, adjoint: bool) -> Tensor:
+        """D or D† with these couplings, applied to a field."""
+        operator = rebuilt(self.operator, dict(zip(map(id, self.couplings), couplings, strict=True)))
+        return operator.adjoint(field) if adjoint else operator(field)
 
-        def apply(*values: Tensor) -> Tensor:
-            return rebuilt(self.operator, dict(zip(map(id, self.couplings), values, strict=True)))(right)
+    def pulled_back(self, couplings: Sequence[Tensor], left: Tensor, right: Tensor, adjoint: bool) -> tuple:
+        """The gradient of Re (left, D right), or of the same with D†, with respect to each coupling."""
+        if adjoint:
+            left, right = right, left
+        return torch.func.vjp(lambda *values: self.times(values, right, False), *couplings)[1](left)
 
-        return torch.func.vjp(apply, *couplings)[1](left)
+    def pushed_forward(self, couplings: Sequence[Tensor], tangents: tuple, field: Tensor, adjoint: bool) -> Tensor:
+        """dD or dD† times the field. It is the transpose of `pulled_back`, since forward mode cannot be nested."""
+        gradients = partial(self.pulled_back, couplings, right=field, adjoint=adjoint)
+        return torch.func.vjp(gradients, torch.zeros_like(field))[1](tangents)[0]
 
 
 class _Inverse(torch.autograd.Function):
@@ -118,34 +152,45 @@ class _Inverse(torch.autograd.Function):
         ctx.job, rhs, _, *couplings = arguments
         ctx.mark_non_differentiable(results[1])
         for save in (ctx.save_for_backward, ctx.save_for_forward):
-            save(results[0], rhs if ctx.job.hidden else None, *couplings)
+            save(results[0], rhs if ctx.job.hidden or ctx.job.is_pseudo_inverse else None, *couplings)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple:
         job, (y, rhs, *couplings) = ctx.job, ctx.saved_tensors
         if job.operator.split and torch.is_grad_enabled():
             raise NotImplementedError(FIRST_ORDER)
-        back = _inverse(replace(job, adjoint=not job.adjoint, of_zero=False, hidden=False), gradient, couplings)
+        back = _inverse(job.anew(not job.adjoint), gradient, couplings)
         further = torch.is_grad_enabled() or transforms.active()
         back = back + transforms.no_derivative(rhs, HIDDEN) if job.hidden and further else back
         # A term with the factor y = 0 matters only if it is differentiated again.
         if not couplings or (job.of_zero and not further):
             return None, back, None, *[None] * len(couplings)
-        return None, back, None, *job.pulled_back(tuple(couplings), *((y, -back) if job.adjoint else (-back, y)))
+        left, right = -back, y
+        if job.is_pseudo_inverse:
+            outside_the_range = rhs - job.times(couplings, y, job.adjoint)
+            along_zero_modes = gradient - job.times(couplings, back, not job.adjoint)
+            left = torch.stack([left, outside_the_range, _inverse(job.for_zero_modes(not job.adjoint), y, couplings)])
+            right = torch.stack([right, _inverse(job.for_zero_modes(job.adjoint), back, couplings), along_zero_modes])
+        return None, back, None, *job.pulled_back(couplings, left, right, job.adjoint)
 
     @staticmethod
     def jvp(ctx: Any, _: None, change: Tensor, __: None, *tangents: Tensor) -> tuple:
-        job = replace(ctx.job, of_zero=False, hidden=False)
+        job = ctx.job.anew(ctx.job.adjoint)
         with transforms.forward_mode(True):  # PyTorch switches it off here, which would hide an outer derivative.
             primals: list = [t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors]
             y, rhs, *couplings = primals
-
-            def gradients(other: Tensor) -> tuple:
-                return job.pulled_back(tuple(couplings), *((y, other) if job.adjoint else (other, y)))
-
-            if couplings:  # dD y is the transpose of that, since forward mode cannot be nested in itself.
-                change = change - torch.func.vjp(gradients, torch.zeros_like(y))[1](tangents)[0]
+            changed = partial(job.pushed_forward, couplings, tangents)
+            if couplings:
+                change = change - changed(y, job.adjoint)
             result = _inverse(job, change, couplings)
+            if job.is_pseudo_inverse:
+                forth, back = (job.for_zero_modes(adjoint) for adjoint in (job.adjoint, not job.adjoint))
+                outside_the_range = rhs - job.times(couplings, y, job.adjoint)
+                moved_in = _inverse(back, changed(outside_the_range, not job.adjoint), couplings)
+                turned = changed(_inverse(back, y, couplings), not job.adjoint)
+                result = (
+                    result + turned + _inverse(forth, moved_in - job.times(couplings, turned, job.adjoint), couplings)
+                )
             return result + transforms.no_derivative(rhs, HIDDEN) if ctx.job.hidden else result, None
 
     @staticmethod

@@ -75,8 +75,10 @@ class Route:
             # The equations that were eliminated are all there is to solve.
             return in_one_step(solution(sparse.zeros_like(rhs)), watch)
         done = iteration(self.system, rhs, targets, limit, watch.through(solution))
-        remaining = None if watch.trail is None else watch.trail.remaining(done.x)
-        return replace(done, x=solution(done.x), remaining=None if remaining is None else self._change_of_x(remaining))
+        trail_error = None if watch.trail is None else watch.trail.error_of(done.x)
+        return replace(
+            done, x=solution(done.x), trail_error=None if trail_error is None else self._change_of_x(trail_error)
+        )
 
     def _change_of_x(self, change: Tensor) -> Tensor:
         """For this change of the unknowns that are iterated on."""

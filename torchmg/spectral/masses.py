@@ -81,7 +81,7 @@ class Chain:
     def _checked(self, network: Network, request: Request, x0: Tensor | None) -> tuple[Solution, Network]:
         solution, network = policy.solve(network, request, self.f, x0)
         for fallback in solution.fallbacks:
-            inputs.warn(fallback)
+            inputs.warn(f"for {network.operator!r}, {fallback}")
         fallbacks = network.fallbacks + sparse.fallbacks_on(self.f.device) + solution.fallbacks
         return replace(solution, fallbacks=tuple(dict.fromkeys(fallbacks)), choice=network.choice), network
 

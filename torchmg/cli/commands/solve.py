@@ -85,7 +85,7 @@ def _solve(options: Options, previous: list[NativeOperator]) -> report.Summary:
         solutions = _solutions(options, solver or operator, f)
     summary = _summary(options, solutions, solver, solving.seconds)
     if summary["converged"]:
-        summary["output"] = outputs.write(options, operators, [solution.x for solution in solutions], f)
+        summary["output"] = outputs.write(options, operators, solutions, f)
     if summary["converged"] and fermion is not None:
         names = [""] if several is None else map(repr, several[1])
         summary |= options.correlators(fermion, dict(zip(names, solutions, strict=True)), options.site, gaussian)

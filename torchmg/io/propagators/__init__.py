@@ -20,6 +20,8 @@ from torchmg.operators import Dirac, Operator
 from torchmg.operators.dirac import checked_fermion
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import Array, InputError
+from torchmg.solving.solution import Solution
+from torchmg.solving.verdict import ranges
 from torchmg.split import Split, local
 from torchmg.storage import blocks, files
 
@@ -32,7 +34,7 @@ SUFFIXES = {".h5": hdf5, ".hdf5": hdf5, ".scidac": usqcd, ".lime": usqcd}
 @constants()
 def save_propagator(
     operator: Operator,
-    propagator: Array,
+    propagator: Array | Solution,
     source: Array,
     path: files.PathLike,
     *,
@@ -43,7 +45,7 @@ def save_propagator(
 
     Args:
         operator: The fermion D.
-        propagator: x, `(*batch, *field_shape)`.
+        propagator: x, `(*batch, *field_shape)`. Or the `Solution`, whose `untrusted_times` the file then records.
         source: f, shaped like x.
         path: An HDF5 file, `.h5` or `.hdf5`, which needs h5py. Or a SciDAC file, `.scidac` or `.lime`, which holds a
             column for each spin and colour in four dimensions, as USQCD's pairs of source and solution.
@@ -53,6 +55,8 @@ def save_propagator(
     """
     path = Path(path)
     operator = checked_fermion(operator, "a propagator file")
+    untrusted = ranges(propagator.untrusted_times) if isinstance(propagator, Solution) else ""
+    propagator = propagator.x if isinstance(propagator, Solution) else propagator
     x, f = operator.as_field(propagator, "propagator").detach(), operator.as_field(source, "source").detach()
     if x.shape != f.shape or not x.numel():
         raise InputError(f"source must have the shape of propagator, {tuple(x.shape)}, and at least one column")
@@ -63,6 +67,8 @@ def save_propagator(
     columns = [field.reshape(-1, *operator.layout.field_shape) for field in (x, f)]
     residuals = [*map(_residual, [operator] * len(columns[0]), *columns)]
     own = {**operator.action_parameters(), "residual": max(residuals)}
+    if untrusted:
+        own[conventions.UNTRUSTED] = untrusted
     for name, value in (attributes := dict(attributes or {})).items():
         if name in own or name in hdf5.RESERVED:
             raise InputError(f"the attribute {name!r} is the file's own; give yours another name")
@@ -99,11 +105,13 @@ def load_propagator(
         if not holds_propagator(path):
             raise InputError("this is neither an HDF5 nor a SciDAC file")
         reader = usqcd if files.head(path).startswith(lime.MAGIC) else hdf5
-        propagator, spins, recorded = reader.read(path, mesh)
+        propagator, spins, recorded, untrusted = reader.read(path, mesh)
         Split.of(propagator, "the propagator", 0, 0).check_finite(local(propagator), "the propagator")
         if conventions.settled(recorded, convention, spins, str(path)) != conventions.OURS:
             block = local(propagator)
             block.copy_(conventions.exchanged(block, spins))
+    if untrusted:
+        inputs.warn(f"{path} records that its solutions are not right at the times {untrusted}")
     return propagator.to(device) if mesh is None else propagator
 
 

@@ -17,6 +17,8 @@ from torchmg.runtime.inputs import InputError
 
 Convention = Literal["torchmg", "milc"]
 OURS: Convention = "torchmg"
+UNTRUSTED = "torchmg_untrusted_times"
+"""The attribute that lists the times at which the solutions are not right, if there are any."""
 KEY = "torchmg_convention"
 """Its name in a file. The plain word is left to the caller's own attributes."""
 

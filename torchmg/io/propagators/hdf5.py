@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 FORMAT, VERSION = "torchmg-propagator", 2
-RESERVED = ("format", "version", "axes", "residuals", "gammas", conventions.KEY)
+RESERVED = ("format", "version", "axes", "residuals", "gammas", conventions.KEY, conventions.UNTRUSTED)
 CHECKSUM_BYTES = 4
 LAYOUT = ("v110", "v110")
 """HDF5 1.10's layout is the first with checksums on the index of chunks. "latest" would shut out older readers."""
@@ -75,6 +75,8 @@ def write(
             if not split.rank:
                 root.attrs.update({"format": FORMAT, "version": VERSION, "axes": ",".join(names), **about})
                 root.attrs[conventions.KEY] = np.bytes_(convention)
+                if conventions.UNTRUSTED in about:  # Text of a fixed length has a checksum, so the reader may open it.
+                    root.attrs[conventions.UNTRUSTED] = np.bytes_(str(about[conventions.UNTRUSTED]))
                 if (gammas := operator.gamma_matrices()) is not None:
                     root.attrs["gammas"] = gammas if convention == conventions.OURS else -gammas
                 root["residuals"] = np.reshape(residuals, batch)
@@ -93,18 +95,18 @@ def write(
         add_block(file)
 
 
-def read(path: Path, mesh: DeviceMesh | None) -> tuple[Tensor, int, Convention]:
-    """The solutions as they are stored, their number of spins, and their convention."""
+def read(path: Path, mesh: DeviceMesh | None) -> tuple[Tensor, int, Convention, str]:
+    """The solutions as they are stored, their number of spins, their convention, and their untrusted times."""
     with signals.held():  # h5py's finalisers would swallow Ctrl-C.
-        first, lattice, spins, convention = _description(path)
+        first, lattice, spins, convention, untrusted = _description(path)
     (split := Split.on(mesh, len(lattice))).require_equal_blocks(lattice)
     with split.together(), signals.held():
         values = inputs.as_tensor(_own_block(path, split, first), "the propagator")
-    return split.distributed(values.to(split.device), first), spins, convention
+    return split.distributed(values.to(split.device), first), spins, convention, untrusted
 
 
-def _description(path: Path) -> tuple[int, tuple[int, ...], int, Convention]:
-    """The first axis of the lattice, its extents, the number of spins, and the convention."""
+def _description(path: Path) -> tuple[int, tuple[int, ...], int, Convention, str]:
+    """The first axis of the lattice, its extents, the number of spins, the convention, and the untrusted times."""
     with _opened(path) as stored:
         attributes = stored.file.attrs
         first = stored.file["residuals"].ndim
@@ -112,7 +114,8 @@ def _description(path: Path) -> tuple[int, tuple[int, ...], int, Convention]:
         lattice = stored.shape[first : -2 if has_spin else -1]
         spins = stored.shape[-2] if has_spin else 1
         recorded = attributes[conventions.KEY].decode() if attributes["version"] > 1 else conventions.OURS
-        return first, lattice, spins, conventions.checked(recorded, "the recorded convention")
+        untrusted = attributes[conventions.UNTRUSTED].decode() if conventions.UNTRUSTED in attributes else ""
+        return first, lattice, spins, conventions.checked(recorded, "the recorded convention"), untrusted
 
 
 def _own_block(path: Path, split: Split, first: int) -> NDArray:

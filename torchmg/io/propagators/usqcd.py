@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 LONGEST_INFO = 1000
 """Older versions of QIO keep only 1024 characters of a tag."""
 RECORDED = re.compile(rf"{conventions.KEY} = (\w{{1,20}});")
+UNTRUSTED = re.compile(rf"; {conventions.UNTRUSTED} = ([\d, to]+);")
 FIRST_VERSION = re.compile(r"action = [\w ]+; mass = [^;]+; boundary = ")
 """How the attributes start in our files. Those that record no convention are from before there was a choice."""
 
@@ -80,8 +81,8 @@ def write(
             lime.write(file, lime.around([(lime.BINARY, binary)], sums, description, datatype, **site))
 
 
-def read(path: Path, mesh: DeviceMesh | None) -> tuple[Tensor, int, Convention | None]:
-    """The solutions as they are stored, their number of spins, and their convention if it is recorded.
+def read(path: Path, mesh: DeviceMesh | None) -> tuple[Tensor, int, Convention | None, str]:
+    """The solutions as they are stored, their number of spins, their convention if recorded, and their untrusted times.
 
     The solutions' records say which spin and colour they are for. Those of sources, in any form, are passed over.
     """
@@ -104,7 +105,9 @@ def read(path: Path, mesh: DeviceMesh | None) -> tuple[Tensor, int, Convention |
     if lime.CHECKSUM in solutions[0] and lime.CHECKSUM not in solutions[-1]:
         raise InputError("the file is truncated before its last checksum")
     columns = torch.stack([_vector(file, by_label[label], extents, inner) for label in wanted])
-    return file.split.distributed(columns.to(file.split.device), 1), 4 if has_spin else 1, _convention(solutions)
+    propagator = file.split.distributed(columns.to(file.split.device), 1)
+    untrusted = UNTRUSTED.search(lime.tag(solutions[0], lime.USER_FILE, "info"))
+    return propagator, 4 if has_spin else 1, _convention(solutions), untrusted[1] if untrusted else ""
 
 
 def _convention(solutions: list[lime.Records]) -> Convention | None:
