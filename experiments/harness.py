@@ -62,7 +62,9 @@ class Run:
             links = mg.heatbath(shape, group=group, beta=beta, seed=seed, sweeps=sweeps)
             files.write_torch((links, mg.covariant_laplacian(links, delta_m2=1e-8).epsilon0), path)
         links, epsilon0 = files.read_torch(path)
-        return mg.covariant_laplacian(links, mass2=delta_m2 - epsilon0)
+        return mg.covariant_laplacian(links, mass2=0.0).with_mass(
+            delta_m2 - epsilon0, epsilon0
+        )  # as delta_m2= gives it
 
     def links(self, shape: Sequence[int], group: str, beta: float, sweeps: int) -> Tensor:
         """A generated field, kept like those of `laplacian`."""
