@@ -146,7 +146,8 @@ class Race:
     def _plain(self) -> Entry:
         solve = partial(plain_krylov, self.make())
         solve(self.f, max_iterations=2)
-        step = harness.timed(partial(solve, self.f, max_iterations=TRIAL_STEPS))[1] / TRIAL_STEPS
+        trial = partial(solve, self.f, max_iterations=TRIAL_STEPS)
+        step = min(harness.timed(trial)[1] for _ in range(3)) / TRIAL_STEPS  # One slow trial would cut the solve short.
         return Entry(0.0, *self.time_solve(partial(solve, max_iterations=math.ceil(peers.PATIENCE / step))))
 
     def _peer(self, peer: peers.Peer) -> Entry:
