@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 import torch.distributed as dist
 
+from torchmg.krylov.trail import Trail
 from torchmg.nn.aggregates import split_layers
 from torchmg.setup.coarsening import fermions
 from torchmg.setup.families import FERMIONS
@@ -42,10 +43,13 @@ def counting() -> Iterator[Counter]:
 
 
 def of_one_iteration(solver: Any, f: Any) -> Counter:
-    """The second iteration's, as the difference between two solves that are cut short."""
+    """The second iteration's, as the difference between two solves that are cut short.
+
+    Their errors are not estimated, since that would take messages of its own in only one of them.
+    """
     totals = []
     for limit in (1, 1, 2):  # The first derives the matrices.
-        with counting() as counts:
+        with counting() as counts, mock.patch.object(Trail, "error_of", return_value=None):
             solver.solve(f, rtol=1e-14, max_iterations=limit, throw=False)
         totals.append(counts)
     return totals[2] - totals[1]
