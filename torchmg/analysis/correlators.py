@@ -16,7 +16,7 @@ from torchmg.operators import Dirac, Wilson
 from torchmg.operators.dirac import checked_fermion
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import Array, InputError
-from torchmg.solving.solution import Solution
+from torchmg.solving.solution import Solution, field_of
 
 AXES = {2: "xt", 4: "xyzt"}
 
@@ -28,7 +28,7 @@ def pion_correlator(operator: Dirac, propagator: Array | Solution, *, time: int 
     cannot be trusted.
     """
     operator = checked_fermion(operator, "a pion")
-    field = operator.as_field(_field_of(propagator), "propagator")
+    field = operator.as_field(field_of(propagator), "propagator")
     *space, extent = operator.grid.shape
     inner = math.prod(operator.field_shape[len(space) + 1 :])
     parts = inputs.reals(field).reshape(-1, extent, inner * (1 + field.is_complex()))
@@ -85,10 +85,10 @@ def meson_correlator(
     pseudoscalar = named and sink == "5"
     if real and pseudoscalar:
         return marked(
-            pion_correlator(operator, operator.as_field(_field_of(first), "first"), time=where[-1]), where[-1], first
+            pion_correlator(operator, operator.as_field(field_of(first), "first"), time=where[-1]), where[-1], first
         )
-    a = operator.as_field(_field_of(first), "first")
-    b = a if second is None else operator.as_field(_field_of(second), "second")
+    a = operator.as_field(field_of(first), "first")
+    b = a if second is None else operator.as_field(field_of(second), "second")
     if a.shape != b.shape:
         raise InputError(f"second must have the shape of first, {tuple(a.shape)}, not {tuple(b.shape)}")
     if isinstance(operator, Wilson) and not pseudoscalar:
@@ -102,10 +102,6 @@ def meson_correlator(
         weights = weights * torch.from_numpy(_staggered_signs(str(sink), sites.distances(lattice, here)))
     result = _over_all_times(operator, (density * weights.to(density.device)).flatten(0, -2).sum(dim=0), where[-1])
     return marked(result.real if real else result, where[-1], first, second)
-
-
-def _field_of(propagator: Array | Solution) -> Array:
-    return propagator.x if isinstance(propagator, Solution) else propagator
 
 
 def marked(correlator: Tensor, first: int, *propagators: Array | Solution | None) -> Tensor:

@@ -148,6 +148,13 @@ def _rounding(operator: NativeOperator, x: Tensor, dtype: torch.dtype, adjoint: 
     return sparse.multiply(sparse.adjoint(sizes) if adjoint else sizes, x.abs()) * (ROUNDINGS * torch.finfo(dtype).eps)
 
 
+def normalised(split: Split, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Columns of length one or zero, and the lengths that they had. A network in single precision could not take a
+    tiny residual as it is."""
+    lengths = norms_of(split, vectors)
+    return sparse.scale(vectors, 1 / lengths.where(lengths > 0, 1)), lengths
+
+
 def norms_of(split: Split, vectors: Tensor) -> Tensor:
     """The norm of each column, found so that the squares neither overflow nor underflow."""
     if vectors.is_cpu and not split:  # Elsewhere, asking whether the quick way has worked would cost a wait.

@@ -154,8 +154,7 @@ class Batch:
 
     def _correction(self, route: Route, shortfall: Shortfall, result: Refined) -> tuple[Tensor, list[float], Status]:
         """The solution for the residual, the share of that which is left after each step, and how it ended."""
-        lengths = norms_of(self.operator.split, shortfall.residual)
-        unit = sparse.scale(shortfall.residual, 1 / lengths.where(lengths > 0, 1))  # It may be too small for a network.
+        unit, lengths = accuracy.normalised(self.operator.split, shortfall.residual)
         reduction = (MARGIN / shortfall.factors).nan_to_num(1).clamp(MOST_REDUCTION, LEAST_REDUCTION)
         watch = self.watch.through(lambda change: sparse.combine(result.x, lengths, change))
         steps_left = self.request.limit + 1 - len(result.history)

@@ -15,7 +15,7 @@ from torchmg.krylov.stationary import once
 from torchmg.operators import CoupledOperator, NativeOperator
 from torchmg.operators.definite import elements
 from torchmg.runtime import inputs
-from torchmg.solving.accuracy import norms_of
+from torchmg.solving.accuracy import normalised, norms_of
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.solving.request import Request
 from torchmg.solving.route import Route
@@ -106,10 +106,9 @@ class ByIteration:
         return ErrorEstimate(norms, vector, hidden=UNDER_THE_BOUND * bound)
 
     def _correction(self, route: Route, evidence: Evidence) -> Tensor | None:
-        lengths = norms_of(self.split, evidence.residual)
+        unit, lengths = normalised(self.split, evidence.residual)
         if not lengths.any():
             return evidence.residual
-        unit = sparse.scale(evidence.residual, 1 / lengths.where(lengths > 0, 1))  # Single precision could not hold it.
         targets = torch.full_like(lengths, ONE_DIGIT)
         limit = max(FEW_STEPS, int(SHARE_OF_STEPS * evidence.steps))
         done = route.correction(once if route.is_direct else route.iteration, unit, targets, limit, UNWATCHED)

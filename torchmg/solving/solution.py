@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from torchmg.krylov.problem import Status
+from torchmg.runtime.inputs import Array
 
 REMEDIES = {
     "step_limit": "the step limit was reached. Raise max_iterations, go on from x0=solution.x, or use a better network",
@@ -70,6 +71,11 @@ class Solution:
         if self.residual <= (self.rtol or 0):
             reached += ", which rows of much larger scale make look small"
         return f"not converged, {reached}: {REMEDIES[self.status]}"
+
+
+def field_of(given: Array | Solution) -> Array:
+    """For functions that take a solution in place of its x."""
+    return given.x if isinstance(given, Solution) else given
 
 
 def doubts_in(solution: Solution) -> list[Doubt]:

@@ -20,7 +20,7 @@ from torchmg.operators import Dirac, Operator
 from torchmg.operators.dirac import checked_fermion
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import Array, InputError
-from torchmg.solving.solution import Solution
+from torchmg.solving.solution import Solution, field_of
 from torchmg.solving.verdict import ranges
 from torchmg.split import Split, local
 from torchmg.storage import blocks, files
@@ -56,8 +56,8 @@ def save_propagator(
     path = Path(path)
     operator = checked_fermion(operator, "a propagator file")
     untrusted = ranges(propagator.untrusted_times) if isinstance(propagator, Solution) else ""
-    propagator = propagator.x if isinstance(propagator, Solution) else propagator
-    x, f = operator.as_field(propagator, "propagator").detach(), operator.as_field(source, "source").detach()
+    x = operator.as_field(field_of(propagator), "propagator").detach()
+    f = operator.as_field(source, "source").detach()
     if x.shape != f.shape or not x.numel():
         raise InputError(f"source must have the shape of propagator, {tuple(x.shape)}, and at least one column")
     writer = writer_for(path, operator, x.numel() // operator.layout.size)

@@ -27,17 +27,27 @@ def checked(name: object, what: str = "convention") -> Convention:
     return inputs.choice(name, get_args(Convention), what)
 
 
+def is_whole_in_four_dimensions(operator: Dirac, columns: int) -> bool:
+    """Whether so many columns are one for each spin and colour, on a lattice of four dimensions."""
+    return len(operator.grid.shape) == 4 and columns == operator.layout.components
+
+
+def has_usual_gammas(operator: Dirac) -> bool:
+    """Whether a four-dimensional operator is in the DeGrand-Rossi basis, or has no spin."""
+    gammas = operator.gamma_matrices()
+    return gammas is None or np.allclose(gammas, spin.chiral_gammas(4))
+
+
 def check(convention: Convention, operator: Dirac, columns: int) -> None:
     """Refuses so many solutions of this operator if they have no counterpart in the convention."""
     if convention == OURS:
         return
-    if len(operator.grid.shape) != 4 or columns != operator.layout.components:
+    if not is_whole_in_four_dimensions(operator, columns):
         raise InputError(
             f"MILC's convention is for four dimensions and a column for each spin and colour, not {columns} columns in "
             f"{len(operator.grid.shape)} dimensions"
         )
-    gammas = operator.gamma_matrices()
-    if gammas is not None and not np.allclose(gammas, spin.chiral_gammas(4)):
+    if not has_usual_gammas(operator):
         raise InputError("MILC's convention is for D in the DeGrand-Rossi basis, and this operator has other gammas")
     if operator.action_parameters().get("phases") == "xyzt":
         raise InputError("MILC's staggered phases count time first, so solve with the phases 'txyz' for its convention")

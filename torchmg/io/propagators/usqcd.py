@@ -16,7 +16,6 @@ from torchmg.io import lime
 from torchmg.io.parts import LatticeFile
 from torchmg.io.propagators import conventions
 from torchmg.io.propagators.conventions import Convention
-from torchmg.lattice import spin
 from torchmg.operators import Dirac
 from torchmg.operators.coupled import Settings
 from torchmg.runtime.inputs import InputError
@@ -35,13 +34,12 @@ FIRST_VERSION = re.compile(r"action = [\w ]+; mass = [^;]+; boundary = ")
 
 
 def check(operator: Dirac, columns: int) -> None:
-    if len(operator.grid.shape) != 4 or columns != operator.layout.components:
+    if not conventions.is_whole_in_four_dimensions(operator, columns):
         raise InputError(
             f"a SciDAC propagator has four dimensions and a column for each spin and colour, not {columns} columns in "
             f"{len(operator.grid.shape)} dimensions; an .h5 file holds any"
         )
-    gammas = operator.gamma_matrices()
-    if gammas is not None and not np.allclose(gammas, spin.chiral_gammas(4)):
+    if not conventions.has_usual_gammas(operator):
         raise InputError("a SciDAC propagator is of D in the DeGrand-Rossi basis; an .h5 file records other gammas")
 
 
