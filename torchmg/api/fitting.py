@@ -165,6 +165,8 @@ def fit(
         options = replace(options, grow=False)
     job = policy.Job(architecture, options, solves, steps, may_train=training.loss == "slow" and gradient != "exact")
     network, steps = policy.first_network(detached(own), job, generator)
+    if solves is None and network.is_direct and network.fallbacks:  # A network was asked for, and none suits.
+        inputs.warn(network.fallbacks[-1])
     if steps != 0 and any(weight.requires_grad for weight in network.parameters()):
         from torchmg.training.run import Run, gradient_for, train
 

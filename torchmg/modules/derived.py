@@ -87,6 +87,12 @@ def derived(method: Callable[..., T]) -> Callable[..., T]:
     return remembered
 
 
+def remember(module: nn.Module, name: str, arguments: tuple[Hashable, ...], value: object) -> None:
+    """Gives the `derived` method of this name a value that is already at hand, for as long as its sources stay."""
+    with constants():
+        _values(module)[0][name, *arguments] = value
+
+
 @contextmanager
 def constants() -> Iterator[None]:
     """For work whose results have no derivative."""

@@ -30,7 +30,7 @@ def assembled(hierarchy: Hierarchy) -> tuple[nn.Module, list[nn.Module]]:
         levels.insert(0, _level(hierarchy.architecture, operator, smoother, hierarchy.interpolations[depth], coarser))
         coarser = _visit(hierarchy, depth, levels[0])
         whole = hierarchy.coarse[depth - 1] if depth else hierarchy.operator
-        if operator is not whole:
+        if operator.unreduced() is not operator:
             coarser = EvenOdd(whole, coarser)
     return coarser, levels
 
@@ -101,17 +101,19 @@ def _level(
     coarser: nn.Module,
 ) -> Level:
     smoothing: Smoothing = "both"
+    sweeps = architecture.sweeps
     if architecture.method == "feedforward":
         smoothing = "before" if architecture.tied else "beside"
-    elif not operator.is_hermitian():
+    elif interpolation.sparsity is not None:
+        smoothing = "after"  # An ideal restriction leaves its error on the fine points, where sweeps remove it.
+        sweeps *= 2
+    elif not operator.is_hermitian() and not operator.is_general():
         smoothing = "after"  # Without symmetry to keep, smoothing once is the better use of the work.
     free = None
     if not architecture.tied:
         free = Restriction(_tied_restriction(operator, smoother, interpolation))
         free.fine, free.coarse = interpolation.fine, interpolation.coarse
-    return Level(
-        operator, smoother, interpolation, coarser, restriction=free, sweeps=architecture.sweeps, smoothing=smoothing
-    )
+    return Level(operator, smoother, interpolation, coarser, restriction=free, sweeps=sweeps, smoothing=smoothing)
 
 
 @torch.no_grad()

@@ -11,7 +11,8 @@ from torchmg.modules.derived import constants, derived
 from torchmg.nn.smoothers import Smoother
 from torchmg.operators import Operator
 from torchmg.runtime import devices, inputs, limits, transforms
-from torchmg.sparse.factor import Factor
+from torchmg.runtime.inputs import IndefiniteError
+from torchmg.sparse.factor import ZERO_PIVOT, Factor
 
 DENSE_UP_TO = 128
 GPU_DENSE_UP_TO = 2048
@@ -49,16 +50,16 @@ class Exact(Smoother):
     def options(self) -> dict[str, int | bool]:
         return {"dense": self.dense}
 
-    def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+    def bind(self, dtype: torch.dtype, adjoint: bool = False) -> Callable[..., Tensor]:
         if (wider := self.operator.resolving_dtype(dtype)) != dtype:
-            exact = self.bind(wider)
+            exact = self.bind(wider, adjoint)
             return lambda rhs, start=None, reverse=False: sparse.scale(exact(sparse.scale(rhs, 1.0, wider)), 1.0, dtype)
         # Only a dense inverse lets `vmap` run over the weights on which a coarse operator depends.
         is_transformed = transforms.active() and self.operator.layout.size <= TRANSFORMED_UP_TO
         if not (self.dense or is_transformed):
             factor = self.factor(with_precision(self.operator.dtype, dtype))  # A real one serves complex fields too.
-            return lambda rhs, start=None, reverse=False: factor.solve(rhs)
-        inverse = self._inverse(dtype)
+            return lambda rhs, start=None, reverse=False: factor.solve(rhs, adjoint)
+        inverse = sparse.adjoint(self._inverse(dtype)) if adjoint else self._inverse(dtype)
 
         def solve(rhs: Tensor, start: Tensor | None = None, reverse: bool = False) -> Tensor:
             return sparse.multiply(inverse, rhs.reshape(inverse.pattern.width, -1, rhs.shape[2])).view(rhs.shape)
@@ -69,6 +70,15 @@ class Exact(Smoother):
     def factor(self, dtype: torch.dtype) -> Factor:
         return Factor(self.operator.terms(dtype), self.operator.is_hermitian())
 
+    @constants()
+    def check_invertible(self, dtype: torch.dtype) -> None:
+        """Refuses an operator with a zero pivot. One that is singular only to rounding may pass."""
+        if not self.dense:
+            self.factor(dtype)
+        elif not self._inverse(dtype).blocks.isfinite().all():
+            raise IndefiniteError(ZERO_PIVOT)
+
+    @derived
     @constants()
     def is_positive(self, dtype: torch.dtype) -> bool:
         """Whether a Hermitian operator is positive, which its factor shows. A zero mode may pass."""

@@ -12,10 +12,12 @@ from torchmg.modules.state import Settings
 from torchmg.nn.aggregates import Aggregates
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.constraint import NearNull
-from torchmg.nn.transfer import EvenInterpolation, Interpolation
+from torchmg.nn.transfer import EvenInterpolation, Interpolation, SparseWeights
 from torchmg.operators import NativeOperator
 from torchmg.operators.coarse import Galerkin, coarse_operator
 from torchmg.operators.layout import Layout
+from torchmg.operators.native import Sorting
+from torchmg.operators.rearranged import Resorted
 
 Ending = Literal["sweep", "exact", "smoother", "plain"]
 """What the last layer gets: one sweep, which solves it because its sites are uncoupled; an `Exact` solve; the smoother,
@@ -33,6 +35,15 @@ class StepDown:
     omega: Tensor | None = None
     """The damping of Jacobi's smoother on the finer layer, if a learner has written one."""
     grown: bool = False
+    restriction: sparse.BlockMatrix | None = None
+    """R, if it is not A†. Without a `sparsity` it has the pattern of A†."""
+    sparsity: sparse.Pattern | None = None
+    sorting: Sorting | None = None
+    """These two are as in `Interpolation`."""
+
+    def relaxed(self, operator: NativeOperator) -> NativeOperator:
+        """The operator in the order of unknowns that the weights assume."""
+        return operator if self.sorting is None else Resorted(operator, *self.sorting)
 
     def interpolation(self, operator: NativeOperator, constrained: bool = True) -> Interpolation:
         """The layer with these weights, for the operator's fields."""
@@ -47,6 +58,9 @@ class StepDown:
             result.coarse = Layout((sites.rows * sites.block,), sites.block)
         result.near_null, result.constrained = self.near_null, constrained
         result.grown = self.grown
+        result.restriction = self.restriction and SparseWeights(self.restriction)
+        result.sparsity = self.sparsity
+        result.sorting = self.sorting
         return result
 
 
@@ -102,7 +116,8 @@ class Hierarchy:
     def add(self, *steps: StepDown) -> "Hierarchy":
         for step in steps:
             self.steps.append(step)
-            self.relaxed.append((self.operator if self.architecture.method == "unigrid" else self.coarsest).reduced())
+            finer = self.operator if self.architecture.method == "unigrid" else self.coarsest
+            self.relaxed.append(step.relaxed(finer.reduced()))
             self.interpolations.append(step.interpolation(self.relaxed[-1], self.architecture.constrained))
             self.coarse.append(coarse_operator(self.relaxed[-1], self.interpolations[-1]))
         return self

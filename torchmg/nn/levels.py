@@ -92,6 +92,7 @@ class Level(Layer):
     @property
     def hermitian(self) -> bool:
         tied = getattr(self.restriction, "interpolation", None) is self.interpolation
+        tied = tied and getattr(self.restriction, "weights", None) is None
         return tied and len(set(self.sweep_counts())) == 1 and is_hermitian(self.coarser)
 
     def bind(self, dtype: torch.dtype) -> Map:

@@ -206,6 +206,7 @@ class Network(Layer):
         vector[site, 0] = 1
         for interpolation in reversed(path[-1:] if self.architecture.method == "unigrid" else path):
             vector = sparse.multiply(interpolation.matrix(self.dtype), vector)
+        layout = layout if path[0].sorting is None else path[0].fine
         return layout.unpack(layout.padded(vector))[0]
 
     @constants()

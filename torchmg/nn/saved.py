@@ -9,10 +9,10 @@ from torch import nn
 from torchmg.modules.computed import computed_names
 from torchmg.modules.derived import own_tensors
 from torchmg.modules.state import Settings, State, fill
-from torchmg.nn import structure
+from torchmg.nn import petrov, structure
 from torchmg.nn.network import Network
 from torchmg.nn.smoothers import Smoother
-from torchmg.nn.transfer import COLOURS, COLUMNS, GROWN, OFFSETS
+from torchmg.nn.transfer import COLOURS, COLUMNS, GROWN, OFFSETS, SORTING_KEYS, SPARSITY_KEYS
 from torchmg.operators import CoupledOperator, NativeOperator
 
 NAMES_IN_FILES = {
@@ -23,6 +23,7 @@ NAMES_IN_FILES = {
     GROWN: "grown",
     "near_null.fine": "smooth",
     "near_null.coarse": "coarse",
+    **{key: key for key in (*SPARSITY_KEYS, *SORTING_KEYS, *petrov.RESTRICTION_KEYS)},
 }
 """The name in a file of each entry of an interpolation's `state_dict`."""
 

@@ -143,9 +143,10 @@ class GaussSeidel(Smoother):
 
     @derived
     def splitting(self, dtype: torch.dtype) -> sparse.Splitting | None:
-        """What the compiled sweeps need, if they apply: a Hermitian matrix that is sorted by colour."""
+        """What the compiled sweeps need, if they apply: a matrix that is sorted by colour, with whole sites in its rows."""
         matrix = self.operator.matrix(dtype) if self.operator.has_entries and not self.operator.split else None
-        return sparse.Splitting.of(matrix) if matrix and matrix.hermitian and matrix.pattern.colours else None
+        is_swept = matrix is not None and (matrix.hermitian or not self.operator.fermion)
+        return sparse.Splitting.of(matrix) if matrix and is_swept and matrix.pattern.colours else None
 
     @derived
     def _masks(self) -> list[Tensor]:

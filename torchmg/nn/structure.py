@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Protocol, get_args
+from typing import Protocol, cast, get_args
 
 import torch
 from torch import Tensor, nn
@@ -11,14 +11,16 @@ from torch import Tensor, nn
 from torchmg import sparse
 from torchmg.modules.base import restored, with_precision
 from torchmg.modules.state import Settings, State
+from torchmg.nn import petrov
 from torchmg.nn.aggregates import Aggregates, checked_layer_size, require_whole_boxes, stacked_aggregates
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import Ending, Hierarchy, StepDown
 from torchmg.nn.levels import Level, Unpreconditioned
 from torchmg.nn.patches import Patches
 from torchmg.nn.smoothers import Chebyshev, DampedJacobi, GaussSeidel, Polynomial, Smoother
-from torchmg.nn.transfer import GROWN, Interpolation, checked_near_null, checked_weights
+from torchmg.nn.transfer import GROWN, KEPT_OFFSETS, Interpolation, checked_near_null, checked_weights
 from torchmg.operators import Dirac, NativeOperator
+from torchmg.operators.rearranged import Resorted
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 
@@ -100,7 +102,7 @@ def hierarchy_of(
         is_chebyshev = settings["smoothers"][depth][0] == Chebyshev.__name__
         return smoother_in(settings, depth)(operator, **{"top": 1.0} if is_chebyshev else {})  # The top is a weight.
 
-    return Hierarchy(
+    hierarchy = Hierarchy(
         operator,
         architecture,
         dtype,
@@ -109,6 +111,10 @@ def hierarchy_of(
         jacobi=None if settings["jacobi"] is None else bool(settings["jacobi"]),
         visit_steps=settings["visit_steps"],
     ).add(*steps)
+    for relaxed in hierarchy.relaxed:
+        if isinstance(relaxed, Resorted):
+            relaxed.pattern.check_colours()
+    return hierarchy
 
 
 def _steps_by_patterns(
@@ -119,12 +125,18 @@ def _steps_by_patterns(
     steps = []
     above, components = operator.matrix(operator.dtype).pattern, operator.layout.components
     for layer in layers:
+        if KEPT_OFFSETS in layer:
+            steps.append(petrov.ideal_step(layer, above, components, dtype, operator.device))
+            above, components = cast(sparse.Pattern, steps[-1].sparsity), 1
+            continue
         weights, colours = checked_weights(layer, above, components, quaternion, dtype)
         step = StepDown(weights.with_blocks(weights.blocks.to(operator.device)), colours, grown=GROWN in layer)
         if architecture.method != "unigrid":  # Each of the unigrid's interpolations leads to the fundamental layer.
             step = replace(step, near_null=checked_near_null(layer, weights).to(operator.device))
             above = sparse.galerkin_pattern(above, weights.pattern, colours)
             components = weights.block_shape[1]
+        if petrov.WEIGHT in layer:
+            step = replace(step, restriction=petrov.mirrored_restriction(layer, step.weights))
         steps.append(step)
     return steps
 

@@ -16,7 +16,7 @@ from torchmg.krylov.problem import Map
 from torchmg.modules.base import Following, Module, reachable, restored, set_weight, stored, with_precision
 from torchmg.modules.computed import renewing_hooks
 from torchmg.modules.derived import Kept, constants, derived, entry_point, once_per_call, weight_of
-from torchmg.modules.state import Loading, State, from_indices, holds_indices, to_indices, untrusted
+from torchmg.modules.state import Loading, State, from_indices, holds_indices, to_indices, under, untrusted
 from torchmg.nn.aggregates import Aggregates
 from torchmg.nn.constraint import Constraint, NearNull
 from torchmg.nn.gathering import Gathering
@@ -25,6 +25,7 @@ from torchmg.operators import NativeOperator
 from torchmg.operators.coarse import Galerkin
 from torchmg.operators.even_odd import Schur
 from torchmg.operators.layout import Layout
+from torchmg.operators.native import Sorting
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError, StateError
 from torchmg.split import WHOLE, Split
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
 
 
 PATTERN_KEYS = OFFSETS, COLUMNS, COLOURS, GROWN = "pattern_offsets", "pattern_columns", "coarse_colours", "grown"
+SPARSITY_KEYS = KEPT_OFFSETS, KEPT_COLUMNS = "sparsity_offsets", "sparsity_columns"
+SORTING_KEYS = FINE_ORDER, FINE_COLOURS = "fine_order", "fine_colours"
 
 
 class SparseWeights(Following):
@@ -131,6 +134,12 @@ class Interpolation(SparseWeights):
     """
 
     near_null: NearNull | None
+    restriction: SparseWeights | None
+    """For a non-Hermitian operator, the weights of the R that takes the place of A†."""
+    sparsity: sparse.Pattern | None = None
+    """The entries that the coarse operator keeps, if the set-up has dropped small ones."""
+    sorting: Sorting | None = None
+    """The order and the colours that the set-up has given the finer operator's unknowns, if it has changed them."""
     colours: tuple[int, ...] | None = None
     """The colours of the coarse sites, which hold for the operator that the set-up made this for."""
     aggregates: Aggregates | None = None
@@ -145,6 +154,7 @@ class Interpolation(SparseWeights):
     def __init__(self, matrix: Any, *, field_shape: tuple[int, ...] | None = None) -> None:
         super().__init__(matrix)
         self.register_module("near_null", None)
+        self.register_module("restriction", None)
         rows, columns = (2, 2) if self.quaternion else self.weight.shape[1:3]
         self.fine = _layout(field_shape, self.pattern.height * rows, rows)
         self.coarse = _layout(None, self.pattern.width * columns, columns)
@@ -166,11 +176,19 @@ class Interpolation(SparseWeights):
             patterns[COLOURS] = from_indices(self.colours)
         if self.grown:
             patterns[GROWN] = from_indices((1,))
+        if self.sparsity is not None:
+            patterns[KEPT_OFFSETS] = from_indices(self.sparsity.offsets)
+            patterns[KEPT_COLUMNS] = from_indices(self.sparsity.columns)
+        if self.sorting is not None:
+            patterns.update(zip(SORTING_KEYS, map(from_indices, self.sorting), strict=True))
         return patterns
 
     def holds_patterns(self, state: State) -> bool:
         """On a tiny layer, grown sites may have the pattern of the set-up's, and another width."""
         is_alike = OFFSETS not in state or (GROWN in state) == self.grown
+        if "restriction.weight" in state:
+            own = self.restriction
+            is_alike = is_alike and own is not None and own.holds_patterns(under(state, "restriction."))
         return is_alike and super().holds_patterns(state)
 
     def _adapt_to(self, loading: Loading, name: str) -> None:
@@ -179,9 +197,12 @@ class Interpolation(SparseWeights):
         if self.colours is not None and not self.holds_patterns(state):
             with untrusted(f"the pattern of {loading.prefix_of(name)}weight"), constants():
                 self._take_pattern(state, list(reachable(loading.root)))
+        loading.take(name, (*SPARSITY_KEYS, *SORTING_KEYS))
         super()._adapt_to(loading, name)
 
     def _take_pattern(self, state: State, parts: list[nn.Module]) -> None:
+        if self.restriction is not None:
+            raise InputError("one with a restriction of its own can change only within a network from fit")
         coarse_operators = self.coarse_operators_among(parts)
         if not coarse_operators:
             raise InputError("it can change only together with its coarse operator, so load the whole network")
@@ -300,8 +321,8 @@ class Restriction(Module):
     """From the fields of a layer to those of the next coarser one, `(*batch, m)`.
 
     Args:
-        source: An `Interpolation` A, to which this is tied as A†. Or a matrix `(m, n)`, whose stored entries are
-            copied as free weights, or followed as by `Interpolation`.
+        source: An `Interpolation` A, to which this is tied as A†, or as the R that `coarsen` has made with A for a
+            non-Hermitian operator. Or a matrix `(m, n)`, whose stored entries are copied as free weights, or followed as by `Interpolation`.
         field_shape: The shape of the fine fields for free weights. By default any shape with n numbers is taken.
     """
 
@@ -320,9 +341,15 @@ class Restriction(Module):
 
     @derived
     def matrix(self, dtype: torch.dtype, sites: int) -> sparse.BlockMatrix:
-        if self.interpolation is not None:
-            return sparse.adjoint(self.interpolation.head(dtype, sites).uncached())
-        return self.free.matrix(dtype)  # type: ignore[union-attr]
+        if self.weights is not None:
+            return self.weights.matrix(dtype)
+        assert self.interpolation is not None
+        return sparse.adjoint(self.interpolation.head(dtype, sites).uncached())
+
+    @property
+    def weights(self) -> SparseWeights | None:
+        """None if it is A†."""
+        return self.free if self.interpolation is None else self.interpolation.restriction
 
     def bind(self, dtype: torch.dtype, sites: int | None = None) -> Map:
         """A tied restriction can be bound to the first `sites`, for residuals that are zero on the others."""

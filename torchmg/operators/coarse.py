@@ -11,7 +11,7 @@ from torchmg import sparse
 from torchmg.krylov.problem import Map
 from torchmg.lattice.geometry import inverse_order
 from torchmg.modules.base import with_precision
-from torchmg.modules.derived import constants, derived
+from torchmg.modules.derived import constants, derived, remember
 from torchmg.operators.even_odd import Reduction, Schur
 from torchmg.operators.interpolation import Aggregates, Interpolation
 from torchmg.operators.layout import Layout
@@ -91,6 +91,44 @@ class Galerkin(Dependent):
         numbers = step.couplings.entries * step.fine.split.size * step.coarse.block**2
         sites = len(step.coarse.sites) * self.split.size
         return LayerCounts(sites, numbers // fundamental.layout.components**2, len(step.coarse.colours) - 1)
+
+
+class PetrovGalerkin(Galerkin):
+    """R D A for an interpolation that was made for this operator together with a restriction.
+
+    If it came with a `sparsity`, the entries outside that pattern are added to the diagonal of their row.
+    """
+
+    def resolving_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        """A row's sum is a small difference of its entries, and decides the lowest modes."""
+        return with_precision(dtype, torch.float64)
+
+    def start_from(self, matrix: BlockMatrix) -> None:
+        """A set-up that has computed the matrix in double precision spares this operator the work."""
+        remember(self, "_matrix", (matrix.blocks.dtype, True), matrix)
+
+    @derived
+    def _matrix(self, dtype: torch.dtype, grounded: bool) -> BlockMatrix:
+        if dtype != self.resolving_dtype(dtype):
+            matrix = self._matrix(self.resolving_dtype(dtype), grounded)
+            return matrix.with_blocks(matrix.blocks.to(dtype))
+        layer = self.interpolation
+        assert layer.restriction is not None and self.bounds is not None
+        down, up = layer.restriction.matrix(dtype), layer.matrix(dtype)
+        fine = self.parent.matrix(dtype, grounded=grounded)
+        if layer.sparsity is None:
+            return sparse.petrov_galerkin(down, fine, up, coarse_pattern(fine.pattern, layer, self.bounds))
+        kept = sparse.petrov_galerkin(down, fine, up, layer.sparsity)
+        ones = kept.blocks.new_ones((kept.pattern.width, 1, 1))
+        sums = sparse.multiply(down, sparse.multiply(fine, sparse.multiply(up, ones)))
+        dropped = sparse.residual(kept, ones, sums)
+        diagonal = sparse.uploaded(kept.pattern, "diagonal", kept.pattern.diagonal, ones)
+        return kept.with_blocks(kept.blocks.index_put((diagonal,), dropped, accumulate=True))
+
+
+def coarse_pattern(fine: Pattern, layer: Interpolation, colours: tuple[int, ...]) -> Pattern:
+    """That of the coarse operator. Without a `sparsity`, a restriction has the pattern of A†."""
+    return layer.sparsity or sparse.galerkin_pattern(fine, layer.pattern, colours)
 
 
 class ReorderedGalerkin(Galerkin):
@@ -240,7 +278,7 @@ class CoarseDirac(Galerkin):
 def coarse_operator(operator: NativeOperator, interpolation: Interpolation) -> Galerkin:
     """For an interpolation that a set-up has made for this operator."""
     if interpolation.aggregates is None or interpolation.aggregates.fine.chiralities == 1:
-        return Galerkin(operator, interpolation)
+        return (Galerkin if interpolation.restriction is None else PetrovGalerkin)(operator, interpolation)
     return CoarseDirac(operator.unreduced(), interpolation)
 
 
@@ -268,7 +306,7 @@ def _was_made_for(operator: NativeOperator, interpolation: Interpolation) -> boo
         return (interpolation.split.mesh, interpolation.split.axes) == (operator.split.mesh, operator.split.axes)
     try:
         pattern = operator.matrix(with_precision(operator.dtype, interpolation.dtype)).pattern  # A pass will reuse it.
-        sparse.galerkin_pattern(pattern, interpolation.pattern, interpolation.colours).check_colours()
+        coarse_pattern(pattern, interpolation, interpolation.colours).check_colours()
     except ValueError:
         return False
     return True

@@ -243,7 +243,12 @@ class CoupledOperator(NativeOperator, Following):
             return None
         with constants():
             matrix = self._matrix(self.exact_dtype, False)
-            return find_null_space(matrix, self._candidate_zero_modes(), self._row_rounding())
+            found = find_null_space(matrix, self._candidate_zero_modes(), self._row_rounding())
+            if found is None or not self.is_general():
+                return found
+            # Only zero modes that D† shares tell which right-hand sides have a solution.
+            left = find_null_space(sparse.adjoint(matrix), self._candidate_zero_modes(), self._row_rounding())
+            return found if left is not None and found.has_modes_of(left) else None
 
     def _row_rounding(self) -> float:
         """The share by which rounding the couplings can change the sum of a row."""
@@ -294,6 +299,12 @@ class CoupledOperator(NativeOperator, Following):
             return False
         form = self.reformulation()
         return form.kept is None and (form.asymmetry is None or form.asymmetry.size <= ASSEMBLY_ROUNDING)
+
+    def is_general(self) -> bool:
+        if not self.has_approximations or self.is_hermitian():
+            return False
+        asymmetry = self.reformulation().asymmetry
+        return asymmetry is not None and asymmetry.size > ASSEMBLY_ROUNDING
 
     def as_equivalent(self, dtype: torch.dtype, adjoint: bool) -> Equivalent[NativeOperator]:
         if not self.is_approximation:

@@ -4,6 +4,7 @@ from typing import Protocol
 
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchmg.operators.layout import Layout
 from torchmg.sparse import BlockMatrix, Pattern
@@ -56,6 +57,22 @@ class Gathering(Protocol):
     def matrix(self, own: BlockMatrix) -> BlockMatrix: ...
 
 
+class Weights(Protocol):
+    """A sparse matrix of weights, which is a module too."""
+
+    pattern: Pattern
+
+    def matrix(self, dtype: torch.dtype) -> BlockMatrix: ...
+
+
+class Restriction(Protocol):
+    """R, which is a module too."""
+
+    def positions(self) -> tuple[NDArray, NDArray]: ...
+
+    def numbers(self, dtype: torch.dtype) -> Tensor: ...
+
+
 class Interpolation(Protocol):
     """A, which is a module too. Only a fermion's has `aggregates`."""
 
@@ -65,7 +82,10 @@ class Interpolation(Protocol):
     colours: tuple[int, ...] | None
     grown: bool
     onto_even_sites: bool
+    sparsity: Pattern | None
 
+    @property
+    def restriction(self) -> Weights | None: ...
     @property
     def dtype(self) -> torch.dtype: ...
     @property

@@ -212,6 +212,10 @@ class NativeOperator(Module, Operator):
         """Whether it is Hermitian up to the rounding of its assembly."""
         return self.is_hermitian()
 
+    def is_general(self) -> bool:
+        """Whether it is no fermion, and has entries that no signs, scales or Dirichlet rows make Hermitian."""
+        return self.has_entries and not (self.unreduced().fermion or self.split or self.is_nearly_hermitian())
+
     def is_hermitian(self) -> bool:
         with torch.no_grad():
             return self.matrix(self.dtype).hermitian
@@ -241,9 +245,7 @@ class NativeOperator(Module, Operator):
     @derived
     def _inverse_diagonal(self, dtype: torch.dtype) -> sparse.BlockMatrix:
         matrix = self.matrix(dtype)
-        if matrix.hermitian:
-            return sparse.block_diagonal(sparse.blocks.safe_inverse(matrix.diagonal()), matrix.quaternion)
-        return sparse.block_diagonal(torch.linalg.inv_ex(matrix.expanded().diagonal()).inverse.contiguous(), False)
+        return sparse.block_diagonal(matrix.inverse_diagonal(), matrix.quaternion)
 
     def colours(self) -> NDArray:
         """The colour of each row of a vector. Sites of one colour are not coupled."""

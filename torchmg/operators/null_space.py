@@ -27,6 +27,7 @@ GROUNDING_SHIFT = 1e-12
 rounding, and below any mode that a solve can resolve."""
 FAR_FROM_NULL = 1000
 """Candidates whose images are so many times what rounding could leave are not looked at any further."""
+SAME_MODES = 1e-6
 WEAK = 1e-8
 """A coupling below this share of a diagonal element may be all that joins two parts, which are then nearly free."""
 
@@ -70,6 +71,12 @@ class NullSpace:
     def _through(self, left: BlockMatrix, right: BlockMatrix, vectors: Tensor) -> Tensor:
         product: Map = partial(_through, left, right)
         return (product if self.on_vectors is None else self.on_vectors(product))(vectors)
+
+    def has_modes_of(self, other: NullSpace) -> bool:
+        """Whether both span the same space, as a mixture of the other's modes shows."""
+        mixture = torch.linspace(1, 2, other.count, dtype=torch.float64, device=other.basis.blocks.device)
+        vector = sparse.multiply(other.basis, mixture.to(other.basis.blocks.dtype)[:, None, None])
+        return self.count == other.count and bool(self.remove(vector).norm() <= SAME_MODES * vector.norm())
 
     def weighted(self) -> NullSpace:
         return replace(self, shortest=False)

@@ -237,3 +237,26 @@ class DescentStopped:
 class MembersSetUp:
     def __str__(self) -> str:
         return "one set-up for this solve alone, of the batch of operators that vmap runs over"
+
+
+@dataclass(frozen=True)
+class Factored:
+    cause: str
+
+    def __str__(self) -> str:
+        return f"a direct solve is used, since no network suits this operator: {self.cause}"
+
+
+@dataclass(frozen=True)
+class NoWayToSolve:
+    cause: str
+    obstacle: str
+
+    def __str__(self) -> str:
+        return f"no network suits this operator, since {self.cause}; and a direct solve fails too: {self.obstacle}"
+
+
+@dataclass(frozen=True)
+class FactorTooLarge:
+    def __str__(self) -> str:
+        return "the network does not suit this operator, and is kept only because a factor would not fit into memory"

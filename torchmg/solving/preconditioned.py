@@ -16,7 +16,7 @@ from torchmg.krylov.patience import DECADES
 from torchmg.krylov.problem import UNWATCHED, GivesUp, Iteration, Map, Pass, System, Watch
 from torchmg.modules.base import detached, is_plain, reachable, rebuilt, tensors_in, with_precision
 from torchmg.modules.derived import constants
-from torchmg.nn import fusion
+from torchmg.nn import adjoints, fusion
 from torchmg.nn.exact import Exact
 from torchmg.nn.hierarchy import Hierarchy
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
@@ -26,6 +26,7 @@ from torchmg.nn.transfer import Interpolation
 from torchmg.operators import CoupledOperator, NativeOperator, Operator, as_native
 from torchmg.operators.equivalent import Equivalent
 from torchmg.operators.null_space import NullSpace
+from torchmg.operators.rearranged import Transposed
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.solving.route import Route, system_of
@@ -68,8 +69,9 @@ class PreconditionedOperator:
         return PreconditionedOperator(both[0], both[1])  # type: ignore[arg-type]
 
     def serves_the_adjoint(self) -> bool:
-        """Whether a symmetry lets this network solve with D† too."""
-        return self.definite is not self.operator or self.operator.adjoint_equivalent() is not None
+        """Whether a symmetry or its own adjoint lets this network solve with D† too."""
+        is_symmetric = self.definite is not self.operator or self.operator.adjoint_equivalent() is not None
+        return is_symmetric or (is_plain(self.operator) and adjoints.is_known(self.network, self.dtype))
 
     def transposed(self) -> "PreconditionedOperator":
         """The network for D†, where no symmetry lets that of D serve."""
@@ -135,7 +137,15 @@ class PreconditionedOperator:
 
     @cached_property
     def iteration(self) -> Iteration:
-        return conjugate_gradients if self.iterated.is_hermitian() else bicgstab if self._is_identity else gcr
+        if self.iterated.is_hermitian() and not self._is_indefinite:
+            return conjugate_gradients
+        return bicgstab if self._is_identity else gcr
+
+    @property
+    def _is_indefinite(self) -> bool:
+        """Whether it is a factor that has shown its Hermitian operator not to be positive."""
+        exact = self.network.root if isinstance(self.network, Network) else self.network
+        return isinstance(exact, Exact) and not detached(exact).is_positive(self.operator.exact_dtype)
 
     @cached_property
     def _is_identity(self) -> bool:
@@ -202,19 +212,26 @@ class PreconditionedOperator:
         operator, served = self.operator, self
         equivalents: list[Equivalent[NativeOperator]] = []
         action = operator.action
+        is_direct = iteration is None and self.is_direct
         if adjoint and self.definite is not operator:  # The definite approximation is Hermitian, and serves both.
             action = operator.adjoint_action
         elif adjoint and not operator.is_hermitian():
-            symmetry = operator.adjoint_equivalent()
-            assert symmetry is not None
-            served = self.mirrored()
             action = operator.adjoint_action
+            if (symmetry := operator.adjoint_equivalent()) is None:
+                system = self._adjoint_system(dtype, fast)
+                return Route(action(dtype).residual, [], system, iteration or self.iteration, null_space, is_direct)
+            served = self.mirrored()
             equivalents.append(symmetry)
         if served.iterated.ungrounded() is not served.operator:
             equivalents.append(served.iterated.as_equivalent(dtype, adjoint))
         system = served.system(dtype, fast=fast, lasting=True)
-        is_direct = iteration is None and self.is_direct
         return Route(action(dtype).residual, equivalents, system, iteration or served.iteration, null_space, is_direct)
+
+    def _adjoint_system(self, dtype: torch.dtype, fast: bool) -> System:
+        """D† with the adjoint of the network."""
+        precision = with_precision(dtype, self.dtype) if fast else dtype
+        cycle = None if self._is_identity else adjoints.on_vectors(self.network, self.operator.layout, precision)
+        return system_of(Transposed(self.iterated), dtype, cycle, precision)
 
     def _known_parts(self) -> list[nn.Module]:
         """All that a pass calls, if what it does follows from the weights and settings of our own layers on the CPU."""

@@ -44,6 +44,13 @@ def inverse(blocks: Tensor) -> Tensor:
     return torch.linalg.inv_ex(blocks).inverse.contiguous()
 
 
+def general_inverse(blocks: Tensor, quaternion: bool) -> Tensor:
+    """Inverses of any square blocks. A singular block gives inf or NaN."""
+    if quaternion:
+        return adjoint(blocks, True) / torch.linalg.vector_norm(blocks, dim=1, keepdim=True).square()
+    return blocks.reciprocal() if blocks.shape[-1] == 1 else torch.linalg.inv_ex(blocks).inverse.contiguous()
+
+
 def with_diagonal_shift(blocks: Tensor, power: float = 1) -> Tensor:
     """Positive semidefinite blocks with their diagonal raised by a few ε^power, so that they can be inverted."""
     limits, result = torch.finfo(blocks.dtype), blocks.clone()

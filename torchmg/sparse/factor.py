@@ -26,6 +26,7 @@ PIVOT_THRESHOLD = 0.01
 keeps the order which was chosen for little fill."""
 STABLE = 1e-13
 """A factor that leaves a larger residual than this share of |A| |x| has lost digits to a small pivot."""
+ZERO_PIVOT = "the operator is singular: its factorisation has a zero pivot"
 PANEL = 4
 """The columns that SuperLU treats together. Its default suits denser factors, and takes a third longer on those of
 meshes and networks."""
@@ -50,12 +51,12 @@ class Factor:
         if self.values is not None:
             self.rows, self.columns = (to_device(indices, values.device).long() for indices in _all_positions(terms))
 
-    def solve(self, rhs: Tensor) -> Tensor:
+    def solve(self, rhs: Tensor, adjoint: bool = False) -> Tensor:
         def apply() -> Tensor:
             columns = rhs.reshape(self.size, -1)
             if self.values is None and not (transforms.active() or transforms.tracked(rhs)):
-                return self.on_columns(columns, adjoint=False).view(rhs.shape)
-            return _Solve.apply(self, False, columns, self.values).reshape(rhs.shape)
+                return self.on_columns(columns, adjoint).view(rhs.shape)
+            return _Solve.apply(self, adjoint, columns, self.values).reshape(rhs.shape)
 
         return eagerly(apply)  # SuperLU is no kernel, so a recorded Krylov step must call back for it.
 
@@ -100,7 +101,7 @@ def _factored(matrix: scipy.sparse.csc_array, hermitian: bool) -> tuple[SuperLU,
     if lu is None or not _is_stable(matrix, lu):
         lu = _splu(matrix, "COLAMD", 1.0)
     if lu is None:
-        raise IndefiniteError("the operator is singular: its factorisation has a zero pivot")
+        raise IndefiniteError(ZERO_PIVOT)
     return lu, False
 
 

@@ -13,6 +13,31 @@ from torchmg.sparse.structure import Indices, Unsorted, run, threads
 
 
 @dataclass(frozen=True)
+class Dependence:
+    """Row i needs `needs[starts[i]:need_ends[i]]`, and is needed by `serves[serve_starts[i]:serve_ends[i]]`."""
+
+    starts: Indices
+    needs: Indices
+    need_ends: Indices
+    serve_starts: Indices
+    serves: Indices
+    serve_ends: Indices
+
+    def split(self, visit: Indices) -> Indices:
+        """Coarse points, in the order of `visit`, such that each other row that needs any needs one of them.
+
+        This is Ruge and Stüben's first pass: the point on which most others depend is taken next.
+        """
+        kernels, priority, needed = _kernels(), self.serve_ends - self.serve_starts, self.need_ends - self.starts
+        state = np.where((priority > 0) | (needed > 0), np.uint8(kernels.UNDECIDED), np.uint8(kernels.FINE))
+        highest, queue = 2 * int(priority.max()), np.empty(2 * (len(visit) + int(needed.sum())), np.int32)
+        lists = self.starts, self.needs, self.need_ends, self.serve_starts, self.serves, self.serve_ends
+        heads, tails = np.full((2, highest + 1), -1, np.int32)
+        run(kernels.split, len(visit), 0, *lists, visit, state, priority, highest, heads, tails, queue)
+        return visit[state[visit] == kernels.COARSE]
+
+
+@dataclass(frozen=True)
 class Strong:
     """Row i depends strongly on `needs[starts[i]:need_ends[i]]`, with `strengths`. It `serves` rows that need it."""
 
@@ -46,17 +71,9 @@ class Strong:
         return visit[(self.need_ends > self.starts)[visit]]
 
     def split(self, visit: Indices) -> Indices:
-        """Coarse points, in the order of `visit`, such that each other row that needs any needs one of them.
-
-        This is Ruge and Stüben's first pass: the point on which most others depend is taken next.
-        """
-        kernels, priority, needed = _kernels(), self.serve_ends - self.starts, self.need_ends - self.starts
-        state = np.where((priority > 0) | (needed > 0), np.uint8(kernels.UNDECIDED), np.uint8(kernels.FINE))
-        highest, queue = 2 * int(priority.max()), np.empty(2 * (len(visit) + int(needed.sum())), np.int32)
-        lists = self.starts, self.needs, self.need_ends, self.serves, self.serve_ends
-        heads, tails = np.full((2, highest + 1), -1, np.int32)
-        run(kernels.split, len(visit), 0, *lists, visit, state, priority, highest, heads, tails, queue)
-        return visit[state[visit] == kernels.COARSE]
+        return Dependence(self.starts, self.needs, self.need_ends, self.starts, self.serves, self.serve_ends).split(
+            visit
+        )
 
     def thinned(self, centres: Indices) -> Indices:
         """The coarse points without those within two strong steps of an earlier one, which is aggressive coarsening."""

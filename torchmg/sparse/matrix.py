@@ -73,6 +73,12 @@ class BlockMatrix:
         """The diagonal blocks."""
         return selected(self.blocks, uploaded(self.pattern, "diagonal", self.pattern.diagonal, self.blocks))
 
+    def inverse_diagonal(self) -> Tensor:
+        """The inverses of the diagonal blocks. Those of a Hermitian matrix must be positive semidefinite."""
+        if self.hermitian:
+            return algebra.safe_inverse(self.diagonal())
+        return algebra.general_inverse(self.diagonal(), self.quaternion)
+
     def to_scipy(self) -> scipy.sparse.csr_array:
         import scipy.sparse
 
@@ -84,7 +90,7 @@ class BlockMatrix:
 
 @dataclass(frozen=True, eq=False)
 class Splitting:
-    """What Gauss-Seidel needs: a Hermitian matrix sorted by colour, and the inverses of its diagonal blocks.
+    """What Gauss-Seidel needs: a matrix that is sorted by colour, and the inverses of its diagonal blocks.
 
     A sweep leaves no residual on the last colour, and the reverse sweep overwrites that colour without reading it.
     Whatever happens between the two therefore needs only the `open_rows` before it.
@@ -96,11 +102,11 @@ class Splitting:
 
     @classmethod
     def of(cls, matrix: BlockMatrix) -> Splitting:
-        if matrix.pattern.colours is None or not matrix.hermitian:
-            raise ValueError("relaxation needs a Hermitian matrix whose rows are sorted by colour")
+        if matrix.pattern.colours is None:
+            raise ValueError("relaxation needs a matrix whose rows are sorted by colour")
         if "inverses" not in matrix.prepared:
             with torch.no_grad():
-                matrix.prepared["inverses"] = algebra.safe_inverse(matrix.diagonal())
+                matrix.prepared["inverses"] = matrix.inverse_diagonal()
         return cls(matrix, matrix.prepared["inverses"], matrix.pattern.colours[-2])
 
     def only(self, rows: NDArray) -> Splitting:

@@ -125,7 +125,7 @@ class Pattern:
         if self.entries != self.height and self.mirrors is not None:  # A permutation would be searched in vain.
             return self, self.mirrors
         flipped, sources = structure.transposed(self, sources=True)
-        return Pattern(*flipped), sources
+        return Pattern(*flipped, self.colours if self.height == self.width else None), sources
 
     @cached_property
     def mirrors(self) -> Indices | None:

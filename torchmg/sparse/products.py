@@ -35,7 +35,7 @@ def multiply(matrix: BlockMatrix, x: Tensor, *, add: Tensor | None = None, sign:
         if needed[0]:
             of_blocks = sampled_product(matrix.pattern, gradient, x.to(gradient.dtype), matrix.quaternion, sign=sign)
         if needed[1]:
-            of_x = multiply(_constant_adjoint(matrix), gradient, sign=sign)
+            of_x = multiply(constant_adjoint(matrix), gradient, sign=sign)
         return of_blocks, of_x, gradient if needed[2] else None
 
     return differentiable(compute, pullback, (blocks, x), (add,))
@@ -66,7 +66,7 @@ def adjoint(matrix: BlockMatrix) -> BlockMatrix:
     def compute(blocks: Tensor) -> Tensor:
         if transforms.active():
             return reference.mirror(matrix.pattern, blocks, quaternion)
-        return _constant_adjoint(matrix).blocks.detach()
+        return constant_adjoint(matrix).blocks.detach()
 
     def pullback(_: tuple, gradient: Tensor) -> tuple:
         return (backend_for(gradient).mirror(pattern, gradient, quaternion),)
@@ -106,8 +106,8 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMat
 
     def pullback(needed: tuple, gradient: Tensor) -> tuple:
         outer, a, b = BlockMatrix(pattern, gradient, left.quaternion), left.uncached(), right.uncached()
-        of_left = product(outer, _constant_adjoint(b), left.pattern).blocks if needed[0] else None
-        return of_left, product(_constant_adjoint(a), outer, right.pattern).blocks if needed[1] else None
+        of_left = product(outer, constant_adjoint(b), left.pattern).blocks if needed[0] else None
+        return of_left, product(constant_adjoint(a), outer, right.pattern).blocks if needed[1] else None
 
     return BlockMatrix(pattern, differentiable(compute, pullback, (left.blocks, right.blocks)), left.quaternion)
 
@@ -136,7 +136,7 @@ def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[i
         and not transforms.tracked(operator.blocks, interpolation.blocks)
     ):
         expect(interpolation.blocks, interpolation.blocks.shape, operator.blocks, any_precision=True)
-        restriction = _constant_adjoint(interpolation.uncached())
+        restriction = constant_adjoint(interpolation.uncached())
         blocks = compiled_backend().triple_product(restriction, *factors, coarse)
         return BlockMatrix(coarse, blocks, operator.quaternion, operator.hermitian)
     half = interpolation.pattern.derived(
@@ -153,16 +153,28 @@ def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[i
         outer, of_fine, of_weights = BlockMatrix(coarse, gradient, interpolation.quaternion), None, None
         if needed[0]:
             of_fine = product(
-                product(interpolation, outer, half), _constant_adjoint(interpolation), operator.pattern
+                product(interpolation, outer, half), constant_adjoint(interpolation), operator.pattern
             ).blocks
         if needed[1]:  # D A G† + D† A G is one product, since D is Hermitian.
-            both = outer.with_blocks(gradient + _constant_adjoint(outer).blocks)
+            both = outer.with_blocks(gradient + constant_adjoint(outer).blocks)
             of_weights = product(images[0], both, interpolation.pattern).blocks
         return of_fine, of_weights
 
     values = operator.blocks, interpolation.blocks
     blocks = differentiable(compute, pullback, values) if operator.hermitian and not is_split else compute(*values)
     return BlockMatrix(coarse, blocks, operator.quaternion, operator.hermitian)
+
+
+def petrov_galerkin(
+    restriction: BlockMatrix, operator: BlockMatrix, interpolation: BlockMatrix, coarse: Pattern
+) -> BlockMatrix:
+    """The entries of R D A that lie on the pattern `coarse`, in the precision of A."""
+    if len({restriction.quaternion, operator.quaternion, interpolation.quaternion}) > 1:
+        restriction, operator, interpolation = restriction.expanded(), operator.expanded(), interpolation.expanded()
+    half = interpolation.pattern.derived(
+        ("half", operator.pattern), lambda: operator.pattern.times(interpolation.pattern)
+    )
+    return product(restriction, product(operator, interpolation, half), coarse)
 
 
 def hop(
@@ -209,7 +221,7 @@ def hop(
     )
 
 
-def _constant_adjoint(matrix: BlockMatrix) -> BlockMatrix:
+def constant_adjoint(matrix: BlockMatrix) -> BlockMatrix:
     if matrix.hermitian:
         return matrix
     if "adjoint" not in matrix.prepared:

@@ -1,6 +1,6 @@
-"""Coloured Gauss-Seidel: a sweep down the colours from zero, and its adjoint, a sweep back up from a start.
+"""Coloured Gauss-Seidel: a sweep down the colours from zero, and a sweep back up from a start.
 
-Each is the other's gradient. What passes between them has only the open rows (see `Splitting`).
+Each is the adjoint of the other on the adjoint matrix, and so its gradient. What passes between them has only the open rows (see `Splitting`).
 """
 
 from collections.abc import Callable, Iterable
@@ -12,12 +12,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchmg.runtime import transforms
-from torchmg.sparse import blocks as algebra
 from torchmg.sparse.backends import backend_for
 from torchmg.sparse.checks import expect
 from torchmg.sparse.derivatives import differentiable
 from torchmg.sparse.matrix import BlockMatrix, Splitting
-from torchmg.sparse.products import blockwise, residual
+from torchmg.sparse.products import blockwise, constant_adjoint, residual
 
 
 def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,7 +32,7 @@ def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
         return x, left
 
     def pullback(needed: tuple, of_x: Tensor, of_left: Tensor) -> tuple:
-        of_rhs = backend.sweep_up(splitting, of_x, of_left)
+        of_rhs = backend.sweep_up(_of_adjoint(splitting), of_x, of_left)
         return _of_blocks(matrix, (of_rhs, *solved), (of_left, *solved), False) if needed[0] else None, of_rhs
 
     return differentiable(compute, pullback, (matrix.blocks, rhs))
@@ -58,7 +57,7 @@ def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None = None) -> 
         return x
 
     def pullback(needed: tuple, gradient: Tensor) -> tuple:
-        of_rhs, of_start = backend.sweep_down(splitting, gradient)
+        of_rhs, of_start = backend.sweep_down(_of_adjoint(splitting), gradient)
         return _of_blocks(matrix, (of_rhs, start), (of_rhs, *solved), True) if needed[0] else None, of_rhs, of_start
 
     return differentiable(compute, pullback, (matrix.blocks, rhs, start))
@@ -71,10 +70,14 @@ def sweep_by_masks(residual_of: Callable, inverse_diagonal: Callable, masks: Ite
     return x
 
 
+def _of_adjoint(splitting: Splitting) -> Splitting:
+    return splitting if splitting.matrix.hermitian else Splitting.of(constant_adjoint(splitting.matrix))
+
+
 def _by_formula(matrix: BlockMatrix, rhs: Tensor, x: Tensor, way: int) -> Tensor:
     rows = torch.arange(len(rhs), device=rhs.device)
     masks = ((rows >= first) & (rows < last) for first, last in list(pairwise(matrix.pattern.colours or ()))[::way])
-    inverse = partial(blockwise, algebra.safe_inverse(matrix.diagonal()), quaternion=matrix.quaternion)
+    inverse = partial(blockwise, matrix.inverse_diagonal(), quaternion=matrix.quaternion)
     return sweep_by_masks(partial(residual, matrix, rhs=rhs), inverse, masks, x)
 
 

@@ -25,6 +25,10 @@ class SingularError(InputError):
         super().__init__(f"the operator is singular at this mass: {evidence}. Change the mass or the boundary")
 
 
+class UnsuitedError(InputError):
+    """A set-up has found that its layers cannot serve this operator."""
+
+
 @dataclass(frozen=True)
 class Recipe:
     """Box `sides`, coarse `widths` and smoothers' `degrees`, for the fundamental layer and for coarser ones.

@@ -5,6 +5,7 @@ from functools import singledispatch
 from torchmg.operators import NativeOperator, Staggered, Wilson
 from torchmg.operators.coarse import CoarseDirac
 from torchmg.setup.families.base import Family
+from torchmg.setup.families.general import GeneralFamily
 from torchmg.setup.families.hermitian import HermitianFamily
 from torchmg.setup.families.matrix_free import MatrixFreeFamily
 from torchmg.setup.families.staggered import HisqFamily, StaggeredFamily
@@ -16,7 +17,9 @@ FERMIONS = {"wilson": WilsonFamily(), "staggered": StaggeredFamily(), "hisq": Hi
 
 @singledispatch
 def family_of(operator: NativeOperator) -> Family:
-    return HermitianFamily() if operator.has_entries else MatrixFreeFamily()
+    if not operator.has_entries:
+        return MatrixFreeFamily()
+    return GeneralFamily() if operator.is_general() else HermitianFamily(GeneralFamily())
 
 
 @family_of.register

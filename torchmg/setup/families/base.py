@@ -31,7 +31,8 @@ lattice, which is well above what the plain set-up needs."""
 
 @dataclass(frozen=True)
 class Proposal:
-    """The layers that a family has found. If a learner has `written` others, the policy decides between them."""
+    """The layers that a family has found. If a learner or a second method has `written` others, the policy decides
+    between them."""
 
     hierarchy: Hierarchy
     written: Hierarchy | None = None
@@ -90,6 +91,10 @@ class Family(ABC):
     def direct(self, operator: NativeOperator) -> Network:
         """The network that is a factorisation alone, in double precision."""
         raise InputError(f"a direct solve needs the entries of the operator, and {operator.public!r} has none")
+
+    def last_resort(self, operator: NativeOperator) -> "Family | None":
+        """The family whose direct solve stands in if no network suits the operator. None if that is an error."""
+        return None
 
     def cost(self, operator: NativeOperator, options: SetUp) -> Cost | None:
         """None if there is only one way to solve."""

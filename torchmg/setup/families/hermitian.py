@@ -58,12 +58,20 @@ LEARNERS = {"-direct": (Work(285, 1700), 12), "": (Work(400, 2600), 11)}
 
 
 class HermitianFamily(Family):
+    def __init__(self, for_indefinite: Family) -> None:
+        self.for_indefinite = for_indefinite
+
+    def last_resort(self, operator: NativeOperator) -> Family | None:
+        """On a lattice, or with a mass, an operator that is indefinite is taken for a mistake in that mass."""
+        is_any_matrix = isinstance(operator, CoupledOperator) and operator.grid is None and not operator.mass2
+        return self.for_indefinite if is_any_matrix else None
+
     def systems(self, operator: NativeOperator) -> Iterator[NativeOperator]:
         """The operator itself if it is definite as it stands, and then its definite approximations."""
         if not (isinstance(operator, CoupledOperator) and operator.has_approximations):
             yield operator
             return
-        _require_memory(operator, _block_count(operator))
+        require_memory_for(operator)
         yield first_system(operator)
         if not operator.mass2:  # A mass that leaves the operator singular or indefinite is the user's to change.
             yield from map(operator.definite_approximation, DIAGONAL_SHIFTS[operator.dtype.to_real()])
@@ -117,9 +125,7 @@ class HermitianFamily(Family):
         return network
 
     def cost(self, operator: NativeOperator, options: SetUp) -> Cost:
-        parts, components = 1 + operator.dtype.is_complex, operator.layout.components
-        couplings = _block_count(operator) * _reals_in_a_block(components, operator.dtype.is_complex)
-        application = 8 * (couplings + FIELD_PASSES * parts * operator.layout.size) * operator.split.size
+        application = application_bytes(operator)
         # A matrix has no lattice, and so is not assembled before its memory has been checked.
         if operator.grid is None or not _by_geometry(first_system(operator), options):
             return Cost(application, PLAIN_STEP, ITERATION, [FULL])
@@ -138,7 +144,7 @@ class HermitianFamily(Family):
         assert isinstance(operator, CoupledOperator) and isinstance(old, CoupledOperator)
         added_mass = operator.mass_above(old)
         operator.check_hermitian()
-        if operator.matrix(operator.dtype).quaternion != old.matrix(old.dtype).quaternion:
+        if old.is_general() or operator.matrix(operator.dtype).quaternion != old.matrix(old.dtype).quaternion:
             return CarriedOver(None)
         if added_mass is not None and added_mass >= 0 and not (old.is_approximation or operator.is_approximation):
             return CarriedOver(network.on(operator))
@@ -198,6 +204,17 @@ def builder_for(operator: NativeOperator, options: SetUp) -> Builder:
 
 def require_memory(blocks: int, components: int, is_complex: bool, device: torch.device) -> None:
     limits.require(blocks * (PER_BLOCK + PER_REAL * _reals_in_a_block(components, is_complex)), "the set-up", device)
+
+
+def require_memory_for(operator: NativeOperator) -> None:
+    _require_memory(operator, _block_count(operator))
+
+
+def application_bytes(operator: NativeOperator) -> int:
+    """What one product moves within a Krylov step, on all ranks together."""
+    parts, components = 1 + operator.dtype.is_complex, operator.layout.components
+    couplings = _block_count(operator) * _reals_in_a_block(components, operator.dtype.is_complex)
+    return 8 * (couplings + FIELD_PASSES * parts * operator.layout.size) * operator.split.size
 
 
 def _require_memory(operator: NativeOperator, blocks: int) -> None:

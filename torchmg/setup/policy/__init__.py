@@ -25,11 +25,12 @@ from torchmg.operators import NativeOperator
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import IndefiniteError, InputError
 from torchmg.setup import events
+from torchmg.setup.coarsening.search import UnsuitedError
 from torchmg.setup.families import family_of
 from torchmg.setup.families.base import Proposal, naming_the_remedy
 from torchmg.setup.options import SetUp
 from torchmg.setup.planning import TRYING_PLAIN_STEPS, Planner, Way
-from torchmg.setup.policy import learners
+from torchmg.setup.policy import factors, learners
 from torchmg.setup.policy.basics import serving, steps_of, weights_stamp
 from torchmg.setup.policy.batches import naming_the_member
 from torchmg.setup.policy.growth import (
@@ -110,10 +111,11 @@ def _first_definite(
     generator: torch.Generator,
     guess: Tensor | None = None,
 ) -> Network:
+    refusal: InputError
     for system in family_of(operator).systems(operator):
         try:
             network = set_up_as_it_is(system, architecture, options, generator, guess)
-        except IndefiniteError as error:
+        except (IndefiniteError, UnsuitedError) as error:
             refusal = error
             continue
         if system.diagonal_shift and system.has_unknown_zero_modes():
@@ -124,7 +126,9 @@ def _first_definite(
             network = grown(network, growth_of(network, options.grow))[0]
         network.untrained_weights = None if operator.split else weights_stamp(network)
         return network
-    raise refusal
+    if (family := factors.last_resort(operator, options)) is None:
+        raise refusal
+    return factors.factored(family, operator, options, refusal)
 
 
 @constants()
@@ -169,7 +173,8 @@ def _better_of(proposal: Proposal) -> Hierarchy:
     steps = PreconditionedOperator.built(written).probe(LEARNER_PROBE)
     if steps < PreconditionedOperator.built(plain).probe(int(min(steps, LEARNER_PROBE))):
         return written
-    plain.fallbacks.append(str(events.LearnerDiscarded(written.written_by, "it saved no iterations")))
+    if written.written_by is not None:
+        plain.fallbacks.append(str(events.LearnerDiscarded(written.written_by, "it saved no iterations")))
     return plain
 
 
@@ -193,9 +198,11 @@ def first_network(operator: NativeOperator, job: Job, generator: torch.Generator
     cost = family.cost(operator, options) if is_free and is_open else None
     if cost is None:
         network = made({})
+        if job.steps != 0:
+            network = factors.before_training(network)
         if job.solves is None:
             return network, job.steps
-        network.choice = str(events.NothingToChoose())
+        network.choice = network.choice or str(events.NothingToChoose())
         return network, job.steps or 0
     planner = Planner(operator, cost, job.solves or USUAL_SOLVES)
     if job.solves is None:  # Only a learner is chosen then.
@@ -239,6 +246,8 @@ def _for_the_total_time(planner: Planner, made: Callable[[Settings], Network], m
     if network is None:
         network = made(best.changes)
         network.choice = str(events.SetUpChosen(solves, best.name, None, grounds))
+        return network, 0
+    if network.is_direct:  # The set-up has found that no network suits the operator, and says so.
         return network, 0
     steps = 0
     if multigrid.trains and network.operator.diagonal_shift is None:
@@ -297,8 +306,17 @@ def _plain_on_a_split(operator: NativeOperator, made: Callable[[Settings], Netwo
 def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None) -> tuple[Solution, Network]:
     """The solution for the network's own operator, and the network to use from now on.
 
-    A provisional network that is too slow gives way to its fallback set-up, which goes on from the x that it has.
+    A provisional network that is too slow gives way to its fallback set-up, which goes on from the x that it has. One
+    that turns out not to suit its operator gives way to a direct solve.
     """
+    first, network = _with_fallback(network, request, rhs, start)
+    if request.iteration is not None or (direct := factors.after(first, network)) is None:
+        return first, network
+    rest = _with_fallback(direct, replace(request, limit=max(request.limit - first.iterations, 1)), rhs, start)[0]
+    return joined(first, rest), direct
+
+
+def _with_fallback(network: Network, request: Request, rhs: Tensor, start: Tensor | None) -> tuple[Solution, Network]:
     preconditioned = PreconditionedOperator(network, network.operator.approximated().ungrounded())
     operator, is_plain = preconditioned.operator, network.krylov_alone
     if request.iteration is not None:
@@ -322,9 +340,14 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
     iterates = Iterates() if fallback.grows else None
     patient = replace(request, limit=limit, gives_up=Patience(allowance, fallback.guessing), iterates=iterates)
     first = differentiable_solution(preconditioned, patient, rhs, start)
-    if first.converged and first.history[-1] < TELLING * first.history[0]:
+    if first.converged and first.history[-1] < TELLING * first.history[0] and not factors.is_next(fallback, is_plain):
         network.set_fallback(fallback.settled() if is_plain else None)
     left = request.limit - (0 if uncounted else first.iterations)
+    if factors.is_next(fallback, is_plain):
+        if first.status != "step_limit" or not left or not factors.is_put_off(network, first.iterations):
+            return first, network
+        rest, network = _with_fallback(network, replace(request, limit=left), rhs, first.x.detach())
+        return joined(first, rest), network
     is_done = first.converged and not (is_plain and request.tolerance.is_default and doubts_in(first))
     if is_done or not left or (first.status == "stagnation" and not is_plain):
         return first, network
@@ -413,6 +436,8 @@ def with_layers(network: Network, cause: str) -> Network:
     if not (network.is_direct and network.choice):
         return network
     result = _set_up_again(network, {"coarsening": "auto", "max_coarse": None})
+    if result.is_direct:  # No network suits the operator.
+        return network
     result.choice = str(events.Replaced("a direct solve", "the full set-up", cause))
     return result
 

@@ -346,6 +346,8 @@ def _fits(network: Network, operator: NativeOperator) -> bool:
         return False
     if new.fermion:
         return True
+    if detached(old).is_general() or new.is_general():
+        return detached(old).is_general() and new.is_general()
     new = new.definite_approximation(old.diagonal_shift)
     is_quaternion = new.matrix(new.exact_dtype).quaternion
     return new.is_hermitian() and all(layer.quaternion == is_quaternion for layer in network.interpolations)

@@ -361,6 +361,7 @@ def _sweep(
         kernels.sweep, matrix.quaternion, spans, _work(matrix, rhs),
         at.offsets, at.diagonal, at.columns, plain(matrix.blocks), splitting.inverses, plain(rhs),
         x if lower is None else lower, x if upper is None else upper, x, lower is not None, upper is not None,
+        matrix.hermitian,
     )  # fmt: skip
 
 

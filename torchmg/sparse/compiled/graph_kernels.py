@@ -52,8 +52,8 @@ def strong(
 
 def split(
     first: int, last: int, thread: int,
-    starts: Pointer, needs: Pointer, need_ends: Pointer, serves: Pointer, serve_ends: Pointer, visit: Pointer,
-    state: Pointer, priority: Pointer, highest: int, heads: Pointer, tails: Pointer, queue: Pointer,
+    starts: Pointer, needs: Pointer, need_ends: Pointer, serve_starts: Pointer, serves: Pointer, serve_ends: Pointer,
+    visit: Pointer, state: Pointer, priority: Pointer, highest: int, heads: Pointer, tails: Pointer, queue: Pointer,
 ) -> None:  # fmt: skip
     """Ruge and Stüben's first pass, on one thread.
 
@@ -72,7 +72,7 @@ def split(
         if state[row] != UNDECIDED or priority[row] != top:
             continue
         state[row] = COARSE
-        for entry in range(starts[row], serve_ends[row]):
+        for entry in range(serve_starts[row], serve_ends[row]):
             other = serves[entry]
             if state[other] == UNDECIDED:
                 state[other] = FINE

@@ -103,7 +103,7 @@ def clover_hop(
 def sweep(
     first: int, last: int, thread: int,
     offsets: Pointer, diagonal: Pointer, columns: Pointer, blocks: Pointer, inverses: Pointer,
-    rhs: Pointer, lower: Pointer, upper: Pointer, x: Pointer, has_lower: int, has_upper: int,
+    rhs: Pointer, lower: Pointer, upper: Pointer, x: Pointer, has_lower: int, has_upper: int, hermitian: int,
 ) -> None:  # fmt: skip
     """One colour of Gauss-Seidel, with the rows before it read from `lower` and those after it from `upper`."""
     for row in range(first, last):
@@ -112,7 +112,11 @@ def sweep(
             total = add_row(total, blocks, columns, offsets[row], middle, lower)
         if has_upper:
             total = add_row(total, blocks, columns, middle + 1, offsets[row + 1], upper)
-        x[row] = times_hermitian(inverses, row, rhs[row] - finish(total))
+        remaining = rhs[row] - finish(total)
+        if hermitian:
+            x[row] = times_hermitian(inverses, row, remaining)
+        else:
+            x[row] = finish(accumulate(empty_sum(x), inverses, row, remaining))
 
 
 def sampled_product(

@@ -29,6 +29,7 @@ PLAIN = {
     "numbers": types.CPointer(types.float64),
     "floats": types.CPointer(types.float32),
     "complexes": types.CPointer(types.complex128),
+    "complex floats": types.CPointer(types.complex64),
     "flags": types.CPointer(types.uint8),
 }
 

@@ -1,0 +1,116 @@
+"""Operators with entries that are not Hermitian, and matrices that are indefinite."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from torchmg import sparse
+from torchmg.modules.base import detached
+from torchmg.nn import Exact, Network
+from torchmg.nn.architecture import Architecture
+from torchmg.nn.hierarchy import FallbackSetUp, Hierarchy
+from torchmg.operators import NativeOperator
+from torchmg.operators.rearranged import HermitianPart
+from torchmg.runtime import limits
+from torchmg.runtime.inputs import IndefiniteError, InputError
+from torchmg.setup import fill
+from torchmg.setup.coarsening import ideal, two_sided
+from torchmg.setup.coarsening.learned import LearningTask
+from torchmg.setup.coarsening.search import UnsuitedError
+from torchmg.setup.costs import Cost, Offer, Work
+from torchmg.setup.families import hermitian
+from torchmg.setup.families.base import CarriedOver, Family, Proposal
+from torchmg.setup.options import SetUp
+
+ALLOWANCE = 100
+"""A network that needs more iterations than these to gain 1e-8 does not suit its operator."""
+TO_A_FACTOR = FallbackSetUp(ALLOWANCE, {"coarsening": "direct"})
+PLAIN_STEP = Work(2.6, 4)
+"""BiCGStab applies the operator twice."""
+ITERATION = Work(6, 6)
+FULL = Offer("the full set-up", {}, Work(220, 500), 12)
+
+
+class GeneralFamily(Family):
+    bare_iteration_converges = False
+    training_steps = 60
+
+    def propose(
+        self,
+        operator: NativeOperator,
+        architecture: Architecture,
+        options: SetUp,
+        generator: torch.Generator,
+        guess: Tensor | None = None,
+    ) -> Proposal:
+        _check_options(architecture, options)
+        hermitian.require_memory_for(operator)
+        if not (diagonal := operator.matrix(operator.exact_dtype).inverse_diagonal()).isfinite().all():
+            raise UnsuitedError("it has a zero on its diagonal, as a saddle point has")
+        del diagonal
+        if _wants_near_null_vectors(operator, options):
+            try:
+                return self._from_near_null_vectors(operator, architecture, options, generator)
+            except IndefiniteError:
+                if options.coarsening == "geometric":
+                    raise InputError(
+                        "coarsening='geometric' needs an operator whose Hermitian part is positive"
+                    ) from None
+        return Proposal(self._provisional(ideal.layers(operator, architecture, options)))
+
+    def _from_near_null_vectors(
+        self, operator: NativeOperator, architecture: Architecture, options: SetUp, generator: torch.Generator
+    ) -> Proposal:
+        builder = hermitian.builder_for(HermitianPart(operator), options)
+        found = two_sided.layers(operator, builder, architecture, generator)
+        first, second = (replace(h.ended_at(options.max_coarse), algebraic=not builder.by_geometry) for h in found)
+        return Proposal(self._provisional(first), self._provisional(second))
+
+    def _provisional(self, hierarchy: Hierarchy) -> Hierarchy:
+        return replace(hierarchy, fallback_set_up=TO_A_FACTOR)
+
+    def last_resort(self, operator: NativeOperator) -> Family:
+        return self
+
+    def plain(self, operator: NativeOperator, options: SetUp) -> Hierarchy:
+        return Hierarchy(operator, Architecture(), operator.exact_dtype, ending="plain", jacobi=False)
+
+    def direct(self, operator: NativeOperator) -> Network:
+        """The factor is made at once, since it shows whether the operator is singular."""
+        dtype = operator.exact_dtype
+        if fill.PEAK_BYTES * operator.layout.size**2 > limits.ALWAYS_FITS:
+            limits.require(fill.estimated(operator.matrix(dtype)).memory, "the factorisation")
+        network = Network(Hierarchy(operator, Architecture(), dtype, ending="exact"))
+        exact = network.levels[0]
+        assert isinstance(exact, Exact)
+        exact.check_invertible(dtype)
+        return network
+
+    def cost(self, operator: NativeOperator, options: SetUp) -> Cost:
+        return Cost(hermitian.application_bytes(operator), PLAIN_STEP, ITERATION, [FULL])
+
+    def factored_matrix(self, operator: NativeOperator) -> sparse.BlockMatrix | None:
+        return operator.matrix(operator.exact_dtype, grounded=False)
+
+    def carried_over(self, network: Network, operator: NativeOperator) -> CarriedOver:
+        if not detached(network.operator).is_general():
+            return CarriedOver(None)
+        return CarriedOver(network.on(operator), 2 * self.good_enough)
+
+    def learning_task(self, learner: nn.Module, operator: NativeOperator, generator: torch.Generator) -> LearningTask:
+        raise InputError(f"learners write networks for Hermitian and Wilson operators, not for {operator.public!r}")
+
+
+def _wants_near_null_vectors(operator: NativeOperator, options: SetUp) -> bool:
+    is_asked_for = options.coarsening == "geometric" or operator.near_null_vectors() is not None
+    return is_asked_for or not ideal.suits(operator)
+
+
+def _check_options(architecture: Architecture, options: SetUp) -> None:
+    if architecture.method != "vcycle":
+        raise InputError(f"method={architecture.method!r} needs a Hermitian operator; use method='vcycle'")
+    if options.test_vectors or options.box:
+        raise InputError("test_vectors and box apply to fermions only")
+    if options.learner_name or options.start != "auto":
+        raise InputError("learner and start apply to Hermitian operators, and this one is not Hermitian")

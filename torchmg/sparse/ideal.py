@@ -1,0 +1,131 @@
+"""The steps of approximate ideal restriction (AIR) on a matrix of numbers. All of it runs on the host.
+
+Split the unknowns into coarse and fine points. The restriction R = (1, -D_cf D_ff⁻¹) is *ideal*: after its coarse
+correction no error is left on the coarse points, whatever the interpolation, and relaxing the fine points removes the
+rest. Here a short Neumann series stands for D_ff⁻¹, which is nearly exact where drift makes D_ff nearly triangular.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from types import ModuleType
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from torchmg.sparse.graphs import Dependence
+from torchmg.sparse.lazy import without_collection
+from torchmg.sparse.pattern import Pattern
+from torchmg.sparse.structure import Indices, Rows, run, threads
+
+APART = 8
+"""Each thread's counter has a line of the cache to itself."""
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A matrix in the making. Its `values` lie beside the columns of its `rows`."""
+
+    rows: Rows
+    values: NDArray
+
+    @property
+    def height(self) -> int:
+        return len(self.rows.starts)
+
+    @property
+    def entries(self) -> int:
+        return int((self.rows.ends - self.rows.starts).sum())
+
+    def sorted(
+        self, order: Indices, places: Indices, colours: tuple[int, ...] | None = None
+    ) -> tuple[Pattern, NDArray]:
+        """The pattern and its values, with row `order[i]` as row i, and column j moved to `places[j]`."""
+        targets = np.empty(len(self.values), np.int64)
+        pattern = Pattern(*self.rows.sorted(order, places, targets), len(places), colours)
+        values = np.empty(pattern.entries, self.values.dtype)
+        run(_kernels().scatter, self.height, 2 * len(values), *self.rows[:2], targets, self.values, values)
+        return pattern, values
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """A square matrix with the `inverses` of its diagonal, and its coarse points.
+
+    Those are the rows `centres`, and `numbers` has each row's place among them, or -1.
+    """
+
+    matrix: Draft
+    inverses: NDArray
+    centres: Indices
+    numbers: Indices
+
+    @classmethod
+    def of(cls, matrix: Draft, diagonal: NDArray, visit: Indices, settings: tuple[float, float, float]) -> "Reduction":
+        """With Ruge and Stüben's coarse points, numbered as in `visit`. `settings` are those of the kernel `strong`."""
+        kernels, size, inverses = _kernels(), matrix.height, 1 / diagonal
+        bounds = np.zeros(size + 1, np.int32)
+        np.cumsum(matrix.rows.ends - matrix.rows.starts, out=bounds[1:])
+        needs, serves = np.empty(bounds[-1] + 1, np.int32), np.empty(bounds[-1], np.int32)
+        need_ends, serve_starts, serve_ends = np.zeros((3, size), np.int32)
+        needed = bounds[:-1], needs, need_ends
+        run(kernels.strong, size, 4 * len(needs), *matrix.rows, matrix.values, inverses, np.array(settings), *needed)
+        run(kernels.served, size, 0, *needed, serve_starts, serves, serve_ends)
+        centres = Dependence(*needed, serve_starts, serves, serve_ends).split(visit)
+        numbers = np.full(size, -1, np.int32)
+        numbers[centres] = np.arange(len(centres))
+        return cls(matrix, inverses, centres, numbers)
+
+    def colour_order(self, visit: Indices) -> tuple[Indices, tuple[int, ...]]:
+        """The rows sorted by colour, and the bounds of the colours. Those of the coarse points come first, so that a
+        reverse sweep relaxes the fine points before them."""
+        size = self.matrix.height
+        colours = np.full(size, -1, np.int32)
+        run(_kernels().colour, size, 0, *self.matrix.rows, visit, self.numbers, np.zeros(size, np.int64), colours)
+        colours += (self.numbers < 0) * (colours.max() + 1)
+        counts = np.bincount(colours)
+        keys = colours.astype(np.min_scalar_type(len(counts)))[visit]  # NumPy sorts short integers by radix.
+        return visit[np.argsort(keys, kind="stable")], (0, *counts[counts > 0].cumsum().tolist())
+
+    def parents(self) -> Indices:
+        """The coarse point that each row copies in the interpolation, or -1."""
+        matrix, parents = self.matrix, np.empty(self.matrix.height, np.int32)
+        arguments = *matrix.rows, matrix.values, self.inverses, self.numbers, parents
+        run(_kernels().one_point, matrix.height, 4 * matrix.height, *arguments)
+        return parents
+
+    def restriction(self, steps: int, threshold: float, dtype: DTypeLike) -> Draft:
+        """So many terms of the series, without the weights below this share of a row's largest."""
+        matrix, size = self.matrix, self.matrix.height + 2
+        given = *matrix.rows, matrix.values, self.inverses, self.numbers, self.centres, np.array([steps, threshold])
+        scratch = np.zeros(2 * size * threads(), matrix.values.dtype), np.empty(2 * size * threads(), np.int32)
+        return self._made(_kernels().restriction, (*given, *scratch, size), dtype)
+
+    def coarse(self, restriction: Draft, parents: Indices, threshold: float) -> Draft:
+        """R D A, in which a coupling below this share of its row's largest is added to the diagonal instead. Each row
+        begins with its diagonal element."""
+        matrix, size = self.matrix, len(self.centres) + 2
+        factors = *restriction.rows, restriction.values, *matrix.rows, matrix.values, parents
+        scratch = np.zeros(size * threads(), matrix.values.dtype), np.empty(size * threads(), np.int32)
+        return self._made(
+            _kernels().coarse_rows, (*factors, np.array([size, threshold]), *scratch), matrix.values.dtype
+        )
+
+    def _made(self, kernel: Callable[..., None], arguments: tuple[NDArray | int, ...], dtype: DTypeLike) -> Draft:
+        """A matrix with a row for each coarse point. Room that is not written to takes no memory."""
+        count, room = len(self.centres), 2 * self.matrix.entries
+        while True:
+            used = np.zeros(APART * threads(), np.int64)
+            rows = Rows(np.empty(count, np.int64), np.empty(count, np.int64), np.empty(room * threads(), np.int32))
+            values = np.empty(len(rows.columns), dtype)
+            run(kernel, count, 100 * count, *arguments, used, room, *rows, values)
+            if used.max() <= room:
+                return Draft(rows, values)
+            room *= 4
+
+
+@cache
+def _kernels() -> ModuleType:
+    with without_collection():
+        from torchmg.sparse.compiled import ideal_kernels
+    return ideal_kernels
