@@ -30,6 +30,7 @@ def make(request):
 
 test_multiply_and_adjoint, test_galerkin = dense.test_multiply_and_adjoint, dense.test_galerkin
 test_vector_operations = dense.test_vector_operations
+test_vector_operations_with_complex_factors = dense.test_vector_operations_with_complex_factors
 
 
 @pytest.mark.parametrize("small", [True, False])

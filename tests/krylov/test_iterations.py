@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import torch
 from hypothesis import given
@@ -49,8 +50,8 @@ def positive(seed=0):
 
 
 def general(seed=0):
-    """It is real, so that its spectrum is symmetric about the real axis."""
-    return (torch.eye(SIZE) + 0.12 * randn(SIZE, SIZE, dtype=torch.float64, seed=seed)).to(torch.complex128)
+    """Its spectrum is a disc about 1 + i, which real coefficients would mirror."""
+    return (1 + 1j) * (torch.eye(SIZE) + 0.12 * randn(SIZE, SIZE, seed=seed))
 
 
 def sources(batch=2, seed=1):
@@ -107,7 +108,7 @@ def test_cg_takes_the_steps_of_scipy():
 
 @pytest.mark.parametrize("steps", [1, 3, 6])
 def test_gcr_leaves_the_least_residual_of_its_krylov_space(steps):
-    dense, f = general(), sources(1).real.to(torch.complex128)
+    dense, f = general(), sources(1)
     images = torch.cat([torch.linalg.matrix_power(dense, power + 1) @ f[:, 0] for power in range(steps)], dim=1)
     least = f[:, 0] - images @ torch.linalg.lstsq(images, f[:, 0]).solution
     for x in (
@@ -115,6 +116,66 @@ def test_gcr_leaves_the_least_residual_of_its_krylov_space(steps):
         few_steps(system(dense).operator, sparse.copy, steps, False, WHOLE, f),
     ):
         assert distance(f[:, 0] - dense @ x[:, 0], least) < 1e-8
+
+
+def test_gcr_takes_the_steps_of_scipys_gmres_whatever_the_phase(backend):
+    dense, f, theirs = general(), sources(1), []
+    jacobi = inverse_diagonal(dense).abs().to(dense.dtype)
+    sla.gmres((dense @ jacobi).numpy(), f.flatten().numpy(), rtol=1e-6, callback=theirs.append, callback_type="pr_norm")
+    for phase in (1, 1j, -0.6 + 0.8j):
+        ours = run(gcr, system(phase * dense, jacobi), f, 1e-6).norms
+        assert [norm / float(f.norm()) for (norm,) in ours] == pytest.approx(theirs, rel=1e-5)
+
+
+def test_a_few_complex_steps_have_the_right_gradient_and_are_replayed(backend):
+    steps = partial(few_steps, system(general()).operator, partial(sparse.scale, factors=1.0), 3, False, WHOLE)
+    f = sources()
+    assert torch.autograd.gradcheck(steps, f.clone().requires_grad_(), fast_mode=True)
+    replayed = sparse.replayed(lambda: steps(f), f)
+    replayed()
+    f.copy_(sources(seed=2))
+    assert distance(replayed(), steps(f)) < 1e-13
+
+
+@pytest.mark.parametrize("iteration", [gcr, bicgstab])
+@given(SEEDS)
+def test_real_systems_stay_real(backend, iteration, seed):
+    dense, f = general(seed).real.contiguous(), sources(seed=seed + 1).real.contiguous()
+    done = run(iteration, system(dense), f)
+    assert done.status == "converged" and not done.x.is_complex() and distance(done.x, exact(dense, f)) < 1e-8
+
+
+def test_bicgstab_admits_a_breakdown():
+    singular = torch.diag(torch.arange(SIZE, dtype=torch.float64))
+    for matrix in (singular, 0 * singular):
+        done = run(bicgstab, system(matrix), sources().real.contiguous(), limit=5000)
+        assert done.status == "breakdown" and done.x.isfinite().all() and len(done.norms) < 1000
+
+
+def test_gcr_lengthens_its_cycles_before_it_gives_up():
+    """A cyclic shift makes no progress at all until the Krylov space is the whole space."""
+    shift, f = torch.eye(40, dtype=torch.float64).roll(1, 0), torch.eye(40, 1, dtype=torch.float64)[:, None]
+    done = run(gcr, system(shift), f, 1e-8)
+    assert done.status == "converged" and distance(done.x, exact(shift, f)) < 1e-7
+    shift[0] = 0
+    assert run(gcr, system(shift), f).status == "breakdown"
+
+
+@pytest.mark.parametrize(("length", "status"), [(100, "converged"), (1500, "converged"), (30_000, "breakdown")])
+def test_single_precision_is_left_soon_where_it_is_not_enough(length, status):
+    """Diffusion with a little drift on a line, whose condition number is about the square of its length."""
+    matrix = sp.diags_array([-1 - 1 / length, 2, -1 + 1 / length], offsets=[-1, 0, 1], shape=(length, length)).tocsc()
+    factor, f = sla.splu(matrix), torch.ones(length, 1, 1, dtype=torch.float64)
+
+    def on_vectors(function):
+        return lambda x: sparse.eagerly(lambda: torch.from_numpy(function(x.flatten().numpy())).to(x).view_as(x))
+
+    operator = on_vectors(matrix.dot)
+    inverse = on_vectors(lambda r: factor.solve(r.astype(np.float64)))
+    rough = on_vectors(matrix.astype(np.float32).dot)
+    done = run(gcr, System(operator, lambda x, rhs: rhs - operator(x), inverse, torch.float32, 1, rough), f, 1e-7)
+    assert done.status == status and len(done.norms) <= 10
+    assert status == "breakdown" or distance(done.x, inverse(f)) < 1e-7
 
 
 def test_a_column_that_is_done_stands_still():

@@ -45,11 +45,11 @@ def test_any_lattice_and_any_number_of_members(shape, count, boundary):
 @pytest.mark.parametrize("width", [9, 16, 22, 40])
 def test_sums_over_a_batch_that_is_wider_than_a_register(width):
     a, b, factors = randn(700, 3, width), randn(700, 3, width, seed=1), randn(width, seed=2)
-    assert distance(sparse.complex_dot(a, b), (a.conj() * b).sum(dim=(0, 1))) < 1e-13
+    assert distance(sparse.inner(a, b), (a.conj() * b).sum(dim=(0, 1))) < 1e-13
     assert distance(sparse.dot(a, b), (a.conj() * b).real.sum(dim=(0, 1))) < 1e-13
     assert distance(sparse.combine(a, factors.real.contiguous(), b), a + factors.real * b) < 1e-15
     out = torch.empty_like(a)
-    sparse.complex_combine(a, factors, b, out=out)
+    sparse.combine(a, factors, b, out=out)
     assert distance(out, a + factors * b) < 1e-15
 
 

@@ -143,6 +143,29 @@ def test_vector_operations(make):
         make.agree(norms, (y - typed * x).abs().square().sum((0, 1)))
 
 
+def test_vector_operations_with_complex_factors(make):
+    if not make.dtype.is_complex:
+        with pytest.raises(ValueError, match="complex"):
+            sparse.scale(make.vectors(3), torch.ones(make.batch, dtype=torch.complex128))
+        return
+    x, y = make.vectors(600), make.vectors(600)
+    factors = (torch.linspace(-1, 2, make.batch, dtype=torch.float64) + 0.5j).requires_grad_()
+    typed, other = factors.to(make.dtype), (1 + 1j) * x + y
+    overlaps = (x.conj() * other).sum((0, 1))
+    make.agree(sparse.inner(x, other).to(make.dtype), overlaps, (x, y))
+    make.agree(sparse.combine(x, factors, y), x + typed * y, (x, y, factors))
+    make.agree(sparse.scale(x, factors), typed * x, (x, factors))
+    make.agree(sparse.scale(x, factors.detach()), typed.detach() * x, (x,))
+    with torch.no_grad():
+        products, solution, residual = sparse.Projection(x), x.clone(), other.clone()
+        products.measure(x, other)
+        steps = sparse.ratio(products.overlap, products.square)
+        expected = overlaps / x.abs().square().sum((0, 1))
+        sparse.advance(steps, y, x, solution, residual, residual, products.square)
+        make.agree(torch.cat([solution, residual]), torch.cat([x + expected * y, other - expected * x]))
+        make.agree(products.square, residual.abs().square().sum((0, 1)))
+
+
 @torch.no_grad()
 def test_threads_agree_with_the_reference_on_a_large_matrix(two_threads):
     make = Maker(torch.complex128, 2, True, 4)

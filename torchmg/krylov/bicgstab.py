@@ -1,15 +1,17 @@
-"""BiCGStab without a preconditioner. Unlike `gcr` it needs complex coefficients: real ones double its steps."""
-
-import math
+"""BiCGStab without a preconditioner."""
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import UNWATCHED, Pass, System, Watch
+from torchmg.krylov.problem import UNWATCHED, Norms, Pass, System, Watch
 
 RELIABLE = 1e-2
 """After such a fall the running residual is replaced by the true one, and the recurrence goes on."""
+STANDSTILL, STILL_STEPS = 1e-6, 8
+"""If a residual's norm changes by less than this share in each of so many steps, the recurrence has broken down."""
+DIVERGED = 1e12
+"""So has it if a residual has grown by this factor, since rounding then leaves little of the solution."""
 
 
 def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED) -> Pass:
@@ -24,34 +26,35 @@ def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int, watc
     noise = system.noise(rhs.shape[2], dtype)
     shadow = sparse.combine(running, 0.1 * (squares / system.dot(noise, noise)).sqrt(), noise)
     ones = torch.ones_like(squares)
-    factors = torch.zeros((5, len(squares)), dtype=torch.complex128, device=rhs.device)
+    factors = torch.zeros((5, len(squares)), dtype=torch.promote_types(dtype, torch.float64), device=rhs.device)
     alpha, omega, minus_alpha, minus_omega, beta = factors
     image = second = running
 
     def first_half() -> tuple[Tensor, ...]:
         nonlocal image
         image = operator(direction)
-        return system.split.sums(sparse.complex_dot(shadow, running), sparse.complex_dot(shadow, image))
+        return system.split.sums(sparse.inner(shadow, running), sparse.inner(shadow, image))
 
     def second_half() -> tuple[Tensor, ...]:
         nonlocal second
-        sparse.complex_combine(running, minus_alpha, image, out=running)
+        sparse.combine(running, minus_alpha, image, out=running)
         second = operator(running)
         return system.split.sums(
-            sparse.complex_dot(second, running), sparse.dot(second, second), sparse.complex_dot(shadow, second)
+            sparse.inner(second, running), sparse.dot(second, second), sparse.inner(shadow, second)
         )
 
     def move() -> Tensor:
-        sparse.complex_combine(update, alpha, direction, out=update)
-        sparse.complex_combine(update, omega, running, out=update)
-        sparse.complex_combine(running, minus_omega, second, out=running)
-        sparse.complex_combine(direction, minus_omega, image, out=direction)
-        sparse.complex_combine(running, beta, direction, out=direction)
+        sparse.combine(update, alpha, direction, out=update)
+        sparse.combine(update, omega, running, out=update)
+        sparse.combine(running, minus_omega, second, out=running)
+        sparse.combine(direction, minus_omega, image, out=direction)
+        sparse.combine(running, beta, direction, out=direction)
         return system.dot(running, running)
 
     do_first, do_second = system.replayed(first_half, running), system.replayed(second_half, running)
     do_move = system.replayed(move, running)
     bounds, peaks, norms = targets.tolist(), squares.sqrt().tolist(), []
+    starts = peaks
     for _ in range(limit):
         unfinished, (rho, along) = squares > goals, do_first()
         torch.neg(alpha.copy_((rho / along).where(unfinished, 0)), out=minus_alpha)
@@ -61,12 +64,14 @@ def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int, watc
         squares = do_move()
         norms.append([square**0.5 for square in squares.tolist()])
         watch.report(lambda: sparse.add(x, update), norms[-1], bounds)
-        if not all(map(math.isfinite, norms[-1])):
+        if not all(norm <= DIVERGED * start for norm, start in zip(norms[-1], starts, strict=True)):
             return Pass(x, "breakdown", norms)
         peaks = list(map(max, peaks, norms[-1]))
         active = [(norm, peak) for norm, peak, bound in zip(norms[-1], peaks, bounds, strict=True) if norm > bound]
         if not active:
             return Pass(sparse.combine(x, ones, update), "converged", norms)
+        if _stands_still(norms, bounds):
+            return Pass(sparse.combine(x, ones, update), "breakdown", norms)
         if watch.is_given_up(norms, bounds):
             break
         if dtype != rhs.dtype and any(norm < RELIABLE * peak for norm, peak in active):
@@ -74,3 +79,11 @@ def bicgstab(system: System, residual: Tensor, targets: Tensor, limit: int, watc
             update.zero_()
             peaks = norms[-1]
     return Pass(sparse.combine(x, ones, update), "step_limit", norms)
+
+
+def _stands_still(norms: Norms, bounds: list[float]) -> bool:
+    """Whether an unfinished column has stopped moving, as it does when its residual is orthogonal to the shadow."""
+    if len(norms) <= STILL_STEPS:
+        return False
+    columns = zip(zip(*norms[-STILL_STEPS - 1 :], strict=True), bounds, strict=True)
+    return any(min(recent) > max(bound, (1 - STANDSTILL) * max(recent)) for recent, bound in columns)

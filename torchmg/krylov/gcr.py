@@ -1,21 +1,37 @@
 """Flexible generalised conjugate residuals, for operators that are not Hermitian.
 
-Coefficients are real. That loses nothing where the spectrum is symmetric about the real axis, as with γ₅-hermiticity.
+In exact arithmetic its iterates are those of flexible GMRES. Its coefficients are complex if the vectors are.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.krylov.problem import UNWATCHED, Map, Norms, Pass, Status, System, Watch
+from torchmg.krylov.problem import UNWATCHED, Map, Norms, Pass, System, Watch
 from torchmg.split import Split
 
 RESTART = 24
-"""The most directions kept."""
+"""The most directions kept at first."""
+SLOW = 1e-4
+"""If a whole cycle leaves this share of the squared residual, later ones are twice as long. A restart forgets the
+outlying eigenvalues of an indefinite operator, and they take many steps to find again."""
+LONGEST, LONGEST_BYTES = 8 * RESTART, 2**30
+"""Cycles grow to at most so many directions, and so many bytes of them."""
 SINGLE_REACH = 3e-5
 """How far a cycle in single precision reduces the residual before that is recomputed in double."""
+SPOILT = 1e-2
+"""The vectors go over to double precision if rounding changes an image, or the residual that a cycle started from, by
+this share. An operator of second order gets there at a condition number of about a million."""
+HOPELESS = 0.1
+"""If rounding makes up this share of an image, the preconditioner needs double precision too. That is reported at once
+as a breakdown, which a solve answers by going on in double precision."""
 STALLED = 0.8
 """If a step leaves this share of the squared residual, the next starts from its image, as in GMRES. Starting from the
 same residual again would give the same direction, for ever."""
@@ -24,7 +40,9 @@ IMAGE_OVER_RESIDUAL = 100
 PROGRESS = 0.98
 """A cycle that leaves this share of the squared residual has failed."""
 FLOOR = 1e-9
-"""A cycle that fails after this much reduction has met rounding; one that fails earlier has broken down."""
+"""A cycle that fails after this much reduction has met rounding."""
+UNSEEN = 4
+"""So has one that fails although its own squared residual is so many times smaller than the true one."""
 UNRECORDED_BYTES = 2**23
 """On the CPU, a step on vectors above this size is not recorded. A replay holds all its vectors at once, which costs
 more than Python does."""
@@ -39,42 +57,50 @@ class Recurrence:
     It finds an `update` to x for the residual r. A column whose (r, r) has reached its goal stands still.
     """
 
-    def __init__(self, system: System, residual: Tensor) -> None:
+    def __init__(self, system: System, residual: Tensor, length: int) -> None:
         self.system = system
         self.operator, self.dtype = system.rough(residual.dtype)
+        self.is_rough = self.dtype != residual.dtype
         self.r = sparse.copy(residual, self.dtype)
         self.source = sparse.copy(self.r, system.preconditioner_dtype)
         """What the next direction is made from, which is r unless the last step has stalled."""
         self.update = sparse.zeros_like(self.r)
-        self.earlier = sparse.directions_like(self.r, RESTART)
-        self.products = residual.new_zeros((2, residual.shape[2]), dtype=torch.float64)
-        self.DpDp, self.Dpr = self.products
-        self.rr = torch.ones_like(self.Dpr)
-        self.goals = torch.ones_like(self.Dpr)
-        self.ones = torch.ones_like(self.Dpr)
+        self.earlier = sparse.directions_like(self.r, length)
+        self.products = sparse.Projection(self.r)
+        self.rr = torch.ones_like(self.products.square)
+        self.goals = torch.ones_like(self.rr)
+        self.ones = torch.ones_like(self.rr)
 
-    def step(self) -> tuple[Tensor, Tensor]:
+    def step(self) -> tuple[Tensor, Tensor, Tensor]:
         """p = M r, with D p made orthogonal to the earlier D p; α = (D p, r) / (D p, D p), x += α p, r -= α D p.
 
-        It returns D p and α.
+        It returns p, D p and α.
         """
         p = self.system.precondition(self.source)
         if p is self.source or p.dtype != self.dtype:
             p = sparse.scale(p, self.ones, self.dtype)
         Dp = self.operator(p)
         sparse.orthogonalise(self.earlier, p, Dp, self.system.split)
-        sparse.dots(Dp, (Dp, self.r), out=self.products)
-        self.system.split.add_up(self.products)
-        alpha = sparse.quotient(self.Dpr, self.DpDp, self.rr, self.goals)
+        self.products.measure(Dp, self.r, self.system.split)
+        alpha = sparse.quotient(self.products.overlap, self.products.square, self.rr, self.goals)
         sparse.advance(alpha, p, Dp, self.update, self.r, self.source, self.rr)
         self.system.split.add_up(self.rr)
-        return Dp, alpha
+        return p, Dp, alpha
 
     def go_on_from(self, Dp: Tensor, alpha: Tensor, stalled: list[bool]) -> None:
         """In these columns the next direction is made from D p, as in GMRES."""
-        factors = -IMAGE_OVER_RESIDUAL * torch.copysign((self.rr / self.DpDp).sqrt(), alpha)
-        factors = factors * self.ones.new_tensor(stalled)
-        sparse.combine(self.r, factors.nan_to_num(0, 0, 0), Dp, out=self.source)
+        sizes = -IMAGE_OVER_RESIDUAL * (self.rr / self.products.square).sqrt() * self.ones.new_tensor(stalled)
+        phases = alpha.sgn().where(alpha != 0, 1)
+        sparse.combine(self.r, sizes.nan_to_num(0, 0, 0) * phases, Dp, out=self.source)
+
+    def rounding_share(self, p: Tensor, exact: torch.dtype, stalled: list[bool]) -> float:
+        """The largest share of D p, in these columns, that comes from rounding p to the preconditioner's precision."""
+        if self.source.dtype == exact:
+            return 0.0
+        third = sparse.scale(p, self.ones / 3, exact)  # p itself may have been rounded already.
+        noise = self.system.operator(sparse.subtract(third, sparse.copy(third, self.source.dtype)))
+        shares = 3 * (self.system.dot(noise, noise) / self.products.square).sqrt().nan_to_num(0, 0, 0)
+        return max(compress(shares.tolist(), stalled))
 
     def add_update_to(self, x: Tensor) -> Tensor:
         return sparse.combine(x, self.ones, self.update, out=x)
@@ -84,27 +110,34 @@ class Recurrence:
         self.update.zero_()
         self.earlier.clear()
 
+    def longer(self) -> int:
+        """The length of the cycles after a slow one."""
+        length = self.earlier.capacity
+        return max(length, min(2 * length, LONGEST, LONGEST_BYTES // max(2 * self.r.nbytes, 1)))
+
 
 def gcr(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED) -> Pass:
-    """Cycles in the preconditioner's precision, each from the true residual, with one wait for the device per step."""
+    """Cycles that each start from the true residual, with one wait for the device per step.
+
+    They work in the preconditioner's precision for as long as that is enough, and grow longer while they are slow.
+    """
     rhs = residual
     x = sparse.zeros_like(rhs)
-    cycle = Recurrence(system, rhs)
-    is_large = cycle.source.nbytes > UNRECORDED_BYTES and sparse.is_compiled(cycle.source)
-    step = cycle.step if is_large else system.replayed(cycle.step, cycle.source)
+    cycle, step = _prepared(system, rhs, RESTART)
     first = before = system.dot(rhs, rhs)
     goals = targets.square()
     final = targets.tolist()
     norms: Norms = []
     while len(norms) < limit:
-        cycle.goals.copy_(goals if cycle.dtype == rhs.dtype else torch.maximum(goals, before * SINGLE_REACH**2))
+        cycle.goals.copy_(torch.maximum(goals, before * SINGLE_REACH**2) if cycle.is_rough else goals)
         bounds, squares = torch.stack([cycle.goals, cycle.rr.copy_(before)]).tolist()
-        for _ in range(min(RESTART, limit - len(norms))):
+        rounding, stalls = 0.0, 0
+        for _ in range(min(cycle.earlier.capacity, limit - len(norms))):
             cycle.earlier.open_slot()
-            Dp, alpha = step()
+            p, Dp, alpha = step()
             previous, squares = squares, cycle.rr.tolist()
             norms.append([square**0.5 for square in squares])
-            watch.report(lambda: sparse.add(x, cycle.update), norms[-1], final)
+            watch.report(partial(sparse.add, x, cycle.update), norms[-1], final)
             if not all(map(math.isfinite, squares)):
                 return Pass(x, "breakdown", norms)
             if all(square <= bound for square, bound in zip(squares, bounds, strict=True)):
@@ -115,46 +148,95 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Wa
                 new > max(STALLED * old, bound) for new, old, bound in zip(squares, previous, bounds, strict=True)
             ]
             if any(stalled):
+                stalls += 1
+                if stalls.bit_count() == 1:  # It takes a product, so it is measured at stalls 1, 2, 4 and so on.
+                    rounding = cycle.rounding_share(p, rhs.dtype, stalled)
+                if rounding > (SPOILT if cycle.is_rough else HOPELESS):
+                    break
                 cycle.go_on_from(Dp, alpha, stalled)
         residual = system.residual(cycle.add_update_to(x), rhs)
         after = system.dot(residual, residual)
-        if status := _ending(first, before, after, goals, is_whole=len(norms) < limit):
-            return Pass(x, status, norms)
-        cycle.restart(residual)
+        columns = map(Progress._make, torch.stack([first, before, after, cycle.rr, goals], dim=1).tolist())
+        pending = [column for column in columns if not column.after <= column.goal]
+        if not pending:
+            return Pass(x, "converged", norms)
+        if len(norms) == limit:  # A cycle that was cut short is not held to make progress.
+            break
+        if all(column.is_at_the_floor(cycle.is_rough) for column in pending):
+            return Pass(x, "converged", norms)
+        if rounding > HOPELESS:
+            return Pass(x, "breakdown", norms)
+        if cycle.is_rough and (rounding > SPOILT or any(column.is_spoilt() for column in pending)):
+            system = replace(system, rough_operator=None)
+            length = cycle.earlier.capacity
+        elif any(column.is_slow() for column in pending) and cycle.earlier.capacity < cycle.longer():
+            length = cycle.longer()
+        elif any(column.is_stuck() and not column.is_at_the_floor(cycle.is_rough) for column in pending):
+            return Pass(x, "breakdown", norms)
+        else:
+            length = None
+        if length is None:
+            cycle.restart(residual)
+        else:
+            cycle, step = _prepared(system, residual, length)
         del residual
         before = after
     return Pass(x, "step_limit", norms)
 
 
-def _ending(first: Tensor, before: Tensor, after: Tensor, goals: Tensor, is_whole: bool) -> Status | None:
-    """How the iteration ends after a cycle, if it does, from the squared true residuals at the very start, before the
-    cycle and after it. A cycle that the step limit has cut short is not held to make progress."""
-    pending, stuck, early = torch.stack([after > goals, ~(after < PROGRESS * before), after > FLOOR**2 * first]).cpu()
-    if is_whole and (pending & stuck & early).any():
-        return "breakdown"
-    if not pending.any() or (is_whole and not (pending & ~stuck).any()):
-        return "converged"
-    return None
+def _prepared(system: System, residual: Tensor, length: int) -> tuple[Recurrence, Callable[[], tuple[Tensor, ...]]]:
+    """A recurrence, and its step in the fastest form."""
+    cycle = Recurrence(system, residual, length)
+    is_large = cycle.source.nbytes > UNRECORDED_BYTES and sparse.is_compiled(cycle.source)
+    return cycle, cycle.step if is_large else system.replayed(cycle.step, cycle.source)
+
+
+class Progress(NamedTuple):
+    """The squared residuals of one column: the true ones at the very start, before a cycle and after it, the one that
+    the cycle itself arrived at, and the goal."""
+
+    first: float
+    before: float
+    after: float
+    running: float
+    goal: float
+
+    def is_slow(self) -> bool:
+        return self.running > max(SLOW * self.before, self.goal)
+
+    def is_stuck(self) -> bool:
+        return not self.after < PROGRESS * self.before
+
+    def is_spoilt(self) -> bool:
+        """Whether rounding has taken most of what the cycle seemed to gain."""
+        return not self.after <= max(UNSEEN * self.running, SPOILT**2 * self.before)
+
+    def is_at_the_floor(self, is_rough: bool) -> bool:
+        """Whether the rounding of double precision prevents further progress."""
+        is_unseen = not is_rough and UNSEEN * self.running < self.after < SPOILT**2 * self.first
+        return self.is_stuck() and (is_unseen or self.after <= FLOOR**2 * self.first)
 
 
 def few_steps(operator: Map, precondition: Map, count: int, hermitian: bool, split: Split, residual: Tensor) -> Tensor:
     """The correction after a few steps of flexible CG, or else of GCR. It can be differentiated and replayed."""
 
-    def dots(*pairs: tuple[Tensor, Tensor]) -> list[Tensor]:
-        return [*map(split.shared, split.sums(*(sparse.dot(*pair) for pair in pairs)))]
+    def summed(*products: Tensor) -> list[Tensor]:
+        return [*map(split.shared, split.sums(*products))]
 
+    inner = sparse.dot if hermitian else sparse.inner
     earlier: list[Direction] = []
     x, source = None, residual
     for done in range(1, count + 1):
         direction = precondition(source)
         image = operator(direction)
         # The new image becomes orthogonal to the earlier images, or in CG to the earlier directions.
-        overlaps = dots(*((old if hermitian else old_image, image) for old, old_image, _ in earlier))
+        overlaps = summed(*(inner(old if hermitian else old_image, image) for old, old_image, _ in earlier))
         for (old, old_image, size), overlap in zip(earlier, overlaps, strict=True):
             factors = sparse.ratio(overlap, size, sign=-1)
             direction = sparse.combine(direction, factors, old, out=direction)
             image = sparse.combine(image, factors, old_image, out=image)
-        size, overlap = dots(*((direction if hermitian else image, other) for other in (image, residual)))
+        tested = direction if hermitian else image
+        size, overlap = summed(sparse.dot(tested, image), inner(tested, residual))
         earlier.append((direction, image, size))
         step = sparse.ratio(overlap, size)
         x = sparse.scale(direction, step) if x is None else sparse.combine(x, step, direction)

@@ -24,12 +24,11 @@ from torchmg.sparse.products import (
 from torchmg.sparse.recording import eagerly, off_the_tape, recording_to
 from torchmg.sparse.relaxation import sweep_by_masks, sweep_down, sweep_up
 from torchmg.sparse.vectors import (
+    Projection,
     add,
     advance,
     batch_size,
     combine,
-    complex_combine,
-    complex_dot,
     concatenate,
     copy,
     directions_like,
@@ -38,6 +37,7 @@ from torchmg.sparse.vectors import (
     empty_like,
     energy,
     fingerprint,
+    inner,
     orthogonalise,
     permute,
     quotient,

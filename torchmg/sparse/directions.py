@@ -37,11 +37,11 @@ class Directions:
         return self.groups[index // GROUP][index % GROUP]
 
     def one_by_one(self, dot: Callable, combine: Callable, direction: Tensor, image: Tensor) -> Tensor:
-        """`orthogonalise` by a back end's dot and combine: modified Gram-Schmidt."""
+        """`orthogonalise` by a back end's dot and combine, real or complex: modified Gram-Schmidt."""
         for index in range(self.opened - 1):
             old_image = self.slot(index)[1]
             if index == len(self.squares):
-                self.squares.append(dot(old_image, old_image))
+                self.squares.append(dot(old_image, old_image).real)
             self._remove(combine, index, dot(old_image, image), direction, image)
         return self._keep(direction, image)
 
@@ -49,7 +49,7 @@ class Directions:
         """Classical Gram-Schmidt, for which one call of `sums` adds up all the products over the ranks."""
         images = [self.slot(index)[1] for index in range(self.opened - 1)]
         totals = sums(*(dot(old, image) for old in images), *(dot(old, old) for old in images[len(self.squares) :]))
-        self.squares += totals[len(images) :]
+        self.squares += [square.real for square in totals[len(images) :]]
         for index in range(len(images)):
             self._remove(combine, index, totals[index], direction, image)
         return self._keep(direction, image)
@@ -57,7 +57,7 @@ class Directions:
     def _remove(self, combine: Callable, index: int, overlap: Tensor, direction: Tensor, image: Tensor) -> None:
         factors = (-overlap / self.squares[index]).where(self.squares[index] > 0, 0)
         for new, old in zip((direction, image), self.slot(index), strict=True):
-            combine(new, factors, old, new)
+            combine(new, factors, old, out=new)
 
     def _keep(self, direction: Tensor, image: Tensor) -> Tensor:
         for kept, new in zip(self.slot(self.opened - 1), (direction, image), strict=True):

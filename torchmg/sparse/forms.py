@@ -15,6 +15,8 @@ SECTOR = 4
 WARP = 32
 SMALL_SWEEP = 2048
 """A layer with at most so many unknowns is swept in one launch, since a colour would not fill one multiprocessor."""
+COMPLEX_FACTORS = "complex factors"
+"""The variant of a primitive whose coefficients are complex."""
 
 
 class Form(NamedTuple):
@@ -93,7 +95,7 @@ def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> 
 
 
 def scale(x: Tensor, factors: Tensor, dtype: torch.dtype) -> Form:
-    return Form("scale", (x.dtype, dtype))
+    return Form("scale", (x.dtype, dtype), variant=_of_factors(factors))
 
 
 def concatenate(first: Tensor, second: Tensor) -> Form:
@@ -112,20 +114,24 @@ def complex_dot(a: Tensor, b: Tensor) -> Form:
     return _of_sums("complex_dot", a, b)
 
 
+def complex_dots(a: Tensor, b: Tensor, out: Tensor) -> Form:
+    return _of_sums("complex_dots", a, b)
+
+
 def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Form:
     return Form("combine", (x.dtype, y.dtype, x.dtype if out is None else out.dtype))
 
 
-def complex_combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> Form:
+def complex_combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Form:
     return combine(x, factors, y, out)._replace(primitive="complex_combine")
 
 
-def quotient(*_: object) -> Form:
-    return Form("quotient", ())
+def quotient(numerators: Tensor, *_: object) -> Form:
+    return Form("quotient", (), variant=_of_factors(numerators))
 
 
 def advance(steps: Tensor, *vectors_and_squares: Tensor) -> Form:
-    return _of_sums("advance", *vectors_and_squares[:-1])
+    return _of_sums("advance", *vectors_and_squares[:-1])._replace(variant=_of_factors(steps))
 
 
 def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> Form:
@@ -146,6 +152,10 @@ def _of_rows(primitive: str, matrix: BlockMatrix, x: Tensor, entries: int) -> Fo
 def _of_sums(primitive: str, *vectors: Tensor) -> Form:
     batch = vectors[0].shape[2]
     return Form(primitive, tuple(v.dtype for v in vectors), width=1 if batch == 1 else SECTOR if batch <= 8 else 16)
+
+
+def _of_factors(factors: Tensor) -> str:
+    return COMPLEX_FACTORS if factors.is_complex() else ""
 
 
 def _divisor(vectors: Tensor) -> int:

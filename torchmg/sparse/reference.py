@@ -156,7 +156,8 @@ def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> 
 
 
 def scale(x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
-    return (x * factors.to(torch.promote_types(x.dtype, dtype).to_real())).to(dtype)
+    precision = torch.promote_types(x.dtype, dtype)
+    return (x * factors.to(precision if factors.is_complex() else precision.to_real())).to(dtype)
 
 
 def concatenate(first: Tensor, second: Tensor) -> Tensor:
@@ -175,6 +176,11 @@ def dots(a: Tensor, others: tuple[Tensor, ...], out: Tensor) -> Tensor:
 
 def complex_dot(a: Tensor, b: Tensor) -> Tensor:
     return _inner(a, b).to(torch.complex128)
+
+
+def complex_dots(a: Tensor, b: Tensor, out: Tensor) -> Tensor:
+    """The real and imaginary part of (a, b) for each batch member, and after all those (a, a) for each."""
+    return torch.cat([torch.view_as_real(complex_dot(a, b)).flatten(), dot(a, a)], out=out)
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:
@@ -210,7 +216,7 @@ def advance(
 
 def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> None:
     """Takes from the image its parts along the kept images, and the same from the direction. Then keeps both."""
-    directions.one_by_one(dot, combine, direction, image)
+    directions.one_by_one(complex_dot if image.is_complex() else dot, combine, direction, image)
 
 
 def as_words(tensor: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""Fused operations on vectors `(sites, components, batch)`, with one coefficient per batch member."""
+"""Fused operations on vectors `(sites, components, batch)`, with one coefficient per batch member.
+
+Coefficients are in double precision. Those of complex vectors may be complex.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -56,6 +59,39 @@ def dots(a: Tensor, others: tuple[Tensor, ...], *, out: Tensor) -> None:
     backend_for(a).dots(a, others, out)
 
 
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """(a, b), `(batch,)` in double precision. It is complex if the vectors are."""
+    if not a.is_complex():
+        return dot(a, b)
+    _check(a, b)
+
+    def pullback(needed: tuple, gradient: Tensor) -> tuple:
+        return scale(b, gradient.conj()) if needed[0] else None, scale(a, gradient) if needed[1] else None
+
+    return differentiable(lambda a, b: backend_for(a).complex_dot(a, b), pullback, (a, b))
+
+
+class Projection:
+    """Room for `overlap` = (a, b) and `square` = (a, a), in one array so that ranks add them up in one message."""
+
+    def __init__(self, like: Tensor) -> None:
+        batch, reals = like.shape[2], 2 if like.is_complex() else 1
+        self.numbers = like.new_zeros((reals + 1) * batch, dtype=torch.float64)
+        overlap, self.square = self.numbers.split([reals * batch, batch])
+        self.overlap = torch.view_as_complex(overlap.view(batch, 2)) if like.is_complex() else overlap
+
+    def measure(self, a: Tensor, b: Tensor, split: Split = WHOLE) -> None:
+        """Computes both in one pass. Not differentiable."""
+        _check(a, b, factors=self.overlap)
+        if a.is_complex() != self.overlap.is_complex():
+            raise ValueError("expected real vectors, as when the projection was made")
+        if a.is_complex():
+            backend_for(a).complex_dots(a, b, self.numbers)
+        else:
+            backend_for(a).dots(a, (b, a), self.numbers.view(2, -1))
+        split.add_up(self.numbers)
+
+
 def combine(x: Tensor, factors: Tensor | float, y: Tensor, *, out: Tensor | None = None) -> Tensor:
     """x + factors y, in the precision of x. `out` may be x or y, and is used only if nothing is differentiated."""
     factors = _for_each(factors, x)
@@ -64,26 +100,14 @@ def combine(x: Tensor, factors: Tensor | float, y: Tensor, *, out: Tensor | None
     if out is not None:
         _check_output(out, x)
 
+    def compute(factors: Tensor, y: Tensor, x: Tensor) -> Tensor:
+        backend = backend_for(x)
+        return (backend.complex_combine if factors.is_complex() else backend.combine)(x, factors, y, out)
+
     def pullback(needed: tuple, gradient: Tensor) -> tuple:
         return *_of_term(needed, gradient, factors, y), gradient
 
-    return differentiable(lambda f, y, x: backend_for(x).combine(x, f, y, out), pullback, (factors, y), (x,))
-
-
-def complex_dot(a: Tensor, b: Tensor) -> Tensor:
-    """(a, b) of complex vectors, `(batch,)` in double precision. Not differentiable."""
-    _check(a, b)
-    _check_complex(a)
-    return backend_for(a).complex_dot(a, b)
-
-
-def complex_combine(x: Tensor, factors: Tensor, y: Tensor, *, out: Tensor) -> None:
-    """out = x + factors y, with factors in complex128. Not differentiable."""
-    _check(x, y, factors=factors)
-    _check_output(out, x)
-    _check_complex(x)
-    _check_numbers(2 * x.shape[2], torch.view_as_real(factors).view(-1))
-    backend_for(x).complex_combine(x, factors, y, out)
+    return differentiable(compute, pullback, (factors, y), (x,))
 
 
 def scale(x: Tensor, factors: Tensor | float, dtype: torch.dtype | None = None) -> Tensor:
@@ -93,7 +117,7 @@ def scale(x: Tensor, factors: Tensor | float, dtype: torch.dtype | None = None) 
     expect(x, x.shape, x.new_empty(0, dtype=dtype), any_precision=True)
     if not transforms.tracked(factors):
         return differentiable(
-            lambda x: backend_for(x).scale(x, factors, dtype), lambda _, g: (scale(g, factors),), (), (x,)
+            lambda x: backend_for(x).scale(x, factors, dtype), lambda _, g: (scale(g, factors.conj()),), (), (x,)
         )
     pullback = partial(_of_term, factors=factors, x=x)
     return differentiable(lambda f, x: backend_for(x).scale(x, f, dtype), pullback, (factors, x))
@@ -126,7 +150,11 @@ def subtract(x: Tensor, y: Tensor) -> Tensor:
 
 def quotient(numerators: Tensor, denominators: Tensor, sizes: Tensor, goals: Tensor, *, sign: int = 1) -> Tensor:
     """A step for each batch member whose size is above its goal and whose denominator is positive; 0 for the others."""
-    _check_numbers(len(numerators), numerators, denominators, sizes, goals)
+    _check_numbers(len(numerators), denominators, sizes, goals)
+    if numerators.is_complex():
+        _check_numbers(2 * len(numerators), torch.view_as_real(numerators).view(-1))
+    else:
+        _check_numbers(len(numerators), numerators)
     return backend_for(numerators).quotient(numerators, denominators, sign, sizes, goals)
 
 
@@ -157,11 +185,10 @@ def orthogonalise(directions: Directions, direction: Tensor, image: Tensor, spli
     for vectors in (direction, image):
         expect(vectors, directions.slot(0).shape[1:], directions.slot(0))
         _check_output(vectors, image)
-    backend = backend_for(image)
     if split:
-        directions.all_at_once(backend.dot, backend.combine, split.sums, direction, image)
+        directions.all_at_once(inner, combine, split.sums, direction, image)
     else:
-        backend.orthogonalise(directions, direction, image)
+        backend_for(image).orthogonalise(directions, direction, image)
 
 
 def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
@@ -170,6 +197,8 @@ def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtyp
     factors = _for_each(1.0 if factors is None else factors, x)
     expect(x, (permutation.entries, *x.shape[1:]), x.new_empty(0, dtype=dtype), any_precision=True)
     _check(x, factors=factors)
+    if factors.is_complex():
+        raise ValueError("expected real factors")
 
     def pullback(_: tuple, gradient: Tensor) -> tuple:
         return (permute(permutation.transposition[0], gradient, factors),)
@@ -198,11 +227,6 @@ def _check_numbers(batch: int, *tensors: Tensor) -> None:
         raise ValueError("expected a double for each batch member")
 
 
-def _check_complex(vectors: Tensor) -> None:
-    if not vectors.is_complex():
-        raise ValueError("expected complex vectors")
-
-
 def _for_each(factors: Tensor | float, vectors: Tensor) -> Tensor:
     """A factor for each batch member. A single factor must be the same in every replay, since torch repeats it."""
     if not isinstance(factors, Tensor):
@@ -211,12 +235,15 @@ def _for_each(factors: Tensor | float, vectors: Tensor) -> Tensor:
 
 
 def _of_term(needed: tuple, gradient: Tensor, factors: Tensor, x: Tensor) -> tuple:
-    return dot(gradient, x) if needed[0] else None, scale(gradient, factors) if needed[1] else None
+    overlap = inner if factors.is_complex() else dot
+    return overlap(x, gradient) if needed[0] else None, scale(gradient, factors.conj()) if needed[1] else None
 
 
 def _check(first: Tensor, *others: Tensor, factors: Tensor | None = None) -> None:
     if first.ndim != 3 or (factors is not None and (factors.shape, factors.device) != (first.shape[2:], first.device)):
         raise ValueError("expected vectors (sites, components, batch) and a factor for each batch member")
+    if factors is not None and factors.is_complex() and not (first.is_complex() and factors.dtype == torch.complex128):
+        raise ValueError("complex factors must be in double precision, and their vectors complex")
     for other in others:
         expect(other, first.shape, first, any_precision=True)
 

@@ -201,7 +201,7 @@ def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> 
 
 def scale(x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
     y = empty(x.shape, dtype)
-    _over_sites(kernels.scale, x, plain(x), _numbers(factors), y)
+    _over_sites(kernels.complex_scale if factors.is_complex() else kernels.scale, x, plain(x), _numbers(factors), y)
     return y
 
 
@@ -229,14 +229,24 @@ def complex_dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.view_as_complex(_added_up(sums, sums.new_empty(sums.shape[1])).view(-1, 2))
 
 
-def complex_combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor) -> Tensor:
-    _over_sites(kernels.complex_combine, x, plain(x), torch.view_as_real(factors), plain(y), out)
+def complex_dots(a: Tensor, b: Tensor, out: Tensor) -> Tensor:
+    overlaps, squares = torch.zeros((threads(), 2 * a.shape[2]), dtype=torch.float64, device="cpu"), _sums(a)
+    _over_sites(kernels.complex_dots, a, plain(a), plain(b), overlaps, squares)
+    _added_up(overlaps, out[: 2 * a.shape[2]])
+    _added_up(squares, out[2 * a.shape[2] :])
+    return out
+
+
+def complex_combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor:
+    out = empty(x.shape, x.dtype) if out is None else out
+    _over_sites(kernels.complex_combine, x, plain(x), _numbers(factors), plain(y), out)
     return out
 
 
 def quotient(numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor, goals: Tensor) -> Tensor:
     result = torch.empty_like(numerators)
-    launch(kernels.quotient, False, [(0, len(result))], 0, numerators, denominators, sign, sizes, goals, result)
+    arguments = 1 + numerators.is_complex(), _numbers(numerators), denominators, sign, sizes, goals, _numbers(result)
+    launch(kernels.quotient, False, [(0, len(result))], 0, *arguments)
     return result
 
 
@@ -250,12 +260,14 @@ def advance(
     steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor, squares: Tensor
 ) -> None:
     sums = _sums(x)
-    _over_sites(kernels.advance, x, _numbers(steps), plain(direction), plain(image), x, residual, rounded, sums)
+    kernel = kernels.complex_advance if steps.is_complex() else kernels.advance
+    _over_sites(kernel, x, _numbers(steps), plain(direction), plain(image), x, residual, rounded, sums)
     _added_up(sums, squares)
 
 
 def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> None:
-    eagerly(partial(directions.one_by_one, dot, combine, direction, image))
+    algebra = (complex_dot, complex_combine) if image.is_complex() else (dot, combine)
+    eagerly(partial(directions.one_by_one, *algebra, direction, image))
 
 
 def fingerprint(tensor: Tensor) -> int:
@@ -295,7 +307,7 @@ def _by_first_column(pattern: Pattern) -> NDArray:
 
 
 def _numbers(tensor: Tensor) -> Tensor:
-    return plain(tensor.to(torch.float64))
+    return torch.view_as_real(plain(tensor)) if tensor.is_complex() else plain(tensor.to(torch.float64))
 
 
 def _sums(vectors: Tensor) -> Tensor:

@@ -230,6 +230,31 @@ def complex_dot(
         collect(sums, batch, 2, start + 1, imaginary)
 
 
+def complex_dots(
+    first: int, last: int, thread: int, batch: int, parts: int,
+    a: Pointer, b: Pointer, overlaps: Pointer, squares: Pointer,
+) -> None:  # fmt: skip
+    for part in range(parts):
+        real = imaginary = square = zero(a)
+        for row in range(first * parts + part, last * parts, parts):
+            real, imaginary = real + a[row] * b[row], imaginary + times_i(a[row]) * b[row]
+            square = square + a[row] * a[row]
+        start = (thread * parts + part) * batch
+        collect(overlaps, batch, 2, 2 * start, real)
+        collect(overlaps, batch, 2, 2 * start + 1, imaginary)
+        collect(squares, batch, 1, start, square)
+
+
+def complex_scale(
+    first: int, last: int, thread: int, batch: int, parts: int, x: Pointer, factors: Pointer, y: Pointer
+) -> None:
+    for part in range(parts):
+        start = 2 * part * batch
+        real, imaginary = spread(factors, batch, 2, start, x), spread(factors, batch, 2, start + 1, x)
+        for row in range(first * parts + part, last * parts, parts):
+            y[row] = real * x[row] + imaginary * times_i(x[row])
+
+
 def complex_combine(
     first: int, last: int, thread: int, batch: int, parts: int,
     x: Pointer, factors: Pointer, y: Pointer, result: Pointer,
@@ -256,6 +281,22 @@ def advance(
         collect(sums, batch, 1, (thread * parts + part) * batch, total)
 
 
+def complex_advance(
+    first: int, last: int, thread: int, batch: int, parts: int,
+    steps: Pointer, direction: Pointer, image: Pointer, x: Pointer, residual: Pointer, rounded: Pointer, sums: Pointer,
+) -> None:  # fmt: skip
+    for part in range(parts):
+        start, total = 2 * part * batch, zero(x)
+        real, imaginary = spread(steps, batch, 2, start, x), spread(steps, batch, 2, start + 1, x)
+        for row in range(first * parts + part, last * parts, parts):
+            x[row] = x[row] + real * direction[row] + imaginary * times_i(direction[row])
+            tile = residual[row] - real * image[row] - imaginary * times_i(image[row])
+            residual[row] = tile
+            rounded[row] = tile
+            total = total + tile * tile
+        collect(sums, batch, 1, (thread * parts + part) * batch, total)
+
+
 def add_up(first: int, last: int, thread: int, sums: Pointer, threads: int, result: Pointer) -> None:
     """Adds up the threads' sums for each of the `last` batch members, and clears them for a replay."""
     for lane in range(last):
@@ -267,12 +308,13 @@ def add_up(first: int, last: int, thread: int, sums: Pointer, threads: int, resu
 
 
 def quotient(
-    first: int, last: int, thread: int,
+    first: int, last: int, thread: int, reals: int,
     numerators: Pointer, denominators: Pointer, sign: int, sizes: Pointer, goals: Pointer, result: Pointer,
 ) -> None:  # fmt: skip
     for lane in range(first, last):
         wanted = denominators[lane] > 0 and sizes[lane] > goals[lane]
-        result[lane] = sign * numerators[lane] / denominators[lane] if wanted else 0.0
+        for index in range(reals * lane, reals * (lane + 1)):
+            result[index] = sign * numerators[index] / denominators[lane] if wanted else 0.0
 
 
 def fingerprint(first: int, last: int, thread: int, words: Pointer, stride: int, mixer: int, sums: Pointer) -> None:

@@ -74,6 +74,17 @@ def times(a_re: Tile, a_im: Tile, b_re: Tile, b_im: Tile, COMPLEX: constexpr) ->
 
 
 @triton.jit
+def scaled(factor_re: Tile, factor_im: Tile, real: Tile, imaginary: Tile, COMPLEX_FACTORS: constexpr) -> tuple:
+    """A number times a factor that may be real."""
+    result_re = factor_re * real
+    result_im = factor_re * imaginary
+    if COMPLEX_FACTORS:
+        result_re -= factor_im * imaginary
+        result_im += factor_im * real
+    return result_re, result_im
+
+
+@triton.jit
 def element(
     blocks: Tile, entry: Tile, row: Tile, column: Tile, mask: Tile,
     ROWS: constexpr, COLUMNS: constexpr, QUATERNION: constexpr, COMPLEX: constexpr,

@@ -108,8 +108,9 @@ def mirror(form: Form, pattern: Pattern, blocks: Tensor, quaternion: bool) -> Te
 def gather(form: Form, pattern: Pattern | None, x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
     y = empty((len(x) if pattern is None else pattern.height, *x.shape[1:]), dtype, x.device)
     _over_elements(
-        vector_kernels.scale, y, x if pattern is None else _indices(pattern, "columns", x), x, factors.double(), y,
-        y.numel(), x.shape[1] * x.shape[2], x.shape[2], GATHER=pattern is not None, **_types(*form.dtypes),
+        vector_kernels.scale, y, x if pattern is None else _indices(pattern, "columns", x), x, _doubles(factors), y,
+        y.numel(), x.shape[1] * x.shape[2], x.shape[2],
+        GATHER=pattern is not None, COMPLEX_FACTORS=factors.is_complex(), **_types(*form.dtypes),
     )  # fmt: skip
     return y
 
@@ -127,7 +128,7 @@ def concatenate(form: Form, first: Tensor, second: Tensor) -> Tensor:
 def combine(form: Form, x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor:
     out = empty(x.shape, x.dtype, x.device) if out is None else out
     _over_elements(
-        vector_kernels.combine, out, x, factors if factors.is_complex() else factors.double(), y, out,
+        vector_kernels.combine, out, x, _doubles(factors), y, out,
         out.numel(), out.shape[2], COMPLEX_FACTORS=factors.is_complex(), **_types(x.dtype),
     )  # fmt: skip
     return out
@@ -137,8 +138,11 @@ complex_combine = combine
 
 
 def quotient(form: Form, numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor, goals: Tensor) -> Tensor:
-    result = empty(numerators.shape, torch.float64, numerators.device)
-    _over_elements(vector_kernels.quotient, result, numerators, denominators, sizes, goals, result, len(result), sign)
+    result = empty(numerators.shape, numerators.dtype, numerators.device)
+    _over_elements(
+        vector_kernels.quotient, result, numerators, denominators, sizes, goals, result, len(result), sign,
+        COMPLEX=numerators.is_complex(),
+    )  # fmt: skip
     return result
 
 
@@ -156,21 +160,28 @@ def complex_dot(form: Form, a: Tensor, b: Tensor) -> Tensor:
     return dots(form, a, (b,), empty(a.shape[2:], torch.complex128, a.device))
 
 
+def complex_dots(form: Form, a: Tensor, b: Tensor, out: Tensor) -> Tensor:
+    _summed(form, sum_kernels.dots, a, out, (a, b, b), SECOND="imaginary and square", COMPLEX=True)
+    return out
+
+
 def advance(
     form: Form, steps: Tensor, direction: Tensor, image: Tensor, x: Tensor, residual: Tensor, rounded: Tensor,
     squares: Tensor,
 ) -> None:  # fmt: skip
-    vectors = steps.double(), direction, image, x, residual, rounded
+    vectors = _doubles(steps), direction, image, x, residual, rounded
     _summed(
-        form, sum_kernels.advance, x, squares, vectors, rounded is not residual, writes=vectors[3:], **_types(x.dtype)
-    )
+        form, sum_kernels.advance, x, squares, vectors, rounded is not residual, writes=vectors[3:],
+        COMPLEX_FACTORS=steps.is_complex(), **_types(x.dtype),
+    )  # fmt: skip
 
 
 def orthogonalise(form: Form, directions: Directions, direction: Tensor, image: Tensor) -> None:
     """Uses classical Gram-Schmidt, which takes three launches however many directions are kept."""
     length, batch, device = image.shape[0] * image.shape[1], image.shape[2], image.device
     (count, size), sums = _parts(length, form.width), directions.capacity * batch
-    parts, factors = empty((sums, 2, count), torch.float64, device), empty((sums,), torch.float64, device)
+    parts = empty((sums, 3, count), torch.float64, device)
+    factors = empty((sums,), torch.promote_types(image.dtype, torch.float64), device)
     counted, each = empty((1,), torch.int32, device), tile(sums, MAX_PARTS)
     launch(
         sum_kernels.overlaps_with_earlier, (count, programs(batch, form.width)), directions.table, directions.used,
@@ -179,7 +190,7 @@ def orthogonalise(form: Form, directions: Directions, direction: Tensor, image: 
     )  # fmt: skip
     launch(
         sum_kernels.factors_of_earlier, (programs(sums, each),), parts, factors, directions.used, counted, batch, count,
-        writes=[factors, counted], PARTS=MAX_PARTS, SIZE=each,
+        writes=[factors, counted], COMPLEX=image.is_complex(), PARTS=MAX_PARTS, SIZE=each,
     )  # fmt: skip
     _over_elements(
         vector_kernels.remove_earlier, image, directions.table, counted, directions.used, factors, direction, image,
@@ -200,6 +211,10 @@ def fingerprint(form: Form, tensor: Tensor) -> int:
 def _types(*dtypes: torch.dtype) -> dict[str, Any]:
     double = any(dtype.to_real() == torch.float64 for dtype in dtypes)
     return {"COMPLEX": dtypes[0].is_complex, "REAL": tl.float64 if double else tl.float32}
+
+
+def _doubles(factors: Tensor) -> Tensor:
+    return factors if factors.is_complex() else factors.double()
 
 
 def _or(optional: Tensor | None, placeholder: Tensor) -> Tensor:

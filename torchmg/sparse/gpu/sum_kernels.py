@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from triton.language import constexpr
 
-from torchmg.sparse.gpu.numbers import Tile, kernel, load, positions, store
+from torchmg.sparse.gpu.numbers import Tile, kernel, load, positions, scaled, store
 
 
 @kernel
@@ -16,37 +16,47 @@ def dots(
     a: Tile, b: Tile, c: Tile, parts: Tile, length: Tile, batch: Tile,
     SECOND: constexpr, COMPLEX: constexpr, WIDTH: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
-    """Re (a, b), and as a `SECOND` sum Re (a, c) if that is "other", or Im (a, b) if it is "imaginary"."""
+    """Re (a, b), and as a `SECOND` sum Re (a, c) if that is "other", or Im (a, b) if it is "imaginary".
+
+    With "imaginary and square", (a, a) is a third sum.
+    """
     member = _members(WIDTH)
     first = tl.full((SIZE, WIDTH), 0, tl.float64)
     second = first
+    third = first
     for turn in range(_turns(length, SIZE)):
         index, live = _elements(turn, member, length, batch, SIZE)
         a_re, a_im = load(a, index, live, COMPLEX)
         b_re, b_im = load(b, index, live, COMPLEX)
         first += _overlap(a_re, a_im, b_re, b_im, COMPLEX)
-        if SECOND == "imaginary":
-            second += _overlap(-a_im, a_re, b_re, b_im, COMPLEX)
-        elif SECOND == "other":
+        if SECOND == "other":
             c_re, c_im = load(c, index, live, COMPLEX)
             second += _overlap(a_re, a_im, c_re, c_im, COMPLEX)
-    if SECOND == "imaginary":  # The two sums of a column are neighbours, as in a complex number.
+        elif SECOND != "":
+            second += _overlap(-a_im, a_re, b_re, b_im, COMPLEX)
+        if SECOND == "imaginary and square":
+            third += _overlap(a_re, a_im, a_re, a_im, COMPLEX)
+    if SECOND == "":
+        _leave(parts, member, first, member < batch)
+    elif SECOND == "other":
+        _leave(parts, member, first, member < batch)
+        _leave(parts, batch + member, second, member < batch)
+    else:  # The two sums of a column are neighbours, as in a complex number.
         _leave(parts, 2 * member, first, member < batch)
         _leave(parts, 2 * member + 1, second, member < batch)
-    else:
-        _leave(parts, member, first, member < batch)
-        if SECOND == "other":
-            _leave(parts, batch + member, second, member < batch)
+    if SECOND == "imaginary and square":
+        _leave(parts, 2 * batch + member, third, member < batch)
 
 
 @kernel
 def advance(
     steps: Tile, direction: Tile, image: Tile, x: Tile, residual: Tile, rounded: Tile, parts: Tile,
     length: Tile, batch: Tile, has_rounded: Tile,
-    COMPLEX: constexpr, REAL: constexpr, WIDTH: constexpr, SIZE: constexpr,
+    COMPLEX_FACTORS: constexpr, COMPLEX: constexpr, REAL: constexpr, WIDTH: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
     member = _members(WIDTH)
-    step = tl.load(steps + member, member < batch, 0.0).to(REAL)
+    step_re, step_im = load(steps, member, member < batch, COMPLEX_FACTORS)
+    step_re, step_im = step_re.to(REAL), step_im.to(REAL)
     square = tl.full((SIZE, WIDTH), 0, tl.float64)
     for turn in range(_turns(length, SIZE)):
         index, live = _elements(turn, member, length, batch, SIZE)
@@ -54,8 +64,10 @@ def advance(
         direction_re, direction_im = load(direction, index, live, COMPLEX)
         real, imaginary = load(residual, index, live, COMPLEX)
         image_re, image_im = load(image, index, live, COMPLEX)
-        real, imaginary = real - step * image_re, imaginary - step * image_im
-        store(x, index, x_re + step * direction_re, x_im + step * direction_im, live, COMPLEX)
+        image_re, image_im = scaled(step_re, step_im, image_re, image_im, COMPLEX_FACTORS)
+        direction_re, direction_im = scaled(step_re, step_im, direction_re, direction_im, COMPLEX_FACTORS)
+        real, imaginary = real - image_re, imaginary - image_im
+        store(x, index, x_re + direction_re, x_im + direction_im, live, COMPLEX)
         store(residual, index, real, imaginary, live, COMPLEX)
         if has_rounded:
             store(rounded, index, real, imaginary, live, COMPLEX)
@@ -68,11 +80,12 @@ def overlaps_with_earlier(
     table: Tile, used: Tile, image: Tile, parts: Tile, length: Tile, batch: Tile,
     GROUP: constexpr, COMPLEX: constexpr, WIDTH: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
-    """For each image that is kept, its overlap with the new one and its square."""
+    """For each image that is kept, its square, and the real and imaginary part of its overlap with the new one."""
     member, count = _members(WIDTH), length.to(tl.int64) * batch
     for slot in range(tl.load(used)):
         kept = tl.load(table + slot // GROUP).to(image.dtype)
         overlap = tl.full((SIZE, WIDTH), 0, tl.float64)
+        imaginary = overlap
         square = overlap
         for turn in range(_turns(length, SIZE)):
             index, live = _elements(turn, member, length, batch, SIZE)
@@ -80,19 +93,29 @@ def overlaps_with_earlier(
             new_re, new_im = load(image, index, live, COMPLEX)
             overlap += _overlap(old_re, old_im, new_re, new_im, COMPLEX)
             square += _overlap(old_re, old_im, old_re, old_im, COMPLEX)
-        _leave(parts, 2 * (slot * batch + member), overlap, member < batch)
-        _leave(parts, 2 * (slot * batch + member) + 1, square, member < batch)
+            if COMPLEX:
+                imaginary += _overlap(-old_im, old_re, new_re, new_im, COMPLEX)
+        _leave(parts, 3 * (slot * batch + member), square, member < batch)
+        _leave(parts, 3 * (slot * batch + member) + 1, overlap, member < batch)
+        if COMPLEX:
+            _leave(parts, 3 * (slot * batch + member) + 2, imaginary, member < batch)
 
 
 @kernel
 def factors_of_earlier(
-    parts: Tile, factors: Tile, used: Tile, counted: Tile, batch: Tile, per_sum: Tile, PARTS: constexpr, SIZE: constexpr
-) -> None:
+    parts: Tile, factors: Tile, used: Tile, counted: Tile, batch: Tile, per_sum: Tile,
+    COMPLEX: constexpr, PARTS: constexpr, SIZE: constexpr,
+) -> None:  # fmt: skip
     """-overlap / square. The new count of slots goes to `counted`, since other programs are still reading `used`."""
     index, earlier = positions(SIZE), tl.load(used)
     live = index < earlier * batch
-    overlap, square = _total(parts, 2 * index, per_sum, live, PARTS), _total(parts, 2 * index + 1, per_sum, live, PARTS)
-    tl.store(factors + index, tl.where(square > 0, -overlap / tl.where(square > 0, square, 1.0), 0.0), live)
+    square = _total(parts, 3 * index, per_sum, live, PARTS)
+    factor = tl.where(square > 0, -1.0 / tl.where(square > 0, square, 1.0), 0.0)
+    real = factor * _total(parts, 3 * index + 1, per_sum, live, PARTS)
+    imaginary = real
+    if COMPLEX:
+        imaginary = factor * _total(parts, 3 * index + 2, per_sum, live, PARTS)
+    store(factors, index, real, imaginary, live, COMPLEX)
     tl.store(counted, earlier + 1, tl.program_id(0) == 0)
 
 

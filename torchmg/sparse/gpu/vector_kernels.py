@@ -3,7 +3,7 @@
 import triton.language as tl
 from triton.language import constexpr
 
-from torchmg.sparse.gpu.numbers import Tile, kernel, load, positions, store, times
+from torchmg.sparse.gpu.numbers import Tile, kernel, load, positions, scaled, store
 
 
 @kernel
@@ -17,27 +17,24 @@ def combine(
     factor_re, factor_im = load(factors, index % batch, live, COMPLEX_FACTORS)
     x_re, x_im = load(x, index, live, COMPLEX)
     y_re, y_im = load(y, index, live, COMPLEX)
-    factor_re, y_re, y_im = factor_re.to(REAL), y_re.to(REAL), y_im.to(REAL)
-    if COMPLEX_FACTORS:
-        real, imaginary = times(factor_re, factor_im.to(REAL), y_re, y_im, True)
-    else:
-        real, imaginary = factor_re * y_re, factor_re * y_im
+    real, imaginary = scaled(factor_re.to(REAL), factor_im.to(REAL), y_re.to(REAL), y_im.to(REAL), COMPLEX_FACTORS)
     store(result, index, x_re + real, x_im + imaginary, live, COMPLEX)
 
 
 @kernel
 def scale(
     sources: Tile, x: Tile, factors: Tile, y: Tile, count: Tile, per_site: Tile, batch: Tile,
-    GATHER: constexpr, COMPLEX: constexpr, REAL: constexpr, SIZE: constexpr,
+    GATHER: constexpr, COMPLEX_FACTORS: constexpr, COMPLEX: constexpr, REAL: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
     """y = factors x, if `GATHER` from the sites `sources`."""
     index = positions(SIZE)
     live, source = index < count, index
     if GATHER:
         source = tl.load(sources + index // per_site, live, 0).to(tl.int64) * per_site + index % per_site
-    factor = tl.load(factors + index % batch, live, 0.0).to(REAL)
+    factor_re, factor_im = load(factors, index % batch, live, COMPLEX_FACTORS)
     real, imaginary = load(x, source, live, COMPLEX)
-    store(y, index, factor * real, factor * imaginary, live, COMPLEX)
+    real, imaginary = scaled(factor_re.to(REAL), factor_im.to(REAL), real, imaginary, COMPLEX_FACTORS)
+    store(y, index, real, imaginary, live, COMPLEX)
 
 
 @kernel
@@ -59,14 +56,16 @@ def quotient(
     result: Tile,
     batch: Tile,
     sign: Tile,
+    COMPLEX: constexpr,
     SIZE: constexpr,
 ) -> None:
     index = positions(SIZE)
     live = index < batch
     denominator = tl.load(denominators + index, live, 0.0)
     wanted = (denominator > 0) & (tl.load(sizes + index, live, 0.0) > tl.load(goals + index, live, 0.0))
-    value = tl.load(numerators + index, live, 0.0) * sign / tl.where(wanted, denominator, 1.0)
-    tl.store(result + index, tl.where(wanted, value, 0.0), live)
+    real, imaginary = load(numerators, index, live & wanted, COMPLEX)
+    divisor = tl.where(wanted, denominator * sign, 1.0)
+    store(result, index, real / divisor, imaginary / divisor, live, COMPLEX)
 
 
 @kernel
@@ -82,11 +81,13 @@ def remove_earlier(
     image_re, image_im = load(image, index, live, COMPLEX)
     for slot in range(last):
         kept, place = tl.load(table + slot // GROUP).to(image.dtype), index + count.to(tl.int64) * (slot % GROUP * 2)
-        factor = tl.load(factors + slot * batch + member, live, 0.0).to(REAL)
+        factor_re, factor_im = load(factors, slot * batch + member, live, COMPLEX)
         real, imaginary = load(kept, place, live, COMPLEX)
-        direction_re, direction_im = direction_re + factor * real, direction_im + factor * imaginary
+        real, imaginary = scaled(factor_re.to(REAL), factor_im.to(REAL), real, imaginary, COMPLEX)
+        direction_re, direction_im = direction_re + real, direction_im + imaginary
         real, imaginary = load(kept, place + count, live, COMPLEX)
-        image_re, image_im = image_re + factor * real, image_im + factor * imaginary
+        real, imaginary = scaled(factor_re.to(REAL), factor_im.to(REAL), real, imaginary, COMPLEX)
+        image_re, image_im = image_re + real, image_im + imaginary
     kept, place = tl.load(table + last // GROUP).to(image.dtype), index + count.to(tl.int64) * (last % GROUP * 2)
     store(direction, index, direction_re, direction_im, live, COMPLEX)
     store(image, index, image_re, image_im, live, COMPLEX)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmg.sparse import reference
 from torchmg.sparse.directions import GROUP, Directions
-from torchmg.sparse.forms import Form
+from torchmg.sparse.forms import COMPLEX_FACTORS, Form
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
@@ -91,7 +91,7 @@ class SampleArguments:
         yield Pattern.permutation(order), *next(self.scale())
 
     def scale(self) -> Iterator[tuple]:
-        yield self._vectors(self.length, 2), self._factors(), self.form.dtypes[1]
+        yield self._vectors(self.length, 2), self._coefficients(), self.form.dtypes[1]
 
     def concatenate(self) -> Iterator[tuple]:
         yield self._vectors(self.length, 2), self._vectors(self.length - 5, 2)
@@ -107,6 +107,10 @@ class SampleArguments:
         for a, *others in self.dot():
             yield a, tuple(others), self._numbers(len(others), self.batch, dtype=torch.float64)
 
+    def complex_dots(self) -> Iterator[tuple]:
+        for a, b in self.dot():
+            yield a, b, self._numbers(3 * self.batch, dtype=torch.float64)
+
     def combine(self) -> Iterator[tuple]:
         x, y, out = self._of_each_type(self.length)
         factors = self._factors(torch.float64 if self.form.primitive == "combine" else torch.complex128)
@@ -118,13 +122,13 @@ class SampleArguments:
 
     def quotient(self) -> Iterator[tuple]:
         self.batch = self.sites
-        yield self._factors(), self._factors(), -1, self._factors(), self._factors()
+        yield self._coefficients(), self._factors(), -1, self._factors(), self._factors()
 
     def advance(self) -> Iterator[tuple]:
         for length in (self.length, 3):
             *vectors, rounded = self._of_each_type(length)
             alone = length == 3 and rounded.dtype == vectors[-1].dtype
-            yield self._factors(), *vectors, vectors[-1] if alone else rounded, self._factors()
+            yield self._coefficients(), *vectors, vectors[-1] if alone else rounded, self._factors()
 
     def orthogonalise(self) -> Iterator[tuple]:
         """Each call relies on what the earlier ones have kept."""
@@ -154,6 +158,9 @@ class SampleArguments:
 
     def _factors(self, dtype: torch.dtype = torch.float64) -> Tensor:
         return self._numbers(self.batch, dtype=dtype)
+
+    def _coefficients(self) -> Tensor:
+        return self._factors(torch.complex128 if self.form.variant == COMPLEX_FACTORS else torch.float64)
 
     def _near(self, sites: NDArray, count: int, total: int) -> NDArray:
         """So many neighbours of each site: those of a torus, or at random."""

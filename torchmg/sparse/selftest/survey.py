@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmg.runtime import devices
 from torchmg.sparse import backends, health, reference
-from torchmg.sparse.forms import SECTOR, SMALL_SWEEP, Form
+from torchmg.sparse.forms import COMPLEX_FACTORS, SECTOR, SMALL_SWEEP, Form
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
@@ -57,6 +57,10 @@ def usual_forms() -> list[Form]:
     forms += [Form("dot", (double, double)), Form("dots", (single, double, single), width=16)]
     forms += [Form("complex_dot", (single, single)), Form("advance", (single, double, double, double, single))]
     forms += [
+        Form("complex_dots", (single, single)),
+        Form("scale", (single, single), variant=COMPLEX_FACTORS),
+        Form("advance", (single,) * 5, variant=COMPLEX_FACTORS),
+        Form("quotient", (), variant=COMPLEX_FACTORS),
         Form("orthogonalise", (single,)),
         Form("concatenate", (single,)),
         Form("quotient", ()),
