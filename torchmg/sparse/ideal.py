@@ -2,7 +2,8 @@
 
 Split the unknowns into coarse and fine points. The restriction R = (1, -D_cf D_ff⁻¹) is *ideal*: after its coarse
 correction no error is left on the coarse points, whatever the interpolation, and relaxing the fine points removes the
-rest. Here a short Neumann series stands for D_ff⁻¹, which is nearly exact where drift makes D_ff nearly triangular.
+rest. Here a few steps of Jacobi's iteration stand for D_ff⁻¹. They start from the transposed interpolation, so that R
+keeps constants as the left near-null vector, which regions of high conductance need.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from numpy.typing import DTypeLike, NDArray
 from torchmg.sparse.graphs import Dependence
 from torchmg.sparse.lazy import without_collection
 from torchmg.sparse.pattern import Pattern
-from torchmg.sparse.structure import Indices, Rows, run, threads
+from torchmg.sparse.structure import Indices, Rows, Unsorted, run, threads, transposed
 
 APART = 8
 """Each thread's counter has a line of the cache to itself."""
@@ -36,6 +37,18 @@ class Draft:
     @property
     def entries(self) -> int:
         return int((self.rows.ends - self.rows.starts).sum())
+
+    def column_sums(self, weights: NDArray, width: int) -> NDArray:
+        """The sum of the rows, each times its weight."""
+        sums = np.zeros((threads(), width), weights.dtype)
+        run(_kernels().column_sums, self.height, 10 * self.height, *self.rows, self.values, weights, sums, width)
+        return sums.sum(axis=0)
+
+    def with_columns_times(self, factors: NDArray) -> "Draft":
+        order = np.arange(self.height, dtype=np.int32)
+        pattern, values = self.sorted(order, np.arange(len(factors), dtype=np.int32))
+        scaled = (values * factors[pattern.columns]).astype(values.dtype)
+        return Draft(Rows.of(pattern.offsets, pattern.columns), scaled)
 
     def sorted(
         self, order: Indices, places: Indices, colours: tuple[int, ...] | None = None
@@ -76,6 +89,12 @@ class Reduction:
         numbers[centres] = np.arange(len(centres))
         return cls(matrix, inverses, centres, numbers)
 
+    def with_rows_times(self, factors: NDArray) -> "Reduction":
+        """For a matrix whose rows follow each other without gaps."""
+        rows = self.matrix.rows
+        scaled = Draft(rows, self.matrix.values * factors.repeat(rows.ends - rows.starts))
+        return Reduction(scaled, self.inverses / factors, self.centres, self.numbers)
+
     def colour_order(self, visit: Indices) -> tuple[Indices, tuple[int, ...]]:
         """The rows sorted by colour, and the bounds of the colours. Those of the coarse points come first, so that a
         reverse sweep relaxes the fine points before them."""
@@ -94,12 +113,25 @@ class Reduction:
         run(_kernels().one_point, matrix.height, 4 * matrix.height, *arguments)
         return parents
 
-    def restriction(self, steps: int, threshold: float, dtype: DTypeLike) -> Draft:
-        """So many terms of the series, without the weights below this share of a row's largest."""
-        matrix, size = self.matrix, self.matrix.height + 2
-        given = *matrix.rows, matrix.values, self.inverses, self.numbers, self.centres, np.array([steps, threshold])
+    def restriction(self, parents: Indices, steps: int, threshold: float, dtype: DTypeLike) -> Draft:
+        """So many steps from the sums over each coarse point's children, without the weights below the threshold.
+
+        A dropped weight goes to the parent of its column. Otherwise some of a residual would be lost, and the lowest
+        modes would magnify that loss.
+        """
+        kernels, matrix, size = _kernels(), self.matrix, self.matrix.height + 1
+        children = transposed(copying(parents, len(self.centres)))[0]
+        is_fine = self.numbers < 0
+        factors = self.inverses * -1 * is_fine
+        given = *matrix.rows, matrix.values, factors, self.centres, *children[:2], np.array([size, steps, threshold])
         scratch = np.zeros(2 * size * threads(), matrix.values.dtype), np.empty(2 * size * threads(), np.int32)
-        return self._made(_kernels().restriction, (*given, *scratch, size), dtype)
+        result = self._made(kernels.restriction, (*given, *scratch), dtype)
+        sums = (parents >= 0).astype(matrix.values.dtype)
+        for _ in range(steps):
+            sums += factors * matrix.column_sums(sums, matrix.height)
+        deficits = sums - result.column_sums(np.ones(result.height, sums.dtype), matrix.height)
+        run(kernels.restore_sums, result.height, 20 * result.height, *result.rows, result.values, parents, deficits)
+        return result
 
     def coarse(self, restriction: Draft, parents: Indices, threshold: float) -> Draft:
         """R D A, in which a coupling below this share of its row's largest is added to the diagonal instead. Each row
@@ -122,6 +154,14 @@ class Reduction:
             if used.max() <= room:
                 return Draft(rows, values)
             room *= 4
+
+
+def copying(parents: Indices, width: int) -> Unsorted:
+    """The pattern in which each row has the column of its parent, unless that is -1."""
+    has_parent = parents >= 0
+    offsets = np.zeros(len(parents) + 1, np.int32)
+    np.cumsum(has_parent, out=offsets[1:])
+    return Unsorted(offsets, parents[has_parent], width)
 
 
 @cache

@@ -1,7 +1,6 @@
 """Layers by approximate ideal restriction, for matrices that are like diffusion with a drift of any strength.
 
-The method is Manteuffel, Ruge and Southworth's, with a polynomial for the inverse as in Dargaville's PFLARE. It sees
-each row divided by its diagonal element, so the scales, signs and phases of the rows do not matter.
+The method is Manteuffel, Ruge and Southworth's, with a polynomial for the inverse as in Dargaville's PFLARE.
 """
 
 from dataclasses import dataclass
@@ -10,7 +9,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchmg import sparse
 from torchmg.lattice.geometry import inverse_order
 from torchmg.modules.base import with_precision
 from torchmg.nn.architecture import Architecture
@@ -23,14 +21,20 @@ from torchmg.setup.coarsening.algebraic import FREE_BLOCKS, OPPOSED, STRONG
 from torchmg.setup.coarsening.search import UnsuitedError
 from torchmg.setup.options import Precision, SetUp
 from torchmg.sparse import BlockMatrix, Pattern
-from torchmg.sparse.ideal import Draft, Reduction
+from torchmg.sparse.ideal import Draft, Reduction, copying
 from torchmg.sparse.structure import Indices
 
 NEGLIGIBLE = 1e-2
 """A row whose couplings are all below this share of its diagonal is solved by relaxation alone."""
-SERIES = ((3, 0.04, 0.02), (2, 0.1, 0.05), (1, 0.25, 0.12))
-"""The terms of the series, the smallest weight of the restriction, and the smallest coupling of the coarse operator,
-both as shares of a row's largest. Each layer takes the first that keeps within the allowance."""
+STEPS = 2
+"""Jacobi's steps towards the ideal restriction. One is unstable, and three gain nothing."""
+RULES = ((0.05, 0.0), (0.1, 0.0), (0.1, 0.01), (0.2, 0.05))
+"""The smallest weight of the restriction, and the smallest coupling of the coarse operator as a share of its row's
+largest. Each layer takes the first that keeps within the allowance. Dropping couplings comes last, since weak ones may
+be all that holds a region."""
+BALANCED, LEFT_SWEEPS = 0.1, 12
+"""Constants are left near-null vectors if the columns' sums are on average below this share of the diagonal. Otherwise
+so many sweeps find one, by which the rows are then scaled."""
 ALLOWANCE, SPEND = 3.0, 0.5
 """The coarse operators together may hold so many times the numbers of the fine one, and each this share of the rest."""
 STALLED = 0.9
@@ -93,6 +97,7 @@ def _unsorted_layers(operator: NativeOperator, dtype: torch.dtype, smallest: int
     matrix = Draft(numbers.rows, values if side == 1 else values[numbers.values])
     diagonal = elements(blocks).flatten().numpy(force=True)
     visit = (operator.neighbourly_order()[:, None] * side + np.arange(side)).astype(np.int32).ravel()
+    scales = _left_vector(matrix, diagonal)
     allowance = ALLOWANCE * matrix.entries
     weight_type = torch.empty(0, dtype=dtype, device="cpu").numpy().dtype
     found: list[Layer] = []
@@ -105,8 +110,11 @@ def _unsorted_layers(operator: NativeOperator, dtype: torch.dtype, smallest: int
         if not count or count > STALLED * matrix.height or (found and matrix.height <= smallest):
             return [*found, Layer(matrix, order, colours)], not count
         parents = reduction.parents()
-        for steps, least_weight, least_coupling in SERIES:
-            restriction = reduction.restriction(steps, least_weight, weight_type)
+        balanced = reduction if scales is None else reduction.with_rows_times(scales)
+        for least_weight, least_coupling in RULES:
+            restriction = balanced.restriction(parents, STEPS, least_weight, weight_type)
+            if scales is not None:
+                restriction = restriction.with_columns_times(scales)
             coarse = reduction.coarse(restriction, parents, least_coupling)
             if coarse.entries <= max(SPEND * allowance, FREE_BLOCKS):
                 break
@@ -114,14 +122,24 @@ def _unsorted_layers(operator: NativeOperator, dtype: torch.dtype, smallest: int
         allowance -= coarse.entries
         matrix, diagonal = coarse, coarse.values[coarse.rows.starts]
         visit = np.arange(count, dtype=np.int32)
+        scales = None
+
+
+def _left_vector(matrix: Draft, diagonal: NDArray) -> NDArray | None:
+    """Factors on the rows that make the columns' sums small, or None if they are already."""
+    sums = matrix.column_sums(np.ones_like(diagonal), matrix.height)
+    if np.minimum(np.abs(sums / diagonal), 1).mean() < BALANCED:
+        return None
+    shares = np.ones_like(diagonal)  # They are the vector times the diagonal.
+    for _ in range(LEFT_SWEEPS):
+        shares = np.abs(shares - matrix.column_sums(shares / diagonal, matrix.height) / 2).astype(diagonal.dtype)
+    return shares / diagonal
 
 
 def _copying(parents: Indices, places: Indices, dtype: torch.dtype, device: torch.device) -> BlockMatrix:
     """The interpolation in which each row copies its parent, if it has one."""
-    has_parent = parents >= 0
-    offsets = np.zeros(len(parents) + 1, np.int32)
-    np.cumsum(has_parent, out=offsets[1:])
-    pattern = sparse.Pattern(offsets, places[parents[has_parent]], len(places))
+    offsets, columns, width = copying(parents, len(places))
+    pattern = Pattern(offsets, places[columns], width)
     return BlockMatrix(pattern, torch.ones((pattern.entries, 1, 1), dtype=dtype, device=device))
 
 

@@ -104,50 +104,67 @@ def one_point(
 
 def restriction(
     first: int, last: int, thread: int,
-    starts: Pointer, ends: Pointer, columns: Pointer, values: Pointer, inverses: Pointer, numbers: Pointer,
-    centres: Pointer, settings: Pointer, sums: Pointer, lists: Pointer, size: int, used: Pointer, room: int,
-    new_starts: Pointer, new_ends: Pointer, new_columns: Pointer, new_values: Pointer,
+    starts: Pointer, ends: Pointer, columns: Pointer, values: Pointer, factors: Pointer,
+    centres: Pointer, offsets: Pointer, children: Pointer, settings: Pointer, sums: Pointer, lists: Pointer,
+    used: Pointer, room: int, new_starts: Pointer, new_ends: Pointer, new_columns: Pointer, new_values: Pointer,
 ) -> None:  # fmt: skip
-    """For each coarse point c, the combination of rows r = e_c + z in which z nearly cancels the fine columns of row c.
+    """For each coarse point, a combination r of rows that nearly cancels the fine columns. It starts as the sum of the
+    point's `children`, itself among them, and each step is one of Jacobi's on r D = 0 in the fine columns.
 
-    With rows that are divided by their diagonal, a step is z ← -r (A - 1) on the fine columns. `settings` are the
-    number of steps, and the share of z's largest weight that another needs to be kept. A thread has two halves of `size`
-    sums, which start and end at zero, and two lists of columns: one for r, and one for what the step makes of it.
+    `factors` are -1 over the diagonal on fine points, and 0 on coarse ones. `settings` are a number of unknowns, the
+    number of steps, and the smallest weight that is kept. The children are kept in any case, and come first. A thread
+    has two halves of sums and of lists: one for r, and one for what a step makes of it, which starts and ends at zero.
     """
-    steps, threshold = int(settings[0]), settings[1]
+    size, steps, threshold = int(settings[0]), int(settings[1]), settings[2]
     new, old = 2 * thread * size, (2 * thread + 1) * size
     for index in range(first, last):
-        centre, count = centres[index], 1
-        lists[old], sums[old] = centre, 1
+        count = own = offsets[index + 1] - offsets[index]
+        for place in range(own):
+            lists[new + place] = lists[old + place] = children[offsets[index] + place]
+            sums[old + place] = 1
         for _ in range(steps):
-            end = new
-            for place in range(old, old + count):
-                row = lists[place]
-                factor = sums[place] * inverses[row]
-                for entry in range(starts[row], ends[row]):
-                    other = columns[entry]
-                    if numbers[other] < 0 and other != row:
-                        lists[end] = other
-                        end += sums[new + other] == 0
-                        total = sums[new + other] - factor * values[entry]
-                        sums[new + other] = total if total != 0 else 1e-300
-            least = 1e-200
+            end = new + own
             for place in range(new, end):
-                least = max(least, threshold * abs(sums[new + lists[place]]))
-            count = 1
+                sums[new + lists[place]] = 1e-300
+            for place in range(old, old + count):
+                row, weight = lists[place], sums[place]
+                for entry in range(starts[row], ends[row]):
+                    lists[end] = other = columns[entry]
+                    end += sums[new + other] == 0
+                    total = sums[new + other] + weight * values[entry] * (other != row)
+                    sums[new + other] = total if total != 0 else 1e-300
+            count = 0
             for place in range(new, end):
                 other = lists[place]
-                lists[old + count], sums[old + count] = other, sums[new + other]
-                count += abs(sums[new + other]) >= least
-                sums[new + other] = 0
+                weight = 1 if other == centres[index] else sums[new + other] * factors[other]
+                lists[old + count], sums[old + count], sums[new + other] = other, weight, 0
+                count += (abs(weight) >= threshold) | (place < new + own)
         at = thread * room + used[8 * thread]
         used[8 * thread] += count
         if used[8 * thread] <= room:
             new_starts[index], new_ends[index] = at, at + count
             for place in range(count):
-                row = lists[old + place]
-                new_columns[at + place] = row
-                new_values[at + place] = sums[old + place] * (inverses[row] / inverses[centre])
+                new_columns[at + place], new_values[at + place] = lists[old + place], sums[old + place]
+
+
+def column_sums(
+    first: int, last: int, thread: int,
+    starts: Pointer, ends: Pointer, columns: Pointer, values: Pointer, weights: Pointer, sums: Pointer, size: int,
+) -> None:  # fmt: skip
+    """Adds each row, times its weight, to the thread's own sums."""
+    for row in range(first, last):
+        for entry in range(starts[row], ends[row]):
+            sums[thread * size + columns[entry]] += weights[row] * values[entry]
+
+
+def restore_sums(
+    first: int, last: int, thread: int,
+    starts: Pointer, ends: Pointer, columns: Pointer, values: Pointer, parents: Pointer, deficits: Pointer,
+) -> None:  # fmt: skip
+    """Gives what a column of the restriction lacks to its entry in the parent's row."""
+    for row in range(first, last):
+        for entry in range(starts[row], ends[row]):
+            values[entry] += deficits[columns[entry]] * (parents[columns[entry]] == row)
 
 
 def coarse_rows(
