@@ -1,5 +1,6 @@
 """The classes that a saved composed network may have, and how each is written and read."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import cast, get_args
@@ -12,18 +13,20 @@ from torchmg.io import solver_transfers
 from torchmg.io.solver_graph import Description, Kind, Reader, Writer
 from torchmg.modules.base import with_precision
 from torchmg.modules.derived import weight_of
-from torchmg.modules.state import Settings, State, fill
-from torchmg.nn import EvenOdd, Exact, Interpolation, KrylovSteps, Level, Network, Sequence, structure
+from torchmg.modules.state import Settings, State, fill, from_indices
+from torchmg.nn import EvenOdd, Exact, Interpolation, KrylovSteps, Level, Network, Restriction, Sequence, petrov, structure
 from torchmg.nn.hierarchy import Ending, Hierarchy
 from torchmg.nn.levels import Unpreconditioned
 from torchmg.nn.smoothers import Chebyshev, Smoother
-from torchmg.nn.transfer import check_galerkin
+from torchmg.nn.transfer import SORTING_KEYS, coarse_operator_with
 from torchmg.operators import CoupledOperator, NativeOperator
-from torchmg.operators.coarse import CoarseDirac, Galerkin, MatrixFreeGalerkin, ReorderedGalerkin, galerkin_of
+from torchmg.operators.coarse import AnyGalerkin, CoarseDirac, Galerkin, MatrixFreeGalerkin, PetrovGalerkin, ReorderedGalerkin
 from torchmg.operators.even_odd import Schur
 from torchmg.operators.native import Dependent, Grounded
+from torchmg.operators.rearranged import Resorted, Upwinded
 from torchmg.operators.staggered import StaggeredSchur
 from torchmg.runtime import inputs
+from torchmg.runtime.inputs import InputError
 
 # Operators
 
@@ -41,8 +44,10 @@ def _describe_dependent(writer: Writer, operator: Dependent) -> Description:
     return {"operator": writer.add(operator.parent)}, {}
 
 
-def _restore_grounded(reader: Reader, settings: Settings, _: State) -> Grounded:
-    return Grounded(_operator(reader, settings))
+def _restore_dependent(
+    kind: Callable[[NativeOperator], Dependent], reader: Reader, settings: Settings, _: State
+) -> Dependent:
+    return kind(_operator(reader, settings))
 
 
 def _restore_schur(reader: Reader, settings: Settings, _: State) -> Schur:
@@ -50,16 +55,41 @@ def _restore_schur(reader: Reader, settings: Settings, _: State) -> Schur:
 
 
 def _describe_galerkin(writer: Writer, operator: Galerkin) -> Description:
-    parent = writer.add(operator.parent)
-    return {"operator": parent, "interpolation": writer.add(cast(Interpolation, operator.interpolation))}, {}
+    settings = {"operator": writer.add(operator.parent)}
+    settings["interpolation"] = writer.add(cast(Interpolation, operator.interpolation))
+    if isinstance(operator, AnyGalerkin) and operator.restriction is not None:
+        settings["restriction"] = writer.add(cast(Restriction, operator.restriction))
+    return settings, {}
 
 
 def _restore_galerkin(reader: Reader, settings: Settings, _: State) -> Galerkin:
     parent = _operator(reader, settings)
     interpolation = reader.part(settings["interpolation"], Interpolation)
     finer = parent.reduced() if interpolation.onto_even_sites else parent
-    check_galerkin(finer, interpolation)
-    return galerkin_of(finer, interpolation)
+    restriction = reader.part(settings["restriction"], Restriction) if "restriction" in settings else None
+    return coarse_operator_with(finer, interpolation, restriction)
+
+
+def _restore_petrov_galerkin(reader: Reader, settings: Settings, tensors: State) -> Galerkin:
+    parent = _operator(reader, settings)
+    interpolation = reader.part(settings["interpolation"], Interpolation)
+    if interpolation.sparsity is None:
+        return _restore_galerkin(reader, settings, tensors)
+    if not interpolation.fine.stores_like(parent.layout):
+        raise InputError("the weights of an interpolation do not fit the layer above")
+    return PetrovGalerkin(parent, interpolation)
+
+
+def _describe_resorted(writer: Writer, operator: Resorted) -> Description:
+    sorting = map(from_indices, (operator.order, operator.pattern.colours or ()))
+    return {"operator": writer.add(operator.parent)}, dict(zip(SORTING_KEYS, sorting, strict=True))
+
+
+def _restore_resorted(reader: Reader, settings: Settings, tensors: State) -> Resorted:
+    parent = _operator(reader, settings)
+    operator = Resorted(parent, *petrov.sorting_in(tensors, parent.layout.size))
+    operator.pattern.check_colours()
+    return operator
 
 
 def _operator(reader: Reader, settings: Settings) -> NativeOperator:
@@ -175,7 +205,9 @@ _SMOOTHERS = [*cast(dict[str, type[Smoother]], structure.SMOOTHERS).values(), Ex
 _GALERKINS = Galerkin, ReorderedGalerkin, MatrixFreeGalerkin, CoarseDirac
 KINDS: list[Kind] = [
     *(Kind(kind, _describe_coupled, partial(_restore_coupled, kind)) for kind in operators.KINDS.values()),
-    Kind(Grounded, _describe_dependent, _restore_grounded),
+    *(Kind(kind, _describe_dependent, partial(_restore_dependent, kind)) for kind in (Grounded, Upwinded)),
+    Kind(Resorted, _describe_resorted, _restore_resorted),
+    Kind(PetrovGalerkin, _describe_galerkin, _restore_petrov_galerkin),
     *(Kind(kind, _describe_dependent, _restore_schur) for kind in (Schur, StaggeredSchur)),
     *(Kind(kind, _describe_galerkin, _restore_galerkin) for kind in _GALERKINS),
     *solver_transfers.KINDS,

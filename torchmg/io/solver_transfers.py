@@ -14,11 +14,11 @@ from torchmg import sparse
 from torchmg.io.solver_graph import Description, Kind, Obstacle, Reader, Writer
 from torchmg.modules.base import restored
 from torchmg.modules.derived import weight_of
-from torchmg.modules.state import Settings, State, from_indices, to_indices
-from torchmg.nn import Interpolation, Restriction
+from torchmg.modules.state import Settings, State, from_indices, to_indices, under
+from torchmg.nn import Interpolation, Restriction, petrov
 from torchmg.nn.aggregates import Aggregates, aggregates_on, sites_of
 from torchmg.nn.structure import step_by_boxes
-from torchmg.nn.transfer import EvenInterpolation, SparseWeights, checked_near_null
+from torchmg.nn.transfer import FINE_ORDER, IDEAL_KEYS, KEPT_OFFSETS, UPWINDED, EvenInterpolation, SparseWeights, checked_near_null
 from torchmg.operators import NativeOperator
 from torchmg.operators.layout import Layout
 from torchmg.runtime import inputs
@@ -40,6 +40,10 @@ def _describe_interpolation(writer: Writer, layer: Interpolation) -> Description
     settings["grown"] = layer.grown
     if layer.near_null is not None:
         tensors |= {f"near_null.{name}": weight_of(layer.near_null, name) for name in ("fine", "coarse")}
+    tensors |= {key: indices for key, indices in layer._patterns().items() if key in IDEAL_KEYS}
+    if layer.restriction is not None:
+        settings["restriction"], of_restriction = _describe_weights(layer.restriction)
+        tensors |= {petrov.RESTRICTION + name: tensor for name, tensor in of_restriction.items()}
     return settings, tensors
 
 
@@ -72,7 +76,28 @@ def _restore_interpolation(reader: Reader, settings: Settings, tensors: State) -
         layer.near_null = checked_near_null(tensors, weights)
     layer.constrained = bool(settings["constrained"])
     layer.grown = bool(settings["grown"])
+    if "restriction" in settings:
+        _restore_own_restriction(layer, weights, settings["restriction"], tensors)
     return layer
+
+
+def _restore_own_restriction(
+    layer: Interpolation, weights: sparse.BlockMatrix, settings: Settings, tensors: State
+) -> None:
+    matrix = _restore_weights(settings, under(tensors, petrov.RESTRICTION))
+    mirrored = weights.pattern.transposition[0]
+    fits = (matrix.pattern.height, matrix.pattern.width) == (mirrored.height, mirrored.width)
+    fits = fits and matrix.block_shape == weights.block_shape[::-1]
+    if KEPT_OFFSETS in tensors:
+        layer.sparsity = petrov.sparsity_in(tensors, layer.colours or ())
+        fits = fits and layer.sparsity.height == mirrored.height and matrix.block_shape == (1, 1)
+    else:
+        fits = fits and matrix.pattern.checksum == mirrored.checksum
+    if not fits:
+        raise InputError("the weights of a restriction do not fit its layers")
+    layer.restriction = SparseWeights(matrix)
+    layer.sorting = petrov.sorting_in(tensors, layer.fine.size) if FINE_ORDER in tensors else None
+    layer.upwinded = UPWINDED in tensors
 
 
 def _describe_restriction(writer: Writer, layer: Restriction) -> Description:

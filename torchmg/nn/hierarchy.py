@@ -17,7 +17,7 @@ from torchmg.operators import NativeOperator
 from torchmg.operators.coarse import Galerkin, coarse_operator
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Sorting
-from torchmg.operators.rearranged import Resorted
+from torchmg.operators.rearranged import Resorted, Upwinded
 
 Ending = Literal["sweep", "exact", "smoother", "plain"]
 """What the last layer gets: one sweep, which solves it because its sites are uncoupled; an `Exact` solve; the smoother,
@@ -39,10 +39,12 @@ class StepDown:
     """R, if it is not A†. Without a `sparsity` it has the pattern of A†."""
     sparsity: sparse.Pattern | None = None
     sorting: Sorting | None = None
-    """These two are as in `Interpolation`."""
+    upwinded: bool = False
+    """These three are as in `Interpolation`."""
 
     def relaxed(self, operator: NativeOperator) -> NativeOperator:
-        """The operator in the order of unknowns that the weights assume."""
+        """The operator in the form and the order of unknowns that the weights assume."""
+        operator = Upwinded(operator) if self.upwinded else operator
         return operator if self.sorting is None else Resorted(operator, *self.sorting)
 
     def interpolation(self, operator: NativeOperator, constrained: bool = True) -> Interpolation:
@@ -61,6 +63,7 @@ class StepDown:
         result.restriction = self.restriction and SparseWeights(self.restriction)
         result.sparsity = self.sparsity
         result.sorting = self.sorting
+        result.upwinded = self.upwinded
         return result
 
 

@@ -11,7 +11,7 @@ from torchmg import sparse
 from torchmg.modules.base import restored
 from torchmg.modules.state import State, to_indices
 from torchmg.nn.hierarchy import StepDown
-from torchmg.nn.transfer import COLOURS, COLUMNS, FINE_COLOURS, FINE_ORDER, KEPT_COLUMNS, KEPT_OFFSETS, OFFSETS
+from torchmg.nn.transfer import COLOURS, COLUMNS, FINE_COLOURS, FINE_ORDER, KEPT_COLUMNS, KEPT_OFFSETS, OFFSETS, UPWINDED
 from torchmg.operators.native import Sorting
 from torchmg.runtime.inputs import InputError
 from torchmg.sparse import BlockMatrix, Pattern
@@ -33,6 +33,7 @@ def ideal_step(state: State, above: Pattern, components: int, dtype: torch.dtype
         restriction=_numbers(state, RESTRICTION, (sparsity.height, size), dtype, device),
         sparsity=sparsity,
         sorting=sorting_in(state, size) if FINE_ORDER in state else None,
+        upwinded=UPWINDED in state,
     )
 
 

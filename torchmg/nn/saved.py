@@ -12,7 +12,7 @@ from torchmg.modules.state import Settings, State, fill
 from torchmg.nn import petrov, structure
 from torchmg.nn.network import Network
 from torchmg.nn.smoothers import Smoother
-from torchmg.nn.transfer import COLOURS, COLUMNS, GROWN, OFFSETS, SORTING_KEYS, SPARSITY_KEYS
+from torchmg.nn.transfer import COLOURS, COLUMNS, GROWN, IDEAL_KEYS, OFFSETS
 from torchmg.operators import CoupledOperator, NativeOperator
 
 NAMES_IN_FILES = {
@@ -23,7 +23,7 @@ NAMES_IN_FILES = {
     GROWN: "grown",
     "near_null.fine": "smooth",
     "near_null.coarse": "coarse",
-    **{key: key for key in (*SPARSITY_KEYS, *SORTING_KEYS, *petrov.RESTRICTION_KEYS)},
+    **{key: key for key in (*IDEAL_KEYS, *petrov.RESTRICTION_KEYS)},
 }
 """The name in a file of each entry of an interpolation's `state_dict`."""
 

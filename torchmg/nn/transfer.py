@@ -22,7 +22,7 @@ from torchmg.nn.constraint import Constraint, NearNull
 from torchmg.nn.gathering import Gathering
 from torchmg.nn.given import GivenMatrix
 from torchmg.operators import NativeOperator
-from torchmg.operators.coarse import Galerkin
+from torchmg.operators.coarse import Galerkin, galerkin_of
 from torchmg.operators.even_odd import Schur
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Sorting
@@ -37,6 +37,8 @@ if TYPE_CHECKING:
 PATTERN_KEYS = OFFSETS, COLUMNS, COLOURS, GROWN = "pattern_offsets", "pattern_columns", "coarse_colours", "grown"
 SPARSITY_KEYS = KEPT_OFFSETS, KEPT_COLUMNS = "sparsity_offsets", "sparsity_columns"
 SORTING_KEYS = FINE_ORDER, FINE_COLOURS = "fine_order", "fine_colours"
+UPWINDED = "upwinded"
+IDEAL_KEYS = *SPARSITY_KEYS, *SORTING_KEYS, UPWINDED
 
 
 class SparseWeights(Following):
@@ -140,6 +142,8 @@ class Interpolation(SparseWeights):
     """The entries that the coarse operator keeps, if the set-up has dropped small ones."""
     sorting: Sorting | None = None
     """The order and the colours that the set-up has given the finer operator's unknowns, if it has changed them."""
+    upwinded = False
+    """Whether it was made for the finer operator's `Upwinded` form."""
     colours: tuple[int, ...] | None = None
     """The colours of the coarse sites, which hold for the operator that the set-up made this for."""
     aggregates: Aggregates | None = None
@@ -181,11 +185,13 @@ class Interpolation(SparseWeights):
             patterns[KEPT_COLUMNS] = from_indices(self.sparsity.columns)
         if self.sorting is not None:
             patterns.update(zip(SORTING_KEYS, map(from_indices, self.sorting), strict=True))
+        if self.upwinded:
+            patterns[UPWINDED] = from_indices((1,))
         return patterns
 
     def holds_patterns(self, state: State) -> bool:
         """On a tiny layer, grown sites may have the pattern of the set-up's, and another width."""
-        is_alike = OFFSETS not in state or (GROWN in state) == self.grown
+        is_alike = OFFSETS not in state or (GROWN in state, UPWINDED in state) == (self.grown, self.upwinded)
         if "restriction.weight" in state:
             own = self.restriction
             is_alike = is_alike and own is not None and own.holds_patterns(under(state, "restriction."))
@@ -197,7 +203,7 @@ class Interpolation(SparseWeights):
         if self.colours is not None and not self.holds_patterns(state):
             with untrusted(f"the pattern of {loading.prefix_of(name)}weight"), constants():
                 self._take_pattern(state, list(reachable(loading.root)))
-        loading.take(name, (*SPARSITY_KEYS, *SORTING_KEYS))
+        loading.take(name, IDEAL_KEYS)
         super()._adapt_to(loading, name)
 
     def _take_pattern(self, state: State, parts: list[nn.Module]) -> None:
@@ -279,10 +285,7 @@ class Interpolation(SparseWeights):
         self.split.refuse("writing an interpolation out")
         if self.fine.mixes_components or self.fine.size % self.pattern.height or self.onto_even_sites:
             raise InputError("this interpolation is a fermion's, and serves only the operator that it was made for")
-        rows = self.fine.places().reshape(self.pattern.height, -1)
-        columns = np.arange(self.coarse.size).reshape(self.pattern.width, -1)
-        pair = np.broadcast_arrays(rows[self.pattern.rows(), :, None], columns[self.pattern.columns, None])
-        return pair[0].ravel(), pair[1].ravel()
+        return _positions(self.pattern, self.fine, self.coarse)
 
     @torch.no_grad()
     def to_scipy(self) -> scipy.sparse.csr_array:
@@ -350,6 +353,26 @@ class Restriction(Module):
     def weights(self) -> SparseWeights | None:
         """None if it is A†."""
         return self.free if self.interpolation is None else self.interpolation.restriction
+
+    def numbers(self, dtype: torch.dtype) -> Tensor:
+        """Those at the `positions`."""
+        return self.matrix(dtype, self.fine.sites).expanded().blocks.flatten()
+
+    def positions(self) -> tuple[NDArray, NDArray]:
+        """The row and column, in flattened fields, of each number of the blocks when quaternions are written out."""
+        if self.interpolation is not None and self.interpolation.aggregates is not None:
+            raise InputError("this restriction is a fermion's, and serves only with its own interpolation")
+        with constants():
+            pattern = self.matrix((self.weights or self.interpolation).dtype, self.fine.sites).pattern  # type: ignore[union-attr]
+        return _positions(pattern, self.coarse, self.fine)
+
+    @torch.no_grad()
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix that acts on fields flattened in C order."""
+        import scipy.sparse
+
+        values = self.numbers((self.weights or self.interpolation).dtype).numpy(force=True)  # type: ignore[union-attr]
+        return scipy.sparse.csr_array((values, self.positions()), (self.coarse.size, self.fine.size))
 
     def bind(self, dtype: torch.dtype, sites: int | None = None) -> Map:
         """A tied restriction can be bound to the first `sites`, for residuals that are zero on the others."""
@@ -420,6 +443,29 @@ def check_galerkin(operator: NativeOperator, interpolation: Interpolation) -> No
     check_size(interpolation, operator)
     if interpolation.dtype.is_complex and not operator.dtype.is_complex:
         raise InputError("the interpolation is complex, so the operator must be too")
+
+
+def coarse_operator_with(
+    operator: NativeOperator, interpolation: Interpolation, restriction: Restriction | None = None
+) -> Galerkin:
+    """R D A for any transfers of a user's. By default R is the one that is tied to A."""
+    check_galerkin(operator, interpolation)
+    restriction = restriction or Restriction(interpolation)
+    check_size(restriction, operator)
+    if restriction.coarse.size != interpolation.coarse.size:
+        sizes = f"{restriction.coarse.size} coarse unknowns, and the interpolation {interpolation.coarse.size}"
+        raise InputError(f"the restriction has {sizes}")
+    if restriction.weights is not None and restriction.weights.dtype.is_complex and not operator.dtype.is_complex:
+        raise InputError("the restriction is complex, so the operator must be too")
+    is_adjoint = restriction.interpolation is interpolation and restriction.weights is None
+    return galerkin_of(operator, interpolation, None if is_adjoint else restriction)
+
+
+def _positions(pattern: sparse.Pattern, of_rows: Layout, of_columns: Layout) -> tuple[NDArray, NDArray]:
+    rows = of_rows.places().reshape(pattern.height, -1)
+    columns = of_columns.places().reshape(pattern.width, -1)
+    pair = np.broadcast_arrays(rows[pattern.rows(), :, None], columns[pattern.columns, None])
+    return pair[0].ravel(), pair[1].ravel()
 
 
 def _transfer(

@@ -1,6 +1,7 @@
 """Galerkin's coarse operators A† D A, which follow both D and the interpolation A."""
 
 from itertools import product
+from typing import cast
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torchmg.lattice.geometry import inverse_order
 from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants, derived, remember
 from torchmg.operators.even_odd import Reduction, Schur
-from torchmg.operators.interpolation import Aggregates, Interpolation
+from torchmg.operators.interpolation import Aggregates, Interpolation, Restriction
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action, Dependent, LayerCounts, NativeOperator, colour_of_rows
 from torchmg.operators.wilson import Wilson
@@ -131,37 +132,87 @@ def coarse_pattern(fine: Pattern, layer: Interpolation, colours: tuple[int, ...]
     return layer.sparsity or sparse.galerkin_pattern(fine, layer.pattern, colours)
 
 
-class ReorderedGalerkin(Galerkin):
-    """A† D A for any other interpolation, whose numbers are first sorted into the blocks and rows of the operator."""
+class AnyGalerkin(Galerkin):
+    """R D A for any other interpolation. Without a `restriction`, R is A†."""
 
-    def __init__(self, parent: NativeOperator, interpolation: Interpolation) -> None:
+    restriction: Restriction | None
+
+    def __init__(self, parent: NativeOperator, interpolation: Interpolation, restriction: Restriction | None) -> None:
+        super().__init__(parent, interpolation)
+        assert restriction is None or isinstance(restriction, nn.Module)
+        self.link(restriction=restriction)
+
+    def is_hermitian(self) -> bool:
+        return self.restriction is None and super().is_hermitian()
+
+
+class ReorderedGalerkin(AnyGalerkin):
+    """The numbers of the transfers are first sorted into the blocks and rows of the operator."""
+
+    def __init__(self, parent: NativeOperator, interpolation: Interpolation, restriction: Restriction | None) -> None:
         import scipy.sparse
 
-        super().__init__(parent, interpolation)
-        rows, columns = interpolation.positions()
-        rows, size = inverse_order(parent.layout.places())[rows], parent.layout.components
-        shape = parent.layout.sites, interpolation.coarse.size
-        support = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows // size, columns)), shape)
-        if len(empty := np.flatnonzero(np.bincount(columns, minlength=shape[1]) == 0)):
-            raise InputError(
-                f"column {empty[0]} of the interpolation is empty, so the coarse operator would be singular"
-            )
+        super().__init__(parent, interpolation, restriction)
+        width = interpolation.coarse.size
+        up = _Placement(parent.layout, width, *interpolation.positions(), "column {} of the interpolation")
+        down = up
+        if restriction is not None:
+            down = _Placement(parent.layout, width, *restriction.positions()[::-1], "row {} of the restriction")
         with torch.no_grad():
-            graph = support.T @ parent.matrix(parent.dtype).pattern.to_scipy() @ support
-        order, self.bounds = Pattern.of((graph + graph.T).tocsr()).colour_order()
+            graph = down.support.T @ parent.matrix(parent.dtype).pattern.to_scipy() @ up.support
+        graph = (graph + graph.T + scipy.sparse.eye_array(width, dtype=bool)).tocsr()
+        order, self.bounds = Pattern.of(graph).colour_order()
         self.layout = Layout(interpolation.coarse.field_shape, 1, Pattern.permutation(order))
-        self._pattern = Pattern.of(sparse.renumbered(support, inverse_order(order)))
-        keys = rows.astype(np.int64) // size * shape[1] + inverse_order(order)[columns]
-        self._slots = np.searchsorted(self._pattern.keys(), keys) * size + rows % size
+        self._up = up.sorted(order)
+        if restriction is not None:
+            self._down = down.sorted(order)
+            self._coarse = Pattern.of(graph[order][:, order], self.bounds)
 
     def _weights(self, dtype: torch.dtype) -> BlockMatrix:
-        values, size = self.interpolation.matrix(dtype).expanded().blocks.flatten(), self.parent.layout.components
-        slots = sparse.uploaded(self._pattern, "slots", self._slots, values)
-        blocks = values.new_zeros(self._pattern.entries * size).index_put((slots,), values)
-        return BlockMatrix(self._pattern, blocks.view(-1, size, 1))
+        return self._placed(*self._up, self.interpolation.matrix(dtype).expanded().blocks.flatten())
+
+    def _placed(self, pattern: Pattern, slots: NDArray, values: Tensor) -> BlockMatrix:
+        size, places = self.parent.layout.components, sparse.uploaded(pattern, "slots", slots, values)
+        blocks = values.new_zeros(pattern.entries * size).index_put((places,), values)
+        return BlockMatrix(pattern, blocks.view(-1, size, 1))
+
+    def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> BlockMatrix:
+        if self.restriction is None:
+            return super().matrix(dtype, grounded=grounded)
+        return self._with_restriction(dtype, grounded or not self.is_singular())
+
+    @derived
+    def _with_restriction(self, dtype: torch.dtype, grounded: bool) -> BlockMatrix:
+        assert self.restriction is not None
+        exact = with_precision(dtype, torch.float64)
+        down = sparse.adjoint(self._placed(*self._down, self.restriction.numbers(exact).conj().resolve_conj()))
+        fine = self.parent.matrix(exact, grounded=grounded)
+        matrix = sparse.petrov_galerkin(down, fine, self._weights(exact), self._coarse)
+        return matrix.with_blocks(matrix.blocks.to(dtype))
 
 
-class MatrixFreeGalerkin(Galerkin):
+class _Placement:
+    """Where the numbers of a transfer go, given their places in flattened fine and coarse fields."""
+
+    def __init__(self, fine: Layout, width: int, rows: NDArray, columns: NDArray, line: str) -> None:
+        import scipy.sparse
+
+        if len(empty := np.flatnonzero(np.bincount(columns, minlength=width) == 0)):
+            raise InputError(f"{line.format(empty[0])} is empty, so the coarse operator would be singular")
+        self.size, self.columns = fine.components, columns
+        self.rows = inverse_order(fine.places())[rows]
+        entries = np.ones(len(rows), bool), (self.rows // self.size, columns)
+        self.support = scipy.sparse.csr_array(entries, (fine.sites, width))
+
+    def sorted(self, order: NDArray) -> tuple[Pattern, NDArray]:
+        """The pattern with this order of coarse sites, and each number's place among its flattened blocks."""
+        places = inverse_order(order)
+        pattern = Pattern.of(sparse.renumbered(self.support, places))
+        keys = self.rows.astype(np.int64) // self.size * pattern.width + places[self.columns]
+        return pattern, np.searchsorted(pattern.keys(), keys) * self.size + self.rows % self.size
+
+
+class MatrixFreeGalerkin(AnyGalerkin):
     """The three products one after the other, for an operator without stored entries."""
 
     has_entries = False
@@ -171,11 +222,17 @@ class MatrixFreeGalerkin(Galerkin):
 
     def _action(self, dtype: torch.dtype) -> Action:
         fine, weights = self.interpolation.fine, self.interpolation.matrix(dtype)
-        times, down = self.parent.layout.seen_from(fine, self.parent.action(dtype).times), sparse.adjoint(weights)
+        times = self.parent.layout.seen_from(fine, self.parent.action(dtype).times)
+        if self.restriction is not None:
+            restrict = fine.on_vectors(cast(nn.Module, self.restriction), dtype, self.layout)
+        else:
+            down = sparse.adjoint(weights)
+
+            def restrict(image: Tensor) -> Tensor:  # type: ignore[misc]
+                return sparse.multiply(down, image.view(weights.pattern.height, -1, image.shape[2]))
 
         def apply(x: Tensor) -> Tensor:
-            image = times(sparse.multiply(weights, x).view(fine.sites, fine.components, -1))
-            return sparse.multiply(down, image.view(weights.pattern.height, -1, x.shape[2]))
+            return restrict(times(sparse.multiply(weights, x).view(fine.sites, fine.components, -1)))
 
         return Action.of(apply, dtype)
 
@@ -282,15 +339,18 @@ def coarse_operator(operator: NativeOperator, interpolation: Interpolation) -> G
     return CoarseDirac(operator.unreduced(), interpolation)
 
 
-def galerkin_of(operator: NativeOperator, interpolation: Interpolation) -> Galerkin:
-    """For any interpolation of the right size."""
-    if _was_made_for(operator, interpolation):
+def galerkin_of(
+    operator: NativeOperator, interpolation: Interpolation, restriction: Restriction | None = None
+) -> Galerkin:
+    """For any interpolation of the right size, and any restriction other than A†."""
+    is_own = restriction is None or restriction.interpolation is interpolation
+    if is_own and interpolation.sparsity is None and _was_made_for(operator, interpolation):
         return coarse_operator(operator, interpolation)
     operator.split.refuse("an interpolation that coarsen has not made for this operator")
     if interpolation.onto_even_sites:
         raise InputError("this interpolation serves only the Schur complement of a Wilson operator")
     with constants():
-        return (ReorderedGalerkin if operator.has_entries else MatrixFreeGalerkin)(operator, interpolation)
+        return (ReorderedGalerkin if operator.has_entries else MatrixFreeGalerkin)(operator, interpolation, restriction)
 
 
 @constants()

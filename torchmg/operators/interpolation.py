@@ -68,6 +68,9 @@ class Weights(Protocol):
 class Restriction(Protocol):
     """R, which is a module too."""
 
+    @property
+    def interpolation(self) -> object: ...
+
     def positions(self) -> tuple[NDArray, NDArray]: ...
 
     def numbers(self, dtype: torch.dtype) -> Tensor: ...

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 from torchmg import sparse
 from torchmg.lattice.geometry import inverse_order
 from torchmg.modules.derived import constants, derived
-from torchmg.operators.definite import elements
+from torchmg.operators.definite import elements, row_sums
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action, Dependent, NativeOperator
+from torchmg.runtime.inputs import InputError
 from torchmg.sparse import BlockMatrix, Pattern
 from torchmg.sparse.ideal import Draft
 from torchmg.sparse.structure import Rows
@@ -53,6 +54,38 @@ def as_numbers(matrix: BlockMatrix) -> Draft:
 
     rows = scipy.sparse.bsr_array((numbers.reshape(-1, side, side), pattern.columns, pattern.offsets)).tocsr()
     return Draft(Rows.of(rows.indptr, rows.indices), rows.data)
+
+
+class Upwinded(Dependent):
+    """A real matrix with as much diffusion added as turns central differences into upwind ones.
+
+    Where the two couplings of a pair differ in sign, drift outweighs diffusion, and relaxation would diverge. Both are
+    then lowered by the positive one, and the two diagonal elements are raised by it. The pattern must be symmetric.
+    """
+
+    def __init__(self, parent: NativeOperator) -> None:
+        if parent.dtype.is_complex or parent.layout.components > 1:
+            raise InputError("only a real matrix without blocks can be upwinded")
+        super().__init__(parent, parent.layout)
+
+    def matrix(self, dtype: torch.dtype, *, grounded: bool = True) -> BlockMatrix:
+        return self._matrix(dtype, grounded or not self.is_singular())
+
+    @derived
+    def _matrix(self, dtype: torch.dtype, grounded: bool) -> BlockMatrix:
+        matrix = self.parent.matrix(self.exact_dtype, grounded=grounded)
+        sign = elements(matrix).sign().sum().sign()
+        own, mirrored = sign * matrix.blocks, sign * sparse.adjoint(matrix).blocks
+        diffusion = BlockMatrix(matrix.pattern, sign * torch.maximum(own, mirrored) * (own * mirrored < 0))
+        diagonal = sparse.uploaded(matrix.pattern, "diagonal", matrix.pattern.diagonal, own)
+        blocks = (matrix.blocks - diffusion.blocks).index_put((diagonal,), row_sums(diffusion), accumulate=True)
+        return BlockMatrix(matrix.pattern, blocks.to(dtype))
+
+    def is_singular(self) -> bool:
+        return self.parent.is_singular()
+
+    def neighbourly_order(self) -> NDArray:
+        return self.parent.neighbourly_order()
 
 
 class Transposed(Dependent):

@@ -4,6 +4,7 @@ The method is Manteuffel, Ruge and Southworth's, with a polynomial for the inver
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from torchmg.nn.exact import DENSE_UP_TO
 from torchmg.nn.hierarchy import Hierarchy, StepDown
 from torchmg.operators import NativeOperator
 from torchmg.operators.definite import coupling_sums, elements, row_sums
-from torchmg.operators.rearranged import as_numbers
+from torchmg.operators.rearranged import Upwinded, as_numbers
 from torchmg.setup.coarsening.algebraic import FREE_BLOCKS, OPPOSED, STRONG
 from torchmg.setup.coarsening.search import UnsuitedError
 from torchmg.setup.options import Precision, SetUp
@@ -39,20 +40,33 @@ ALLOWANCE, SPEND = 3.0, 0.5
 """The coarse operators together may hold so many times the numbers of the fine one, and each this share of the rest."""
 STALLED = 0.9
 """A layer that would keep this share of its unknowns is the last."""
-UNLIKE_DIFFUSION = 0.25
-"""Constants count as near-null unless the rows' sums exceed what their diagonal has beyond the couplings by this share
-of the diagonal, on average."""
+UNLIKE_DIFFUSION, UPWINDED = 0.25, 1e-3
+"""From these shares of couplings with the diagonal's sign on, constants do not count as near-null, and upwinding is
+tried."""
 SINGLE_SCALES, SINGLE_CONTRAST, SINGLE_SUMS = 1e7, 1e5, 3e-4
 """Single precision needs a diagonal within this factor of one, of at most this contrast, and row sums of at least this
 share of it on average. Where only walls make them positive, the lowest eigenvalue is about their square."""
 
 
+def served_form(operator: NativeOperator) -> NativeOperator:
+    """The operator, or its upwinded form if central differences have given couplings the wrong sign."""
+    if operator.dtype.is_complex or operator.layout.components > 1 or (before := _opposition(operator)) < UPWINDED:
+        return operator
+    upwinded = Upwinded(operator)
+    return upwinded if _opposition(upwinded) < before / 2 else operator
+
+
 def suits(operator: NativeOperator) -> bool:
     """Whether the couplings have mostly the sign opposite to the diagonal's, so that constants are near-null."""
+    return _opposition(operator) < UNLIKE_DIFFUSION
+
+
+def _opposition(operator: NativeOperator) -> float:
+    """The mean share of the diagonal by which a row's sum exceeds what the diagonal has beyond the couplings."""
     matrix = operator.matrix(operator.exact_dtype).expanded()
     diagonal = elements(matrix)[..., None]
     excess = (row_sums(matrix) / diagonal).real - 1 + coupling_sums(matrix) / diagonal.abs()
-    return float(excess.mean()) < UNLIKE_DIFFUSION
+    return float(excess.mean())
 
 
 @dataclass(frozen=True)
@@ -66,15 +80,16 @@ class Layer:
     restriction: Draft | None = None
 
 
-def layers(operator: NativeOperator, architecture: Architecture, options: SetUp) -> Hierarchy:
-    dtype = working_dtype(operator, options.precision)
-    found, is_uncoupled = _unsorted_layers(operator, dtype, options.max_coarse or DENSE_UP_TO)
+def layers(operator: NativeOperator, served: NativeOperator, architecture: Architecture, options: SetUp) -> Hierarchy:
+    """For the operator, in its `served_form`."""
+    dtype = working_dtype(served, options.precision)
+    found, is_uncoupled = _unsorted_layers(served, dtype, options.max_coarse or DENSE_UP_TO)
     hierarchy = Hierarchy(operator, architecture, dtype, ending="sweep" if is_uncoupled else "exact", algebraic=True)
 
     def on_device(pattern: Pattern, values: NDArray) -> BlockMatrix:
         return BlockMatrix(pattern, torch.from_numpy(values).view(-1, 1, 1).to(operator.device))
 
-    for fine, coarse in zip(found, found[1:], strict=False):
+    for fine, coarse in pairwise(found):
         assert fine.parents is not None and fine.restriction is not None
         places = inverse_order(coarse.order)
         matrix = on_device(*coarse.matrix.sorted(coarse.order, places, coarse.colours))
@@ -84,6 +99,7 @@ def layers(operator: NativeOperator, architecture: Architecture, options: SetUp)
             restriction=on_device(*fine.restriction.sorted(coarse.order, inverse_order(fine.order))),
             sparsity=matrix.pattern,
             sorting=(fine.order, fine.colours) if fine is found[0] else None,
+            upwinded=fine is found[0] and served is not operator,
         )
         hierarchy.add(step).coarse[-1].start_from(matrix)
     return hierarchy

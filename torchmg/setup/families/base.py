@@ -114,7 +114,7 @@ class Family(ABC):
 
     def check_growth(self, operator: NativeOperator) -> None:
         """Refuse an operator whose networks cannot grow."""
-        kinds = "Hermitian operators with entries and for staggered fermions"
+        kinds = "operators with entries and for staggered fermions"
         raise InputError(f"networks grow for {kinds}, not for {operator.public!r}")
 
     def growers(self, network: Network, complexity: float) -> list[Grower]:

@@ -7,10 +7,11 @@ from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.modules.base import detached
-from torchmg.nn import Exact, Network
+from torchmg.nn import Exact, Interpolation, Network
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import FallbackSetUp, Hierarchy
 from torchmg.operators import NativeOperator
+from torchmg.operators.definite import elements
 from torchmg.operators.rearranged import HermitianPart
 from torchmg.runtime import limits
 from torchmg.runtime.inputs import IndefiniteError, InputError
@@ -21,7 +22,11 @@ from torchmg.setup.coarsening.search import UnsuitedError
 from torchmg.setup.costs import Cost, Offer, Work
 from torchmg.setup.families import hermitian
 from torchmg.setup.families.base import CarriedOver, Family, Proposal
+from torchmg.setup.growth.base import Grower
+from torchmg.setup.growth.general import FromBothSides
+from torchmg.setup.growth.layers import Layers
 from torchmg.setup.options import SetUp
+from torchmg.solving.preconditioned import PreconditionedOperator
 
 ALLOWANCE = 100
 """A network that needs more iterations than these to gain 1e-8 does not suit its operator."""
@@ -30,6 +35,7 @@ PLAIN_STEP = Work(2.6, 4)
 """BiCGStab applies the operator twice."""
 ITERATION = Work(6, 6)
 FULL = Offer("the full set-up", {}, Work(220, 500), 12)
+COPYING_SHARE = 0.01
 
 
 class GeneralFamily(Family):
@@ -46,10 +52,10 @@ class GeneralFamily(Family):
     ) -> Proposal:
         _check_options(architecture, options)
         hermitian.require_memory_for(operator)
-        if not (diagonal := operator.matrix(operator.exact_dtype).inverse_diagonal()).isfinite().all():
+        if not elements(operator.matrix(operator.exact_dtype)).all():
             raise UnsuitedError("it has a zero on its diagonal, as a saddle point has")
-        del diagonal
-        if _wants_near_null_vectors(operator, options):
+        served = ideal.served_form(operator)
+        if options.coarsening == "geometric" or operator.near_null_vectors() is not None or not ideal.suits(served):
             try:
                 return self._from_near_null_vectors(operator, architecture, options, generator)
             except IndefiniteError:
@@ -57,7 +63,7 @@ class GeneralFamily(Family):
                     raise InputError(
                         "coarsening='geometric' needs an operator whose Hermitian part is positive"
                     ) from None
-        return Proposal(self._provisional(ideal.layers(operator, architecture, options)))
+        return Proposal(self._provisional(ideal.layers(operator, served, architecture, options)))
 
     def _from_near_null_vectors(
         self, operator: NativeOperator, architecture: Architecture, options: SetUp, generator: torch.Generator
@@ -98,13 +104,21 @@ class GeneralFamily(Family):
             return CarriedOver(None)
         return CarriedOver(network.on(operator), 2 * self.good_enough)
 
+    def check_growth(self, operator: NativeOperator) -> None:
+        pass
+
+    def growers(self, network: Network, complexity: float) -> list[Grower]:
+        options = SetUp(**network.set_up_options)
+        layers = Layers(network.operator, network.architecture, options.precision, complexity, options.max_coarse)
+        return [] if options.coarsening == "geometric" else [FromBothSides(layers)]
+
+    def step_shares(self, preconditioned: PreconditionedOperator) -> dict[nn.Parameter, float]:
+        """An interpolation that copies one point has no other weights that reproduce constants."""
+        layers = (part for part in preconditioned.network.modules() if isinstance(part, Interpolation))
+        return {layer.get_parameter("weight"): COPYING_SHARE for layer in layers if layer.sparsity is not None}
+
     def learning_task(self, learner: nn.Module, operator: NativeOperator, generator: torch.Generator) -> LearningTask:
         raise InputError(f"learners write networks for Hermitian and Wilson operators, not for {operator.public!r}")
-
-
-def _wants_near_null_vectors(operator: NativeOperator, options: SetUp) -> bool:
-    is_asked_for = options.coarsening == "geometric" or operator.near_null_vectors() is not None
-    return is_asked_for or not ideal.suits(operator)
 
 
 def _check_options(architecture: Architecture, options: SetUp) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.operators import NativeOperator
 from torchmg.runtime import limits
 from torchmg.setup.growth.base import SLOW, Grower, Grown
 from torchmg.setup.growth.errors import joined, left_by, mixed
@@ -35,13 +36,17 @@ class ByAggregates(Grower):
 
     @cached_property
     def layers(self) -> Layers:
+        return replace(self.given, operator=self.operator)
+
+    @cached_property
+    def operator(self) -> NativeOperator:
         """Sweeps that solve for a whole node at once are quicker, and leave fewer modes to be learned. Layers that a
         user has composed keep their sites."""
         operator = self.given.operator
         numbers = operator.matrix(operator.exact_dtype).expanded().blocks.nbytes / 8
         fields = FIELDS * operator.layout.size * operator.exact_dtype.itemsize
         limits.require(int(fields + BYTES_OF_A_NUMBER * numbers), "growth", operator.device)
-        return self.given if self.given.depth else replace(self.given, operator=operator.in_natural_blocks())
+        return operator if self.given.depth else operator.in_natural_blocks()
 
     def grown(self, tested: Tested, errors: Tensor | None, generator: torch.Generator) -> Grown | None:
         new = self._first_errors(tested, generator) if errors is None else self._left_by(tested, generator)
