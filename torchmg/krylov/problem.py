@@ -45,6 +45,8 @@ class System:
     """(batch, dtype) ↦ the operator's Gaussian vectors of a fixed seed"""
     spare: dict | None = None
     """If the system outlives a solve, an iteration may leave its vectors and recorded steps here for the next."""
+    unscaled: Map | None = None
+    """If its rows are multiples of those by which a solution is judged, this maps its residuals to those."""
 
     @classmethod
     def of(cls, matrix: sparse.BlockMatrix, preconditioner: Map | None = None) -> "System":

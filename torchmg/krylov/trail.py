@@ -38,6 +38,11 @@ class Trail:
         self.is_recent = [norm == 0 or (limit == 1 and not is_correction) for norm in norms]
         """Whether a column's earlier iterate is near enough to the end."""
 
+    def rescale(self, factors: list[float]) -> None:
+        """Before the first step, if the iteration measures each column's residual in other units."""
+        self.norms = [norm * factor for norm, factor in zip(self.norms, factors, strict=True)]
+        self.earlier_norms = list(self.norms)
+
     def follow(self, x: Callable[[], Tensor], norms: list[float], targets: list[float]) -> None:
         """Takes the iterate and the norms of its residuals after each step, and copies the columns that are due."""
         self.steps_to_last_part -= 1

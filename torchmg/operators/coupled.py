@@ -242,8 +242,10 @@ class CoupledOperator(NativeOperator, Following):
         if self.fermion or self.split or self.mass2 or not (self.has_approximations or self.layout.components == 1):
             return None
         with constants():
-            matrix = self._matrix(self.exact_dtype, False)
-            return find_null_space(matrix, self._candidate_zero_modes(), self._row_rounding())
+            matrix, scales = self._matrix(self.exact_dtype, False), self.row_scales()
+            if scales is not None:  # Making it exactly Hermitian would spread the scales' rounding into its row sums.
+                matrix = self.reformulation().rewritten(self.approximated().matrix(self.exact_dtype, grounded=False))
+            return find_null_space(matrix, self._candidate_zero_modes(), self._row_rounding(), scales)
 
     def _row_rounding(self) -> float:
         """The share by which rounding the couplings can change the sum of a row."""
@@ -287,13 +289,18 @@ class CoupledOperator(NativeOperator, Following):
     def is_reformulated(self) -> bool:
         return self.is_approximation and not self.reformulation().changes_nothing
 
+    def row_scales(self) -> Tensor | None:
+        return self.reformulation().factors if self.is_approximation and self.reformulation().is_scaled else None
+
     def is_nearly_hermitian(self) -> bool:
         if self.is_hermitian():
             return True
         if not self.has_approximations:
             return False
         form = self.reformulation()
-        return form.kept is None and (form.asymmetry is None or form.asymmetry.size <= ASSEMBLY_ROUNDING)
+        if form.kept is not None or form.is_scaled:
+            return False
+        return form.asymmetry is None or form.asymmetry.size <= ASSEMBLY_ROUNDING
 
     def as_equivalent(self, dtype: torch.dtype, adjoint: bool) -> Equivalent[NativeOperator]:
         if not self.is_approximation:

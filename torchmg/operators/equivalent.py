@@ -14,7 +14,8 @@ Inner_co = TypeVar("Inner_co", covariant=True)
 class Equivalent(Protocol[Inner_co]):
     """If `inner` y = rhs(f), then x = solution(y, f) solves D x = f. All of these are vectors.
 
-    The two residuals have about the same norm, so that a target for one serves for the other.
+    The two residuals have about the same norm, so that a target for one serves for the other. Where rows are
+    scaled they do not, and the `System` is told so.
     """
 
     @property
@@ -42,7 +43,7 @@ class Unchanged(Generic[Inner_co]):
 
 @dataclass(frozen=True)
 class Definite(Generic[Inner_co]):
-    """Signs and Dirichlet rows: A⁻¹ = s G⁻¹ (1 - C d⁻¹), in the terms of `operators.definite`. G and s commute."""
+    """Signs, scales and Dirichlet rows: A⁻¹ = G⁻¹ t (1 - C d⁻¹), in the terms of `operators.definite`."""
 
     inner: Inner_co
     form: Reformulation
@@ -50,11 +51,10 @@ class Definite(Generic[Inner_co]):
     """Whether the outer system is that of A†."""
 
     def rhs(self, f: Tensor) -> Tensor:
-        return f if self.adjoint else self.form.eliminated(f)
+        return f if self.adjoint else self.form.eliminated(f) * self.form.factors
 
     def solution(self, y: Tensor, f: Tensor | None) -> Tensor:
-        x = y * self.form.signs
-        return self.form.eliminated(x, adjoint=True) if self.adjoint else x
+        return self.form.eliminated(y * self.form.factors.conj(), adjoint=True) if self.adjoint else y
 
 
 @dataclass(frozen=True)

@@ -48,20 +48,38 @@ class NullSpace:
     """Whether a solution is to be the one of least norm, or else the one with Y† x = 0."""
     on_vectors: Callable[[Map], Map] | None = None
     """Adapts a map of the operator's vectors, if these methods are given vectors of another arrangement."""
+    left: tuple[BlockMatrix, BlockMatrix] | None = None
+    """The `basis` and `dual` of the adjoint, if they differ. The range is what is orthogonal to that basis."""
+    scaled: tuple[BlockMatrix, BlockMatrix] | None = None
+    """If the matrix is t A for a diagonal t: the `basis` and `dual` of A†, whose zero modes are t† Z."""
+
+    def without_scales(self, adjoint: bool) -> NullSpace:
+        """That of A or of its adjoint, if this is the null space of t A."""
+        if self.scaled is None:
+            return self
+        if not adjoint:
+            return replace(self, left=self.scaled, scaled=None)
+        return replace(self, basis=self.scaled[0], dual=self.scaled[1], left=(self.basis, self.dual), scaled=None)
 
     @property
     def count(self) -> int:
         return self.basis.pattern.width
 
     def part(self, vectors: Tensor) -> Tensor:
-        return self._through(self.basis, self.basis, vectors)
+        """The part that is orthogonal to the range."""
+        basis, _ = self.left or (self.basis, self.dual)
+        return self._through(basis, basis, vectors)
 
     def remove(self, vectors: Tensor) -> Tensor:
         return sparse.subtract(vectors, self.part(vectors))
 
     def in_range(self, residual: Tensor) -> Tensor:
         """The residual without its null part. Removing that evenly from all rows would swamp those that are tiny."""
-        return sparse.subtract(residual, self._through(self.dual, self.basis, residual))
+        basis, dual = self.left or (self.basis, self.dual)
+        return sparse.subtract(residual, self._through(dual, basis, residual))
+
+    def without_modes(self, vectors: Tensor) -> Tensor:
+        return sparse.subtract(vectors, self._through(self.basis, self.basis, vectors))
 
     def chosen(self, solution: Tensor) -> Tensor:
         right = self.basis if self.shortest else self.dual
@@ -105,9 +123,11 @@ def _through(left: BlockMatrix, right: BlockMatrix, vectors: Tensor) -> Tensor:
     return sparse.multiply(left, sparse.multiply(sparse.adjoint(right), vectors))
 
 
-def find_null_space(matrix: BlockMatrix, near_null: Tensor | None, rounding: float) -> NullSpace | None:
+def find_null_space(
+    matrix: BlockMatrix, near_null: Tensor | None, rounding: float, scales: Tensor | None = None
+) -> NullSpace | None:
     """Looks for the zero modes of a Hermitian matrix whose numbers, like those of `near_null`, have this relative
-    rounding."""
+    rounding. `scales` are the factors by which its rows have been multiplied, if any."""
     side, like = matrix.block_shape[0], matrix.blocks
     units = torch.eye(side, dtype=like.dtype, device=like.device).repeat(matrix.pattern.height, 1, 1)
     strict, options = 2 * rounding + 1e-14, [units] if near_null is None else [near_null, units]
@@ -125,7 +145,7 @@ def find_null_space(matrix: BlockMatrix, near_null: Tensor | None, rounding: flo
     search = _Search(matrix.to_scipy(), count, labels, strict)
     for candidates in options:
         search.look_among(candidates.flatten(0, 1).numpy(force=True))
-    return search.result(like) if search.found.any() else None
+    return search.result(like, scales) if search.found.any() else None
 
 
 def _least_gain(vectors: Tensor) -> float:
@@ -149,8 +169,7 @@ class _Search:
         self.labels = labels
         self.members = scipy.sparse.csr_array((np.ones(rows), (self.labels, np.arange(rows))), (count, rows))
         self.diagonal = np.abs(matrix.diagonal())
-        means = (self.members @ self.diagonal / self.members.sum(axis=1))[self.labels]
-        self.weights = np.minimum(np.divide(self.diagonal, means, out=np.ones(rows), where=means > 0), 1)
+        means = self._means(self.diagonal)
         self.scales = np.where(means > 0, means, 1)[:, None]
         self.modes, self.found = np.zeros((rows, 0), matrix.dtype), np.zeros((count, 0), bool)
         self.exact = True
@@ -182,12 +201,8 @@ class _Search:
             self.found = np.c_[self.found & ~better[:, None], found & better[:, None]]
             self.modes = np.c_[self.modes, vectors] * self.found[self.labels]
 
-    def result(self, like: Tensor) -> NullSpace:
+    def result(self, like: Tensor, scales: Tensor | None) -> NullSpace:
         modes, found, side = self.modes, self.found, like.shape[1]
-        weighted = modes * self.weights[:, None]
-        duals = self._times(
-            weighted, np.linalg.inv(self._gram(modes, weighted) + ~found[:, None] * np.eye(found.shape[1]))
-        )
         rows, which = np.nonzero(found[self.labels])
         columns, count = (np.cumsum(found) - 1).reshape(found.shape)[self.labels[rows], which], int(found.sum())
         keys, slots = np.unique(rows // side * count + columns, return_inverse=True)
@@ -203,7 +218,24 @@ class _Search:
             by_weight = np.argsort(self.diagonal[rows] * np.abs(modes[rows, which]) ** 2, kind="stable")
             pins = np.empty(count, dtype=np.int64)
             pins[columns[by_weight]] = rows[by_weight]  # The last, and heaviest, stays.
-        return NullSpace(stored(modes), stored(duals), pins, weak, self.exact)
+        result = NullSpace(stored(modes), stored(self._duals(modes, self.diagonal)), pins, weak, self.exact)
+        if scales is None:
+            return result
+        factors = scales.numpy(force=True).ravel()
+        left = factors.conj()[:, None] * modes
+        left = self._orthonormal(left, np.abs(left))[0]
+        return replace(result, scaled=(stored(left), stored(self._duals(left, self.diagonal / np.abs(factors)))))
+
+    def _means(self, values: NDArray) -> NDArray:
+        """The mean over each row's component."""
+        return (self.members @ values / self.members.sum(axis=1))[self.labels]
+
+    def _duals(self, modes: NDArray, diagonal: NDArray) -> NDArray:
+        means = self._means(diagonal)
+        weights = np.minimum(np.divide(diagonal, means, out=np.ones(len(means)), where=means > 0), 1)
+        weighted = modes * weights[:, None]
+        absent = ~self.found[:, None] * np.eye(self.found.shape[1])
+        return self._times(weighted, np.linalg.inv(self._gram(modes, weighted) + absent))
 
     def _orthonormal(self, vectors: NDArray, errors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Makes the vectors orthonormal on each component, by Gram-Schmidt. `errors` bounds what cancels in each, and
