@@ -178,6 +178,10 @@ class NativeOperator(Module, Operator):
         """Whether this is a definite approximation with other signs or Dirichlet rows than the user's operator."""
         return False
 
+    def row_scales(self) -> Tensor | None:
+        """The factors on the rows of the user's operator, if this definite approximation has more than signs there."""
+        return None
+
     def as_equivalent(self, dtype: torch.dtype, adjoint: bool) -> Equivalent[NativeOperator]:
         """How a system of the operator that this one was made from, or of its `adjoint`, becomes one of this."""
         return Unchanged(self)
@@ -369,6 +373,8 @@ class NativeOperator(Module, Operator):
                 return None
             sizes = elements(matrix).abs()[..., None]
             factors = (1 / (share * sizes)).where(sizes > 0, 0)
+            if (scales := self.row_scales()) is not None:  # The bound is for residuals of the user's operator.
+                factors = factors * scales.abs().max()
             return float(self.split.max(factors.max())) if self.row_weights() is None else factors
 
     @derived

@@ -97,7 +97,7 @@ class ByIteration:
         if vector is None:
             return Unknown()(route, evidence)
         if route.null_space is not None:
-            vector = route.null_space.remove(vector)
+            vector = route.null_space.without_modes(vector)
         norms = norms_of(self.split, vector)
         if self.inverse_bound is None:
             return ErrorEstimate(norms, vector)
@@ -151,7 +151,7 @@ def rounding_errors(operator: NativeOperator, x: Tensor, lengths: Tensor, rhs: T
     if not operator.has_entries:
         return torch.zeros_like(others)
     split = operator.split
-    factors = PRODUCT_ROUNDING * lengths / split.sum(sparse.dot(x, rhs)).abs()
+    factors = PRODUCT_ROUNDING * lengths / split.sum(sparse.inner(x, rhs)).abs()
     if not (factors * lengths.square() * operator.largest_diagonal() > others).any():
         return torch.zeros_like(others)
     squares = torch.view_as_complex(inputs.reals(x).square()) if x.is_complex() else x.square()

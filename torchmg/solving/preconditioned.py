@@ -213,6 +213,9 @@ class PreconditionedOperator:
         if served.iterated.ungrounded() is not served.operator:
             equivalents.append(served.iterated.as_equivalent(dtype, adjoint))
         system = served.system(dtype, fast=fast, lasting=True)
+        if self.definite is not operator and (scales := self.definite.row_scales()) is not None:
+            system = system if adjoint else replace(system, unscaled=lambda residual: residual / scales)
+            null_space = null_space and null_space.without_scales(adjoint)
         is_direct = iteration is None and self.is_direct
         return Route(action(dtype).residual, equivalents, system, iteration or served.iteration, null_space, is_direct)
 

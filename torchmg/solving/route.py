@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.krylov.problem import Iteration, Map, Pass, Residual, System, Watch
 from torchmg.krylov.refine import Refinement
+from torchmg.krylov.scaled import judged_unscaled
 from torchmg.krylov.stationary import in_one_step, once
 from torchmg.operators import NativeOperator
 from torchmg.operators.equivalent import Equivalent
@@ -71,10 +72,11 @@ class Route:
                 y = way_up(y)
             return y
 
-        if ways_up and limit and watch.shortfall is None and (self.system.dot(rhs, rhs) <= targets.square()).all():
+        is_plain = watch.shortfall is None and self.system.unscaled is None
+        if ways_up and limit and is_plain and (self.system.dot(rhs, rhs) <= targets.square()).all():
             # The equations that were eliminated are all there is to solve.
             return in_one_step(solution(sparse.zeros_like(rhs)), watch)
-        done = iteration(self.system, rhs, targets, limit, watch.through(solution))
+        done = judged_unscaled(iteration, self.system, rhs, targets, limit, watch.through(solution))
         trail_error = None if watch.trail is None else watch.trail.error_of(done.x)
         return replace(
             done, x=solution(done.x), trail_error=None if trail_error is None else self._change_of_x(trail_error)

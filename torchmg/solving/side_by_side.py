@@ -119,6 +119,7 @@ class SideBySide(Dependent):
             preconditioner=wrapped(system.preconditioner),
             rough_operator=wrapped(system.rough_operator),
             noise=noise,
+            unscaled=wrapped(system.unscaled),
             spare=None if system.spare is None else system.spare.setdefault("columns", {}),
         )
 
