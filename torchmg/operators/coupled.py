@@ -324,6 +324,10 @@ class CoupledOperator(NativeOperator, Following):
     def has_own_pattern(self) -> bool:
         return True
 
+    def with_zeros_kept(self) -> Self:
+        """A copy whose pattern does not depend on its values, if this one's does."""
+        return self
+
     def has_pattern_of(self, other: NativeOperator) -> bool:
         if not (isinstance(other, CoupledOperator) and self.layout.stores_like(other.layout)):
             return False

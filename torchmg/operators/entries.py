@@ -69,6 +69,24 @@ class Entries:
         best = max(shares, key=lambda size: (round(shares[size], 2), size), default=1)
         return best if shares.get(best, 0) >= FILLED else 1
 
+    def filled_blocks(self, is_nonzero: NDArray) -> NDArray | None:
+        """A symmetric mask of the blocks that these numbers need, with the whole diagonal. None if that is all."""
+        filled = np.zeros(self.pattern.entries, bool)
+        filled[self.slots[is_nonzero] // self.block_size**2] = True
+        filled[self.pattern.diagonal] = True
+        filled |= filled[self.pattern.transposition[1]]
+        return None if filled.all() else filled
+
+    def pattern_of(self, filled: NDArray) -> tuple[Pattern, NDArray]:
+        """The pattern of the blocks in this mask, which keeps the colours, and their places in the whole one."""
+
+        def compute() -> tuple[Pattern, NDArray]:
+            whole, places = self.pattern, np.flatnonzero(filled)
+            offsets = np.searchsorted(places, whole.offsets)
+            return Pattern(offsets, whole.columns[places], whole.width, whole.colours), places
+
+        return self.pattern.derived(("filled", np.packbits(filled).tobytes()), compute)
+
     def _blocks_of(self, block_size: int) -> float:
         """An estimate of the number of blocks at this size."""
         nodes = Pattern(np.arange(self.size + 1), self.order.columns // block_size, self.size // block_size)

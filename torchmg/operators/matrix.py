@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from torchmg.operators.coupled import CoupledOperator, Settings
 from torchmg.operators.definite import ASSEMBLY_ROUNDING, HARMLESS, Asymmetry, asymmetry_of
 from torchmg.operators.entries import Entries
 from torchmg.operators.layout import Layout
-from torchmg.operators.native import Sorting
+from torchmg.operators.native import NativeOperator, Sorting
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array, InputError
 
@@ -32,6 +32,8 @@ class MatrixOperator(CoupledOperator):
     indefinite_remedy = "torchmg solves definite and semidefinite matrices; for others use SciPy's MINRES or spsolve"
     from_dense = False
     """Whether it was given as a dense array. Its pattern then only marks where that array was not zero."""
+    keeps_zeros = False
+    """Whether zeros stay on the pattern although they are constant, since others may take their place."""
 
     def __init__(
         self, entries: Entries, values: Tensor | NDArray, read: Callable[[Any], Tensor], near_null: Array | None = None
@@ -55,7 +57,50 @@ class MatrixOperator(CoupledOperator):
         return self._entries.pattern.entries
 
     def has_own_pattern(self) -> bool:
-        return not self.from_dense
+        return not self.from_dense and self._filled_blocks() is None
+
+    def has_pattern_of(self, other: NativeOperator) -> bool:
+        return super().has_pattern_of(other) and (not isinstance(other, MatrixOperator) or self._has_zeros_of(other))
+
+    def ordered_like(self, other: NativeOperator) -> NativeOperator:
+        """Zeros that differ from the other's come and go, so they stay on the pattern."""
+        ordered = cast(Self, super().ordered_like(other))
+        if not isinstance(other, MatrixOperator) or ordered._filled_blocks() is None:
+            return ordered
+        is_alike = other._filled_blocks() is not None and ordered.has_pattern_of(other)
+        return ordered if is_alike else ordered.with_zeros_kept()
+
+    def with_zeros_kept(self) -> Self:
+        if self._filled_blocks() is None:
+            return self
+        original = self.approximated()
+        copy = rebuilt(original, {id(original._kept): Kept()})
+        copy.keeps_zeros = True
+        return copy.definite_approximation(self.diagonal_shift)
+
+    def _has_zeros_of(self, other: MatrixOperator) -> bool:
+        """Whether it leaves out every block that the other does, of a pattern that both store."""
+        mine, theirs = self._filled_blocks(), other._filled_blocks()
+        return theirs is None or (mine is not None and not (mine & ~theirs).any())
+
+    def _filled_blocks(self) -> NDArray | None:
+        """Which blocks of the stored pattern its matrix has, or None if it has all.
+
+        Stored zeros are left out, since they would fill the coarse layers. Those that are followed have a derivative
+        and may change at any time, so they stay.
+        """
+        is_one_matrix = self.kind == MatrixOperator.kind  # Stencils and batches rely on their regular patterns.
+        if self.keeps_zeros or self._followed or not is_one_matrix or self.device.type == "meta":
+            return None
+        return self.approximated()._nonzero_blocks()
+
+    @derived
+    def _nonzero_blocks(self) -> NDArray | None:
+        with constants():
+            numbers = transforms.values_of(self._held("value_parts"))
+            if numbers.count_nonzero() == len(numbers):
+                return None
+            return self._entries.filled_blocks(transforms.values_of(numbers != 0).numpy(force=True))
 
     def sorting(self) -> Sorting | None:
         return self.layout.site_order, self._entries.pattern.colours or ()
@@ -107,8 +152,14 @@ class MatrixOperator(CoupledOperator):
     def assemble(self, dtype: torch.dtype) -> sparse.BlockMatrix:
         # Each entry has a derivative of its own, so a matrix whose entries are varied does not count as Hermitian.
         matrix = self._blocks(dtype)
-        hermitian = not transforms.tracked(*map(self._buffers.get, self._couplings())) and self._within_rounding(matrix)
-        return sparse.BlockMatrix(matrix.pattern, matrix.blocks, hermitian=hermitian)
+        if transforms.tracked(*map(self._buffers.get, self._couplings())):
+            return matrix
+        if (filled := self._filled_blocks()) is not None:
+            pattern, places = self._entries.pattern_of(filled)
+            matrix = sparse.BlockMatrix(
+                pattern, sparse.selected(matrix.blocks, sparse.uploaded(pattern, "stored", places, matrix.blocks))
+            )
+        return sparse.BlockMatrix(matrix.pattern, matrix.blocks, hermitian=self._within_rounding(matrix))
 
     @entry_point
     def adjoint(self, field: Array) -> Tensor:

@@ -69,7 +69,8 @@ class Chooser:
         split = cache(partial(graph.split, self.visit))
 
         def weights_by(rule: Rule) -> Weights:
-            if uniform:  # The first colour is as good a start as a splitting, if all rows reach what is left of it.
+            if uniform and _touches_all(pattern):
+                # The first colour is as good a start as a splitting, if all rows reach what is left of it.
                 first = graph.coupled(self.visit[self.visit < (pattern.colours or ())[1]])
                 if (found := Weights(graph, graph.thinned(first), rule.parents, rule.smallest_weight)).complete:
                     return found
@@ -95,6 +96,11 @@ class Chooser:
         self.allowance -= coarse.entries
         # For one near-null vector these weights are final. With several, a step that lowers the energy improves them.
         return Supports(supports, colours, weights.centres[order], values, descents=0 if vectors == 1 else 1)
+
+
+def _touches_all(pattern: Pattern) -> bool:
+    """Whether every site is of the first colour or next to it. Stored zeros, which were coloured too, prevent that."""
+    return bool((pattern.columns[pattern.offsets[:-1]] < (pattern.colours or ())[1]).all())
 
 
 def _couplings(matrix: BlockMatrix, near_null: Tensor) -> tuple[NDArray, NDArray]:
