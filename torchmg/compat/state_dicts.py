@@ -14,7 +14,7 @@ from torchmg.modules.state import Loading, State, under
 from torchmg.nn import Network
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import FallbackSetUp
-from torchmg.operators import NativeOperator
+from torchmg.operators import CoupledOperator, NativeOperator
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError, StateError
 from torchmg.setup import policy
@@ -59,10 +59,11 @@ def network_for(network: Network, loading: Loading, name: str) -> Network | None
 
 def _earlier_networks(network: Network, state: State, is_first: bool) -> Iterator[Network]:
     own = network.operator.approximated()
+    own = own.with_zeros_kept() if isinstance(own, CoupledOperator) else own  # As in those releases.
     if not is_first:
         yield _of_second_release(network, own, state)
     if network.algebraic:  # Weights of the first release may have been saved again by the second.
-        own = network.operator.in_order(None)
+        own = own.definite_approximation(network.operator.diagonal_shift).in_order(None)
         for other in first_release.networks(network, own, _as_saved(own, state), state):
             other.set_up_options, other.written_by = network.set_up_options, network.written_by
             yield other

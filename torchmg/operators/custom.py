@@ -69,7 +69,7 @@ class Adapter(NativeOperator):
             self.layout = Layout(self.field_shape, explicit.layout.components, explicit.layout.order)
             self.grid = explicit.grid
             self.geometric = explicit.geometric
-            self._first = [explicit]  # In a list, it does not become a child of this module.
+            self._first = [explicit.with_zeros_kept()]  # In a list, it is no child of this module.
 
     @property
     def dtype(self) -> torch.dtype:  # type: ignore[override]
@@ -93,7 +93,7 @@ class Adapter(NativeOperator):
             explicit = self.original.entries()
             if not (isinstance(explicit, CoupledOperator) and explicit.has_pattern_of(self._first[0])):
                 raise InputError("the pattern of the operator's entries() has changed; make a new operator")
-            return explicit
+            return explicit.with_zeros_kept()
 
         return once_per_call(self, ("entries", transforms.mode()), build)
 
