@@ -55,6 +55,15 @@ def test_they_do_not_fill_the_coarse_layers(block_size, tmp_path):
         assert_solves(ours, values_with(0.0))
 
 
+def test_they_cost_no_iterations_on_a_uniform_mesh():
+    line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(80, 80))
+    plane, f = sp.csr_array(sp.kronsum(line, line)).tocoo(), np.ones(6400)
+    rows, columns = np.random.default_rng(0).integers(6400, size=(2, 3000))
+    padded = sp.coo_array((np.r_[plane.data, np.zeros(3000)], (np.r_[plane.row, rows], np.r_[plane.col, columns])))
+    without, with_zeros = (mg.fit(matrix, steps=0).solve(f).iterations for matrix in (plane, padded))
+    assert with_zeros <= without + 1
+
+
 def test_they_keep_their_gradient():
     values = values_with(0.0).requires_grad_()
     (expected,) = torch.autograd.grad(exact(values).sum(), values)
@@ -66,7 +75,7 @@ def test_they_keep_their_gradient():
 @settings(max_examples=6)
 @given(st.lists(st.sampled_from([0, 0.3, 0.6, 1]), min_size=3, max_size=3))
 def test_bonds_may_come_and_go(shares):
-    first, *later = (values_with(0.01 * (STARTS < share * SIZE)) for share in shares)
+    first, *later = (values_with(0.01 * (share * SIZE > STARTS)) for share in shares)
     solver = mg.fit(operator_of(first), steps=0)
     for values in later:
         solver = solver.update(operator_of(values))

@@ -166,6 +166,20 @@ def test_vector_operations_with_complex_factors(make):
         make.agree(products.square, residual.abs().square().sum((0, 1)))
 
 
+@pytest.mark.parametrize(("dtype", "batch"), [(torch.float64, 12), (torch.complex128, 2)])
+@torch.no_grad()
+def test_directions_are_orthogonalised_like_their_images(backend, dtype, batch):
+    make = Maker(dtype, 1, False, batch)
+    given = [make.vectors(50) for _ in range(10)]
+    kept = sparse.directions_like(given[0], len(given))
+    for vectors in given:
+        kept.open_slot()
+        sparse.orthogonalise(kept, 2 * vectors, image := vectors.clone())
+    basis, triangle = torch.linalg.qr(torch.stack(given).flatten(1, 2).permute(2, 1, 0))
+    expected = (basis[..., -1] * triangle[:, -1, -1:]).T.reshape(image.shape)
+    make.agree(torch.cat([image, *kept.slot(len(given) - 1)]), torch.cat([expected, 2 * expected, expected]))
+
+
 @torch.no_grad()
 def test_threads_agree_with_the_reference_on_a_large_matrix(two_threads):
     make = Maker(torch.complex128, 2, True, 4)

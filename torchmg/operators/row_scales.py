@@ -76,7 +76,7 @@ def _along_a_forest(sizes: csr_array, diagonal: NDArray) -> NDArray:
 
 
 def sample_around(matrix: BlockMatrix, site: int) -> tuple[BlockMatrix, NDArray]:
-    """The rows and columns of the sites near this one, and those sites. If those have no scales, the whole matrix has none."""
+    """The rows and columns of the sites near this one, and those sites."""
     pattern = matrix.pattern
     most = SAMPLE_NUMBERS // matrix.block_shape[0] ** 2
     is_inside = np.zeros(pattern.height, bool)

@@ -36,13 +36,22 @@ class Directions:
     def slot(self, index: int) -> Tensor:
         return self.groups[index // GROUP][index % GROUP]
 
-    def one_by_one(self, dot: Callable, combine: Callable, direction: Tensor, image: Tensor) -> Tensor:
-        """`orthogonalise` by a back end's dot and combine, real or complex: modified Gram-Schmidt."""
-        for index in range(self.opened - 1):
-            old_image = self.slot(index)[1]
-            if index == len(self.squares):
-                self.squares.append(dot(old_image, old_image).real)
-            self._remove(combine, index, dot(old_image, image), direction, image)
+    def in_turn(
+        self, dot: Callable, combine: Callable, direction: Tensor, image: Tensor, of_group: Callable | None = None
+    ) -> Tensor:
+        """`orthogonalise` by a back end's dot and combine, real or complex: modified Gram-Schmidt.
+
+        `of_group(slots, squares, direction, image)` may do the same for a whole group at once.
+        """
+        earlier = self.opened - 1
+        for index in range(len(self.squares), earlier):
+            self.squares.append(dot(self.slot(index)[1], self.slot(index)[1]).real)
+        done = 0
+        while of_group is not None and done + GROUP <= earlier:
+            of_group(self.groups[done // GROUP], torch.stack(self.squares[done : done + GROUP], 1), direction, image)
+            done += GROUP
+        for index in range(done, earlier):
+            self._remove(combine, index, dot(self.slot(index)[1], image), direction, image)
         return self._keep(direction, image)
 
     def all_at_once(self, dot: Callable, combine: Callable, sums: Callable, direction: Tensor, image: Tensor) -> Tensor:

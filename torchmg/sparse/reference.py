@@ -216,7 +216,7 @@ def advance(
 
 def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> None:
     """Takes from the image its parts along the kept images, and the same from the direction. Then keeps both."""
-    directions.one_by_one(complex_dot if image.is_complex() else dot, combine, direction, image)
+    directions.in_turn(complex_dot if image.is_complex() else dot, combine, direction, image)
 
 
 def as_words(tensor: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg.sparse.compiled import kernels
+from torchmg.sparse.compiled import direction_kernels, kernels
 from torchmg.sparse.compiled.memory import empty
 from torchmg.sparse.compiler.launch import Pointer, launch, run, threads
 from torchmg.sparse.directions import Directions
@@ -267,7 +267,19 @@ def advance(
 
 def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> None:
     algebra = (complex_dot, complex_combine) if image.is_complex() else (dot, combine)
-    eagerly(partial(directions.one_by_one, *algebra, direction, image))
+    eagerly(partial(directions.in_turn, *algebra, direction, image, _without_group))
+
+
+def _without_group(slots: Tensor, squares: Tensor, direction: Tensor, image: Tensor) -> None:
+    """Classical Gram-Schmidt against four slots, whose images have these squares, `(batch, 4)`."""
+    is_complex = image.is_complex()
+    dots = direction_kernels.complex_four_dots if is_complex else direction_kernels.four_dots
+    add = direction_kernels.complex_add_four if is_complex else direction_kernels.add_four
+    sums = squares.new_zeros((threads(), squares.numel(), 1 + is_complex)).flatten(1)
+    _over_sites(dots, image, *slots[:, 1], image, sums)
+    factors = sums.sum(dim=0).view(squares.numel(), -1) * (-1 / squares).where(squares > 0, 0).view(-1, 1)
+    _over_sites(add, image, *slots[:, 0], factors, direction)
+    _over_sites(add, image, *slots[:, 1], factors, image)
 
 
 def fingerprint(tensor: Tensor) -> int:
