@@ -4,11 +4,10 @@ import copy
 
 from torchmg.modules.base import detached
 from torchmg.modules.derived import constants
-from torchmg.nn import Interpolation
+from torchmg.nn import Interpolation, Restriction
 from torchmg.nn.architecture import Architecture
-from torchmg.nn.transfer import check_galerkin
+from torchmg.nn.transfer import coarse_operator_with
 from torchmg.operators import Operator, as_native
-from torchmg.operators.coarse import galerkin_of
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.setup.families import family_of
@@ -58,18 +57,27 @@ def coarsen(
         steps = proposal.hierarchy.steps
     if not steps:
         return None
-    interpolation = copy.deepcopy(steps[0]).interpolation(given).to(given.device)
+    step = copy.deepcopy(steps[0])
+    interpolation = step.interpolation(step.relaxed(given)).to(given.device)
     interpolation.further = [asked, *steps[1:]]
     return interpolation
 
 
-def galerkin(operator: Operator, interpolation: Interpolation) -> Operator:
-    """The coarse operator A† D A, on fields `(*batch, m)`. It follows the weights and D, and carries their derivatives.
+def galerkin(operator: Operator, interpolation: Interpolation, *, restriction: Restriction | None = None) -> Operator:
+    """The coarse operator R D A, on fields `(*batch, m)`. It follows the weights and D, and carries their derivatives.
 
     For the Schur complement of a Wilson operator it is the coarse operator of the whole D.
+
+    Args:
+        operator: D.
+        interpolation: A.
+        restriction: R. By default it is `Restriction(A)`, which is A† unless D is not Hermitian and `coarsen` made A.
     """
     native = as_native(operator, "galerkin").ungrounded()
     if not isinstance(interpolation, Interpolation):
         raise InputError(f"galerkin needs an Interpolation, not {type(interpolation).__name__}")
-    check_galerkin(native, interpolation)
-    return galerkin_of(native, interpolation)
+    if not isinstance(restriction, Restriction | None):
+        raise InputError(
+            f"restriction must be a Restriction, not {type(restriction).__name__}; Restriction(R) makes one"
+        )
+    return coarse_operator_with(native, interpolation, restriction)

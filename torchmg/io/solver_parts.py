@@ -14,13 +14,31 @@ from torchmg.io.solver_graph import Description, Kind, Reader, Writer
 from torchmg.modules.base import with_precision
 from torchmg.modules.derived import weight_of
 from torchmg.modules.state import Settings, State, fill, from_indices
-from torchmg.nn import EvenOdd, Exact, Interpolation, KrylovSteps, Level, Network, Restriction, Sequence, petrov, structure
+from torchmg.nn import (
+    EvenOdd,
+    Exact,
+    Interpolation,
+    KrylovSteps,
+    Level,
+    Network,
+    Restriction,
+    Sequence,
+    petrov,
+    structure,
+)
 from torchmg.nn.hierarchy import Ending, Hierarchy
 from torchmg.nn.levels import Unpreconditioned
 from torchmg.nn.smoothers import Chebyshev, Smoother
 from torchmg.nn.transfer import SORTING_KEYS, coarse_operator_with
 from torchmg.operators import CoupledOperator, NativeOperator
-from torchmg.operators.coarse import AnyGalerkin, CoarseDirac, Galerkin, MatrixFreeGalerkin, PetrovGalerkin, ReorderedGalerkin
+from torchmg.operators.coarse import (
+    AnyGalerkin,
+    CoarseDirac,
+    Galerkin,
+    MatrixFreeGalerkin,
+    PetrovGalerkin,
+    ReorderedGalerkin,
+)
 from torchmg.operators.even_odd import Schur
 from torchmg.operators.native import Dependent, Grounded
 from torchmg.operators.rearranged import Resorted, Upwinded

@@ -18,7 +18,15 @@ from torchmg.modules.state import Settings, State, from_indices, to_indices, und
 from torchmg.nn import Interpolation, Restriction, petrov
 from torchmg.nn.aggregates import Aggregates, aggregates_on, sites_of
 from torchmg.nn.structure import step_by_boxes
-from torchmg.nn.transfer import FINE_ORDER, IDEAL_KEYS, KEPT_OFFSETS, UPWINDED, EvenInterpolation, SparseWeights, checked_near_null
+from torchmg.nn.transfer import (
+    FINE_ORDER,
+    IDEAL_KEYS,
+    KEPT_OFFSETS,
+    UPWINDED,
+    EvenInterpolation,
+    SparseWeights,
+    checked_near_null,
+)
 from torchmg.operators import NativeOperator
 from torchmg.operators.layout import Layout
 from torchmg.runtime import inputs

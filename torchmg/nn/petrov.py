@@ -11,7 +11,16 @@ from torchmg import sparse
 from torchmg.modules.base import restored
 from torchmg.modules.state import State, to_indices
 from torchmg.nn.hierarchy import StepDown
-from torchmg.nn.transfer import COLOURS, COLUMNS, FINE_COLOURS, FINE_ORDER, KEPT_COLUMNS, KEPT_OFFSETS, OFFSETS, UPWINDED
+from torchmg.nn.transfer import (
+    COLOURS,
+    COLUMNS,
+    FINE_COLOURS,
+    FINE_ORDER,
+    KEPT_COLUMNS,
+    KEPT_OFFSETS,
+    OFFSETS,
+    UPWINDED,
+)
 from torchmg.operators.native import Sorting
 from torchmg.runtime.inputs import InputError
 from torchmg.sparse import BlockMatrix, Pattern

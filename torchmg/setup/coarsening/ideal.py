@@ -166,5 +166,5 @@ def working_dtype(operator: NativeOperator, precision: Precision) -> torch.dtype
     sizes = elements(matrix).abs()
     figures = sizes.min(), sizes.max(), (row_sums(matrix)[..., 0].abs() / sizes).mean()
     smallest, largest, sums = torch.stack(figures).tolist()
-    is_in_range = 1 / SINGLE_SCALES < smallest and largest < min(SINGLE_SCALES, SINGLE_CONTRAST * smallest)
+    is_in_range = smallest > 1 / SINGLE_SCALES and largest < min(SINGLE_SCALES, SINGLE_CONTRAST * smallest)
     return with_precision(operator.dtype, torch.float32 if is_in_range and sums > SINGLE_SUMS else torch.float64)
