@@ -6,6 +6,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 import scipy.spatial
 
+import torchmg as mg
 from experiments.springs import Solid
 
 
@@ -116,3 +117,13 @@ def exact_solution(matrix, rhs):
     for _ in range(6):
         x += factor.solve((rhs - wide @ x).astype(double))
     return x.astype(double)
+
+
+def charged_with_drift(shape=(24, 24), mu=0.1):
+    """A covariant Laplacian whose hops along the last axis carry exp(±μ), as a stencil."""
+    links = mg.heatbath(shape, group="u1", beta=4.0, sweeps=10)
+    blocks = {(0, 0): 2 + 2 * np.cosh(mu) - mg.epsilon0(links) + 1e-3}
+    for axis, step in enumerate([(1, 0), (0, 1)]):
+        blocks[step] = -np.exp(mu * axis) * links[axis]
+        blocks[-step[0], -step[1]] = -np.exp(-mu * axis) * links[axis].roll(1, axis).mH
+    return mg.stencil(blocks)

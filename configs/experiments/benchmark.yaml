@@ -162,6 +162,20 @@ hypre:
   - elasticity: [90, 12, 12]
   - power_law: 100000
 hypre_runs: 3
+# The arguments of `convection` in experiments/benchmark/flows.py.
+drift:
+  - {shape: [512, 512], peclet: 0.01}
+  - {shape: [512, 512], peclet: 1}
+  - {shape: [512, 512], peclet: 100}
+  - {shape: [512, 512], peclet: 10, flow: eddies, disorder: 3}
+  - {shape: [64, 64, 64], peclet: 0.01}
+  - {shape: [64, 64, 64], peclet: 1}
+  - {shape: [64, 64, 64], peclet: 100}
+  - {shape: [64, 64, 64], peclet: 10, flow: eddies, disorder: 3}
+drift_training:
+  - {shape: [256, 256], peclet: 1}
+  - {shape: [256, 256], peclet: 100}
+  - {shape: [32, 32, 32], peclet: 10, flow: eddies}
 hypre_warm_up:
   - finite_differences: [110, 110]
   - finite_differences: [8, 8, 8]
@@ -183,6 +197,8 @@ quick:
   hypre: &few [anisotropy: 12, delaunay: 200, quadratic_tetrahedra: 3, elasticity: [6, 4], power_law: 200]
   hypre_warm_up: *few
   hypre_runs: 1
+  drift: &drift [{shape: [16, 16], peclet: 10, flow: eddies}]
+  drift_training: *drift
   propagators: [{operator: wilson, options: {mass: 0.1}, repeats: [1, 1, 1, 2]}]
   sharing: {shape: [16, 16], seconds: 0.1}
   estimates: {flat: 16, cube: 6, qcd: 4}

@@ -1,8 +1,8 @@
-/* CG with hypre's BoomerAMG on a real matrix, whose nodes are shared evenly between the ranks.
+/* CG or GMRES with hypre's BoomerAMG on a real matrix, whose nodes are shared evenly between the ranks.
  *
- * Arguments: FOLDER BLOCK STRENGTH AGGRESSIVE_LEVELS RTOL MOST_ITERATIONS. The folder holds the raw arrays offsets,
- * columns (int32), values and rhs (float64). Each rank writes its rows to x.RANK, and the first prints the seconds of
- * the set-up and of the solve, and the iterations. Reading and assembling the matrix are not timed.
+ * Arguments: FOLDER BLOCK STRENGTH AGGRESSIVE_LEVELS RTOL MOST_ITERATIONS GMRES AIR_DISTANCE. The folder holds the raw
+ * arrays offsets, columns (int32), values and rhs (float64). Each rank writes its rows to x.RANK, and the first prints
+ * the seconds of the set-up and of the solve, and the iterations. Reading and assembling the matrix are not timed.
  */
 #include <HYPRE.h>
 #include <HYPRE_krylov.h>
@@ -41,6 +41,23 @@ static double now(void) {
     return MPI_Wtime();
 }
 
+/* Approximate ideal restriction, one-point interpolation, and sweeps over the fine points twice and then the coarse. */
+static void use_air(HYPRE_Solver amg, int distance) {
+    int **points = malloc(4 * sizeof(int *));
+    for (int part = 0; part < 4; part++) points[part] = calloc(3, sizeof(int));
+    points[2][0] = points[2][1] = -1;
+    points[2][2] = 1;
+    HYPRE_BoomerAMGSetRestriction(amg, distance);
+    HYPRE_BoomerAMGSetStrongThresholdR(amg, 0.05);
+    HYPRE_BoomerAMGSetInterpType(amg, 100);
+    HYPRE_BoomerAMGSetRelaxType(amg, 3);
+    HYPRE_BoomerAMGSetCycleNumSweeps(amg, 0, 1);
+    HYPRE_BoomerAMGSetCycleNumSweeps(amg, 3, 2);
+    HYPRE_BoomerAMGSetGridRelaxPoints(amg, points);
+    HYPRE_BoomerAMGSetADropTol(amg, 1e-4);
+    HYPRE_BoomerAMGSetADropType(amg, -1);
+}
+
 int main(int argc, char **argv) {
     int rank, ranks, iterations;
     long size;
@@ -73,13 +90,20 @@ int main(int argc, char **argv) {
     HYPRE_ParVector b = vector(&given, first, count, rows, rhs + first);
     HYPRE_ParVector x = vector(&found, first, count, rows, solution);
 
-    HYPRE_Solver cg, amg;
+    HYPRE_Solver cg, gmres, amg;
+    int is_gmres = atoi(argv[7]);
     HYPRE_BoomerAMGCreate(&amg);
     HYPRE_BoomerAMGSetMaxIter(amg, 1);
     HYPRE_BoomerAMGSetTol(amg, 0);
     HYPRE_BoomerAMGSetNumFunctions(amg, block);
     HYPRE_BoomerAMGSetStrongThreshold(amg, atof(argv[3]));
     HYPRE_BoomerAMGSetAggNumLevels(amg, atoi(argv[4]));
+    if (atoi(argv[8])) use_air(amg, atoi(argv[8]));
+    HYPRE_ParCSRGMRESCreate(MPI_COMM_WORLD, &gmres);
+    HYPRE_GMRESSetKDim(gmres, 30);
+    HYPRE_GMRESSetTol(gmres, atof(argv[5]));
+    HYPRE_GMRESSetMaxIter(gmres, atoi(argv[6]));
+    HYPRE_ParCSRGMRESSetPrecond(gmres, HYPRE_BoomerAMGSolve, HYPRE_BoomerAMGSetup, amg);
     HYPRE_ParCSRPCGCreate(MPI_COMM_WORLD, &cg);
     HYPRE_PCGSetTwoNorm(cg, 1);
     HYPRE_PCGSetTol(cg, atof(argv[5]));
@@ -87,11 +111,11 @@ int main(int argc, char **argv) {
     HYPRE_ParCSRPCGSetPrecond(cg, HYPRE_BoomerAMGSolve, HYPRE_BoomerAMGSetup, amg);
 
     double start = now();
-    HYPRE_ParCSRPCGSetup(cg, matrix, b, x);
+    is_gmres ? HYPRE_ParCSRGMRESSetup(gmres, matrix, b, x) : HYPRE_ParCSRPCGSetup(cg, matrix, b, x);
     double ready = now();
-    HYPRE_ParCSRPCGSolve(cg, matrix, b, x);
+    is_gmres ? HYPRE_ParCSRGMRESSolve(gmres, matrix, b, x) : HYPRE_ParCSRPCGSolve(cg, matrix, b, x);
     double done = now();
-    HYPRE_PCGGetNumIterations(cg, &iterations);
+    is_gmres ? HYPRE_GMRESGetNumIterations(gmres, &iterations) : HYPRE_PCGGetNumIterations(cg, &iterations);
     if (!rank) printf("%.6f %.6f %d\n", ready - start, done - ready, iterations);
 
     char path[4096];

@@ -157,7 +157,9 @@ def _plot(outcomes: list[Outcome]) -> Figure:
         label = outcome.problem.title
         (line,) = axes.plot(seconds, np.minimum.accumulate(counts), "o-", label=label)
         if outcome.hypre is not None:
-            count = outcome.hypre.iterations if outcome.hypre.solve < math.inf else hypre.MOST_ITERATIONS
+            count = (
+                outcome.hypre.iterations if outcome.hypre.solve < math.inf else outcome.hypre.setting.most_iterations
+            )
             axes.axhline(count, color=line.get_color(), linestyle="--", linewidth=1)
     axes.plot([], [], "k--", linewidth=1, label="hypre")
     axes.set(xlabel="seconds of training", ylabel="iterations (1000 is a failure)", yscale="log")

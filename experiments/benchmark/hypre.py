@@ -7,10 +7,11 @@ import statistics
 import subprocess
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,9 +20,24 @@ from numpy.typing import NDArray
 from experiments import harness
 from experiments.benchmark import peers
 
-SETTINGS = tuple(product((0.25, 0.5), (0, 1)))
-"""The threshold of strength, and the number of levels of aggressive coarsening. All else is as hypre comes."""
-MOST_ITERATIONS = 1000
+
+class Setting(NamedTuple):
+    """All else is as hypre comes."""
+
+    strength: float
+    aggressive: int
+    """The number of levels of aggressive coarsening."""
+    most_iterations: int = 1000
+    gmres: bool = False
+    air: int = 0
+    """The distance of an approximate ideal restriction, or 0 for the transposed interpolation."""
+
+
+WITH_CG = tuple(Setting(*pair) for pair in product((0.25, 0.5), (0, 1)))
+WITH_GMRES = (
+    *(setting._replace(most_iterations=100, gmres=True) for setting in WITH_CG),
+    *(Setting(0.25, 0, 100, True, distance) for distance in (1, 2)),
+)
 BUDGET = 10
 """Seconds after which a setting is not run again."""
 ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -30,8 +46,7 @@ IN_A_CONTAINER = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM
 
 @dataclass(frozen=True)
 class Result:
-    strength: float
-    aggressive: int
+    setting: Setting
     set_up: float
     solve: float
     iterations: int
@@ -41,7 +56,9 @@ class Result:
         return self.set_up + self.solve
 
 
-def results(matrix: Any, f: NDArray, block_size: int, ranks: int, runs: int) -> list[Result]:
+def results(
+    matrix: Any, f: NDArray, block_size: int, ranks: int, runs: int, settings: Sequence[Setting] = WITH_CG
+) -> list[Result]:
     """One for each setting, or none without hypre. A solve that misses the tolerance takes for ever."""
     if np.iscomplexobj(matrix):
         (matrix, f), block_size = real_form(matrix, f), 2 * block_size
@@ -50,7 +67,7 @@ def results(matrix: Any, f: NDArray, block_size: int, ranks: int, runs: int) -> 
             harness.note("hypre is not installed, so it is left out")
             return []
         time.sleep(0.1)  # for our threads to stop spinning
-        return program.results(matrix, f, block_size, runs)
+        return program.results(matrix, f, block_size, runs, settings)
 
 
 def real_form(matrix: Any, f: NDArray) -> tuple[Any, NDArray]:
@@ -77,19 +94,19 @@ class BoomerAMG:
         subprocess.run(["mpicc", "-O2", source, *flags, "-lHYPRE", "-lm", "-o", folder / "boomeramg"], check=True)
         return cls(folder, ranks)
 
-    def results(self, matrix: Any, f: NDArray, block_size: int, runs: int) -> list[Result]:
+    def results(self, matrix: Any, f: NDArray, block_size: int, runs: int, settings: Sequence[Setting]) -> list[Result]:
         """For each of the settings. Those that are quickest, in all or for the solve, are the median of `runs`."""
         arrays = {"offsets": (matrix.indptr, "i4"), "columns": (matrix.indices, "i4"), "values": (matrix.data, "f8")}
         for name, (array, dtype) in (arrays | {"rhs": (f, "f8")}).items():
             array.astype(dtype).tofile(self.folder / name)
-        found = {setting: [self._run(matrix, f, block_size, *setting)] for setting in SETTINGS}
+        found = {setting: [self._run(matrix, f, block_size, setting)] for setting in settings}
         for setting in {min(found, key=lambda s: found[s][0].total), min(found, key=lambda s: found[s][0].solve)}:
             while len(found[setting]) < runs and sum(result.total for result in found[setting]) < BUDGET:
-                found[setting].append(self._run(matrix, f, block_size, *setting))
+                found[setting].append(self._run(matrix, f, block_size, setting))
         return [_median(results) for results in found.values()]
 
-    def _run(self, matrix: Any, f: NDArray, block_size: int, strength: float, aggressive: int) -> Result:
-        arguments = self.folder, block_size, strength, aggressive, peers.RTOL, MOST_ITERATIONS
+    def _run(self, matrix: Any, f: NDArray, block_size: int, setting: Setting) -> Result:
+        arguments = self.folder, block_size, *setting[:2], peers.RTOL, *map(int, setting[2:])
         command = ["mpirun", "-n", self.ranks, self.folder / "boomeramg", *arguments]
         environment = os.environ | ENVIRONMENT | IN_A_CONTAINER
         with subprocess.Popen([*map(str, command)], env=environment, stdout=subprocess.PIPE) as process:
@@ -97,14 +114,14 @@ class BoomerAMG:
                 printed = process.communicate(timeout=peers.PATIENCE)[0]
             except subprocess.TimeoutExpired:
                 process.terminate()  # which mpirun passes on to the ranks
-                return Result(strength, aggressive, math.inf, math.inf, 0)
+                return Result(setting, math.inf, math.inf, 0)
         if process.returncode:
             raise RuntimeError(f"hypre has failed with the status {process.returncode}")
         set_up, solve, iterations = map(float, printed.split()[-3:])
         x = np.concatenate([np.fromfile(self.folder / f"x.{rank}") for rank in range(self.ranks)])
         residual = float(np.linalg.norm(f - matrix @ x) / np.linalg.norm(f))
         # hypre stops by its running residual, so the recomputed one may be up to twice the tolerance.
-        return Result(strength, aggressive, set_up, solve if residual <= 2 * peers.RTOL else math.inf, int(iterations))
+        return Result(setting, set_up, solve if residual <= 2 * peers.RTOL else math.inf, int(iterations))
 
 
 def _median(results: list[Result]) -> Result:

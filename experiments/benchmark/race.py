@@ -81,7 +81,7 @@ class Race:
             self.entries[peers.DIRECT] = self._peer(peers.direct)
             time.sleep(0.5)  # for the BLAS threads to stop spinning
         for found in hypre.results(self.matrix, self.flat, self.block, self.run.config.threads, self.runs):
-            name = f"hypre, strength {found.strength}" + ", aggressive" * found.aggressive
+            name = f"hypre, strength {found.setting.strength}" + ", aggressive" * found.setting.aggressive
             self.entries[name] = Entry(found.set_up, found.solve, found.iterations or None)
         harness.note(f"  {self.entries}")
 

@@ -22,6 +22,7 @@ from torchmg.runtime.inputs import InputError
 from torchmg.setup import policy
 from torchmg.setup.families import family_of
 from torchmg.setup.options import Coarsening, Precision, SetUp, Start
+from torchmg.setup.policy import factors
 from torchmg.setup.policy.growth import check_growth
 from torchmg.solving.mapped import Deferred, is_mapped
 from torchmg.storage import files
@@ -80,9 +81,10 @@ def fit(
     progress: Callable[[int, int], None] | None = None,
     callbacks: Callback | Sequence[Callback] | None = (),
 ) -> Solver:
-    """Set up a network for a definite or semidefinite Hermitian operator or a fermion, and train it with Lightning.
+    """Set up a network for an operator, and train it with Lightning.
 
-    If training makes the network worse, the untrained one is returned, with a `FallbackWarning`.
+    If training makes the network worse, the untrained one is returned, with a `FallbackWarning`. So is a direct solve
+    for a matrix that no network suits, such as a saddle point.
 
     Args:
         operator: D, or a matrix that `as_operator` takes. If it is matrix-free, the network is a smoother alone.
@@ -165,8 +167,6 @@ def fit(
         options = replace(options, grow=False)
     job = policy.Job(architecture, options, solves, steps, may_train=training.loss == "slow" and gradient != "exact")
     network, steps = policy.first_network(detached(own), job, generator)
-    if solves is None and network.is_direct and network.fallbacks:  # A network was asked for, and none suits.
-        inputs.warn(network.fallbacks[-1])
     if steps != 0 and any(weight.requires_grad for weight in network.parameters()):
         from torchmg.training.run import Run, gradient_for, train
 
@@ -179,7 +179,9 @@ def fit(
         steps = steps or family.training_steps
         logs = None if log_dir is None else Path(log_dir)
         run = Run(steps, training, int(seed), logs, checkpoint_path, progress, checked_callbacks)
-        network = train(network, run, grow, solves, may_stop)
+        network = factors.after_training(train(network, run, grow, solves, may_stop))
+    if solves is None and network.is_direct and network.fallbacks:  # A network was asked for, and none suits.
+        inputs.warn(network.fallbacks[-1])
     network.migration = state_dicts.network_for
     return Solver(policy.serving(network, own))
 

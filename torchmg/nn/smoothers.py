@@ -143,7 +143,7 @@ class GaussSeidel(Smoother):
 
     @derived
     def splitting(self, dtype: torch.dtype) -> sparse.Splitting | None:
-        """What the compiled sweeps need, if they apply: a matrix that is sorted by colour, with whole sites in its rows."""
+        """What the compiled sweeps need, if they apply: a matrix of whole sites that is sorted by colour."""
         matrix = self.operator.matrix(dtype) if self.operator.has_entries and not self.operator.split else None
         is_swept = matrix is not None and (matrix.hermitian or not self.operator.fermion)
         return sparse.Splitting.of(matrix) if matrix and is_swept and matrix.pattern.colours else None

@@ -191,7 +191,9 @@ class Interpolation(SparseWeights):
 
     def holds_patterns(self, state: State) -> bool:
         """On a tiny layer, grown sites may have the pattern of the set-up's, and another width."""
-        is_alike = OFFSETS not in state or (GROWN in state, UPWINDED in state) == (self.grown, self.upwinded)
+        is_alike = OFFSETS not in state or (GROWN in state) == self.grown
+        if KEPT_OFFSETS in state:
+            is_alike = is_alike and self.sparsity is not None and (UPWINDED in state) == self.upwinded
         if "restriction.weight" in state:
             own = self.restriction
             is_alike = is_alike and own is not None and own.holds_patterns(under(state, "restriction."))
@@ -325,7 +327,8 @@ class Restriction(Module):
 
     Args:
         source: An `Interpolation` A, to which this is tied as A†, or as the R that `coarsen` has made with A for a
-            non-Hermitian operator. Or a matrix `(m, n)`, whose stored entries are copied as free weights, or followed as by `Interpolation`.
+            non-Hermitian operator. Or a matrix `(m, n)`, whose stored entries are copied as free weights, or followed as by
+            `Interpolation`.
         field_shape: The shape of the fine fields for free weights. By default any shape with n numbers is taken.
     """
 

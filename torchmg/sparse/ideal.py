@@ -83,7 +83,7 @@ class Reduction:
         need_ends, serve_starts, serve_ends = np.zeros((3, size), np.int32)
         needed = bounds[:-1], needs, need_ends
         run(kernels.strong, size, 4 * len(needs), *matrix.rows, matrix.values, inverses, np.array(settings), *needed)
-        run(kernels.served, size, 0, *needed, serve_starts, serves, serve_ends)
+        run(kernels.served, size, 0, *needed, need_ends > bounds[:-1], serve_starts, serves, serve_ends)
         centres = Dependence(*needed, serve_starts, serves, serve_ends).split(visit)
         numbers = np.full(size, -1, np.int32)
         numbers[centres] = np.arange(len(centres))

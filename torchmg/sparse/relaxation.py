@@ -1,6 +1,7 @@
 """Coloured Gauss-Seidel: a sweep down the colours from zero, and a sweep back up from a start.
 
-Each is the adjoint of the other on the adjoint matrix, and so its gradient. What passes between them has only the open rows (see `Splitting`).
+Each is the adjoint of the other on the adjoint matrix, and so its gradient. What passes between them has
+only the open rows (see `Splitting`).
 """
 
 from collections.abc import Callable, Iterable

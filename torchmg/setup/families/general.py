@@ -36,6 +36,7 @@ PLAIN_STEP = Work(2.6, 4)
 ITERATION = Work(6, 6)
 FULL = Offer("the full set-up", {}, Work(220, 500), 12)
 COPYING_SHARE = 0.01
+"""The factor on the optimiser's steps for an interpolation that copies one point. Ten times as much loses constants."""
 
 
 class GeneralFamily(Family):
@@ -113,7 +114,6 @@ class GeneralFamily(Family):
         return [] if options.coarsening == "geometric" else [FromBothSides(layers)]
 
     def step_shares(self, preconditioned: PreconditionedOperator) -> dict[nn.Parameter, float]:
-        """An interpolation that copies one point has no other weights that reproduce constants."""
         layers = (part for part in preconditioned.network.modules() if isinstance(part, Interpolation))
         return {layer.get_parameter("weight"): COPYING_SHARE for layer in layers if layer.sparsity is not None}
 

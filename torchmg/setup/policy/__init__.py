@@ -198,8 +198,6 @@ def first_network(operator: NativeOperator, job: Job, generator: torch.Generator
     cost = family.cost(operator, options) if is_free and is_open else None
     if cost is None:
         network = made({})
-        if job.steps != 0:
-            network = factors.before_training(network)
         if job.solves is None:
             return network, job.steps
         network.choice = network.choice or str(events.NothingToChoose())
@@ -312,6 +310,8 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
     first, network = _with_fallback(network, request, rhs, start)
     if request.iteration is not None or (direct := factors.after(first, network)) is None:
         return first, network
+    if direct.set_up_options["solves"] is None:  # A network was asked for.
+        inputs.warn(direct.fallbacks[-1])
     rest = _with_fallback(direct, replace(request, limit=max(request.limit - first.iterations, 1)), rhs, start)[0]
     return joined(first, rest), direct
 
@@ -344,9 +344,10 @@ def _with_fallback(network: Network, request: Request, rhs: Tensor, start: Tenso
         network.set_fallback(fallback.settled() if is_plain else None)
     left = request.limit - (0 if uncounted else first.iterations)
     if factors.is_next(fallback, is_plain):
-        if first.status != "step_limit" or not left or not factors.is_put_off(network, first.iterations):
+        is_slow = first.status == "step_limit" and left > 0
+        if not is_slow or (successor := factors.put_off(network, first.iterations)) is None:
             return first, network
-        rest, network = _with_fallback(network, replace(request, limit=left), rhs, first.x.detach())
+        rest, network = _with_fallback(successor, replace(request, limit=left), rhs, first.x.detach())
         return joined(first, rest), network
     is_done = first.converged and not (is_plain and request.tolerance.is_default and doubts_in(first))
     if is_done or not left or (first.status == "stagnation" and not is_plain):

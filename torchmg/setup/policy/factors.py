@@ -17,6 +17,7 @@ from torchmg.setup.growth.scores import Tested
 from torchmg.setup.options import SetUp
 from torchmg.setup.planning import Planner
 from torchmg.setup.policy.basics import serving
+from torchmg.setup.policy.growth import grown, growth_of
 from torchmg.setup.policy.rounds import HOPELESS
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.solving.solution import Solution
@@ -59,23 +60,38 @@ def is_next(fallback: FallbackSetUp | None, is_plain: bool = False) -> bool:
 
 
 @constants()
-def is_put_off(network: Network, spent: int) -> bool:
-    """Whether a network that has spent its allowance gets a larger one: as long as the factor would take, and for ever
-    if that does not fit into memory. Finding that out takes a search of the graph, so it has waited until now."""
-    operator, fallback = detached(network.operator), network.fallback_set_up()
+def put_off(network: Network, spent: int) -> Network | None:
+    """For a network that has spent its allowance: what to go on with, or None if it is time for the factor.
+
+    The network may go on for as long as the factor would take, and for ever if that does not fit into memory. Where
+    growth is quicker than the factor, that is tried first.
+    """
+    fallback, options = network.fallback_set_up(), SetUp(**network.set_up_options)
+    assert fallback is not None
+    iterations = _price_of_the_factor(network)
+    if iterations <= max(spent, fallback.allowance):
+        return None
+    growth = growth_of(network, "auto" if options.grow else False)
+    if any(grower.price < iterations * (options.solves or 1) for grower in growth.growers):
+        network = grown(network, growth)[0]
+    if iterations < math.inf:
+        network.set_fallback(replace(fallback, allowance=math.ceil(iterations), guessing=True))
+    else:
+        network.set_fallback(None)
+        network.fallbacks += () if network.is_grown else (str(events.FactorTooLarge()),)
+    return network
+
+
+def _price_of_the_factor(network: Network) -> float:
+    """In iterations of each solve, or infinite if it does not fit into memory. This takes a search of the graph."""
+    operator = detached(network.operator)
     family = family_of(operator)
     cost, matrix = family.cost(operator, SetUp()), family.factored_matrix(operator)
-    assert cost is not None and matrix is not None and fallback is not None
+    if cost is None or matrix is None:
+        return math.inf
     planner = Planner(operator, cost, network.set_up_options["solves"] or 1)
-    if (direct := planner.direct(matrix, to_beat=math.inf)) is None:
-        network.set_fallback(None)
-        network.fallbacks += (str(events.FactorTooLarge()),)
-        return True
-    allowance = math.ceil(direct.total / planner.solves / planner.seconds(cost.iteration))
-    if allowance <= max(spent, fallback.allowance):
-        return False
-    network.set_fallback(replace(fallback, allowance=allowance, guessing=True))
-    return True
+    direct = planner.direct(matrix, to_beat=math.inf)
+    return math.inf if direct is None else direct.total / planner.solves / planner.seconds(cost.iteration)
 
 
 @constants()
@@ -97,12 +113,13 @@ def after(solution: Solution, network: Network) -> Network | None:
     return _in_place_of(network, events.SolveEnded(solution.status, solution.iterations)) if has_failed else None
 
 
-def before_training(network: Network) -> Network:
-    """Training cannot start from a network that does not converge at all, and would make it final."""
-    if not is_next(network.fallback_set_up()):
+@constants()
+def after_training(network: Network) -> Network:
+    """A trained network is final. So it is tested at once, if it may not suit its operator."""
+    if not network.operator.is_general():
         return network
     steps = Tested.of(PreconditionedOperator(network, network.operator)).steps
-    if steps <= HOPELESS or (is_put_off(network, 0) and network.fallback_set_up() is None):
+    if steps <= HOPELESS or steps < _price_of_the_factor(network):
         return network
     return _in_place_of(network, "a test on noise did not converge") or network
 

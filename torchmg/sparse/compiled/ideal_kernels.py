@@ -18,35 +18,39 @@ def strong(
     starts: Pointer, ends: Pointer, columns: Pointer, values: Pointer, inverses: Pointer, settings: Pointer,
     need_starts: Pointer, needs: Pointer, need_ends: Pointer,
 ) -> None:  # fmt: skip
-    """Each row's strong columns, the strongest first. `settings` are the factor for a coupling of the diagonal's sign,
-    the threshold of strength, and the least strength that counts at all."""
+    """Each row's strong columns. `settings` are the factor for a coupling of the diagonal's sign, the
+    threshold of strength, and the least strength that counts at all."""
     opposed, threshold, least = settings[0], settings[1], settings[2]
     for row in range(first, last):
-        top, best = 0.0, row
+        top = 0.0
         for entry in range(starts[row], ends[row]):
             share = values[entry] * inverses[row]
-            strength = (columns[entry] != row) * max(-share.real, opposed * abs(share))
-            best = columns[entry] if strength > top else best
-            top = max(top, strength)
+            top = max(top, (columns[entry] != row) * max(-share.real, opposed * abs(share)))
         place = need_starts[row]
         if top > least:
-            needs[place] = best
-            place += 1
             for entry in range(starts[row], ends[row]):
                 share, other = values[entry] * inverses[row], columns[entry]
                 needs[place] = other
-                place += (max(-share.real, opposed * abs(share)) >= threshold * top) & (other != row) & (other != best)
+                place += (max(-share.real, opposed * abs(share)) >= threshold * top) & (other != row)
         need_ends[row] = place
 
 
 def served(
     first: int, last: int, thread: int,
-    starts: Pointer, needs: Pointer, need_ends: Pointer, serve_starts: Pointer, serves: Pointer, serve_ends: Pointer,
+    starts: Pointer, needs: Pointer, need_ends: Pointer, is_coupled: Pointer,
+    serve_starts: Pointer, serves: Pointer, serve_ends: Pointer,
 ) -> None:  # fmt: skip
-    """The transposed graph, on one thread. `serve_ends` starts at zero."""
+    """The transposed graph, on one thread. `serve_ends` starts at zero.
+
+    Relaxation alone solves a row that needs no other, such as a Dirichlet row, so it is struck from the needs.
+    """
     for row in range(first, last):
+        end = starts[row]
         for place in range(starts[row], need_ends[row]):
-            serve_ends[needs[place]] += 1
+            needs[end] = other = needs[place]
+            serve_ends[other] += is_coupled[other]
+            end += is_coupled[other]
+        need_ends[row] = end
     total = 0
     for row in range(first, last):
         serve_starts[row] = total
@@ -60,7 +64,8 @@ def served(
 
 def colour(
     first: int, last: int, thread: int,
-    starts: Pointer, ends: Pointer, columns: Pointer, visit: Pointer, numbers: Pointer, taken: Pointer, colours: Pointer,
+    starts: Pointer, ends: Pointer, columns: Pointer, visit: Pointer, numbers: Pointer,
+    taken: Pointer, colours: Pointer,
 ) -> None:  # fmt: skip
     """Greedy colours of the coarse points, and apart from them of the others, on one thread. They start at -1.
 
@@ -214,7 +219,8 @@ def coarse_rows(
 
 
 def scatter(
-    first: int, last: int, thread: int, starts: Pointer, ends: Pointer, targets: Pointer, values: Pointer, moved: Pointer
+    first: int, last: int, thread: int,
+    starts: Pointer, ends: Pointer, targets: Pointer, values: Pointer, moved: Pointer,
 ) -> None:  # fmt: skip
     for row in range(first, last):
         for entry in range(starts[row], ends[row]):
