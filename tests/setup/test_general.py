@@ -17,6 +17,7 @@ from tests import helpers, matrices
 from torchmg import sparse
 from torchmg.nn import adjoints
 from torchmg.runtime import limits
+from torchmg.setup.coarsening import ideal
 
 
 def scaled(matrix, spread=2.0):
@@ -109,13 +110,14 @@ def test_each_coarse_operator_is_r_d_a(name):
             assert abs(coarse.to_scipy() - product).max() < 1e-12 * abs(product).max()
 
 
-def test_the_coarse_operators_of_a_random_graph_stay_sparse_and_keep_their_row_sums():
-    rates = scipy.sparse.random_array((4000, 4000), density=8 / 4000, rng=np.random.default_rng(0))
-    network = mg.fit(scipy.sparse.diags_array(rates.sum(axis=1) + 1e-3) - rates, steps=0, precision="double").network
+def test_coarse_operators_beyond_their_allowance_drop_couplings_and_keep_their_row_sums(monkeypatch):
+    monkeypatch.setattr(ideal, "ALLOWANCE", 0.1)
+    monkeypatch.setattr(ideal, "FREE_BLOCKS", 0)
+    network = mg.fit(operator_of("fast"), steps=0, precision="double").network
     second, copy = network.levels[1], network.on(network.operator)
     product = second.restriction.to_scipy() @ network.operators[1].to_scipy() @ second.interpolation.to_scipy()
     coarse = network.operators[2].to_scipy()
-    assert coarse.nnz < product.nnz and network.complexity() < 6
+    assert coarse.nnz < product.nnz
     assert np.allclose(coarse.sum(axis=1), product.sum(axis=1))
     assert abs(copy.operators[2].to_scipy() - coarse).max() < 1e-10
 

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 PATTERN_KEYS = OFFSETS, COLUMNS, COLOURS, GROWN = "pattern_offsets", "pattern_columns", "coarse_colours", "grown"
 SPARSITY_KEYS = KEPT_OFFSETS, KEPT_COLUMNS = "sparsity_offsets", "sparsity_columns"
-SORTING_KEYS = FINE_ORDER, FINE_COLOURS = "fine_order", "fine_colours"
+SORTING_KEYS = FINE_ORDER, FINE_COLOURS = "sorted_order", "sorted_colours"
 UPWINDED = "upwinded"
 IDEAL_KEYS = *SPARSITY_KEYS, *SORTING_KEYS, UPWINDED
 
