@@ -179,6 +179,19 @@ def fit_with_options(device, kind):
     return solver.solve(noise(D)), solver.solve(noise(D), krylov="gcr"), solver(noise(D), x0=noise(D), rtol=1e-9)
 
 
+@scenario()
+def scaled_rows_and_stored_zeros(device):
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(10, 10))
+    plane = scipy.sparse.csr_array(scipy.sparse.kronsum(line, line)).tocoo()
+    indices = np.r_[plane.row, 0, 55], np.r_[plane.col, 55, 0]
+    values = torch.from_numpy(np.r_[plane.data * (1 + plane.row % 7), 0, 0]).to(device)
+    D = mg.as_operator(values, indices=indices, size=100)
+    f = noise(D).requires_grad_()
+    with mock.patch("torchmg.operators.definite.LARGE", 0):
+        solution = mg.fit(D, steps=0).solve(f)
+    return solution, torch.autograd.grad(solution.x.sum(), f)[0]
+
+
 @scenario("su2", "matrix", "wilson", "staggered", interpreted=("su2",))
 def a_chosen_way(device, kind):
     D = OPERATORS[kind](device)
