@@ -3,8 +3,8 @@
 They take a wide batch in `parts`, as the vector kernels of `kernels` do.
 """
 
+from torchmg.sparse.compiled.kernels import Pointer
 from torchmg.sparse.compiler.arithmetic import collect, spread, times_i, zero
-from torchmg.sparse.compiler.launch import Pointer
 
 
 def four_dots(
