@@ -45,7 +45,8 @@ def training(run: harness.Run) -> None:
     rows = []
     for case in run.config.drift_training:
         operator = mg.as_operator(convection(**case)).to(run.config.device)
-        f, row = harness.noise(operator), [_title(**case)]
+        f = harness.noise(operator)
+        row: list[str | float] = [_title(**case)]
         for options in ({"steps": 0}, run.config.fit):
             solver, seconds = harness.timed(partial(mg.fit, operator, **options))
             solution, later = harness.timed(partial(solver.solve, f, rtol=peers.RTOL), runs=run.config.runs)
@@ -75,7 +76,6 @@ def _ours(run: harness.Run, matrix: Any, f: NDArray, runs: int) -> tuple[Cost, m
 
     totals, solves = [], []
     for _ in range(runs):
-        solver = None  # so that its memory is free
         solver, total = harness.timed(first)
         solution, later = harness.timed(partial(solver.solve, source, rtol=peers.RTOL))
         totals.append(total)

@@ -20,7 +20,7 @@ def convection(
     conductances = np.exp(disorder * random.standard_normal(shape))
     cells = np.arange(conductances.size, dtype=np.int32).reshape(shape)
     diagonal = np.zeros(shape)
-    entries = [(cells, cells, diagonal)]
+    entries: list[tuple[NDArray, NDArray, NDArray]] = [(cells, cells, diagonal)]
     for axis, flux in enumerate(_fluxes(shape, peclet, flow, random)):
         kappa, index, own, u = (np.moveaxis(part, axis, 0) for part in (conductances, cells, diagonal, flux))
         bonds = 2 / (1 / kappa[1:] + 1 / kappa[:-1]) + upwind * np.abs(u[1:-1]) / 2

@@ -72,6 +72,11 @@ def _from_version_7(settings: Settings, tensors: State) -> None:
     _add(settings, {"parts": None})
 
 
+def _from_version_8(settings: Settings, tensors: State) -> None:
+    """Version 9 has only added entries, for operators that are not Hermitian. An earlier release would pass over them
+    and solve with another network, so it must refuse the file."""
+
+
 MIGRATIONS = [
     _from_version_1,
     _from_version_2,
@@ -80,4 +85,5 @@ MIGRATIONS = [
     _from_version_5,
     _from_version_6,
     _from_version_7,
+    _from_version_8,
 ]

@@ -21,7 +21,7 @@ from torchmg.setup.options import SetUp
 from torchmg.storage import files
 from torchmg.storage.archive import Archive
 
-KIND, VERSION = "solver", 8
+KIND, VERSION = "solver", 9
 
 
 class Saved(NamedTuple):

@@ -29,7 +29,7 @@ from torchmg.nn import (
 from torchmg.nn.hierarchy import Ending, Hierarchy
 from torchmg.nn.levels import Unpreconditioned
 from torchmg.nn.smoothers import Chebyshev, Smoother
-from torchmg.nn.transfer import SORTING_KEYS, coarse_operator_with
+from torchmg.nn.transfer import FINE_COLOURS, FINE_ORDER, coarse_operator_with
 from torchmg.operators import CoupledOperator, NativeOperator
 from torchmg.operators.coarse import (
     AnyGalerkin,
@@ -99,8 +99,8 @@ def _restore_petrov_galerkin(reader: Reader, settings: Settings, tensors: State)
 
 
 def _describe_resorted(writer: Writer, operator: Resorted) -> Description:
-    sorting = map(from_indices, (operator.order, operator.pattern.colours or ()))
-    return {"operator": writer.add(operator.parent)}, dict(zip(SORTING_KEYS, sorting, strict=True))
+    tensors = {FINE_ORDER: from_indices(operator.order), FINE_COLOURS: from_indices(operator.pattern.colours or ())}
+    return {"operator": writer.add(operator.parent)}, tensors
 
 
 def _restore_resorted(reader: Reader, settings: Settings, tensors: State) -> Resorted:

@@ -60,7 +60,7 @@ class StepDown:
             result.coarse = Layout((sites.rows * sites.block,), sites.block)
         result.near_null, result.constrained = self.near_null, constrained
         result.grown = self.grown
-        result.restriction = self.restriction and SparseWeights(self.restriction)
+        result.restriction = None if self.restriction is None else SparseWeights(self.restriction)
         result.sparsity = self.sparsity
         result.sorting = self.sorting
         result.upwinded = self.upwinded

@@ -184,7 +184,8 @@ class Interpolation(SparseWeights):
             patterns[KEPT_OFFSETS] = from_indices(self.sparsity.offsets)
             patterns[KEPT_COLUMNS] = from_indices(self.sparsity.columns)
         if self.sorting is not None:
-            patterns.update(zip(SORTING_KEYS, map(from_indices, self.sorting), strict=True))
+            patterns[FINE_ORDER] = from_indices(self.sorting[0])
+            patterns[FINE_COLOURS] = from_indices(self.sorting[1])
         if self.upwinded:
             patterns[UPWINDED] = from_indices((1,))
         return patterns
@@ -327,8 +328,8 @@ class Restriction(Module):
 
     Args:
         source: An `Interpolation` A, to which this is tied as A†, or as the R that `coarsen` has made with A for a
-            non-Hermitian operator. Or a matrix `(m, n)`, whose stored entries are copied as free weights, or followed as by
-            `Interpolation`.
+            non-Hermitian operator. Or a matrix `(m, n)`, whose stored entries are copied as free weights, or followed
+            as by `Interpolation`.
         field_shape: The shape of the fine fields for free weights. By default any shape with n numbers is taken.
     """
 

@@ -228,7 +228,7 @@ class MatrixFreeGalerkin(AnyGalerkin):
         else:
             down = sparse.adjoint(weights)
 
-            def restrict(image: Tensor) -> Tensor:  # type: ignore[misc]
+            def restrict(image: Tensor) -> Tensor:
                 return sparse.multiply(down, image.view(weights.pattern.height, -1, image.shape[2]))
 
         def apply(x: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ rounding, and below any mode that a solve can resolve."""
 FAR_FROM_NULL = 1000
 """Candidates whose images are so many times what rounding could leave are not looked at any further."""
 SAME_MODES = 1e-6
+"""Two null spaces are the same if a vector of one has at most this share outside the other."""
 WEAK = 1e-8
 """A coupling below this share of a diagonal element may be all that joins two parts, which are then nearly free."""
 

@@ -5,6 +5,7 @@ The method is Manteuffel, Ruge and Southworth's, with a polynomial for the inver
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from torchmg.nn.architecture import Architecture
 from torchmg.nn.exact import DENSE_UP_TO
 from torchmg.nn.hierarchy import Hierarchy, StepDown
 from torchmg.operators import NativeOperator
+from torchmg.operators.coarse import PetrovGalerkin
 from torchmg.operators.definite import coupling_sums, elements, row_sums
 from torchmg.operators.rearranged import Upwinded, as_numbers
 from torchmg.setup.coarsening.algebraic import FREE_BLOCKS, OPPOSED, STRONG
@@ -101,7 +103,7 @@ def layers(operator: NativeOperator, served: NativeOperator, architecture: Archi
             sorting=(fine.order, fine.colours) if fine is found[0] else None,
             upwinded=fine is found[0] and served is not operator,
         )
-        hierarchy.add(step).coarse[-1].start_from(matrix)
+        cast(PetrovGalerkin, hierarchy.add(step).coarsest).start_from(matrix)
     return hierarchy
 
 
