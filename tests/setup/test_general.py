@@ -101,6 +101,14 @@ def test_the_adjoint_network_is_the_adjoint_of_the_network(name, backend):
     assert abs(forward - backward) < 1e-10 * abs(forward)
 
 
+@pytest.mark.parametrize("cycle", ["W", "K"])
+def test_other_cycles_serve_the_adjoint_as_well(cycle):
+    operator = operator_of("fast")
+    solver, f = mg.fit(operator, steps=0, cycle=cycle), helpers.noise(operator)
+    solution = solver.solve(f, adjoint=True)
+    assert solution.iterations <= solver.solve(f).iterations + 3 and error_of(solution.x, operator, f, True) < 1e-6
+
+
 @pytest.mark.parametrize("name", ["fast", "near-null vectors"])
 def test_each_coarse_operator_is_r_d_a(name):
     network = mg.fit(operator_of(name), steps=0, precision="double").network

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from torchmg import sparse
+from torchmg.krylov.gcr import few_steps
 from torchmg.krylov.problem import Map
 from torchmg.modules.base import is_plain
 from torchmg.nn.exact import Exact
 from torchmg.nn.layer import Layer
-from torchmg.nn.levels import Level, Unpreconditioned
+from torchmg.nn.levels import KrylovSteps, Level, Sequence, Unpreconditioned, in_turn
 from torchmg.nn.network import Network
 from torchmg.nn.smoothers import GaussSeidel
 from torchmg.nn.transfer import Interpolation, Restriction
@@ -31,6 +32,10 @@ def is_known(module: nn.Module | None, dtype: torch.dtype) -> bool:
         case Level():
             has_parts = is_known(module.smoother, dtype) and is_known(module.coarser, dtype)
             return has_parts and isinstance(module.smoother, GaussSeidel) and _has_plain_transfers(module)
+        case Sequence():
+            return all(is_known(stage, dtype) for stage in module.stages)
+        case KrylovSteps():
+            return is_known(module.preconditioner, dtype)
         case GaussSeidel():
             return not module.backward and module.splitting(dtype) is not None
         case Unpreconditioned():
@@ -56,6 +61,13 @@ def on_vectors(module: nn.Module, layout: Layout, dtype: torch.dtype) -> Map:
             return on_vectors(module.root, layout, dtype)
         case Level():
             bound = _cycle(module, dtype)
+        case Sequence():
+            stages = [on_vectors(stage, module.operator.layout, dtype) for stage in reversed(module.stages)]
+            bound = partial(in_turn, module.operator.grounded().adjoint_action(dtype).residual, stages)
+        case KrylovSteps():  # They are not linear, so the same steps on D† stand in for an adjoint.
+            operator = module.operator.grounded()
+            inner = on_vectors(module.preconditioner, operator.layout, dtype)
+            bound = partial(few_steps, operator.adjoint_action(dtype).times, inner, module.steps, False, operator.split)
         case GaussSeidel():
             bound = partial(sparse.sweep_up, _splitting(module, dtype))
         case Exact():

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.krylov.gcr import few_steps
-from torchmg.krylov.problem import Map
+from torchmg.krylov.problem import Map, Residual
 from torchmg.modules.derived import entry_point
 from torchmg.nn import fusion
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
@@ -126,18 +126,15 @@ class Sequence(Layer):
 
     def bind(self, dtype: torch.dtype) -> Map:
         bound = {stage: fusion.on_vectors(stage, self.operator.layout, dtype) for stage in dict.fromkeys(self.stages)}
-        (first, *others), residual_of = (
-            map(bound.__getitem__, self.stages),
-            self.operator.grounded().action(dtype).residual,
-        )
+        stages = [bound[stage] for stage in self.stages]
+        return partial(in_turn, self.operator.grounded().action(dtype).residual, stages)
 
-        def correct(residual: Tensor) -> Tensor:
-            correction = first(residual)
-            for stage in others:
-                correction = sparse.add(correction, stage(residual_of(correction, residual)))
-            return correction
 
-        return correct
+def in_turn(residual_of: Residual, stages: list[Map], residual: Tensor) -> Tensor:
+    correction = stages[0](residual)
+    for stage in stages[1:]:
+        correction = sparse.add(correction, stage(residual_of(correction, residual)))
+    return correction
 
 
 class KrylovSteps(Layer):

@@ -15,8 +15,8 @@ REMEDIES = {
     "step_limit": "the step limit was reached. Raise max_iterations, go on from x0=solution.x, or use a better network",
     "stagnation": "the residual stagnates at the floor that rounding sets, or f is not in the range of a singular "
     "operator. Raise rtol, or if the operator or f is in single precision, give both in double",
-    "breakdown": "the iteration broke down (it diverged, overflowed or made no step). Keep the default krylov, rescale "
-    "f, or fit again",
+    "breakdown": "the iteration broke down (it diverged, overflowed or made no step), as it does if f is not in the "
+    "range of a singular operator. Otherwise keep the default krylov, rescale f, or fit again",
     "indefinite": "the operator is indefinite (a field has negative energy). Raise the mass, if it has one",
 }
 NAMED_MEMBERS = 8
