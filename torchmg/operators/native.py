@@ -278,10 +278,14 @@ class NativeOperator(Module, Operator):
 
     def ordered_like(self, other: NativeOperator) -> NativeOperator:
         """This operator, or a copy whose vectors have the other's order, so that the other's network can serve it."""
-        sorting = other.sorting()
-        if sorting is None or other.layout.size != self.layout.size or other.layout.stores_like(self.layout):
-            return self
-        return self.in_order(sorting)
+        return other.counterpart(self)
+
+    def counterpart(self, operator: NativeOperator) -> NativeOperator:
+        """`operator.ordered_like(self)`. This one knows how its own vectors are arranged."""
+        sorting = self.sorting()
+        if sorting is None or operator.layout.size != self.layout.size or operator.layout.stores_like(self.layout):
+            return operator
+        return operator.in_order(sorting)
 
     def is_like(self, other: NativeOperator) -> bool:
         """Whether both are of one kind, with the same fields on the same devices."""
