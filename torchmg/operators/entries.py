@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from torchmg import sparse
 from torchmg.lattice.geometry import inverse_order
+from torchmg.operators import tiles
 from torchmg.runtime import inputs, limits
 from torchmg.runtime.inputs import InputError
 from torchmg.sparse import Pattern, structure
@@ -38,10 +39,9 @@ class Entries:
         reorder: bool = True,
     ) -> None:
         size, block_size = inputs.integer(size, "the matrix's size", 1), inputs.integer(block_size, "block_size", 1)
-        if size % block_size or block_size > sparse.MAX_BLOCK:
-            raise InputError(
-                f"block_size must divide the size {size} and be at most {sparse.MAX_BLOCK}, not {block_size}"
-            )
+        if size % block_size:
+            raise InputError(f"block_size must divide the size {size}, and {block_size} does not")
+        block_size = tiles.side_for(block_size)  # A site that is too wide for the kernels takes several rows.
         if rows.shape != columns.shape or rows.ndim != 1 or max(size, len(rows)) > MAX_ENTRIES:
             raise InputError("a sparse matrix needs one row, column and number for each entry, and under 2³¹ of them")
         if len(rows) and not 0 <= min(rows.min(), columns.min()) <= max(rows.max(), columns.max()) < size:
