@@ -1,12 +1,12 @@
 """Batches of operators: from a list of them, and from couplings with a first axis that counts them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 
 import torch
 from torch import Tensor
 
 from torchmg.lattice.boundary import Boundary
-from torchmg.operators import STACKS, CoupledOperator, Medium, Operator, Stack, StencilOperator
+from torchmg.operators import STACKS, CoupledOperator, Medium, Operator, Stack
 from torchmg.operators.dirac import as_fermion
 from torchmg.operators.members import Listed, Mapped, followed_or_copied
 from torchmg.operators.offsets import checked_offsets
@@ -115,9 +115,8 @@ def of_media(bonds: Array, potential: Array, fixed: Array | None, boundary: Boun
     return couplings.batch(lambda: Medium(first, potential, fixed, boundary))
 
 
-def of_stencils(
-    blocks: Mapping, boundary: Boundary, shape: Sequence[int] | int | str | None, near_null: Array | None
-) -> Stack:
+def of_stencils(make: Callable[[Mapping], CoupledOperator], blocks: Mapping) -> Stack:
+    """A batch of the operators `make(blocks)`."""
     couplings, axes = Couplings(), len(checked_offsets(blocks)[0]) + 2
     firsts = {
         offset: couplings.first_or_shared(values, axes, f"the blocks at {offset}", f"block_{index}_parts")
@@ -125,4 +124,4 @@ def of_stencils(
     }
     if not couplings.tensors:
         raise InputError("with batched=True, the blocks at some offset must have shape (members, *lattice, N, N)")
-    return couplings.batch(lambda: StencilOperator(firsts, boundary, shape, near_null))
+    return couplings.batch(lambda: make(firsts))

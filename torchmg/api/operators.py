@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchmg.api.batches import Couplings, is_batched, of_links, of_media, of_stencils, stack
+from torchmg.api.borrowing import stencils_like
 from torchmg.io import matrix_file
 from torchmg.lattice.boundary import Boundary
 from torchmg.modules.derived import constants
@@ -228,25 +229,37 @@ def stencil(
     shape: Sequence[int] | int | str | None = None,
     near_null: Array | None = None,
     batched: bool = False,
+    like: Operator | None = None,
 ) -> CoupledOperator:
     """(D ψ)(z) = Σ_offset `blocks[offset][z]` ψ(z + offset): any local operator, on fields `(*lattice, N)`.
 
     Args:
-        blocks: For each offset, such as (0, 1), an array that broadcasts to `(*lattice, N, N)`. Tensors that require a
-            gradient are followed.
+        blocks: For each offset, such as (0, 1), an array that broadcasts to `(*lattice, N, N)`, for any N. Tensors
+            that require a gradient are followed.
         boundary: As for `covariant_laplacian`, or "neumann", which mirrors the field at the edge: ψ(-1 - z) = ψ(z).
         shape: The lattice, if the blocks do not tell it.
         near_null: `(k, *lattice, N)`: fields of low energy. By default they are searched for.
         batched: Whether blocks of shape `(members, *lattice, N, N)` belong to independent operators, as in `stack`.
             All members share those with fewer axes, and `near_null`.
+        like: A Wilson or clover operator on the same lattice, whose γ₅ and multigrid the stencil borrows, and not its
+            couplings or its boundary. Fields are then `(*lattice, spin, N)`, and row N s + c of a block is spin s and
+            colour c. The stencil need not be γ₅-hermitian.
     """
+    is_split = isinstance(blocks, Mapping) and any(map(inputs.is_distributed, blocks.values()))
+    make: Callable[[Mapping], CoupledOperator]
+    if like is None:
+        make = partial(StencilOperator, boundary=boundary, shape=shape, near_null=near_null)
+    elif is_split or near_null is not None:
+        raise InputError("like goes neither with near_null nor with blocks on a split lattice")
+    else:
+        make = stencils_like(like, boundary, shape)
     if is_batched(batched):
-        return of_stencils(blocks, boundary, shape, near_null)
-    if isinstance(blocks, Mapping) and any(map(inputs.is_distributed, blocks.values())):
+        return of_stencils(make, blocks)
+    if is_split:
         if near_null is not None:
             raise InputError("near_null is for the set-up, and a stencil on a split lattice has none")
         return SplitStencil(blocks, boundary, shape)
-    return StencilOperator(blocks, boundary, shape, near_null)
+    return make(blocks)
 
 
 def load_matrix(path: files.PathLike, *, block_size: int = 1, near_null: Array | None = None) -> MatrixOperator:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torchmg import sparse
 from torchmg.lattice import geometry
 from torchmg.nn.gathering import Gathering
-from torchmg.operators import Dirac, NativeOperator
+from torchmg.operators import Dirac, NativeOperator, tiles
 from torchmg.operators.coarse import Galerkin
 from torchmg.operators.stencil import Stencil
 from torchmg.runtime import inputs
@@ -49,10 +49,14 @@ class Sites:
     split: Split = WHOLE
     lattices: int = 1
     """A batch of operators has a lattice of this shape for each member. Their sites are counted one after the other."""
+    reach: int = 1
+    """The most steps along an axis that a coupling takes, where the layer is not `swept`."""
+    diagonals: bool = False
+    """Whether a coupling of such a layer takes steps along several axes. Those of the coarser layers then do too."""
 
     @cached_property
     def block(self) -> int:
-        return max(side for side in range(1, sparse.MAX_BLOCK + 1) if self.width % side == 0)
+        return tiles.side_for(self.width)
 
     @property
     def site_rows(self) -> int:
@@ -109,6 +113,7 @@ class Sites:
         """Aggregates on a checkerboard, or coloured for Gauss-Seidel from the pattern `swept` of this layer."""
         sites, colours = self._coloured(counts, swept)
         whole = Sites(counts, sites, self.chiralities, width, colours, swept is not None, lattices=self.lattices)
+        whole = replace(whole, diagonals=self.diagonals)
         if not self.split:
             return Aggregates(self, whole, whole, swept)
         shape = self.split.block(counts)
@@ -125,7 +130,7 @@ class Sites:
     def _coloured(self, counts: tuple[int, ...], swept: Pattern | None) -> tuple[NDArray, tuple[int, ...]]:
         """All the boxes, sorted by colour."""
         if swept is None:
-            order, colours = geometry.sort_by_colour(geometry.site_colours(counts))
+            order, colours = geometry.sort_by_colour(geometry.site_colours(counts, diagonals=self.diagonals))
             return geometry.interleaved(order, len(order), self.lattices), tuple(self.lattices * at for at in colours)
         owners, shape = np.empty(self.rows, np.int32), self.split.block(counts)
         owners[self.row_table] = self.owners(shape)[:, None]
@@ -183,7 +188,8 @@ class Aggregates:
         if self.fine.split:
             return self._split_couplings()
         full = np.ones((self.coarse.site_rows,) * 2, bool)
-        near = Stencil(self.coarse.shape, (1,)).pattern.repeated(self.coarse.lattices)[0]
+        near = _touching(self.coarse.shape) if self.coarse.diagonals else Stencil(self.coarse.shape, (1,)).pattern
+        near = near.repeated(self.coarse.lattices)[0]
         return Pattern.of(scipy.sparse.kron(near.to_scipy(), full, "csr"))
 
     def _split_couplings(self) -> Pattern:
@@ -202,13 +208,21 @@ class Aggregates:
         return self
 
 
+def _touching(shape: tuple[int, ...]) -> Pattern:
+    """Couples each site of a torus to the 3^d around it, in the order of their colours."""
+    order = geometry.sort_by_colour(geometry.site_colours(shape, diagonals=True))[0]
+    rows, axes = geometry.inverse_order(order).reshape(shape), range(len(shape))
+    table = np.stack([np.roll(rows, steps, axes).ravel() for steps in product((-1, 0, 1), repeat=len(shape))], axis=1)
+    return Pattern.from_table(table[order], len(order))
+
+
 def finest_sites(operator: Dirac) -> Sites:
     """The sites that a fermion's first boxes are made of."""
     sites, components = operator.layout.site_order, operator.layout.components
     on_its_lattice = partial(Sites, operator.grid.shape, split=operator.split, lattices=operator.layout.members or 1)
     if operator.reduced().has_entries:  # It is coarsened itself, and its coarse operators are swept by Gauss-Seidel.
         return on_its_lattice(sites[: operator.evens], 1, components)
-    return on_its_lattice(sites, 2, components // 2)
+    return on_its_lattice(sites, 2, components // 2, reach=operator.reach, diagonals=operator.has_diagonal_hops)
 
 
 def require_whole_boxes(split: Split, lattice: tuple[int, ...], counts: tuple[int, ...], least: int = 2) -> None:
@@ -264,6 +278,12 @@ def _check_boxes(layer: Sites, counts: tuple[int, ...], width: int) -> None:
     fits = len(counts) == len(shape) and all(count <= extent for count, extent in zip(counts, shape, strict=True))
     if not fits or width > min(layer.smallest_box(counts), MAX_WIDTH):
         raise InputError("the boxes of a layer do not fit the layer above")
+    # Among three boxes or fewer, each is a neighbour of the others.
+    if any(count > 3 and extent // count < layer.reach for count, extent in zip(counts, shape, strict=True)):
+        raise InputError(
+            f"the operator couples sites that are {layer.reach} steps apart, which reaches beyond the next box; give "
+            f"fit a box of at least {layer.reach}"
+        )
 
 
 def split_layers(chiralities: int, split: Split, plan: Sequence[LayerSize]) -> int:

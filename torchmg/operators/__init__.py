@@ -4,7 +4,8 @@ from torchmg.operators.base import Operator
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.custom import as_native
 from torchmg.operators.dirac import Dirac
-from torchmg.operators.fermion_stacks import StaggeredStack, WilsonStack
+from torchmg.operators.dirac_stencil import DiracStencil
+from torchmg.operators.fermion_stacks import DiracStencilStack, StaggeredStack, WilsonStack
 from torchmg.operators.laplacian import CovariantLaplacian
 from torchmg.operators.matrix import MatrixOperator
 from torchmg.operators.medium import Medium
@@ -14,9 +15,7 @@ from torchmg.operators.stack import LaplacianStack, MatrixStack, MediumStack, St
 from torchmg.operators.staggered import Staggered
 from torchmg.operators.wilson import Wilson
 
-STACKS: dict[type[CoupledOperator], type[Stack]] = {
-    stack.member_class: stack
-    for stack in (LaplacianStack, MediumStack, MatrixStack, StencilStack, WilsonStack, StaggeredStack)
-}
+_STACKS = LaplacianStack, MediumStack, MatrixStack, StencilStack, WilsonStack, StaggeredStack, DiracStencilStack
+STACKS: dict[type[CoupledOperator], type[Stack]] = {stack.member_class: stack for stack in _STACKS}
 """Each class of operator that files can hold, and the class of its batches."""
 KINDS: dict[str, type[CoupledOperator]] = {kind.kind: kind for kind in (*STACKS, *STACKS.values())}

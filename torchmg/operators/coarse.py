@@ -12,6 +12,7 @@ from torchmg.krylov.problem import Map
 from torchmg.lattice.geometry import inverse_order
 from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants, derived
+from torchmg.operators.dirac_stencil import DiracStencil
 from torchmg.operators.even_odd import Reduction, Schur
 from torchmg.operators.interpolation import Aggregates, Interpolation
 from torchmg.operators.layout import Layout
@@ -145,7 +146,7 @@ class MatrixFreeGalerkin(Galerkin):
 class CoarseDirac(Galerkin):
     """The coarse operator of a Wilson fermion. A site takes several rows.
 
-    A keeps the chiralities apart, so this is γ₅-hermitian like D, but for a twisted mass.
+    A keeps the chiralities apart, so this is γ₅-hermitian if D is.
     """
 
     fermion = True
@@ -183,6 +184,8 @@ class CoarseDirac(Galerkin):
 
         if parent.has_entries:
             return BlockMatrix(pattern, galerkin(parent.matrix(dtype)))
+        if isinstance(parent, DiracStencil):
+            return BlockMatrix(pattern, galerkin(parent.tiled(dtype)))
         assert isinstance(parent, Wilson)
         # Only the hops through the faces of the boxes are multiplied out. What they leave of the sums along the rows
         # is the part within boxes, which would take three quarters of the work.

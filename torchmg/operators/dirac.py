@@ -30,9 +30,16 @@ class Dirac(GaugeOperator):
     solve_fields = 12
     keeps_recorded_steps = False
     mass_names: ClassVar[tuple[str, ...]] = ("mass",)
+    reach = 1
+    """The most steps along an axis that one of its hops takes."""
+    has_diagonal_hops = False
+    """Whether a hop takes steps along several axes."""
+    knows_its_spins = True
+    """Whether its fields tell spin from colour, as contractions and propagator files need."""
 
     def __init__(self, links: Array, boundary: Boundary, reaches: tuple[int, ...] = (1,)) -> None:
         super().__init__(links, boundary, reaches)
+        self.reach = max(reaches)
         self.neighbours = 2 * len(self.grid.shape) * len(reaches)
         colours = self._stencil.pattern.colours or ()
         self.evens = self.grid.sites if any(extent % 2 for extent in self.grid.shape) else colours[1]
@@ -56,6 +63,11 @@ class Dirac(GaugeOperator):
     @property
     def mass(self) -> float:
         return self.mass2
+
+    @property
+    def gauge_colours(self) -> int:
+        """The N of its gauge group."""
+        return self.field_shape[-1]
 
     def reduction(self, dtype: torch.dtype) -> Reduction:
         raise NotImplementedError
@@ -140,5 +152,7 @@ def checked_fermion(given: object, user: str) -> Dirac:
     operator = as_fermion(given)
     if not isinstance(operator, Dirac):
         raise InputError(f"{user} needs a fermion operator, not {type(operator).__name__}")
+    if not operator.knows_its_spins:
+        raise InputError(f"{user} needs to know the spins of a stencil; give stencil a Wilson operator as like=")
     operator.refuse_batch(user)
     return operator

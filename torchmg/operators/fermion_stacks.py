@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import partial
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -12,8 +12,10 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.krylov.problem import Map
 from torchmg.operators.dirac import Dirac
+from torchmg.operators.dirac_stencil import DiracStencil, Spinors
 from torchmg.operators.members import Members
-from torchmg.operators.stack import Stack
+from torchmg.operators.native import NativeOperator
+from torchmg.operators.stack import Stack, StencilStack
 from torchmg.operators.staggered import Staggered
 from torchmg.operators.wilson import Wilson
 
@@ -59,6 +61,35 @@ class WilsonStack(DiracStack[Wilson], Wilson):
         twists = torch.tensor([1j * self.mu, -1j * self.mu], dtype=torch.complex128, device=self.device)
         numbers = len(self.grid.shape) + self.member_masses()[:, None] + twists
         return numbers.to(dtype).view(-1, 1, 1) * unit
+
+
+class DiracStencilStack(Stack[DiracStencil], DiracStencil):
+    kind = "stack of dirac stencil"
+    member_class = DiracStencil
+    shared = (
+        "grid", "boundary", "offsets", "neighbours", "reach", "has_diagonal_hops", "spinors", "is_adjoint", "_entries"
+    )  # fmt: skip
+
+    def __init__(self, members: Members[DiracStencil]) -> None:
+        Stack.__init__(self, members)
+        self.evens = members.model.evens * members.count
+
+    @classmethod
+    def of_batch(cls, stencils: Stack, spinors: Spinors) -> Self:
+        """As `DiracStencil.of`."""
+        return cls(stencils.members.changed(partial(DiracStencil.of, spinors=spinors)))
+
+    def counterpart(self, operator: NativeOperator) -> NativeOperator:
+        is_plain_stencils = isinstance(operator, StencilStack) and operator.dtype.is_complex
+        if is_plain_stencils and operator.field_shape == self.field_shape:
+            return self.of_batch(cast(Stack, operator), self.spinors)
+        return operator
+
+    def dagger(self) -> Self:
+        return type(self)(self.members.changed(lambda member: member.dagger()))
+
+    def _settings(self) -> Hashable:
+        return self.is_adjoint, self.is_between_gamma5
 
 
 class StaggeredStack(DiracStack[Staggered], Staggered):

@@ -63,7 +63,7 @@ def first_boxes(lattice: tuple[int, ...], recipe: Recipe, side: int | None) -> t
 
 def layer_sizes(operator: Dirac, recipe: Recipe, options: SetUp) -> list[LayerSize]:
     width, side = options.test_vectors, options.box
-    colours, finest, split = operator.field_shape[-1], finest_sites(operator), operator.split
+    colours, finest, split = operator.gauge_colours, finest_sites(operator), operator.split
     # More colours have more low modes.
     usual = [n * colours if len(operator.grid.shape) == 2 else n if colours > 1 else n * 2 // 3 for n in recipe.widths]
     widths = usual if width is None else [width, max(width, width * usual[1] // usual[0])]

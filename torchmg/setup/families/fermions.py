@@ -103,7 +103,7 @@ class FermionFamily(Family):
         operator = fundamental(operator)
         shape = operator.grid.shape
         improved = self.is_improved(operator)
-        self.require_memory(shape, operator.field_shape[-1], operator.device, improved, operator.layout.members or 1)
+        self.require_memory(shape, operator.gauge_colours, operator.device, improved, operator.layout.members or 1)
         learner = checked_learner(self, operator, architecture, options)
         usual = (architecture.method, architecture.constrained, options.coarsening) == ("vcycle", True, "auto")
         if not usual or options.start not in ("auto", "quick"):
