@@ -2,9 +2,10 @@
 
 from functools import singledispatch
 
-from torchmg.operators import NativeOperator, Staggered, Wilson
+from torchmg.operators import DiracStencil, NativeOperator, Staggered, Wilson
 from torchmg.operators.coarse import CoarseDirac
 from torchmg.setup.families.base import Family
+from torchmg.setup.families.dirac_stencil import DiracStencilFamily, is_of_wilsons_kind
 from torchmg.setup.families.hermitian import HermitianFamily
 from torchmg.setup.families.matrix_free import MatrixFreeFamily
 from torchmg.setup.families.staggered import HisqFamily, StaggeredFamily
@@ -16,6 +17,8 @@ FERMIONS = {"wilson": WilsonFamily(), "staggered": StaggeredFamily(), "hisq": Hi
 
 @singledispatch
 def family_of(operator: NativeOperator) -> Family:
+    if is_of_wilsons_kind(operator):
+        return DiracStencilFamily()
     return HermitianFamily() if operator.has_entries else MatrixFreeFamily()
 
 
@@ -27,3 +30,8 @@ def _(operator: Wilson | CoarseDirac) -> Family:
 @family_of.register
 def _(operator: Staggered) -> Family:
     return FERMIONS["hisq" if operator.is_hisq else "staggered"]
+
+
+@family_of.register
+def _(operator: DiracStencil) -> Family:
+    return DiracStencilFamily()
