@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmg.lattice import sites
 from torchmg.modules.derived import entry_point
-from torchmg.operators import Dirac, Wilson
+from torchmg.operators import Dirac, DiracStencil, Wilson
 from torchmg.operators.dirac import checked_fermion
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import Array, InputError
@@ -91,7 +91,7 @@ def meson_correlator(
     b = a if second is None else operator.as_field(field_of(second), "second")
     if a.shape != b.shape:
         raise InputError(f"second must have the shape of first, {tuple(a.shape)}, not {tuple(b.shape)}")
-    if isinstance(operator, Wilson) and not pseudoscalar:
+    if isinstance(operator, Wilson | DiracStencil) and not pseudoscalar:
         density = _spin_trace(operator, a, b, sink, source)
     else:
         density = _overlap(
@@ -153,7 +153,9 @@ def _overlap(a: Tensor, b: Tensor, dimensions: int) -> Tensor:
     return total
 
 
-def _spin_trace(operator: Wilson, a: Tensor, b: Tensor, sink: str | NDArray, source: str | NDArray) -> Tensor:
+def _spin_trace(
+    operator: Wilson | DiracStencil, a: Tensor, b: Tensor, sink: str | NDArray, source: str | NDArray
+) -> Tensor:
     """-tr [γ₅ Γ S₁ γ_t Γ'† γ_t γ₅ S₂†] at each site."""
     d, columns = len(operator.gammas), operator.layout.components
     if a.ndim == len(operator.field_shape) or a.shape[-len(operator.field_shape) - 1] != columns:
