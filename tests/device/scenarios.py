@@ -110,6 +110,13 @@ OPERATORS = {
     "percolation": lambda on: mg.percolation((8, 8), p=0.7, mass2=1e-2).to(on),
     "glass": lambda on: mg.spin_glass((8, 8), delta_m2=1e-2).to(on),
     "stencil": own_stencil,
+    "wide-stencil": lambda on: mg.stencil(
+        {0: torch.eye(12).double().to(on).expand(5, 12, 12) * 2.1} | dict.fromkeys((1, -1), -torch.eye(12).to(on))
+    ),
+    "chemical": lambda on: chemical.wilson_at(links(on, group="u1"), 0.05, 0.1),
+    "recognised": lambda on: chemical.wilson_at(
+        links(on, group="u1"), 0.05, 0.1, False, [[[0, 1], [1, 0]], [[1, 0], [0, -1]]]
+    ),
     "wilson": lambda on: mg.wilson(links(on, group="u1"), mass=0.05),
     "odd-wilson": lambda on: mg.wilson(links(on, (5, 6)), kappa=0.22, gammas=[[[0, 1], [1, 0]], [[1, 0], [0, -1]]]),
     "clover": lambda on: mg.wilson(links(on, (4, 2, 2, 4), "su3"), mass=0.3, csw=1.0),

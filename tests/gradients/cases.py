@@ -82,6 +82,10 @@ def applied(operator):
     return operator(randn(*operator.field_shape, dtype=operator.dtype))
 
 
+def stencil_like_wilson(hop, links):
+    return mg.stencil({(0, 0): torch.eye(2), (0, 1): hop}, like=mg.wilson(links, mass=0.5))
+
+
 def corrected(layer):
     return layer(randn(*layer.operator.field_shape, dtype=layer.operator.dtype))
 
@@ -314,6 +318,9 @@ OPERATORS = {
         "blocks": Right(lambda t: applied(mg.stencil({0: field(t, (5, 1, 1)), 1: t - 1, -1: -1}))),
         "boundary": Constant(lambda t: mg.stencil({(0, 0): 1}, shape=(2, 2), boundary=phases(t))),
         "near_null": Unaffected(lambda t: applied(mg.stencil({0: 1}, shape=5, near_null=field(t, (1, 5, 1))))),
+        "blocks (wide)": Right(lambda t: applied(mg.stencil({0: field(t, (2, 10, 10)), 1: t * torch.eye(10)}))),
+        "blocks (like)": Right(lambda t: applied(stencil_like_wilson(field(t, (2, 2)), links(0)))),
+        "like": Unaffected(lambda t: applied(stencil_like_wilson(field(0, (2, 2)), links(t)))),
         "shape batched": NO_TENSOR,
     },
     "wilson": {
