@@ -175,7 +175,8 @@ def test_training_saves_iterations(like):
 def test_sources_masses_and_correlators_are_those_of_the_built_in_operator():
     gammas = turned_gammas(2)
     W, D = mg.wilson(links_on(), mass=0.3, gammas=gammas), wilson_at(links_on(), 0.1, 0.0, gammas=gammas)
-    assert torch.equal(f := mg.source(D, "wall"), mg.source(W, "wall"))
+    f = mg.source(D, "wall")
+    assert torch.equal(f, mg.source(W, "wall"))
     ours, theirs = mg.solve_masses(mg.fit(D, steps=0), f, mass=[0.0, 0.2])[1], mg.solve(W, f)
     for gamma in ("5", "x"):
         assert distance(mg.meson_correlator(D, ours, gamma=gamma), mg.meson_correlator(W, theirs, gamma=gamma)) < 1e-6

@@ -21,7 +21,7 @@ from torch.nn.utils import prune
 from torch.utils.data import DataLoader
 
 import torchmg as mg
-from tests import batches, compositions, helpers, incompressible, matrices
+from tests import batches, chemical, compositions, helpers, incompressible, matrices
 from torchmg.nn.hierarchy import FallbackSetUp
 
 SCENARIOS = {}
