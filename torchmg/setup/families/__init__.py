@@ -6,6 +6,7 @@ from torchmg.operators import DiracStencil, NativeOperator, Staggered, Wilson
 from torchmg.operators.coarse import CoarseDirac
 from torchmg.setup.families.base import Family
 from torchmg.setup.families.dirac_stencil import DiracStencilFamily, is_of_wilsons_kind
+from torchmg.setup.families.general import GeneralFamily
 from torchmg.setup.families.hermitian import HermitianFamily
 from torchmg.setup.families.matrix_free import MatrixFreeFamily
 from torchmg.setup.families.staggered import HisqFamily, StaggeredFamily
@@ -17,9 +18,11 @@ FERMIONS = {"wilson": WilsonFamily(), "staggered": StaggeredFamily(), "hisq": Hi
 
 @singledispatch
 def family_of(operator: NativeOperator) -> Family:
+    if not operator.has_entries:
+        return MatrixFreeFamily()
     if is_of_wilsons_kind(operator):
         return DiracStencilFamily()
-    return HermitianFamily() if operator.has_entries else MatrixFreeFamily()
+    return GeneralFamily() if operator.is_general() else HermitianFamily(GeneralFamily())
 
 
 @family_of.register
