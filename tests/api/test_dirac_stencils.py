@@ -78,6 +78,16 @@ def test_iterations_stay_near_those_of_the_built_in_operator(like):
         assert solver.solve(noise(D), rtol=1e-8, adjoint=adjoint).iterations <= 2 * usual
 
 
+@BOTH_WAYS
+def test_a_direct_solve_takes_over_where_the_boxes_cannot_hold_the_waves(like):
+    links = links_on((16, 16))
+    D = wilson_at(links, -0.6, 0.6, like)
+    f = noise(D)
+    solution = mg.fit(D, steps=0, max_coarse=16).solve(f, rtol=1e-10)
+    assert any("direct solve" in text for text in solution.fallbacks)
+    assert distance(solution.x, exact(blocks_of(links, -0.6, 0.6), (16, 16), f)) < 1e-8
+
+
 def test_gauge_covariance():
     links = links_on((4, 8), "su2")
     rotation = links_on((4, 8), "su2", 1)[0]

@@ -40,7 +40,7 @@ def test_its_indices_are_those_of_tiles():
     assert D.block_count == len(D._entries.rows) == 5 * 12 * 4
 
 
-@pytest.mark.parametrize("size", [12, pytest.param(11, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [9, pytest.param(11, marks=pytest.mark.slow)])
 def test_a_hermitian_one_is_solved_differentiated_and_saved(size, tmp_path):
     blocks = {offset: block.clone().requires_grad_() for offset, block in positive_blocks(size).items()}
     D = mg.stencil(blocks)
@@ -57,9 +57,9 @@ def test_a_hermitian_one_is_solved_differentiated_and_saved(size, tmp_path):
 
 
 def test_a_batch_of_them():
-    members = [positive_blocks(12, seed=seed) for seed in range(2)]
+    members = [positive_blocks(9, seed=seed) for seed in range(2)]
     D = mg.stencil(
-        {offset: torch.stack([m[offset].expand(*LATTICE, 12, 12) for m in members]) for offset in members[0]},
+        {offset: torch.stack([m[offset].expand(*LATTICE, 9, 9) for m in members]) for offset in members[0]},
         batched=True,
     )
     f = noise(D)
@@ -68,8 +68,8 @@ def test_a_batch_of_them():
 
 
 def test_a_matrix_takes_any_block_size():
-    matrix = written_out(positive_blocks(12), LATTICE, 1)
+    matrix = written_out(positive_blocks(9), LATTICE, 1)
     f = randn(len(matrix))
-    assert distance(mg.solve(matrix, f, block_size=12, rtol=1e-10).x, torch.linalg.solve(matrix, f)) < 1e-8
+    assert distance(mg.solve(matrix, f, block_size=9, rtol=1e-10).x, torch.linalg.solve(matrix, f)) < 1e-8
     with pytest.raises(mg.InputError, match="block_size"):
-        mg.as_operator(matrix, block_size=32)
+        mg.as_operator(matrix, block_size=16)

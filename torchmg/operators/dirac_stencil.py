@@ -77,6 +77,8 @@ class DiracStencil(OffsetOperator, Dirac):
     kind = "dirac stencil"
     has_entries = False
     geometric = False
+    mass_names = ("mass", "mass2")
+    """Both are added to the diagonal. The second is the name that any other stencil has for that."""
     spinors: Spinors
     is_adjoint = False
     """Whether it is the adjoint of what the blocks say."""
@@ -229,7 +231,10 @@ class DiracStencil(OffsetOperator, Dirac):
     def reduction(self, dtype: torch.dtype) -> Reduction:
         with constants():
             if not are_invertible(transforms.values_of(self._site_blocks(dtype), any_batch=True)):
-                raise InputError("a block of the stencil within a site, which even-odd inverts, is singular")
+                raise InputError(
+                    "the stencil's block within a site, which even-odd inverts, is singular; change the mass, or leave "
+                    "out like="
+                )
         sites, count = _Sites(self.layout.components, self._side), self.layout.components // self._side
         by_rows = Reduction.of(self.tiled(dtype), count, self.evens * count)
 

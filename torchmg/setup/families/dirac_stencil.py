@@ -5,9 +5,12 @@ from dataclasses import replace
 from typing import cast
 
 import torch
+from torch import Tensor
 
+from torchmg import sparse
 from torchmg.modules.derived import constants
 from torchmg.nn import Network
+from torchmg.nn.architecture import Architecture
 from torchmg.operators import DiracStencil, NativeOperator, Stack, StencilOperator
 from torchmg.operators.chirality import spinors_of
 from torchmg.operators.dirac_stencil import Spinors
@@ -16,12 +19,15 @@ from torchmg.runtime import limits
 from torchmg.runtime.inputs import InputError
 from torchmg.setup.costs import FIELD_PASSES, Cost, Offer, Work
 from torchmg.setup.families import wilson
-from torchmg.setup.families.fermions import fundamental
+from torchmg.setup.families.base import Family, Proposal
+from torchmg.setup.families.general import TO_A_FACTOR
 from torchmg.setup.options import SetUp
 
 FACTS = {
     2: replace(
         wilson.FACTS[2],
+        # A chemical potential makes the first coarse layer harder to solve. Its further steps cost little in a plane.
+        recipe=replace(wilson.FACTS[2].recipe, visit_steps=4),
         plain_step=Work(3.6, 8), iteration=Work(30, 40), offers=[Offer("the full set-up", {}, Work(700, 6000), 10)],
     ),
     4: replace(
@@ -38,13 +44,36 @@ class DiracStencilFamily(wilson.WilsonFamily):
     facts = FACTS
 
     def systems(self, operator: NativeOperator) -> Iterator[NativeOperator]:
-        system = with_chirality(operator)
-        assert isinstance(system, DiracStencil)
+        yield _system(operator)
+
+    def propose(
+        self,
+        operator: NativeOperator,
+        architecture: Architecture,
+        options: SetUp,
+        generator: torch.Generator,
+        guess: Tensor | None = None,
+    ) -> Proposal:
+        """Beyond its onset, a chemical potential makes the low modes oscillate, and boxes that span several of their
+        waves cannot hold them. So a factorisation stands by."""
+        system = _system(operator)
         limits.require(MATRIX_BYTES * system.block_count * system.layout.components**2, "the set-up", system.device)
-        yield system
+        hierarchy = super().propose(system, architecture, options, generator).hierarchy
+        if not options.names_the_channels:
+            hierarchy.fallback_set_up = hierarchy.fallback_set_up or TO_A_FACTOR
+        return Proposal(hierarchy)
+
+    def last_resort(self, operator: NativeOperator) -> Family:
+        return self
+
+    def direct(self, operator: NativeOperator) -> Network:
+        return super().direct(_system(operator))
+
+    def factored_matrix(self, operator: NativeOperator) -> sparse.BlockMatrix:
+        return _system(operator).tiled(operator.exact_dtype)
 
     def cost(self, operator: NativeOperator, options: SetUp) -> Cost:
-        system = fundamental(with_chirality(operator))
+        system = _system(operator)
         numbers = system.block_count * system.layout.components**2 + FIELD_PASSES * system.layout.size
         facts = self.facts[len(system.grid.shape)]
         return Cost(numbers * torch.complex64.itemsize, facts.plain_step, facts.iteration, facts.offers)
@@ -61,28 +90,29 @@ class DiracStencilFamily(wilson.WilsonFamily):
 
 
 def is_of_wilsons_kind(operator: NativeOperator) -> bool:
-    """Whether a stencil that was made without `like` is not Hermitian, and shows a chirality in its hops."""
+    """Whether it is a stencil without `like` or `near_null` that is not Hermitian, and whose hops show a γ₅."""
     return _spinors(operator) is not None
 
 
-def with_chirality(operator: NativeOperator) -> NativeOperator:
-    """The `DiracStencil` or the batch of them that equals such a stencil. Any other operator stays as it is."""
-    if (spinors := _spinors(operator)) is None:
+def _system(operator: NativeOperator) -> DiracStencil:
+    """The operator itself, or what equals a stencil that `is_of_wilsons_kind`."""
+    if isinstance(operator, DiracStencil):
         return operator
+    spinors = _spinors(operator)
+    assert spinors is not None
     if isinstance(operator, Stack):
         return DiracStencilStack.of_batch(operator, spinors)
-    assert isinstance(operator, StencilOperator)
-    return DiracStencil.of(operator, spinors)
+    return DiracStencil.of(cast(StencilOperator, operator), spinors)
 
 
 @constants()
 def _spinors(operator: NativeOperator) -> Spinors | None:
     kind = operator.member_class if isinstance(operator, Stack) else type(operator)
-    if kind is not StencilOperator:
+    if kind is not StencilOperator or operator.near_null_vectors() is not None:
         return None
     if "spinors" not in (kept := operator.kept()):
         found = map(spinors_of, operator if isinstance(operator, Stack) else [cast(StencilOperator, operator)])
         first = next(found)
         is_shared = first is not None and all(map(first.is_like, found))
-        kept["spinors"] = first if is_shared and not operator.is_nearly_hermitian() else None
+        kept["spinors"] = first if is_shared and operator.is_general() else None
     return kept["spinors"]
