@@ -95,6 +95,9 @@ wilson: {masses: [-0.82, -0.815, -0.81, -0.8], limit: 1500}
 staggered: {mass: 0.001}
 # At beta = 6.0 and this clover coefficient, the critical kappa is 0.1352.
 twisted: {options: {kappa: 0.1352, csw: 1.769}, mu: [0.05, 0.01, 0.001], limit: 10000}
+chemical:
+  - {field: {shape: [8, 8, 8, 8], group: su3, beta: 6.0, sweeps: 100}, mass: -0.8, mu: [0.05, 0.15, 0.3], limit: 1000}
+  - {field: {shape: [64, 64], group: u1, beta: 6.0, sweeps: 100}, mass: -0.06, mu: [0.05, 0.2], limit: 3000}
 masses:
   - {operator: wilson, options: {csw: 1.769}, name: kappa, values: [0.1347, 0.1345, 0.1342, 0.1338, 0.1334, 0.133]}
   - {operator: hisq, options: {}, name: mass, values: [0.005, 0.01, 0.02, 0.03, 0.04, 0.05]}
@@ -205,6 +208,7 @@ quick:
   qcd: {shape: [4, 4, 4, 4], group: su3, beta: 6.0, sweeps: 3}
   wilson: {masses: [-0.5], limit: 1500}
   staggered: {mass: 0.1}
+  chemical: [{field: {shape: [8, 8], group: u1, beta: 6.0, sweeps: 4}, mass: 0.1, mu: [0.1], limit: 100}]
   twisted: {options: {kappa: 0.12, csw: 1.0}, mu: [0.05], limit: 1000}
   masses: [{operator: hisq, options: {}, name: mass, values: [0.1, 0.2]}]
   fermion_modes: {file: ../shared/data/gauge/milc_le_4444.milc, mass: -0.5, k: 2, bases: [20]}
