@@ -242,8 +242,10 @@ class CoupledOperator(NativeOperator, Following):
         if self.fermion or self.split or self.mass2 or not (self.has_approximations or self.layout.components == 1):
             return None
         with constants():
-            matrix = self._matrix(self.exact_dtype, False)
-            found = find_null_space(matrix, self._candidate_zero_modes(), self._row_rounding())
+            matrix, scales = self._matrix(self.exact_dtype, False), self.row_scales()
+            if scales is not None:  # Making it exactly Hermitian would spread the scales' rounding into its row sums.
+                matrix = self.reformulation().rewritten(self.approximated().matrix(self.exact_dtype, grounded=False))
+            found = find_null_space(matrix, self._candidate_zero_modes(), self._row_rounding(), scales)
             if found is None or not self.is_general():
                 return found
             # Only zero modes that D† shares tell which right-hand sides have a solution.
@@ -292,13 +294,18 @@ class CoupledOperator(NativeOperator, Following):
     def is_reformulated(self) -> bool:
         return self.is_approximation and not self.reformulation().changes_nothing
 
+    def row_scales(self) -> Tensor | None:
+        return self.reformulation().factors if self.is_approximation and self.reformulation().is_scaled else None
+
     def is_nearly_hermitian(self) -> bool:
         if self.is_hermitian():
             return True
         if not self.has_approximations:
             return False
         form = self.reformulation()
-        return form.kept is None and (form.asymmetry is None or form.asymmetry.size <= ASSEMBLY_ROUNDING)
+        if form.kept is not None or form.is_scaled:
+            return False
+        return form.asymmetry is None or form.asymmetry.size <= ASSEMBLY_ROUNDING
 
     def is_general(self) -> bool:
         if not self.has_approximations or self.is_hermitian():
@@ -327,6 +334,10 @@ class CoupledOperator(NativeOperator, Following):
 
     def has_own_pattern(self) -> bool:
         return True
+
+    def with_zeros_kept(self) -> Self:
+        """A copy whose pattern does not depend on its values, if this one's does."""
+        return self
 
     def has_pattern_of(self, other: NativeOperator) -> bool:
         if not (isinstance(other, CoupledOperator) and self.layout.stores_like(other.layout)):
