@@ -37,6 +37,11 @@ class Kept:
         """For the copy with the opposite twisted mass, so that solves with D and D† do not evict each other."""
         return Kept()
 
+    @cached_property
+    def as_fermion(self) -> "Kept":
+        """For the copies of a stencil that have chiralities, so that a solver inherits the matrices of its set-up."""
+        return Kept()
+
     def __reduce__(self) -> tuple:
         return Kept, ()
 
