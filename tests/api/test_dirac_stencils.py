@@ -211,6 +211,16 @@ def test_other_stencils_are_not_taken_for_fermions():
         assert spinors_of(mg.stencil(other, shape=(8, 8))) is None
 
 
+def test_hermitian_stencils_with_such_hops_keep_their_family():
+    gamma5 = torch.tensor([1, -1])[:, None]
+    hamiltonian = mg.stencil({offset: gamma5 * block for offset, block in blocks_of(links_on(), 0.1, 0.0).items()})
+    assert spinors_of(hamiltonian) is not None
+    assert mg.fit(hamiltonian.with_mass(5.0), steps=0).network.extra_repr() == "V-cycle"
+    with pytest.raises(mg.IndefiniteError):
+        mg.fit(hamiltonian.with_mass(3.0), steps=0)
+    assert mg.fit(wilson_at(links_on(), 0.1, 0.0, like=False), steps=0).network.extra_repr() == "K-cycle"
+
+
 def test_refusals():
     links = links_on()
     blocks, W = blocks_of(links, 0.1, 0.1), mg.wilson(links, mass=0.1)

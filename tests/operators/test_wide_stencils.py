@@ -56,6 +56,16 @@ def test_a_hermitian_one_is_solved_differentiated_and_saved(size, tmp_path):
     assert distance(other.network(f), solver.network(f)) < 1e-6
 
 
+def test_one_that_is_not_hermitian_is_solved_and_differentiated():
+    drift = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    blocks = {offset: block * (1 + drift * offset[0]) for offset, block in positive_blocks(9).items()}
+    D = mg.stencil(blocks)
+    solver, f = mg.fit(D, steps=0), noise(D)
+    results = solver.solve(f, rtol=1e-11).x.flatten(), torch.linalg.solve(written_out(blocks, LATTICE, 1), f.flatten())
+    ours, theirs = (torch.autograd.grad(x.abs().square().sum(), drift, retain_graph=True)[0] for x in results)
+    assert solver.network.coarse_operators and distance(*results) < 1e-9 and distance(ours, theirs) < 1e-8
+
+
 def test_a_batch_of_them():
     members = [positive_blocks(9, seed=seed) for seed in range(2)]
     D = mg.stencil(

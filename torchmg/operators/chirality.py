@@ -29,7 +29,6 @@ Gram matrix. Below it there is no Wilson term to speak of, or the hops treat som
 @constants()
 def spinors_of(stencil: StencilOperator) -> Spinors | None:
     """None unless it is complex, couples nearest neighbours as Wilson's operator does, and can be reduced."""
-    assert stencil.grid is not None
     dimensions = len(stencil.grid.shape)
     steps = np.eye(dimensions, dtype=int)
     forward, backward = ([*map(tuple, (sign * steps).tolist())] for sign in (1, -1))
@@ -50,6 +49,21 @@ def spinors_of(stencil: StencilOperator) -> Spinors | None:
         return None
     gamma5 = reduce(np.matmul, gammas) * (-1j if dimensions == 2 else 1)
     return Spinors(_chiral_basis(gamma5))
+
+
+@constants()
+def is_surely_general(stencil: StencilOperator) -> bool:
+    """Whether the hops along the first axis show that no scaling of the rows makes it Hermitian and definite.
+
+    With a positive diagonal, that would take hops there and back whose entries have positive products. Those of
+    Wilson's γ_μ are negative. This spares assembling the matrix only to find that it is not Hermitian.
+    """
+    origin, step = np.zeros(len(stencil.grid.shape), int), np.eye(len(stencil.grid.shape), dtype=int)[0]
+    within, there, back = (transforms.values_of(stencil.blocks_at(tuple(at.tolist()))) for at in (origin, step, -step))
+    if stencil.grid.shape[0] < 3 or not (within.diagonal(dim1=-2, dim2=-1).real + stencil.mass2 > 0).all():
+        return False
+    products = (there[0] * back[1].mT).real
+    return bool(products.min() < -LEAST_PROJECTION * products.abs().max())
 
 
 def _gram(blocks: Tensor) -> NDArray:

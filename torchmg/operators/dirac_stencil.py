@@ -18,7 +18,7 @@ from torchmg.krylov.problem import Map
 from torchmg.lattice import geometry, spin
 from torchmg.lattice.boundary import Boundary
 from torchmg.modules.base import rebuilt, restored
-from torchmg.modules.derived import Kept, constants, derived, entry_point
+from torchmg.modules.derived import constants, derived, entry_point
 from torchmg.operators import tiles
 from torchmg.operators.coupled import Settings
 from torchmg.operators.dirac import Dirac
@@ -97,7 +97,7 @@ class DiracStencil(OffsetOperator, Dirac):
     def of(cls, stencil: StencilOperator, spinors: Spinors) -> DiracStencil:
         """The same operator, with the same couplings, mass and hooks."""
         result = object.__new__(cls)
-        vars(result).update(vars(rebuilt(stencil, {id(stencil._kept): Kept()})), geometric=False)
+        vars(result).update(vars(rebuilt(stencil, {id(stencil._kept): stencil._kept.as_fermion})), geometric=False)
         del result._buffers["near_null_parts"]
         result._arrange(spinors)
         return result
@@ -283,7 +283,7 @@ class DiracStencil(OffsetOperator, Dirac):
     # Its state
 
     def _settings(self) -> Hashable:
-        return super()._settings(), self.is_adjoint, self.is_between_gamma5
+        return super()._settings(), self.spinors.basis.tobytes(), self.is_adjoint, self.is_between_gamma5
 
     def _structure(self) -> Settings:
         return {

@@ -77,7 +77,9 @@ class DiracStencilStack(Stack[DiracStencil], DiracStencil):
     @classmethod
     def of_batch(cls, stencils: Stack, spinors: Spinors) -> Self:
         """As `DiracStencil.of`."""
-        return cls(stencils.members.changed(partial(DiracStencil.of, spinors=spinors)))
+        result = cls(stencils.members.changed(partial(DiracStencil.of, spinors=spinors)))
+        result._kept = stencils._kept.as_fermion
+        return result
 
     def counterpart(self, operator: NativeOperator) -> NativeOperator:
         is_plain_stencils = isinstance(operator, StencilStack) and operator.dtype.is_complex
@@ -89,7 +91,7 @@ class DiracStencilStack(Stack[DiracStencil], DiracStencil):
         return type(self)(self.members.changed(lambda member: member.dagger()))
 
     def _settings(self) -> Hashable:
-        return self.is_adjoint, self.is_between_gamma5
+        return self.spinors.basis.tobytes(), self.is_adjoint, self.is_between_gamma5
 
 
 class StaggeredStack(DiracStack[Staggered], Staggered):

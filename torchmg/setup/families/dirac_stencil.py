@@ -12,7 +12,7 @@ from torchmg.modules.derived import constants
 from torchmg.nn import Network
 from torchmg.nn.architecture import Architecture
 from torchmg.operators import DiracStencil, NativeOperator, Stack, StencilOperator
-from torchmg.operators.chirality import spinors_of
+from torchmg.operators.chirality import is_surely_general, spinors_of
 from torchmg.operators.dirac_stencil import Spinors
 from torchmg.operators.fermion_stacks import DiracStencilStack
 from torchmg.runtime import limits
@@ -36,8 +36,8 @@ FACTS = {
     ),
 }  # fmt: skip
 """An application moves whole blocks, so the coarse layers count for less than beside Wilson's links."""
-MATRIX_BYTES = 56
-"""For each number in the blocks: D and its hops in both precisions, and what a product with the weights takes."""
+MATRIX_BYTES = 80
+"""For each number in the blocks: D and its hops in both precisions, and the copies made on the way to them."""
 
 
 class DiracStencilFamily(wilson.WilsonFamily):
@@ -111,8 +111,8 @@ def _spinors(operator: NativeOperator) -> Spinors | None:
     if kind is not StencilOperator or operator.near_null_vectors() is not None:
         return None
     if "spinors" not in (kept := operator.kept()):
-        found = map(spinors_of, operator if isinstance(operator, Stack) else [cast(StencilOperator, operator)])
-        first = next(found)
-        is_shared = first is not None and all(map(first.is_like, found))
-        kept["spinors"] = first if is_shared and operator.is_general() else None
+        members = iter(operator if isinstance(operator, Stack) else [cast(StencilOperator, operator)])
+        first = spinors_of(member := next(members))
+        is_shared = first is not None and all(first.is_like(spinors_of(other)) for other in members)
+        kept["spinors"] = first if is_shared and (is_surely_general(member) or operator.is_general()) else None
     return kept["spinors"]
