@@ -112,6 +112,24 @@ def test_couplings_beyond_the_nearest_neighbours_reach_the_coarse_layers(offsets
     assert abs(coarse.matrix(torch.complex128).to_scipy() - expected).max() < 1e-12
 
 
+def test_an_improved_action_whose_doublers_lie_far_out():
+    """Hamber and Wu's. Filters that are not damped would favour its doublers."""
+    links = links_on((32, 32))
+    W, unit = mg.wilson(links, mass=0.0), torch.eye(2, dtype=torch.complex128)
+    blocks = {(0, 0): 2 * unit}
+    for axis, (link, gamma) in enumerate(zip(links, torch.as_tensor(W.gammas), strict=True)):
+        for far, path, wilson, drift in ((1, link, 2 / 3, 2 / 3), (2, link @ link.roll(-1, axis), -1 / 6, -1 / 12)):
+            blocks[far * (1 - axis), far * axis] = (drift * gamma - wilson * unit) * path
+            blocks[-far * (1 - axis), -far * axis] = -(drift * gamma + wilson * unit) * path.roll(far, axis).mH
+    D = mg.stencil(blocks, boundary="antiperiodic", like=W).with_mass(-0.03)
+    assert mg.fit(D, steps=0).solve(noise(D), rtol=1e-8).iterations < 25
+
+
+def test_a_stencil_without_hops():
+    D = mg.stencil({(0, 0): 2 * torch.eye(2, dtype=torch.float64)}, like=mg.wilson(links_on(), mass=0.0))
+    assert distance(mg.fit(D, steps=0).solve(noise(D)).x, noise(D) / 2) < 1e-8
+
+
 @BOTH_WAYS
 def test_update_save_and_state_dict(like, tmp_path):
     gammas = turned_gammas(2)

@@ -113,7 +113,7 @@ OPERATORS = {
     "wide-stencil": lambda on: mg.stencil(
         {0: torch.eye(12).double().to(on).expand(5, 12, 12) * 2.1} | dict.fromkeys((1, -1), -torch.eye(12).to(on))
     ),
-    "chemical": lambda on: chemical.wilson_at(links(on, group="u1"), 0.05, 0.1),
+    "chemical": lambda on: chemical.wilson_at(links(on, (8, 7), "u1"), 0.05, 0.1),
     "recognised": lambda on: chemical.wilson_at(
         links(on, group="u1"), 0.05, 0.1, False, [[[0, 1], [1, 0]], [[1, 0], [0, -1]]]
     ),

@@ -1,5 +1,6 @@
 """Test vectors for Wilson fermions."""
 
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -7,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.krylov.arnoldi import dominant_mode
 from torchmg.krylov.problem import Map
 from torchmg.nn import Level
 from torchmg.nn.hierarchy import Hierarchy
-from torchmg.nn.smoothers import Polynomial
+from torchmg.nn.smoothers import ESTIMATE_MARGIN, ESTIMATE_STEPS, Polynomial
+from torchmg.operators import Dirac
 from torchmg.operators.even_odd import Schur
-from torchmg.setup.coarsening.search import WARM_UP, Search, SingularError, overlaps
+from torchmg.setup.coarsening.search import WARM_UP, Recipe, Search, SingularError, overlaps
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 RESOLVED = {torch.complex64: 2e-5, torch.complex128: 1e-10}
@@ -100,3 +103,20 @@ class WilsonSearch(Search):
             if done.status == "converged" and bound > 100 * RESOLVED[self.dtype]:
                 return True, True
         return done.status == "converged", False
+
+
+class DampedSearch(WilsonSearch):
+    """For a stencil without a checkerboard, whose K may have eigenvalues far below -1, as that of an improved action
+    has. The filters would favour those, so they take 1 - ω S for K, whose spectrum reaches from about -1 to 1."""
+
+    def __init__(self, operator: Dirac, recipe: Recipe, dtype: torch.dtype, generator: torch.Generator) -> None:
+        super().__init__(operator, recipe, dtype, generator)
+        schur, start = self.reduction.schur, operator.noise(1, generator, dtype)
+        omega = 2 / (ESTIMATE_MARGIN * dominant_mode(schur, lambda x: x, start, ESTIMATE_STEPS, self.split)[0])
+
+        def hop(z: Tensor, parity: int | None, base: Tensor | None, sign: int) -> Tensor:
+            """F = ω S - 1"""
+            rest = sparse.scale(z, -sign) if base is None else sparse.combine(base, -sign, z)
+            return sparse.combine(rest, sign * omega, schur(z))
+
+        self.reduction = replace(self.reduction, hop=hop)

@@ -5,18 +5,20 @@ from dataclasses import replace
 from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmg import sparse
 from torchmg.modules.derived import constants
 from torchmg.nn import Network
 from torchmg.nn.architecture import Architecture
-from torchmg.operators import DiracStencil, NativeOperator, Stack, StencilOperator
+from torchmg.operators import Dirac, DiracStencil, NativeOperator, Stack, StencilOperator
 from torchmg.operators.chirality import is_surely_general, spinors_of
 from torchmg.operators.dirac_stencil import Spinors
 from torchmg.operators.fermion_stacks import DiracStencilStack
 from torchmg.runtime import limits
 from torchmg.runtime.inputs import InputError
+from torchmg.setup.coarsening.search import Recipe, Search
+from torchmg.setup.coarsening.wilson import DampedSearch
 from torchmg.setup.costs import FIELD_PASSES, Cost, Offer, Work
 from torchmg.setup.families import wilson
 from torchmg.setup.families.base import Family, Proposal
@@ -62,6 +64,13 @@ class DiracStencilFamily(wilson.WilsonFamily):
         if not options.names_the_channels:
             hierarchy.fallback_set_up = hierarchy.fallback_set_up or TO_A_FACTOR
         return Proposal(hierarchy)
+
+    def search(
+        self, operator: Dirac, recipe: Recipe, dtype: torch.dtype, generator: torch.Generator, learner: nn.Module | None
+    ) -> Search:
+        if learner is None and operator.evens == operator.layout.sites:
+            return DampedSearch(operator, recipe, dtype, generator)
+        return super().search(operator, recipe, dtype, generator, learner)
 
     def last_resort(self, operator: NativeOperator) -> Family:
         return self
