@@ -2,9 +2,10 @@
 
 from functools import singledispatch
 
-from torchmg.operators import NativeOperator, Staggered, Wilson
+from torchmg.operators import DiracStencil, NativeOperator, Staggered, Wilson
 from torchmg.operators.coarse import CoarseDirac
 from torchmg.setup.families.base import Family
+from torchmg.setup.families.dirac_stencil import DiracStencilFamily, is_of_wilsons_kind
 from torchmg.setup.families.general import GeneralFamily
 from torchmg.setup.families.hermitian import HermitianFamily
 from torchmg.setup.families.matrix_free import MatrixFreeFamily
@@ -19,6 +20,8 @@ FERMIONS = {"wilson": WilsonFamily(), "staggered": StaggeredFamily(), "hisq": Hi
 def family_of(operator: NativeOperator) -> Family:
     if not operator.has_entries:
         return MatrixFreeFamily()
+    if is_of_wilsons_kind(operator):
+        return DiracStencilFamily()
     return GeneralFamily() if operator.is_general() else HermitianFamily(GeneralFamily())
 
 
@@ -30,3 +33,8 @@ def _(operator: Wilson | CoarseDirac) -> Family:
 @family_of.register
 def _(operator: Staggered) -> Family:
     return FERMIONS["hisq" if operator.is_hisq else "staggered"]
+
+
+@family_of.register
+def _(operator: DiracStencil) -> Family:
+    return DiracStencilFamily()
