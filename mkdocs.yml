@@ -61,12 +61,14 @@ nav:
       - reference/split.md
       - reference/method.md
       - reference/growth.md
+      - reference/general.md
       - reference/glossary.md
       - reference/architecture.md
   - Measurements:
       - measurements/index.md
       - measurements/laplacians.md
       - measurements/matrices.md
+      - measurements/drift.md
       - measurements/growth.md
       - measurements/batches.md
       - measurements/fermions.md

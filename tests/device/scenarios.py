@@ -21,6 +21,7 @@ from torch.nn.utils import prune
 from torch.utils.data import DataLoader
 
 import torchmg as mg
+from experiments.benchmark.flows import convection
 from tests import batches, chemical, compositions, helpers, incompressible, matrices
 from torchmg.nn.hierarchy import FallbackSetUp
 
@@ -696,6 +697,23 @@ def computed_weights(device, kind):
     with torch.no_grad():
         source -= 0.1 * gradient / gradient.abs().max()
         return gradient, level(noise(D))
+
+
+@scenario("ideal", "upwinded", "two-sided", interpreted=["ideal"])
+def drift(device, kind):
+    D = mg.as_operator(convection((9, 8), 5, upwind=kind == "ideal"))
+    D = (matrices.charged_with_drift((8, 8)) if kind == "two-sided" else D).to(device)
+    solver, f = mg.fit(D, steps=0), noise(D)
+    return solver.solve(f), solver.solve(f, adjoint=True), solver.update(D.with_mass(0.01)).solve(f)
+
+
+@scenario()
+def restrictions(device):
+    D = mg.as_operator(convection((12, 12), 5)).to(device)
+    f, A = noise(D), mg.coarsen(D)
+    coarse = mg.galerkin(D, A, restriction=mg.Restriction(A.to_scipy().T).to(device))
+    solvers = mg.fit(D, steps=2, grow=False), mg.fit(D, steps=0, grow=True)
+    return coarse(noise(coarse)).detach(), [solver.solve(f).x for solver in solvers]
 
 
 @scenario()

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 
 import torchmg as mg
-from tests import compositions, matrices
+from experiments.benchmark.flows import convection
+from tests import compositions, helpers, matrices
 from torchmg.cli import main
 
-VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6, VERSION_7, VERSION_8 = (
-    Path(__file__).with_name(f"version_{n}") for n in range(1, 9)
+VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6, VERSION_7, VERSION_8, VERSION_9 = (
+    Path(__file__).with_name(f"version_{n}") for n in range(1, 10)
 )
 SPINS = {"model": "o3", "shape": (4, 4), "beta": 1.0, "warm_up": 2}
 
@@ -73,6 +74,14 @@ SINCE_VERSION_8 = {
         "staggered", "matrix_free_coarse", "for_another_operator", "changed_feedforward", "changed_negative",
     )
 }  # fmt: skip
+SINCE_VERSION_9 = {
+    "drift": lambda: mg.fit(convection((16, 15), 10), steps=3, grow=False),
+    "upwinded": lambda: mg.fit(convection((8, 7), 10, upwind=False), steps=0),
+    "two_sided": lambda: mg.fit(matrices.charged_with_drift((6, 5)), steps=0),
+    "indefinite": lambda: mg.fit(np.diag(np.ones(5), 1) + np.diag(np.ones(5), -1), solves=1),
+    "composed_drift": lambda: mg.Solver(helpers.v_cycle(mg.as_operator(convection((8, 7), 10)))),
+    "changed_drift": lambda: mg.Solver(mg.fit(convection((8, 7), 10, upwind=False), steps=0).network.root),
+}
 
 
 def probe(operator):
@@ -88,7 +97,7 @@ def images(solver):
 def write(folder):
     folder.mkdir()
     makers = SOLVERS | SINCE_VERSION_2 | SINCE_VERSION_3 | SINCE_VERSION_4 | SINCE_VERSION_5 | SINCE_VERSION_6
-    makers |= SINCE_VERSION_7 | SINCE_VERSION_8
+    makers |= SINCE_VERSION_7 | SINCE_VERSION_8 | SINCE_VERSION_9
     solvers = {f"{name}.safetensors": make() for name, make in makers.items()}
     for name, solver in solvers.items():
         solver.save(folder / name)
