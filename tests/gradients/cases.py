@@ -422,6 +422,9 @@ LAYERS = {
     "galerkin": {
         "operator": Right(lambda t: applied(mg.galerkin(medium(t), interpolation(0)))),
         "interpolation": Right(lambda t: applied(mg.galerkin(medium(0), interpolation(t)))),
+        "restriction": Right(
+            lambda t: applied(mg.galerkin(medium(0), interpolation(0), restriction=mg.Restriction(pairs(t).T)))
+        ),
     },
     "coarsen": {
         "operator": NoResult(lambda t: list(mg.coarsen(medium(t)).parameters())),
