@@ -19,6 +19,7 @@ import torch.distributed as dist
 
 import torchmg as mg
 from tests.helpers import laplacian, randn
+from tests.io import foreign_matrices
 from tests.release.file_fixtures import FILES_1, quark
 from tests.release.fixtures import VERSION_1, VERSION_6
 from torchmg.cli import parsing, paths
@@ -196,6 +197,10 @@ def scipys(path, seed):
         file.write(gzip.compress(plain.getvalue()) if path.suffix == ".gz" else plain.getvalue())
 
 
+def foreign(write):
+    return lambda path, seed: path.write_bytes(write(mg.conductance((3, 3), mass2=0.1, seed=seed).to_scipy()))
+
+
 def packed_table(path, seed):
     path.write_bytes(gzip.compress("\n".join(map(json.dumps, np.arange(ROWS) / 7 + seed)).encode()))
 
@@ -209,6 +214,9 @@ ONLY_READ = [
     Format("A.gz", scipys, matrix),
     Format("packed.npz", scipys, matrix),
     Format("plain.npz", scipys, matrix),
+    Format("A.rsa", foreign(lambda A: foreign_matrices.boeing(A.toarray(), "RSA")), matrix, has_checksums=False),
+    Format("A.petsc", foreign(foreign_matrices.petsc), matrix, has_checksums=False),
+    Format("A.mat", foreign(lambda A: foreign_matrices.matlab({"A": A})), matrix),
     Format("b.gz", packed_table, fields),
     Format("first.safetensors", copy_of(VERSION_1 / "vcycle.safetensors"), loaded),
     Format("first.ckpt", copy_of(VERSION_1 / "solver.ckpt"), loaded, is_slow=True),

@@ -75,7 +75,7 @@ def test_files_as_people_save_them(tmp_path, data):
         ("2 2 3", "2 3 3", "not square"),
         ("2 2 3", "2000000000 2000000000 3", "claims"),
         ("symmetric", "symetric", "did you mean 'symmetric'"),
-        ("real", "complex", "4 numbers"),
+        (" 2.5e0\n2 1 -1\n2 2 4e-1", "\n2 1\n2 2", "3 numbers, not 2"),
     ],
 )
 def test_faults_are_named(tmp_path, old, new, cause):

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmg.io import text
+from torchmg.io import coordinate_list, matrix_contents, text
+from torchmg.io.matrix_contents import MIRRORS, Contents
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 
@@ -19,12 +20,14 @@ if TYPE_CHECKING:
     from scipy.sparse import coo_array
 
 BANNER = re.compile(r"\s*%+\s*MatrixMarket\b(.*)", re.IGNORECASE)
-NO_BANNER = "the first line must be like '%%MatrixMarket matrix coordinate real symmetric'"
-SIZES = re.compile(r"^[ \t]*([^%#\s].*)", re.MULTILINE)
+NO_BANNER = (
+    "the first line must be like '%%MatrixMarket matrix coordinate real symmetric', since the file is in no other "
+    "format that is read"
+)
+SIZES = coordinate_list.FIRST_LINE
 NUMBERS_PER_VALUE = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
-MIRRORS = {"general": None, "symmetric": np.positive, "hermitian": np.conj, "skew-symmetric": np.negative}
-EMPTY_ROWS = 10**6
-"""How many more rows than entries a file may claim, since rows cost memory that no data vouches for."""
+LONGEST_LINE = 1024
+"""As the format's definition has it."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Header:
     width: int
     count: int
     has_vectors: bool
+    has_source: bool
     end: int
 
     def entries(self, content: str) -> NDArray:
@@ -47,12 +51,19 @@ class Header:
 
 def check_start(start: str) -> Header | None:
     """Refuses a file that starts with this text, if no ending could mend it. The header is given once it is whole."""
-    if len(start.lstrip().lstrip("%").lstrip()) > len("MatrixMarket") and not BANNER.match(start):
-        raise InputError(NO_BANNER)
-    start = text.whole_lines(start)
-    if not (banner := BANNER.match(start)) or not SIZES.search(start, banner.end()):
+    whole = text.whole_lines(start)
+    if not SIZES.search(whole):
+        line = SIZES.search(start)
+        if line and len(line[1]) > LONGEST_LINE and not BANNER.match(start):
+            raise InputError(NO_BANNER)
         return None
-    header = _header(start)
+    start = whole
+    try:
+        header = _header(start)
+    except InputError:
+        if coordinate_list.could_start(start):
+            return None
+        raise
     is_short = len(start) - header.end <= text.FIRST_PIECE
     may_have_more = not header.has_vectors and start.count("\n", header.end) - 1 > header.count
     if (is_short or may_have_more) and len(header.entries(start)) > header.count:
@@ -86,48 +97,81 @@ def _header(content: str) -> Header:
     skip = symmetry == "skew-symmetric"
     count = more[0] if coordinate else height * width if mirror is None else height * (height + 1 - 2 * skip) // 2
     # Two further sizes are the LIS library's, and announce vectors after the matrix.
-    return Header(form, field, symmetry, height, width, count, any(more[1:]), line.end())
+    return Header(form, field, symmetry, height, width, count, any(more[1:]), any(more[1:2]), line.end())
 
 
-def parse(content: str) -> coo_array:
+def parse(content: str) -> Contents:
+    """Without a usable banner, the text is read as a bare list of entries if that can mean only one matrix."""
+    try:
+        header = _header(content)
+    except InputError as fault:
+        if not coordinate_list.could_start(content):
+            raise
+        if not BANNER.match(content):
+            return coordinate_list.parse(content, "it has no Matrix Market banner")
+        try:
+            return coordinate_list.parse(content, f"its header is wrong ({fault})")
+        except InputError:
+            raise fault from None
+    if header.count > len(content):
+        claim = f"the header claims {header.count} entries, in {len(content)} characters"
+        raise InputError(f"the file is truncated: {claim}")
+    data = header.entries(content)
+    coordinate_list.check_count(header.count, len(data))
+    matrix_contents.check_shape(header.height, header.width, header.count)
+    entries, assumed = _coordinates(header, data) if header.form == "coordinate" else (_array(header, data), ())
+    matrix, of_symmetry = matrix_contents.completed(entries, header.symmetry)
+    source = _right_hand_side(header, content) if header.has_source else None
+    return Contents("Matrix Market", matrix, source, assumed + of_symmetry)
+
+
+def _rows_of(header: Header, data: NDArray, numbers: int) -> NDArray:
+    if len(data) and data.shape[1] != numbers:
+        kind = f"{header.field} {header.form}"
+        raise InputError(f"each entry of a {kind} file has {numbers} numbers, not {data.shape[1]}")
+    return data.reshape(len(data), numbers)
+
+
+def _coordinates(header: Header, data: NDArray) -> tuple[coo_array, tuple[str, ...]]:
     import scipy.sparse
 
-    header = _header(content)
-    form, field, symmetry = header.form, header.field, header.symmetry
-    height, width, count = header.height, header.width, header.count
-    coordinate = form == "coordinate"
-    mirror = MIRRORS[symmetry]
-    skip = symmetry == "skew-symmetric"
-    if count > len(content):
-        raise InputError(f"the file is truncated: the header claims {count} entries, in {len(content)} characters")
-    data = header.entries(content)
-    numbers = 2 * coordinate + NUMBERS_PER_VALUE[field]
-    if len(data) != count:
-        cause = ": it is truncated" if len(data) < count else ""
-        raise InputError(f"the header announces {count} entries and the file has {len(data)}{cause}")
-    if count and data.shape[1] != numbers:
-        raise InputError(f"each entry of a {field} {form} file has {numbers} numbers, not {data.shape[1]}")
-    if max(height, width) > count + EMPTY_ROWS:
-        raise InputError(f"the header claims {height} × {width} for only {count} entries")
-    data = data.reshape(count, numbers)
-    if coordinate:
-        rows, columns = _indices(data[:, 0], height), _indices(data[:, 1], width)
+    shape = header.height, header.width
+    assumed: tuple[str, ...] = ()
+    numbers = 2 + NUMBERS_PER_VALUE[header.field]
+    if len(data) > 1 and data.shape[1] in (3, 4) and data.shape[1] != numbers:  # A single line may have been cut.
+        numbers = data.shape[1]
+        field = coordinate_list.FIELDS[numbers]
+        assumed += (f"it is called {header.field} but has {numbers} numbers on each line, so it was read as {field}",)
+    data = _rows_of(header, data, numbers)
+    origin = 0 if coordinate_list.counts_from_zero(data, *shape) else 1
+    if origin == 0:
+        assumed += ("its indices were read as counting from 0, since they include 0 and stay below the size",)
+    places = coordinate_list.places_of(data, *shape, origin)
+    return scipy.sparse.coo_array((coordinate_list.values_of(data), places), shape=shape), assumed
+
+
+def _array(header: Header, data: NDArray) -> coo_array:
+    import scipy.sparse
+
+    data = _rows_of(header, data, NUMBERS_PER_VALUE[header.field] or 1)
+    if header.symmetry == "general":
+        columns, rows = np.divmod(np.arange(header.count), max(header.height, 1))
     else:
-        columns, rows = np.divmod(np.arange(count), max(height, 1)) if mirror is None else np.triu_indices(height, skip)
-    values = (
-        np.ones(count) if field == "pattern" else data[:, -2] + 1j * data[:, -1] if field == "complex" else data[:, -1]
-    )
-    if mirror is not None:
-        if (rows > columns).any() and (rows < columns).any():
-            raise InputError(f"a {symmetry} file must hold one triangle; if it holds both, call it general")
-        off = rows != columns
-        rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
-        values = np.append(values, mirror(values[off]))
-    return scipy.sparse.coo_array((values, (rows, columns)), shape=(height, width))
+        columns, rows = np.triu_indices(header.height, header.symmetry == "skew-symmetric")
+    values = data[:, 0] + 1j * data[:, 1] if header.field == "complex" else data[:, 0]
+    return scipy.sparse.coo_array((values, (rows, columns)), shape=(header.height, header.width))
 
 
-def _indices(numbers: NDArray, size: int) -> NDArray:
-    bad = ~((numbers >= 1) & (numbers <= size) & (numbers == np.floor(numbers)))
-    if bad.any():
-        raise InputError(f"entry {bad.argmax() + 1} has the index {numbers[bad.argmax()]:g}, outside 1 to {size}")
-    return numbers.astype(np.int64) - 1
+def _right_hand_side(header: Header, content: str) -> NDArray:
+    """The LIS library's: after the entries, a line with the index and the value for each row."""
+    lines = SIZES.findall(content, header.end)[header.count : header.count + header.height]
+    try:
+        data = text.table("\n".join(lines))
+    except InputError as error:
+        raise InputError(f"in its right-hand side, {error}") from None
+    if len(data) != header.height or data.shape[1] not in (2, 3):
+        raise InputError(f"the file is truncated or damaged: it announces a right-hand side of {header.height} rows")
+    values = data[:, 1] if data.shape[1] == 2 else data[:, 1] + 1j * data[:, 2]
+    source = np.zeros_like(values)
+    source[matrix_contents.indices(data[:, 0], header.height)] = values
+    return source[:, None]

@@ -44,7 +44,12 @@ def read_text(path: Path, check_start: Callable[[str], object]) -> str:
     While more is to come, `check_start` gets the text so far each time that it has doubled. It raises if that already
     shows the file to be of no use, so the rest is not unpacked.
     """
-    limits.require(COPIES * path.stat().st_size, "reading it")
+    return inputs.decoded(read_bytes(path, COPIES, lambda start: check_start(_decoded_start(bytes(start)))))
+
+
+def read_bytes(path: Path, copies: int, check_start: Callable[[bytearray], object] = len) -> bytes:
+    """As `read_text`, for contents that will take so many times their size in memory."""
+    limits.require(copies * path.stat().st_size, "reading it")
     data = bytearray()
     due = FIRST_PIECE
     with _opened(path) as (packed, file):
@@ -52,17 +57,21 @@ def read_text(path: Path, check_start: Callable[[str], object]) -> str:
             data += chunk
             if file is not packed:
                 check_expansion(packed.tell(), len(data))
-                limits.require((COPIES - 1) * len(data), "reading it")
+                limits.require((copies - 1) * len(data), "reading it")
             if len(data) == due:
-                check_start(_decoded_start(bytes(data)))
+                check_start(data)
                 due *= 2
-    return inputs.decoded(bytes(data))
+    return bytes(data)
 
 
 def read_start(path: Path, size: int) -> str:
     """The text in the first `size` bytes of a plain or gzipped file."""
+    return _decoded_start(first_bytes(path, size))
+
+
+def first_bytes(path: Path, size: int) -> bytes:
     with _opened(path) as (_, file):
-        return _decoded_start(file.read(size))
+        return file.read(size)
 
 
 def whole_lines(start: str) -> str:

@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 
-import torchmg as mg
 from torchmg.cli.options import NetworkOptions, OperatorOptions, SplitOptions, check_output, check_weights
+from torchmg.cli.rates import rates_of
 from torchmg.cli.report import Lines, Summary
 from torchmg.runtime.inputs import InputError
 
@@ -28,5 +28,4 @@ def run(options: Options) -> Summary:
     check_output(options.checkpoint)
     solver, seconds = options.fit(options.operator(), options.steps, options.seed)
     solver.save(options.output)
-    rate = mg.convergence(solver.network)
-    return {"solver": Lines(solver), "rho": rate.rho, "tau": rate.tau, "seconds": seconds, "output": options.output}
+    return {"solver": Lines(solver), **rates_of(solver), "seconds": seconds, "output": options.output}

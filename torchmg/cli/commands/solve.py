@@ -22,13 +22,16 @@ from torchmg.cli.options.solve import CHOSEN_BY_SOLVES, SolveOptions
 from torchmg.cli.options.source import ASSUMED
 from torchmg.io import matrix_file
 from torchmg.lattice.geometry import parse_shape
-from torchmg.operators import CoupledOperator, Dirac, NativeOperator
+from torchmg.operators import Dirac, NativeOperator
+from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.solving.checked import SEVERITY
 from torchmg.solving.solution import doubts_in
 from torchmg.split.ranks import Ranks
 
 NETWORK_OPTIONS = ("steps", *(field.name for field in fields(NetworkOptions)))
+
+POINT_ASSUMED = "No right-hand side was given, so a point source at the origin is assumed; --source gives another."
 
 Options = SolveOptions
 
@@ -40,13 +43,13 @@ def run(options: Options) -> report.Summary:
         options = replace(options, source=options.more_inputs[0], more_inputs=())
     elif options.source_kind not in (None, options.source):
         options = replace(options, source=options.source_kind)
-    if options.source is ASSUMED and options.site is None and Ranks.here().index == 0:
-        report.note("No right-hand side was given, so a point source at the origin is assumed; --source gives another.")
     if options.several() is not None:
         options.refuse("several masses", "krylov")
     if not ensemble.is_meant(options):
         options.refuse("one file, whose --output tells its format", "format")
-        return _solve(options, [])
+        return _solve(options, [], is_alone=True)
+    if _has_no_source(options) and Ranks.here().index == 0:
+        report.note(POINT_ASSUMED)
     options.refuse("an ensemble", "plot", "checkpoint", "long_links")
     names = {field.name for group in (OperatorOptions, SourceOptions, MesonOptions) for field in fields(group)}
     names = names - {"input", "device"} | {"rtol", "atol", "adjoint", "project", "format", "convention"}
@@ -58,7 +61,11 @@ def _are_operator_and_source(first: str, second: str) -> bool:
     return Path(first).is_file() and Path(second).is_file() and matrix_file.holds_fields(Path(second))
 
 
-def _solve(options: Options, previous: list[NativeOperator]) -> report.Summary:
+def _has_no_source(options: Options) -> bool:
+    return options.source is ASSUMED and options.site is None
+
+
+def _solve(options: Options, previous: list[NativeOperator], is_alone: bool = False) -> report.Summary:
     """The `previous` operator is kept until the next exists, which then shares the index work of its lattice."""
     outputs.check(options)
     options.check_plot()
@@ -70,9 +77,15 @@ def _solve(options: Options, previous: list[NativeOperator]) -> report.Summary:
     if holds_solver(options.input):
         options.refuse("a saved solver", *NETWORK_OPTIONS)
         solver = options.saved_solver(lightest=True)
-    operator: CoupledOperator = options.operator(lightest=True) if solver is None else solver.operator
+    operator, own_sources = options.system(lightest=True) if solver is None else (solver.operator, None)
     previous[:] = [operator]
-    f, gaussian = options.right_hand_sides(operator, given, options.seed)
+    if _has_no_source(options) and own_sources is not None:
+        options = replace(options, source=str(Path(options.input or "").absolute()))
+        given = inputs.as_tensor(own_sources.T, "the right-hand side").squeeze(0)
+        report.note("No right-hand side was given, so those in the matrix's file are solved for.")
+    elif _has_no_source(options) and is_alone and Ranks.here().index == 0:
+        report.note(POINT_ASSUMED)
+    f, gaussian = options.right_hand_sides(operator, given, options.seed, options.scalar_type)
     columns = f.numel() // math.prod(operator.field_shape)
     fermion = _fermion_solved(operator, options.adjoint)
     options.check_mesons(fermion, columns, options.source_kind)
@@ -135,10 +148,9 @@ def _summary(
     summary["estimated_error"] = max(errors) if len(errors) == len(solutions) else "unknown"
     summary |= pick(worst, "rtol", "history")
     fallbacks = [*(solver.fallbacks if solver else ()), *(text for one in solutions for text in one.fallbacks)]
-    assumed = options.source is ASSUMED and options.site is None
     summary |= {
         "columns": worst.residuals.numel(),
-        "source": f"{options.source} (assumed)" if assumed else options.source,
+        "source": f"{options.source} (assumed)" if _has_no_source(options) else options.source,
         "choice": worst.choice,
         "learner": None if solver is None else getattr(solver.network, "written_by", None),
         "fallbacks": [*dict.fromkeys(fallbacks)] or None,

@@ -65,7 +65,7 @@ def check_recognised(name: str) -> None:
         or matrix_file.holds_matrix(path)
         or solver_file.holds_archive(path)
     ):
-        kinds = "a gauge field, a Matrix Market or .npz matrix, or a saved solver"
+        kinds = f"a gauge field, a saved solver, or a matrix ({matrix_file.FORMATS})"
         hint = "; right-hand sides come after the operator, or with --source" if matrix_file.holds_fields(path) else ""
         raise InputError(
             f"{path}: the file is {f'unrecognised: it is not {kinds}{hint}' if path.stat().st_size else 'empty'}"

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 import torchmg as mg
@@ -16,8 +17,10 @@ from torchmg.api.operators import with_mass
 from torchmg.cli import job
 from torchmg.cli.options.checks import Numbers, check_recognised, checked_device, pick, refuse
 from torchmg.cli.options.links import LINK_OPTIONS, LinkOptions
-from torchmg.cli.report import stage
+from torchmg.cli.report import complain, stage
 from torchmg.io import matrix_file
+from torchmg.io.matrix_contents import Contents
+from torchmg.io.petsc import ScalarType
 from torchmg.lattice import boundary, geometry, groups
 from torchmg.operators import CoupledOperator
 from torchmg.operators.staggered import Phases, check_hisq
@@ -34,6 +37,15 @@ FERMIONS = ("wilson", "staggered", "hisq")
 FERMION_OPTIONS = ("mass", "kappa", "csw", "mu", "naik_epsilon", "long_links", "phases")
 MASSES = ("mass2", "mass", "kappa", "mu")
 """The options of which `solve` takes several values."""
+
+
+def matrix_contents(path: Path, hints: matrix_file.Hints) -> Contents:
+    """What the file holds. The user is told what had to be assumed."""
+    with files.reading(path):
+        contents = matrix_file.contents(path, hints)
+    for sentence in contents.assumed:
+        complain(f"{path}: {sentence}")
+    return contents
 
 
 @dataclass(frozen=True)
@@ -75,6 +87,8 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         disorder: For anderson, the potential's bound; for conductance, the logarithms' spread; for percolation, p.
         block_size: How many consecutive unknowns of a matrix belong to one site.
         near_null: A file of near-null vectors for a matrix.
+        variable: Which matrix of a MATLAB file that has several, such as K.
+        scalar_type: The numbers of a PETSc file, which does not state them.
         mass2: Added to the diagonal.
         delta_m2: Instead of --mass2, shift the diagonal so that this is the lowest eigenvalue.
         mass: A fermion's mass.
@@ -95,6 +109,8 @@ class OperatorOptions(LinkOptions, GaugeOptions):
     disorder: float | None = None
     block_size: int = 1
     near_null: str | None = None
+    variable: str | None = None
+    scalar_type: ScalarType | None = None
     mass2: Numbers = None
     delta_m2: float | None = None
     mass: Numbers = None
@@ -128,8 +144,12 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         return replace(self, **{name: value})
 
     def operator(self, *, needs_mass: bool = True, lightest: bool = False) -> CoupledOperator:
+        return self.system(needs_mass=needs_mass, lightest=lightest)[0]
+
+    def system(self, *, needs_mass: bool = True, lightest: bool = False) -> tuple[CoupledOperator, NDArray | None]:
+        """The operator, and as columns the right-hand sides that its file holds."""
         if self.several() is not None:
-            return self._at_one_mass(lightest, self.model).operator(needs_mass=needs_mass)
+            return self._at_one_mass(lightest, self.model).system(needs_mass=needs_mass)
         if self.input is None and self.shape is None:
             raise InputError("give a file, or the --shape of a field to generate")
         device = checked_device(self.device)
@@ -142,14 +162,17 @@ class OperatorOptions(LinkOptions, GaugeOptions):
         else:
             check_recognised(self.input)
         from_matrix = self.input is not None and matrix_file.holds_matrix(Path(self.input))
+        if not from_matrix:
+            self.refuse("anything but a matrix", "variable", "scalar_type")
         if self.model in FERMIONS and not from_matrix:
             with self._only_splits_that_would_do():
-                return self._fermion(device).to(device)
+                return self._fermion(device).to(device), None
+        right_hand_sides = None
         self.refuse("anything but --model wilson, staggered or hisq", *FERMION_OPTIONS)
         if from_matrix:
             self.refuse("a matrix", *["split"] * bool(job.current.split))
             self.refuse("a matrix", "index", "shape", "boundary", "model", "disorder", *LINK_OPTIONS)
-            operator: CoupledOperator = self._matrix(Path(self.input or ""))
+            operator, right_hand_sides = self._matrix(Path(self.input or ""))
         elif self.input is None and self.model != "gauge":
             self.refuse("a random medium", "block_size", "near_null", "group", "beta", "sweeps", *LINK_OPTIONS)
             operator = self._medium()
@@ -160,7 +183,7 @@ class OperatorOptions(LinkOptions, GaugeOptions):
             operator = mg.covariant_laplacian(self._links(device), mass2=0, boundary=self.boundaries())
         with stage("operator"):
             assert not isinstance(self.mass2, tuple)  # Several masses have been narrowed down to one above.
-            return with_mass(operator.to(device), self.mass2, self.delta_m2)
+            return with_mass(operator.to(device), self.mass2, self.delta_m2), right_hand_sides
 
     @contextmanager
     def _only_splits_that_would_do(self) -> Iterator[None]:
@@ -193,7 +216,7 @@ class OperatorOptions(LinkOptions, GaugeOptions):
 
     def saved_solver(self, *, lightest: bool = False) -> mg.Solver:
         """The input, moved to another mass if one is given."""
-        free = {"input", *MASSES, "delta_m2", "device", "seed"}
+        free = {"input", "scalar_type", *MASSES, "delta_m2", "device", "seed"}
         self.refuse("a saved solver", *(field.name for field in fields(OperatorOptions) if field.name not in free))
         with stage("load"):
             solver = mg.load(self.input or "", device=checked_device(self.device), mesh=job.current.split.mesh)
@@ -214,13 +237,16 @@ class OperatorOptions(LinkOptions, GaugeOptions):
     def refuse(self, subject: str, *names: str) -> None:
         refuse(self, subject, *names)
 
-    def _matrix(self, path: Path) -> CoupledOperator:
+    def _matrix(self, path: Path) -> tuple[CoupledOperator, NDArray | None]:
         """`load_matrix`, but the matrix is read first, since its size tells how much of --near_null to read."""
+        contents = matrix_contents(path, matrix_file.Hints(self.variable, self.scalar_type))
+        vectors = None
+        if self.near_null is not None:
+            hints = matrix_file.Hints(scalar_type=self.scalar_type)
+            vectors = matrix_file.read_fields(self.near_null, contents.matrix.shape[0], hints)
         with files.reading(path):
-            matrix = matrix_file.read(path)
-        vectors = None if self.near_null is None else matrix_file.read_fields(self.near_null, matrix.shape[0])
-        with files.reading(path):
-            return mg.as_operator(matrix, block_size=self.block_size, near_null=vectors)
+            operator = mg.as_operator(contents.matrix, block_size=self.block_size, near_null=vectors)
+        return operator, contents.right_hand_sides
 
     def _links(self, device: torch.device) -> Tensor:
         mesh = job.current.split.mesh

@@ -13,6 +13,7 @@ from torchmg.cli import job
 from torchmg.cli.options.checks import Numbers, pick, refuse
 from torchmg.cli.options.links import Smearing
 from torchmg.io import matrix_file, propagators
+from torchmg.io.petsc import ScalarType
 from torchmg.io.propagators.conventions import Convention
 from torchmg.lattice import noise, smearing
 from torchmg.operators import NativeOperator
@@ -44,8 +45,9 @@ class SourceOptions:
 
     Args:
         source: point, wall or gaussian (a column for each spin and colour: the propagator); noise, on a time slice for
-            fermions; volume noise; a .npy, .pt or propagator file of fields; or a text, CSV or Matrix Market file with
-            a column for each.
+            fermions; volume noise; a .npy, .pt or propagator file of fields; or a text, CSV or matrix file with
+            a column for each. By default those in the matrix's own file, if it has any.
+        source_variable: Which variable of a MATLAB file, if several fit.
         source_convention: Whose signs a propagator file has that does not record them. Chroma's are torchmg's.
         site: Where the source is, such as 0,0,0,4. A wall, or a fermion's noise, covers its time slice.
         momentum: The momentum of a wall, gaussian or noise source, in units of 2π / L, such as 1,0,0.
@@ -58,6 +60,7 @@ class SourceOptions:
     """
 
     source: str = ASSUMED
+    source_variable: str | None = None
     source_convention: Convention | None = None
     site: str | None = None
     momentum: str | None = None
@@ -89,6 +92,8 @@ class SourceOptions:
         if kind == "gaussian" and self.width is None:
             raise InputError("a gaussian source needs --width")
         sources.checked_dilution(self.dilution)
+        if self.source_variable is not None and (kind or matrix_file.kind_of(Path(self.source)) != "MATLAB"):
+            refuse(self, "a --source that is not a MATLAB file", "source_variable")
         if kind is None and propagators.holds_propagator(Path(self.source)):
             return mg.load_propagator(self.source, mesh=job.current.split.mesh, convention=self.source_convention)
         refuse(self, "a source that is not a propagator file", "source_convention")
@@ -107,13 +112,13 @@ class SourceOptions:
             smearing.checked_weights(self.source_smear, self.source_smear_weight, dimensions, True)
 
     def right_hand_sides(
-        self, operator: NativeOperator, given: Tensor | None, seed: int
+        self, operator: NativeOperator, given: Tensor | None, seed: int, scalar_type: ScalarType | None = None
     ) -> tuple[Tensor, Gaussian | None]:
         """The right-hand sides, and the options of `smear_field` that a gaussian source was made with."""
         if operator.split and self.source_kind is None:
             return (self._own_block(operator) if given is None else given), None
         if self.source_kind is None:
-            return self._fields_in_file(operator, given), None
+            return self._fields_in_file(operator, given, scalar_type), None
         if self.source_kind == "noise" and not operator.fermion:  # It is one Gaussian field.
             refuse(self, "the noise of anything but fermions", "site", "momentum")
             layout = operator.layout
@@ -129,11 +134,15 @@ class SourceOptions:
             )
         return mg.source(operator, self.source_kind, seed=seed, **options, **gaussian), gaussian
 
-    def _fields_in_file(self, operator: NativeOperator, fields: Tensor | None) -> Tensor:
+    def _fields_in_file(
+        self, operator: NativeOperator, fields: Tensor | None, scalar_type: ScalarType | None
+    ) -> Tensor:
         """`fields` are those that `read_source` has given."""
         shape = operator.field_shape
         if fields is None:
-            fields = matrix_file.read_fields(self.source, math.prod(shape)).reshape(-1, *shape).squeeze(0)
+            hints = matrix_file.Hints(self.source_variable, scalar_type)
+            rows = matrix_file.read_fields(self.source, math.prod(shape), hints, "name one with --source_variable")
+            fields = rows.reshape(-1, *shape).squeeze(0)
         elif len(shape) == 1 and fields.ndim == 2 and fields.shape[1] != shape[0] == len(fields):
             fields = fields.T  # Only as columns do they fit.
         inputs.check_finite(fields, self.source)
