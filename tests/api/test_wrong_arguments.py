@@ -3,7 +3,6 @@
 import inspect
 
 import pytest
-import scipy.sparse
 import torch
 
 import torchmg as mg
@@ -27,7 +26,7 @@ def test_junk_as_the_first_argument(name, junk):
     [
         (lambda: mg.convergence(solver()), r"pass its \.network"),
         (lambda: mg.fit(solver()), r"pass its \.operator"),
-        (lambda: mg.coarsen(scipy.sparse.eye(3)), "as_operator"),
+        (lambda: mg.coarsen(torch.neg), "as_operator"),
         (lambda: mg.as_operator("a.mtx"), "load_matrix"),
         (lambda: mg.fit(laplacian(), progress=True), "progress must be a function"),
         (lambda: mg.heatbath((4, 4), progress=True), "progress must be a function"),

@@ -9,7 +9,7 @@ from torchmg import sparse
 from torchmg.analysis.followed import followed_tensors
 from torchmg.krylov.arnoldi import dominant_mode
 from torchmg.modules.derived import constants
-from torchmg.operators import Operator
+from torchmg.operators import OperatorLike
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array
 from torchmg.runtime.results import Result
@@ -45,7 +45,7 @@ def _relaxation_time(rho: float) -> float:
 
 @transforms.uncompiled
 def convergence(
-    network: nn.Module, *, operator: Operator | None = None, start: Array | None = None, seed: int = 0
+    network: nn.Module, *, operator: OperatorLike | None = None, start: Array | None = None, seed: int = 0
 ) -> Convergence:
     """ρ and τ of the iteration ξ ← ξ + network(f - D ξ), by restarted Arnoldi on its error.
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchmg import sparse
 from torchmg.analysis.followed import followed_tensors
 from torchmg.modules.derived import constants
-from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.operators import NativeOperator, OperatorLike, as_native
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array, InputError
 from torchmg.runtime.results import Result
@@ -33,7 +33,9 @@ class Estimate(Result):
 
 
 @transforms.uncompiled
-def trace_norm(network: nn.Module, *, operator: Operator | None = None, samples: int = 32, seed: int = 0) -> Estimate:
+def trace_norm(
+    network: nn.Module, *, operator: OperatorLike | None = None, samples: int = 32, seed: int = 0
+) -> Estimate:
     """The cost functional E = tr ρρ† of the iteration matrix ρ = 1 - network ∘ D."""
     preconditioned = PreconditionedOperator.of(network, operator, "trace_norm")
     found = _trace_norm(preconditioned.constant() if transforms.active() else preconditioned, samples, seed)
@@ -71,9 +73,11 @@ def squared_norm(apply: Callable[[Tensor], Tensor], operator: NativeOperator, sa
     return Estimate(float(squares.mean()), float(squares.std()) / count**0.5)
 
 
-def smoothness(operator: Operator, field: Array) -> Tensor:
+def smoothness(operator: OperatorLike, field: Array) -> Tensor:
     """‖D ξ‖² / ‖ξ‖² for each field ξ of a batch. A field is smooth where this is far below 1."""
-    (native := as_native(operator, "smoothness")).split.refuse("smoothness")
+    native = as_native(operator, "smoothness")
+    native.split.refuse("smoothness")
     field = native.as_field(field, "field")
-    axes = tuple(range(-len(operator.field_shape), 0))
-    return (torch.linalg.vector_norm(operator(field), dim=axes) / torch.linalg.vector_norm(field, dim=axes)).square()
+    axes = tuple(range(-len(native.field_shape), 0))
+    image = native.public(field)
+    return (torch.linalg.vector_norm(image, dim=axes) / torch.linalg.vector_norm(field, dim=axes)).square()

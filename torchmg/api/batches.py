@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchmg.lattice.boundary import Boundary
-from torchmg.operators import STACKS, CoupledOperator, Medium, Operator, Stack, StencilOperator
+from torchmg.operators import STACKS, CoupledOperator, Medium, Stack, StencilOperator
+from torchmg.operators.conversion import OperatorLike, is_matrix, of_matrix
 from torchmg.operators.dirac import as_fermion
 from torchmg.operators.members import Listed, Mapped, followed_or_copied
 from torchmg.operators.offsets import checked_offsets
@@ -16,7 +17,7 @@ from torchmg.runtime.inputs import Array, InputError
 
 
 @transforms.uncompiled
-def stack(operators: Iterable[Operator]) -> Stack:
+def stack(operators: Iterable[OperatorLike]) -> Stack:
     """One operator on fields `(members, *field_shape)` that applies each of these to its own field.
 
     A set-up and a solve serve all members at once, and each has its own tolerance, scale, zero modes and status. The
@@ -36,7 +37,7 @@ def stack(operators: Iterable[Operator]) -> Stack:
 
 
 def _as_member(given: object, index: int) -> CoupledOperator:
-    operator = as_fermion(given)
+    operator = of_matrix(given) if is_matrix(given) and not callable(given) else as_fermion(given)
     if isinstance(operator, Stack):
         raise InputError(f"member {index} is a batch itself; stack([*first, *second]) joins two batches")
     if isinstance(operator, CoupledOperator):

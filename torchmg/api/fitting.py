@@ -17,6 +17,7 @@ from torchmg.learners import protocol
 from torchmg.modules.base import detached
 from torchmg.nn.architecture import Architecture, Cycle, Method
 from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.operators.conversion import to_be_solved
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
 from torchmg.setup import policy
@@ -87,7 +88,8 @@ def fit(
     for a matrix that no network suits, such as a saddle point.
 
     Args:
-        operator: D, or a matrix that `as_operator` takes. If it is matrix-free, the network is a smoother alone.
+        operator: D, or a matrix that `as_operator` takes. If it is matrix-free, the network is a smoother alone,
+            or for one that is not Hermitian plain GCR.
         method: "vcycle", or one of the paper's networks: "feedforward" (§5) or "unigrid" (§6).
         solves: How many right-hand sides will be solved for. Only as much set-up and training is then done as
             shortens the total time, which may be none, or a direct solve; `solver.choice` says which. Other arguments
@@ -132,7 +134,7 @@ def fit(
         callbacks: For Lightning's `Trainer`. They can monitor "rho", "tau" and "val_loss", which are renewed every
             20 steps, or every twentieth of a longer run.
     """
-    own = as_native(operator_for(operator, "fit"), "fit").own_copy()
+    own = as_native(to_be_solved(operator_for(operator, "fit")), "fit").own_copy()
     family = family_of(own)
     inputs.callback(progress, "progress")
     inputs.choice(gradient, ("auto", "exact", "layers"), "gradient")

@@ -10,7 +10,7 @@ from torchmg.api.fitting import fit
 from torchmg.api.one_call import effort
 from torchmg.api.solver import Solver
 from torchmg.nn import Network
-from torchmg.operators import CoupledOperator, NativeOperator, Operator, as_native
+from torchmg.operators import CoupledOperator, NativeOperator, OperatorLike, as_native
 from torchmg.operators.base import Adjoint
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
@@ -25,7 +25,7 @@ Values = Sequence[float | Tensor] | Tensor | None
 
 @transforms.uncompiled
 def solve_masses(
-    operator: Operator | Solver,
+    operator: OperatorLike | Solver,
     f: inputs.Array,
     *,
     mass: Values = None,

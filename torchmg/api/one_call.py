@@ -11,6 +11,8 @@ from torchmg.api.fitting import fit
 from torchmg.api.operators import operator_for
 from torchmg.nn import Network
 from torchmg.operators import Operator, as_native
+from torchmg.operators.conversion import adjoint_of
+from torchmg.operators.dirac import as_fermion
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
 from torchmg.setup.policy.growth import growing_when_slow
@@ -56,7 +58,9 @@ def solve(
         project: If A is singular, drop the part of f along its zero modes, which gives the least-squares solution.
     """
     inputs.callback(callback, "callback")
-    operator, in_columns = operator_for(A, "solve", block_size, near_null), not isinstance(A, Operator)
+    original = adjoint_of(as_fermion(A))  # D's own network serves D† best.
+    operator = operator_for(A if original is None else original, "solve", block_size, near_null)
+    in_columns = not isinstance(A, Operator)
     f, x0 = (given.toarray() if hasattr(given, "toarray") else given for given in (f, x0))
     if in_columns and isinstance(f, Tensor) and not isinstance(A, Tensor):
         operator = operator.to(f.device)
@@ -80,6 +84,7 @@ def solve(
             max_iterations=max_iterations,
             callback=observe,
             throw=throw,  # It also says whether the solves for derivatives may fall short.
+            adjoint=original is not None,
             project=project,
         )
     except ConvergenceError as error:

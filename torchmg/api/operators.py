@@ -7,12 +7,12 @@ from functools import partial
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any, TypeVar, cast, overload
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchmg.api.batches import Couplings, is_batched, of_links, of_media, of_stencils, stack
 from torchmg.io import matrix_file
+from torchmg.io.petsc import ScalarType
 from torchmg.lattice.boundary import Boundary
 from torchmg.modules.derived import constants
 from torchmg.operators import (
@@ -24,10 +24,9 @@ from torchmg.operators import (
     Stack,
     StencilOperator,
     as_native,
+    conversion,
     given,
 )
-from torchmg.operators.custom import MatrixFree, on_host
-from torchmg.operators.dirac import as_fermion
 from torchmg.operators.mass import LANCZOS_LIMIT, differentiable_lowest, lowest_level, settled_lowest
 from torchmg.operators.matrix import Entries
 from torchmg.operators.split_stencil import SplitStencil
@@ -158,15 +157,10 @@ def as_operator(
     if callable(matrix):
         if block_size != 1 or near_null is not None:
             raise InputError("block_size and near_null apply to a matrix, not to a matrix-free operator")
-        return matrix if isinstance(matrix, Operator) else _matrix_free(matrix, field_shape, dtype)
+        return matrix if isinstance(matrix, Operator) else conversion.of_function(matrix, field_shape, dtype)
     if field_shape is not None or dtype is not None:
         raise InputError("field_shape and dtype apply to a matrix-free operator, not to a matrix")
-    shape, rows, columns, source, read = given.coordinates(matrix)
-    if shape[0] != shape[1]:
-        raise InputError(f"the matrix is not square: its shape is {shape}")
-    operator = MatrixOperator(Entries(shape[0], rows, columns, block_size), source, read, near_null)
-    operator.from_dense = getattr(matrix, "layout", None) == torch.strided or isinstance(matrix, np.ndarray)
-    return operator
+    return conversion.of_matrix(matrix, block_size, near_null)
 
 
 def _on_a_pattern(values: Array, entries: Entries, near_null: Array | None) -> CoupledOperator:
@@ -185,39 +179,12 @@ def _on_a_pattern(values: Array, entries: Entries, near_null: Array | None) -> C
 
 def operator_for(value: Any, user: str, block_size: int = 1, near_null: Array | None = None) -> Operator:
     """`value`, which a caller passed to `user`, as an operator if it is a matrix."""
-    if (
-        hasattr(value, "matvec")
-        or (not callable(value) and getattr(value, "ndim", None) == 2)
-        or isinstance(value, list)
-    ):
+    if conversion.is_matrix(value) or isinstance(value, list):
         return as_operator(value, block_size=block_size, near_null=near_null)
     as_native(value, user)
     if block_size != 1 or near_null is not None:
         raise InputError("block_size and near_null apply to a matrix, not to an operator")
-    return as_fermion(value)
-
-
-def _matrix_free(
-    function: LinearOperator | Callable[[Tensor], Tensor],
-    field_shape: Sequence[int] | int | None,
-    dtype: torch.dtype | None,
-) -> Operator:
-    size = None
-    if hasattr(function, "matvec"):
-        matrix: LinearOperator = function
-        if (size := matrix.shape[0]) != matrix.shape[1]:
-            raise InputError(f"the matrix is not square: its shape is {matrix.shape}")
-        field_shape = field_shape or (size,)
-        dtype = dtype or inputs.as_tensor(np.zeros(0, matrix.dtype), "dtype").dtype
-        function = partial(on_host, matrix)
-    if field_shape is None:
-        raise InputError("as_operator needs the field_shape of a function")
-    operator = MatrixFree(
-        function, tuple(field_shape) if isinstance(field_shape, Sequence) else (field_shape,), dtype or torch.float64
-    )
-    if size not in (None, as_native(operator, "as_operator").layout.size):
-        raise InputError(f"field_shape {operator.field_shape} does not have the matrix's {size} numbers")
-    return operator
+    return conversion.with_entries(value)
 
 
 @transforms.uncompiled
@@ -249,10 +216,28 @@ def stencil(
     return StencilOperator(blocks, boundary, shape, near_null)
 
 
-def load_matrix(path: files.PathLike, *, block_size: int = 1, near_null: Array | None = None) -> MatrixOperator:
-    """`as_operator` of a Matrix Market file, which may be gzipped, or of a SciPy `.npz` file."""
+def load_matrix(
+    path: files.PathLike,
+    *,
+    block_size: int = 1,
+    near_null: Array | None = None,
+    variable: str | None = None,
+    scalar_type: ScalarType | None = None,
+) -> MatrixOperator:
+    """`as_operator` of the matrix in a file. What the file leaves open, and has to be assumed, gets a warning.
+
+    Args:
+        path: A Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB or PETSc file, or a bare list of entries, each
+            of which may be gzipped; or a SciPy `.npz` file. The content tells which.
+        block_size: As for `as_operator`.
+        near_null: As for `as_operator`.
+        variable: In a MATLAB file with several square matrices, the name of one, such as "K" or "Problem.aux.M".
+        scalar_type: The numbers of a PETSc file, which does not state them: "float32", "float64", "complex64" or
+            "complex128".
+    """
     with files.reading(Path(path)):
-        return as_operator(matrix_file.read(Path(path)), block_size=block_size, near_null=near_null)
+        matrix = matrix_file.read(Path(path), matrix_file.Hints(variable, scalar_type))
+        return as_operator(matrix, block_size=block_size, near_null=near_null)
 
 
 def with_mass(operator: Kind, mass2: float | Tensor | None, delta_m2: float | Tensor | None) -> Kind:

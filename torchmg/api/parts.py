@@ -7,7 +7,8 @@ from torchmg.modules.derived import constants
 from torchmg.nn import Interpolation, Restriction
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.transfer import coarse_operator_with
-from torchmg.operators import Operator, as_native
+from torchmg.operators import Operator, OperatorLike, as_native
+from torchmg.operators.conversion import with_entries
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.setup.families import family_of
@@ -17,7 +18,7 @@ from torchmg.setup.options import Coarsening, Precision, SetUp
 
 @constants()
 def coarsen(
-    operator: Operator,
+    operator: OperatorLike,
     *,
     seed: int = 0,
     coarsening: Coarsening = "auto",
@@ -38,7 +39,7 @@ def coarsen(
         test_vectors: As for `fit`.
         box: As for `fit`.
     """
-    given = as_native(operator, "coarsen").ungrounded()
+    given = as_native(with_entries(operator), "coarsen").ungrounded()
     whole = given.unreduced()
     family = family_of(whole)
     asked = seed, SetUp(coarsening, "auto", precision, test_vectors, box, None)
@@ -63,7 +64,9 @@ def coarsen(
     return interpolation
 
 
-def galerkin(operator: Operator, interpolation: Interpolation, *, restriction: Restriction | None = None) -> Operator:
+def galerkin(
+    operator: OperatorLike, interpolation: Interpolation, *, restriction: Restriction | None = None
+) -> Operator:
     """The coarse operator R D A, on fields `(*batch, m)`. It follows the weights and D, and carries their derivatives.
 
     For the Schur complement of a Wilson operator it is the coarse operator of the whole D.
@@ -73,7 +76,7 @@ def galerkin(operator: Operator, interpolation: Interpolation, *, restriction: R
         interpolation: A.
         restriction: R. By default it is `Restriction(A)`, which is A† unless D is not Hermitian and `coarsen` made A.
     """
-    native = as_native(operator, "galerkin").ungrounded()
+    native = as_native(with_entries(operator), "galerkin").ungrounded()
     if not isinstance(interpolation, Interpolation):
         raise InputError(f"galerkin needs an Interpolation, not {type(interpolation).__name__}")
     if not isinstance(restriction, Restriction | None):

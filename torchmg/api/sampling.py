@@ -18,7 +18,8 @@ from torchmg.montecarlo import fields, gauge, spins, statistics
 from torchmg.montecarlo.model import Kernels, Model
 from torchmg.montecarlo.run import Observer, Run, Schedule
 from torchmg.nn import Network
-from torchmg.operators import Operator, as_native
+from torchmg.operators import Operator, OperatorLike, as_native
+from torchmg.operators.conversion import is_matrix
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
 from torchmg.runtime.results import Result
@@ -98,7 +99,7 @@ class _Watched:
 
 @transforms.uncompiled
 def sample(
-    model: str | Operator | Solver,
+    model: str | OperatorLike | Solver,
     shape: Sequence[int] | int | str | None = None,
     *,
     beta: float | None = None,
@@ -155,6 +156,7 @@ def sample(
     couplings = inputs.number(quartic, "quartic"), inputs.number(mass2, "mass2")
     checkpoint = None if checkpoint is None else files.check_writable(checkpoint)
     watched = None if observe is None else _Watched(observe)
+    source = as_native(model, "sample").public if is_matrix(model) else model
     with torch.no_grad(), transforms.outside():
         if isinstance(model, str):
             if any(couplings) or shape is None or beta is None:
@@ -163,11 +165,11 @@ def sample(
         elif any(value is not None for value in (shape, beta, device)):
             raise InputError("shape, beta and device apply to named models, not to an operator or a solver")
         else:
-            sampler = _of_fields(model, kernels, *couplings)
+            sampler = _of_fields(source, kernels, *couplings)
         run = Run(sampler, schedule, cycles, watched)
         run.advance(checkpoint, None if log_dir is None else Path(log_dir), progress)
         found = _results(run, 0 if chains is None else slice(None))
-    sources = [] if isinstance(model, str) else followed_tensors(model)
+    sources = followed_tensors(source) if isinstance(source, Operator | Solver) else []
     observed = watched.tracked if watched and watched.tracked else {}
     series = {name: transforms.refusing(x, [*sources, observed.get(name)], REFUSED) for name, x in found.series.items()}
     return replace(found, series=series, fields=transforms.refusing(found.fields, sources, REFUSED))

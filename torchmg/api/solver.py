@@ -22,7 +22,7 @@ from torchmg.krylov.stationary import stationary
 from torchmg.modules.base import Module
 from torchmg.modules.derived import constants, entry_point
 from torchmg.nn import Network, fusion
-from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.operators import NativeOperator, Operator, OperatorLike, as_native
 from torchmg.operators.equivalent import Unchanged
 from torchmg.operators.native import move_along
 from torchmg.runtime import data_parallel, inputs
@@ -56,7 +56,7 @@ class Solver(Module):
     given: Operator | None
     """The operator, unless the network owns it."""
 
-    def __init__(self, network: nn.Module, *, operator: Operator | None = None) -> None:
+    def __init__(self, network: nn.Module, *, operator: OperatorLike | None = None) -> None:
         super().__init__()
         preconditioned = PreconditionedOperator.of(network, operator, "Solver")
         self.network = network
@@ -201,7 +201,7 @@ class Solver(Module):
         return Deferred(partial(policy.for_members, self.network)) if self.given is None else None
 
     @entry_point
-    def update(self, operator: Operator) -> Solver:
+    def update(self, operator: OperatorLike) -> Solver:
         """A solver for a nearby operator or matrix on the same lattice or pattern. This one is unchanged.
 
         A heavier mass keeps the weights. For a lighter mass or slightly changed couplings they are tried on one system,

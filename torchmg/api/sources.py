@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmg.api.gaussian import Momentum, smear_field, smeared_point
 from torchmg.lattice import noise, sites
 from torchmg.modules.derived import entry_point
-from torchmg.operators import NativeOperator, Operator, Stack, as_native
+from torchmg.operators import NativeOperator, OperatorLike, Stack, as_native
 from torchmg.operators.dirac import as_fermion
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import Array, InputError
@@ -34,7 +34,7 @@ DILUTIONS = ("time", "parity", "spin", "colour")
 
 @entry_point
 def source(
-    operator: Operator,
+    operator: OperatorLike,
     kind: Kind = "point",
     *,
     site: Sequence[int] | str | None = None,

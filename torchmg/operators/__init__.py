@@ -1,8 +1,8 @@
 """Operators D, as modules that act on fields."""
 
 from torchmg.operators.base import Operator
+from torchmg.operators.conversion import OperatorLike, as_native
 from torchmg.operators.coupled import CoupledOperator
-from torchmg.operators.custom import as_native
 from torchmg.operators.dirac import Dirac
 from torchmg.operators.fermion_stacks import StaggeredStack, WilsonStack
 from torchmg.operators.laplacian import CovariantLaplacian

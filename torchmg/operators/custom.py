@@ -13,7 +13,7 @@ from torchmg import sparse
 from torchmg.modules.base import detached, restored, with_precision
 from torchmg.modules.computed import renew
 from torchmg.modules.derived import constants, once_per_call
-from torchmg.operators.base import Operator
+from torchmg.operators.base import Adjoint, Operator
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action, NativeOperator, move_along
@@ -28,24 +28,14 @@ HERMITIAN_ROUNDINGS = 100
 """(u, D v) and (D u, v) may differ by so many roundings of the largest term for D to count as Hermitian."""
 
 
-def as_native(value: object, user: str) -> NativeOperator:
-    """`value`, which a caller passed to `user` as the operator, in the form that the library works with."""
-    if isinstance(value, NativeOperator):
-        return value
-    if not isinstance(value, Operator):
-        makers = "covariant_laplacian makes one of links, as_operator of a matrix"
-        remedy = "pass its .operator" if hasattr(value, "operator") else makers
-        raise InputError(f"{user} needs an operator, not {type(value).__name__}; {remedy}")
-    if "_adapter" not in vars(value) or vars(value)["_adapter"].public is not value:
-        vars(value)["_adapter"] = Adapter(value)
-    return vars(value)["_adapter"]
-
-
 class Adapter(NativeOperator):
     """Adapts a user's subclass. Products call that; smoothers and coarse operators read its `entries`."""
 
     kind = "custom"
-    indefinite_remedy = "An operator of your own must be positive definite; negate it and f if it is negative definite"
+    indefinite_remedy = (
+        "CG needs an operator of your own to be positive definite. Negate it and f if it is negative definite, and "
+        "otherwise pass krylov='gcr' to the solve of fit(D)"
+    )
     original: Operator
 
     def __init__(self, original: Operator) -> None:
@@ -108,6 +98,10 @@ class Adapter(NativeOperator):
         return self
 
     def _action(self, dtype: torch.dtype) -> Action:
+        if isinstance(self.original, Adjoint) and isinstance(
+            self.original.H, NativeOperator
+        ):  # It takes any precision.
+            return Action.of(self.layout.on_vectors(self.original, dtype), dtype)
         own = with_precision(dtype, self.dtype)
         return Action.of(self.layout.on_vectors(self.original if own == self.dtype else self._on_complex, own), dtype)
 

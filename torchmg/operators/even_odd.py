@@ -17,8 +17,11 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.krylov.problem import Map
+from torchmg.modules.derived import constants, derived
+from torchmg.operators.equivalent import Equivalent, Gamma5, Unchanged
 from torchmg.operators.layout import Layout
-from torchmg.operators.native import Action, Dependent, NativeOperator
+from torchmg.operators.native import Action, Dependent, LayerCounts, NativeOperator
+from torchmg.runtime import inputs
 from torchmg.sparse import BlockMatrix, parts
 
 EVEN, ODD = 0, 1
@@ -123,6 +126,7 @@ class Schur(Dependent):
     parent: Any
     """A `Dirac` or a `CoarseDirac`. Their modules import this one, so it cannot name them."""
     has_entries = False
+    fermion = True
 
     def __init__(self, parent: Any) -> None:
         super().__init__(parent, Layout((parent.evens, parent.layout.components), parent.layout.components))
@@ -137,6 +141,45 @@ class Schur(Dependent):
             if self.has_entries
             else torch.ones(self.field_shape, dtype=self.dtype, device=self.device)
         )
+
+    def adjoint_action(self, dtype: torch.dtype) -> Action:
+        if self.is_hermitian():
+            return self.action(dtype)
+        if (symmetry := self.adjoint_equivalent()) is None:
+            return Action.of(self.layout.on_vectors(self.H, dtype), dtype)
+        assert isinstance(symmetry, EvenAdjoint)
+        times = symmetry.inner.action(dtype).times
+        return Action.of(lambda x: sparse.eagerly(lambda: symmetry.solution(times(symmetry.rhs(x)), None)), dtype)
+
+    def mirrored(self) -> NativeOperator:
+        mirrored = self.parent.mirrored()
+        return self if mirrored is self.parent else mirrored.reduced()
+
+    def adjoint_equivalent(self) -> Equivalent[NativeOperator] | None:
+        if self.is_hermitian():
+            return Unchanged(self)
+        symmetry = self.parent.adjoint_equivalent()
+        return EvenAdjoint(symmetry.inner.reduced(), symmetry.gamma5) if isinstance(symmetry, Gamma5) else None
+
+    def has_own_pattern(self) -> bool:
+        return self.parent.has_own_pattern()
+
+    def has_pattern_of(self, other: NativeOperator) -> bool:
+        return (
+            isinstance(other, Schur) and self.parent.is_like(other.parent) and self.parent.has_pattern_of(other.parent)
+        )
+
+    def layer_counts(self, dtype: torch.dtype) -> LayerCounts:
+        """A product with it takes the same work as one with the whole operator."""
+        return self.parent.layer_counts(dtype)
+
+    @derived
+    def largest_diagonal(self) -> float:
+        """Its elements are nearly equal, so noise gives their size without the matrix being formed."""
+        with constants():
+            noise = self.noise(1, inputs.generator(0), self.exact_dtype)
+            image = self._action(noise.dtype).times(noise)
+            return float(torch.div(*self.split.sums(sparse.dot(noise, image), sparse.dot(noise, noise))))
 
     def unreduced(self) -> NativeOperator:
         return self.parent
@@ -155,6 +198,23 @@ class Schur(Dependent):
 
     def colours(self) -> NDArray:
         return super().colours() if self.has_entries else np.zeros(self.layout.sites, int)
+
+
+@dataclass(frozen=True)
+class EvenAdjoint:
+    """The `Equivalent` of S† x = f. With S' and A' those of γ₅ D† γ₅, S† is (A' γ₅)⁻¹ S' (A' γ₅)."""
+
+    inner: Schur
+    gamma5: Map
+    """On all sites."""
+
+    def rhs(self, f: Tensor) -> Tensor:
+        whole = self.inner.parent
+        return whole.reduction(f.dtype).diagonal(self.gamma5(whole.layout.padded(f))[: len(f)])
+
+    def solution(self, y: Tensor, f: Tensor | None) -> Tensor:
+        whole = self.inner.parent
+        return self.gamma5(whole.inverse_diagonal(y.dtype)(whole.layout.padded(y)))[: len(y)]
 
 
 @dataclass(frozen=True)

@@ -220,6 +220,10 @@ class NativeOperator(Module, Operator):
         """Whether it is no fermion, and has entries that no signs, scales or Dirichlet rows make Hermitian."""
         return self.has_entries and not (self.unreduced().fermion or self.split or self.is_nearly_hermitian())
 
+    def suits_bicgstab(self) -> bool:
+        """If not, its plain steps are GCR's: where nothing is known of a spectrum, that needs the fewest products."""
+        return self.has_entries or self.fermion
+
     def is_hermitian(self) -> bool:
         with torch.no_grad():
             return self.matrix(self.dtype).hermitian
