@@ -4,7 +4,9 @@ from functools import singledispatch
 
 from torchmg.operators import NativeOperator, Staggered, Wilson
 from torchmg.operators.coarse import CoarseDirac
+from torchmg.operators.even_odd import Schur
 from torchmg.setup.families.base import Family
+from torchmg.setup.families.derived_fermions import CoarseDiracFamily, SchurFamily
 from torchmg.setup.families.general import GeneralFamily
 from torchmg.setup.families.hermitian import HermitianFamily
 from torchmg.setup.families.matrix_free import MatrixFreeFamily
@@ -23,8 +25,18 @@ def family_of(operator: NativeOperator) -> Family:
 
 
 @family_of.register
-def _(operator: Wilson | CoarseDirac) -> Family:
+def _(operator: Wilson) -> Family:
     return FERMIONS["wilson"]
+
+
+@family_of.register
+def _(operator: CoarseDirac) -> Family:
+    return CoarseDiracFamily()
+
+
+@family_of.register
+def _(operator: Schur) -> Family:
+    return SchurFamily(family_of(operator.parent))
 
 
 @family_of.register
