@@ -41,8 +41,9 @@ from torchmg.operators.coarse import (
 )
 from torchmg.operators.even_odd import Schur
 from torchmg.operators.native import Dependent, Grounded
-from torchmg.operators.rearranged import Resorted, Upwinded
+from torchmg.operators.rearranged import Resorted, Transposed, Upwinded
 from torchmg.operators.staggered import StaggeredSchur
+from torchmg.operators.views import AppliedAdjoint, AsItStands
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 
@@ -221,9 +222,10 @@ def _restore_network(reader: Reader, settings: Settings, _: State) -> Network:
 
 _SMOOTHERS = [*cast(dict[str, type[Smoother]], structure.SMOOTHERS).values(), Exact]
 _GALERKINS = Galerkin, ReorderedGalerkin, MatrixFreeGalerkin, CoarseDirac
+_VIEWS = Grounded, Upwinded, Transposed, AppliedAdjoint, AsItStands
 KINDS: list[Kind] = [
     *(Kind(kind, _describe_coupled, partial(_restore_coupled, kind)) for kind in operators.KINDS.values()),
-    *(Kind(kind, _describe_dependent, partial(_restore_dependent, kind)) for kind in (Grounded, Upwinded)),
+    *(Kind(kind, _describe_dependent, partial(_restore_dependent, kind)) for kind in _VIEWS),
     Kind(Resorted, _describe_resorted, _restore_resorted),
     Kind(PetrovGalerkin, _describe_galerkin, _restore_petrov_galerkin),
     *(Kind(kind, _describe_dependent, _restore_schur) for kind in (Schur, StaggeredSchur)),

@@ -30,7 +30,7 @@ def assembled(hierarchy: Hierarchy) -> tuple[nn.Module, list[nn.Module]]:
         levels.insert(0, _level(hierarchy.architecture, operator, smoother, hierarchy.interpolations[depth], coarser))
         coarser = _visit(hierarchy, depth, levels[0])
         whole = hierarchy.coarse[depth - 1] if depth else hierarchy.operator
-        if operator.unreduced() is not operator:
+        if whole.reduced() is not whole:
             coarser = EvenOdd(whole, coarser)
     return coarser, levels
 

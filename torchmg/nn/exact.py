@@ -9,7 +9,7 @@ from torchmg import sparse
 from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants, derived
 from torchmg.nn.smoothers import Smoother
-from torchmg.operators import Operator
+from torchmg.operators import OperatorLike
 from torchmg.runtime import devices, inputs, limits, transforms
 from torchmg.runtime.inputs import IndefiniteError
 from torchmg.sparse.factor import ZERO_PIVOT, Factor
@@ -35,7 +35,7 @@ class Exact(Smoother):
         dense: Whether to invert it as a dense matrix, whatever its size.
     """
 
-    def __init__(self, operator: Operator, *, dense: bool | None = None) -> None:
+    def __init__(self, operator: OperatorLike, *, dense: bool | None = None) -> None:
         super().__init__(operator)
         self.operator.split.refuse("a direct solve")
         size, device = self.operator.layout.size, self.operator.device
@@ -59,7 +59,10 @@ class Exact(Smoother):
         if not (self.dense or is_transformed):
             factor = self.factor(with_precision(self.operator.dtype, dtype))  # A real one serves complex fields too.
             return lambda rhs, start=None, reverse=False: factor.solve(rhs, adjoint)
-        inverse = sparse.adjoint(self._inverse(dtype)) if adjoint else self._inverse(dtype)
+        # A function may capture a tensor that requires a gradient, which only a product with it shows.
+        may_be_tracked = any(transforms.mode()[:2]) and not self.operator.has_terms()
+        inverse = self._inverted(dtype) if may_be_tracked else self._inverse(dtype)
+        inverse = sparse.adjoint(inverse) if adjoint else inverse
 
         def solve(rhs: Tensor, start: Tensor | None = None, reverse: bool = False) -> Tensor:
             return sparse.multiply(inverse, rhs.reshape(inverse.pattern.width, -1, rhs.shape[2])).view(rhs.shape)
@@ -100,6 +103,9 @@ class Exact(Smoother):
 
     @derived
     def _inverse(self, dtype: torch.dtype) -> sparse.BlockMatrix:
+        return self._inverted(dtype)
+
+    def _inverted(self, dtype: torch.dtype) -> sparse.BlockMatrix:
         inverse = torch.linalg.inv_ex(self._written_out(dtype)).inverse
         components = self.operator.layout.components
         return sparse.parts.from_groups(inverse.to(dtype), components if components <= sparse.MAX_BLOCK else 1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchmg.modules.base import Module, with_precision
 from torchmg.modules.derived import entry_point
-from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.operators import NativeOperator, OperatorLike, as_native
 from torchmg.operators.native import move_along
 from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import keeps_split
@@ -22,7 +22,7 @@ class Layer(Module):
 
     operator: NativeOperator
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: OperatorLike) -> None:
         super().__init__()
         self.link(operator=as_native(operator, type(self).__name__))
 

@@ -13,7 +13,7 @@ from torchmg.modules.derived import entry_point
 from torchmg.nn import fusion
 from torchmg.nn.layer import Layer, checked_part, is_hermitian
 from torchmg.nn.transfer import Interpolation, Restriction, check_size
-from torchmg.operators import Operator
+from torchmg.operators import OperatorLike
 from torchmg.operators.even_odd import Schur
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import Array, InputError
@@ -39,7 +39,7 @@ class Level(Layer):
 
     def __init__(
         self,
-        operator: Operator,
+        operator: OperatorLike,
         smoother: nn.Module | None,
         interpolation: nn.Module,
         coarser: nn.Module,
@@ -110,7 +110,7 @@ class Sequence(Layer):
         stages: Modules from a residual to a correction.
     """
 
-    def __init__(self, operator: Operator, *stages: nn.Module) -> None:
+    def __init__(self, operator: OperatorLike, *stages: nn.Module) -> None:
         super().__init__(operator)
         self.length = inputs.integer(len(stages), "the number of stages", 1)
         for index, stage in enumerate(stages):
@@ -149,7 +149,7 @@ class KrylovSteps(Layer):
         steps: How many.
     """
 
-    def __init__(self, operator: Operator, preconditioner: nn.Module, steps: int = 2) -> None:
+    def __init__(self, operator: OperatorLike, preconditioner: nn.Module, steps: int = 2) -> None:
         super().__init__(operator)
         self.preconditioner = self._part(preconditioner, "preconditioner")
         self.steps = inputs.integer(steps, "steps", 1, MAX_STEPS)
@@ -170,7 +170,7 @@ class KrylovSteps(Layer):
 class Unpreconditioned(Layer):
     """Stands in the network's place in plain CG or BiCGStab. With `jacobi` it divides by the diagonal."""
 
-    def __init__(self, operator: Operator, jacobi: bool) -> None:
+    def __init__(self, operator: OperatorLike, jacobi: bool) -> None:
         super().__init__(operator)
         self.jacobi = jacobi
 
@@ -198,7 +198,7 @@ class EvenOdd(Layer):
     operator: Any
     schur: Schur
 
-    def __init__(self, operator: Operator, inner: nn.Module) -> None:
+    def __init__(self, operator: OperatorLike, inner: nn.Module) -> None:
         super().__init__(operator)
         if self.operator.reduced() is self.operator:
             raise InputError(f"EvenOdd needs a fermion operator, not {type(self.operator.public).__name__}")

@@ -167,6 +167,7 @@ class Network(Layer):
     def on(self, operator: NativeOperator, precision: torch.dtype | None = None, *, shared: bool = False) -> Self:
         """A copy of these weights, or if `shared` the same weights, for another operator on the same lattice."""
         swaps: dict[int, object] = {id(self.operator): operator, id(self.operator.public): operator.public}
+        swaps[id(self.operator.unreduced())] = operator.unreduced()
         followers = (part for part in self.modules() if isinstance(part, Following))
         swaps |= {id(tensor): tensor for part in followers for tensor in part._callers_tensors().values()}
         result = rebuilt(self, swaps) if shared else copy.deepcopy(self, swaps)
@@ -207,7 +208,8 @@ class Network(Layer):
         for interpolation in reversed(path[-1:] if self.architecture.method == "unigrid" else path):
             vector = sparse.multiply(interpolation.matrix(self.dtype), vector)
         layout = layout if path[0].sorting is None else path[0].fine
-        return layout.unpack(layout.padded(vector))[0]
+        on_own_sites = vector.reshape(-1, layout.components, 1)[: layout.sites]  # A Schur complement has half of them.
+        return layout.unpack(layout.padded(on_own_sites))[0]
 
     @constants()
     def layer_table(self) -> list[dict[str, int]]:
@@ -234,7 +236,8 @@ class Network(Layer):
 
     def extra_repr(self) -> str:
         if self.krylov_alone:
-            krylov = "CG" if self.operator.reduced().is_hermitian() else "BiCGStab"
+            iterated = self.operator.reduced()
+            krylov = "CG" if iterated.is_hermitian() else "BiCGStab" if iterated.suits_bicgstab() else "GCR"
             return f"{'Jacobi-preconditioned' if self.levels[0].jacobi else 'plain'} {krylov}"
         if self.is_direct:
             return "direct solve"

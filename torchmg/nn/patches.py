@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmg.modules.base import detached, with_precision
 from torchmg.modules.derived import constants, derived, entry_point
 from torchmg.nn.smoothers import Smoother
-from torchmg.operators import Operator
+from torchmg.operators import OperatorLike
 from torchmg.operators.coarse import Galerkin
 from torchmg.runtime import inputs, transforms
 from torchmg.sparse import BlockMatrix
@@ -35,7 +35,7 @@ class Patches(Smoother):
         operator: D, which must be Hermitian and positive, and have entries.
     """
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: OperatorLike) -> None:
         super().__init__(operator)
         self.operator.split.refuse("a smoother on patches")
         if not self.operator.has_entries:

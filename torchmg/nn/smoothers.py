@@ -14,7 +14,7 @@ from torchmg.krylov.problem import Map
 from torchmg.modules.base import Following, detached, set_weight
 from torchmg.modules.derived import constants, derived, entry_point, weight_of
 from torchmg.nn.layer import Layer
-from torchmg.operators import Operator
+from torchmg.operators import OperatorLike
 from torchmg.operators.layout import join
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array, InputError
@@ -103,7 +103,7 @@ class DampedJacobi(FollowingSmoother):
     weight_names = ("omega",)
     omega: Tensor
 
-    def __init__(self, operator: Operator, omega: float | Tensor = JACOBI_DAMPING) -> None:
+    def __init__(self, operator: OperatorLike, omega: float | Tensor = JACOBI_DAMPING) -> None:
         super().__init__(operator)
         self._require_diagonal()
         if not self._follows("omega", omega):
@@ -129,7 +129,7 @@ class GaussSeidel(Smoother):
         backward: Swaps the two directions.
     """
 
-    def __init__(self, operator: Operator, *, backward: bool = False) -> None:
+    def __init__(self, operator: OperatorLike, *, backward: bool = False) -> None:
         super().__init__(operator)
         self._require_diagonal()
         self.backward = bool(inputs.choice(backward, (True, False), "backward"))
@@ -210,7 +210,7 @@ class Chebyshev(FollowingSmoother):
     top: Tensor
 
     def __init__(
-        self, operator: Operator, degree: int = 3, *, top: float | Tensor | None = None, jacobi: bool | None = None
+        self, operator: OperatorLike, degree: int = 3, *, top: float | Tensor | None = None, jacobi: bool | None = None
     ) -> None:
         super().__init__(operator)
         index = np.arange(inputs.integer(degree, "degree", 1, MAX_DEGREE))
@@ -279,7 +279,7 @@ class Polynomial(Smoother):
 
     weight_names = ("coefficients",)
 
-    def __init__(self, operator: Operator, degree: int) -> None:
+    def __init__(self, operator: OperatorLike, degree: int) -> None:
         super().__init__(operator)
         self.coefficients = nn.Parameter(self._weight(np.ones(inputs.integer(degree, "degree", 1, MAX_DEGREE) + 1)))
 

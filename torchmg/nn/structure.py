@@ -142,6 +142,7 @@ def _steps_by_patterns(
 
 
 def _steps_by_boxes(operator: NativeOperator, settings: Settings, read: Weights, dtype: torch.dtype) -> list[StepDown]:
+    operator = operator.unreduced()
     if not isinstance(operator, Dirac):
         raise InputError("only a fermion's layers are made of boxes")
     plan = [*map(checked_layer_size, settings["boxes"])]

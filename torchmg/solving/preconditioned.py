@@ -24,6 +24,7 @@ from torchmg.nn.levels import EvenOdd, KrylovSteps
 from torchmg.nn.network import Network
 from torchmg.nn.transfer import Interpolation
 from torchmg.operators import CoupledOperator, NativeOperator, Operator, as_native
+from torchmg.operators.coarse import Galerkin
 from torchmg.operators.equivalent import Equivalent
 from torchmg.operators.null_space import NullSpace
 from torchmg.operators.rearranged import Transposed
@@ -133,13 +134,16 @@ class PreconditionedOperator:
     @cached_property
     def iterated(self) -> NativeOperator:
         """The operator that iterations work on: the Schur complement if the network is an `EvenOdd`."""
-        return self.definite.grounded() if self._even_odd is None else self.operator.reduced()
+        if self._even_odd is not None:
+            return self.operator.reduced()
+        # A coarse operator has the zero modes only as well as its interpolation does, so grounding would change x.
+        return self.definite if isinstance(self.definite, Galerkin) else self.definite.grounded()
 
     @cached_property
     def iteration(self) -> Iteration:
         if self.iterated.is_hermitian() and not self._is_indefinite:
             return conjugate_gradients
-        return bicgstab if self._is_identity else gcr
+        return bicgstab if self._is_identity and self.iterated.suits_bicgstab() else gcr
 
     @property
     def _is_indefinite(self) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchmg.lattice.noise import normal_at
 from torchmg.learners import Learner, protocol
 from torchmg.modules.base import with_precision
-from torchmg.operators import NativeOperator, Operator, as_native
+from torchmg.operators import NativeOperator, OperatorLike, as_native
 from torchmg.runtime import inputs
 from torchmg.training.ensembles import Ensemble, EnsembleReader, FiniteEnsemble
 from torchmg.training.examples import Example
@@ -70,12 +70,14 @@ class NoiseDataModule(_Endless):
         seed: Fixes the noise.
     """
 
-    def __init__(self, operator: Operator, *, batch_size: int = 1, steps_per_epoch: int = 60, seed: int = 0) -> None:
+    def __init__(
+        self, operator: OperatorLike, *, batch_size: int = 1, steps_per_epoch: int = 60, seed: int = 0
+    ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         native = as_native(operator, "NoiseDataModule")
         by_site = native.grid is not None and native.row_numbers() is not None and not native.layout.members
         self._layout, self._sites = native.layout, native.split.site_numbers(native.grid.shape) if by_site else None  # type: ignore[union-attr]
-        self._shape, self._dtype = operator.field_shape, with_precision(operator.dtype, torch.float32)
+        self._shape, self._dtype = native.field_shape, with_precision(native.dtype, torch.float32)
 
     def _batch(self, step: int, rank: int, ranks: int, generator: torch.Generator) -> tuple:
         if self._sites is not None:

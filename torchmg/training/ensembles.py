@@ -6,12 +6,12 @@ from typing import cast
 
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torchmg.operators import NativeOperator, Operator, Stack, as_native
+from torchmg.operators import NativeOperator, Operator, OperatorLike, Stack, as_native
 from torchmg.runtime import transforms
 from torchmg.runtime.inputs import InputError
 
-FiniteEnsemble = Sequence[Operator] | Dataset | DataLoader
-Ensemble = FiniteEnsemble | Callable[[int], Operator]
+FiniteEnsemble = Sequence[OperatorLike] | Dataset | DataLoader
+Ensemble = FiniteEnsemble | Callable[[int], OperatorLike]
 
 transforms.collate_as_list(Operator)
 

@@ -23,7 +23,7 @@ from torchmg.modules.derived import entry_point
 from torchmg.modules.state import Settings
 from torchmg.nn import Network
 from torchmg.nn.network import coarse_operators_of
-from torchmg.operators import Operator
+from torchmg.operators import Operator, OperatorLike
 from torchmg.operators.native import move_along
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import InputError
@@ -67,7 +67,7 @@ class MultigridModule(pl.LightningModule):
         self,
         network: nn.Module,
         *,
-        operator: Operator | None = None,
+        operator: OperatorLike | None = None,
         loss: Literal["slow", "white"] | Callable[[Tensor, Tensor], Tensor] = "slow",
         learning_rate: float = Training.learning_rate,
         pool: int | None = None,

@@ -13,6 +13,7 @@ from torchmg.nn import Exact, Network
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import FallbackSetUp, Hierarchy
 from torchmg.operators import CoupledOperator, CovariantLaplacian, NativeOperator
+from torchmg.operators.native import Dependent
 from torchmg.runtime import inputs, limits
 from torchmg.runtime.inputs import IndefiniteError, InputError
 from torchmg.setup import events, fill
@@ -63,6 +64,8 @@ class HermitianFamily(Family):
 
     def last_resort(self, operator: NativeOperator) -> Family | None:
         """On a lattice, or with a mass, an operator that is indefinite is taken for a mistake in that mass."""
+        while isinstance(operator, Dependent):
+            operator = operator.parent
         is_any_matrix = isinstance(operator, CoupledOperator) and operator.grid is None and not operator.mass2
         return self.for_indefinite if is_any_matrix else None
 
