@@ -700,3 +700,18 @@ def analysis(device):
     numbers = rate.rho, rate.tau, mg.trace_norm(network, samples=2).value, mg.epsilon0(D.links)
     criteria = pair.e1(samples=2).value, ideal.e1(samples=2).value, pair.coarse_operator().abs().sum()
     return numbers, criteria, mg.smoothness(D, network.kernel(1)), pair.gamma(f), pair.restrict(f)
+
+
+@scenario("schur", "coarse", "layers", "function")
+def any_operator(device, kind):
+    if kind == "layers":
+        A = torch_sparse(poisson(6), device)
+        level = mg.Level(A, mg.GaussSeidel(A), up := mg.coarsen(A), mg.Exact(mg.galerkin(A, up)))
+        return mg.Solver(level, operator=A).solve(noise(level.operator))
+    if kind == "function":
+        D = mg.as_operator(lambda x: 3 * x - x.roll(1, -1), field_shape=(12,)).to(device)
+        return mg.solve(D, noise(D))
+    S = mg.wilson(links(device, group="u1"), mass=0.1, csw=1.0, mu=0.1).reduced()
+    D = S if kind == "schur" else mg.galerkin(S, mg.coarsen(S))
+    solver, f = mg.fit(D, steps=0), noise(D)
+    return [D(solver(f)), D.adjoint(solver(f, adjoint=True))]

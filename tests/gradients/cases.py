@@ -308,7 +308,7 @@ OPERATORS = {
     },
     "load_matrix": {
         "near_null": Unaffected(lambda t: applied(mg.load_matrix(matrix_file(), near_null=field(t, (1, 12))))),
-        "path block_size": NO_TENSOR,
+        "path block_size variable scalar_type": NO_TENSOR,
     },
     "stencil": {
         "blocks": Right(lambda t: applied(mg.stencil({0: field(t, (5, 1, 1)), 1: t - 1, -1: -1}))),
