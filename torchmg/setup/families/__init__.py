@@ -2,11 +2,12 @@
 
 from functools import singledispatch
 
-from torchmg.operators import NativeOperator, Staggered, Wilson
+from torchmg.operators import DiracStencil, NativeOperator, Staggered, Wilson
 from torchmg.operators.coarse import CoarseDirac
 from torchmg.operators.even_odd import Schur
 from torchmg.setup.families.base import Family
 from torchmg.setup.families.derived_fermions import CoarseDiracFamily, SchurFamily
+from torchmg.setup.families.dirac_stencil import DiracStencilFamily, is_of_wilsons_kind
 from torchmg.setup.families.general import GeneralFamily
 from torchmg.setup.families.hermitian import HermitianFamily
 from torchmg.setup.families.matrix_free import MatrixFreeFamily
@@ -21,6 +22,8 @@ FERMIONS = {"wilson": WilsonFamily(), "staggered": StaggeredFamily(), "hisq": Hi
 def family_of(operator: NativeOperator) -> Family:
     if not operator.has_entries:
         return MatrixFreeFamily()
+    if is_of_wilsons_kind(operator):
+        return DiracStencilFamily()
     return GeneralFamily() if operator.is_general() else HermitianFamily(GeneralFamily())
 
 
@@ -42,3 +45,8 @@ def _(operator: Schur) -> Family:
 @family_of.register
 def _(operator: Staggered) -> Family:
     return FERMIONS["hisq" if operator.is_hisq else "staggered"]
+
+
+@family_of.register
+def _(operator: DiracStencil) -> Family:
+    return DiracStencilFamily()
