@@ -10,6 +10,7 @@ import torch
 from scipy.sparse.linalg import aslinearoperator
 
 import torchmg as mg
+from tests.chemical import wilson_at
 from tests.helpers import distance, noise, randn
 
 
@@ -38,6 +39,7 @@ PARENTS = {
     "singular": lambda: mg.conductance((8, 8), mass2=0.0),
     "negative": lambda: mg.as_operator(-drift(0)),
     "drift": lambda: mg.as_operator(drift()),
+    "chemical potential": lambda: wilson_at(links(), 0.1, 0.2),
     "laplacian": lambda: mg.covariant_laplacian(links(), mass2=0.1),
     "wilson batch": lambda: mg.wilson(torch.stack([links(), links().conj()]), mass=0.1, batched=True),
     "staggered batch": lambda: mg.staggered(torch.stack([links(), links().conj()]), mass=0.1, batched=True),

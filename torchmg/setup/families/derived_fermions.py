@@ -14,6 +14,7 @@ from torchmg.setup.coarsening.fermions import DENSE
 from torchmg.setup.coarsening.learned import LearningTask
 from torchmg.setup.costs import Cost
 from torchmg.setup.families.base import CarriedOver, Family, Proposal
+from torchmg.setup.families.general import TO_A_FACTOR
 from torchmg.setup.families.wilson import WilsonFamily
 from torchmg.setup.options import SetUp
 from torchmg.solving.preconditioned import PreconditionedOperator
@@ -43,7 +44,9 @@ class SchurFamily(Family):
     ) -> Proposal:
         hierarchy = self.whole.propose(operator.unreduced(), architecture, options, generator).hierarchy
         relaxed = [operator, *hierarchy.relaxed[1:]] if hierarchy.relaxed else []
-        return Proposal(replace(hierarchy, operator=operator, relaxed=relaxed))
+        # The sparse factor that may stand by for the whole operator does not serve its Schur complement.
+        fallback = None if hierarchy.fallback_set_up == TO_A_FACTOR else hierarchy.fallback_set_up
+        return Proposal(replace(hierarchy, operator=operator, relaxed=relaxed, fallback_set_up=fallback))
 
     def plain(self, operator: NativeOperator, options: SetUp) -> Hierarchy:
         return replace(self.whole.plain(operator.unreduced(), options), operator=operator)
