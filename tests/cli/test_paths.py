@@ -22,7 +22,7 @@ from torchmg.cli.commands import COMMANDS
 ODD = os.fsdecode(b"caf\xe9")
 QUARKS = "u.npy --model staggered --mass 1"
 NOT_FILES = {"shape", "group", "device", "boundary", "site", "momentum", "dilution", "split", "model"}
-NOT_FILES |= {"gamma", "source_gamma", "sink_momentum", "betas", "models"}
+NOT_FILES |= {"gamma", "source_gamma", "sink_momentum", "betas", "models", "variable", "source_variable"}
 
 
 @pytest.fixture(autouse=True)

@@ -56,9 +56,9 @@ def as_native(value: object, user: str) -> NativeOperator:
     if is_matrix(value) and not isinstance(value, Operator):
         return as_native(_shared(value), user)
     if not isinstance(value, Operator):
-        makers = "covariant_laplacian makes one of links, as_operator of a function"
+        makers = "covariant_laplacian makes one of links, as_operator of a function, and a matrix is one"
         remedy = "pass its .operator" if hasattr(value, "operator") else makers
-        raise InputError(f"{user} needs an operator or a matrix, not {type(value).__name__}; {remedy}")
+        raise InputError(f"{user} needs an operator, not {type(value).__name__}; {remedy}")
     if "_adapter" not in vars(value) or vars(value)["_adapter"][0].public is not value:
         vars(value)["_adapter"] = [Adapter(value)]  # In a list, it is not among what the operator is derived from.
     return vars(value)["_adapter"][0]
