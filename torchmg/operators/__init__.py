@@ -1,8 +1,8 @@
 """Operators D, as modules that act on fields."""
 
 from torchmg.operators.base import Operator
+from torchmg.operators.conversion import OperatorLike, as_native
 from torchmg.operators.coupled import CoupledOperator
-from torchmg.operators.custom import as_native
 from torchmg.operators.dirac import Dirac
 from torchmg.operators.dirac_stencil import DiracStencil
 from torchmg.operators.fermion_stacks import DiracStencilStack, StaggeredStack, WilsonStack
