@@ -50,7 +50,7 @@ class GeneralFamily(Family):
         generator: torch.Generator,
         guess: Tensor | None = None,
     ) -> Proposal:
-        _check_options(architecture, options)
+        check_options(architecture, options)
         hermitian.require_memory_for(operator)
         if not elements(operator.matrix(operator.exact_dtype)).all():
             raise UnsuitedError("it has a zero on its diagonal, as a saddle point has")
@@ -121,7 +121,7 @@ class GeneralFamily(Family):
         raise InputError(f"learners write networks for Hermitian and Wilson operators, not for {operator.public!r}")
 
 
-def _check_options(architecture: Architecture, options: SetUp) -> None:
+def check_options(architecture: Architecture, options: SetUp) -> None:
     if architecture.method != "vcycle":
         raise InputError(f"method={architecture.method!r} needs a Hermitian operator; use method='vcycle'")
     if options.test_vectors or options.box:
