@@ -10,6 +10,7 @@ from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants, derived
 from torchmg.nn.smoothers import Smoother
 from torchmg.operators import Operator
+from torchmg.operators.coarse import PetrovGalerkin
 from torchmg.runtime import devices, inputs, limits, transforms
 from torchmg.runtime.inputs import IndefiniteError
 from torchmg.sparse.factor import ZERO_PIVOT, Factor
@@ -68,7 +69,8 @@ class Exact(Smoother):
 
     @derived
     def factor(self, dtype: torch.dtype) -> Factor:
-        return Factor(self.operator.terms(dtype), self.operator.is_hermitian())
+        is_coarse = isinstance(self.operator, PetrovGalerkin)
+        return Factor(self.operator.terms(dtype), self.operator.is_hermitian(), is_coarse)
 
     @constants()
     def check_invertible(self, dtype: torch.dtype) -> None:

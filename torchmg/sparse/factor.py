@@ -26,6 +26,9 @@ PIVOT_THRESHOLD = 0.01
 keeps the order which was chosen for little fill."""
 STABLE = 1e-13
 """A factor that leaves a larger residual than this share of |A| |x| has lost digits to a small pivot."""
+COARSE_THRESHOLD, COARSE_STABLE = 1e-6, 1e-11
+"""The same two for the last layer of a network, which need not be exact. Waves of three points a wavelength have many
+small pivots, and exchanging those rows takes twenty times as long."""
 ZERO_PIVOT = "the operator is singular: its factorisation has a zero pivot"
 PANEL = 4
 """The columns that SuperLU treats together. Its default suits denser factors, and takes a third longer on those of
@@ -35,7 +38,7 @@ meshes and networks."""
 class Factor:
     """The inverse of the sum of some square matrices, on vectors of any device and precision."""
 
-    def __init__(self, terms: Sequence[BlockMatrix], hermitian: bool) -> None:
+    def __init__(self, terms: Sequence[BlockMatrix], hermitian: bool, is_coarse: bool = False) -> None:
         band = narrow_band(terms[0]) if hermitian and len(terms) == 1 else None
         terms = [term.expanded() for term in terms]
         values = torch.cat([term.blocks.flatten() for term in terms])
@@ -45,7 +48,8 @@ class Factor:
         if band is not None and (cholesky := BandFactor.of(band)) is not None:
             self.lu, self.is_positive = cholesky, True
         else:
-            self.lu, self.is_positive = _factored(_on_the_host(values, *_all_positions(terms), self.size), hermitian)
+            matrix = _on_the_host(values, *_all_positions(terms), self.size)
+            self.lu, self.is_positive = _factored(matrix, hermitian, is_coarse)
         self.values = values if transforms.tracked(values) else None
         """The numbers of the matrix, if derivatives with respect to them are wanted."""
         if self.values is not None:
@@ -88,17 +92,17 @@ def _positions(matrix: BlockMatrix) -> tuple[NDArray, NDArray]:
     return rows.ravel(), columns.ravel()
 
 
-def _factored(matrix: scipy.sparse.csc_array, hermitian: bool) -> tuple[SuperLU, bool]:
+def _factored(matrix: scipy.sparse.csc_array, hermitian: bool, is_coarse: bool) -> tuple[SuperLU, bool]:
     """The factor, and whether it shows that the matrix has no negative eigenvalue.
 
     Pivots on the diagonal give the least fill, and are safe for a positive matrix. Any other is factored again with
     partial pivoting if they have cost accuracy.
     """
-    threshold = 0.0 if hermitian else PIVOT_THRESHOLD
+    threshold = 0.0 if hermitian else COARSE_THRESHOLD if is_coarse else PIVOT_THRESHOLD
     lu = _splu(matrix, "MMD_AT_PLUS_A", threshold)
     if lu is not None and hermitian and (_is_dominant(matrix) or _has_positive_pivots(lu)):
         return lu, True
-    if lu is None or not _is_stable(matrix, lu):
+    if lu is None or not _is_stable(matrix, lu, COARSE_STABLE if is_coarse else STABLE):
         lu = _splu(matrix, "COLAMD", 1.0)
     if lu is None:
         raise IndefiniteError(ZERO_PIVOT)
@@ -128,10 +132,10 @@ def _has_positive_pivots(lu: SuperLU) -> bool:
     return np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal().real > 0).all())
 
 
-def _is_stable(matrix: scipy.sparse.csc_array, lu: SuperLU) -> bool:
+def _is_stable(matrix: scipy.sparse.csc_array, lu: SuperLU, tolerance: float) -> bool:
     rhs = np.random.default_rng(0).normal(size=matrix.shape[0])
     x = lu.solve(rhs)
-    return bool(np.linalg.norm(rhs - matrix @ x) <= STABLE * np.linalg.norm(abs(matrix) @ np.abs(x)))
+    return bool(np.linalg.norm(rhs - matrix @ x) <= tolerance * np.linalg.norm(abs(matrix) @ np.abs(x)))
 
 
 def _on_the_host(values: Tensor, rows: NDArray, columns: NDArray, size: int) -> scipy.sparse.csc_array:
