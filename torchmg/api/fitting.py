@@ -91,8 +91,9 @@ def fit(
             shortens the total time, which may be none, or a direct solve; `solver.choice` says which. Other arguments
             take precedence.
         steps: Training steps. Without `solves` they are by default 32 with the layers' gradient (12 on a large
-            plane), 120 with the exact one, 40 for fermions, or 0 for the unigrid, which learns by its own rule; and a
-            descent that does not help stops early. 0 is the set-up alone, which does not import Lightning.
+            plane), 120 with the exact one, 40 for fermions, 0 for waves, or 0 for the unigrid, which learns by its own
+            rule; and a descent that does not help stops early. 0 is the set-up alone, which does not import
+            Lightning.
         grow: Whether the errors that the network leaves may become further coarse unknowns. "auto" tries that if it is
             slow: before the first training step, or with `solves` once a solve has shown it. True tries it in any
             case, also with `steps=0`. The grown network is kept only if a solve costs less with it.
@@ -147,7 +148,7 @@ def fit(
     grow, solves = options.grow, options.solves
     if steps is not None:
         steps = inputs.integer(steps, "steps")
-    elif method == "unigrid":
+    elif method == "unigrid" or not family.training_steps:
         steps = 0
     checkpoint_path = None if checkpoint is None else files.check_writable(checkpoint)
     if checkpoint_path is not None:
