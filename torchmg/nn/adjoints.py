@@ -4,6 +4,7 @@ Each step of a cycle has an adjoint of its own kind, so the whole is a cycle aga
 A† as its restriction, and the sweeps in the opposite order.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -13,6 +14,7 @@ from torchmg import sparse
 from torchmg.krylov.problem import Map
 from torchmg.modules.base import is_plain
 from torchmg.nn.exact import Exact
+from torchmg.nn.jacobi_steps import JacobiSteps
 from torchmg.nn.layer import Layer
 from torchmg.nn.levels import Level, Unpreconditioned
 from torchmg.nn.network import Network
@@ -30,12 +32,12 @@ def is_known(module: nn.Module | None, dtype: torch.dtype) -> bool:
             return is_known(module.root, dtype)
         case Level():
             has_parts = is_known(module.smoother, dtype) and is_known(module.coarser, dtype)
-            return has_parts and isinstance(module.smoother, GaussSeidel) and _has_plain_transfers(module)
+            return has_parts and isinstance(module.smoother, GaussSeidel | JacobiSteps) and _has_plain_transfers(module)
         case GaussSeidel():
             return not module.backward and module.splitting(dtype) is not None
         case Unpreconditioned():
             return not module.jacobi
-    return isinstance(module, Exact)
+    return isinstance(module, Exact | JacobiSteps)
 
 
 def _has_plain_transfers(level: Level) -> bool:
@@ -58,6 +60,8 @@ def on_vectors(module: nn.Module, layout: Layout, dtype: torch.dtype) -> Map:
             bound = _cycle(module, dtype)
         case GaussSeidel():
             bound = partial(sparse.sweep_up, _splitting(module, dtype))
+        case JacobiSteps():
+            bound = module.bind_adjoint(dtype)
         case Exact():
             bound = module.bind(dtype, adjoint=True)
         case _:
@@ -69,11 +73,20 @@ def _splitting(smoother: GaussSeidel, dtype: torch.dtype) -> sparse.Splitting:
     return sparse.Splitting.of(sparse.constant_adjoint(smoother.operator.matrix(dtype)))
 
 
+def _smoothing(smoother: nn.Module | None, dtype: torch.dtype) -> tuple[Map, Callable[..., Tensor]]:
+    """On D†, the step from zero before a coarse correction, and the step from a start after it."""
+    if isinstance(smoother, JacobiSteps):
+        steps = smoother.bind_adjoint(dtype)
+        return steps, steps
+    assert isinstance(smoother, GaussSeidel)
+    splitting = _splitting(smoother, dtype)
+    return lambda rhs: sparse.sweep_down(splitting, rhs)[0], partial(sparse.sweep_up, splitting)
+
+
 def _cycle(level: Level, dtype: torch.dtype) -> Map:
     interpolation, restriction = level.interpolation, level.restriction
     assert isinstance(interpolation, Interpolation) and isinstance(restriction, Restriction)
-    assert isinstance(level.smoother, GaussSeidel)
-    splitting = _splitting(level.smoother, dtype)
+    smooth_down, smooth_up = _smoothing(level.smoother, dtype)
     matrix = sparse.constant_adjoint(level.operator.matrix(dtype))
     down = sparse.constant_adjoint(interpolation.matrix(dtype))
     up = sparse.constant_adjoint(restriction.matrix(dtype, interpolation.fine.sites))
@@ -83,12 +96,12 @@ def _cycle(level: Level, dtype: torch.dtype) -> Map:
     def cycle(residual: Tensor) -> Tensor:
         correction, remaining = None, residual
         for _ in range(before):
-            change = sparse.sweep_down(splitting, remaining)[0]
+            change = smooth_down(remaining)
             correction = change if correction is None else sparse.add(correction, change)
             remaining = sparse.residual(matrix, change, remaining)
         correction = sparse.multiply(up, coarser(sparse.multiply(down, remaining)), add=correction)
         for _ in range(after):
-            correction = sparse.sweep_up(splitting, residual, correction)
+            correction = smooth_up(residual, correction)
         return correction
 
     return cycle

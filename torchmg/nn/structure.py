@@ -15,6 +15,7 @@ from torchmg.nn import petrov
 from torchmg.nn.aggregates import Aggregates, checked_layer_size, require_whole_boxes, stacked_aggregates
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import Ending, Hierarchy, StepDown
+from torchmg.nn.jacobi_steps import JacobiSteps
 from torchmg.nn.levels import Level, Unpreconditioned
 from torchmg.nn.patches import Patches
 from torchmg.nn.smoothers import Chebyshev, DampedJacobi, GaussSeidel, Polynomial, Smoother
@@ -25,7 +26,7 @@ from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 
 SMOOTHERS: dict[str, Callable[..., Smoother]] = {
-    kind.__name__: kind for kind in (GaussSeidel, DampedJacobi, Chebyshev, Polynomial, Patches)
+    kind.__name__: kind for kind in (GaussSeidel, DampedJacobi, Chebyshev, Polynomial, Patches, JacobiSteps)
 }
 ARCHITECTURE = ("method", "cycle", "tied", "constrained", "sweeps")
 Weights = Callable[[int, Aggregates], Tensor]
