@@ -4,11 +4,13 @@ from functools import singledispatch
 
 from torchmg.operators import NativeOperator, Staggered, Wilson
 from torchmg.operators.coarse import CoarseDirac
+from torchmg.operators.wave_numbers import wave_share
 from torchmg.setup.families.base import Family
 from torchmg.setup.families.general import GeneralFamily
 from torchmg.setup.families.hermitian import HermitianFamily
 from torchmg.setup.families.matrix_free import MatrixFreeFamily
 from torchmg.setup.families.staggered import HisqFamily, StaggeredFamily
+from torchmg.setup.families.waves import WaveFamily
 from torchmg.setup.families.wilson import WilsonFamily
 
 FERMIONS = {"wilson": WilsonFamily(), "staggered": StaggeredFamily(), "hisq": HisqFamily()}
@@ -19,7 +21,9 @@ FERMIONS = {"wilson": WilsonFamily(), "staggered": StaggeredFamily(), "hisq": Hi
 def family_of(operator: NativeOperator) -> Family:
     if not operator.has_entries:
         return MatrixFreeFamily()
-    return GeneralFamily() if operator.is_general() else HermitianFamily(GeneralFamily())
+    if not operator.is_general():
+        return HermitianFamily(GeneralFamily())
+    return GeneralFamily() if wave_share(operator) is None else WaveFamily()
 
 
 @family_of.register
