@@ -21,7 +21,7 @@ from torch.nn.utils import prune
 from torch.utils.data import DataLoader
 
 import torchmg as mg
-from tests import batches, compositions, helpers, incompressible, matrices
+from tests import batches, compositions, helpers, incompressible, matrices, waves
 from torchmg.nn.hierarchy import FallbackSetUp
 
 SCENARIOS = {}
@@ -662,6 +662,15 @@ def a_solver_as_a_layer(device):
     (truncated,) = torch.autograd.grad(solver(f, max_iterations=6, throw=False), logs, f)
     mirrored = mg.stencil({(0, 2): logs.detach().bfloat16().requires_grad_()[0, ..., None, None]}, boundary="neumann")
     return solution.x.detach(), truncated, (mirrored @ f).detach()
+
+
+@scenario()
+def helmholtz(device):
+    k = torch.from_numpy(waves.wave_numbers((16, 16))).to(device).requires_grad_()
+    solver = mg.fit(waves.sponge(k, width=4))
+    assert solver.network.coarse_operators
+    x = solver(noise(solver.operator))
+    return x.detach(), torch.autograd.grad(x.abs().square().sum(), k)[0]
 
 
 @scenario("followed", "pruned", interpreted=True)
