@@ -15,6 +15,23 @@ batches:
   - {problem: darcy, members: 64, shape: [32, 32], disorder: 0.15}
   - {problem: darcy, members: 8, shape: [128, 128], disorder: 1.0}
   - {problem: wilson, members: 64, shape: [16, 16], beta: 3.0, mass: 0.0}
+# With all weights, each training step factors the last layer again, which the large grids cannot afford.
+waves:
+  - {shape: [128, 128], steps: 100, peers: [{layers: 3, shift: 0.2, smoother: Jacobi}]}
+  - {shape: [24, 24, 24], steps: 60, peers: [{layers: 3, shift: 0.1, smoother: Gauss-Seidel}]}
+  - shape: [512, 512]
+    steps: 20
+    all_weights: false
+    peers:
+      - {layers: 2, shift: 0.02, smoother: Gauss-Seidel}
+      - {layers: 3, shift: 0.2, smoother: Jacobi, sources: 1}
+  - shape: [64, 64, 64]
+    steps: 20
+    all_weights: false
+    peers:
+      - {layers: 3, shift: 0.1, smoother: Gauss-Seidel}
+      - {layers: 5, shift: 0.5, smoother: Jacobi}
+superlu_seconds: 45
 heavy: {shape: [128, 128], delta_m2: 1.0}
 # A problem is a function of experiments/benchmark/problems.py. The small one compiles the kernels.
 media:
@@ -226,6 +243,7 @@ quick:
   batches:
     - {problem: darcy, members: 2, shape: [8, 8], disorder: 1.0}
     - {problem: wilson, members: 2, shape: [8, 8], beta: 3.0, mass: 0.2}
+  waves: [{shape: [8, 8, 8], steps: 2, all_weights: false, peers: [{layers: 2, shift: 0.1, smoother: Jacobi}]}]
   heavy: {shape: [8, 8], delta_m2: 1.0}
   media: [{problem: glass, shape: [32, 32], small: [8, 8]}, {problem: anderson, shape: [8, 8, 8], small: [4, 4, 4]}]
   networks: [{problem: cluster, shape: [16, 16], small: [8, 8]}]

@@ -28,6 +28,7 @@ from experiments.benchmark import (
     split,
     startup,
     totals,
+    waves,
 )
 from torchmg.runtime import inputs
 
@@ -47,6 +48,7 @@ SUITES = {
     "growth": growth.main,
     "growth-patches": growth.patches,
     "batches": batches.main,
+    "waves": waves.main,
     "direct": direct.main,
     "errors": errors.estimates,
     "slices": errors.slices,
