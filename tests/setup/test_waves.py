@@ -64,6 +64,8 @@ MATRICES = {
     "the other signs": lambda: -plane().conj(),
     "scaled rows": lambda: scaled_rows(plane()),
     "Dirichlet rows": lambda: waves.with_dirichlet_rows(plane(), 40),
+    "penalties": lambda: plane() + scipy.sparse.diags_array(1e30 * (np.arange(1600) < 40)),
+    "huge entries": lambda: 1e100 * plane(),
     "short waves": lambda: plane(24, 6.0),
     "line": lambda: waves.sommerfeld(waves.wave_numbers((600,))),
     "cube": lambda: waves.sommerfeld(waves.wave_numbers((12, 12, 12))),

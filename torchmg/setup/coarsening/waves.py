@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     import scipy.sparse
 
 OVERSAMPLING = 2.6
-"""The last layer has an unknown for each mode of the Laplacian below so many times k². With 2 the iterations double,
-and with 3.5 they halve while the factor grows by as much."""
+"""The last layer has an unknown for each mode of the Laplacian below so many times k². With a fifth fewer the
+iterations double, and with a third more they halve while the factor grows by half."""
 WIDEST_FILTER = 50
 """The most that one step down may divide the top of the Laplacian's spectrum by."""
 FEWEST_UNKNOWNS, OF_A_SMALL_ONE = 300, 0.1
@@ -50,6 +50,10 @@ NEGLIGIBLE = 1e-4
 SLOWING, STRETCHED, FINER = 5.0, 0.15, 4
 """A perfectly matched layer moves eigenvalues off the real axis, where the polynomials grow. So its rows are divided by
 1 + `SLOWING` times their `stretching`, and where that is above `STRETCHED` the aggregates are `FINER` times smaller."""
+FAINT = 1e-6
+"""Couplings below this share of the diagonal do not count. A penalty that fixes a value leaves such."""
+WIDEST_SCALE = 14
+"""The largest logarithm of a factor on a row. Under a drift the factors would grow without a bound."""
 MOMENTS, PROBES = 8, 4
 """Counting modes takes so many moments for each square root of a condition number, on so many noise vectors."""
 
@@ -113,9 +117,10 @@ class Layer:
         # Beside a Dirichlet wall a row's couplings add up to less than the diagonal, which then stays as it is.
         diagonal = (1 - row_sums(scaled)).abs().clamp(min=1).flatten().numpy(force=True)
         entries = scaled.blocks.flatten().numpy(force=True) / diagonal[rows]
-        mirrored = entries[pattern.mirrors]
+        mirrored = entries[pattern.transposition[1]]
         couplings = -np.sign((entries + mirrored).real) * np.sqrt(np.abs(entries * mirrored))
-        graph = pattern.to_scipy(np.where(rows == pattern.columns, 0, couplings)).copy()
+        is_kept = (rows != pattern.columns) & (np.abs(couplings) > FAINT)
+        graph = pattern.to_scipy(np.where(is_kept, couplings, 0)).copy()
         graph.eliminate_zeros()
         stretches = stretching(scaled)
         scales = 1 / (1 + SLOWING * stretches)
@@ -228,9 +233,10 @@ def _by_colour(weights: BlockMatrix, couplings: Pattern) -> tuple[BlockMatrix, t
 
 def _symmetrising(matrix: BlockMatrix, layer: Layer) -> NDArray:
     """Factors g on the rows that make the matrix equal to its transpose, so that Aᵀ g is the restriction that belongs
-    to an interpolation A. They follow from the couplings along a spanning forest, and the diagonal at its roots."""
+    to an interpolation A. They follow from the couplings along a spanning forest, and leave a diagonal near 1."""
     pattern, size = matrix.pattern, matrix.pattern.height
     entries = matrix.blocks.flatten().numpy(force=True)
+    mirrored = entries[pattern.transposition[1]]
     places = inverse_order(layer.visit)
     own = np.arange(size)
     neighbours = layer.graph.tocoo()
@@ -238,9 +244,12 @@ def _symmetrising(matrix: BlockMatrix, layer: Layer) -> NDArray:
     np.minimum.at(earliest, neighbours.row, places[neighbours.col])
     parents = layer.visit[earliest]
     links = np.searchsorted(pattern.keys(), own * size + parents)
-    factors = entries[pattern.mirrors[links]] / entries[links]
-    # Each round doubles the length of the path along which the factors have been multiplied.
+    logs = np.log(mirrored[links] / entries[links])
+    # Each round doubles the length of the path along which the logarithms have been added up.
     while not np.array_equal(further := parents[parents], parents):
-        factors = factors * factors[parents]
+        logs = logs + logs[parents]
         parents = further
-    return factors / entries[pattern.diagonal][parents]
+    diagonal = entries[pattern.diagonal]
+    logs += np.log(diagonal)
+    means = np.bincount(parents, logs.real)[parents] / np.bincount(parents)[parents]
+    return np.exp((logs.real - means).clip(-WIDEST_SCALE, WIDEST_SCALE) + 1j * logs.imag) / diagonal

@@ -16,16 +16,19 @@ from torchmg.setup.coarsening import waves
 from torchmg.setup.costs import Cost, Offer, Work
 from torchmg.setup.families import hermitian
 from torchmg.setup.families.base import Proposal
-from torchmg.setup.families.general import PLAIN_STEP, GeneralFamily, check_options
+from torchmg.setup.families.general import GeneralFamily, check_options
 from torchmg.setup.growth.base import Grower
-from torchmg.setup.options import SetUp
+from torchmg.setup.options import Precision, SetUp
 from torchmg.solving.preconditioned import PreconditionedOperator
 
+PLAIN_STEP = Work(6, 6)
 ITERATION = Work(20, 25)
 FULL = Offer("the full set-up", {}, Work(4500, 2500), 12)
-"""Both include the factor of the last layer, and are fitted to grids of 10 points a wavelength."""
-PER_BLOCK = 600
+"""These are fitted to grids of 10 points a wavelength. The last two include the factor of the last layer."""
+PER_BLOCK = 1000
 """The bytes that the set-up takes for each block of the operator, without the factor."""
+SINGLE_RANGE = 1e12
+"""A diagonal between this and its inverse leaves single precision room for the solution."""
 WEIGHT_SHARE, DAMPING_SHARE = 0.03, 0.3
 """Factors on the optimiser's steps. With larger ones its noise spoils the phase of the coarse waves."""
 
@@ -46,7 +49,7 @@ class WaveFamily(GeneralFamily):
         if options.coarsening == "geometric" or operator.near_null_vectors() is not None:
             raise InputError("coarsening='geometric' and near_null do not apply to Helmholtz's equation")
         limits.require(PER_BLOCK * operator.matrix(operator.exact_dtype).pattern.entries, "the set-up", operator.device)
-        dtype = with_precision(operator.dtype, torch.float64 if options.precision == "double" else torch.float32)
+        dtype = _working_dtype(operator, options.precision)
         hierarchy = waves.layers(operator, architecture, dtype, generator).ended_at(options.max_coarse)
         last = hierarchy.coarsest
         if options.max_coarse is not None and last.layout.size > options.max_coarse:
@@ -71,3 +74,10 @@ class WaveFamily(GeneralFamily):
         shares = {Interpolation: WEIGHT_SHARE, JacobiSteps: DAMPING_SHARE}
         parts = [part for part in preconditioned.network.modules() if type(part) in shares]
         return {weight: shares[type(part)] for part in parts for weight in part.parameters()}
+
+
+def _working_dtype(operator: NativeOperator, precision: Precision) -> torch.dtype:
+    smallest, largest = operator.diagonal_elements().abs().aminmax()
+    fits = bool(smallest > 1 / SINGLE_RANGE and largest < SINGLE_RANGE)
+    is_single = precision == "single" or (precision == "auto" and fits)
+    return with_precision(operator.dtype, torch.float32 if is_single else torch.float64)
