@@ -18,19 +18,19 @@ batches:
 # With all weights, each training step factors the last layer again, which the large grids cannot afford.
 waves:
   - {shape: [128, 128], steps: 100, peers: [{layers: 3, shift: 0.2, smoother: Jacobi}]}
-  - {shape: [24, 24, 24], steps: 60, peers: [{layers: 3, shift: 0.1, smoother: Gauss-Seidel}]}
+  - {shape: [24, 24, 24], steps: 100, peers: [{layers: 3, shift: 0.1, smoother: Gauss-Seidel}]}
   - shape: [512, 512]
     steps: 20
     all_weights: false
     peers:
-      - {layers: 2, shift: 0.02, smoother: Gauss-Seidel}
+      - {layers: 2, shift: 0.06, smoother: Gauss-Seidel}
       - {layers: 3, shift: 0.2, smoother: Jacobi, sources: 1}
   - shape: [64, 64, 64]
     steps: 20
     all_weights: false
     peers:
-      - {layers: 3, shift: 0.1, smoother: Gauss-Seidel}
-      - {layers: 5, shift: 0.5, smoother: Jacobi}
+      - {layers: 3, shift: 0.2, smoother: Gauss-Seidel}
+      - {layers: 4, shift: 0.5, smoother: Jacobi}
 superlu_seconds: 45
 heavy: {shape: [128, 128], delta_m2: 1.0}
 # A problem is a function of experiments/benchmark/problems.py. The small one compiles the kernels.

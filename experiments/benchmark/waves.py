@@ -1,7 +1,7 @@
 """Helmholtz's equation for many sources: torchmg, SuperLU, and GMRES with a V-cycle on the shifted Laplacian."""
 
 import multiprocessing
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -23,8 +23,11 @@ SOURCES, TIMED_SOURCES = 100, 4
 TOLERANCE, MOST_ITERATIONS = 1e-8, 1000
 POINTS, CONTRAST, CORRELATION = 10, 1.5, 5
 """The points in the shortest wave, the highest speed over the lowest, and the medium's correlation length in points."""
-SMOOTHERS = {"Gauss-Seidel": mg.GaussSeidel, "Jacobi": partial(mg.DampedJacobi, omega=0.7)}
-WARM_UP = {
+SMOOTHERS: dict[str, Callable[[mg.Operator], nn.Module]] = {
+    "Gauss-Seidel": mg.GaussSeidel,
+    "Jacobi": partial(mg.DampedJacobi, omega=0.7),
+}
+WARM_UP: dict[str, Any] = {
     "shape": [24, 24],
     "steps": 2,
     "peers": [{"layers": 3, "shift": 0.5, "smoother": name, "sources": n} for name in SMOOTHERS for n in (1, 4)],
@@ -119,9 +122,17 @@ def _train(solver: mg.Solver, steps: int, all_weights: bool, f: Tensor) -> None:
     """In place, and kept even if it does harm. With fixed interpolations the last layer is not factored again."""
     for interpolation in solver.network.interpolations:
         interpolation.requires_grad_(all_weights)
-    silent = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     with quiet():
-        trainer = pl.Trainer(max_steps=steps, accelerator=f.device.type, devices=1, limit_val_batches=0, **silent)
+        trainer = pl.Trainer(
+            max_steps=steps,
+            accelerator=f.device.type,
+            devices=1,
+            limit_val_batches=0,
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
         trainer.fit(mg.MultigridModule(solver, measure_every=0), mg.NoiseDataModule(solver.operator, batch_size=1))
     solver.solve(f, max_iterations=1, throw=False)
 
