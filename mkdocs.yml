@@ -38,6 +38,7 @@ nav:
       - guide/tutorial.md
       - guide/matrices.md
       - guide/media.md
+      - guide/waves.md
       - guide/batches.md
       - guide/propagators.md
       - guide/command-line.md
@@ -68,6 +69,7 @@ nav:
       - measurements/laplacians.md
       - measurements/matrices.md
       - measurements/growth.md
+      - measurements/waves.md
       - measurements/batches.md
       - measurements/fermions.md
       - measurements/errors.md
