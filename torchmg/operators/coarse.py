@@ -13,6 +13,7 @@ from torchmg.krylov.problem import Map
 from torchmg.lattice.geometry import inverse_order
 from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants, derived, remember
+from torchmg.operators.dirac_stencil import DiracStencil
 from torchmg.operators.even_odd import Reduction, Schur
 from torchmg.operators.interpolation import Aggregates, Interpolation, Restriction
 from torchmg.operators.layout import Layout
@@ -228,7 +229,7 @@ class MatrixFreeGalerkin(AnyGalerkin):
         else:
             down = sparse.adjoint(weights)
 
-            def restrict(image: Tensor) -> Tensor:  # type: ignore[misc]
+            def restrict(image: Tensor) -> Tensor:
                 return sparse.multiply(down, image.view(weights.pattern.height, -1, image.shape[2]))
 
         def apply(x: Tensor) -> Tensor:
@@ -240,7 +241,7 @@ class MatrixFreeGalerkin(AnyGalerkin):
 class CoarseDirac(Galerkin):
     """The coarse operator of a Wilson fermion. A site takes several rows.
 
-    A keeps the chiralities apart, so this is γ₅-hermitian like D, but for a twisted mass.
+    A keeps the chiralities apart, so this is γ₅-hermitian if D is.
     """
 
     fermion = True
@@ -278,6 +279,8 @@ class CoarseDirac(Galerkin):
 
         if parent.has_entries:
             return BlockMatrix(pattern, galerkin(parent.matrix(dtype)))
+        if isinstance(parent, DiracStencil):
+            return BlockMatrix(pattern, galerkin(parent.tiled(dtype)))
         assert isinstance(parent, Wilson)
         # Only the hops through the faces of the boxes are multiplied out. What they leave of the sums along the rows
         # is the part within boxes, which would take three quarters of the work.
