@@ -30,6 +30,7 @@ from experiments.benchmark import (
     split,
     startup,
     totals,
+    waves,
 )
 from torchmg.runtime import inputs
 
@@ -49,6 +50,7 @@ SUITES = {
     "growth": growth.main,
     "growth-patches": growth.patches,
     "batches": batches.main,
+    "waves": waves.main,
     "direct": direct.main,
     "drift": drift.main,
     "drift-training": drift.training,

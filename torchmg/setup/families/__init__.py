@@ -5,6 +5,7 @@ from functools import singledispatch
 from torchmg.operators import DiracStencil, NativeOperator, Staggered, Wilson
 from torchmg.operators.coarse import CoarseDirac
 from torchmg.operators.even_odd import Schur
+from torchmg.operators.wave_numbers import wave_share
 from torchmg.setup.families.base import Family
 from torchmg.setup.families.derived_fermions import CoarseDiracFamily, SchurFamily
 from torchmg.setup.families.dirac_stencil import DiracStencilFamily, is_of_wilsons_kind
@@ -12,6 +13,7 @@ from torchmg.setup.families.general import GeneralFamily
 from torchmg.setup.families.hermitian import HermitianFamily
 from torchmg.setup.families.matrix_free import MatrixFreeFamily
 from torchmg.setup.families.staggered import HisqFamily, StaggeredFamily
+from torchmg.setup.families.waves import WaveFamily
 from torchmg.setup.families.wilson import WilsonFamily
 
 FERMIONS = {"wilson": WilsonFamily(), "staggered": StaggeredFamily(), "hisq": HisqFamily()}
@@ -24,7 +26,9 @@ def family_of(operator: NativeOperator) -> Family:
         return MatrixFreeFamily()
     if is_of_wilsons_kind(operator):
         return DiracStencilFamily()
-    return GeneralFamily() if operator.is_general() else HermitianFamily(GeneralFamily())
+    if not operator.is_general():
+        return HermitianFamily(GeneralFamily())
+    return GeneralFamily() if wave_share(operator) is None else WaveFamily()
 
 
 @family_of.register
