@@ -106,7 +106,8 @@ def _level(
         smoothing = "before" if architecture.tied else "beside"
     elif interpolation.sparsity is not None:
         smoothing = "after"  # An ideal restriction leaves its error on the fine points, where sweeps remove it.
-        sweeps *= 2
+        if operator.layer_counts(interpolation.dtype).colours > 2:  # With two colours, one sweep solves for them.
+            sweeps *= 2
     elif not operator.is_hermitian() and not operator.is_general():
         smoothing = "after"  # Without symmetry to keep, smoothing once is the better use of the work.
     free = None

@@ -8,8 +8,9 @@ keeps constants as the left near-null vector, which regions of high conductance 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -17,10 +18,19 @@ from numpy.typing import DTypeLike, NDArray
 from torchmg.sparse.graphs import Dependence
 from torchmg.sparse.lazy import without_collection
 from torchmg.sparse.pattern import Pattern
-from torchmg.sparse.structure import Indices, Rows, Unsorted, run, threads, transposed
+from torchmg.sparse.structure import SAMPLE, SAMPLE_STRIDE, Indices, Rows, Unsorted, run, threads, transposed
 
+WINDOW, LENGTHS = 4096, 64
+"""Rows are sorted by length within windows of so many, and so many lengths are told apart."""
 APART = 8
 """Each thread's counter has a line of the cache to itself."""
+
+
+class Rule(NamedTuple):
+    least_weight: float
+    """The smallest weight that the restriction keeps. That of a coarse point itself is 1."""
+    least_coupling: float
+    """A coupling of the coarse operator below this share of its row's largest is added to the diagonal instead."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +44,7 @@ class Draft:
     def height(self) -> int:
         return len(self.rows.starts)
 
-    @property
+    @cached_property
     def entries(self) -> int:
         return int((self.rows.ends - self.rows.starts).sum())
 
@@ -43,6 +53,10 @@ class Draft:
         sums = np.zeros((threads(), width), weights.dtype)
         run(_kernels().column_sums, self.height, 10 * self.height, *self.rows, self.values, weights, sums, width)
         return sums.sum(axis=0)
+
+    def with_rows_times(self, factors: NDArray) -> "Draft":
+        """For a matrix whose rows follow each other without gaps."""
+        return Draft(self.rows, self.values * factors.repeat(self.rows.ends - self.rows.starts))
 
     def with_columns_times(self, factors: NDArray) -> "Draft":
         order = np.arange(self.height, dtype=np.int32)
@@ -54,7 +68,7 @@ class Draft:
         self, order: Indices, places: Indices, colours: tuple[int, ...] | None = None
     ) -> tuple[Pattern, NDArray]:
         """The pattern and its values, with row `order[i]` as row i, and column j moved to `places[j]`."""
-        targets = np.empty(len(self.values), np.int64)
+        targets = np.empty(len(self.values), np.int32)
         pattern = Pattern(*self.rows.sorted(order, places, targets), len(places), colours)
         values = np.empty(pattern.entries, self.values.dtype)
         run(_kernels().scatter, self.height, 2 * len(values), *self.rows[:2], targets, self.values, values)
@@ -74,9 +88,9 @@ class Reduction:
     numbers: Indices
 
     @classmethod
-    def of(cls, matrix: Draft, diagonal: NDArray, visit: Indices, settings: tuple[float, float, float]) -> "Reduction":
+    def of(cls, matrix: Draft, inverses: NDArray, visit: Indices, settings: tuple[float, float, float]) -> "Reduction":
         """With Ruge and Stüben's coarse points, numbered as in `visit`. `settings` are those of the kernel `strong`."""
-        kernels, size, inverses = _kernels(), matrix.height, 1 / diagonal
+        kernels, size = _kernels(), matrix.height
         bounds = np.zeros(size + 1, np.int32)
         np.cumsum(matrix.rows.ends - matrix.rows.starts, out=bounds[1:])
         needs, serves = np.empty(bounds[-1] + 1, np.int32), np.empty(bounds[-1], np.int32)
@@ -84,28 +98,30 @@ class Reduction:
         needed = bounds[:-1], needs, need_ends
         run(kernels.strong, size, 4 * len(needs), *matrix.rows, matrix.values, inverses, np.array(settings), *needed)
         run(kernels.served, size, 0, *needed, need_ends > bounds[:-1], serve_starts, serves, serve_ends)
-        centres = Dependence(*needed, serve_starts, serves, serve_ends).split(visit)
-        numbers = np.full(size, -1, np.int32)
+        return cls.onto(matrix, inverses, Dependence(*needed, serve_starts, serves, serve_ends).split(visit))
+
+    @classmethod
+    def onto(cls, matrix: Draft, inverses: NDArray, centres: Indices) -> "Reduction":
+        numbers = np.full(matrix.height, -1, np.int32)
         numbers[centres] = np.arange(len(centres))
         return cls(matrix, inverses, centres, numbers)
 
-    def with_rows_times(self, factors: NDArray) -> "Reduction":
-        """For a matrix whose rows follow each other without gaps."""
-        rows = self.matrix.rows
-        scaled = Draft(rows, self.matrix.values * factors.repeat(rows.ends - rows.starts))
-        return Reduction(scaled, self.inverses / factors, self.centres, self.numbers)
-
     def colour_order(self, visit: Indices) -> tuple[Indices, tuple[int, ...]]:
         """The rows sorted by colour, and the bounds of the colours. Those of the coarse points come first, so that a
-        reverse sweep relaxes the fine points before them."""
+        reverse sweep relaxes the fine points before them. Nearby rows of one colour are sorted by length, so that a
+        processor foresees where each ends."""
         size = self.matrix.height
         colours = np.full(size, -1, np.int32)
         run(_kernels().colour, size, 0, *self.matrix.rows, visit, self.numbers, np.zeros(size, np.int64), colours)
         colours += (self.numbers < 0) * (colours.max() + 1)
         counts = np.bincount(colours)
+        lengths = np.minimum(self.matrix.rows.ends - self.matrix.rows.starts, LENGTHS - 1)[visit]
+        windows = np.arange(size) // max(WINDOW, size * LENGTHS // 2**16 + 1)
+        visit = visit[np.argsort((windows * LENGTHS + lengths).astype(np.uint16), kind="stable")]
         keys = colours.astype(np.min_scalar_type(len(counts)))[visit]  # NumPy sorts short integers by radix.
         return visit[np.argsort(keys, kind="stable")], (0, *counts[counts > 0].cumsum().tolist())
 
+    @cached_property
     def parents(self) -> Indices:
         """The coarse point that each row copies in the interpolation, or -1."""
         matrix, parents = self.matrix, np.empty(self.matrix.height, np.int32)
@@ -113,39 +129,54 @@ class Reduction:
         run(_kernels().one_point, matrix.height, 4 * matrix.height, *arguments)
         return parents
 
-    def restriction(self, parents: Indices, steps: int, threshold: float, dtype: DTypeLike) -> Draft:
-        """So many steps from the sums over each coarse point's children, without the weights below the threshold.
+    @cached_property
+    def _children(self) -> Unsorted:
+        return transposed(copying(self.parents, len(self.centres)))[0]
+
+    @cached_property
+    def _factors(self) -> NDArray:
+        return -self.inverses * (self.numbers < 0)
+
+    def restriction(self, steps: int, rule: Rule, dtype: DTypeLike) -> Draft:
+        """So many steps from the sums over each coarse point's children.
 
         A dropped weight goes to the parent of its column. Otherwise some of a residual would be lost, and the lowest
         modes would magnify that loss.
         """
-        kernels, matrix, size = _kernels(), self.matrix, self.matrix.height + 1
-        children = transposed(copying(parents, len(self.centres)))[0]
-        is_fine = self.numbers < 0
-        factors = self.inverses * -1 * is_fine
-        given = *matrix.rows, matrix.values, factors, self.centres, *children[:2], np.array([size, steps, threshold])
-        scratch = np.zeros(2 * size * threads(), matrix.values.dtype), np.empty(2 * size * threads(), np.int32)
-        result = self._made(kernels.restriction, (*given, *scratch), dtype)
-        sums = (parents >= 0).astype(matrix.values.dtype)
+        matrix, result = self.matrix, self._rows_of_restriction(steps, rule, dtype, 1)
+        sums = (self.parents >= 0).astype(matrix.values.dtype)
         for _ in range(steps):
-            sums += factors * matrix.column_sums(sums, matrix.height)
+            sums += self._factors * matrix.column_sums(sums, matrix.height)
         deficits = sums - result.column_sums(np.ones(result.height, sums.dtype), matrix.height)
-        run(kernels.restore_sums, result.height, 20 * result.height, *result.rows, result.values, parents, deficits)
+        arguments = *result.rows, result.values, self.parents, deficits
+        run(_kernels().restore_sums, result.height, 20 * result.height, *arguments)
         return result
 
-    def coarse(self, restriction: Draft, parents: Indices, threshold: float) -> Draft:
-        """R D A, in which a coupling below this share of its row's largest is added to the diagonal instead. Each row
-        begins with its diagonal element."""
-        matrix, size = self.matrix, len(self.centres) + 2
-        factors = *restriction.rows, restriction.values, *matrix.rows, matrix.values, parents
-        scratch = np.zeros(size * threads(), matrix.values.dtype), np.empty(size * threads(), np.int32)
-        return self._made(
-            _kernels().coarse_rows, (*factors, np.array([size, threshold]), *scratch), matrix.values.dtype
-        )
+    def estimated_entries(self, steps: int, rule: Rule, dtype: DTypeLike) -> float:
+        """Those of the coarse operator, from a sample of its rows."""
+        stride = min(len(self.centres) // SAMPLE | 1, SAMPLE_STRIDE)
+        return stride * self.coarse(self._rows_of_restriction(steps, rule, dtype, stride), rule, stride).entries
 
-    def _made(self, kernel: Callable[..., None], arguments: tuple[NDArray | int, ...], dtype: DTypeLike) -> Draft:
-        """A matrix with a row for each coarse point. Room that is not written to takes no memory."""
-        count, room = len(self.centres), 2 * self.matrix.entries
+    def coarse(self, restriction: Draft, rule: Rule, stride: int = 1) -> Draft:
+        """R D A, for an R with the rows of every so many coarse points. Each row begins with its diagonal element."""
+        matrix, size = self.matrix, len(self.centres) + 2
+        factors = *restriction.rows, restriction.values, *matrix.rows, matrix.values, self.parents
+        settings = np.array([size, rule.least_coupling, stride], float)
+        scratch = np.zeros(size * threads(), matrix.values.dtype), np.empty(size * threads(), np.int32)
+        return self._made(_kernels().coarse_rows, (*factors, settings, *scratch), matrix.values.dtype, stride)
+
+    def _rows_of_restriction(self, steps: int, rule: Rule, dtype: DTypeLike, stride: int) -> Draft:
+        matrix, size = self.matrix, self.matrix.height + 1
+        given = *matrix.rows, matrix.values, self._factors, self.centres, *self._children[:2]
+        settings = np.array([size, steps, rule.least_weight, stride], float)
+        scratch = np.zeros(2 * size * threads(), matrix.values.dtype), np.empty(2 * size * threads(), np.int32)
+        return self._made(_kernels().restriction, (*given, settings, *scratch), dtype, stride)
+
+    def _made(
+        self, kernel: Callable[..., None], arguments: tuple[NDArray | int, ...], dtype: DTypeLike, stride: int
+    ) -> Draft:
+        """A matrix with a row for every so many coarse points. Room that is not written to takes no memory."""
+        count, room = -(-len(self.centres) // stride), 2 * self.matrix.entries // stride + 1
         while True:
             used = np.zeros(APART * threads(), np.int64)
             rows = Rows(np.empty(count, np.int64), np.empty(count, np.int64), np.empty(room * threads(), np.int32))

@@ -46,11 +46,13 @@ class Rows(NamedTuple):
         np.cumsum(lengths, out=offsets[1:])
         columns, keys = np.empty(total, np.int32), np.empty(threads() * (kernels.RANKED + kernels.LANES), np.int32)
         told = (False, self.starts) if targets is None else (True, targets)
+        rows = np.empty(len(order), np.int32)
+        rows[order] = np.arange(len(order), dtype=np.int32)
         run(
             kernels.renumber,
             len(order),
             8 * total,
-            order,
+            rows,
             self.starts,
             self.columns,
             places,

@@ -4,7 +4,6 @@ The method is Manteuffel, Ruge and Southworth's, with a polynomial for the inver
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import cast
 
 import numpy as np
@@ -19,27 +18,29 @@ from torchmg.nn.hierarchy import Hierarchy, StepDown
 from torchmg.operators import NativeOperator
 from torchmg.operators.coarse import PetrovGalerkin
 from torchmg.operators.definite import coupling_sums, elements, row_sums
+from torchmg.operators.native import Sorting
 from torchmg.operators.rearranged import Upwinded, as_numbers
 from torchmg.setup.coarsening.algebraic import FREE_BLOCKS, OPPOSED, STRONG
 from torchmg.setup.coarsening.search import UnsuitedError
 from torchmg.setup.options import Precision, SetUp
 from torchmg.sparse import BlockMatrix, Pattern
-from torchmg.sparse.ideal import Draft, Reduction, copying
+from torchmg.sparse.ideal import Draft, Reduction, Rule, copying
 from torchmg.sparse.structure import Indices
 
 NEGLIGIBLE = 1e-2
 """A row whose couplings are all below this share of its diagonal is solved by relaxation alone."""
 STEPS = 2
 """Jacobi's steps towards the ideal restriction. One is unstable, and three gain nothing."""
-RULES = ((0.05, 0.0), (0.1, 0.0), (0.1, 0.01), (0.2, 0.05))
-"""The smallest weight of the restriction, and the smallest coupling of the coarse operator as a share of its row's
-largest. Each layer takes the first that keeps within the allowance. Dropping couplings comes last, since weak ones may
-be all that holds a region."""
+RULES = Rule(0.02, 0), Rule(0.05, 0), Rule(0.1, 0), Rule(0.1, 0.01), Rule(0.2, 0.05)
+"""Each layer takes the first that keeps within the allowance. Dropping couplings comes last, since weak ones may be all
+that holds a region."""
 BALANCED, LEFT_SWEEPS = 0.1, 12
 """Constants are left near-null vectors if the columns' sums are on average below this share of the diagonal. Otherwise
 so many sweeps find one, by which the rows are then scaled."""
 ALLOWANCE, SPEND = 3.0, 0.5
 """The coarse operators together may hold so many times the numbers of the fine one, and each this share of the rest."""
+SMALLEST_DIAGONAL = 1e-290
+"""The kernels mark a sum that has cancelled by a number below this."""
 STALLED = 0.9
 """A layer that would keep this share of its unknowns is the last."""
 UNLIKE_DIFFUSION, UPWINDED = 0.25, 1e-3
@@ -50,17 +51,15 @@ SINGLE_SCALES, SINGLE_CONTRAST, SINGLE_SUMS = 1e7, 1e5, 3e-4
 share of it on average. Where only walls make them positive, the lowest eigenvalue is about their square."""
 
 
-def served_form(operator: NativeOperator) -> NativeOperator:
-    """The operator, or its upwinded form if central differences have given couplings the wrong sign."""
-    if operator.dtype.is_complex or operator.layout.components > 1 or (before := _opposition(operator)) < UPWINDED:
-        return operator
-    upwinded = Upwinded(operator)
-    return upwinded if _opposition(upwinded) < before / 2 else operator
-
-
-def suits(operator: NativeOperator) -> bool:
-    """Whether the couplings have mostly the sign opposite to the diagonal's, so that constants are near-null."""
-    return _opposition(operator) < UNLIKE_DIFFUSION
+def served_form(operator: NativeOperator) -> tuple[NativeOperator, bool]:
+    """The operator, or its upwinded form if central differences have given couplings the wrong sign. And whether that
+    is like diffusion, so that constants are near-null."""
+    opposition = _opposition(operator)
+    if opposition >= UPWINDED and not operator.dtype.is_complex and operator.layout.components == 1:
+        upwinded = Upwinded(operator)
+        if (lowered := _opposition(upwinded)) < opposition / 2:
+            return upwinded, lowered < UNLIKE_DIFFUSION
+    return operator, opposition < UNLIKE_DIFFUSION
 
 
 def _opposition(operator: NativeOperator) -> float:
@@ -73,74 +72,86 @@ def _opposition(operator: NativeOperator) -> float:
 
 @dataclass(frozen=True)
 class Layer:
-    """One layer before its rows are sorted. The last has no transfers."""
+    """One layer before its rows are sorted into this `order`, whose colours have these bounds."""
 
-    matrix: Draft
+    reduction: Reduction
     order: Indices
     colours: tuple[int, ...]
-    parents: Indices | None = None
-    restriction: Draft | None = None
+
+    @classmethod
+    def of(cls, matrix: Draft, diagonal: NDArray, visit: Indices) -> "Layer":
+        if not (np.isfinite(diagonal).all() and np.abs(diagonal).min() > SMALLEST_DIAGONAL):
+            raise UnsuitedError("a coarse operator has a zero on its diagonal")
+        reduction = Reduction.of(matrix, 1 / diagonal, visit, (OPPOSED, STRONG, NEGLIGIBLE))
+        return cls(reduction, *reduction.colour_order(visit))
+
+    @property
+    def can_shrink(self) -> bool:
+        return 0 < len(self.reduction.centres) <= STALLED * len(self.order)
+
+    @property
+    def steps(self) -> int:
+        """With two colours no fine point is coupled to another, so one step gives the ideal restriction."""
+        return 1 if len(self.colours) == 3 else STEPS
 
 
 def layers(operator: NativeOperator, served: NativeOperator, architecture: Architecture, options: SetUp) -> Hierarchy:
     """For the operator, in its `served_form`."""
-    dtype = working_dtype(served, options.precision)
-    found, is_uncoupled = _unsorted_layers(served, dtype, options.max_coarse or DENSE_UP_TO)
-    hierarchy = Hierarchy(operator, architecture, dtype, ending="sweep" if is_uncoupled else "exact", algebraic=True)
+    hierarchy = Hierarchy(operator, architecture, working_dtype(served, options.precision), algebraic=True)
+    weight_type = torch.empty(0, dtype=hierarchy.dtype, device="cpu").numpy().dtype
+    fine, sorting, scales = _finest(served)
+    allowance = ALLOWANCE * fine.reduction.matrix.entries
 
     def on_device(pattern: Pattern, values: NDArray) -> BlockMatrix:
         return BlockMatrix(pattern, torch.from_numpy(values).view(-1, 1, 1).to(operator.device))
 
-    for fine, coarse in pairwise(found):
-        assert fine.parents is not None and fine.restriction is not None
+    while fine.can_shrink and not (hierarchy.steps and len(fine.order) <= (options.max_coarse or DENSE_UP_TO)):
+        is_first, reduction = not hierarchy.steps, fine.reduction
+        rule = _rule_within(max(SPEND * allowance, FREE_BLOCKS), fine, weight_type)
+        restriction = reduction.restriction(fine.steps, rule, weight_type)
+        draft = reduction.coarse(restriction, rule)
+        if is_first and scales is not None:
+            restriction = restriction.with_columns_times(scales)
+        coarse = Layer.of(draft, draft.values[draft.rows.starts], np.arange(draft.height, dtype=np.int32))
         places = inverse_order(coarse.order)
-        matrix = on_device(*coarse.matrix.sorted(coarse.order, places, coarse.colours))
+        matrix = on_device(*draft.sorted(coarse.order, places, coarse.colours))
         step = StepDown(
-            _copying(fine.parents[fine.order], places, dtype, operator.device),
+            _copying(reduction.parents[fine.order], places, hierarchy.dtype, operator.device),
             coarse.colours,
-            restriction=on_device(*fine.restriction.sorted(coarse.order, inverse_order(fine.order))),
+            restriction=on_device(*restriction.sorted(coarse.order, inverse_order(fine.order))),
             sparsity=matrix.pattern,
-            sorting=(fine.order, fine.colours) if fine is found[0] else None,
-            upwinded=fine is found[0] and served is not operator,
+            sorting=sorting if is_first else None,
+            upwinded=is_first and served is not operator,
         )
         cast(PetrovGalerkin, hierarchy.add(step).coarsest).start_from(matrix)
+        allowance -= draft.entries
+        fine = coarse
+    hierarchy.ending = "exact" if len(fine.reduction.centres) else "sweep"
     return hierarchy
 
 
-def _unsorted_layers(operator: NativeOperator, dtype: torch.dtype, smallest: int) -> tuple[list[Layer], bool]:
-    """And whether a sweep solves the last."""
+def _finest(operator: NativeOperator) -> tuple[Layer, Sorting | None, NDArray | None]:
+    """The layer, its order if that is not the operator's own, and the factors by which its rows were scaled, if any."""
     blocks = operator.matrix(operator.exact_dtype).expanded()
     numbers, side = as_numbers(blocks), blocks.block_shape[0]
     values = blocks.blocks.flatten().numpy(force=True)
     matrix = Draft(numbers.rows, values if side == 1 else values[numbers.values])
     diagonal = elements(blocks).flatten().numpy(force=True)
     visit = (operator.neighbourly_order()[:, None] * side + np.arange(side)).astype(np.int32).ravel()
-    scales = _left_vector(matrix, diagonal)
-    allowance = ALLOWANCE * matrix.entries
-    weight_type = torch.empty(0, dtype=dtype, device="cpu").numpy().dtype
-    found: list[Layer] = []
-    while True:
-        if not (np.isfinite(diagonal).all() and np.abs(diagonal).min() > 1e-290):
-            raise UnsuitedError("a coarse operator has a zero on its diagonal")
-        reduction = Reduction.of(matrix, diagonal, visit, (OPPOSED, STRONG, NEGLIGIBLE))
-        order, colours = reduction.colour_order(visit)
-        count = len(reduction.centres)
-        if not count or count > STALLED * matrix.height or (found and matrix.height <= smallest):
-            return [*found, Layer(matrix, order, colours)], not count
-        parents = reduction.parents()
-        balanced = reduction if scales is None else reduction.with_rows_times(scales)
-        for least_weight, least_coupling in RULES:
-            restriction = balanced.restriction(parents, STEPS, least_weight, weight_type)
-            if scales is not None:
-                restriction = restriction.with_columns_times(scales)
-            coarse = reduction.coarse(restriction, parents, least_coupling)
-            if coarse.entries <= max(SPEND * allowance, FREE_BLOCKS):
-                break
-        found.append(Layer(matrix, order, colours, parents, restriction))
-        allowance -= coarse.entries
-        matrix, diagonal = coarse, coarse.values[coarse.rows.starts]
-        visit = np.arange(count, dtype=np.int32)
-        scales = None
+    if (scales := _left_vector(matrix, diagonal)) is not None:
+        matrix, diagonal = matrix.with_rows_times(scales), diagonal * scales
+    colours = blocks.pattern.colours or ()
+    if side == 1 and len(colours) == 3:  # The second colour can be eliminated exactly.
+        reduction = Reduction.onto(matrix, 1 / diagonal, visit[visit < colours[1]])
+        if (red_black := Layer(reduction, np.arange(matrix.height, dtype=np.int32), colours)).can_shrink:
+            return red_black, None, scales
+    layer = Layer.of(matrix, diagonal, visit)
+    return layer, (layer.order, layer.colours), scales
+
+
+def _rule_within(entries: float, layer: Layer, dtype: np.dtype) -> Rule:
+    fitting = (rule for rule in RULES if layer.reduction.estimated_entries(layer.steps, rule, dtype) <= entries)
+    return next(fitting, RULES[-1])
 
 
 def _left_vector(matrix: Draft, diagonal: NDArray) -> NDArray | None:

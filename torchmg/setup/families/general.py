@@ -55,8 +55,8 @@ class GeneralFamily(Family):
         hermitian.require_memory_for(operator)
         if not elements(operator.matrix(operator.exact_dtype)).all():
             raise UnsuitedError("it has a zero on its diagonal, as a saddle point has")
-        served = ideal.served_form(operator)
-        if options.coarsening == "geometric" or operator.near_null_vectors() is not None or not ideal.suits(served):
+        served, is_like_diffusion = ideal.served_form(operator)
+        if options.coarsening == "geometric" or operator.near_null_vectors() is not None or not is_like_diffusion:
             try:
                 return self._from_near_null_vectors(operator, architecture, options, generator)
             except IndefiniteError:

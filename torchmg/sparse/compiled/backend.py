@@ -124,7 +124,16 @@ def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor:
     if _is_wide(rhs):
         return torch.cat([sweep_up(splitting, *pair) for pair in _narrowed(rhs, start)], dim=2)
     x, spans = empty_like(rhs), list(pairwise(splitting.matrix.pattern.colours or ()))
-    _sweep(splitting, spans[::-1], rhs, None if start is None else plain(start), x, x)
+    matrix = splitting.matrix
+    if start is None or matrix.hermitian or len(spans) <= 2:
+        _sweep(splitting, spans[::-1], rhs, None if start is None else plain(start), x, x)
+        return x
+    _sweep(splitting, spans[-1:], rhs, plain(start), x, x)  # The start lacks the last colour.
+    ones = torch.ones(x.shape[2], dtype=torch.float64, device="cpu")
+    _over_sites(kernels.scale, start, plain(start), ones, x[: len(start)])
+    at = _pointers(matrix.pattern)
+    arguments = at.offsets, at.columns, plain(matrix.blocks), splitting.inverses, plain(rhs), x
+    launch(kernels.relax, matrix.quaternion, spans[-2::-1], _work(matrix, rhs), *arguments)
     return x
 
 

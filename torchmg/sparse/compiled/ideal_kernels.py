@@ -117,12 +117,14 @@ def restriction(
     point's `children`, itself among them, and each step is one of Jacobi's on r D = 0 in the fine columns.
 
     `factors` are -1 over the diagonal on fine points, and 0 on coarse ones. `settings` are a number of unknowns, the
-    number of steps, and the smallest weight that is kept. The children are kept in any case, and come first. A thread
+    number of steps, the smallest weight that is kept, and the stride between the points that get a row.
+    The children are kept in any case, and come first. A thread
     has two halves of sums and of lists: one for r, and one for what a step makes of it, which starts and ends at zero.
     """
     size, steps, threshold = int(settings[0]), int(settings[1]), settings[2]
     new, old = 2 * thread * size, (2 * thread + 1) * size
-    for index in range(first, last):
+    for new_row in range(first, last):
+        index = new_row * int(settings[3])
         count = own = offsets[index + 1] - offsets[index]
         for place in range(own):
             lists[new + place] = lists[old + place] = children[offsets[index] + place]
@@ -147,7 +149,7 @@ def restriction(
         at = thread * room + used[8 * thread]
         used[8 * thread] += count
         if used[8 * thread] <= room:
-            new_starts[index], new_ends[index] = at, at + count
+            new_starts[new_row], new_ends[new_row] = at, at + count
             for place in range(count):
                 new_columns[at + place], new_values[at + place] = lists[old + place], sums[old + place]
 
@@ -181,15 +183,16 @@ def coarse_rows(
 ) -> None:  # fmt: skip
     """R D A for an interpolation that copies each row's parent, with each diagonal element first in its row.
 
-    `settings` are a thread's number of sums, and the share of a row's largest coupling below which another is added to
-    the diagonal instead. The last sum is for the columns without a parent.
+    `settings` are a thread's number of sums, the share of a row's largest coupling below which another is added to the
+    diagonal instead, and the stride between the coarse points that R has rows for. The last sum is for the columns without a parent.
     """
     size, threshold = int(settings[0]), settings[1]
     mine = thread * size
-    for index in range(first, last):
+    for new_row in range(first, last):
+        index = new_row * int(settings[2])
         lists[mine], sums[mine + index], end = index, 1e-300, mine + 1
         sums[mine + size - 1] = 1
-        for place in range(left_starts[index], left_ends[index]):
+        for place in range(left_starts[new_row], left_ends[new_row]):
             row, factor = left_columns[place], left[place]
             for entry in range(starts[row], ends[row]):
                 parent = parents[columns[entry]]
@@ -214,7 +217,7 @@ def coarse_rows(
             diagonal += value * (not is_kept)
         used[8 * thread] += count if fits else room + end - mine
         if fits:
-            new_starts[index], new_ends[index] = at, at + count
+            new_starts[new_row], new_ends[new_row] = at, at + count
             new_columns[at], new_values[at] = index, diagonal
 
 

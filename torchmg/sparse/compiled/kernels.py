@@ -119,6 +119,16 @@ def sweep(
             x[row] = finish(accumulate(empty_sum(x), inverses, row, remaining))
 
 
+def relax(
+    first: int, last: int, thread: int,
+    offsets: Pointer, columns: Pointer, blocks: Pointer, inverses: Pointer, rhs: Pointer, x: Pointer,
+) -> None:  # fmt: skip
+    """`sweep` in place. One loop over the whole row has one end to mispredict, where two have two."""
+    for row in range(first, last):
+        total = add_row(empty_sum(x), blocks, columns, offsets[row], offsets[row + 1], x)
+        x[row] = x[row] + finish(accumulate(empty_sum(x), inverses, row, rhs[row] - finish(total)))
+
+
 def sampled_product(
     first: int, last: int, thread: int,
     starts: Pointer, stops: Pointer, columns: Pointer, left: Pointer, right: Pointer, base: Pointer, blocks: Pointer,

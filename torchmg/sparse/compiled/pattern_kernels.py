@@ -64,16 +64,17 @@ def _note(
 
 def renumber(
     first: int, last: int, thread: int,
-    order: Pointer, starts: Pointer, found: Pointer, places: Pointer, offsets: Pointer, columns: Pointer, keys: Pointer,
+    rows: Pointer, starts: Pointer, found: Pointer, places: Pointer, offsets: Pointer, columns: Pointer, keys: Pointer,
     has_targets: int, targets: Pointer,
 ) -> None:  # fmt: skip
-    """Row i gets the `places` of the columns in row `order[i]`, sorted. They must be distinct.
+    """Row `rows[i]` gets the `places` of the columns in row i, sorted. They must be distinct.
 
-    `targets` tells where each has gone.
+    `targets` tells where each has gone. Reading the rows in turn passes over them once, and not once for each colour.
     """
     mine = thread * (RANKED + LANES)
-    for row in range(first, last):
-        source, begin, count = starts[order[row]], offsets[row], offsets[row + 1] - offsets[row]
+    for given in range(first, last):
+        row = rows[given]
+        source, begin, count = starts[given], offsets[row], offsets[row + 1] - offsets[row]
         if count > RANKED:
             for index in range(count):
                 columns[begin + index] = places[found[source + index]]
