@@ -74,7 +74,7 @@ def test_failures_are_told_apart_and_carry_the_best_solution(family, method):
     assert caught.value.solution.x.isfinite().all()
     if family in HERMITIAN:
         negative = mine.operator.with_mass(-2.5)
-        with pytest.raises(mg.IndefiniteError, match="MINRES" if family == "matrix" else "Raise the mass"):
+        with pytest.raises(mg.IndefiniteError, match="Raise the mass"):
             fit(negative, method)
         with pytest.raises(mg.ConvergenceError, match=r"indefinite.*Raise the mass"):
             mg.Solver(mine.network.on(negative.with_mass(-30.0))).solve(f)
@@ -128,7 +128,7 @@ def test_bad_input_is_refused_by_name(family, method):
         (lambda: make(family, spoil=lambda links: links * torch.nan), "NaN"),
         (lambda: mine.solve(noise(mine.operator) * torch.nan), "f contains NaN"),
         (lambda: mine.solve(noise(mine.operator)[1:]), "must have shape"),
-        (lambda: fit(mg.as_operator(np.array([[2.0, 1], [0.5, 2]])), method), "not Hermitian"),
+        (lambda: fit(mg.as_operator(np.ones((2, 3))), method), "not square"),
     ):
         with pytest.raises(mg.InputError, match=cause):
             call()
@@ -171,7 +171,7 @@ def test_saves_and_checkpoints_hold_the_solver_as_plain_data(family, method, tmp
         mine
     )
     fit(mine.operator, method, steps=1, pool=4, checkpoint=tmp_path / "c")
-    assert torch.load(tmp_path / "c", weights_only=True)["torchmg"]["metadata"]["version"] == "8"
+    assert torch.load(tmp_path / "c", weights_only=True)["torchmg"]["metadata"]["version"] == "9"
     assert residuals(mine.operator, mg.load(tmp_path / "c").solve(f).x, f) <= 1e-8
 
 

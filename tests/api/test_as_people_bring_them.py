@@ -76,17 +76,19 @@ def test_a_step_limit_is_not_hidden_by_a_penalty():
         mg.solve(matrix, 1e30 * edge(32) + 0.01, max_iterations=3, x0=edge(32))
 
 
-def test_a_matrix_that_is_not_hermitian_is_refused_with_the_size_of_that():
-    matrix = dirichlet(8, "rows").tolil()
+def test_a_matrix_that_is_not_hermitian_is_refused_by_cg_with_the_size_of_that():
+    matrix = grid(8).tolil()
     matrix[9, 10] -= 0.4
-    with pytest.raises(mg.InputError, match=r"entry \((9, 10|10, 9)\).*by 1.0e-01.*GMRES"):
-        mg.fit(matrix.tocsr())
+    with pytest.raises(mg.InputError, match=r"entry \((9, 10|10, 9)\).*by 1.0e-01"):
+        mg.fit(matrix.tocsr(), steps=0).solve(np.ones(64), krylov="cg")
 
 
-def test_an_indefinite_matrix_is_refused_without_advice_on_masses():
-    with pytest.raises(mg.IndefiniteError, match="MINRES") as caught:
-        mg.solve(grid(12) - 0.5 * sp.eye_array(144), np.ones(144))
-    assert "mass" not in str(caught.value)
+def test_a_matrix_that_its_mass_makes_indefinite_is_refused_with_a_way_to_solve_it():
+    operator = mg.as_operator(grid(12)).with_mass(-0.5)
+    with pytest.raises(mg.IndefiniteError, match="to_scipy"):
+        mg.solve(operator, np.ones(144))
+    expected = np.linalg.solve(operator.to_scipy().toarray(), np.ones(144))
+    assert np.allclose(mg.solve(operator.to_scipy(), np.ones(144)).x, expected)
 
 
 @pytest.mark.parametrize("trait", ["rows", "negative", "asymmetric", "singular"])

@@ -308,7 +308,7 @@ def test_patches_that_cannot_fit_are_refused(monkeypatch):
         (lambda: mg.as_operator(scipy.sparse.linalg.aslinearoperator(np.eye(3))), "entries"),
         (lambda: mg.wilson(mg.hot((4, 4), group="u1"), mass=0.5), "entries|not Hermitian"),
         (lambda: mg.stencil({0: 3.0, 1: -1.5}, shape=9), "Hermitian"),
-        (lambda: np.eye(3), "Patches"),
+        (lambda: "a matrix", "Patches"),
     ],
 )
 def test_other_operators_are_refused(make, cause):

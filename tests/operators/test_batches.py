@@ -94,7 +94,6 @@ def test_values_on_a_pattern_are_added_where_they_coincide():
 
 MEDIUM = mg.medium(torch.ones(2, 4, 4))
 INDICES, VALUES = ring(6, 2)
-LOPSIDED = VALUES + torch.eye(2, VALUES.shape[1]).roll(-2, 1) * torch.tensor([[0], [1]])
 
 
 @pytest.mark.parametrize(
@@ -102,7 +101,7 @@ LOPSIDED = VALUES + torch.eye(2, VALUES.shape[1]).roll(-2, 1) * torch.tensor([[0
     [
         (lambda: mg.stack([]), "at least one"),
         (lambda: mg.stack(MEDIUM), "list of operators"),
-        (lambda: mg.stack([MEDIUM, np.eye(3)]), "member 1 is a ndarray"),
+        (lambda: mg.stack([MEDIUM, "a matrix"]), "member 1 is a str"),
         (lambda: mg.stack([mg.stack([MEDIUM])]), "batch itself"),
         (lambda: mg.stack([MEDIUM, mg.medium(torch.ones(2, 4, 5))]), "member 1 has field_shape"),
         (lambda: mg.stack([MEDIUM, mg.medium(torch.ones(2, 4, 4).double())]), "member 1 has dtype"),
@@ -119,7 +118,6 @@ LOPSIDED = VALUES + torch.eye(2, VALUES.shape[1]).roll(-2, 1) * torch.tensor([[0
         (lambda: mg.as_operator(VALUES, indices=INDICES.double(), size=6), "must be integers"),
         (lambda: mg.as_operator(VALUES, indices=INDICES, size=5), "outside 0 to 4"),
         (lambda: mg.as_operator(VALUES[:, 1:], indices=INDICES, size=6), "the values must have shape"),
-        (lambda: mg.fit(mg.as_operator(LOPSIDED, indices=INDICES, size=6), steps=0), r"in member 1, .* not Hermitian"),
         (lambda: mg.stack([MEDIUM])[1], "index of a member"),
         (lambda: mg.lowest_modes(mg.stack([MEDIUM]), 1), "not a batch"),
         (lambda: mg.solve_masses(mg.stack([MEDIUM]), torch.ones(1, 4, 4, 1), mass2=[1]), "not a batch"),

@@ -99,11 +99,8 @@ def broken_indices():
     ("matrix", "options", "cause"),
     [
         (np.ones((2, 3)), {}, "not square"),
-        (np.array([[2.0, 1], [0.5, 2]]), {}, r"not Hermitian.*\([01], [01]\)"),
-        (np.array([[2, 1j], [1j, 2]]), {}, "not Hermitian"),
         (np.array([[1.0, np.inf], [np.inf, 1]]), {}, "NaN or infinity"),
-        (np.array([[1.0, 2], [2, 1]]), {}, "indefinite"),
-        (np.array([[0.0, 1], [1, 0]]), {}, "indefinite"),
+        (np.array([[0.0, 1], [0, 0]]), {}, "singular"),
         (broken_indices(), {}, "inconsistent"),
         (np.eye(4), {"block_size": 3}, "block_size"),
         (np.eye(4), {"near_null": np.ones((3, 1))}, "near_null must have shape"),

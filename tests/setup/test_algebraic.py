@@ -49,12 +49,13 @@ def test_a_plate_has_balanced_rows_and_still_gets_its_search():
     assert search.called and matrices.error(x, scipy.sparse.linalg.spsolve(matrix.tocsc(), f)) < 1e-6
 
 
-def test_finite_elements_with_a_negative_mode_are_refused():
+def test_finite_elements_with_a_negative_mode_are_factored():
     matrix = problems.anisotropy(70).matrix
     bump = sp.diags_array(0.6 * (np.abs(np.indices((70, 70)) - 35).max(axis=0) < 4).ravel())
     assert scipy.sparse.linalg.eigsh(matrix - bump, 1, which="SA")[0] < 0
-    with pytest.raises((mg.IndefiniteError, mg.ConvergenceError), match="indefinite"):
-        mg.fit(matrix - bump, steps=0).solve(np.ones(4900))
+    with pytest.warns(mg.FallbackWarning, match="direct solve.*indefinite"):
+        x = mg.fit(matrix - bump, steps=0).solve(np.ones(4900)).x
+    assert np.allclose(x, scipy.sparse.linalg.spsolve(matrix - bump, np.ones(4900)))
 
 
 def test_shares_along_a_chain_are_the_potentials_between_its_ends():

@@ -121,9 +121,9 @@ def test_arguments_that_are_given_hold():
             mg.fit(operator, **wrong)
 
 
-def test_an_indefinite_matrix_is_still_named():
-    with pytest.raises(mg.IndefiniteError):
-        mg.solve(poisson([20, 20]).toarray() - np.eye(400), np.random.default_rng(0).normal(size=400))
+def test_an_indefinite_matrix_is_solved_whatever_is_tried_first():
+    matrix, f = poisson([20, 20]).toarray() - 1.1 * np.eye(400), np.random.default_rng(0).normal(size=400)
+    assert np.allclose(mg.solve(matrix, f).x, np.linalg.solve(matrix, f))
 
 
 def test_the_command_line_has_the_same_rule(capsys, tmp_path, iterative):

@@ -97,11 +97,11 @@ def test_zero_modes_that_nobody_named_are_reported(size):
 
 
 @pytest.mark.parametrize("side", [6, 20])
-def test_an_indefinite_matrix_is_refused_although_it_has_a_factor(side):
+def test_too_low_a_mass_is_refused_although_it_has_a_factor(side):
     A = problems.poisson([side, side])
     lowest = sla.eigsh(A, 1, sigma=0)[0][0]
     with pytest.raises(mg.IndefiniteError, match="pivot"):
-        mg.fit(A - 1.01 * lowest * sp.eye_array(side**2), coarsening="direct")
+        mg.fit(mg.as_operator(A).with_mass(-1.01 * lowest), coarsening="direct")
 
 
 def test_what_cannot_be_factored_is_named(monkeypatch):

@@ -221,7 +221,7 @@ def test_tiny_and_diagonal_matrices(matrix):
         (SOLID, {"grow": "yes"}, "grow"),
         (SOLID, {"grow": True, "coarsening": "direct"}, "no layers"),
         (SOLID, {"grow": True, "method": "unigrid"}, "unigrid"),
-        (mg.wilson(mg.hot((4, 4)), mass=0.5), {"grow": True}, "Hermitian"),
+        (mg.wilson(mg.hot((4, 4)), mass=0.5), {"grow": True}, "not for Wilson"),
         (mg.as_operator(lambda x: 2 * x, field_shape=(5,), dtype=torch.float64), {"grow": True}, "entries"),
     ],
 )

@@ -164,12 +164,14 @@ def test_a_network_of_the_users_is_never_replaced_but_gets_one_warning(kind):
 
 
 def test_a_set_up_that_fails_leaves_the_solve_to_the_old_network():
+    """The paper's feed-forward network needs a Hermitian operator."""
+
     def drift(wind):
         blocks = {(0, 0): 4.01, (1, 0): wind - 1, (-1, 0): -1 - wind, (0, 1): -1.0, (0, -1): -1.0}
         return mg.stencil(blocks, shape=(SIDE, SIDE), boundary="dirichlet")
 
-    network = mg.fit(drift(0.0), steps=0).network
-    with pytest.warns(mg.FallbackWarning, match="not refreshed.*not Hermitian"):
+    network = mg.fit(drift(0.0), steps=0, method="feedforward").network
+    with pytest.warns(mg.FallbackWarning, match="not refreshed.*Hermitian"):
         solutions = [mg.Solver(network, operator=drift(step / 4)).solve(F) for step in range(4)]
     assert residuals(drift(0.75), solutions[-1].x, F) <= 1e-8
 

@@ -321,9 +321,6 @@ class CoupledOperator(NativeOperator, Following):
     def _asymmetry(self) -> Asymmetry | None:
         return None
 
-    def check_reformulation(self) -> None:
-        """Refuse an operator that has no definite approximation."""
-
     def mass_above(self, other: CoupledOperator) -> float | None:
         """m if this operator is `other` + m, else None."""
         settings, mine = self.describe_couplings()

@@ -16,7 +16,7 @@ from torchmg import sparse
 from torchmg.modules.base import rebuilt, restored
 from torchmg.modules.derived import Kept, constants, derived, entry_point
 from torchmg.operators.coupled import CoupledOperator, Settings
-from torchmg.operators.definite import ASSEMBLY_ROUNDING, HARMLESS, Asymmetry, asymmetry_of
+from torchmg.operators.definite import HARMLESS, Asymmetry, asymmetry_of
 from torchmg.operators.entries import Entries
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import NativeOperator, Sorting
@@ -29,7 +29,7 @@ class MatrixOperator(CoupledOperator):
 
     kind = "matrix"
     has_approximations = True
-    indefinite_remedy = "torchmg solves definite and semidefinite matrices; for others use SciPy's MINRES or spsolve"
+    indefinite_remedy = "Raise the mass; or if it is meant to be indefinite, solve D.to_scipy(), which is then factored"
     from_dense = False
     """Whether it was given as a dense array. Its pattern then only marks where that array was not zero."""
     keeps_zeros = False
@@ -179,14 +179,6 @@ class MatrixOperator(CoupledOperator):
     def check_hermitian(self) -> None:
         if not self.is_hermitian() and (asymmetry := self._asymmetry()) is not None:
             raise InputError(self._not_hermitian(asymmetry) + ", and this method needs one that is")
-
-    def check_reformulation(self) -> None:
-        asymmetry = self.reformulation().asymmetry
-        if asymmetry is not None and asymmetry.size > ASSEMBLY_ROUNDING:
-            raise InputError(
-                f"{self._not_hermitian(asymmetry)}. Up to {ASSEMBLY_ROUNDING:g} counts as rounding. Use SciPy's "
-                "GMRES, BiCGStab or spsolve; if the asymmetry is a mistake, pass (A + A†) / 2"
-            )
 
     def _not_hermitian(self, asymmetry: Asymmetry) -> str:
         row, column = self.layout.places()[list(asymmetry.entry)].tolist()

@@ -195,7 +195,6 @@ class HermitianFamily(Family):
 def first_system(operator: NativeOperator) -> NativeOperator:
     if not (isinstance(operator, CoupledOperator) and operator.has_approximations):
         return operator
-    operator.check_reformulation()
     is_definite = operator.is_hermitian() and operator.reformulation().changes_nothing
     return operator if is_definite else operator.definite_approximation(0.0)
 

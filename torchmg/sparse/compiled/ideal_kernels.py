@@ -184,7 +184,8 @@ def coarse_rows(
     """R D A for an interpolation that copies each row's parent, with each diagonal element first in its row.
 
     `settings` are a thread's number of sums, the share of a row's largest coupling below which another is added to the
-    diagonal instead, and the stride between the coarse points that R has rows for. The last sum is for the columns without a parent.
+    diagonal instead, and the stride between the coarse points that R has rows for. The last sum is for the columns
+    without a parent.
     """
     size, threshold = int(settings[0]), settings[1]
     mine = thread * size
