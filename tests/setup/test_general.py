@@ -119,7 +119,7 @@ def test_each_coarse_operator_is_r_d_a(name):
 
 
 def test_coarse_operators_beyond_their_allowance_drop_couplings_and_keep_their_row_sums(monkeypatch):
-    monkeypatch.setattr(ideal, "ALLOWANCE", 0.1)
+    monkeypatch.setattr(ideal, "COARSE_NUMBERS", 0.1)
     monkeypatch.setattr(ideal, "FREE_BLOCKS", 0)
     network = mg.fit(operator_of("fast"), steps=0, precision="double").network
     second, copy = network.levels[1], network.on(network.operator)
@@ -287,6 +287,47 @@ def test_what_no_network_suits_is_factored_and_says_so(name, tmp_path):
     assert any("no network suits" in str(warning.message) for warning in caught)
     solver.save(tmp_path / "solver")
     assert error_of(mg.load(tmp_path / "solver").solve(f).x, operator, f) < 1e-8
+
+
+@pytest.mark.parametrize("viscosity", [1.0, 1e9, 1e21])
+@pytest.mark.parametrize("stabilisation", [0.0, 1e-14])
+def test_a_saddle_point_is_right_in_any_units(viscosity, stabilisation):
+    """Its constraints are weak, so a one in place of each zero on the diagonal would make it positive."""
+    stiff = np.arange(294) < 196
+    weak, units = (scipy.sparse.diags_array(np.where(stiff, *pair)) for pair in ((1, 0.1), (1, 1 / viscosity)))
+    matrix = weak @ saddle_point() @ weak - stabilisation * scipy.sparse.diags_array(1.0 * ~stiff)
+    f = stiff * np.random.default_rng(0).normal(size=294)
+    x = mg.solve(viscosity * units @ matrix @ units, f).x
+    assert helpers.distance(viscosity * (units @ x), np.linalg.solve(matrix.toarray(), f)) < 1e-8
+
+
+def test_an_eigenvalue_that_is_barely_negative_is_not_taken_for_a_zero_mode():
+    laplacian = convection((16, 16), 0, disorder=0)
+    matrix = laplacian - (np.linalg.eigvalsh(laplacian.toarray())[0] + 1e-8) * scipy.sparse.eye_array(256)
+    with warnings.catch_warnings(action="ignore", category=mg.FallbackWarning):
+        x = mg.solve(matrix, np.ones(256)).x
+    assert helpers.distance(x, np.linalg.solve(matrix.toarray(), np.ones(256))) < 1e-5
+
+
+def test_stabilised_finite_elements_get_a_network():
+    skfem = pytest.importorskip("skfem")
+    basis = skfem.Basis(skfem.MeshTri.init_circle(4), skfem.ElementTriP1())
+
+    def form(u, v, w):
+        along_u, along_v = (0.8 * field.grad[0] + 0.6 * field.grad[1] for field in (u, v))
+        return 1e-5 * (u.grad * v.grad).sum(axis=0) + along_u * (v + w.h / 2 * along_v)
+
+    operator = mg.as_operator(skfem.enforce(skfem.BilinearForm(form).assemble(basis), D=basis.get_dofs()))
+    solver, f = mg.fit(operator, steps=0), helpers.noise(operator)
+    solution = solver.solve(f)
+    assert solver.network.coarse_operators and solution.iterations <= 25 and error_of(solution.x, operator, f) < 1e-6
+
+
+def test_a_network_for_scaled_rows_still_solves_once_there_is_a_drift():
+    network = mg.fit(scaled(convection((16, 16), 0), 1.0), steps=0).network
+    operator = mg.as_operator(convection((16, 16), 5))
+    f = helpers.noise(operator)
+    assert error_of(mg.Solver(network, operator=operator).solve(f, refresh=False).x, operator, f) < 1e-6
 
 
 def test_a_factor_that_does_not_fit_is_an_error_with_both_causes(monkeypatch):

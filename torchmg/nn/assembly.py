@@ -104,7 +104,7 @@ def _level(
     sweeps = architecture.sweeps
     if architecture.method == "feedforward":
         smoothing = "before" if architecture.tied else "beside"
-    elif interpolation.sparsity is not None:
+    elif interpolation.is_one_point:
         smoothing = "after"  # An ideal restriction leaves its error on the fine points, where sweeps remove it.
         if operator.layer_counts(interpolation.dtype).colours > 2:  # With two colours, one sweep solves for them.
             sweeps *= 2

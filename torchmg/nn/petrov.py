@@ -26,7 +26,8 @@ from torchmg.runtime.inputs import InputError
 from torchmg.sparse import BlockMatrix, Pattern
 
 RESTRICTION = "restriction."
-RESTRICTION_KEYS = WEIGHT, _, _ = tuple(RESTRICTION + key for key in ("weight", OFFSETS, COLUMNS))
+WEIGHT = RESTRICTION + "weight"
+RESTRICTION_KEYS = WEIGHT, RESTRICTION + OFFSETS, RESTRICTION + COLUMNS
 
 
 def ideal_step(state: State, above: Pattern, components: int, dtype: torch.dtype, device: torch.device) -> StepDown:

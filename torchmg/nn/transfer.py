@@ -169,6 +169,11 @@ class Interpolation(SparseWeights):
         return WHOLE if self.aggregates is None else self.aggregates.fine.split
 
     @property
+    def is_one_point(self) -> bool:
+        """Whether each fine point copies one coarse point, as with an approximate ideal restriction."""
+        return self.sparsity is not None
+
+    @property
     def gathering(self) -> Gathering | None:
         return None if self.aggregates is None else self.aggregates.gathering
 

@@ -20,7 +20,7 @@ from torchmg.modules.base import Module, is_plain, with_precision
 from torchmg.modules.derived import constants, derived, entry_point
 from torchmg.operators import soft_modes
 from torchmg.operators.base import Operator
-from torchmg.operators.definite import elements, magnitudes
+from torchmg.operators.definite import coupling_sums, elements, magnitudes
 from torchmg.operators.equivalent import Equivalent, Unchanged
 from torchmg.operators.layout import Layout
 from torchmg.operators.null_space import NullSpace
@@ -354,11 +354,20 @@ class NativeOperator(Module, Operator):
     @derived
     def _row_weights(self) -> Tensor | None:
         with constants():
-            sizes = elements(self.matrix(self.exact_dtype, grounded=False)).abs()[..., None]
+            sizes = self._row_sizes()
             largest = self.split.max(sizes.max())
             if largest <= SIMILAR_ROWS * -self.split.max(-sizes.where(sizes > 0, largest).min()):
                 return None
             return (self.split.max(sizes[sizes > 0].median().nan_to_num()) / sizes).clamp(max=1e300).where(sizes > 0, 1)
+
+    def _row_sizes(self) -> Tensor:
+        """The diagonal's magnitudes. Where that has zeros or both signs, as in a saddle point, it may be far smaller
+        than the couplings, which then give a row its size."""
+        matrix = self.matrix(self.exact_dtype, grounded=False)
+        diagonal = elements(matrix)[..., None]
+        if self.split or bool((diagonal.real > 0).all() | (diagonal.real < 0).all()):
+            return diagonal.abs()
+        return diagonal.abs().maximum(coupling_sums(matrix) / SIMILAR_ROWS)
 
     def has_loose_regions(self, contrast: float) -> bool:
         """Whether its entries show regions that are held by couplings so many times weaker than their own."""

@@ -1,4 +1,4 @@
-"""Operators that rearrange the entries of another, for the networks of non-Hermitian matrices."""
+"""Operators that are made from the entries of another, for the networks of non-Hermitian matrices."""
 
 import numpy as np
 import torch
@@ -122,7 +122,7 @@ class HermitianPart(Dependent):
     @constants()
     def _matrix(self, dtype: torch.dtype) -> BlockMatrix:
         matrix = self.parent.matrix(self.exact_dtype)
-        phase = torch.sgn(torch.sgn(elements(matrix)).sum())
+        phase = torch.sgn(torch.sgn(elements(matrix)).sum())  # If it is zero, a set-up finds this not positive.
         turned = matrix.with_blocks(matrix.blocks * phase.conj())
         blocks = (turned.blocks + sparse.adjoint(turned).blocks) / 2
         return BlockMatrix(matrix.pattern, blocks.to(dtype), matrix.quaternion, hermitian=True)

@@ -127,6 +127,8 @@ class PreconditionedOperator:
         own = self.network.operator if isinstance(self.network, Network) else self.operator
         if own.diagonal_shift is None or self.operator.diagonal_shift is not None:
             return self.operator
+        if detached(self.operator).is_general():  # It has changed since the set-up, and has no such approximation now.
+            return self.operator
         mine, theirs = ([*map(id, tensors_in(operator))] for operator in (own, self.operator))
         is_the_same = mine == theirs and own.layout.stores_like(self.operator.layout)
         return own if is_the_same else self.operator.definite_approximation(own.diagonal_shift)

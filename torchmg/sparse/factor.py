@@ -14,6 +14,7 @@ from torch.autograd import forward_ad
 from torchmg.runtime import transforms
 from torchmg.runtime.inputs import IndefiniteError
 from torchmg.sparse.band import BandFactor, narrow_band
+from torchmg.sparse.equilibration import ScaledFactor, Scales
 from torchmg.sparse.matrix import BlockMatrix, to_device
 from torchmg.sparse.recording import eagerly
 
@@ -44,7 +45,7 @@ class Factor:
         values = torch.cat([term.blocks.flatten() for term in terms])
         self.size = terms[0].pattern.height * terms[0].block_shape[0]
         self.is_complex = values.is_complex()
-        self.lu: SuperLU | BandFactor
+        self.lu: SuperLU | ScaledFactor | BandFactor
         if band is not None and (cholesky := BandFactor.of(band)) is not None:
             self.lu, self.is_positive = cholesky, True
         else:
@@ -92,21 +93,25 @@ def _positions(matrix: BlockMatrix) -> tuple[NDArray, NDArray]:
     return rows.ravel(), columns.ravel()
 
 
-def _factored(matrix: scipy.sparse.csc_array, hermitian: bool, is_coarse: bool) -> tuple[SuperLU, bool]:
+def _factored(matrix: scipy.sparse.csc_array, hermitian: bool, is_coarse: bool) -> tuple[SuperLU | ScaledFactor, bool]:
     """The factor, and whether it shows that the matrix has no negative eigenvalue.
 
-    Pivots on the diagonal give the least fill, and are safe for a positive matrix. Any other is factored again with
-    partial pivoting if they have cost accuracy.
+    Pivots on the diagonal give the least fill, and are safe for a positive matrix. Any other is scaled if its entries
+    differ much in size, and is factored again with partial pivoting if those pivots have cost accuracy.
     """
-    threshold = 0.0 if hermitian else COARSE_THRESHOLD if is_coarse else PIVOT_THRESHOLD
-    lu = _splu(matrix, "MMD_AT_PLUS_A", threshold)
-    if lu is not None and hermitian and (_is_dominant(matrix) or _has_positive_pivots(lu)):
-        return lu, True
+    lu = None
+    if hermitian and matrix.diagonal().all():
+        lu = _splu(matrix, "MMD_AT_PLUS_A", 0.0)
+        if lu is not None and (_is_dominant(matrix) or _has_positive_pivots(lu)):
+            return lu, True
+    if (scales := Scales.of(matrix)) is not None:
+        matrix, lu = scales.applied(matrix), None
+    lu = lu or _splu(matrix, "MMD_AT_PLUS_A", COARSE_THRESHOLD if is_coarse else PIVOT_THRESHOLD)
     if lu is None or not _is_stable(matrix, lu, COARSE_STABLE if is_coarse else STABLE):
         lu = _splu(matrix, "COLAMD", 1.0)
     if lu is None:
         raise IndefiniteError(ZERO_PIVOT)
-    return lu, False
+    return lu if scales is None else ScaledFactor(lu, scales), False
 
 
 def _splu(matrix: scipy.sparse.csc_array, ordering: str, threshold: float) -> SuperLU | None:

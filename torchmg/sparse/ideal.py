@@ -26,7 +26,18 @@ APART = 8
 """Each thread's counter has a line of the cache to itself."""
 
 
-class Rule(NamedTuple):
+class Strength(NamedTuple):
+    """Which couplings count as strong. Each is first divided by its row's diagonal element."""
+
+    opposed: float
+    """The factor on one that has the diagonal's own sign."""
+    share: float
+    """The share of the row's strongest that it needs."""
+    least: float
+    """A row whose strongest is below this has none."""
+
+
+class Truncation(NamedTuple):
     least_weight: float
     """The smallest weight that the restriction keeps. That of a coarse point itself is 1."""
     least_coupling: float
@@ -35,7 +46,7 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True)
 class Draft:
-    """A matrix in the making. Its `values` lie beside the columns of its `rows`."""
+    """A matrix in the making. Its `values`, of any type, lie beside the columns of its `rows`."""
 
     rows: Rows
     values: NDArray
@@ -88,15 +99,15 @@ class Reduction:
     numbers: Indices
 
     @classmethod
-    def of(cls, matrix: Draft, inverses: NDArray, visit: Indices, settings: tuple[float, float, float]) -> "Reduction":
-        """With Ruge and Stüben's coarse points, numbered as in `visit`. `settings` are those of the kernel `strong`."""
+    def of(cls, matrix: Draft, inverses: NDArray, visit: Indices, strength: Strength) -> "Reduction":
+        """With Ruge and Stüben's coarse points, numbered as in `visit`."""
         kernels, size = _kernels(), matrix.height
         bounds = np.zeros(size + 1, np.int32)
         np.cumsum(matrix.rows.ends - matrix.rows.starts, out=bounds[1:])
         needs, serves = np.empty(bounds[-1] + 1, np.int32), np.empty(bounds[-1], np.int32)
         need_ends, serve_starts, serve_ends = np.zeros((3, size), np.int32)
         needed = bounds[:-1], needs, need_ends
-        run(kernels.strong, size, 4 * len(needs), *matrix.rows, matrix.values, inverses, np.array(settings), *needed)
+        run(kernels.strong, size, 4 * len(needs), *matrix.rows, matrix.values, inverses, np.array(strength), *needed)
         run(kernels.served, size, 0, *needed, need_ends > bounds[:-1], serve_starts, serves, serve_ends)
         return cls.onto(matrix, inverses, Dependence(*needed, serve_starts, serves, serve_ends).split(visit))
 
@@ -137,13 +148,13 @@ class Reduction:
     def _factors(self) -> NDArray:
         return -self.inverses * (self.numbers < 0)
 
-    def restriction(self, steps: int, rule: Rule, dtype: DTypeLike) -> Draft:
+    def restriction(self, steps: int, truncation: Truncation, dtype: DTypeLike) -> Draft:
         """So many steps from the sums over each coarse point's children.
 
         A dropped weight goes to the parent of its column. Otherwise some of a residual would be lost, and the lowest
         modes would magnify that loss.
         """
-        matrix, result = self.matrix, self._rows_of_restriction(steps, rule, dtype, 1)
+        matrix, result = self.matrix, self._rows_of_restriction(steps, truncation, dtype, 1)
         sums = (self.parents >= 0).astype(matrix.values.dtype)
         for _ in range(steps):
             sums += self._factors * matrix.column_sums(sums, matrix.height)
@@ -152,23 +163,26 @@ class Reduction:
         run(_kernels().restore_sums, result.height, 20 * result.height, *arguments)
         return result
 
-    def estimated_entries(self, steps: int, rule: Rule, dtype: DTypeLike) -> float:
+    def estimated_entries(self, steps: int, truncation: Truncation, dtype: DTypeLike) -> float:
         """Those of the coarse operator, from a sample of its rows."""
         stride = min(len(self.centres) // SAMPLE | 1, SAMPLE_STRIDE)
-        return stride * self.coarse(self._rows_of_restriction(steps, rule, dtype, stride), rule, stride).entries
+        return (
+            stride
+            * self.coarse(self._rows_of_restriction(steps, truncation, dtype, stride), truncation, stride).entries
+        )
 
-    def coarse(self, restriction: Draft, rule: Rule, stride: int = 1) -> Draft:
+    def coarse(self, restriction: Draft, truncation: Truncation, stride: int = 1) -> Draft:
         """R D A, for an R with the rows of every so many coarse points. Each row begins with its diagonal element."""
         matrix, size = self.matrix, len(self.centres) + 2
         factors = *restriction.rows, restriction.values, *matrix.rows, matrix.values, self.parents
-        settings = np.array([size, rule.least_coupling, stride], float)
+        settings = np.array([size, truncation.least_coupling, stride], float)
         scratch = np.zeros(size * threads(), matrix.values.dtype), np.empty(size * threads(), np.int32)
         return self._made(_kernels().coarse_rows, (*factors, settings, *scratch), matrix.values.dtype, stride)
 
-    def _rows_of_restriction(self, steps: int, rule: Rule, dtype: DTypeLike, stride: int) -> Draft:
+    def _rows_of_restriction(self, steps: int, truncation: Truncation, dtype: DTypeLike, stride: int) -> Draft:
         matrix, size = self.matrix, self.matrix.height + 1
         given = *matrix.rows, matrix.values, self._factors, self.centres, *self._children[:2]
-        settings = np.array([size, steps, rule.least_weight, stride], float)
+        settings = np.array([size, steps, truncation.least_weight, stride], float)
         scratch = np.zeros(2 * size * threads(), matrix.values.dtype), np.empty(2 * size * threads(), np.int32)
         return self._made(_kernels().restriction, (*given, settings, *scratch), dtype, stride)
 

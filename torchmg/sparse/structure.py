@@ -171,7 +171,8 @@ def slots(pattern: Compressed, rows: Indices, columns: Indices, order: Indices, 
 
 
 def run(kernel: Callable[..., None], count: int, work: int, *arguments: NDArray | int) -> None:
-    """A kernel over `count` rows of contiguous arrays. With no `work`, one thread does them in order."""
+    """A kernel over `count` rows of contiguous arrays. `work` is a rough count of its operations, which decides
+    whether threads are worth waking. With none, one thread does the rows in order."""
     launch = _launch()
     with recording_to(None):
         pointers = (launch.Pointer(given) if isinstance(given, np.ndarray) else int(given) for given in arguments)

@@ -4,6 +4,7 @@ That part has the supports and the energy which a Hermitian set-up needs. Its lo
 those of D and D† starts.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -25,11 +26,12 @@ INVERSE_STEPS, INVERSE_RESIDUAL = 20, 1e-2
 
 def layers(
     operator: NativeOperator, builder: Builder, architecture: Architecture, generator: torch.Generator
-) -> tuple[Hierarchy, Hierarchy]:
+) -> Iterator[Hierarchy]:
     """Two networks for D: with the near-null vectors of its Hermitian part, which `builder` has, and with its own."""
     low, supports = bootstrap.low_modes(builder, generator), list[Supports]()
     hermitian = builder.layers(low, architecture, supports)
     first = for_operator(hermitian, operator)
+    yield first
     preconditioned = PreconditionedOperator.built(first)
     right, left = (_inverse_iterate(preconditioned, low.vectors, adjoint) for adjoint in (False, True))
     steps = []
@@ -38,7 +40,7 @@ def layers(
         up, down = minimum_energy(matrix, support, right), minimum_energy(matrix, support, left)
         steps.append(replace(up, restriction=sparse.adjoint(down.weights.uncached())))
         right, left = _coarse_vectors(up), _coarse_vectors(down)
-    return first, Hierarchy(operator, architecture, first.dtype, algebraic=first.algebraic).add(*steps)
+    yield Hierarchy(operator, architecture, first.dtype, algebraic=first.algebraic).add(*steps)
 
 
 def for_operator(hermitian: Hierarchy, operator: NativeOperator) -> Hierarchy:

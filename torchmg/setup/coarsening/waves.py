@@ -46,7 +46,7 @@ of its unknowns instead."""
 FILTER_DEGREE, SMOOTHER_DEGREE = 2.0, 1.3
 """The degree of a polynomial is so many times the square root of the condition number that it covers."""
 NEGLIGIBLE = 1e-4
-"""Weights below this share of the largest in their row are dropped."""
+"""Weights below this share of the sum of their row's magnitudes are dropped."""
 SLOWING, STRETCHED, FINER = 5.0, 0.15, 4
 """A perfectly matched layer moves eigenvalues off the real axis, where the polynomials grow. So its rows are divided by
 1 + `SLOWING` times their `stretching`, and where that is above `STRETCHED` the aggregates are `FINER` times smaller."""

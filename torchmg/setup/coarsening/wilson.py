@@ -115,7 +115,7 @@ class DampedSearch(WilsonSearch):
         omega = 2 / (ESTIMATE_MARGIN * dominant_mode(schur, lambda x: x, start, ESTIMATE_STEPS, self.split)[0])
 
         def hop(z: Tensor, parity: int | None, base: Tensor | None, sign: int) -> Tensor:
-            """F = ω S - 1"""
+            """base + sign (ω S - 1) z. This stands in for the hop of an operator that has no even-odd form."""
             rest = sparse.scale(z, -sign) if base is None else sparse.combine(base, -sign, z)
             return sparse.combine(rest, sign * omega, schur(z))
 

@@ -27,7 +27,7 @@ def family_of(operator: NativeOperator) -> Family:
     if is_of_wilsons_kind(operator):
         return DiracStencilFamily()
     if not operator.is_general():
-        return HermitianFamily(GeneralFamily())
+        return HermitianFamily(for_indefinite=GeneralFamily())
     return GeneralFamily() if wave_share(operator) is None else WaveFamily()
 
 

@@ -31,13 +31,14 @@ lattice, which is well above what the plain set-up needs."""
 
 @dataclass(frozen=True)
 class Proposal:
-    """The layers that a family has found. If a learner or a second method has `written` others, the policy decides
-    between them."""
+    """The layers that a family has found. If a learner has `written` others, the policy decides between them."""
 
     hierarchy: Hierarchy
     written: Hierarchy | None = None
     energy_ratio: float = math.inf
     """The energy that the written network leaves of noise, over what the other leaves, where that is known."""
+    rivals: Iterator[Hierarchy] | None = None
+    """The layers of other methods, if the entries do not tell which suits. Each is built when it is asked for."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """Operators with entries that are not Hermitian, and matrices that are indefinite."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +19,7 @@ from torchmg.runtime import limits
 from torchmg.runtime.inputs import IndefiniteError, InputError
 from torchmg.setup import fill
 from torchmg.setup.coarsening import ideal, two_sided
+from torchmg.setup.coarsening.algebraic import STRONG
 from torchmg.setup.coarsening.learned import LearningTask
 from torchmg.setup.coarsening.search import UnsuitedError
 from torchmg.setup.costs import Cost, Offer, Work
@@ -28,9 +31,12 @@ from torchmg.setup.growth.layers import Layers
 from torchmg.setup.options import SetUp
 from torchmg.solving.preconditioned import PreconditionedOperator
 
-ALLOWANCE = 100
+Method = Callable[[], Iterator[Hierarchy]]
+"""It builds the layers of one network or more."""
+
+UNSUITED = 100
 """A network that needs more iterations than these to gain 1e-8 does not suit its operator."""
-TO_A_FACTOR = FallbackSetUp(ALLOWANCE, {"coarsening": "direct"})
+TO_A_FACTOR = FallbackSetUp(UNSUITED, {"coarsening": "direct"})
 PLAIN_STEP = Work(2.6, 4)
 """BiCGStab applies the operator twice."""
 ITERATION = Work(6, 6)
@@ -55,27 +61,15 @@ class GeneralFamily(Family):
         hermitian.require_memory_for(operator)
         if not elements(operator.matrix(operator.exact_dtype)).all():
             raise UnsuitedError("it has a zero on its diagonal, as a saddle point has")
-        served, is_like_diffusion = ideal.served_form(operator)
-        if options.coarsening == "geometric" or operator.near_null_vectors() is not None or not is_like_diffusion:
-            try:
-                return self._from_near_null_vectors(operator, architecture, options, generator)
-            except IndefiniteError:
-                if options.coarsening == "geometric":
-                    raise InputError(
-                        "coarsening='geometric' needs an operator whose Hermitian part is positive"
-                    ) from None
-        return Proposal(self._provisional(ideal.layers(operator, served, architecture, options)))
-
-    def _from_near_null_vectors(
-        self, operator: NativeOperator, architecture: Architecture, options: SetUp, generator: torch.Generator
-    ) -> Proposal:
-        builder = hermitian.builder_for(HermitianPart(operator), options)
-        found = two_sided.layers(operator, builder, architecture, generator)
-        first, second = (replace(h.ended_at(options.max_coarse), algebraic=not builder.by_geometry) for h in found)
-        return Proposal(self._provisional(first), self._provisional(second))
-
-    def _provisional(self, hierarchy: Hierarchy) -> Hierarchy:
-        return replace(hierarchy, fallback_set_up=TO_A_FACTOR)
+        methods: list[Method]
+        if options.coarsening == "geometric":
+            methods = [partial(_from_near_null_vectors, operator, architecture, options, generator)]
+        elif operator.near_null_vectors() is None and ideal.has_signs_of_diffusion(operator):
+            return Proposal(provisional(ideal.layers(operator, architecture, options, STRONG)))
+        else:
+            methods = _methods_for(operator, architecture, options, generator)
+        found = _those_that_succeed(methods)
+        return Proposal(next(found), rivals=found)
 
     def last_resort(self, operator: NativeOperator) -> Family:
         return self
@@ -115,10 +109,54 @@ class GeneralFamily(Family):
 
     def step_shares(self, preconditioned: PreconditionedOperator) -> dict[nn.Parameter, float]:
         layers = (part for part in preconditioned.network.modules() if isinstance(part, Interpolation))
-        return {layer.get_parameter("weight"): COPYING_SHARE for layer in layers if layer.sparsity is not None}
+        return {layer.get_parameter("weight"): COPYING_SHARE for layer in layers if layer.is_one_point}
 
     def learning_task(self, learner: nn.Module, operator: NativeOperator, generator: torch.Generator) -> LearningTask:
         raise InputError(f"learners write networks for Hermitian and Wilson operators, not for {operator.public!r}")
+
+
+def provisional(hierarchy: Hierarchy) -> Hierarchy:
+    """With a direct solve as its fallback."""
+    return replace(hierarchy, fallback_set_up=TO_A_FACTOR)
+
+
+def _methods_for(
+    operator: NativeOperator, architecture: Architecture, options: SetUp, generator: torch.Generator
+) -> list[Method]:
+    """The likeliest comes first. Constants are near-null for most real matrices of numbers, such as finite elements."""
+
+    def by_ideal_restriction(upwinded: bool = False) -> Iterator[Hierarchy]:
+        yield ideal.layers(operator, architecture, options, ideal.STRONG_AMONG_MIXED_SIGNS, upwinded)
+
+    by_vectors = partial(_from_near_null_vectors, operator, architecture, options, generator)
+    if operator.dtype.is_complex or operator.layout.components > 1 or operator.near_null_vectors() is not None:
+        return [by_vectors, by_ideal_restriction]
+    return [by_ideal_restriction, partial(by_ideal_restriction, upwinded=True), by_vectors]
+
+
+def _from_near_null_vectors(
+    operator: NativeOperator, architecture: Architecture, options: SetUp, generator: torch.Generator
+) -> Iterator[Hierarchy]:
+    try:
+        builder = hermitian.builder_for(HermitianPart(operator), options)
+        for hierarchy in two_sided.layers(operator, builder, architecture, generator):
+            yield replace(hierarchy.ended_at(options.max_coarse), algebraic=not builder.by_geometry)
+    except IndefiniteError:
+        raise UnsuitedError("its Hermitian part is not positive, which near-null vectors need") from None
+
+
+def _those_that_succeed(methods: Sequence[Method]) -> Iterator[Hierarchy]:
+    """Their layers in turn. If none gives any, the first one's error is raised."""
+    refusals, has_any = [], False
+    for method in methods:
+        try:
+            for hierarchy in method():
+                has_any = True
+                yield provisional(hierarchy)
+        except UnsuitedError as error:
+            refusals.append(error)
+    if not has_any:
+        raise refusals[0]
 
 
 def check_options(architecture: Architecture, options: SetUp) -> None:

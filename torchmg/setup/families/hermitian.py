@@ -13,6 +13,7 @@ from torchmg.nn import Exact, Network
 from torchmg.nn.architecture import Architecture
 from torchmg.nn.hierarchy import FallbackSetUp, Hierarchy
 from torchmg.operators import CoupledOperator, CovariantLaplacian, NativeOperator
+from torchmg.operators.definite import coupling_sums, elements
 from torchmg.operators.native import Dependent
 from torchmg.runtime import inputs, limits
 from torchmg.runtime.inputs import IndefiniteError, InputError
@@ -76,7 +77,8 @@ class HermitianFamily(Family):
             return
         require_memory_for(operator)
         yield first_system(operator)
-        if not operator.mass2:  # A mass that leaves the operator singular or indefinite is the user's to change.
+        # A mass that leaves the operator singular or indefinite is the user's to change.
+        if not (operator.mass2 or _is_a_saddle_point(operator)):
             yield from map(operator.definite_approximation, DIAGONAL_SHIFTS[operator.dtype.to_real()])
 
     def propose(
@@ -238,6 +240,13 @@ def _check_diagonal(operator: NativeOperator) -> None:
     operator.check_hermitian()
     matrix = operator.matrix(operator.exact_dtype)
     spectrum.refuse_unless(sparse.blocks.are_positive(matrix.diagonal()), "a diagonal element is not positive")
+
+
+def _is_a_saddle_point(operator: NativeOperator) -> bool:
+    """Whether a row has couplings but a zero on its diagonal. No semidefinite matrix has one, though a diagonal shift,
+    which takes such a row for an empty one, could make it look so."""
+    matrix = operator.matrix(operator.exact_dtype, grounded=False)
+    return bool(((elements(matrix)[..., None] == 0) & (coupling_sums(matrix) > 0)).any())
 
 
 def _by_geometry(operator: NativeOperator, options: SetUp) -> bool:

@@ -16,7 +16,7 @@ from torchmg.setup.coarsening import waves
 from torchmg.setup.costs import Cost, Offer, Work
 from torchmg.setup.families import hermitian
 from torchmg.setup.families.base import Proposal
-from torchmg.setup.families.general import GeneralFamily, check_options
+from torchmg.setup.families.general import GeneralFamily, check_options, provisional
 from torchmg.setup.growth.base import Grower
 from torchmg.setup.options import Precision, SetUp
 from torchmg.solving.preconditioned import PreconditionedOperator
@@ -59,7 +59,7 @@ class WaveFamily(GeneralFamily):
             )
         if fill.PEAK_BYTES * last.layout.size**2 > limits.ALWAYS_FITS:
             limits.require(fill.estimated(last.matrix(operator.exact_dtype)).memory, "the factor of the last layer")
-        return Proposal(self._provisional(hierarchy))
+        return Proposal(provisional(hierarchy))
 
     def cost(self, operator: NativeOperator, options: SetUp) -> Cost:
         return Cost(hermitian.application_bytes(operator), PLAIN_STEP, ITERATION, [FULL])

@@ -6,8 +6,9 @@ cost, and `events` words the decisions.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import cast
 
 import torch
@@ -28,6 +29,7 @@ from torchmg.setup import events
 from torchmg.setup.coarsening.search import UnsuitedError
 from torchmg.setup.families import family_of
 from torchmg.setup.families.base import Proposal, naming_the_remedy
+from torchmg.setup.growth.scores import Tested
 from torchmg.setup.options import SetUp
 from torchmg.setup.planning import TRYING_PLAIN_STEPS, Planner, Way
 from torchmg.setup.policy import factors, learners
@@ -57,6 +59,8 @@ LEARNER_PROBE, UNTRAINED_PROBE, REPLACEMENT_PROBE = 60, 100, 200
 at stake, the longer it may take."""
 CLEARLY_BETTER = 0.8
 """If a learner's network leaves this share of the energy that the plain one does, no solve need compare them."""
+WITHOUT_A_RIVAL = 20
+"""If a network needs at most so many iterations, no other method is set up to compare it with."""
 FEWEST_EVER = 6
 """No multigrid needs fewer iterations."""
 CHEAP_TEST = 0.05
@@ -99,12 +103,12 @@ def set_up(
     generator: torch.Generator,
     guess: Tensor | None = None,
 ) -> Network:
-    """The untrained network, for the first of the family's systems that turns out to be definite."""
-    with naming_the_member(operator, lambda member: _first_definite(member, architecture, options, generator)):
-        return _first_definite(operator, architecture, options, generator, guess)
+    """The untrained network, for the first of the family's systems whose set-up succeeds; or else a direct solve."""
+    with naming_the_member(operator, lambda member: _first_that_serves(member, architecture, options, generator)):
+        return _first_that_serves(operator, architecture, options, generator, guess)
 
 
-def _first_definite(
+def _first_that_serves(
     operator: NativeOperator,
     architecture: Architecture,
     options: SetUp,
@@ -126,9 +130,7 @@ def _first_definite(
             network = grown(network, growth_of(network, options.grow))[0]
         network.untrained_weights = None if operator.split else weights_stamp(network)
         return network
-    if (family := factors.last_resort(operator, options)) is None:
-        raise refusal
-    return factors.factored(family, operator, options, refusal)
+    return factors.instead_of_a_set_up(operator, options, refusal)
 
 
 @constants()
@@ -166,6 +168,8 @@ def _refuse_layers(architecture: Architecture, options: SetUp) -> None:
 def _better_of(proposal: Proposal) -> Hierarchy:
     """What a learner has written is kept only if it saves iterations."""
     plain, written = proposal.hierarchy, proposal.written
+    if proposal.rivals is not None:
+        return _first_good_one(plain, proposal.rivals)
     if written is None:
         return plain
     if proposal.energy_ratio < CLEARLY_BETTER:
@@ -173,9 +177,19 @@ def _better_of(proposal: Proposal) -> Hierarchy:
     steps = PreconditionedOperator.built(written).probe(LEARNER_PROBE)
     if steps < PreconditionedOperator.built(plain).probe(int(min(steps, LEARNER_PROBE))):
         return written
-    if written.written_by is not None:
-        plain.fallbacks.append(str(events.LearnerDiscarded(written.written_by, "it saved no iterations")))
+    plain.fallbacks.append(str(events.LearnerDiscarded(written.written_by, "it saved no iterations")))
     return plain
+
+
+def _first_good_one(first: Hierarchy, rivals: Iterator[Hierarchy]) -> Hierarchy:
+    """The first that needs few iterations on noise, or else the one that needs the fewest."""
+    best, fewest = first, math.inf
+    for hierarchy in chain([first], rivals):
+        if (steps := Tested.of(PreconditionedOperator.built(hierarchy)).steps) < fewest:
+            best, fewest = hierarchy, steps
+        if fewest <= WITHOUT_A_RIVAL:
+            break
+    return best
 
 
 @constants()
@@ -308,11 +322,14 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
     that turns out not to suit its operator gives way to a direct solve.
     """
     first, network = _with_fallback(network, request, rhs, start)
-    if request.iteration is not None or (direct := factors.after(first, network)) is None:
+    left = request.limit - first.iterations
+    if request.iteration is not None or left <= 0 or (direct := factors.after_a_solve(first, network)) is None:
+        return first, network
+    rest = _with_fallback(direct, replace(request, limit=left), rhs, start)[0]
+    if not (rest.converged or rest.residual < first.residual):  # The right-hand side is at fault, not the network.
         return first, network
     if direct.set_up_options["solves"] is None:  # A network was asked for.
         inputs.warn(direct.fallbacks[-1])
-    rest = _with_fallback(direct, replace(request, limit=max(request.limit - first.iterations, 1)), rhs, start)[0]
     return joined(first, rest), direct
 
 
@@ -340,15 +357,15 @@ def _with_fallback(network: Network, request: Request, rhs: Tensor, start: Tenso
     iterates = Iterates() if fallback.grows else None
     patient = replace(request, limit=limit, gives_up=Patience(allowance, fallback.guessing), iterates=iterates)
     first = differentiable_solution(preconditioned, patient, rhs, start)
-    if first.converged and first.history[-1] < TELLING * first.history[0] and not factors.is_next(fallback, is_plain):
-        network.set_fallback(fallback.settled() if is_plain else None)
     left = request.limit - (0 if uncounted else first.iterations)
-    if factors.is_next(fallback, is_plain):
+    if factors.is_the_fallback_of(network):
         is_slow = first.status == "step_limit" and left > 0
-        if not is_slow or (successor := factors.put_off(network, first.iterations)) is None:
+        if not is_slow or (successor := factors.with_more_time(network)) is None:
             return first, network
         rest, network = _with_fallback(successor, replace(request, limit=left), rhs, first.x.detach())
         return joined(first, rest), network
+    if first.converged and first.history[-1] < TELLING * first.history[0]:
+        network.set_fallback(fallback.settled() if is_plain else None)
     is_done = first.converged and not (is_plain and request.tolerance.is_default and doubts_in(first))
     if is_done or not left or (first.status == "stagnation" and not is_plain):
         return first, network
