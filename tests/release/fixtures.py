@@ -8,7 +8,7 @@ import torch
 
 import torchmg as mg
 from experiments.benchmark.flows import convection
-from tests import compositions, helpers, matrices
+from tests import chemical, compositions, helpers, matrices, waves
 from torchmg.cli import main
 
 VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6, VERSION_7, VERSION_8, VERSION_9 = (
@@ -78,6 +78,13 @@ SINCE_VERSION_9 = {
     "drift": lambda: mg.fit(convection((16, 15), 10), steps=3, grow=False),
     "upwinded": lambda: mg.fit(convection((8, 7), 10, upwind=False), steps=0),
     "two_sided": lambda: mg.fit(matrices.charged_with_drift((6, 5)), steps=0),
+    "waves": lambda: mg.fit(waves.sponge(torch.from_numpy(waves.wave_numbers((16, 16))), width=4)),
+    "chemical": lambda: mg.fit(mg.stencil(chemical.blocks_of(links(), -0.3, 0.1)), steps=0),
+    "like_wilson": lambda: mg.fit(
+        mg.stencil(chemical.blocks_of(links(), -0.3, 0.1), like=mg.wilson(links(), mass=-0.3)), steps=0
+    ),
+    "schur": lambda: mg.fit(mg.wilson(links(), mass=-0.3).reduced(), steps=0),
+    "scaled_rows": lambda: mg.fit(np.arange(1.0, 37)[:, None] * medium().to_scipy().toarray(), steps=0),
     "indefinite": lambda: mg.fit(np.diag(np.ones(5), 1) + np.diag(np.ones(5), -1), solves=1),
     "composed_drift": lambda: mg.Solver(helpers.v_cycle(mg.as_operator(convection((8, 7), 10)))),
     "changed_drift": lambda: mg.Solver(mg.fit(convection((8, 7), 10, upwind=False), steps=0).network.root),
