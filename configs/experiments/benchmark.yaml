@@ -192,6 +192,7 @@ drift:
   - {shape: [64, 64, 64], peclet: 1}
   - {shape: [64, 64, 64], peclet: 100}
   - {shape: [64, 64, 64], peclet: 10, flow: eddies, disorder: 3}
+drift_steps: 40
 drift_training:
   - {shape: [256, 256], peclet: 1}
   - {shape: [256, 256], peclet: 100}
@@ -219,6 +220,7 @@ quick:
   hypre_runs: 1
   drift: &drift [{shape: [16, 16], peclet: 10, flow: eddies}]
   drift_training: *drift
+  drift_steps: 1
   propagators: [{operator: wilson, options: {mass: 0.1}, repeats: [1, 1, 1, 2]}]
   sharing: {shape: [16, 16], seconds: 0.1}
   estimates: {flat: 16, cube: 6, qcd: 4}

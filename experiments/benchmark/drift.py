@@ -1,6 +1,7 @@
 """Convection and diffusion, against hypre and PyAMG: from the matrix to the first solution, and each later solve."""
 
 import math
+import multiprocessing
 import statistics
 from collections.abc import Callable
 from functools import partial
@@ -20,6 +21,8 @@ from experiments.benchmark.flows import convection
 
 FAILED = Cost(math.inf, math.inf, 0)
 MOST_ITERATIONS = 100
+PATIENCE = 15
+"""Seconds after which a method of PyAMG is given up."""
 
 
 def main(run: harness.Run) -> None:
@@ -42,13 +45,14 @@ def main(run: harness.Run) -> None:
 
 
 def training(run: harness.Run) -> None:
+    mg.fit(convection((24, 24), 10), steps=1)  # This imports Lightning, and compiles the kernels.
     rows = []
     for case in run.config.drift_training:
         operator = mg.as_operator(convection(**case)).to(run.config.device)
         f = harness.noise(operator)
         row: list[str | float] = [_title(**case)]
-        for options in ({"steps": 0}, run.config.fit):
-            solver, seconds = harness.timed(partial(mg.fit, operator, **options))
+        for steps in (0, run.config.drift_steps):
+            solver, seconds = harness.timed(partial(mg.fit, operator, steps=steps))
             solution, later = harness.timed(partial(solver.solve, f, rtol=peers.RTOL), runs=run.config.runs)
             row += [seconds, later, solution.iterations]
         rows.append(row)
@@ -111,7 +115,16 @@ def _pyamg(matrix: Any, f: NDArray) -> Cost:
 
     # Without the second pass and a filter, AIR's coarse operators in a volume take minutes.
     air = partial(pyamg.air_solver, CF=("RS", {"second_pass": False}), filter_operator=(True, 1e-3))
-    return _best([_with_gmres(build, matrix, f) for build in (air, pyamg.ruge_stuben_solver)])
+    return _best([_within_patience(build, matrix, f) for build in (air, pyamg.ruge_stuben_solver)])
+
+
+def _within_patience(build: Callable[[Any], Any], matrix: Any, f: NDArray) -> Cost:
+    """It runs in a process of its own, since nothing else could stop it."""
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            return pool.apply_async(_with_gmres, (build, matrix, f)).get(PATIENCE)
+        except multiprocessing.TimeoutError:
+            return FAILED
 
 
 def _with_gmres(build: Callable[[Any], Any], matrix: Any, f: NDArray) -> Cost:
