@@ -49,15 +49,15 @@ def train(rank):
     torch.save({**results, "seen": seen, "learned": learner.state_dict()}, f"{rank}.pt")
 
 
-def noted(options, operator=OperatorOptions.operator, **keywords):
+def noted(options, system=OperatorOptions.system, **keywords):
     with open("begun.txt", "a") as log:
         log.write(f"{Path(options.input).name} {os.environ['RANK']}\n")
-    return operator(options, **keywords)
+    return system(options, **keywords)
 
 
 if __name__ == "__main__":
     if sys.argv[1] == "gradients":
         train(int(os.environ["RANK"]))
     else:
-        OperatorOptions.operator = noted
+        OperatorOptions.system = noted
         sys.exit(main())

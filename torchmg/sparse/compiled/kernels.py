@@ -125,8 +125,9 @@ def relax(
 ) -> None:  # fmt: skip
     """`sweep` in place. One loop over the whole row has one end to mispredict, where two have two."""
     for row in range(first, last):
+        x[row] = zero(x)  # leaves the diagonal block out of the sum
         total = add_row(empty_sum(x), blocks, columns, offsets[row], offsets[row + 1], x)
-        x[row] = x[row] + finish(accumulate(empty_sum(x), inverses, row, rhs[row] - finish(total)))
+        x[row] = finish(accumulate(empty_sum(x), inverses, row, rhs[row] - finish(total)))
 
 
 def sampled_product(
