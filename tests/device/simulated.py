@@ -54,6 +54,9 @@ class Runtime:
         finally:
             Runtime.side_streams -= 1
 
+    def current_stream(self, device=None):
+        return "default stream"
+
     def device(self, device):
         return nullcontext()
 

@@ -28,7 +28,6 @@ class Dirac(GaugeOperator):
 
     fermion = True
     solve_fields = 12
-    keeps_recorded_steps = False
     mass_names: ClassVar[tuple[str, ...]] = ("mass",)
     reach = 1
     """The most steps along an axis that one of its hops takes."""

@@ -40,6 +40,11 @@ def total_memory(device: torch.device) -> int:
     return runtime(device).mem_get_info(numbered(device))[1]
 
 
+def stream_of(device: torch.device) -> object:
+    """The stream to which this thread sends its work for a GPU. Other devices have none."""
+    return runtime(device).current_stream(device) if is_gpu(device) else None
+
+
 def synchronise(device: torch.device) -> None:
     if is_gpu(device):
         runtime(device).synchronize(device)

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchmg.runtime import cgroups, devices, inputs
+from torchmg.runtime import cgroups, devices, inputs, spare
 from torchmg.runtime.inputs import InputError
 
 ALWAYS_FITS = 2**26
@@ -22,6 +22,9 @@ def require(size: int, what: str, device: torch.device | None = None) -> None:
         return
     free, where = available() if gpu is None else devices.free_memory(gpu), f" on {gpu}" * bool(gpu)
     least, most = size * 100 // (100 + DOUBT), size * 100 // (100 - DOUBT)
+    if gpu is not None and most > free:
+        spare.release(gpu)
+        free = devices.free_memory(gpu)
     if least > free:
         raise InputError(f"{what} needs at least {in_units(least)} of memory{where}, and {in_units(free)} is available")
     if most > free:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
@@ -21,6 +21,8 @@ class Recording:
         self.earlier: list[tuple[Any, Callable[[], object]]] = []
         self.keep_alive: list[object] = []
         self.complete = True
+        self.nbytes = 0
+        """The memory that it holds for the results of its launches."""
 
     def play(self, program: Any, nested: bool) -> None:
         """It is `nested` while a function that calls this one is being recorded."""
@@ -49,26 +51,44 @@ class Recording:
 
     def replayed(self, function: Callable[[], T]) -> Callable[[], T]:
         """Records the kernels that the first call launches, and plays them from then on."""
-        results: list[T] = []
+        return Replayed(self, function)
 
-        def call() -> T:
-            outer = recording.get()
-            first = not results
-            with recording_to(self if first else None):
-                if first or not self.playable():
-                    results[:] = [function()]
-                else:
-                    for program, then in self.earlier:
-                        self.play(program, outer is not None)
-                        then()
-                    self.play(self.program, outer is not None)
-            if first:
-                self.finish()
-            if outer is not None:
-                outer.extend(self)
-            return results[0]
 
-        return call
+class Replayed(Generic[T]):
+    def __init__(self, tape: Recording, function: Callable[[], T]) -> None:
+        self.tape = tape
+        self.function = function
+        self.results: list[T] = []
+
+    def __call__(self) -> T:
+        tape, outer = self.tape, recording.get()
+        if not self.results:
+            with recording_to(tape):
+                self.results = [self.function()]
+            tape.finish()
+        elif outer is None:
+            self._again(nested=False)
+        else:
+            with recording_to(None):
+                self._again(nested=True)
+        if outer is not None:
+            outer.extend(tape)
+        return self.results[0]
+
+    def _again(self, nested: bool) -> None:
+        tape = self.tape
+        if not tape.playable():
+            self.results = [self.function()]
+            return
+        for program, then in tape.earlier:
+            tape.play(program, nested)
+            then()
+        tape.play(tape.program, nested)
+
+
+def held_bytes(*functions: Callable[[], object]) -> int:
+    """The memory that the tapes hold, of those functions that are replayed."""
+    return sum(function.tape.nbytes for function in functions if isinstance(function, Replayed))
 
 
 recording: ContextVar[Recording | None] = ContextVar("recording", default=None)

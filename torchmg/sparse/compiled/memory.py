@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.runtime import forks
+from torchmg.sparse.recording import recording
 
 RETAINED = 256 * 2**20
 SMALL = 128 * 2**10
@@ -29,6 +30,8 @@ _lock = forks.lock()
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     size = math.prod(shape) * dtype.itemsize
+    if (tape := recording.get()) is not None:
+        tape.nbytes += size
     if size < SMALL:
         return torch.empty(shape, dtype=dtype, device="cpu")
     buffer = _take(size + CACHE_LINE)
