@@ -22,6 +22,7 @@ from torchmg.krylov.multishift import multishift
 from torchmg.krylov.problem import Pass, System, Watch
 from torchmg.krylov.refine import Refinement
 from torchmg.krylov.stationary import once, stationary
+from torchmg.runtime.spare import Spare
 from torchmg.split import WHOLE
 
 SIZE = 24
@@ -199,7 +200,7 @@ def test_cg_with_more_memory_takes_an_unsymmetric_preconditioner():
 
 def test_recorded_steps_that_are_kept_serve_another_right_hand_side():
     dense = positive()
-    kept = system(dense, inverse_diagonal(dense), spare={})
+    kept = system(dense, inverse_diagonal(dense), spare=Spare(torch.device("cpu")))
     first, second = (run(conjugate_gradients, kept, sources(seed=seed)) for seed in (1, 2))
     assert distance(first.x, exact(dense, sources(seed=1))) < 1e-8
     assert torch.equal(second.x, run(conjugate_gradients, replace(kept, spare=None), sources(seed=2)).x)

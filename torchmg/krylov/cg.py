@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.krylov.loan import Loan
 from torchmg.krylov.problem import UNWATCHED, Norms, Pass, System, Watch
 
 FORGET = 1e-4
 """An earlier direction is dropped once the residual has fallen by this factor. Rounding leaves an error along it, which
 directions that are conjugate to it could never remove."""
-SPARE_BYTES = 2**22
-"""For vectors up to this size, recording the steps is a tenth of a solve or more, so a solver keeps them."""
 
 
 class Recurrence:
@@ -41,11 +40,20 @@ class Recurrence:
         self.ones = torch.ones_like(self.rr)
         self.earlier: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=system.memory - 1)
 
-    def start(self, targets: Tensor) -> None:
+    def start(self, goals: list[float]) -> None:
         self.x.zero_()
         self.rounded_r.copy_(self.r)
-        self.goals.copy_(targets.square())
-        self.numbers.copy_(self.system.dot(self.r, self.r))
+        self.goals.copy_(sparse.on_host(goals))
+
+    def drop_direction(self) -> None:
+        """Makes the next `turn` give p = z, as at the start."""
+        self.p.zero_()
+        (self.pr if self.system.preconditioner is None else self.pDp).zero_()
+
+    def measure(self) -> None:
+        """(r, r)"""
+        sparse.dots(self.r, (self.r,), out=self.numbers[2:])
+        self.system.split.add_up(self.rr)
 
     def precondition(self) -> Tensor:
         """z = M r"""
@@ -84,6 +92,7 @@ class Recurrence:
     def tighten(self, excess: Tensor, moved: list[bool]) -> None:
         """Lowers the goal of each column whose residual is still too large by the factor `excess`."""
         self.pDp.mul_(self.pDp.new_tensor(moved))  # A column that stood still starts without a direction.
+        excess = excess.to(self.rr.device)
         self.goals.copy_((self.rr / (2 * excess).square()).where(excess > 1, self.goals))
 
     def _conjugate_to_earlier(self, z: Tensor) -> Tensor:
@@ -106,49 +115,62 @@ class Recurrence:
 class Recorded:
     """The steps of a `Recurrence`. Each is recorded when it is first taken, and then replayed in one call."""
 
-    def __init__(self, cg: Recurrence) -> None:
-        precondition = cg.system.replayed(cg.precondition, cg.x)
-        advance = cg.system.replayed(cg.advance, cg.x)
+    def __init__(self, system: System, residual: Tensor, is_kept: bool) -> None:
+        cg = Recurrence(system, sparse.empty_like(residual) if is_kept else residual)
+        precondition = system.replayed(cg.precondition, cg.x)
+        advance = system.replayed(cg.advance, cg.x)
 
         def turn_and_advance() -> None:
             cg.turn(precondition())
             advance()
 
         self.cg = cg
+        self.measure = system.replayed(cg.measure, cg.x) if is_kept else cg.measure
         self.precondition = precondition
-        self.first_step = advance
-        self.later_step = cg.system.replayed(turn_and_advance, cg.x)
+        self.advance = advance
+        self.turn_and_advance = system.replayed(turn_and_advance, cg.x)
+        self.has_advanced = False
+
+    @property
+    def nbytes(self) -> int:
+        steps = self.measure, self.precondition, self.advance, self.turn_and_advance
+        return 2 * (self.cg.x.nbytes + self.cg.p.nbytes) + sparse.held_bytes(*steps)
+
+    def step(self) -> None:
+        """A turn reads the D p of the last advance, so the very first step does without it."""
+        if self.has_advanced:
+            self.turn_and_advance()
+            return
+        self.cg.p.copy_(self.precondition())
+        self.advance()
+        self.has_advanced = True
 
 
 def conjugate_gradients(
     system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED
 ) -> Pass:
     """CG for each column, with one wait for the device per step."""
-    if system.spare is None or system.memory > 1 or residual.nbytes > SPARE_BYTES:
-        return _run(Recorded(Recurrence(system, residual)), targets, limit, watch)
-    key = residual.shape, residual.dtype
-    steps = system.spare.pop(key, None)  # While this solve has them, another thread makes its own.
-    if steps is None:
-        steps = Recorded(Recurrence(replace(system, spare=None), sparse.empty_like(residual)))
-    steps.cg.r.copy_(residual)
-    done = _run(steps, targets, limit, watch)
-    done = replace(done, x=sparse.copy(done.x))
-    system.spare.clear()
-    system.spare[key] = steps
-    return done
+    if system.memory > 1:  # Its earlier directions would take too much memory to keep.
+        system = replace(system, spare=None)
+    with Loan(Recorded, system, residual) as loan:
+        if loan.is_kept:
+            loan.space.cg.r.copy_(residual)
+        done = _run(loan.space, targets, limit, watch)
+        return Pass(loan.result(done.x), done.status, done.norms)
 
 
 def _run(steps: Recorded, targets: Tensor, limit: int, watch: Watch) -> Pass:
     cg = steps.cg
-    cg.start(targets)
-    cg.p.copy_(steps.precondition())
-    goals = cg.goals.tolist()
+    goals = [target * target for target in targets.tolist()]
     bounds = [goal**0.5 for goal in goals]
-    active = (cg.rr > cg.goals).tolist()
+    cg.start(goals)
+    if steps.has_advanced:
+        cg.drop_direction()
+    steps.measure()
+    active = _above(cg.rr.tolist(), goals)
     norms: Norms = []
-    for count in range(limit):
-        take_step = steps.later_step if count else steps.first_step
-        take_step()
+    for _ in range(limit):
+        steps.step()
         curvatures, _, squares = cg.numbers.tolist()
         norms.append([square**0.5 for square in squares])
         curvatures = list(compress(curvatures, active))

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.krylov.loan import Loan
 from torchmg.krylov.problem import UNWATCHED, Map, Norms, Pass, System, Watch
 from torchmg.split import Split
 
@@ -61,15 +62,21 @@ class Recurrence:
         self.system = system
         self.operator, self.dtype = system.rough(residual.dtype)
         self.is_rough = self.dtype != residual.dtype
-        self.r = sparse.copy(residual, self.dtype)
-        self.source = sparse.copy(self.r, system.preconditioner_dtype)
+        self.r = sparse.empty_like(residual, self.dtype)
+        self.source = sparse.empty_like(self.r, system.preconditioner_dtype)
         """What the next direction is made from, which is r unless the last step has stalled."""
-        self.update = sparse.zeros_like(self.r)
+        self.update = sparse.empty_like(self.r)
         self.earlier = sparse.directions_like(self.r, length)
         self.products = sparse.Projection(self.r)
-        self.rr = torch.ones_like(self.products.square)
-        self.goals = torch.ones_like(self.rr)
-        self.ones = torch.ones_like(self.rr)
+        self.numbers = residual.new_ones((3, residual.shape[2]), dtype=torch.float64)  # One copy sets all three.
+        self.goals, self.rr, self.ones = self.numbers
+
+    def restart(self, residual: Tensor, squares: list[float], goals: list[float]) -> None:
+        """For a residual with these squares."""
+        self.source.copy_(self.r.copy_(residual))
+        self.update.zero_()
+        self.earlier.clear()
+        self.numbers.copy_(sparse.on_host([goals, squares, [1.0] * len(goals)]))
 
     def step(self) -> tuple[Tensor, Tensor, Tensor]:
         """p = M r, with D p made orthogonal to the earlier D p; α = (D p, r) / (D p, D p), x += α p, r -= α D p.
@@ -105,10 +112,10 @@ class Recurrence:
     def add_update_to(self, x: Tensor) -> Tensor:
         return sparse.combine(x, self.ones, self.update, out=x)
 
-    def restart(self, residual: Tensor) -> None:
-        self.source.copy_(self.r.copy_(residual))
-        self.update.zero_()
-        self.earlier.clear()
+    def close(self, x: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """Adds the update to x, and gives the true residual and its squares."""
+        residual = self.system.residual(self.add_update_to(x), rhs)
+        return residual, self.system.dot(residual, residual)
 
     def longer(self) -> int:
         """The length of the cycles after a slow one."""
@@ -116,25 +123,59 @@ class Recurrence:
         return max(length, min(2 * length, LONGEST, LONGEST_BYTES // max(2 * self.r.nbytes, 1)))
 
 
+class Cycles:
+    """x, its right-hand side, and the present `cycle` with its steps in their fastest form."""
+
+    def __init__(self, system: System, residual: Tensor, is_kept: bool) -> None:
+        self.rhs = sparse.empty_like(residual) if is_kept else residual
+        self.x = sparse.empty_like(residual)
+        self.prepare(system, RESTART)
+        self.measure: Callable[[], Tensor] = partial(system.dot, self.rhs, self.rhs)
+        if is_kept:  # A single solve takes these too seldom to gain from a recording.
+            self.measure = system.replayed(self.measure, self.x)
+            self.close = system.replayed(self.close, self.x)
+
+    def prepare(self, system: System, length: int) -> None:
+        cycle = self.cycle = Recurrence(system, self.rhs, length)
+        is_large = cycle.source.nbytes > UNRECORDED_BYTES and sparse.is_compiled(cycle.source)
+        self.step = cycle.step if is_large else system.replayed(cycle.step, cycle.source)
+        self.close: Callable[[], tuple[Tensor, Tensor]] = partial(cycle.close, self.x, self.rhs)
+
+    @property
+    def nbytes(self) -> int:
+        vectors = 2 * self.x.nbytes + 3 * self.cycle.r.nbytes + self.cycle.earlier.nbytes
+        return vectors + sparse.held_bytes(self.measure, self.step, self.close)
+
+
 def gcr(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED) -> Pass:
     """Cycles that each start from the true residual, with one wait for the device per step.
 
     They work in the preconditioner's precision for as long as that is enough, and grow longer while they are slow.
     """
-    rhs = residual
-    x = sparse.zeros_like(rhs)
-    cycle, step = _prepared(system, rhs, RESTART)
-    first = before = system.dot(rhs, rhs)
-    goals = targets.square()
-    final = targets.tolist()
+    with Loan(Cycles, system, residual) as loan:
+        if loan.is_kept:
+            loan.space.rhs.copy_(residual)
+        done = _run(loan, targets.tolist(), limit, watch)
+        return Pass(loan.result(done.x), done.status, done.norms)
+
+
+def _run(loan: Loan[Cycles], final: list[float], limit: int, watch: Watch) -> Pass:
+    cycles = loan.space
+    x = cycles.x.zero_()
+    residual = cycles.rhs
+    first = before = cycles.measure().tolist()
+    goals = [target * target for target in final]
     norms: Norms = []
     while len(norms) < limit:
-        cycle.goals.copy_(torch.maximum(goals, before * SINGLE_REACH**2) if cycle.is_rough else goals)
-        bounds, squares = torch.stack([cycle.goals, cycle.rr.copy_(before)]).tolist()
+        cycle, squares, bounds = cycles.cycle, before, goals
+        if cycle.is_rough:
+            bounds = [max(goal, square * SINGLE_REACH**2) for goal, square in zip(goals, before, strict=True)]
+        cycle.restart(residual, squares, bounds)
+        del residual
         rounding, stalls = 0.0, 0
         for _ in range(min(cycle.earlier.capacity, limit - len(norms))):
             cycle.earlier.open_slot()
-            p, Dp, alpha = step()
+            p, Dp, alpha = cycles.step()
             previous, squares = squares, cycle.rr.tolist()
             norms.append([square**0.5 for square in squares])
             watch.report(partial(sparse.add, x, cycle.update), norms[-1], final)
@@ -150,13 +191,13 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Wa
             if any(stalled):
                 stalls += 1
                 if stalls.bit_count() == 1:  # It takes a product, so it is measured at stalls 1, 2, 4 and so on.
-                    rounding = cycle.rounding_share(p, rhs.dtype, stalled)
+                    rounding = cycle.rounding_share(p, x.dtype, stalled)
                 if rounding > (SPOILT if cycle.is_rough else HOPELESS):
                     break
                 cycle.go_on_from(Dp, alpha, stalled)
-        residual = system.residual(cycle.add_update_to(x), rhs)
-        after = system.dot(residual, residual)
-        columns = map(Progress._make, torch.stack([first, before, after, cycle.rr, goals], dim=1).tolist())
+        residual, true_squares = cycles.close()
+        after = true_squares.tolist()
+        columns = map(Progress, first, before, after, squares, goals)
         pending = [column for column in columns if not column.after <= column.goal]
         if not pending:
             return Pass(x, "converged", norms)
@@ -167,28 +208,15 @@ def gcr(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Wa
         if rounding > HOPELESS:
             return Pass(x, "breakdown", norms)
         if cycle.is_rough and (rounding > SPOILT or any(column.is_spoilt() for column in pending)):
-            system = replace(system, rough_operator=None)
-            length = cycle.earlier.capacity
+            loan.cancel()
+            cycles.prepare(replace(cycle.system, rough_operator=None), cycle.earlier.capacity)
         elif any(column.is_slow() for column in pending) and cycle.earlier.capacity < cycle.longer():
-            length = cycle.longer()
+            loan.cancel()
+            cycles.prepare(cycle.system, cycle.longer())
         elif any(column.is_stuck() and not column.is_at_the_floor(cycle.is_rough) for column in pending):
             return Pass(x, "breakdown", norms)
-        else:
-            length = None
-        if length is None:
-            cycle.restart(residual)
-        else:
-            cycle, step = _prepared(system, residual, length)
-        del residual
         before = after
     return Pass(x, "step_limit", norms)
-
-
-def _prepared(system: System, residual: Tensor, length: int) -> tuple[Recurrence, Callable[[], tuple[Tensor, ...]]]:
-    """A recurrence, and its step in the fastest form."""
-    cycle = Recurrence(system, residual, length)
-    is_large = cycle.source.nbytes > UNRECORDED_BYTES and sparse.is_compiled(cycle.source)
-    return cycle, cycle.step if is_large else system.replayed(cycle.step, cycle.source)
 
 
 class Progress(NamedTuple):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.krylov.iterates import Iterates
 from torchmg.krylov.trail import Trail
+from torchmg.runtime.spare import Spare
 from torchmg.split import WHOLE, Split
 
 T = TypeVar("T")
@@ -43,7 +44,7 @@ class System:
     """The operator's split. If its vectors are divided among ranks, their products are summed over those."""
     noise: Callable[[int, torch.dtype], Tensor] | None = None
     """(batch, dtype) ↦ the operator's Gaussian vectors of a fixed seed"""
-    spare: dict | None = None
+    spare: Spare | None = None
     """If the system outlives a solve, an iteration may leave its vectors and recorded steps here for the next."""
     unscaled: Map | None = None
     """If its rows are multiples of those by which a solution is judged, this maps its residuals to those."""

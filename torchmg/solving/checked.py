@@ -17,7 +17,7 @@ from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants
 from torchmg.operators import NativeOperator
 from torchmg.operators.null_space import NullSpace
-from torchmg.runtime import inputs
+from torchmg.runtime import inputs, spare
 from torchmg.runtime.inputs import InputError
 from torchmg.solving import consistency, verdict
 from torchmg.solving.accuracy import Tolerance
@@ -68,7 +68,15 @@ def with_network(preconditioned: PreconditionedOperator, request: Request, f: Te
         retries.append(("stagnation", route(False, null_space.weighted()), NOT_SHORTEST))
     transposed = partial(preconditioned.route, dtype, not request.adjoint, True, None, null_space)
     estimator = cache(partial(estimator_for, preconditioned, request, dtype, transposed))
-    return solve(operator, route(True, null_space), request, f, x0, retries, estimator)
+    attempt = partial(solve, operator, route(True, null_space), request, f, x0, retries, estimator)
+    try:
+        return attempt()
+    except torch.OutOfMemoryError:
+        if not spare.is_used_on(f.device):
+            raise
+    spare.release(f.device)  # Only now has the exception let go of the first attempt's vectors.
+    with spare.keeping_nothing():
+        return attempt()
 
 
 @constants()

@@ -30,6 +30,7 @@ from torchmg.operators.null_space import NullSpace
 from torchmg.operators.rearranged import Transposed
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
+from torchmg.runtime.spare import Spare
 from torchmg.solving.route import Route, system_of
 
 DIRECTIONS = 20
@@ -203,12 +204,15 @@ class PreconditionedOperator:
             cycle = None if self._is_identity else self.cycle(precision)
             return system_of(self.iterated, dtype, cycle, precision, 1 if flexible else DIRECTIONS)
 
-        if not (lasting and (parts := self._known_parts())):
+        if not (lasting and (parts := self._known_parts)):
             return bound()
         settings = [None if isinstance(part, Operator) else part.extra_repr() for part in parts]
-        key, kept = (dtype, precision, torch.get_num_threads(), parts, settings), cast(Network, self.network).kept()
+        device, kept = self.operator.device, cast(Network, self.network).kept()
+        backend = sparse.name_for(device)
+        key = dtype, precision, backend, torch.get_num_threads(), parts, settings
         if (found := kept.get("system")) is None or found[0] != key:
-            found = kept["system"] = key, replace(bound(), spare={})
+            spare = None if backend == "torch" else Spare(device)  # That back end records nothing.
+            found = kept["system"] = key, replace(bound(), spare=spare)
         return found[1]
 
     def route(
@@ -242,15 +246,16 @@ class PreconditionedOperator:
         cycle = None if self._is_identity else adjoints.on_vectors(self.network, self.operator.layout, precision)
         return system_of(Transposed(self.iterated), dtype, cycle, precision)
 
+    @cached_property
     def _known_parts(self) -> list[nn.Module]:
-        """All that a pass calls, if what it does follows from the weights and settings of our own layers on the CPU."""
+        """All that a pass calls, if what it does follows from the weights and settings of our own layers."""
         network = self.network
         if not (isinstance(network, Network) and self.definite is network.operator and is_plain(network)):
             return []
-        parts = fusion.called_by(network.root)
-        known = sparse.is_compiled(network.precision) and all(is_plain(getattr(p, "public", p)) for p in parts)
-        known = known and not self.operator.split
-        return parts if known and network.operator.keeps_recorded_steps else []
+        if self.operator.split or not network.operator.keeps_recorded_steps:
+            return []
+        parts = [network.operator, *fusion.called_by(network.root)]
+        return parts if all(is_plain(getattr(part, "public", part)) for part in parts) else []
 
     def probe(self, limit: int, gives_up: GivesUp | None = None) -> float:
         """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""

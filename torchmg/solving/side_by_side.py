@@ -120,7 +120,6 @@ class SideBySide(Dependent):
             rough_operator=wrapped(system.rough_operator),
             noise=noise,
             unscaled=wrapped(system.unscaled),
-            spare=None if system.spare is None else system.spare.setdefault("columns", {}),
         )
 
     def _null_space(self, null_space: NullSpace | None) -> NullSpace | None:

@@ -1,7 +1,7 @@
 """One block-sparse matrix type and its primitives, on a torch, a Numba and a Triton back end."""
 
 from torchmg.sparse import blocks, graphs, parts, structure
-from torchmg.sparse.backends import fallbacks_on, is_compiled, torch_backend, using
+from torchmg.sparse.backends import fallbacks_on, is_compiled, name_for, torch_backend, using
 from torchmg.sparse.directions import Directions
 from torchmg.sparse.distributed import split_relaxation
 from torchmg.sparse.distributed.faces import Crossings, SplitHopping
@@ -23,7 +23,7 @@ from torchmg.sparse.products import (
     residual,
     sampled_product,
 )
-from torchmg.sparse.recording import eagerly, off_the_tape, recording_to
+from torchmg.sparse.recording import eagerly, held_bytes, off_the_tape, recording_to
 from torchmg.sparse.relaxation import sweep_by_masks, sweep_down, sweep_up
 from torchmg.sparse.vectors import (
     Projection,
@@ -40,6 +40,7 @@ from torchmg.sparse.vectors import (
     energy,
     fingerprint,
     inner,
+    on_host,
     orthogonalise,
     permute,
     quotient,

@@ -21,6 +21,10 @@ class Directions:
         self.table = torch.zeros(-(-capacity // GROUP), dtype=torch.int64, device=like.device)
         self.used = torch.zeros(1, dtype=torch.int32, device=like.device)
 
+    @property
+    def nbytes(self) -> int:
+        return sum(group.nbytes for group in self.groups)
+
     def clear(self) -> None:
         self.opened, self.squares = 0, []
         self.used.zero_()

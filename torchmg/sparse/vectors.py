@@ -7,7 +7,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.runtime import transforms
@@ -27,9 +29,9 @@ def batch_size(like: Tensor) -> int:
     return backend_for(like).BATCH
 
 
-def empty_like(vectors: Tensor) -> Tensor:
+def empty_like(vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """An uninitialised contiguous tensor. On the CPU it reuses the memory that earlier vectors have left."""
-    return backend_for(vectors).empty_like(vectors, None)
+    return backend_for(vectors).empty_like(vectors, dtype)
 
 
 def zeros_like(vectors: Tensor) -> Tensor:
@@ -38,6 +40,11 @@ def zeros_like(vectors: Tensor) -> Tensor:
 
 def copy(vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return backend_for(vectors).empty_like(vectors, dtype).copy_(vectors)
+
+
+def on_host(numbers: list[float] | list[list[float]] | NDArray) -> Tensor:
+    """Numbers for each batch member, as a tensor on the CPU."""
+    return torch.from_numpy(np.array(numbers, np.float64))
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

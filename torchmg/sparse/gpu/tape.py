@@ -94,6 +94,7 @@ class Tape(Recording):
                     latest.remove(vacant[-1])
                 result.storage = vacant[-1].storage if vacant else self._buffer(result.size)
                 latest.append(result)
+        self.nbytes = sum({id(result.storage): result.size for result in self._used}.values())
         for program in (*(program for program, _ in self.earlier), self.program):
             program[:] = [launch._replace(arguments=tuple(map(self._tensor, launch.arguments))) for launch in program]
 
@@ -169,7 +170,7 @@ def _outputs(program: list[Launch]) -> Iterator[tuple[Tensor, bool]]:
 
 
 def _captured(program: list[Launch], device: torch.device) -> torch.cuda.CUDAGraph:
-    # `torch.cuda.graph` would wait for the device and empty torch's cache, in each solve. A collection could free
+    # `torch.cuda.graph` would wait for the device and empty torch's cache, at each capture. A collection could free
     # another graph, which CUDA forbids during a capture.
     gpu = devices.runtime(device)
     graph = gpu.CUDAGraph()
