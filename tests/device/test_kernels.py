@@ -47,11 +47,13 @@ def as_on_a_gpu():
     def backward(builder, *index):
         place(builder, *(size - 1 - at for size, at in zip(builder.grid_dim, index, strict=True)))
 
+    hashed, words = [], primitives._in_whole_words
     with (
         mock.patch.object(launch, "INTERPRETED_TILE", 0),
         mock.patch.object(InterpreterBuilder, "set_grid_idx", backward),
         mock.patch.object(sparse.Directions, "__init__", lambda one, *rest: kept.append(one) or start(one, *rest)),
-        traffic.watched(lambda: [group for directions in kept for group in directions.groups]),
+        mock.patch.object(primitives, "_in_whole_words", lambda tensor: hashed.append(words(tensor)) or hashed[-1]),
+        traffic.watched(lambda: hashed + [group for directions in kept for group in directions.groups]),
     ):
         yield
 

@@ -62,8 +62,8 @@ def test_the_fingerprint_sees_the_changes_that_sums_miss(backend, size, dtype, s
     swapped, nudged, place = values.clone(), values.clone(), seed % (size - 1)
     swapped[[place, -1]] = values[[-1, place]]
     nudged.view(torch.int32)[place] += 1
-    prints = [sparse.fingerprint(x) for x in (values, -values, 2 * values, values.flip(0), swapped, nudged)]
-    assert len(set(prints)) == 6 - (size == 3 and place == 0) and sparse.fingerprint(values.clone()) == prints[0]
+    prints = sparse.fingerprints([values, -values, 2 * values, values.flip(0), swapped, nudged])
+    assert len(set(prints)) == 6 - (size == 3 and place == 0) and sparse.fingerprints([values.clone()]) == prints[:1]
 
 
 FOLLOWED = {

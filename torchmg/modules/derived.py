@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cached_property, wraps
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -156,15 +156,50 @@ def _values(module: Any) -> tuple[dict, bool]:
 
 
 def _stamp(module: Any) -> tuple:
-    def read() -> tuple:
-        tensors = [(t.dtype, t.device, t.shape, sparse.fingerprint(_numbers(t))) for t in _source_tensors(module)]
-        own: tuple | list = tensors, module._settings() if hasattr(type(module), "_settings") else None
+    if (known := _known(module)).get("stamp") is None:
+        with constants() if any(transforms.mode()[:2]) else nullcontext():
+            _stamp_with_sources(module)
+    return known["stamp"]
+
+
+def _stamp_with_sources(root: nn.Module) -> None:
+    """Stamps all that have no stamp in this call yet. Their tensors are hashed together, so a GPU is waited for once."""
+    found: dict[nn.Module, _Unstamped] = {}
+    _find_unstamped(root, found)
+    hashes = iter(sparse.fingerprints(_numbers(tensor) for part in found.values() for tensor in part.tensors))
+    for module, part in found.items():
+        tensors = [(tensor.dtype, tensor.device, tensor.shape, next(hashes)) for tensor in part.tensors]
+        settings = getattr(type(module), "_settings", None)
+        own: tuple | list = tensors, settings and settings(module)
         if tensors and isinstance(split := getattr(module, "split", None), Split) and split:
             # Deriving takes all ranks, so a change on one must show on each.
             own = split.collected(np.array([hash((*tensors, own[1]))])).tolist()
-        return own, [*map(_stamp, _sources(module))]
+        part.known.setdefault("stamp", (own, [known["stamp"] for known in part.of_sources]))
 
-    return once_per_call(module, "stamp", constants()(read) if any(transforms.mode()[:2]) else read)
+
+class _Unstamped(NamedTuple):
+    known: dict
+    """What is known of the module in this call."""
+    of_sources: list[dict]
+    """The same for each of its sources."""
+    tensors: list[Tensor]
+
+
+def _find_unstamped(module: nn.Module, found: dict[nn.Module, _Unstamped]) -> dict:
+    """Enters the module after its sources, and returns what is known of it."""
+    if module in found:
+        return found[module].known
+    if "stamp" not in (known := _known(module)):
+        of_sources = [_find_unstamped(source, found) for source in _sources(module)]
+        found[module] = _Unstamped(known, of_sources, _source_tensors(module))
+    return known
+
+
+def _known(module: nn.Module) -> dict:
+    """What has been found out about the module in the present call."""
+    call = _call.get()
+    assert call is not None
+    return call.setdefault(module, {})
 
 
 def _numbers(tensor: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ from torchmg.sparse.vectors import (
     dots,
     empty_like,
     energy,
-    fingerprint,
+    fingerprints,
     inner,
     on_host,
     orthogonalise,

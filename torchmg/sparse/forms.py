@@ -138,7 +138,7 @@ def orthogonalise(directions: Directions, direction: Tensor, image: Tensor) -> F
     return _of_sums("orthogonalise", image)
 
 
-def fingerprint(tensor: Tensor) -> Form:
+def fingerprint(*tensors: Tensor) -> Form:
     return Form("fingerprint", ())
 
 

@@ -227,11 +227,16 @@ def as_words(tensor: Tensor) -> Tensor:
     return (data if aligned else F.pad(data, (0, -len(data) % 4))).view(torch.int32)
 
 
-def fingerprint(tensor: Tensor) -> int:
+def fingerprint(*tensors: Tensor) -> tuple[int, ...]:
+    """A hash of each tensor, for one wait."""
+    return tuple(torch.stack([*map(_hashed, tensors)]).tolist())
+
+
+def _hashed(tensor: Tensor) -> Tensor:
     """Each four bytes are scrambled together with their position, and all are summed."""
     words = as_words(tensor).long()
     words = (words + torch.arange(len(words), device=words.device) * MIXERS[0]) * MIXERS[1]
-    return int(((words ^ (words >> 32 & 0xFFFFFFFF)) * MIXERS[0]).sum())
+    return ((words ^ (words >> 32 & 0xFFFFFFFF)) * MIXERS[0]).sum()
 
 
 def empty_like(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:

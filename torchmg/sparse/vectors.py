@@ -3,7 +3,7 @@
 Coefficients are in double precision. Those of complex vectors may be complex.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
 
@@ -213,11 +213,28 @@ def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtyp
     return differentiable(lambda x: backend_for(x).gather(permutation, x, factors, dtype), pullback, (), (x,))
 
 
-def fingerprint(tensor: Tensor) -> int:
-    """A 64-bit hash of a dense tensor's memory, by which changes are noticed that PyTorch does not count."""
+def fingerprints(tensors: Iterable[Tensor]) -> list[int]:
+    """A 64-bit hash of each dense tensor's memory, by which changes are noticed that PyTorch does not count.
+
+    It waits once for each device.
+    """
+    hashes: list[int] = []
+    groups: dict[torch.device, dict[int, Tensor]] = {}
+    for index, tensor in enumerate(tensors):
+        hashes.append(0)
+        if tensor.numel() and not tensor.is_meta:
+            groups.setdefault(tensor.device, {})[index] = _in_a_common_type(tensor)
+    for group in groups.values():
+        members = [*group.values()]
+        for index, found in zip(group, backend_for(members[0]).fingerprint(*members), strict=True):
+            hashes[index] = found
+    return hashes
+
+
+def _in_a_common_type(tensor: Tensor) -> Tensor:
     if tensor.dtype in (torch.bfloat16, torch.complex32):  # Autocast makes them, and NumPy has no such types.
-        tensor = tensor.detach().resolve_conj().view(torch.int32 if tensor.is_complex() else torch.int16)
-    return backend_for(tensor).fingerprint(tensor) if tensor.numel() and not tensor.is_meta else 0
+        return tensor.detach().resolve_conj().view(torch.int32 if tensor.is_complex() else torch.int16)
+    return tensor
 
 
 def replayed(function: Callable[[], T], like: Tensor) -> Callable[[], T]:

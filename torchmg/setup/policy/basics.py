@@ -16,9 +16,9 @@ def steps_of(network: Network, limit: float) -> float:
 @constants()
 def weights_stamp(network: Network) -> object:
     """Plain values that change whenever one of its weights or the kind of a smoother does."""
-    weights = map(transforms.values_of, network.parameters())
+    weights = [*map(transforms.values_of, network.parameters())]
     smoothers = [type(getattr(level, "smoother", None)).__name__ for level in network.levels]
-    return smoothers, [(weight.device.type, sparse.fingerprint(weight)) for weight in weights]
+    return smoothers, [weight.device.type for weight in weights], sparse.fingerprints(weights)
 
 
 def serving(network: Network, operator: NativeOperator) -> Network:

@@ -323,7 +323,7 @@ def _stamp(operator: NativeOperator) -> object:
         return None
     # A batch would describe its members one by one.
     settings, tensors = (source._structure(), source._state()) if source.layout.members else source.describe()
-    return settings, [sparse.fingerprint(tensor) for tensor in tensors.values()]
+    return settings, sparse.fingerprints(tensors.values())
 
 
 def _is_as_built(network: nn.Module) -> bool:

@@ -291,7 +291,11 @@ def _without_group(slots: Tensor, squares: Tensor, direction: Tensor, image: Ten
     _over_sites(add, image, *slots[:, 1], factors, image)
 
 
-def fingerprint(tensor: Tensor) -> int:
+def fingerprint(*tensors: Tensor) -> tuple[int, ...]:
+    return tuple(map(_hashed, tensors))
+
+
+def _hashed(tensor: Tensor) -> int:
     raw = tensor.numpy(force=True).ravel().view(np.uint8)
     if len(raw) <= SMALL_HASH:
         return hash(raw.tobytes())

@@ -198,14 +198,21 @@ def orthogonalise(form: Form, directions: Directions, direction: Tensor, image: 
     )  # fmt: skip
 
 
-def fingerprint(form: Form, tensor: Tensor) -> int:
-    words, total = as_words(tensor).view(-1, 1, 1), empty((1,), torch.int64, tensor.device)
-    count, size = _parts(len(words), 1)
-    parts = empty((count,), torch.int64, tensor.device)
+def fingerprint(form: Form, *tensors: Tensor) -> tuple[int, ...]:
+    """One launch and one wait serve all the tensors, whose addresses the kernel reads from a table."""
+    arrays, device = [*map(_in_whole_words, tensors)], tensors[0].device
+    table = np.array([(array.data_ptr(), array.nbytes // 4) for array in arrays], np.int64)
+    count, size = _parts(int(table[:, 1].max()), 1)
+    parts = empty((len(arrays), count), torch.int64, device)
     constants = {"STRIDE": MIXERS[0], "MIXER": MIXERS[1], "SIZE": size}
-    launch(sum_kernels.fingerprint, (count,), words, parts, len(words), writes=[parts], **constants)
-    _add_up(parts, total, count)
-    return int(total)
+    launch(sum_kernels.fingerprint, (count, len(arrays)), to_device(table, device), parts, writes=[parts], **constants)
+    return tuple(parts.sum(dim=1).tolist())
+
+
+def _in_whole_words(tensor: Tensor) -> Tensor:
+    """A tensor with the memory of `as_words`. Most are one already."""
+    is_plain = tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
+    return tensor if is_plain and tensor.element_size() >= 4 else as_words(tensor)
 
 
 def _types(*dtypes: torch.dtype) -> dict[str, Any]:

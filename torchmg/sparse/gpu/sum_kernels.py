@@ -126,13 +126,16 @@ def add_up(parts: Tile, sums: Tile, count: Tile, per_sum: Tile, PARTS: constexpr
 
 
 @kernel
-def fingerprint(words: Tile, parts: Tile, length: Tile, STRIDE: constexpr, MIXER: constexpr, SIZE: constexpr) -> None:
-    member, total = _members(1), tl.full((SIZE, 1), 0, tl.int64)
+def fingerprint(table: Tile, parts: Tile, STRIDE: constexpr, MIXER: constexpr, SIZE: constexpr) -> None:
+    """The `table` has a row for each array, with its address and its length."""
+    array, total = _members(1), tl.full((SIZE, 1), 0, tl.int64)
+    words = tl.load(table + 2 * tl.program_id(1)).to(tl.pointer_type(tl.int32))
+    length = tl.load(table + 2 * tl.program_id(1) + 1)
     for turn in range(_turns(length, SIZE)):
-        index, live = _elements(turn, member, length, 1, SIZE)
+        index, live = _elements(turn, 0, length, 1, SIZE)
         word = (tl.load(words + index, live, 0).to(tl.int64) + index * STRIDE) * MIXER
         total += tl.where(live, (word ^ (word.to(tl.uint64) >> 32).to(tl.int64)) * STRIDE, 0)
-    _leave(parts, member, total, member < 1)
+    _leave(parts, array, total, array >= 0)
 
 
 @triton.jit

@@ -138,7 +138,7 @@ class SampleArguments:
             yield directions, self._vectors(self.length, 2), self._vectors(self.length, 2)
 
     def fingerprint(self) -> Iterator[tuple]:
-        yield (self._numbers(self.length, 4, dtype=torch.float64),)
+        yield self._numbers(self.length, 4, dtype=torch.float64), self._numbers(3, dtype=torch.complex64)
 
     def _numbers(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         dtype = dtype or self.form.dtypes[0]
