@@ -49,6 +49,7 @@ class Serving(Protocol):
 
 @constants()
 def with_network(preconditioned: PreconditionedOperator, request: Request, f: Tensor, x0: Tensor | None) -> Solution:
+    preconditioned.hash_at_once()
     if request.iteration is conjugate_gradients and preconditioned.iteration is not conjugate_gradients:
         preconditioned.operator.check_hermitian()
     if request.adjoint and not preconditioned.serves_the_adjoint():

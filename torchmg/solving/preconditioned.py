@@ -70,6 +70,11 @@ class PreconditionedOperator:
         both = detached(nn.ModuleList([self.network, self.operator]))
         return PreconditionedOperator(both[0], both[1])  # type: ignore[arg-type]
 
+    def hash_at_once(self) -> None:
+        """Hashes the weights and couplings together, where a solve would ask for first one and then the other."""
+        if self._own_parts and self.network.operator is self.operator:
+            cast(Network, self.network).kept()
+
     def serves_the_adjoint(self) -> bool:
         """Whether a symmetry or its own adjoint lets this network solve with D† too."""
         is_symmetric = self.definite is not self.operator or self.operator.adjoint_equivalent() is not None
@@ -204,7 +209,7 @@ class PreconditionedOperator:
             cycle = None if self._is_identity else self.cycle(precision)
             return system_of(self.iterated, dtype, cycle, precision, 1 if flexible else DIRECTIONS)
 
-        if not (lasting and (parts := self._known_parts)):
+        if not (lasting and (parts := self._own_parts) and self.definite is cast(Network, self.network).operator):
             return bound()
         settings = [None if isinstance(part, Operator) else part.extra_repr() for part in parts]
         device, kept = self.operator.device, cast(Network, self.network).kept()
@@ -247,10 +252,10 @@ class PreconditionedOperator:
         return system_of(Transposed(self.iterated), dtype, cycle, precision)
 
     @cached_property
-    def _known_parts(self) -> list[nn.Module]:
+    def _own_parts(self) -> list[nn.Module]:
         """All that a pass calls, if what it does follows from the weights and settings of our own layers."""
         network = self.network
-        if not (isinstance(network, Network) and self.definite is network.operator and is_plain(network)):
+        if not (isinstance(network, Network) and is_plain(network)):
             return []
         if self.operator.split or not network.operator.keeps_recorded_steps:
             return []
