@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import wraps
+from operator import itemgetter
 from typing import Any, Protocol, TypeVar, cast
 from weakref import WeakValueDictionary
 
@@ -24,6 +25,8 @@ F = TypeVar("F", bound=Callable)
 T = TypeVar("T")
 
 HOOKS = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
+_own_hooks = itemgetter(*(f"_{name}" for name in HOOKS))
+_global_hooks = itemgetter(*(f"_global_{name}" for name in HOOKS))
 
 is_legacy_batch = _functorch.is_legacy_batchedtensor
 """Whether a tensor is a batch of gradients, as `torch.autograd.functional.jacobian(vectorize=True)` makes them."""
@@ -176,7 +179,7 @@ def uncompiled(function: F) -> F:
 def has_hooks(module: nn.Module) -> bool:
     """Whether calling the module does more than its class's `forward`."""
     own, everyones = vars(module), vars(nn.modules.module)
-    return "forward" in own or any(own[f"_{name}"] or everyones[f"_global_{name}"] for name in HOOKS)
+    return "forward" in own or any(_own_hooks(own)) or any(_global_hooks(everyones))
 
 
 def collate_as_list(kind: type) -> None:
