@@ -23,7 +23,7 @@ from torchmg.sparse.gpu import backend
 COSTS = {"triton": 20e-6, "torch": 5e-6, "graphs": 10e-6, "waits": 10e-6, "uploads": 10e-6, "captured": 25e-6}
 """The seconds that the host is assumed to spend, beyond the Python that is timed here: in Triton's launcher, in CUDA's
 launch of one of torch's operations or of a graph, in a copy from or to the device, and in capturing one kernel."""
-READS = ("tolist", "item", "__bool__", "__float__", "__int__")
+READS = ("tolist", "cpu", "item", "__bool__", "__float__", "__int__")
 
 
 class Rehearsal:
@@ -36,6 +36,7 @@ class Rehearsal:
         self.simulating = 0.0
         """The seconds that have gone into the simulation of the device."""
         self._depth = 0
+        self._results = {}
         with sparse.torch_backend():
             solve()  # It derives the matrices.
             with self._reading(self._note):
@@ -44,6 +45,7 @@ class Rehearsal:
     def counts(self):
         """Of the next solve. "torch" and "triton" are the launches from Python."""
         before = operations.seen.copy()
+        self._rewind()
         with self._staged(), simulated.counting() as counted:
             captured = self._play()
         triton = sum(count for name, count in (operations.seen - before).items() if name.startswith("triton."))
@@ -51,25 +53,45 @@ class Rehearsal:
         return Counter({name: own.get(name, counted[name]) for name in COSTS})
 
     def seconds(self, solves):
-        """The median time of so many solves, without that of the simulation."""
+        """The least time of so many solves, without that of the simulation."""
         times = []
         with self._staged(), self._timing_operations():
-            for _ in range(solves):
-                start, self.simulating = time.thread_time(), 0.0
+            detour = self._detour()
+            for _ in range(solves + 1):  # The first notes the results of the operations.
+                self._rewind()
+                start = time.thread_time()
                 self._play()
-                times.append(time.thread_time() - start - self.simulating)
-        return statistics.median(times)
+                times.append(time.thread_time() - start - self.simulating - self.dispatched * detour)
+        return min(times[1:])
+
+    def _detour(self):
+        """How much longer torch takes to reach an operation that is written in Python, as the simulated ones are."""
+
+        def seconds_of_a_view(tensor, calls=200):
+            self._rewind()
+            start = time.thread_time()
+            for _ in range(calls):
+                tensor.view(-1)
+            return (time.thread_time() - start - self.simulating) / calls
+
+        real = torch.zeros(1)
+        here = memory.to_device(real)
+        return statistics.median(seconds_of_a_view(here) - seconds_of_a_view(real) for _ in range(5))
+
+    def _rewind(self):
+        self.left = {place: deque(map(_copied, values)) for place, values in self.noted.items()}
+        self.captured = self.dispatched = 0
+        self.simulating = 0.0
 
     def _play(self):
-        self.left = {place: deque(values) for place, values in self.noted.items()}
-        self.captured = 0
         solution = self.solve()
         assert (solution.history, solution.fallbacks) == (self.solution.history, ())
         return self.captured
 
     def _note(self, read, tensor, place):
-        self.noted[place].append(read(tensor))
-        return self.noted[place][-1]
+        value = read(tensor)
+        self.noted[place].append(_copied(value))
+        return value
 
     def _recall(self, read, tensor, place):
         operations.counts["waits"] += 1
@@ -131,19 +153,33 @@ class Rehearsal:
             yield
         finally:
             library._destroy()
+            self._results.clear()
 
     def _timed(self, kernel):
+        """An operation gives the result that it gave in the first solve. Its arithmetic would empty the caches of the
+        processor, which that on a GPU does not."""
+        is_view = getattr(kernel, "func", None) is operations._as_on_cpu
+
         def timed(*arguments, **options):
             if self._depth:
                 return kernel(*arguments, **options)
             start, self._depth = time.thread_time(), 1
+            self.dispatched += 1
             try:
-                return kernel(*arguments, **options)
+                if is_view:
+                    return kernel(*arguments, **options)
+                if (key := (kernel, self.dispatched)) not in self._results:
+                    self._results[key] = kernel(*arguments, **options)
+                return self._results[key]
             finally:
                 self._depth = 0
                 self.simulating += time.thread_time() - start
 
         return timed
+
+
+def _copied(value):
+    return value.clone() if isinstance(value, torch.Tensor) else value
 
 
 def assumed_seconds(counts):

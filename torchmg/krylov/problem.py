@@ -84,7 +84,7 @@ class Watch:
     gives_up: GivesUp | None = None
     shortfall: Map | None = None
     """Maps residuals to the factors by which they miss the tolerance in a second norm. CG checks that before it
-    stops."""
+    stops. The factors are on the host."""
     trail: Trail | None = None
     iterates: Iterates | None = None
 
@@ -122,7 +122,7 @@ class Pass:
 
 class Iteration(Protocol):
     """A Krylov method. It overwrites the residual, and takes up to `limit` steps to bring the norm of each column
-    down to its target."""
+    down to its target. The targets may be on the host."""
 
     def __call__(
         self, system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED

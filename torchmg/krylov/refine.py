@@ -1,4 +1,7 @@
-"""Restarts an iteration from the residual of the solution itself, until that meets the tolerance."""
+"""Restarts an iteration from the residual of the solution itself, until that meets the tolerance.
+
+The numbers that it has for each column are on the host, where deciding on them takes no launch and no wait.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -75,15 +78,17 @@ class Refinement:
         self, rhs: Tensor, start: Tensor | None, rtol: Tensor | float, limit: int, watch: Watch = UNWATCHED
     ) -> Refined:
         """Iterate and restart until rhs - D x is small enough in every column."""
-        lengths = self._norms(rhs)
+        lengths = sparse.norms(rhs, self.split)
         scales = lengths.where(lengths > 0, 1)
-        tolerance = torch.as_tensor(rtol, dtype=torch.float64, device=rhs.device)
-        x = None if start is None else self.representable(self._chosen(start * (lengths > 0)))  # x is 0 for f = 0.
+        tolerance = torch.as_tensor(rtol, dtype=torch.float64, device="cpu")
+        x = None
+        if start is not None:
+            x = self.representable(self._chosen(start * (lengths > 0).to(rhs.device)))  # x is 0 for f = 0.
 
         def judge(x: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
             """The residual, its relative norms, and the errors that are compared with the tolerance."""
             residual = sparse.copy(rhs) if x is None else self.residual(x, rhs)
-            plain = (lengths if x is None else self._norms(residual)) / scales
+            plain = (lengths if x is None else sparse.norms(residual, self.split)) / scales
             if self.equilibration is None:
                 return residual, plain, plain
             scaled = self.equilibration.norms(residual)
@@ -119,7 +124,7 @@ class Refinement:
             residual, plain, reached = judge(candidate)
             keep = reached <= errors
             all_kept = bool(keep.all())
-            x = candidate if all_kept else candidate.where(keep, 0 if x is None else x)
+            x = candidate if all_kept else candidate.where(keep.to(rhs.device), 0 if x is None else x)
             trail_error = done.trail_error if all_kept and _agrees(done, plain, divisors) else None
             wanted = tolerance
             pending = pending & ~(reached <= wanted)
@@ -149,9 +154,6 @@ class Refinement:
 
     def _chosen(self, x: Tensor) -> Tensor:
         return x if self.chosen is None else self.chosen(x)
-
-    def _norms(self, vectors: Tensor) -> Tensor:
-        return self.split.sum(sparse.dot(vectors, vectors)).sqrt()
 
 
 def _agrees(done: Pass, residuals: Tensor, divisors: list[float]) -> bool:

@@ -1,10 +1,12 @@
 """Iterates on a system whose rows have been scaled, until the residual is small enough without the scales."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchmg import sparse
 from torchmg.krylov.problem import UNWATCHED, Iteration, Pass, System, Watch
 
 
@@ -18,9 +20,7 @@ def judged_unscaled(
     if (unscaled := system.unscaled) is None:
         return iteration(system, residual, targets, limit, watch)
 
-    def norms(vectors: Tensor) -> Tensor:
-        return system.dot(vectors, vectors).sqrt()
-
+    norms = partial(sparse.norms, split=system.split)
     last: list[Tensor] = []
 
     def shortfall(running: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ DIVERGED = 1e8
 def stationary(system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED) -> Pass:
     x = sparse.zeros_like(residual)
     rounded = system.rounded(residual)
-    squares, goals = system.dot(residual, residual), targets.square()
+    squares, goals = system.dot(residual, residual), targets.square().to(residual.device)
     ceilings, ones = squares * DIVERGED**2, torch.ones_like(squares)
 
     def step() -> None:
@@ -43,7 +43,7 @@ def once(system: System, residual: Tensor, targets: Tensor, limit: int, watch: W
         return Pass(sparse.zeros_like(residual), "step_limit", [])
     x = system.precondition(system.rounded(residual)).to(residual.dtype)
     if len(targets) > 1:  # As in the other iterations, a column without a target stands still.
-        x = x.masked_fill(targets.isinf(), 0)
+        x = x.masked_fill(targets.isinf().to(x.device), 0)
     return in_one_step(x, watch)
 
 

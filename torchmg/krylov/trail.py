@@ -7,6 +7,7 @@ of the error is q / (1 - q) times the change of x since then. That takes no prod
 import math
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from torchmg import sparse
@@ -66,9 +67,9 @@ class Trail:
         if not all(self.is_recent) or not all(2 * new <= old for new, old in pairs):
             return None
         factors = [new / (old - new) if old else 0.0 for new, old in pairs]
-        change = x if self.earlier is None else sparse.combine(x, -1.0, self.earlier, out=self.earlier)
+        change = x if self.earlier is None else torch.sub(x, self.earlier, out=self.earlier)
         self.earlier = None
-        return sparse.scale(change, x.real.new_tensor(factors))
+        return sparse.scale(change, sparse.on_host(factors).to(x.device))
 
     def _keep(self, x: Tensor, due: list[bool]) -> None:
         if self.earlier is None:

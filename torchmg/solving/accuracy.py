@@ -36,8 +36,8 @@ FAR_ABOVE, USELESS = 1000, 0.01
 CHANGE_OF_A_START = 1e-4
 """Without a tolerance from the user, the residual of x0 falls at least by this factor. x - x0 is then about so
 accurate, however small it is."""
-SAFE_SQUARES = 1e-250, 1e250
-"""A sum of squares in this range has lost nothing to overflow or underflow."""
+SAFE_NORMS = 1e-125, 1e125
+"""The sum of squares behind a norm in this range has lost nothing to overflow or underflow."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Tolerance:
         """Relative tolerances for vectors that were divided by their `sizes`."""
         if not self.atol:
             return self.relative(dtype)
-        return (self.atol / sizes / split.sum(sparse.dot(rhs, rhs)).sqrt()).clamp(min=self.relative(dtype))
+        return (self.atol / sizes / sparse.norms(rhs, split)).clamp(min=self.relative(dtype))
 
     def for_derivatives(self) -> "Tolerance":
         """The tolerance of the solves for derivatives. It drops atol, since their right-hand sides have other units."""
@@ -150,15 +150,14 @@ def normalised(split: Split, vectors: Tensor) -> tuple[Tensor, Tensor]:
     """Columns of length one or zero, and the lengths that they had. A network in single precision could not take a
     tiny residual as it is."""
     lengths = norms_of(split, vectors)
-    return sparse.scale(vectors, 1 / lengths.where(lengths > 0, 1)), lengths
+    return sparse.scale(vectors, (1 / lengths.where(lengths > 0, 1)).to(vectors.device)), lengths
 
 
 def norms_of(split: Split, vectors: Tensor) -> Tensor:
-    """The norm of each column, found so that the squares neither overflow nor underflow."""
-    if vectors.is_cpu and not split:  # Elsewhere, asking whether the quick way has worked would cost a wait.
-        squares = sparse.dot(vectors, vectors)
-        if all(SAFE_SQUARES[0] < square < SAFE_SQUARES[1] for square in squares.tolist()):
-            return squares.sqrt()
+    """The norm of each column, on the host, found so that the squares neither overflow nor underflow."""
+    norms = sparse.norms(vectors, split)
+    if all(SAFE_NORMS[0] < norm < SAFE_NORMS[1] for norm in norms.tolist()):
+        return norms
     largest = split.max(inputs.reals(vectors).abs().transpose(0, 2).flatten(1).amax(dim=1)).clamp(min=1e-300)
     scaled = sparse.scale(vectors, 1 / largest)
-    return split.sum(sparse.dot(scaled, scaled)).sqrt() * largest
+    return sparse.norms(scaled, split) * largest.cpu()

@@ -43,7 +43,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Batch:
-    """The vectors `rhs` were divided by their `sizes`, and x will be returned as `dtype`."""
+    """The vectors `rhs` were divided by their `sizes`, and x will be returned as `dtype`.
+
+    The sizes, and all other numbers for each column, are on the host.
+    """
 
     operator: NativeOperator
     request: Request
@@ -102,8 +105,9 @@ class Batch:
     def _rounding(self) -> Map:
         """What becomes of a scaled solution when it is returned, overflow and underflow included."""
         layout, sizes, dtype = self.operator.layout, self.sizes, self.dtype
-        if torch.finfo(dtype).bits == 64 and bool((sizes.log2().abs() < 500).all()):
+        if torch.finfo(dtype).bits == 64 and all(2.0**-500 < size < 2.0**500 for size in sizes.tolist()):
             return _unchanged
+        sizes = sizes.to(self.rhs.device)
         if layout.mixes_components:
             return lambda x: layout.pack(layout.unpack(x, dtype, sizes), x.dtype, 1 / sizes)
         return lambda x: (x * sizes).to(dtype).to(x.dtype) * (1 / sizes)
@@ -164,6 +168,7 @@ class Batch:
     def _correction(self, route: Route, shortfall: Shortfall, result: Refined) -> tuple[Tensor, list[float], Status]:
         """The solution for the residual, the share of that which is left after each step, and how it ended."""
         unit, lengths = accuracy.normalised(self.operator.split, shortfall.residual)
+        lengths = lengths.to(unit.device)
         reduction = (MARGIN / shortfall.factors).nan_to_num(1).clamp(MOST_REDUCTION, LEAST_REDUCTION)
         watch = self.watch.through(lambda change: sparse.combine(result.x, lengths, change))
         steps_left = self.request.limit + 1 - len(result.history)
@@ -181,7 +186,7 @@ class Batch:
         residuals = norms_of(split, residual) / scales.where(scales > 0, 1)
         is_taken = residuals <= result.residuals.clamp(min=self._rtol)
         if not is_taken.all():
-            x = x.where(is_taken, result.x)
+            x = x.where(is_taken.to(x.device), result.x)
             residual = route.residual(x, self.rhs)
             residuals = residuals.where(is_taken, result.residuals)
         last = float(residuals.max())

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmg import sparse
 from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import Iteration, Watch
@@ -154,7 +155,7 @@ def _solved(
     is_rounded = False
     if null_space is not None and not request.projects:
         for piece, size in zip(pieces, sizes, strict=True):
-            b = layout.pack(piece, exact, 1 / size)
+            b = layout.pack(piece, exact, 1 / size.to(rhs.device))
             rtol = tolerance.for_columns(dtype, b, size, operator.split)
             is_rounded |= consistency.is_off_by_rounding(null_space, b, rtol, request, has_members)
     starts = [None] * len(pieces) if start is None else layout.batches(start)
@@ -173,15 +174,16 @@ def _solved(
     solve_piece = partial(solved_apart, solve_batch) if has_members else solve_batch
     outcomes: list[Outcome] = []
     for piece, size, guess, place in zip(pieces, sizes, starts, places, strict=True):
-        b = layout.pack(piece, exact, 1 / size)
+        up, down = torch.stack([size, size.reciprocal()]).to(rhs.device)
+        b = layout.pack(piece, exact, down)
         shares = consistency.shares_outside(null_space, b) if null_space is not None and is_rounded else None
         if null_space is not None and (is_rounded or request.projects):
             b = consistency.projected(null_space, b)
-        x = None if guess is None else layout.pack(guess, exact, 1 / size)
-        observer = request.callback and partial(observe, request.callback, place, size)
+        x = None if guess is None else layout.pack(guess, exact, down)
+        observer = request.callback and partial(observe, request.callback, place, up)
         watch = Watch(observer, request.gives_up, iterates=request.iterates)
         x, outcome = solve_piece(Batch(operator, request, b, size, dtype, watch), x)
-        place.copy_(layout.unpack(x, dtype, size))
+        place.copy_(layout.unpack(x, dtype, up))
         outcomes.append(outcome if shares is None else _with_null_part(outcome, shares))
         del x
     solution = _solution(found, outcomes, rhs.shape[: rhs.ndim - len(operator.field_shape)])
@@ -219,12 +221,16 @@ def _with_null_part(outcome: Outcome, shares: Tensor) -> Outcome:
 
 
 def sizes_of(piece: Tensor, split: Split) -> Tensor:
-    """A power of two near each field's largest entry. Dividing by it is exact, and keeps squares within range."""
+    """A power of two near each field's largest entry, on the host. Dividing by it is exact, and keeps squares within
+    range."""
     values = inputs.reals(piece).flatten(1)
-    largest = torch.maximum(values.amax(dim=1), -values.amin(dim=1)).double()
-    largest = split.max(largest.nan_to_num(math.inf, math.inf))  # A NaN could be lost in the maximum over ranks.
-    inputs.check_finite(largest, "f")
-    return torch.frexp(largest).exponent.clamp(-1000, 1000).double().exp2()
+    largest = torch.maximum(values.amax(dim=1), -values.amin(dim=1))
+    if split:
+        largest = split.max(largest.double().nan_to_num(math.inf, math.inf))  # A NaN could be lost in the maximum.
+    numbers = largest.tolist()
+    if not all(map(math.isfinite, numbers)):
+        raise InputError("f contains NaN or infinity")
+    return sparse.on_host([2.0 ** min(max(math.frexp(number)[1], -1000), 1000) for number in numbers])
 
 
 def _solution(x: Tensor, outcomes: list[Outcome], batch: tuple[int, ...]) -> Solution:
@@ -234,19 +240,20 @@ def _solution(x: Tensor, outcomes: list[Outcome], batch: tuple[int, ...]) -> Sol
         max((outcome.history[min(step, len(outcome.history) - 1)] for outcome in outcomes), default=0.0)
         for step in range(steps)
     ]
-    residuals = torch.cat([x.new_empty(0, dtype=torch.float64), *(outcome.residuals for outcome in outcomes)])
+    residuals = [residual for outcome in outcomes for residual in outcome.residuals.tolist()]
     errors: list[float] = []
     for outcome in outcomes:
         errors += [math.nan] * len(outcome.residuals) if outcome.verdict is None else outcome.verdict.errors
+    figures = sparse.on_host([residuals, errors]).view(2, *batch).to(x.device)
     return Solution(
         x,
         steps - 1,
         history[-1],
         status == "converged",
         history,
-        residuals.reshape(batch),
+        figures[0],
         status,
         error=None if any(map(math.isnan, errors)) else max(errors, default=0.0),
-        errors=residuals.new_tensor(errors).reshape(batch),
+        errors=figures[1],
         untrusted_times=verdict.untrusted_times([o.verdict for o in outcomes if o.verdict is not None]),
     )

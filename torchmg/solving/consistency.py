@@ -18,9 +18,9 @@ ROUNDED_AWAY = (
 
 
 def shares_outside(null_space: NullSpace, rhs: Tensor) -> Tensor:
-    """The share of each column that is not in the operator's range."""
+    """The share of each column that is not in the operator's range, on the host."""
     outside = null_space.part(rhs)
-    return (sparse.dot(outside, outside) / sparse.dot(rhs, rhs)).nan_to_num().sqrt()
+    return (sparse.dot(outside, outside) / sparse.dot(rhs, rhs)).cpu().nan_to_num().sqrt()
 
 
 def is_off_by_rounding(
@@ -33,7 +33,7 @@ def is_off_by_rounding(
     if not is_off.any():
         return False
     single = torch.complex64 if rhs.is_complex() else torch.float32
-    is_single = (rhs.to(single) == rhs).flatten(0, 1).all(dim=0)
+    is_single = (rhs.to(single) == rhs).flatten(0, 1).all(dim=0).cpu()
     is_rounding = is_single & (shares <= DEFAULT_RTOL[torch.float32])
     if request.tolerance.is_default and (is_rounding | ~is_off).all():
         return True

@@ -56,7 +56,7 @@ class Evidence:
 @dataclass(frozen=True)
 class ErrorEstimate:
     norms: Tensor
-    """‖x - x*‖ for each column, or NaN where it is unknown."""
+    """‖x - x*‖ for each column, or NaN where it is unknown. Like all numbers for each column, they are on the host."""
     vector: Tensor | None = None
     """A vector that is about as large as the error in each part of the lattice."""
     hidden: Tensor | None = None
@@ -80,7 +80,7 @@ class Unknown:
 
     def __call__(self, route: Route, evidence: Evidence) -> ErrorEstimate:
         residual = evidence.residual
-        return ErrorEstimate(residual.new_full(residual.shape[2:], math.nan, dtype=torch.float64), doubt=self.doubt)
+        return ErrorEstimate(sparse.on_host([math.nan] * residual.shape[2]), doubt=self.doubt)
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class ByIteration:
         # A few plain steps show too little of the error of a start, which has taken many more to find.
         has_seen_enough = evidence.steps > (0 if self.inverse_bound is None else FEW_STEPS)
         is_telling = done.status == "converged" or (done.status == "step_limit" and has_seen_enough)
-        return sparse.scale(done.x, lengths) if is_telling else None
+        return sparse.scale(done.x, lengths.to(unit.device)) if is_telling else None
 
 
 def _overlaps(probes: Tensor, residual: Tensor) -> Tensor:
@@ -139,7 +139,7 @@ class ByProbes:
         if (probes := self.probes(evidence.steps)) is None:
             return Unknown(UNCHECKED)(route, evidence)
         samples = self.split.sum(self.overlaps(probes, evidence.residual))
-        return ErrorEstimate(torch.linalg.vector_norm(samples, dim=0) / len(probes) ** 0.5)
+        return ErrorEstimate(torch.linalg.vector_norm(samples, dim=0).cpu() / len(probes) ** 0.5)
 
 
 def rounding_errors(operator: NativeOperator, x: Tensor, lengths: Tensor, rhs: Tensor, others: Tensor) -> Tensor:
@@ -151,7 +151,7 @@ def rounding_errors(operator: NativeOperator, x: Tensor, lengths: Tensor, rhs: T
     if not operator.has_entries:
         return torch.zeros_like(others)
     split = operator.split
-    factors = PRODUCT_ROUNDING * lengths / split.sum(sparse.inner(x, rhs)).abs()
+    factors = PRODUCT_ROUNDING * lengths / split.sum(sparse.inner(x, rhs)).cpu().abs()
     if not (factors * lengths.square() * operator.largest_diagonal() > others).any():
         return torch.zeros_like(others)
     squares = torch.view_as_complex(inputs.reals(x).square()) if x.is_complex() else x.square()

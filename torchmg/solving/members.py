@@ -79,6 +79,6 @@ def _merged(whole: Outcome, part: Outcome, is_taken: Tensor, spent: list[float])
         old.doubt or new.doubt,
     )
     history = max(whole.history, spent + part.history[1:], key=len)
-    residuals = part.residuals.where(is_taken, whole.residuals)
+    residuals = part.residuals.where(is_taken.cpu(), whole.residuals)
     statuses = chosen(part.statuses, whole.statuses)
     return Outcome(residuals, whole.status, history, whole.fallbacks + part.fallbacks, verdict, statuses)

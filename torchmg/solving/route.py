@@ -60,7 +60,10 @@ class Route:
         )
 
     def correction(self, iteration: Iteration, residual: Tensor, targets: Tensor, limit: int, watch: Watch) -> Pass:
-        """Takes the residual down through the equivalent systems, iterates, and brings the result back up."""
+        """Takes the residual down through the equivalent systems, iterates, and brings the result back up.
+
+        The targets are on the host.
+        """
         rhs = residual if self.null_space is None else self.null_space.in_range(residual)
         ways_up: list[Map] = []
         for equivalent in self.equivalents:
@@ -73,7 +76,7 @@ class Route:
             return y
 
         is_plain = watch.shortfall is None and self.system.unscaled is None
-        if ways_up and limit and is_plain and (self.system.dot(rhs, rhs) <= targets.square()).all():
+        if ways_up and limit and is_plain and (sparse.norms(rhs, self.system.split) <= targets).all():
             # The equations that were eliminated are all there is to solve.
             return in_one_step(solution(sparse.zeros_like(rhs)), watch)
         done = judged_unscaled(iteration, self.system, rhs, targets, limit, watch.through(solution))

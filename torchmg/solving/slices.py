@@ -88,11 +88,11 @@ class TimeSlices:
         return cls(times, operator.split.whole(grid.shape)[-1], grid.wraps[-1], operator.split)
 
     def norms(self, vectors: Tensor) -> Tensor:
-        """`(extent, batch)`"""
+        """`(extent, batch)`, on the host."""
         numbers = inputs.reals(vectors)
         squares = torch.square(numbers, out=sparse.empty_like(numbers)).flatten(1)
         sums = squares.new_zeros((self.extent, squares.shape[1])).index_add_(0, self.times, squares)
-        return self.split.sum(sums.view(self.extent, *vectors.shape[1:], -1).sum(dim=(1, 3))).sqrt()
+        return self.split.sum(sums.view(self.extent, *vectors.shape[1:], -1).sum(dim=(1, 3))).cpu().sqrt()
 
     def residual_by_slice(self, residual: Tensor, sizes: Tensor, gains: Tensor) -> SliceResidual:
         """For an x whose slices have the norms `sizes`, and which is `gains` times as large as its right-hand side."""
@@ -100,7 +100,7 @@ class TimeSlices:
         beside = self._beside(sizes).sum(dim=0)
         counts = (norms * gains > NOISE * sizes) & (norms > NEIGHBOURS_NOISE * beside)
         noise = torch.linalg.vector_norm(norms * ~counts, dim=0)
-        significant = residual * counts[self.times, None] if noise.any() else residual
+        significant = residual * counts.to(residual.device)[self.times, None] if noise.any() else residual
         return SliceResidual(significant, norms * counts, noise)
 
     def errors(self, estimate: ErrorEstimate, residual_norms: Tensor, gains: Tensor) -> Tensor:
@@ -144,7 +144,7 @@ def swamped_times(operator: NativeOperator, rhs: Tensor, sizes: Tensor, solve: C
     is_exposed = scales.amin(dim=0) < floors
     if not is_exposed.any():
         return []
-    is_exposed &= operator.split.sum((rhs != 0).any(dim=1).sum(dim=0)) > 1  # A point source has every momentum.
+    is_exposed &= operator.split.sum((rhs != 0).any(dim=1).sum(dim=0)).cpu() > 1  # A point source has all momenta.
     is_swamped = torch.zeros_like(sizes, dtype=torch.bool)
     kept = operator.kept()
     for source in sources[is_exposed].unique().tolist():

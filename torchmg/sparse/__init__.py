@@ -40,6 +40,7 @@ from torchmg.sparse.vectors import (
     energy,
     fingerprints,
     inner,
+    norms,
     on_host,
     orthogonalise,
     permute,

@@ -57,6 +57,13 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return differentiable(lambda a, b: backend_for(a).dot(a, b), pullback, (a, b))
 
 
+def norms(vectors: Tensor, split: Split = WHOLE) -> Tensor:
+    """The norm of each batch member, `(batch,)` in double precision and on the host. Not differentiable."""
+    if vectors.is_cpu or split or vectors.dtype.to_real() != torch.float64:
+        return split.sum(dot(vectors, vectors)).cpu().sqrt()
+    return torch.linalg.vector_norm(vectors, dim=(0, 1)).cpu()  # It takes one launch, where `dot` takes two.
+
+
 def dots(a: Tensor, others: tuple[Tensor, ...], *, out: Tensor) -> None:
     """`dot` with one or two others in one pass, into the rows of `out`. Not differentiable."""
     _check(a, *others)

@@ -67,7 +67,7 @@ def by_shifts(operators: list[CoupledOperator], f: Tensor, tolerance: Tolerance,
     results = [Reached(f.new_zeros(f.shape, dtype=dtype), []) for _ in operators]
     places = [result.x.view(columns, *layout.field_shape).split(layout.batch_size(f)) for result in results]
     for batch, piece in enumerate(layout.batches(f)):
-        rhs = layout.pack(piece, dtype, 1 / (sizes := sizes_of(piece, split)))
+        rhs = layout.pack(piece, dtype, 1 / (sizes := sizes_of(piece, split).to(piece.device)))
         rtol = tolerance.for_columns(torch.promote_types(lightest.dtype, f.dtype), rhs, sizes, split)
         lengths = split.sum(sparse.dot(rhs, rhs)).sqrt()
         targets, divisors = MARGIN * rtol * lengths / len(parts) ** 0.5, lengths.where(lengths > 0, 1).tolist()
