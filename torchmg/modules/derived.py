@@ -25,12 +25,22 @@ from torchmg.split import Split, local
 T = TypeVar("T")
 
 _call: ContextVar[WeakKeyDictionary | None] = ContextVar("call", default=None)
+_is_module = nn.Module.__instancecheck__
+"""Each call looks at all attributes of all modules, and this is twice as quick as a loop over `isinstance`."""
 
 
 class Kept:
     """A module's derived values, after a stamp of their sources. Shallow copies share it, and deep ones start anew."""
 
     latest: tuple[object, dict] = (None, {})
+    _stamp: tuple = ()
+
+    def as_before(self, stamp: tuple) -> tuple:
+        """The last stamp if it is equal, since stamps that contain the very same object are compared at once."""
+        if (last := self._stamp) == stamp:
+            return last
+        self._stamp = stamp
+        return stamp
 
     @cached_property
     def mirrored(self) -> "Kept":
@@ -122,12 +132,15 @@ def weight_of(module: nn.Module, name: str) -> Tensor:
 
 
 def _source_tensors(module: nn.Module) -> list[Tensor]:
-    return own_tensors(module) + [weight_of(module, name) for name in computed_names(module)]
+    tensors = own_tensors(module)
+    if getattr(type(module), "weight_names", ()):
+        tensors += [weight_of(module, name) for name in computed_names(module)]
+    return tensors
 
 
 def linked(module: nn.Module) -> list[nn.Module]:
     """Its children, and the modules that it uses without owning them."""
-    return [value for value in (*module._modules.values(), *vars(module).values()) if isinstance(value, nn.Module)]
+    return [*filter(_is_module, (*module._modules.values(), *vars(module).values()))]
 
 
 def is_tracked(module: nn.Module) -> bool:
@@ -174,7 +187,9 @@ def _stamp_with_sources(root: nn.Module) -> None:
         if tensors and isinstance(split := getattr(module, "split", None), Split) and split:
             # Deriving takes all ranks, so a change on one must show on each.
             own = split.collected(np.array([hash((*tensors, own[1]))])).tolist()
-        part.known.setdefault("stamp", (own, [known["stamp"] for known in part.of_sources]))
+        stamp = own, [known["stamp"] for known in part.of_sources]
+        kept = vars(module).get("_kept")
+        part.known.setdefault("stamp", kept.as_before(stamp) if isinstance(kept, Kept) else stamp)
 
 
 class _Unstamped(NamedTuple):
