@@ -59,6 +59,13 @@ def test_a_large_error_always_gets_a_warning(digits, seed, way, rtol, smooth):
     assert warned or not solution.converged or error(solution.x, exact_solution(matrix, f)) < 1e4 * (rtol or 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore::torchmg.FallbackWarning")
+def test_a_factor_that_was_asked_for_can_give_way_to_another():
+    matrix, f = between_two_electrodes(wells(32, 1e-7))
+    solution, warned = solved(mg.fit(matrix, coarsening="direct"), f)
+    assert warned or not solution.converged or error(solution.x, exact_solution(matrix, f)) < 1e-4
+
+
 def test_the_users_tolerance_is_kept_and_the_error_is_named():
     matrix, f = between_two_electrodes(regions(32, 1e-10, 1))
     plain = mg.fit(matrix, coarsening="none")

@@ -328,7 +328,7 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
     rest = _with_fallback(direct, replace(request, limit=left), rhs, start)[0]
     if not (rest.converged or rest.residual < first.residual):  # The right-hand side is at fault, not the network.
         return first, network
-    if direct.set_up_options["solves"] is None:  # A network was asked for.
+    if direct.set_up_options["solves"] is None and direct.fallbacks:  # A network was asked for.
         inputs.warn(direct.fallbacks[-1])
     return joined(first, rest), direct
 
