@@ -13,7 +13,7 @@ from torchmg.runtime import devices
 
 SPARE_BYTES = 2**22
 """For vectors up to this size, recording the steps is a tenth of a solve or more, so a solver keeps them."""
-FEWEST_VECTORS = 16
+FEWEST_VECTORS = 8
 """About what the smallest work space holds."""
 
 
