@@ -11,18 +11,22 @@ import time
 import warnings
 from collections import Counter, defaultdict, deque
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from types import SimpleNamespace
 from unittest import mock
 
 import torch
 
-from tests.device import memory, operations, simulated, traffic
+import torchmg as mg
+from tests.device import memory, operations, simulated
+from tests.helpers import noise
 from torchmg import sparse
 from torchmg.sparse.gpu import backend
 
 COSTS = {"triton": 20e-6, "torch": 5e-6, "graphs": 10e-6, "waits": 10e-6, "uploads": 10e-6, "captured": 25e-6}
 """The seconds that the host is assumed to spend, beyond the Python that is timed here: in Triton's launcher, in CUDA's
 launch of one of torch's operations or of a graph, in a copy from or to the device, and in capturing one kernel."""
+TIMED_SOLVES = 40
 READS = ("tolist", "cpu", "item", "__bool__", "__float__", "__int__")
 
 
@@ -184,3 +188,19 @@ def _copied(value):
 
 def assumed_seconds(counts):
     return sum(COSTS[name] * count for name, count in counts.items())
+
+
+def repeated_solves(run, operators):
+    """The part of `experiments.device` that writes the table, for its `OPERATORS`."""
+    rows = []
+    for name, (group, make) in operators.items():
+        operator = make(run.links(group=group, **run.config.iteration))
+        solver, f = mg.fit(operator, steps=0).to(simulated.DEVICE), noise(operator).to(simulated.DEVICE)
+        rehearsal = Rehearsal(partial(solver.solve, f))
+        counts = [rehearsal.counts() for _ in range(3)][-1]
+        python, assumed = 1e3 * rehearsal.seconds(TIMED_SOLVES), 1e3 * assumed_seconds(counts)
+        numbers = [counts[kind] for kind in ("triton", "torch", "graphs", "waits")]
+        rows.append([name, rehearsal.solution.iterations, *numbers, python, assumed, python + assumed])
+    header = ["×".join(map(str, run.config.iteration["shape"])), "iterations", "Triton launches", "torch operations"]
+    header += ["graph launches", "waits", "Python, ms", "launches and waits, ms", "host, ms"]
+    run.table("device-repeated-solve", header, rows)

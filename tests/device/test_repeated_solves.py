@@ -17,9 +17,9 @@ from torchmg.runtime import limits, spare
 from torchmg.sparse import health, reference
 
 COUNTED = {
-    "SU(2) Laplacian": ("su2", lambda links: mg.covariant_laplacian(links, mass2=0.0), 7),
-    "U(1) Wilson": ("u1", lambda links: mg.wilson(links, mass=0.0), 14),
-    "U(1) staggered": ("u1", lambda links: mg.staggered(links, mass=0.01), 12),
+    "SU(2) Laplacian": ("su2", lambda links: mg.covariant_laplacian(links, mass2=0.0), 8),
+    "U(1) Wilson": ("u1", lambda links: mg.wilson(links, mass=0.0), 16),
+    "U(1) staggered": ("u1", lambda links: mg.staggered(links, mass=0.01), 13),
 }
 
 
@@ -94,6 +94,18 @@ def test_kept_graphs_serve_other_fields_and_go_with_the_solver(kind):
         assert simulated.usage.now <= before - size
     finally:
         gc.enable()
+
+
+def test_a_rehearsal_counts_what_the_interpreter_does():
+    real, rehearsed = Problem("matrix"), Problem("matrix")
+    f = real.fields[0].to("sim")
+    rehearsal = Rehearsal(lambda: rehearsed.solver.solve(f, **rehearsed.options))
+    for _ in range(3):
+        expected = rehearsal.counts()
+        with simulated.counting() as counted:
+            real.solver.solve(f, **real.options)
+    assert counted["launches"] == expected["triton"] + expected["torch"]
+    assert all(counted[kind] == expected[kind] for kind in ("graphs", "waits", "uploads"))
 
 
 def test_a_change_through_data_or_a_move_counts():

@@ -198,12 +198,16 @@ def test_cg_with_more_memory_takes_an_unsymmetric_preconditioner():
     assert done.status == "converged" and distance(done.x, exact(dense, f)) < 1e-8
 
 
-def test_recorded_steps_that_are_kept_serve_another_right_hand_side():
-    dense = positive()
-    kept = system(dense, inverse_diagonal(dense), spare=Spare(torch.device("cpu")))
-    first, second = (run(conjugate_gradients, kept, sources(seed=seed)) for seed in (1, 2))
+@pytest.mark.parametrize("has_preconditioner", [False, True])
+@pytest.mark.parametrize(("iteration", "make"), [(conjugate_gradients, positive), (gcr, general), (bicgstab, general)])
+def test_kept_steps_serve_another_right_hand_side_even_after_a_breakdown(iteration, make, has_preconditioner):
+    dense = make()
+    kept = system(dense, inverse_diagonal(dense) if has_preconditioner else None, spare=Spare(torch.device("cpu")))
+    first = run(iteration, kept, sources(seed=1))
+    assert run(iteration, kept, sources() * torch.nan).status == "breakdown"
+    second = run(iteration, kept, sources(seed=2))
     assert distance(first.x, exact(dense, sources(seed=1))) < 1e-8
-    assert torch.equal(second.x, run(conjugate_gradients, replace(kept, spare=None), sources(seed=2)).x)
+    assert torch.equal(second.x, run(iteration, replace(kept, spare=None), sources(seed=2)).x)
 
 
 @pytest.mark.parametrize(("iteration", "make"), [(conjugate_gradients, positive), (gcr, general), (bicgstab, general)])

@@ -101,7 +101,7 @@ CHANGES = {
     "a coupling": lambda solver: solver.operator.links.data.mul_(0.9),
     "the sweeps": lambda solver: setattr(solver.network.levels[0], "sweeps", 2),
     "a hook": lambda solver: solver.network.levels[0].register_forward_hook(lambda *call: call[2] + call[1][0] / 9),
-    "the operator's hook": lambda solver: solver.operator.register_forward_hook(lambda *call: call[2] + call[1][0] / 99),
+    "a hook on D": lambda solver: solver.operator.register_forward_hook(lambda *call: call[2] + call[1][0] / 99),
     "the precision": lambda solver: solver.double(),
     "a direction": lambda solver: setattr(solver.network.levels[1].smoother, "backward", True),
     "a smoother": lambda solver: setattr(

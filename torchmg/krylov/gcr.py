@@ -126,6 +126,8 @@ class Recurrence:
 class Cycles:
     """x, its right-hand side, and the present `cycle` with its steps in their fastest form."""
 
+    close: Callable[[], tuple[Tensor, Tensor]]
+
     def __init__(self, system: System, residual: Tensor, is_kept: bool) -> None:
         self.rhs = sparse.empty_like(residual) if is_kept else residual
         self.x = sparse.empty_like(residual)
@@ -139,7 +141,7 @@ class Cycles:
         cycle = self.cycle = Recurrence(system, self.rhs, length)
         is_large = cycle.source.nbytes > UNRECORDED_BYTES and sparse.is_compiled(cycle.source)
         self.step = cycle.step if is_large else system.replayed(cycle.step, cycle.source)
-        self.close: Callable[[], tuple[Tensor, Tensor]] = partial(cycle.close, self.x, self.rhs)
+        self.close = partial(cycle.close, self.x, self.rhs)
 
     @property
     def nbytes(self) -> int:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cached_property, wraps
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeGuard, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -25,8 +25,8 @@ from torchmg.split import Split, local
 T = TypeVar("T")
 
 _call: ContextVar[WeakKeyDictionary | None] = ContextVar("call", default=None)
-_is_module = nn.Module.__instancecheck__
-"""Each call looks at all attributes of all modules, and this is twice as quick as a loop over `isinstance`."""
+_is_module = cast("Callable[[object], TypeGuard[nn.Module]]", nn.Module.__instancecheck__)
+"""Each call looks at all attributes of all modules, and this spares it a loop in Python."""
 
 
 class Kept:
@@ -176,7 +176,7 @@ def _stamp(module: Any) -> tuple:
 
 
 def _stamp_with_sources(root: nn.Module) -> None:
-    """Stamps all that have no stamp in this call yet. Their tensors are hashed together, so a GPU is waited for once."""
+    """Stamps all that have no stamp in this call yet. Their tensors are hashed together, for one wait."""
     found: dict[nn.Module, _Unstamped] = {}
     _find_unstamped(root, found)
     hashes = iter(sparse.fingerprints(_numbers(tensor) for part in found.values() for tensor in part.tensors))

@@ -12,6 +12,7 @@ from torchmg import sparse
 from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import gcr
+from torchmg.krylov.loan import SPARE_BYTES
 from torchmg.krylov.patience import DECADES
 from torchmg.krylov.problem import UNWATCHED, GivesUp, Iteration, Map, Pass, System, Watch
 from torchmg.modules.base import detached, is_plain, reachable, rebuilt, tensors_in, with_precision
@@ -253,11 +254,13 @@ class PreconditionedOperator:
 
     @cached_property
     def _own_parts(self) -> list[nn.Module]:
-        """All that a pass calls, if what it does follows from the weights and settings of our own layers."""
+        """All that a pass calls, if the system can be kept: what it does must follow from our own layers' settings."""
         network = self.network
         if not (isinstance(network, Network) and is_plain(network)):
             return []
-        if self.operator.split or not network.operator.keeps_recorded_steps:
+        # A kept system holds its matrices even after a change of the weights, so a large one is not kept.
+        is_small = self.operator.layout.size * self.operator.exact_dtype.itemsize <= 2 * SPARE_BYTES
+        if self.operator.split or not (is_small and network.operator.keeps_recorded_steps):
             return []
         parts = [network.operator, *fusion.called_by(network.root)]
         return parts if all(is_plain(getattr(part, "public", part)) for part in parts) else []

@@ -104,13 +104,14 @@ class Tape(Recording):
     def play(self, program: list[Launch], nested: bool) -> None:
         if not devices.is_gpu(self.device):
             return _one_by_one(program)
+        is_graph = bool(program) and not nested and self.playable()
+        if is_graph and (graph := self._graphs.get(id(program))) is not None:
+            return graph.replay()  # It selects its device itself.
         with devices.runtime(self.device).device(self.device):
-            if nested or not (program and self.playable()):
-                _one_by_one(program)
-            elif (graph := self._graphs.get(id(program))) is not None:
-                graph.replay()
-            else:
+            if is_graph:
                 self._graphs[id(program)] = _played_and_captured(program, self.device)
+            else:
+                _one_by_one(program)
 
     def _buffer(self, size: int) -> UntypedStorage:
         return torch.empty(size, dtype=torch.uint8, device=self.device).untyped_storage()
