@@ -171,7 +171,7 @@ def test_what_is_kept_is_bounded(monkeypatch):
     for batch in (1, 2, 4):
         solver.solve(noise(solver.operator, batch))
     assert [space.cg.x.shape[2] for space in waiting(solver)] == [2, 4]
-    monkeypatch.setattr(spare, "HOST_BYTES", waiting(solver)[1].nbytes)
+    monkeypatch.setattr(spare, "HOST_BYTES", sum(space.nbytes for space in waiting(solver)) - 1)
     solver = fresh()
     for batch in (2, 4):
         solver.solve(noise(solver.operator, batch))
