@@ -5,14 +5,15 @@ spin). Then (1 ∓ γ_μ) ψ = (h, ∓σ_μ† h) with h = ψ₊ ∓ σ_μ ψ₋
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg.sparse.matrix import BlockMatrix
+from torchmg.sparse.matrix import BlockMatrix, may_be_rounded
+from torchmg.sparse.packing import packed_links
 from torchmg.sparse.pattern import Indices
 
 SIGMAS: dict[int, NDArray] = {
@@ -34,6 +35,8 @@ class Hopping:
     links: Tensor
     evens: int
     prepared: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+    compact: bool = False
+    """Whether a hop may read a 16-bit copy of the links."""
 
     @property
     def dimensions(self) -> int:
@@ -42,6 +45,13 @@ class Hopping:
     @property
     def components(self) -> int:
         return self.dimensions * self.links.shape[-1]
+
+    def compacted(self) -> "Hopping":
+        """The same term, `compact` if its links are constants in single precision that can be packed. The two share
+        what is `prepared`."""
+        if self.compact or not may_be_rounded(self.links) or packed_links(self) is None:
+            return self
+        return replace(self, compact=True)
 
     def all_links(self, step: int) -> Tensor:
         """The links of the hops in one direction."""

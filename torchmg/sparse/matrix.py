@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -32,6 +32,8 @@ class BlockMatrix:
     """Whether it is Hermitian for all values of what it was computed from, so that derivatives may rely on that."""
     prepared: dict[Hashable, Any] = field(default_factory=dict, repr=False)
     """What a back end derives from the blocks, which must therefore never change."""
+    compact: bool = False
+    """Whether `multiply` may read a 16-bit copy of the blocks. Nothing that is computed from the matrix inherits it."""
 
     def __post_init__(self) -> None:
         shape = self.blocks.shape
@@ -50,6 +52,10 @@ class BlockMatrix:
         """The same matrix, for one use whose by-products are not worth their memory."""
         return self.with_blocks(self.blocks)
 
+    def compacted(self) -> BlockMatrix:
+        """The same matrix, `compact` if it is a constant in single precision. The two share what is `prepared`."""
+        return replace(self, compact=True) if not self.compact and may_be_rounded(self.blocks) else self
+
     def expanded(self) -> BlockMatrix:
         """With quaternions written out as ordinary blocks."""
         return BlockMatrix(self.pattern, algebra.full(self.blocks, self.quaternion), False, self.hermitian)
@@ -67,7 +73,7 @@ class BlockMatrix:
         if rows == self.pattern.height:
             return self
         pattern = self.pattern.head(rows)
-        return BlockMatrix(pattern, self.blocks[: pattern.entries], self.quaternion)
+        return BlockMatrix(pattern, self.blocks[: pattern.entries], self.quaternion, compact=self.compact)
 
     def diagonal(self) -> Tensor:
         """The diagonal blocks."""
@@ -113,6 +119,11 @@ class Splitting:
         """Sweeps that leave zero wherever this mask is False. Their residuals mean nothing there."""
         mask = to_device(rows, self.inverses.device)[:, None, None]
         return Splitting(self.matrix.uncached(), self.inverses * mask, self.open_rows)
+
+
+def may_be_rounded(values: Tensor) -> bool:
+    """Double precision was asked for on purpose, and a derivative must be that of what is computed."""
+    return values.dtype.to_real() == torch.float32 and not transforms.active() and not transforms.tracked(values)
 
 
 def selected(blocks: Tensor, indices: Tensor) -> Tensor:

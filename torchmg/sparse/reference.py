@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchmg.runtime import transforms
 from torchmg.sparse import blocks as algebra
+from torchmg.sparse import packing
 from torchmg.sparse.directions import Directions
 from torchmg.sparse.hopping import SIGMAS, Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting, to_device, uploaded
@@ -33,14 +34,12 @@ TERMS = 2**20
 
 def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> Tensor:
     """base + sign A x. x may be of lower precision than A."""
-    if "csr" not in matrix.prepared:
-        matrix.prepared["csr"] = _csr(matrix.pattern, algebra.full(matrix.blocks.detach(), matrix.quaternion))
+    if (key := ("csr", matrix.compact)) not in matrix.prepared:
+        blocks = packing.unpacked_blocks(matrix) if matrix.compact else matrix.blocks.detach()
+        matrix.prepared[key] = _csr(matrix.pattern, algebra.full(blocks, matrix.quaternion))
+    csr = matrix.prepared[key]
     flat = x.to(matrix.blocks.dtype).flatten(0, 1)
-    y = (
-        matrix.prepared["csr"] @ flat
-        if base is None
-        else torch.addmm(base.flatten(0, 1), matrix.prepared["csr"], flat, alpha=sign)
-    )
+    y = csr @ flat if base is None else torch.addmm(base.flatten(0, 1), csr, flat, alpha=sign)
     y = y.neg_() if base is None and sign < 0 else y
     return y.contiguous().view(matrix.pattern.height, matrix.blocks.shape[1], x.shape[2])
 
@@ -78,7 +77,7 @@ def hop(
         )
     sources, projectors = hopping.prepared["torch", parity, sign]
     halves = torch.einsum("mspt,zpctb->zmcsb", projectors, x.reshape(len(x), 2, colours, -1, x.shape[2]))
-    links = hopping.links[rows.start : rows.stop].flatten(0, 1)
+    links = _links_of(hopping)[rows.start : rows.stop].flatten(0, 1)
     moved = _times(links, halves.flatten(0, 1).flatten(2).index_select(0, sources)).view(len(rows), *halves.shape[1:])
     y = torch.einsum("mspt,zmcsb->zpctb", factors[0] * projectors.conj(), moved).reshape(len(rows), *x.shape[1:])
     return (y if base is None else y.add(base, alpha=factors[1])).contiguous()
@@ -240,6 +239,15 @@ def empty_like(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
 
 def replayed(function: Callable, device: torch.device) -> Callable:
     return function
+
+
+def _links_of(hopping: Hopping) -> Tensor:
+    """The links as a hop reads them."""
+    if not hopping.compact or (packed := packing.packed_links(hopping)) is None:
+        return hopping.links
+    if "unpacked" not in hopping.prepared:
+        hopping.prepared["unpacked"] = packing.unpacked_links(packed)
+    return hopping.prepared["unpacked"]
 
 
 def _times(a: Tensor, b: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ class SplitHopping(Hopping):
         )
 
     def interior(self) -> Hopping:
-        return Hopping(self.neighbours, self.links, self.evens, self.prepared)
+        return Hopping(self.neighbours, self.links, self.evens, self.prepared, self.compact)
 
     def all_links(self, step: int) -> Tensor:
         hops, upload = np.flatnonzero(self.crossings.steps == step), self.crossings.team.uploaded
