@@ -13,6 +13,7 @@ from torchmg.operators import OperatorLike
 from torchmg.operators.coarse import PetrovGalerkin
 from torchmg.runtime import devices, inputs, limits, transforms
 from torchmg.runtime.inputs import IndefiniteError
+from torchmg.sparse.compaction import unrounded
 from torchmg.sparse.factor import ZERO_PIVOT, Factor
 
 DENSE_UP_TO = 128
@@ -65,6 +66,7 @@ class Exact(Smoother):
         inverse = self._inverted(dtype) if may_be_tracked else self._inverse(dtype)
         inverse = sparse.adjoint(inverse) if adjoint else inverse
 
+        @unrounded()  # The lowest mode sets the size of all its entries, so rounding would hide the other modes.
         def solve(rhs: Tensor, start: Tensor | None = None, reverse: bool = False) -> Tensor:
             return sparse.multiply(inverse, rhs.reshape(inverse.pattern.width, -1, rhs.shape[2])).view(rhs.shape)
 

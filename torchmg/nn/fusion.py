@@ -22,6 +22,7 @@ from torchmg.nn.transfer import Interpolation, Restriction
 from torchmg.operators import Operator
 from torchmg.operators.layout import Layout
 from torchmg.sparse.checks import PRECISIONS
+from torchmg.sparse.compaction import is_compacting
 
 
 def on_vectors(module: nn.Module, layout: Layout, dtype: torch.dtype) -> Callable[..., Tensor]:
@@ -86,14 +87,14 @@ def _replayed(function: Map) -> Map:
 
     A Krylov step with messages cannot be recorded as a whole, but its pass through the gathered layers sends none.
     """
-    recorded: dict[torch.Size, tuple[Tensor, Callable[[], Tensor]]] = {}
+    recorded: dict[tuple[torch.Size, bool], tuple[Tensor, Callable[[], Tensor]]] = {}
 
     def call(x: Tensor) -> Tensor:
         if torch.is_grad_enabled():
             return function(x)
-        if x.shape not in recorded:
-            recorded[x.shape] = (own := sparse.empty_like(x)), sparse.replayed(partial(function, own), x)
-        own, step = recorded[x.shape]
+        if (key := (x.shape, is_compacting())) not in recorded:
+            recorded[key] = (own := sparse.empty_like(x)), sparse.replayed(partial(function, own), x)
+        own, step = recorded[key]
         own.copy_(x)
         return step()
 

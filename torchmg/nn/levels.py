@@ -17,6 +17,7 @@ from torchmg.operators import OperatorLike
 from torchmg.operators.even_odd import Schur
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import Array, InputError
+from torchmg.sparse.compaction import unrounded
 from torchmg.split import keeps_split
 
 Smoothing = Literal["both", "before", "after", "beside"]
@@ -156,9 +157,10 @@ class KrylovSteps(Layer):
             self.operator.grounded(),
             fusion.on_vectors(self.preconditioner, self.operator.layout, dtype),
         )
-        return partial(
-            few_steps, operator.action(dtype).times, precondition, self.steps, operator.is_hermitian(), operator.split
-        )
+        times, hermitian = operator.action(dtype).times, operator.is_hermitian()
+        if hermitian:  # CG divides by the energy of a slow mode, which is less than what 16 bits would add to it.
+            times = unrounded()(times)
+        return partial(few_steps, times, precondition, self.steps, hermitian, operator.split)
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}"

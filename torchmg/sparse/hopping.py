@@ -6,7 +6,7 @@ spin). Then (1 ∓ γ_μ) ψ = (h, ∓σ_μ† h) with h = ψ₊ ∓ σ_μ ψ₋
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,7 +46,11 @@ class Hopping:
     def components(self) -> int:
         return self.dimensions * self.links.shape[-1]
 
-    def compacted(self) -> "Hopping":
+    @property
+    def packable_bytes(self) -> int:
+        return self.links.nbytes if self.links.shape[-1] == 3 else 0
+
+    def compacted(self) -> Self:
         """The same term, `compact` if its links are constants in single precision that can be packed. The two share
         what is `prepared`."""
         if self.compact or not may_be_rounded(self.links) or packed_links(self) is None:

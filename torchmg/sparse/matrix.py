@@ -45,6 +45,12 @@ class BlockMatrix:
     def block_shape(self) -> tuple[int, int]:
         return (2, 2) if self.quaternion else (self.blocks.shape[1], self.blocks.shape[2])
 
+    @property
+    def packable_bytes(self) -> int:
+        """Those that a 16-bit copy would halve. A block that is one real number has none to speak of: it would save two
+        bytes, and the factor of its short row would take most of them back."""
+        return self.blocks.nbytes if self.blocks.is_complex() or self.block_shape != (1, 1) else 0
+
     def with_blocks(self, blocks: Tensor) -> BlockMatrix:
         return BlockMatrix(self.pattern, blocks, self.quaternion, self.hermitian)
 

@@ -5,16 +5,21 @@ They are made once, by torch operations on the device of the values, and are kep
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchmg.runtime import transforms
+from torchmg.sparse.compaction import PACKED
 from torchmg.sparse.matrix import BlockMatrix, to_device, uploaded
 
 if TYPE_CHECKING:
     from torchmg.sparse.hopping import Hopping
+
+T = TypeVar("T")
 
 TOP_EXPONENT = 14
 """The largest value of a row lies between 2¹⁴ and 2¹⁵, which leaves most of float16's range for the small ones."""
@@ -23,7 +28,7 @@ FRACTION_BITS = 23
 LINK_UNITS = 32767
 """The int16 that stands for 1."""
 LINK_ERROR = 3 / LINK_UNITS
-"""Rounding changes an entry of a unitary link's third row by at most (2 + 1/√2) units."""
+"""Rounding changes an entry of a unitary link's third row by at most 2 + 1/√2 units."""
 
 
 def packed_blocks(matrix: BlockMatrix) -> tuple[Tensor, Tensor]:
@@ -32,10 +37,7 @@ def packed_blocks(matrix: BlockMatrix) -> tuple[Tensor, Tensor]:
     The factors are powers of two, so a number is rounded alike in any row. A matrix and its adjoint therefore stay
     adjoints, except in numbers below 2⁻²⁸ of their row's largest.
     """
-    if "packed" not in matrix.prepared:
-        with transforms.outside():
-            matrix.prepared["packed"] = _pack_blocks(matrix)
-    return matrix.prepared["packed"]
+    return _kept(matrix.prepared, partial(_pack_blocks, matrix))
 
 
 def unpacked_blocks(matrix: BlockMatrix) -> Tensor:
@@ -52,15 +54,21 @@ def packed_links(hopping: Hopping) -> Tensor | None:
     The words are the first two rows of the link, its determinant, and the neighbour. A complex number is two int16,
     with the real part in the low half. The third row is the determinant times the conjugate cross product of the two.
     """
-    if "packed" not in hopping.prepared:
-        with transforms.outside():
-            hopping.prepared["packed"] = _pack_links(hopping) if hopping.links.shape[-1] == 3 else None
-    return hopping.prepared["packed"]
+    return _kept(hopping.prepared, partial(_pack_links, hopping)) if hopping.links.shape[-1] == 3 else None
 
 
 def unpacked_links(packed: Tensor) -> Tensor:
     """The links `(sites, steps, 3, 3)` that `packed_links` stands for, in single precision."""
     return torch.stack([_links_from(torch.cat([first, second], dim=1)) for first, second in packed], dim=1)
+
+
+def _kept(prepared: dict[Hashable, T], pack: Callable[[], T]) -> T:
+    """Another thread may discard a copy at any time, so it is looked up only once."""
+    try:
+        return prepared[PACKED]
+    except KeyError:
+        with transforms.outside():
+            return prepared.setdefault(PACKED, pack())
 
 
 def _pack_blocks(matrix: BlockMatrix) -> tuple[Tensor, Tensor]:
