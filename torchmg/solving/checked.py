@@ -19,7 +19,7 @@ from torchmg.operators import NativeOperator
 from torchmg.operators.null_space import NullSpace
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
-from torchmg.solving import consistency, verdict
+from torchmg.solving import consistency, storage, verdict
 from torchmg.solving.accuracy import Tolerance
 from torchmg.solving.batch import Batch, Outcome, Retry
 from torchmg.solving.errors import Estimator, estimator_for
@@ -61,14 +61,18 @@ def with_network(preconditioned: PreconditionedOperator, request: Request, f: Te
     def route(fast: bool, null_space: NullSpace | None) -> Callable[[], Route]:
         return cache(partial(preconditioned.route, dtype, request.adjoint, fast, request.iteration, null_space))
 
+    first = route(True, null_space)
     retries: list[Retry] = []
+    if storage.is_compact(preconditioned, request.adjoint):
+        retries.append(("breakdown", first, storage.IN_SINGLE))
+        first = cache(partial(storage.compact_route, preconditioned, dtype, request, null_space))
     if preconditioned.dtype != operator.exact_dtype:
         retries.append(("breakdown", route(False, null_space), IN_DOUBLE))
     if null_space is not None and null_space.weakly_joined:
         retries.append(("stagnation", route(False, null_space.weighted()), NOT_SHORTEST))
     transposed = partial(preconditioned.route, dtype, not request.adjoint, True, None, null_space)
     estimator = cache(partial(estimator_for, preconditioned, request, dtype, transposed))
-    return solve(operator, route(True, null_space), request, f, x0, retries, estimator)
+    return solve(operator, first, request, f, x0, retries, estimator)
 
 
 @constants()

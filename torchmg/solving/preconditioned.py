@@ -31,6 +31,7 @@ from torchmg.operators.rearranged import Transposed
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.solving.route import Route, system_of
+from torchmg.sparse.compaction import compacting
 
 DIRECTIONS = 20
 """The search directions that CG keeps for a network that is not Hermitian. With only one, a single slow mode would
@@ -190,8 +191,11 @@ class PreconditionedOperator:
         reduction, pad = wrapper.operator.reduction(dtype), self.operator.layout.padded
         return lambda x: reduction.diagonal(whole(sparse.eagerly(lambda: pad(x)))[: len(x)])
 
-    def system(self, dtype: torch.dtype | None = None, *, fast: bool = True, lasting: bool = False) -> System:
-        """The `iterated` operator in double precision, and the network in its own precision if `fast`.
+    def system(
+        self, dtype: torch.dtype | None = None, *, fast: bool = True, lasting: bool = False, compact: bool = False
+    ) -> System:
+        """The `iterated` operator in double precision, and the network in its own precision if `fast`, or read from
+        16-bit copies if `compact`.
 
         A `lasting` one is kept by the network for as long as nothing changes, if that can be told.
         """
@@ -201,18 +205,26 @@ class PreconditionedOperator:
         def bound() -> System:
             flexible = self.hermitian or any(isinstance(part, KrylovSteps) for part in self._parts)
             cycle = None if self._is_identity else self.cycle(precision)
+            cycle = compacting()(cycle) if cycle and compact else cycle
             return system_of(self.iterated, dtype, cycle, precision, 1 if flexible else DIRECTIONS)
 
         if not (lasting and (parts := self._known_parts())):
             return bound()
         settings = [None if isinstance(part, Operator) else part.extra_repr() for part in parts]
-        key, kept = (dtype, precision, torch.get_num_threads(), parts, settings), cast(Network, self.network).kept()
+        key = dtype, precision, compact, torch.get_num_threads(), parts, settings
+        kept = cast(Network, self.network).kept()
         if (found := kept.get("system")) is None or found[0] != key:
             found = kept["system"] = key, replace(bound(), spare={})
         return found[1]
 
     def route(
-        self, dtype: torch.dtype, adjoint: bool, fast: bool, iteration: Iteration | None, null_space: NullSpace | None
+        self,
+        dtype: torch.dtype,
+        adjoint: bool,
+        fast: bool,
+        iteration: Iteration | None,
+        null_space: NullSpace | None,
+        compact: bool = False,
     ) -> Route:
         """The way to solve D x = f, or if it `serves_the_adjoint` D† x = f. `fast` is as for `system`."""
         operator, served = self.operator, self
@@ -230,7 +242,7 @@ class PreconditionedOperator:
             equivalents.append(symmetry)
         if served.iterated.ungrounded() is not served.operator:
             equivalents.append(served.iterated.as_equivalent(dtype, adjoint))
-        system = served.system(dtype, fast=fast, lasting=True)
+        system = served.system(dtype, fast=fast, lasting=True, compact=compact)
         if self.definite is not operator and (scales := self.definite.row_scales()) is not None:
             system = system if adjoint else replace(system, unscaled=lambda residual: residual / scales)
             null_space = null_space and null_space.without_scales(adjoint)

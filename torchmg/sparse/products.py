@@ -6,6 +6,7 @@ from torchmg.runtime import transforms
 from torchmg.sparse import reference
 from torchmg.sparse.backends import backend_for, compiled_backend, is_compiled
 from torchmg.sparse.checks import expect
+from torchmg.sparse.compaction import as_read
 from torchmg.sparse.derivatives import differentiable
 from torchmg.sparse.distributed import split_products
 from torchmg.sparse.distributed.faces import SplitHopping
@@ -28,7 +29,7 @@ def multiply(matrix: BlockMatrix, x: Tensor, *, add: Tensor | None = None, sign:
     def compute(blocks: Tensor, x: Tensor, add: Tensor | None) -> Tensor:
         if transforms.active():
             return reference.multiply_by_entries(matrix.with_blocks(blocks), x, add, sign)
-        return backend_for(x).multiply(matrix, x, add, sign)
+        return backend_for(x).multiply(as_read(matrix), x, add, sign)
 
     def pullback(needed: tuple, gradient: Tensor) -> tuple:
         of_blocks = of_x = None
@@ -206,6 +207,7 @@ def hop(
     if isinstance(hopping, SplitHopping) and len(hopping.crossing_links):
         finish = hopping.start(multiply, x, factor, parity, clover)
         return finish(hop(hopping.interior(), x, factor, parity=parity, add=add, add_factor=add_factor, clover=clover))
+    hopping = as_read(hopping)
     if clover is not None:
         return backend_for(x).hop(hopping, parity, x, add, factors, 1, clover)
     if transforms.tracked(hopping.links):  # No kernel gives the links' gradient, so autograd follows the formula.

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from torchmg.sparse.compaction import unrounded
+
 T = TypeVar("T")
 
 
@@ -91,6 +93,7 @@ def off_the_tape() -> None:
 
 def eagerly(function: Callable[[], Tensor]) -> Tensor:
     """`function()`, which may do anything and returns a new tensor. A replay calls it again at this point."""
+    function = unrounded()(function)  # It may be a user's module, and a replay calls it from outside any pass.
     if (tape := recording.get()) is None:
         return function()
     with recording_to(None):
