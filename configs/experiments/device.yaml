@@ -7,7 +7,29 @@ memory: {shape: [8, 8, 8, 8], beta: 6.0, sweeps: 20, mass: -0.75, capacities: [n
 agreement: {shape: [16, 16], beta: 6.0, sweeps: 20}
 # The operators of tests/device/defaults.py whose kernels are compiled; null is all.
 compiled: null
+# Solves with the network in 32 and in 16 bits. A `distance` is from the critical mass.
+storage:
+  lattices:
+    - field: &qcd {shape: [8, 8, 8, 8], group: su3, beta: 6.0, sweeps: 100}
+      operator: wilson
+      options: [{mass: -0.8}, {kappa: 0.1352, csw: 1.769}, {kappa: 0.1352, csw: 1.769, mu: 0.001}]
+    - {field: *qcd, operator: staggered, options: [{mass: 0.001}]}
+    - field: &schwinger {shape: [128, 128], group: u1, beta: 6.0, sweeps: 60}
+      operator: wilson
+      options: [{distance: 1.0e-3}, {distance: 1.0e-4}]
+    - {field: *schwinger, operator: staggered, options: [{mass: 1.0e-2}, {mass: 1.0e-3}, {mass: 3.0e-4}]}
+    - field: {shape: [96, 96], group: su2, beta: 1.0, sweeps: 10}
+      operator: covariant_laplacian
+      options: [{delta_m2: 1.0e-4}, {delta_m2: 1.0e-6}]
+  matrices:
+    - {problem: elasticity, cells: [60, 60]}
+    - {problem: elasticity, cells: [300, 10]}
+    - {problem: patches, shape: [128, 128], weak: 1.0e-6}
+    - {problem: convection, shape: [100, 100], peclet: 100}
 quick:
+  storage:
+    lattices: [{field: {shape: [16, 16], group: u1, beta: 6.0, sweeps: 1}, operator: wilson, options: [{distance: 0.01}]}]
+    matrices: [{problem: convection, shape: [24, 24], peclet: 1}]
   hop: {shape: [2, 2, 2, 2], batches: [1]}
   iteration: {shape: [8, 8], beta: 6.0, sweeps: 1}
   memory: {shape: [2, 2, 2, 2], beta: 6.0, sweeps: 1, mass: 2.0, capacities: [null]}

@@ -100,7 +100,7 @@ def schwinger(run: harness.Run) -> None:
     rows: list[list[Any]] = []
     links = run.links(**config["field"]).to(run.config.device)
     makers: dict[str, tuple[Callable[..., Dirac], float]] = {
-        "Wilson": (mg.wilson, _critical_mass(links)),
+        "Wilson": (mg.wilson, critical_mass(links)),
         "staggered": (mg.staggered, 0.0),
     }
     for name, (make, critical) in makers.items():
@@ -117,7 +117,7 @@ def schwinger(run: harness.Run) -> None:
     run.table("schwinger", [*header, "our iterations after training"], rows)
 
 
-def _critical_mass(links: Tensor) -> float:
+def critical_mass(links: Tensor) -> float:
     """Minus the leftmost eigenvalue at m = 0, by shift-invert Arnoldi from the origin, which lies left of them all."""
     matrix = mg.wilson(links, mass=0.0).to_scipy().tocsc()
     values = scipy.sparse.linalg.eigs(matrix, 12, sigma=0.0, v0=np.ones(matrix.shape[0]), tol=1e-6)[0]
