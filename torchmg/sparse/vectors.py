@@ -3,11 +3,13 @@
 Coefficients are in double precision. Those of complex vectors may be complex.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.runtime import transforms
@@ -27,9 +29,9 @@ def batch_size(like: Tensor) -> int:
     return backend_for(like).BATCH
 
 
-def empty_like(vectors: Tensor) -> Tensor:
+def empty_like(vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """An uninitialised contiguous tensor. On the CPU it reuses the memory that earlier vectors have left."""
-    return backend_for(vectors).empty_like(vectors, None)
+    return backend_for(vectors).empty_like(vectors, dtype)
 
 
 def zeros_like(vectors: Tensor) -> Tensor:
@@ -40,6 +42,11 @@ def copy(vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return backend_for(vectors).empty_like(vectors, dtype).copy_(vectors)
 
 
+def on_host(numbers: list[float] | list[list[float]] | NDArray) -> Tensor:
+    """Numbers for each batch member, as a tensor on the CPU."""
+    return torch.from_numpy(np.array(numbers, np.float64))
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Re (a, b), `(batch,)` in double precision."""
     _check(a, b)
@@ -48,6 +55,13 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
         return scale(b, gradient) if needed[0] else None, scale(a, gradient) if needed[1] else None
 
     return differentiable(lambda a, b: backend_for(a).dot(a, b), pullback, (a, b))
+
+
+def norms(vectors: Tensor, split: Split = WHOLE) -> Tensor:
+    """The norm of each batch member, `(batch,)` in double precision and on the host. Not differentiable."""
+    if vectors.is_cpu or split or vectors.dtype.to_real() != torch.float64:
+        return split.sum(dot(vectors, vectors)).cpu().sqrt()
+    return torch.linalg.vector_norm(vectors, dim=(0, 1)).cpu()  # It takes one launch, where `dot` takes two.
 
 
 def dots(a: Tensor, others: tuple[Tensor, ...], *, out: Tensor) -> None:
@@ -206,11 +220,28 @@ def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtyp
     return differentiable(lambda x: backend_for(x).gather(permutation, x, factors, dtype), pullback, (), (x,))
 
 
-def fingerprint(tensor: Tensor) -> int:
-    """A 64-bit hash of a dense tensor's memory, by which changes are noticed that PyTorch does not count."""
+def fingerprints(tensors: Iterable[Tensor]) -> list[int]:
+    """A 64-bit hash of each dense tensor's memory, by which changes are noticed that PyTorch does not count.
+
+    It waits once for each device.
+    """
+    hashes: list[int] = []
+    groups: dict[torch.device, dict[int, Tensor]] = {}
+    for index, tensor in enumerate(tensors):
+        hashes.append(0)
+        if tensor.numel() and not tensor.is_meta:
+            groups.setdefault(tensor.device, {})[index] = _in_a_common_type(tensor)
+    for group in groups.values():
+        members = [*group.values()]
+        for index, found in zip(group, backend_for(members[0]).fingerprint(*members), strict=True):
+            hashes[index] = found
+    return hashes
+
+
+def _in_a_common_type(tensor: Tensor) -> Tensor:
     if tensor.dtype in (torch.bfloat16, torch.complex32):  # Autocast makes them, and NumPy has no such types.
-        tensor = tensor.detach().resolve_conj().view(torch.int32 if tensor.is_complex() else torch.int16)
-    return backend_for(tensor).fingerprint(tensor) if tensor.numel() and not tensor.is_meta else 0
+        return tensor.detach().resolve_conj().view(torch.int32 if tensor.is_complex() else torch.int16)
+    return tensor
 
 
 def replayed(function: Callable[[], T], like: Tensor) -> Callable[[], T]:
