@@ -23,9 +23,9 @@ from torchmg.solving.request import Request
 from torchmg.solving.route import Route
 from torchmg.sparse import backends, compaction
 
-HARMLESS = 0.05
-"""The share by which rounding may change a correction: half of the least error that a good pass leaves anyway.
-`experiments.device` shows that more than one iteration is lost only from twice this share on."""
+HARMLESS = 0.03
+"""The share by which rounding may change a correction. A good pass leaves about a tenth of an error, and a second
+iteration is lost once the change comes near that. `experiments.device` has a table."""
 MEMORY_SHARE = 1 / 16
 """The copies take about as much as the weights, which must be within this share of the device's memory."""
 STALL_STEPS, STALL_GAIN = 50, 0.1
