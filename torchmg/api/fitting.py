@@ -114,7 +114,8 @@ def fit(
         start: The untrained weights. "auto" is the best known; "quick" leaves out the inverse iteration on a lattice;
             "blind" is linear interpolation, which ignores the disorder; "paper" is the unigrid's cheap rule, two
             inverse iterations of one cycle each.
-        precision: That of the network. "auto" is "single" where that resolves the lowest mode, else "double".
+        precision: That of the network. "auto" is "single" where that resolves the lowest mode, else "double". On a
+            GPU, "auto" also lets solves read a large network from 16-bit copies where that does no harm.
         test_vectors: For fermions, the near-null vectors of each chirality on a coarse site.
         box: For fermions, the side of the boxes that become the first coarse sites.
         learner: A `Learner`, a pretrained one's name, or any module whose `forward` takes a `LayerInputs`, to write the
