@@ -85,7 +85,7 @@ def _all_matrices() -> AbstractContextManager[int]:
     return mock.patch.object(compaction, "SMALLEST", 0)
 
 
-def _bytes_of(copy: Tensor | tuple[Tensor, ...] | None) -> int:
+def _bytes_of(copy: Any) -> int:
     if copy is None:
         return 0
     return copy.nbytes if isinstance(copy, Tensor) else sum(part.nbytes for part in copy)

@@ -116,14 +116,15 @@ class _Guarded:
     kept: dict[str, bool]
 
     def __call__(self, system: System, residual: Tensor, targets: Tensor, limit: int, watch: Watch = UNWATCHED) -> Pass:
+        if not self.kept[VERDICT]:  # An earlier batch has stalled.
+            return Pass(sparse.zeros_like(residual), "breakdown", [])
+        is_stalled = False
+
         def gives_up(norms: Norms, bounds: list[float]) -> bool:
             nonlocal is_stalled
             is_stalled = _has_stalled(norms, bounds)
             return is_stalled or watch.is_given_up(norms, bounds)
 
-        if not self.kept[VERDICT]:  # An earlier batch has stalled.
-            return Pass(sparse.zeros_like(residual), "breakdown", [])
-        is_stalled = False
         done = self.iteration(system, residual, targets, limit, replace(watch, gives_up=gives_up))
         if not is_stalled and done.status != "breakdown":
             return done

@@ -88,8 +88,9 @@ def _pack_blocks(matrix: BlockMatrix) -> tuple[Tensor, Tensor]:
 def _rows(matrix: BlockMatrix) -> Tensor:
     """The row of each entry, which is needed too briefly to be kept."""
     pattern = matrix.pattern
-    lengths = uploaded(pattern, "offsets", pattern.offsets, matrix.blocks).diff().long()
-    return torch.repeat_interleave(lengths, output_size=pattern.entries)
+    offsets = uploaded(pattern, "offsets", pattern.offsets, matrix.blocks)
+    entries = torch.arange(pattern.entries, dtype=offsets.dtype, device=offsets.device)
+    return torch.searchsorted(offsets, entries, right=True).sub_(1)
 
 
 def _pack_links(hopping: Hopping) -> Tensor | None:
