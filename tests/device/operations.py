@@ -16,6 +16,8 @@ from tests.device.memory import CPU, DEVICE_TYPE, Key, aten, is_simulated, to_de
 
 counts = Counter()
 """Of "kernels" that ran, "launches" of one by the host, "graphs" replayed, "waits" and "uploads"."""
+crossed = Counter()
+"""The bytes that were copied "up" to the device and "down" from it."""
 seen = Counter()
 """The operations and Triton kernels, by name."""
 capturing = []
@@ -75,6 +77,7 @@ def _copy(source, target, non_blocking=False):
         launched("copy_")
     else:
         counts["uploads" if is_simulated(target) else "waits"] += 1
+        crossed["up" if is_simulated(target) else "down"] += source.nbytes
     with _flags_resolved():
         (to_host(target) if is_simulated(target) else target).copy_(to_host(source) if is_simulated(source) else source)
     return target
