@@ -1,6 +1,8 @@
 """A split lattice on two simulated devices, each in a process of its own."""
 
 import warnings
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
@@ -29,6 +31,22 @@ def operators(mesh, name, shape):
 def agree(found, expected, split):
     assert found.device.type == simulated.DEVICE.type
     return (found.to_local() - cut(expected, split, 1).to_local()).abs().max().cpu() / expected.abs().max()
+
+
+@on_two_devices
+def test_ranks_that_share_a_gpu_are_refused_where_nccl_would_fail(mesh):
+    one_gpu = mock.Mock(return_value=SimpleNamespace(uuid="GPU-0", name="H100"))
+    launched = {"TORCHELASTIC_RUN_ID": "0", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
+    launched |= dict.fromkeys(("RANK", "LOCAL_RANK"), str(mesh.get_rank()))
+    ensemble = [mg.covariant_laplacian(links((4, 4), "su2"), mass2=0.1)] * 2
+    with (
+        mock.patch.object(simulated.Runtime, "get_device_properties", one_gpu, create=True),
+        mock.patch("torch.distributed.get_backend_config", return_value="cuda:nccl"),
+        mock.patch.dict("os.environ", launched),
+    ):
+        for call in (lambda: operators(mesh, "wilson", (4, 4)), lambda: mg.learn(ensemble, steps=1, device="sim")):
+            with pytest.raises(mg.InputError, match="ranks 0 and 1 both use the GPU sim:0"):
+                call()
 
 
 @on_two_devices

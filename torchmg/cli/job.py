@@ -1,14 +1,16 @@
 """A command with --split: the ranks that a launcher has started, in groups that each share one lattice."""
 
 import math
+import re
 import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
+import torch
 import torch.distributed as dist
 
 from torchmg.cli import report
@@ -21,8 +23,16 @@ from torchmg.split.blocks import axis_names
 from torchmg.split.ranks import Ranks
 from torchmg.storage import files
 
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
+
 AGREEMENT = 10.0
 """Seconds in which a whole group must have met an error, for the job to go on with other files."""
+LOST_PEER = re.compile(
+    r"connection[a-z ]* (closed|reset|refused)|socket[a-z ]* closed|broken pipe|remote process exited"
+)
+"""The words in which gloo, NCCL and the store say that the other end of a connection has gone."""
+EXCHANGE_FAILED = "an exchange of messages has failed"
 
 
 @dataclass
@@ -69,8 +79,6 @@ def joined() -> Iterator[None]:
 
 def form_groups(text: str, device_name: str) -> None:
     """Consecutive ranks form a group, so that it lies on as few machines as it can."""
-    from torch.distributed.device_mesh import init_device_mesh
-
     try:
         counts = parse_shape(text)
     except InputError:
@@ -89,27 +97,43 @@ def form_groups(text: str, device_name: str) -> None:
     backend = "nccl" if device.type == "cuda" else "gloo"
     dist.init_process_group(backend, store=store, rank=here.index, world_size=here.count, timeout=ranks.PATIENCE)
     cut = {name: count for name, count in zip(axis_names(len(counts)), counts, strict=True) if count > 1} or {"t": 1}
-    shape, names = (here.count // size, *cut.values()), ("files", *cut)
-    mesh = init_device_mesh(device.type, shape, mesh_dim_names=names)[tuple(cut)]
-    current.split = Split.on(mesh, len(counts))
+    current.split = Split.on(_own_mesh(cut, here, device), len(counts))
     report.Voice.is_muted = current.split.rank > 0  # What one rank of a group has to say, all have.
     if current.split.rank:
         warnings.simplefilter("ignore", inputs.FallbackWarning)
 
 
+def _own_mesh(cut: dict[str, int], here: Ranks, device: torch.device) -> "DeviceMesh":
+    """That of this rank's group. `init_device_mesh` would give its process groups torch's timeout of minutes."""
+    from torch.distributed.device_mesh import DeviceMesh
+
+    def group_along(axis: int) -> dist.ProcessGroup:
+        lines = table.movedim(1 + axis, -1).flatten(0, -2).tolist()
+        return dist.new_subgroups_by_enumeration(lines, ranks.PATIENCE)[0] if len(lines) > 1 else dist.group.WORLD
+
+    table = torch.arange(here.count, dtype=torch.int32, device="cpu").view(-1, *cut.values())
+    own = table[here.index // table[0].numel()]
+    groups = [group_along(axis) for axis in range(len(cut))]
+    return DeviceMesh.from_group(groups, device.type, own, mesh_dim_names=tuple(cut))
+
+
 def _tell(message: str) -> None:
     report.Voice.is_muted = False
-    report.complain(report.Lines(message) if message.startswith("Traceback") else message)
+    report.complain(report.Lines(message) if message.startswith(("Traceback", EXCHANGE_FAILED)) else message)
 
 
 def _end(watch: Watch, error: Exception) -> NoReturn:
     if (message := report.fatal_cause(error)) is not None:
         watch.fail(message, report.status_of(error))
-    if _is_from_a_lost_peer(error):
-        watch.fail(f"rank {watch.rank} has lost its connection to another, which has died, so all ranks stop", LOST)
+    # Gloo raises a plain RuntimeError.
+    if isinstance(error, dist.DistError) or (isinstance(error, RuntimeError) and "gloo" in str(error)):
+        watch.fail(*_failed_exchange(error, watch.rank))
     watch.fail("".join(traceback.format_exception(error)), 1)
 
 
-def _is_from_a_lost_peer(error: Exception) -> bool:
-    """Whether another rank has died. Gloo reports that with a plain RuntimeError."""
-    return isinstance(error, dist.DistError) or (isinstance(error, RuntimeError) and "gloo" in str(error))
+def _failed_exchange(error: Exception, rank: int) -> tuple[str, int]:
+    """The message and the exit status. The library's text stays, apart from its C++ stack."""
+    text = str(error).partition("Exception raised from")[0].strip()
+    if LOST_PEER.search(text.lower()):
+        return f"{EXCHANGE_FAILED} on rank {rank}, most likely since another has died, so all ranks stop: {text}", LOST
+    return f"{EXCHANGE_FAILED} on rank {rank}, so all ranks stop: {text}", 1

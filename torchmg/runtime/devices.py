@@ -1,7 +1,7 @@
 """What differs on a GPU: which devices are one, their free memory, and the precision of their matrix products."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from types import ModuleType
 
@@ -29,6 +29,11 @@ def numbered(device: torch.device) -> torch.device:
     return torch.device(device.type, runtime(device).current_device() if device.index is None else device.index)
 
 
+def as_current(device: torch.device) -> AbstractContextManager[object]:
+    """Within this block a GPU is the current one. Afterwards the earlier one is, whatever was chosen meanwhile."""
+    return runtime(device).device(numbered(device)) if is_gpu(device) else nullcontext()
+
+
 def free_memory(device: torch.device) -> int:
     """What the driver has left on a GPU, and what torch has taken from it and is not using."""
     gpu = runtime(device)
@@ -44,6 +49,9 @@ def synchronise(device: torch.device) -> None:
     if is_gpu(device):
         runtime(device).synchronize(device)
 
+
+SWITCH = "fp32_precision"
+"""The name of PyTorch's newer switches, which it has had since release 2.9."""
 
 _lock = forks.lock()
 _users = 0
@@ -72,16 +80,38 @@ def full_precision() -> Iterator[None]:
 
 
 def _forbid_rounding() -> list[Callable[[], None]]:
-    """The steps that restore the settings. PyTorch has an older and a newer switch, and raises if they disagree."""
+    """The steps that restore the settings.
+
+    PyTorch has an older switch, and a newer one for each library. Reading the older raises if they disagree.
+    """
     libraries = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-    newer = {library: getattr(library, "fp32_precision", None) for library in libraries}
-    try:
-        older = torch.get_float32_matmul_precision()
-    except RuntimeError:  # The program uses the newer one.
-        older = "highest"
-    if older == "highest" and not {"tf32", "bf16"} & set(newer.values()):
+    newer = [library for library in libraries if hasattr(library, SWITCH)]
+    is_rounding = any(_switch(library) in ("tf32", "bf16") for library in newer)
+    if not is_rounding and torch.get_float32_matmul_precision() == "highest":
         return []
-    present = {library: value for library, value in newer.items() if value is not None}
+    with _without_inheritance():
+        undo = [partial(_set_switch, library, _switch(library)) for library in newer]
+    for library in newer:
+        _set_switch(library, "ieee")
+    older = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
-    undo = [partial(setattr, library, "fp32_precision", value) for library, value in present.items()]
     return [partial(torch.set_float32_matmul_precision, older), *undo]
+
+
+@contextmanager
+def _without_inheritance() -> Iterator[None]:
+    """A switch that is "none" reads as the more general one that it follows. Within this block it reads as "none"."""
+    with ExitStack() as stack:
+        for general in (torch.backends, torch.backends.cudnn):  # The second holds for all of CUDA.
+            if hasattr(general, SWITCH):
+                stack.callback(_set_switch, general, _switch(general))
+                _set_switch(general, "none")
+        yield
+
+
+def _switch(library: object) -> str:
+    return getattr(library, SWITCH)
+
+
+def _set_switch(library: object, value: str) -> None:
+    setattr(library, SWITCH, value)

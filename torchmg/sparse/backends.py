@@ -114,7 +114,7 @@ def is_compiled(tensor: Tensor) -> bool:
 
 
 def fallbacks_on(device: torch.device) -> tuple[str, ...]:
-    return tuple(filter(None, [health.failure(device)]))
+    return tuple(filter(None, [health.failure(device), health.eigh_failures.get(device)]))
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmg.runtime import devices
 from torchmg.runtime.inputs import InputError, is_distributed
 from torchmg.split.exchange import Exchange, address
+from torchmg.split.gpus import check_group
 from torchmg.split.meshes import group_of
 from torchmg.split.refusals import refusal
 from torchmg.split.team import Team
@@ -70,6 +71,7 @@ class Split(Team):
         ranks = np.vectorize(lambda rank: dist.get_group_rank(group, int(rank)))(members)
         ranks = np.moveaxis(ranks.reshape(*ranks.shape, *[1] * (dimensions - ranks.ndim)), range(len(axes)), axes)
         device = devices.numbered(torch.device(mesh.device_type))
+        check_group(group, device)
         return cls(dist.get_rank(group), members.size, group, device, mesh, axes, ranks)
 
     @classmethod

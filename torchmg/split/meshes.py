@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import torch.distributed as dist
 
+from torchmg.runtime import groups
+
 if TYPE_CHECKING:
     from torch.distributed.device_mesh import DeviceMesh
 
@@ -25,7 +27,8 @@ def _found_or_made(mesh: Any) -> Any:
     if (members := sorted(mesh.mesh.flatten().tolist())) == list(range(dist.get_world_size())):
         return dist.group.WORLD
     if not hasattr(mesh, "torchmg_group"):
-        mesh.torchmg_group = dist.new_group(members, use_local_synchronization=True)
+        timeout = groups.timeout_of(dist.group.WORLD)  # A new group would not inherit it.
+        mesh.torchmg_group = dist.new_group(members, timeout, use_local_synchronization=True)
     return mesh.torchmg_group
 
 

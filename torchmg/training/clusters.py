@@ -10,7 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytorch_lightning as pl
+import torch
 from pytorch_lightning.utilities import rank_zero_only
+
+from torchmg.runtime import devices
+
+DEVICE_ORDER = "CUDA_DEVICE_ORDER"
 
 
 class OwnTrainer(pl.Trainer):
@@ -42,6 +47,22 @@ def as_rank(index: int) -> Iterator[None]:
         yield
     finally:
         attributes["rank"] = before
+
+
+@contextmanager
+def on_device(device: torch.device) -> Iterator[None]:
+    """Afterwards the current GPU is as it was, and so is the numbering of GPUs for new processes. Lightning sets both.
+
+    It also reads PyTorch's older switch for TF32, which raises if the program has used the newer one.
+    """
+    order = os.environ.get(DEVICE_ORDER)
+    try:
+        with devices.as_current(device), devices.full_precision():
+            yield
+    finally:
+        os.environ.pop(DEVICE_ORDER, None)
+        if order is not None:
+            os.environ[DEVICE_ORDER] = order
 
 
 def new_version(log_dir: Path) -> int:

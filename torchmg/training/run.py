@@ -32,11 +32,12 @@ from torchmg.setup.planning import LAYERWISE_UP_TO
 from torchmg.setup.policy.descent import after_training
 from torchmg.setup.policy.growth import is_set_up_with_growth
 from torchmg.solving.preconditioned import PreconditionedOperator
-from torchmg.split.ranks import Ranks
+from torchmg.split import gpus
+from torchmg.split.ranks import PATIENCE, Ranks, store
 from torchmg.storage import files
 from torchmg.storage.archive import CHECKPOINT_KEY, Archive
 from torchmg.training import layerwise
-from torchmg.training.clusters import CheckpointChosen, OwnTrainer, as_rank, new_version
+from torchmg.training.clusters import CheckpointChosen, OwnTrainer, as_rank, new_version, on_device
 from torchmg.training.data import EnsembleDataModule, NoiseDataModule
 from torchmg.training.growth import Grow, GrowInFit
 from torchmg.training.module import MultigridModule
@@ -97,8 +98,11 @@ class Run:
         def has(kind: type) -> bool:
             return any(isinstance(callback, kind) for callback in self.callbacks)
 
+        device = devices.numbered(ranks.device(device))
+        _refuse_a_shared_gpu(device, ranks)
         with (
             quiet(),
+            on_device(device),
             _interruptible(),
             as_rank(ranks.index),
             torch.enable_grad(),
@@ -106,7 +110,7 @@ class Run:
         ):
             trainer = OwnTrainer(
                 accelerator=device.type,
-                strategy=_strategy(ranks.device(device), ranks),
+                strategy=_strategy(device, ranks),
                 devices=1,
                 num_nodes=ranks.count // ranks.per_machine,
                 max_steps=self.steps,
@@ -150,8 +154,18 @@ def gradient_for(start: Network, options: Training, steps: int | None, checkpoin
 def _strategy(device: torch.device, ranks: Ranks) -> Strategy:
     """Lightning wants a device for each rank of this machine, and uses this rank's. Ranks may see different GPUs."""
     if ranks.count > 1:
-        return DDPStrategy(parallel_devices=[device] * ranks.per_machine)
-    return SingleDeviceStrategy(devices.numbered(device))
+        return DDPStrategy(parallel_devices=[device] * ranks.per_machine, timeout=PATIENCE)
+    return SingleDeviceStrategy(device)
+
+
+def _refuse_a_shared_gpu(device: torch.device, ranks: Ranks) -> None:
+    """Lightning uses the program's process group if there is one, and otherwise NCCL."""
+    if ranks.count == 1 or not devices.is_gpu(device):
+        return
+    if (world := torch.distributed.group.WORLD) is not None:
+        gpus.check_group(world, device)
+    else:
+        gpus.check_ranks(store("training"), list(range(ranks.count)), ranks.index, device)
 
 
 def train_learner(start: M, data: EnsembleDataModule, run: Run, device: torch.device) -> M:

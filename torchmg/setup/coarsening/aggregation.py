@@ -7,10 +7,8 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.nn.aggregates import Aggregates
 from torchmg.runtime import devices, inputs
-from torchmg.sparse import BlockMatrix
+from torchmg.sparse import BlockMatrix, eigen
 
-EIGH_BATCH = 8192
-"""Matrices in one call of `eigh`. cuSOLVER is reported to fail near 32,000."""
 CHUNK_BYTES, GPU_CHUNK_BYTES = 2**22, 2**27
 """Boxes are worked on in so many bytes at a time, which stay in a processor's cache or keep a GPU busy."""
 
@@ -29,7 +27,7 @@ def orthonormal_weights(aggregates: Aggregates, vectors: Tensor) -> tuple[BlockM
     rows, (table, sizes) = vectors.reshape(fine.rows, fine.block, -1), aggregates.members
     blocks = sparse.empty_like(rows.new_empty(()).expand(fine.rows, count, fine.block, coarse.block))
     budget, restricted = GPU_CHUNK_BYTES if devices.is_gpu(rows.device) else CHUNK_BYTES, []
-    step = min(max(budget // (table.shape[1] * rows[0].nbytes), 1), EIGH_BATCH)
+    step = min(max(budget // (table.shape[1] * rows[0].nbytes), 1), eigen.EIGH_BATCH)
     for first in range(0, len(table), step):
         members, used = table[first : first + step], np.arange(table.shape[1]) < sizes[first : first + step, None]
         where, kept = (torch.as_tensor(a, device=rows.device) for a in (members.ravel(), np.flatnonzero(used)))
@@ -57,7 +55,7 @@ def _basis(boxes: Tensor, width: int) -> tuple[Tensor, Tensor]:
         if ((failed == 0) & (spread < 1e4 * width)).all():
             return boxes @ inverses.to(boxes.dtype), roots.to(boxes.dtype)
     for _ in range(3):
-        values, directions = torch.linalg.eigh(grams)
+        values, directions = eigen.eigh(grams)
         values, directions = values.flip(1)[:, :width], directions.flip(2)[..., :width]
         basis = basis @ (directions * values.maximum(1e-7 * values[:, :1]).rsqrt()[:, None]).to(boxes.dtype)
         if (values[:, -1] > 1e-4 * values[:, 0]).all():

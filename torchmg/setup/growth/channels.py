@@ -14,9 +14,8 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.lattice.geometry import inverse_order
-from torchmg.setup.coarsening.aggregation import EIGH_BATCH
 from torchmg.setup.growth.aggregates import Aggregation
-from torchmg.sparse import BlockMatrix, Pattern, blocks, structure
+from torchmg.sparse import BlockMatrix, Pattern, blocks, eigen, structure
 
 WIDTH = 4
 LARGEST_SHARE = 0.5
@@ -63,7 +62,7 @@ class LocalErrors:
     @cached_property
     def _spectra(self) -> tuple[Tensor, Tensor]:
         """The variances on each aggregate, largest first, and the mixtures of errors that have them."""
-        found = [torch.linalg.eigh(pieces.mH @ pieces) for pieces in self._pieces.split(EIGH_BATCH)]
+        found = [eigen.eigh(pieces.mH @ pieces) for pieces in self._pieces.split(eigen.EIGH_BATCH)]
         return torch.cat([values.flip(1) for values, _ in found]), torch.cat([vectors.flip(2) for _, vectors in found])
 
     @cached_property
