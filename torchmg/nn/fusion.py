@@ -115,7 +115,7 @@ def _fused_sweep(level: Any, dtype: torch.dtype) -> sparse.Splitting | None:
 def _restriction(restriction: Restriction, fine: Layout, coarse: Layout, sites: int, dtype: torch.dtype) -> Map:
     """The restriction of a residual of which only the first `sites` are given, the others being zero."""
     stored_alike = restriction.fine.stores_like(fine) and restriction.coarse.stores_like(coarse)
-    if is_plain(restriction) and stored_alike and (restriction.weights is None or sites == fine.sites):
+    if is_plain(restriction) and stored_alike and (restriction.free is None or sites == fine.sites):
         return restriction.bind(dtype, sites)
     call = fine.on_vectors(restriction, dtype, coarse)
     return lambda x: sparse.eagerly(lambda: call(fine.padded(x)))

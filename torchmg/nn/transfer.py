@@ -354,7 +354,9 @@ class Restriction(Module):
     @derived
     def matrix(self, dtype: torch.dtype, sites: int) -> sparse.BlockMatrix:
         if self.weights is not None:
-            return self.weights.matrix(dtype)
+            matrix = self.weights.matrix(dtype)
+            is_whole = self.free is not None or sites == self.fine.sites
+            return matrix if is_whole else sparse.parts.submatrix(matrix, range(matrix.pattern.height), range(sites))
         assert self.interpolation is not None
         return sparse.adjoint(self.interpolation.head(dtype, sites).uncached())
 
