@@ -28,9 +28,7 @@ if TYPE_CHECKING:
 
 AGREEMENT = 10.0
 """Seconds in which a whole group must have met an error, for the job to go on with other files."""
-LOST_PEER = re.compile(
-    r"connection[a-z ]* (closed|reset|refused)|socket[a-z ]* closed|broken pipe|remote process exited"
-)
+LOST_PEER = re.compile(r"(connection|socket)[a-z ]* (closed|reset|refused)|broken pipe|remote process exited")
 """The words in which gloo, NCCL and the store say that the other end of a connection has gone."""
 EXCHANGE_FAILED = "an exchange of messages has failed"
 

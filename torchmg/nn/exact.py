@@ -10,7 +10,7 @@ from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants, derived
 from torchmg.nn.smoothers import Smoother
 from torchmg.operators import OperatorLike
-from torchmg.operators.coarse import PetrovGalerkin
+from torchmg.operators.coarse import Galerkin, PetrovGalerkin
 from torchmg.runtime import devices, inputs, limits, transforms
 from torchmg.runtime.inputs import IndefiniteError
 from torchmg.sparse.factor import ZERO_PIVOT, Factor
@@ -29,7 +29,7 @@ class Exact(Smoother):
     """D⁻¹, as a direct solver or to end a cycle with. It has no weights, follows D, and can be differentiated.
 
     A sparse operator is factored by SciPy's SuperLU, in double precision and on the host. A small or matrix-free one
-    is inverted as a dense matrix, on its device.
+    is inverted as a dense matrix, on its device. A GPU solves with the factor of a coarse operator by itself.
 
     Args:
         operator: D.
@@ -73,7 +73,8 @@ class Exact(Smoother):
     @derived
     def factor(self, dtype: torch.dtype) -> Factor:
         is_coarse = isinstance(self.operator, PetrovGalerkin)
-        return Factor(self.operator.terms(dtype), self.operator.is_hermitian(), is_coarse)
+        is_iterated = isinstance(self.operator.ungrounded().unreduced(), Galerkin)
+        return Factor(self.operator.terms(dtype), self.operator.is_hermitian(), is_coarse, is_iterated)
 
     @constants()
     def check_invertible(self, dtype: torch.dtype) -> None:

@@ -145,7 +145,7 @@ def find_null_space(
     plain = near_null is None and side == 1
     if plain and (images[0].abs() > rough).all():
         return None  # No row is balanced, which is told without leaving the device.
-    count, labels = sparse.graphs.components(matrix.pattern, like.numpy(force=True))
+    count, labels = sparse.graphs.components(matrix.pattern, (like != 0).numpy(force=True))
     if plain and np.bincount(labels[(images[0].abs() > 2 * rough).numpy(force=True).ravel()], minlength=count).all():
         return None
     if count == 1 and all(_least_gain(image) > FAR_FROM_NULL * rough * len(labels) ** 0.5 for image in images):

@@ -64,7 +64,7 @@ def lowest_share(matrix: BlockMatrix, split: Split, is_singular: bool) -> float 
         energy, size = split.sums(excess.sum(), diagonal.sum())
         shares = (energy / size).numpy(force=True)[None]
     else:
-        labels = sparse.graphs.components(matrix.pattern, matrix.expanded().blocks.numpy(force=True))[1]
+        labels = sparse.graphs.components(matrix.pattern, (matrix.expanded().blocks != 0).numpy(force=True))[1]
         energies, sizes = (np.bincount(labels, rows.numpy(force=True).ravel()) for rows in (excess, diagonal))
         shares = energies[sizes > 0] / sizes[sizes > 0]
     lowest = float(shares[shares > PRINTED_ROUNDING].min(initial=1) if is_singular else shares.min(initial=1))

@@ -28,6 +28,9 @@ SOLVE_COLUMN, SOLVE_ENTRY = 290, 36
 """SuperLU's time for each column and each real number of L and U, as the bytes that a kernel would move meanwhile."""
 BAND_COLUMN, BAND_ENTRY, BAND_SPEED = 4300, 45, 0.25
 """The same for LAPACK's band: a column of the factorisation, a number in a solve, and its share of SuperLU's speed."""
+ROUND_CALLS, REDUCTION_PASSES, SOLVE_PASSES = (8, 6), 100, 6
+"""Estimates for cyclic reduction on a GPU: the calls of a round in the factorisation and in a solve, and how often each
+of the two moves the band's bytes, or takes as long."""
 PEAK_BYTES = 24
 """The memory that factoring takes for each real number of L and U."""
 
@@ -70,14 +73,33 @@ class BandFill(Fill):
         return BAND_ENTRY * self.numbers / costs.CPU.bandwidth
 
 
+class DeviceBandFill(Fill):
+    """For such a batch on a GPU, which takes none of the host's memory."""
+
+    @property
+    def memory(self) -> int:
+        return 0
+
+    @property
+    def factor_seconds(self) -> float:
+        return self._seconds(ROUND_CALLS[0], REDUCTION_PASSES)
+
+    @property
+    def solve_seconds(self) -> float:
+        return self._seconds(ROUND_CALLS[1], SOLVE_PASSES)
+
+    def _seconds(self, calls: int, passes: int) -> float:
+        rounds = math.log2(max(self.depth, 2))
+        return rounds * calls / costs.GPU.calls + passes * 8 * self.numbers / costs.GPU.bandwidth
+
+
 def _of_a_band(matrix: BlockMatrix) -> Fill | None:
     if (band := narrow_band(matrix)) is None:
         return None
     parts = 1 + band.is_complex
     numbers = band.columns * (band.width + 1) * parts
-    return BandFill(
-        band.columns, numbers, numbers * band.width * parts, 2 * len(band.order) / (band.width / band.side + 1)
-    )
+    kind = DeviceBandFill if band.stays_on_its_device else BandFill
+    return kind(band.columns, numbers, numbers * band.width * parts, 2 * len(band.order) / (band.width / band.side + 1))
 
 
 def of_a_plane_mesh(matrix: BlockMatrix) -> Fill:

@@ -7,6 +7,8 @@ work. A colour doublet has the same shape, so one kernel serves block × field a
 import torch
 from torch import Tensor
 
+from torchmg.runtime import devices
+
 
 def full(blocks: Tensor, quaternion: bool) -> Tensor:
     """The blocks as ordinary matrices."""
@@ -79,6 +81,23 @@ def root(blocks: Tensor) -> Tensor:
     if blocks.shape[-1] == 1:
         return _scalar_blocks(blocks[:, 0, 0].real.sqrt(), blocks)
     return torch.linalg.cholesky_ex(blocks, upper=True).L.contiguous()
+
+
+def orthonormal(blocks: Tensor) -> Tensor:
+    """Q of Householder's QR, for tall constant blocks.
+
+    On a GPU torch finds the reflections of a whole batch at once, but multiplies them up in a call for each block.
+    """
+    count, rows, columns = blocks.shape
+    if not devices.is_gpu(blocks.device) or count <= columns:
+        return torch.linalg.qr(blocks).Q
+    packed, factors = torch.geqrf(blocks)
+    unit = torch.eye(rows, min(rows, columns), dtype=blocks.dtype, device=blocks.device)
+    normals, result = packed[..., :rows].tril(-1) + unit, unit.repeat(count, 1, 1)
+    for step in reversed(range(unit.shape[1])):
+        normal, rest = normals[:, step:, step, None], result[:, step:, step:]
+        rest -= (factors[:, step, None, None] * normal) * (normal.mH @ rest)
+    return result
 
 
 def are_positive(blocks: Tensor) -> bool:

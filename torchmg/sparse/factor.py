@@ -1,8 +1,12 @@
-"""The LU factorisation of a sparse matrix, by SciPy's SuperLU on the host, and the derivatives of its solves."""
+"""The LU factorisation of a sparse matrix, and the derivatives of its solves.
+
+SciPy's SuperLU makes it on the host. A GPU can solve with that factor by itself, and factors a batch's narrow band too.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,12 +15,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchmg.runtime import transforms
+from torchmg.runtime import devices, transforms
 from torchmg.runtime.inputs import IndefiniteError
-from torchmg.sparse.band import BandFactor, narrow_band
+from torchmg.sparse.band import Band, BandFactor, DeviceBandFactor, narrow_band
 from torchmg.sparse.equilibration import ScaledFactor, Scales
 from torchmg.sparse.matrix import BlockMatrix, to_device
-from torchmg.sparse.recording import eagerly
+from torchmg.sparse.recording import eagerly, recording_to
+from torchmg.sparse.substitution import Substitution
+from torchmg.sparse.vectors import scale
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -37,16 +43,21 @@ meshes and networks."""
 
 
 class Factor:
-    """The inverse of the sum of some square matrices, on vectors of any device and precision."""
+    """The inverse of the sum of some square matrices, on vectors of any device and precision.
 
-    def __init__(self, terms: Sequence[BlockMatrix], hermitian: bool, is_coarse: bool = False) -> None:
+    One that `is_iterated` serves in each step of a Krylov method, which repays its copy on a GPU.
+    """
+
+    def __init__(
+        self, terms: Sequence[BlockMatrix], hermitian: bool, is_coarse: bool = False, is_iterated: bool = False
+    ) -> None:
         band = narrow_band(terms[0]) if hermitian and len(terms) == 1 else None
         terms = [term.expanded() for term in terms]
         values = torch.cat([term.blocks.flatten() for term in terms])
         self.size = terms[0].pattern.height * terms[0].block_shape[0]
         self.is_complex = values.is_complex()
-        self.lu: SuperLU | ScaledFactor | BandFactor
-        if band is not None and (cholesky := BandFactor.of(band)) is not None:
+        self.lu: SuperLU | ScaledFactor | BandFactor | DeviceBandFactor
+        if band is not None and (cholesky := _cholesky(band)) is not None:
             self.lu, self.is_positive = cholesky, True
         else:
             matrix = _on_the_host(values, *_all_positions(terms), self.size)
@@ -55,8 +66,15 @@ class Factor:
         """The numbers of the matrix, if derivatives with respect to them are wanted."""
         if self.values is not None:
             self.rows, self.columns = (to_device(indices, values.device).long() for indices in _all_positions(terms))
+        self.device = values.device
+        # Values with derivatives change in each step of a descent, so their factor is used a few times only.
+        self.is_copied = is_iterated and devices.is_gpu(self.device) and self.values is None
+        self._copies: dict[tuple[torch.dtype, bool], Callable[[Tensor], Tensor]] = {}
 
     def solve(self, rhs: Tensor, adjoint: bool = False) -> Tensor:
+        if self.is_copied and not (transforms.active() or transforms.tracked(rhs)) and self._substitution:
+            return self._by_stages(rhs, adjoint)
+
         def apply() -> Tensor:
             columns = rhs.reshape(self.size, -1)
             if self.values is None and not (transforms.active() or transforms.tracked(rhs)):
@@ -67,6 +85,10 @@ class Factor:
 
     def on_columns(self, columns: Tensor, adjoint: bool) -> Tensor:
         """The solve itself, without derivatives."""
+        if isinstance(self.lu, DeviceBandFactor):
+            return _by_reduction(self.lu, columns)
+        if self.is_copied and not transforms.active() and self._substitution:
+            return self._by_stages(columns.detach().resolve_conj().contiguous(), adjoint)
         rhs = columns.numpy(force=True)
         if np.iscomplexobj(rhs) and not self.is_complex:  # The real and imaginary parts are right-hand sides each.
             parts = np.ascontiguousarray(rhs, np.complex128).view(np.float64)
@@ -74,6 +96,37 @@ class Factor:
         else:
             x = self.lu.solve(rhs, "H" if adjoint else "N")
         return torch.from_numpy(np.ascontiguousarray(x, rhs.dtype)).to(columns.device)
+
+    @cached_property
+    def _substitution(self) -> Substitution | None:
+        """None if the host is to solve after all."""
+        if isinstance(self.lu, BandFactor | DeviceBandFactor):
+            return None
+        lu, scales = (self.lu.lu, self.lu.scales) if isinstance(self.lu, ScaledFactor) else (self.lu, None)
+        substitution = Substitution.of(lu, scales)
+        return substitution if substitution.suits(self.device) else None
+
+    def _by_stages(self, rhs: Tensor, adjoint: bool) -> Tensor:
+        """It takes primitives alone, so a recorded step holds it."""
+        assert self._substitution is not None
+        exact = torch.promote_types(rhs.dtype, torch.float64)
+        if (exact, adjoint) not in self._copies:
+            with recording_to(None), transforms.outside():
+                self._copies[exact, adjoint] = self._substitution.on(self.device, exact, adjoint)
+        x = self._copies[exact, adjoint](rhs.reshape(self.size, 1, -1))
+        return (x if exact == rhs.dtype else scale(x, 1.0, rhs.dtype)).view(rhs.shape)
+
+
+def _cholesky(band: Band) -> BandFactor | DeviceBandFactor | None:
+    return DeviceBandFactor.of(band) if band.stays_on_its_device else BandFactor.of(band)
+
+
+def _by_reduction(factor: DeviceBandFactor, columns: Tensor) -> Tensor:
+    exact = columns.to(torch.promote_types(columns.dtype, torch.float64))
+    if exact.is_complex() and not factor.band.is_complex:
+        parts = factor.solve(torch.view_as_real(exact.resolve_conj()).flatten(1))
+        return torch.view_as_complex(parts.unflatten(1, (-1, 2))).to(columns.dtype)
+    return factor.solve(exact).to(columns.dtype)
 
 
 def _all_positions(terms: Sequence[BlockMatrix]) -> tuple[NDArray, NDArray]:

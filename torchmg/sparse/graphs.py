@@ -161,6 +161,19 @@ def deepest_well(lefts: Indices, rights: Indices, levels: Indices, tops: Indices
     return int(depth[0])
 
 
+def stages_of(offsets: NDArray, columns: NDArray, smallest: int, largest: int) -> tuple[Indices, Indices]:
+    """The stage and the group of each row of a lower triangle. A row needs only its group and earlier stages.
+
+    Groups have at most the `smallest` size in the first stage, and twice as much in each next, up to the `largest`.
+    """
+    count = len(offsets) - 1
+    stages, labels = np.zeros(count, np.int32), np.arange(count, dtype=np.int32)
+    sizes, seen = np.ones(count, np.int32), np.full(count, -1, np.int32)
+    indices = (np.ascontiguousarray(array, np.int32) for array in (offsets, columns))
+    run(_kernels().stages, count, 0, *indices, smallest, largest, stages, labels, sizes, seen)
+    return stages, labels
+
+
 @cache
 def _kernels() -> ModuleType:
     with without_collection():

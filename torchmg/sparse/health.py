@@ -36,6 +36,6 @@ def summary(error: BaseException) -> str:
 
 
 def _is_from_building_c(error: BaseException) -> bool:
-    """Triton compiles a little C to load and launch its kernels. The error's type depends on what is missing for that."""
+    """Triton compiles a little C to launch its kernels. The error's type depends on what is missing for that."""
     modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__))
     return "triton.runtime.build" in modules or (error.__cause__ is not None and _is_from_building_c(error.__cause__))

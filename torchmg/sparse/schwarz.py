@@ -15,7 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg.runtime import limits, transforms
+from torchmg.runtime import devices, limits, transforms
 from torchmg.runtime.inputs import IndefiniteError
 from torchmg.sparse import blocks as algebra
 from torchmg.sparse.backends import compiled_backend, is_compiled
@@ -32,8 +32,9 @@ With 32, curl-curl near the limit of single precision takes up to twice the iter
 LARGE_SHIFT = 3e-4
 """The share by which it is raised where that is not enough: the root of ε in single precision. A coarse operator, or a
 matrix that was assembled in single precision, carries larger errors than its type shows."""
-CHUNK = 2**19
-"""The numbers that are inverted at a time. The several copies that this takes then stay in the cache."""
+CHUNK, GPU_CHUNK = 2**19, 2**23
+"""The numbers that are inverted at a time. The several copies that this takes then stay in the cache, or keep a GPU
+busy."""
 INDEX_BYTES = 12
 """What each entry of the patches' rows takes besides its block: its column, and the entry from which it comes."""
 
@@ -228,6 +229,7 @@ def _inverse_tiles(matrix: BlockMatrix, plan: Plan) -> list[Tensor]:
     unit = torch.eye(components, dtype=dtype, device=blocks.device)[None]
     with_padding = torch.cat([blocks, 0 * unit, unit])
     side = plan.tile * components
+    chunk = GPU_CHUNK if devices.is_gpu(blocks.device) else CHUNK
 
     def inverted(sites: Indices) -> Tensor:
         length = sites.shape[1]
@@ -240,7 +242,7 @@ def _inverse_tiles(matrix: BlockMatrix, plan: Plan) -> list[Tensor]:
     for length in np.unique(np.concatenate([colour.lengths for colour in plan.colours])).tolist():
         by_colour = [colour.patches_of_length(length) for colour in plan.colours]
         sites = np.concatenate(by_colour)
-        step = max(CHUNK // (length * components) ** 2, 1)
+        step = max(chunk // (length * components) ** 2, 1)
         tiles = torch.cat([inverted(sites[first : first + step]) for first in range(0, len(sites), step)])
         for part, own in zip(parts, tiles.split([len(own) for own in by_colour]), strict=True):
             part.append(own.flatten(0, 2))

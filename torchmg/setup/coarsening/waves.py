@@ -113,18 +113,11 @@ class Layer:
     def of(cls, matrix: BlockMatrix) -> Layer:
         scaled = by_diagonal(matrix)
         pattern = matrix.pattern
-        rows = pattern.rows()
-        # Beside a Dirichlet wall a row's couplings add up to less than the diagonal, which then stays as it is.
-        diagonal = (1 - row_sums(scaled)).abs().clamp(min=1).flatten().numpy(force=True)
-        entries = scaled.blocks.flatten().numpy(force=True) / diagonal[rows]
-        mirrored = entries[pattern.transposition[1]]
-        couplings = -np.sign((entries + mirrored).real) * np.sqrt(np.abs(entries * mirrored))
-        is_kept = (rows != pattern.columns) & (np.abs(couplings) > FAINT)
-        graph = pattern.to_scipy(np.where(is_kept, couplings, 0)).copy()
+        graph = pattern.to_scipy(_couplings(scaled).numpy(force=True)).copy()
         graph.eliminate_zeros()
         stretches = stretching(scaled)
         scales = 1 / (1 + SLOWING * stretches)
-        volumes = np.where(stretches.flatten().numpy(force=True) > STRETCHED, FINER, 1)
+        volumes = np.where((stretches > STRETCHED).flatten().numpy(force=True), FINER, 1)
         slowed = sparse.product(sparse.block_diagonal(scales.to(scaled.blocks.dtype), False), scaled, pattern)
         return cls(
             slowed, scales, volumes, graph, sparse.structure.Rows.of(graph.indptr, graph.indices).breadth_first()
@@ -159,6 +152,19 @@ class Layer:
         found, columns = np.unique(labels[is_coupled], return_inverse=True)
         pattern = Pattern(np.r_[0, is_coupled.cumsum()], columns, len(found))
         return BlockMatrix(pattern, self.scaled.blocks.new_ones((pattern.entries, 1, 1)))
+
+
+def _couplings(scaled: BlockMatrix) -> Tensor:
+    """Those of a layer's `graph`, for each entry of d⁻¹ D."""
+    pattern = scaled.pattern
+    rows = sparse.uploaded(pattern, "rows", pattern.rows(), scaled.blocks)
+    # Beside a Dirichlet wall a row's couplings add up to less than the diagonal, which then stays as it is.
+    diagonal = (1 - row_sums(scaled)).abs().clamp(min=1).flatten()
+    entries = scaled.blocks.flatten() / diagonal.index_select(0, rows)
+    mirrored = entries.index_select(0, to_device(pattern.transposition[1], entries.device))
+    couplings = -(entries + mirrored).real.sign() * (entries * mirrored).abs().sqrt()
+    couplings[sparse.uploaded(pattern, "diagonal", pattern.diagonal, couplings)] = 0
+    return couplings.where(couplings.abs() > FAINT, 0)
 
 
 @torch.no_grad()
@@ -235,8 +241,6 @@ def _symmetrising(matrix: BlockMatrix, layer: Layer) -> NDArray:
     """Factors g on the rows that make the matrix equal to its transpose, so that Aᵀ g is the restriction that belongs
     to an interpolation A. They follow from the couplings along a spanning forest, and leave a diagonal near 1."""
     pattern, size = matrix.pattern, matrix.pattern.height
-    entries = matrix.blocks.flatten().numpy(force=True)
-    mirrored = entries[pattern.transposition[1]]
     places = inverse_order(layer.visit)
     own = np.arange(size)
     neighbours = layer.graph.tocoo()
@@ -244,12 +248,13 @@ def _symmetrising(matrix: BlockMatrix, layer: Layer) -> NDArray:
     np.minimum.at(earliest, neighbours.row, places[neighbours.col])
     parents = layer.visit[earliest]
     links = np.searchsorted(pattern.keys(), own * size + parents)
-    logs = np.log(mirrored[links] / entries[links])
+    needed = np.stack([links, pattern.transposition[1][links], pattern.diagonal])
+    upward, downward, diagonal = matrix.blocks.flatten()[to_device(needed, matrix.blocks.device)].numpy(force=True)
+    logs = np.log(downward / upward)
     # Each round doubles the length of the path along which the logarithms have been added up.
     while not np.array_equal(further := parents[parents], parents):
         logs = logs + logs[parents]
         parents = further
-    diagonal = entries[pattern.diagonal]
     logs += np.log(diagonal)
     means = np.bincount(parents, logs.real)[parents] / np.bincount(parents)[parents]
     return np.exp((logs.real - means).clip(-WIDEST_SCALE, WIDEST_SCALE) + 1j * logs.imag) / diagonal

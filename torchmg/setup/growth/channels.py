@@ -68,8 +68,8 @@ class LocalErrors:
     @cached_property
     def _worth(self) -> NDArray:
         """For each aggregate and each site that it could have, the variance of that site's first channel."""
-        variances = self._spectra[0].numpy(force=True)
-        firsts = variances[:, : variances.shape[1] // WIDTH * WIDTH : WIDTH]
+        variances = self._spectra[0]
+        firsts = variances[:, : variances.shape[1] // WIDTH * WIDTH : WIDTH].numpy(force=True)
         unknowns = self.aggregation.sizes * self.errors.shape[1]
         most = np.maximum(LARGEST_SHARE * unknowns // WIDTH, unknowns >= WIDTH)
         is_possible = (np.arange(firsts.shape[1]) < most[:, None]) & (firsts > RESOLVED * firsts[:, :1])
@@ -98,7 +98,7 @@ class LocalErrors:
     def channels(self, counts: NDArray) -> Channels:
         """So many sites for each aggregate, of which there must be one at least."""
         aggregation = self.aggregation
-        bases = torch.linalg.qr(self._pieces @ self._spectra[1][..., : counts.max() * WIDTH]).Q
+        bases = blocks.orthonormal(self._pieces @ self._spectra[1][..., : counts.max() * WIDTH])
         owners = np.repeat(np.arange(len(counts)), counts)
         unsorted = Pattern(np.r_[0, counts.cumsum()], np.arange(len(owners)), len(owners))
         couplings = structure.product(unsorted.transposition[0], aggregation.neighbours, unsorted)

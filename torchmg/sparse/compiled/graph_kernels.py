@@ -228,3 +228,30 @@ def deepest_well(
             lower, higher = (a, b) if tops[a] < tops[b] else (b, a)
             depth[0] = max(depth[0], tops[lower] - levels[edge])
             labels[lower] = higher
+
+
+def stages(
+    first: int, last: int, thread: int,
+    offsets: Pointer, columns: Pointer, smallest: int, largest: int, found: Pointer, labels: Pointer, sizes: Pointer,
+    seen: Pointer,
+) -> None:  # fmt: skip
+    """On one thread. A row joins the groups that it needs in their latest stage, or if those are too large together,
+    starts one in the next stage. Each row starts as its own label, with size 1, and as seen by none."""
+    for row in range(first, last):
+        stage, size = 0, 1
+        for entry in range(offsets[row], offsets[row + 1]):
+            stage = max(stage, found[columns[entry]])
+        for entry in range(offsets[row], offsets[row + 1]):
+            if columns[entry] < row and found[columns[entry]] == stage:
+                root = _root(labels, columns[entry])
+                size += sizes[root] * (seen[root] != row)
+                seen[root] = row
+        if size > min(smallest << min(stage, 20), largest):
+            found[row] = stage + 1
+            continue
+        found[row], sizes[row] = stage, size
+        for entry in range(offsets[row], offsets[row + 1]):
+            if found[columns[entry]] == stage:
+                labels[_root(labels, columns[entry])] = row
+    for row in range(first, last):
+        labels[row] = _root(labels, row)
