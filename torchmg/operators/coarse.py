@@ -1,7 +1,8 @@
 """Galerkin's coarse operators A† D A, which follow both D and the interpolation A."""
 
+from collections.abc import Callable
 from itertools import product
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -78,6 +79,15 @@ class Galerkin(Dependent):
 
     def _weights(self, dtype: torch.dtype) -> BlockMatrix:
         return self.interpolation.matrix(dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """The transfers go to another device with the parent. Like it, they are not cast."""
+        before = self.device
+        super()._apply(fn, recurse)
+        for transfer in (self.interpolation, getattr(self, "restriction", None)):
+            if isinstance(transfer, nn.Module) and self.device != before:
+                transfer.to(self.device)
+        return self
 
     def is_singular(self) -> bool:
         return self.parent.is_singular()
