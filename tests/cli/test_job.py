@@ -9,9 +9,7 @@ from torchmg.cli import job
 from torchmg.runtime import groups
 from torchmg.split import ranks
 
-NCCL = (
-    "NCCL error in: NCCLUtils.cpp:94, {}, NCCL version 2.28.9\n{}\nException raised from create\nframe #0: c10::Error"
-)
+NCCL = "NCCL error in: Utils.cpp:94, {}, NCCL version 2.28.9\n{}\nException raised from create\nframe #0: c10::Error"
 
 
 class Ended(BaseException):

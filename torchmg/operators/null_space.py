@@ -17,6 +17,7 @@ from torchmg.krylov.problem import Map
 from torchmg.operators.definite import PRINTED_ROUNDING, coupling_sums, elements
 from torchmg.operators.soft_modes import has_loose_regions
 from torchmg.sparse import BlockMatrix
+from torchmg.sparse.matrix import to_device
 from torchmg.split import WHOLE
 
 if TYPE_CHECKING:
@@ -148,7 +149,7 @@ def find_null_space(
     count, labels = sparse.graphs.components(matrix.pattern, (like != 0).numpy(force=True))
     if plain and np.bincount(labels[(images[0].abs() > 2 * rough).numpy(force=True).ravel()], minlength=count).all():
         return None
-    if count == 1 and all(_least_gain(image) > FAR_FROM_NULL * rough * len(labels) ** 0.5 for image in images):
+    if all(_exceeds_on_each(image, count, labels, FAR_FROM_NULL * rough) for image in images):
         return None
     search = _Search(matrix.to_scipy(), count, labels, strict)
     for candidates in options:
@@ -156,11 +157,20 @@ def find_null_space(
     return search.result(like, scales) if search.found.any() else None
 
 
-def _least_gain(vectors: Tensor) -> float:
-    """A lower bound on the length of any combination of the columns whose coefficients have length one."""
+def _exceeds_on_each(vectors: Tensor, count: int, labels: NDArray, least: float) -> bool:
+    """Whether on each of so many components, any combination of the columns whose coefficients have length one has a
+    root mean square above the `least`."""
     columns = vectors.flatten(0, 1).nan_to_num(0, 0, 0)
-    values = torch.linalg.eigvalsh(columns.mH @ columns)
-    return float((values[0] - 1e-12 * values[-1]).clamp(min=0).sqrt())
+    side = columns.shape[1]
+    if count == 1:
+        grams = (columns.mH @ columns)[None]
+    else:
+        squares = columns.conj()[:, :, None] * columns[:, None]
+        grams = squares.new_zeros((count, side, side)).index_add_(0, to_device(labels, squares.device), squares)
+    diagonals = grams.diagonal(dim1=1, dim2=2)
+    sizes = to_device(np.bincount(labels).astype(float), grams.device)
+    diagonals -= (least**2 * sizes + 1e-12 * diagonals.real.sum(dim=1))[:, None]
+    return sparse.blocks.are_positive(grams)
 
 
 class _Search:
