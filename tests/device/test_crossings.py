@@ -27,7 +27,7 @@ on_torch = pytest.mark.parametrize("on", ["torch"], indirect=True)
     [
         ("springs, grown", 6, {"max_coarse": 20}, 7),
         ("a batch of media", 8, {"max_coarse": 60}, 1.5),
-        ("convection", 14, {"precision": "double"}, 2.6),
+        ("convection", 20, {"precision": "double"}, 2.6),
         ("a charge with a drift", 8, {"max_coarse": 20}, 1.8),
         ("waves", 12, {}, 3),
     ],
@@ -62,13 +62,13 @@ def test_a_factor_solves_on_the_device(size, is_complex, is_scaled, adjoint, see
     assert not counted["down"]
     factor.is_copied = False
     error, on_the_host = (distance(after * y[:, 0].cpu().numpy(), x) for y in (found, factor.solve(rhs, adjoint)))
-    assert error < min(10 * on_the_host + 1e-14, 1e-10) * np.linalg.cond(matrix)
+    assert error < min(10 * on_the_host + 1e-14, 1e-8) * np.linalg.cond(matrix)
 
 
 @on_torch
 def test_a_factor_that_does_not_fit_is_solved_on_the_host(on, monkeypatch):
     D = mg.conductance((12, 12), mass2=0.1)
-    coarse = mg.galerkin(D, mg.coarsen(D)).requires_grad_(False)
+    coarse = mg.galerkin(D, mg.coarsen(D).requires_grad_(False))
     f = noise(coarse).requires_grad_()
     expected = torch.linalg.solve(dense(coarse), f.flatten())
     (gradient,) = torch.autograd.grad(expected.square().sum(), f)

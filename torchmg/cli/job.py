@@ -15,7 +15,7 @@ import torch.distributed as dist
 
 from torchmg.cli import report
 from torchmg.lattice.geometry import parse_shape
-from torchmg.runtime import devices, inputs
+from torchmg.runtime import devices, groups, inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.runtime.watch import LOST, START, Watch
 from torchmg.split import WHOLE, Split, ranks
@@ -107,12 +107,12 @@ def _own_mesh(cut: dict[str, int], here: Ranks, device: torch.device) -> "Device
 
     def group_along(axis: int) -> dist.ProcessGroup:
         lines = table.movedim(1 + axis, -1).flatten(0, -2).tolist()
-        return dist.new_subgroups_by_enumeration(lines, ranks.PATIENCE)[0] if len(lines) > 1 else dist.group.WORLD
+        return dist.new_subgroups_by_enumeration(lines, ranks.PATIENCE)[0] if len(lines) > 1 else groups.world()
 
     table = torch.arange(here.count, dtype=torch.int32, device="cpu").view(-1, *cut.values())
     own = table[here.index // table[0].numel()]
-    groups = [group_along(axis) for axis in range(len(cut))]
-    return DeviceMesh.from_group(groups, device.type, own, mesh_dim_names=tuple(cut))
+    along_axes = [group_along(axis) for axis in range(len(cut))]
+    return DeviceMesh.from_group(along_axes, device.type, own, mesh_dim_names=tuple(cut))
 
 
 def _tell(message: str) -> None:

@@ -6,6 +6,11 @@ import torch
 import torch.distributed as dist
 
 
+def world() -> "dist.ProcessGroup":
+    """The default group, which must have been started."""
+    return dist.distributed_c10d._get_default_group()
+
+
 def store_of(group: "dist.ProcessGroup") -> "dist.Store":
     """Keys that the group's ranks share, which takes no message of its back end."""
     return dist.distributed_c10d._get_process_group_store(group)

@@ -153,7 +153,7 @@ class DeviceBandFactor:
         below, diagonal = blocks.unflatten(1, (count, side)).split(side, dim=3)
         diagonal[:, -1].diagonal(dim1=1, dim2=2)[:, size - (count - 1) * side :] = 1
         reduction = CyclicReduction.of(diagonal, below)
-        return reduction and cls(band, reduction, to_device(band.order.astype(np.int64), device))
+        return None if reduction is None else cls(band, reduction, to_device(band.order.astype(np.int64), device))
 
     @property
     def nnz(self) -> int:

@@ -95,7 +95,7 @@ class Factor:
             x = np.ascontiguousarray(self.lu.solve(parts, "H" if adjoint else "N")).view(np.complex128)
         else:
             x = self.lu.solve(rhs, "H" if adjoint else "N")
-        return torch.from_numpy(np.ascontiguousarray(x, rhs.dtype)).to(columns.device)
+        return torch.from_numpy(np.ascontiguousarray(x, rhs.dtype).ravel()).view(columns.shape).to(columns.device)
 
     @cached_property
     def _substitution(self) -> Substitution | None:

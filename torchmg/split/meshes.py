@@ -27,7 +27,7 @@ def _found_or_made(mesh: Any) -> Any:
     if (members := sorted(mesh.mesh.flatten().tolist())) == list(range(dist.get_world_size())):
         return dist.group.WORLD
     if not hasattr(mesh, "torchmg_group"):
-        timeout = groups.timeout_of(dist.group.WORLD)  # A new group would not inherit it.
+        timeout = groups.timeout_of(groups.world())  # A new group would not inherit it.
         mesh.torchmg_group = dist.new_group(members, timeout, use_local_synchronization=True)
     return mesh.torchmg_group
 
