@@ -77,9 +77,10 @@ def _copy(source, target, non_blocking=False):
         launched("copy_")
     else:
         counts["uploads" if is_simulated(target) else "waits"] += 1
-        crossed["up" if is_simulated(target) else "down"] += source.nbytes
     with _flags_resolved():
         (to_host(target) if is_simulated(target) else target).copy_(to_host(source) if is_simulated(source) else source)
+    if is_simulated(source) != is_simulated(target):
+        crossed["up" if is_simulated(target) else "down"] += source.nbytes
     return target
 
 
