@@ -16,6 +16,8 @@ from tests.device.memory import CPU, DEVICE_TYPE, Key, aten, is_simulated, to_de
 
 counts = Counter()
 """Of "kernels" that ran, "launches" of one by the host, "graphs" replayed, "waits" and "uploads"."""
+crossed = Counter()
+"""The bytes that were copied "up" to the device and "down" from it."""
 seen = Counter()
 """The operations and Triton kernels, by name."""
 capturing = []
@@ -77,6 +79,8 @@ def _copy(source, target, non_blocking=False):
         counts["uploads" if is_simulated(target) else "waits"] += 1
     with _flags_resolved():
         (to_host(target) if is_simulated(target) else target).copy_(to_host(source) if is_simulated(source) else source)
+    if is_simulated(source) != is_simulated(target):
+        crossed["up" if is_simulated(target) else "down"] += source.nbytes
     return target
 
 

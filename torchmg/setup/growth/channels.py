@@ -14,9 +14,8 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.lattice.geometry import inverse_order
-from torchmg.setup.coarsening.aggregation import EIGH_BATCH
 from torchmg.setup.growth.aggregates import Aggregation
-from torchmg.sparse import BlockMatrix, Pattern, blocks, structure
+from torchmg.sparse import BlockMatrix, Pattern, blocks, eigen, structure
 
 WIDTH = 4
 LARGEST_SHARE = 0.5
@@ -63,14 +62,14 @@ class LocalErrors:
     @cached_property
     def _spectra(self) -> tuple[Tensor, Tensor]:
         """The variances on each aggregate, largest first, and the mixtures of errors that have them."""
-        found = [torch.linalg.eigh(pieces.mH @ pieces) for pieces in self._pieces.split(EIGH_BATCH)]
+        found = [eigen.eigh(pieces.mH @ pieces) for pieces in self._pieces.split(eigen.EIGH_BATCH)]
         return torch.cat([values.flip(1) for values, _ in found]), torch.cat([vectors.flip(2) for _, vectors in found])
 
     @cached_property
     def _worth(self) -> NDArray:
         """For each aggregate and each site that it could have, the variance of that site's first channel."""
-        variances = self._spectra[0].numpy(force=True)
-        firsts = variances[:, : variances.shape[1] // WIDTH * WIDTH : WIDTH]
+        variances = self._spectra[0]
+        firsts = variances[:, : variances.shape[1] // WIDTH * WIDTH : WIDTH].numpy(force=True)
         unknowns = self.aggregation.sizes * self.errors.shape[1]
         most = np.maximum(LARGEST_SHARE * unknowns // WIDTH, unknowns >= WIDTH)
         is_possible = (np.arange(firsts.shape[1]) < most[:, None]) & (firsts > RESOLVED * firsts[:, :1])
@@ -99,7 +98,7 @@ class LocalErrors:
     def channels(self, counts: NDArray) -> Channels:
         """So many sites for each aggregate, of which there must be one at least."""
         aggregation = self.aggregation
-        bases = torch.linalg.qr(self._pieces @ self._spectra[1][..., : counts.max() * WIDTH]).Q
+        bases = blocks.orthonormal(self._pieces @ self._spectra[1][..., : counts.max() * WIDTH])
         owners = np.repeat(np.arange(len(counts)), counts)
         unsorted = Pattern(np.r_[0, counts.cumsum()], np.arange(len(owners)), len(owners))
         couplings = structure.product(unsorted.transposition[0], aggregation.neighbours, unsorted)
