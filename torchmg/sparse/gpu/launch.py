@@ -10,11 +10,14 @@ from torch import Tensor
 
 from torchmg.runtime import devices
 from torchmg.sparse.forms import padded
+from torchmg.sparse.gpu import old_interpreter
 from torchmg.sparse.gpu.tape import Constant, Launch, Tape
 from torchmg.sparse.recording import off_the_tape, plain, recording
 
 if TYPE_CHECKING:
     from triton.runtime import KernelInterface
+
+old_interpreter.mend()
 
 THREADS = 256
 """The threads of a program. Eight such programs fill a multiprocessor."""
