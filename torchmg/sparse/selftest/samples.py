@@ -1,5 +1,6 @@
 """Made-up arguments for each form of each primitive, the same on every device."""
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -18,6 +19,8 @@ from torchmg.sparse.pattern import Pattern, diagonal_pattern
 SITES = 38
 """Enough for several programs and a partly filled last one. Vectors that stand alone are `LONGER` times as long."""
 LONGER = 32
+PERIOD = 65_521
+"""A large array repeats so many random numbers, which takes the host no time. A prime lines up with no stride."""
 
 
 class SampleArguments:
@@ -142,6 +145,8 @@ class SampleArguments:
 
     def _numbers(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         dtype = dtype or self.form.dtypes[0]
+        if (count := math.prod(shape)) > PERIOD:
+            return self._numbers(PERIOD, dtype=dtype).repeat(count // PERIOD + 1)[:count].view(shape)
         values = torch.from_numpy(self._random.uniform(-1, 1, (*shape, 2)))
         return (
             (torch.view_as_complex(values) if dtype.is_complex else values[..., 0])
