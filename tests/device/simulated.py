@@ -6,6 +6,7 @@ Triton's kernels in the interpreter, and tells Lightning and torchmg of the devi
 
 import os
 import sys
+import time
 from contextlib import contextmanager, nullcontext
 from functools import partial
 
@@ -16,6 +17,7 @@ from tests.device import memory, operations
 from tests.device.memory import DEVICE_TYPE, usage
 from tests.device.operations import capturing, counts
 from torchmg.runtime import devices
+from torchmg.sparse.selftest import timing
 
 
 class Graph:
@@ -38,10 +40,31 @@ class Graph:
             run()
 
 
+class Event:
+    """The simulated device finishes each operation before the host goes on, so it has always reached an event."""
+
+    def __init__(self, enable_timing=False):
+        self.timed = enable_timing
+
+    def record(self):
+        self.time = time.perf_counter()
+
+    def query(self):
+        return True
+
+    def synchronize(self):
+        counts["waits"] += 1
+
+    def elapsed_time(self, end_event):
+        if not (self.timed and end_event.timed):
+            raise ValueError("Both events must be created with argument 'enable_timing=True'.")
+        return 1e3 * (end_event.time - self.time)
+
+
 class Runtime:
     """`torch.sim`. A test holds the signatures that torchmg uses to those of `torch.cuda`."""
 
-    CUDAGraph, side_streams = Graph, 0
+    CUDAGraph, Event, side_streams = Graph, Event, 0
 
     def Stream(self, device=None):
         return object()
@@ -68,6 +91,9 @@ class Runtime:
 
     def memory_reserved(self, device=None):
         return usage.now
+
+    def empty_cache(self):
+        pass
 
     def get_device_name(self, device=None):
         return "simulated device"
@@ -159,4 +185,5 @@ torch.autograd.set_multithreading_enabled(False)  # The spare device type has no
 memory.register()
 operations.register()
 devices.GPU_TYPES.append(DEVICE_TYPE)
+timing.CALLS, timing.HEAD_STARTS = 1, (1,)  # It has no queue to fill, and its times say nothing.
 _interpret_triton()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -22,14 +23,18 @@ class Outcome(NamedTuple):
     """What is wrong, to follow the kernel's name in a sentence."""
 
 
-def run(form: Form, primitive: Callable, device: torch.device, expected: Callable | None = None) -> Outcome:
-    """Results are compared, and all arguments too, whether or not the primitive is meant to change them."""
+def run(
+    form: Form, primitive: Callable, device: torch.device, expected: Callable | None = None, sites: int | None = None
+) -> Outcome:
+    """Results are compared, and all arguments too, whether or not the primitive is meant to change them.
+
+    With `sites` there is one call on a lattice of that size, in place of several on small and irregular arguments.
+    """
     expected = expected or getattr(reference, form.primitive)
     error = 0.0
     with torch.device("cpu"):
-        for ours, theirs in zip(
-            SampleArguments(form, device).calls(), SampleArguments(form, torch.device("cpu")).calls(), strict=True
-        ):
+        calls = [SampleArguments(form, place, sites).calls() for place in (device, torch.device("cpu"))]
+        for ours, theirs in islice(zip(*calls, strict=True), 1 if sites else None):
             wanted = list(_values((expected(*theirs), theirs)))
             try:
                 found = list(_values((primitive(*ours), ours)))

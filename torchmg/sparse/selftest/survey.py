@@ -1,7 +1,6 @@
 """Every kernel of a back end against the reference, in its usual forms, and how fast it moves memory."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,17 +11,18 @@ from torch import Tensor
 
 from torchmg.runtime import devices
 from torchmg.sparse import backends, health, reference
+from torchmg.sparse.directions import GROUP, Directions
 from torchmg.sparse.forms import COMPLEX_FACTORS, SECTOR, SMALL_SWEEP, Form
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
-from torchmg.sparse.selftest import comparison
+from torchmg.sparse.selftest import comparison, timing
 from torchmg.sparse.selftest.samples import SampleArguments
 
 GPU_BYTES, CPU_BYTES = 2**28, 2**25
 """What a timed call moves: several times a GPU's last cache, and about a processor's."""
 SECONDS = 0.05
-"""How long a kernel is timed for."""
+"""How long a kernel is timed for on a CPU."""
 
 
 class Row(NamedTuple):
@@ -84,10 +84,10 @@ def survey(name: backends.Name, device: torch.device, timed: bool, progress: Cal
             speed = _bandwidth(form, primitive, device, min(backend.BATCH, 12)) if timed and flaw is None else None
             rows.append(Row(str(form), error, flaw, speed))
             progress(len(rows), len(forms) + 1)
-        return rows if name == "torch" else [*rows, _replay(backend, device)]
+        return rows if name == "torch" else [*rows, replay(backend, device)]
 
 
-def _replay(backend: backends.Backend, device: torch.device) -> Row:
+def replay(backend: backends.Backend, device: torch.device) -> Row:
     """A few replays of a step that changes its own input, against as many calls."""
     form, results = Form("multiply", (torch.complex64,) * 2, (2, 2), True, 8), []
 
@@ -111,26 +111,46 @@ def _replay(backend: backends.Backend, device: torch.device) -> Row:
 def _bandwidth(form: Form, primitive: Callable, device: torch.device, batch: int) -> float | None:
     if form.primitive == "quotient":  # It has one number for each right-hand side.
         return None
+    moved, taken = measured(form, primitive, device, GPU_BYTES if devices.is_gpu(device) else CPU_BYTES, batch)
+    return moved / taken.seconds
 
-    def prepared(sites: int) -> tuple[tuple, int]:
-        arguments = next(SampleArguments(form, device, sites, batch).calls())
-        moved = {id(part): part.nbytes for part in _arrays((arguments, primitive(*arguments)))}
-        return arguments, sum(moved.values())
 
+def measured(
+    form: Form, primitive: Callable, device: torch.device, size: int, batch: int = 12
+) -> tuple[int, timing.Timing]:
+    """The bytes and the time of a call that moves about `size` bytes."""
+    sites = sites_for(form, primitive, device, size, batch)
+    call, moved = _repeatable(form, primitive, SampleArguments(form, device, sites, batch))
+    if devices.is_gpu(device):
+        return moved, timing.on_gpu(call, device, timing.copier(size, device))
+    return moved, timing.on_cpu(call, SECONDS)
+
+
+def sites_for(form: Form, primitive: Callable, device: torch.device, size: int, batch: int = 12) -> int:
+    """With so many sites a call moves about `size` bytes. The kernels that serve only small arguments get those."""
     sites = SMALL_SWEEP // 2
-    arguments, size = prepared(sites)
-    if form.variant != "small":
-        arguments, size = prepared(sites * math.ceil((GPU_BYTES if devices.is_gpu(device) else CPU_BYTES) / size))
-    calls, seconds = 1, 0.0
-    while seconds < SECONDS:
-        calls *= 2
-        devices.synchronise(device)
-        start = time.perf_counter()
-        for _ in range(calls):
-            primitive(*arguments)
-        devices.synchronise(device)
-        seconds = time.perf_counter() - start
-    return size * calls / seconds
+    if form.variant == "small" or form.primitive == "quotient":
+        return sites
+    moved = _repeatable(form, primitive, SampleArguments(form, device, sites, batch))[1]
+    return 2 * math.ceil(sites * size / moved / 2)  # A hop needs as many even sites as odd ones.
+
+
+def _repeatable(form: Form, primitive: Callable, samples: SampleArguments) -> tuple[Callable[[], object], int]:
+    """A call that does the same work however often it is made, and the bytes of its arguments and results."""
+    calls = samples.calls()
+    arguments = next(calls)
+    earlier = GROUP - 1 if form.primitive == "orthogonalise" else 0
+    for _ in range(earlier):
+        primitive(*arguments)
+        arguments = next(calls)
+
+    def call() -> object:
+        if earlier:  # The device counts the kept directions, and would go on to slots that have no memory.
+            arguments[0].used.fill_(earlier)
+        return primitive(*arguments)
+
+    sizes = {id(part): part.nbytes for part in _arrays((arguments, call()))}
+    return call, sum(sizes.values())
 
 
 def _arrays(thing: Any) -> Iterator[Tensor | NDArray]:
@@ -141,6 +161,7 @@ def _arrays(thing: Any) -> Iterator[Tensor | NDArray]:
         Splitting: lambda: (thing.matrix, thing.inverses),
         Clover: lambda: (thing.matrix.blocks,),
         Hopping: lambda: (thing.neighbours, thing.links),
+        Directions: lambda: tuple(thing.groups),
     }
     if hasattr(thing, "nbytes"):
         yield thing
