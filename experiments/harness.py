@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import re
 import statistics
 import sys
 import time
@@ -20,6 +19,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchmg as mg
+from experiments import tables
+from experiments.tables import cell as cell
 from torchmg.operators import CovariantLaplacian, NativeOperator
 from torchmg.storage import files
 
@@ -38,13 +39,11 @@ class Run:
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         """In the docs, a table stands between `<!-- name -->` and `<!-- end -->`."""
-        lines = [header, ["---"] * len(header), *rows]
-        text = "".join("| " + " | ".join(map(cell, line)) + " |\n" for line in lines)
+        text = tables.markdown(header, rows)
         print(text, flush=True)
         (self.folder / f"{name}.md").write_text(text)
-        for page in [*(ROOT / "docs").rglob("*.md"), *ROOT.glob("README.md")] if self.publish else ():
-            place = re.compile(f"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-            page.write_text(place.sub(lambda _: text, page.read_text(), count=1))
+        if self.publish:
+            tables.publish(name, text, ROOT)
 
     def figure(self, name: str, figure: Figure) -> None:
         for folder in [self.folder] + [ROOT / "docs" / "figures"] * self.publish:
@@ -104,16 +103,6 @@ def start(name: str, argv: Sequence[str] | None = None) -> Run:
 def run_all(package: str, names: Sequence[str]) -> None:
     for name in names:
         note(f"{name}: {timed(import_module(f'experiments.{package}.{name}').main)[1]:.0f} s")
-
-
-def cell(value: Any) -> str:
-    """A float is a measurement, and gets two digits. Times vary by more than the third, and so do different fields."""
-    if isinstance(value, float):
-        if not math.isfinite(value):
-            return "∞" if value == math.inf else str(value)
-        rounded = float(f"{value:.2g}")
-        return f"{rounded:,.0f}" if 10 <= abs(rounded) < 1e7 or not rounded else f"{rounded:#.2g}"
-    return "" if value is None else str(value)
 
 
 def setting(value: float) -> str:
