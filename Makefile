@@ -65,5 +65,10 @@ benchmark: install
 device: $(VENV)/.triton
 	$(BIN)/python -m experiments.device $(ARGS)
 
+# This installs nothing: it takes the Python that is there, which has a CUDA build of torch.
+.PHONY: gpu-report
+gpu-report:
+	$(PYTHON) -m experiments.gpu_report $(ARGS)
+
 paper applications montecarlo: install
 	$(BIN)/python -m experiments.$@ $(ARGS)
