@@ -1,7 +1,7 @@
 # Seconds for the whole report.
 budget: 480
 # Seconds after which a step counts as hung. They allow for starting a process, and for compiling from empty caches.
-limits: {machine: 90, kernel: 120, scenario: 180, rehearsal: 240, kernel_timing: 30, solve_timing: 60}
+limits: {machine: 180, kernel: 120, scenario: 150, rehearsal: 240, kernel_timing: 45, solve_timing: 90}
 # Patterns for the names of kernels. Each is compared on small arguments and on `checked_bytes`, and timed on
 # `timed_bytes`, which is several times a GPU's last cache.
 kernels: ["*"]

@@ -1,6 +1,7 @@
 """Which steps there are, their order, and their shares of the time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,7 +11,9 @@ from experiments.gpu_report.steps import Role, Step
 
 CHECKS, SOLVES = "experiments.gpu_report.checks", "experiments.gpu_report.solves"
 MACHINE, KERNELS, SCENARIOS, FURTHER = "The machine", "Kernels", "Scenarios", "Further scenarios"
-COPY = "a copy"
+COPY, ON_GPU, ON_CPU = "a copy", "torchmg on the GPU", "torchmg on the CPU"
+END = 0.97
+"""The rest of the budget is for ending the workers."""
 
 
 class Round(NamedTuple):
@@ -47,11 +50,15 @@ def plan(config: SimpleNamespace, forms: Sequence[str], scenarios: Sequence[str]
 
     # The rehearsals compile for longest, so they start before the scenarios.
     checks = [driver, *kernel_checks, graph, *rehearsals, *main]
+    timings = [*solve_timings, copy, *kernel_timings]
     rounds = [
-        Round(checks, False, 0.50),
-        Round([copy, *kernel_timings], True, 0.64),
-        Round([*solve_timings, copy, *kernel_timings], True, 0.90),
-        Round([*checks, *further], False, 0.97),
+        Round(checks, False, 0.45),
+        Round([copy, *kernel_timings], True, 0.60),
+        Round(timings, True, 0.88),
+        # The next two have work only on a slow machine. What was compiled before a step was stopped is in the cache.
+        Round(checks, False, 0.90),
+        Round(timings, True, END),
+        Round([*checks, *further], False, END),
     ]
     return Plan(
         [driver, copy, *kernel_checks, graph, *kernel_timings, *main, *further, *rehearsals, *solve_timings], rounds
@@ -79,20 +86,21 @@ def _kernels(config: SimpleNamespace, forms: Sequence[str]) -> tuple[list[Step],
 
 def _solves(config: SimpleNamespace, scratch: Path) -> tuple[list[Step], list[Step]]:
     """The rehearsals, which make the problems and fill the compilers' caches, and the timings."""
-    on_gpu, on_cpu, ours, others = [], [], [], []
-    long, short = config.limits["rehearsal"], config.limits["solve_timing"]
+    rehearsals, cpu_rehearsals, on_gpu, with_torch, on_cpu, with_cupy = (list[Step]() for _ in range(6))
+    limit = config.limits["rehearsal"]
     for number, case in enumerate(config.solves):
         name = case["name"]
         given = {"case": case, "file": str(scratch / f"problem-{number}.pt")}
-        rehearsal = Step(name, "torchmg on the GPU", "rehearsal", f"{SOLVES}:rehearse", long, given)
-        on_gpu.append(rehearsal)
-        on_cpu.append(Step(name, "torchmg on the CPU", "rehearsal", f"{SOLVES}:rehearse_cpu", long, {"case": case}))
-        ours.append(Step(name, "torchmg on the GPU", "timing", f"{SOLVES}:on_gpu", short, given, after=rehearsal))
-        others.append(Step(name, "torchmg on the CPU", "timing", f"{SOLVES}:on_cpu", short, given, after=rehearsal))
+        rehearsal = Step(name, ON_GPU, "rehearsal", f"{SOLVES}:rehearse", limit, given)
+        rehearsals.append(rehearsal)
+        cpu_rehearsals.append(Step(name, ON_CPU, "rehearsal", f"{SOLVES}:rehearse_cpu", limit, {"case": case}))
+        timing = replace(rehearsal, action="timing", limit=config.limits["solve_timing"], after=rehearsal)
+        on_gpu.append(replace(timing, function=f"{SOLVES}:on_gpu"))
+        on_cpu.append(replace(timing, row=ON_CPU, function=f"{SOLVES}:on_cpu"))
         if case.get("columns", 1) == 1:
-            for row, function in (("CG on torch's CSR", "with_torch"), ("CuPy's CG", "with_cupy")):
-                others.append(Step(name, row, "timing", f"{SOLVES}:{function}", short, given, "peer", rehearsal))
-    return on_gpu + on_cpu, ours + others
+            with_torch.append(replace(timing, row="CG on torch's CSR", function=f"{SOLVES}:with_torch", role="peer"))
+            with_cupy.append(replace(timing, row="CuPy's CG", function=f"{SOLVES}:with_cupy", role="peer"))
+    return rehearsals + cpu_rehearsals, on_gpu + with_torch + on_cpu + with_cupy
 
 
 def _scenario(config: SimpleNamespace, name: str, role: Role) -> Step:

@@ -7,10 +7,9 @@ import signal
 import subprocess
 import sys
 import time
-from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 
 from experiments.gpu_report import ROOT
@@ -91,14 +90,16 @@ class Pool:
 
         A process is not used again after a failure, since an error of CUDA or a fallback would last.
         """
-        waiting = deque(steps)
+        waiting = iter(steps)
         idle: list[Worker] = []
         busy: list[Worker] = []
         try:
-            while (waiting or busy) and time.monotonic() < deadline:
-                while waiting and len(busy) < workers:
+            while time.monotonic() < deadline:
+                for step in islice(waiting, workers - len(busy)):
                     busy.append(idle.pop() if idle else Worker(self.device, self.scratch, next(self.logs), threads))
-                    busy[-1].begin(waiting.popleft())
+                    busy[-1].begin(step)
+                if not busy:
+                    break
                 for worker, outcome in _finished(busy, deadline):
                     yield worker.step, outcome
                     busy.remove(worker)

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from experiments import tables
@@ -33,13 +33,18 @@ class Results:
         parts = filter(None, [outcome.status, outcome.remark, figures])
         print(f"{time.monotonic() - self.start:4.0f} s  {step}: {'; '.join(parts)}", flush=True)
 
-    def pending(self, steps: Sequence[Step]) -> list[Step]:
-        """Those that are still to run. One that would only repeat the failure of an earlier step is set aside."""
+    def pending(self, steps: Sequence[Step]) -> Iterator[Step]:
+        """Those that are still to run, and can. One that would only repeat an earlier failure is set aside."""
         for step in steps:
-            earlier = self.outcome(step.after) if step.after else NO_TIME
-            if step.after and earlier.status == "failed" and not earlier.figures:
-                self.outcomes.setdefault(step, Outcome("skipped", f"the {step.after.action} failed"))
-        return [step for step in steps if self.outcome(step) in (NO_TIME, CUT_OFF)]
+            if not self._is_open(step):
+                continue
+            if step.after is None or self.outcome(step.after).figures:
+                yield step
+            elif not self._is_open(step.after):
+                self.outcomes[step] = Outcome("skipped", f"the {step.after.action} did not pass")
+
+    def _is_open(self, step: Step) -> bool:
+        return self.outcome(step) in (NO_TIME, CUT_OFF)
 
     def verdict(self) -> str:
         if self.failures():
@@ -84,7 +89,7 @@ class Results:
 
     def _row(self, name: str, steps: Sequence[Step], copy: float | None) -> list[object]:
         figures = self._figures(steps)
-        error = f"{figures['error']:.0e}" if "error" in figures else None
+        error = f"{figures['error']:.0e}".removesuffix("e+00") if "error" in figures else None
         times = [1e3 * figures[key] if key in figures else None for key in ("set-up", "seconds")]
         row: list[object] = [name, self._result(steps), error, *times, figures.get("iterations")]
         if bandwidth := figures.get("bandwidth"):

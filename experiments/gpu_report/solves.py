@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from pathlib import Path
 from typing import TypeVar
 
 import torch
@@ -26,7 +25,6 @@ T = TypeVar("T")
 CPU = torch.device("cpu")
 RUNS, SECONDS = 5, 1.0
 """A time is the median of so many runs, or of as many as start within so many seconds."""
-NO_PROBLEM = Outcome("skipped", "the rehearsal had no time to make the problem")
 
 
 @on_device
@@ -44,9 +42,7 @@ def rehearse(device: torch.device, case: dict, file: str) -> Outcome:
     matrix = on_the_host.to_scipy()
     x = rows_of(solution.x, given.columns)
     f = (matrix @ x.T).T.copy()
-    unfinished = Path(f"{file}.partial")
-    torch.save(Problem(links, epsilon0, matrix, on_the_host.is_hermitian(), f, x), unfinished, pickle_protocol=5)
-    unfinished.replace(file)
+    torch.save(Problem(links, epsilon0, matrix, on_the_host.is_hermitian(), f, x), file, pickle_protocol=5)
 
     residual = distance(f, rows_of(noise, given.columns))
     flaw = None if residual <= DRIFT * RTOL else f"SciPy finds the residual {residual:.1e}"
@@ -82,8 +78,7 @@ def with_cupy(name: str, case: dict, file: str) -> Outcome:
 
 
 def _with_torchmg(device: torch.device, case: Case, file: str) -> Outcome:
-    if (problem := _saved(file)) is None:
-        return NO_PROBLEM
+    problem = _saved(file)
 
     def set_up(operator: NativeOperator) -> mg.Solver:
         """With one iteration, which derives whatever matrices are still missing."""
@@ -106,17 +101,16 @@ def _with_torchmg(device: torch.device, case: Case, file: str) -> Outcome:
 
 def _with_peer(peer: Callable[[peers.System, torch.device], peers.Solve], device: torch.device, file: str) -> Outcome:
     """The set-up of a peer would only be the upload of its matrix, which is not counted for torchmg either."""
-    if (problem := _saved(file)) is None:
-        return NO_PROBLEM
+    problem = _saved(file)
     solve = peer(peers.System.of(problem.matrix, problem.is_hermitian, problem.f[0]), device)
     solve(peers.BETWEEN_TESTS)
     (x, iterations), seconds = _timed(partial(solve, peers.MAX_ITERATIONS), device)
     return problem.judged(x, {"seconds": seconds, "iterations": iterations})
 
 
-def _saved(file: str) -> Problem | None:
+def _saved(file: str) -> Problem:
     """The file is this run's own, in a private folder."""
-    return torch.load(file, weights_only=False) if Path(file).exists() else None
+    return torch.load(file, weights_only=False)
 
 
 def _noise(operator: NativeOperator, columns: int) -> Tensor:

@@ -23,7 +23,7 @@ class Step:
     arguments: dict[str, object] = field(default_factory=dict)
     role: Role = "main"
     after: "Step | None" = None
-    """If that step has failed without giving figures, this one would too."""
+    """This step runs only once that one has given figures, as it does if it reaches its end, even with a fallback."""
 
     def __str__(self) -> str:
         return f"{self.section}: {self.row} ({self.action})"

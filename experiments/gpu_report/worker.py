@@ -16,7 +16,7 @@ from pkgutil import resolve_name
 from experiments.gpu_report import ROOT
 from experiments.gpu_report.steps import Outcome
 
-OPTIONAL = {"cupy", "h5py", "matplotlib", "tensorboard"}
+OPTIONAL = {"cupy", "h5py", "matplotlib", "pytest", "pytorch_lightning", "tensorboard"}
 """A step that needs one of these packages is skipped where it is absent."""
 
 

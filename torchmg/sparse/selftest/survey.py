@@ -17,7 +17,7 @@ from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
 from torchmg.sparse.selftest import comparison, timing
-from torchmg.sparse.selftest.samples import SampleArguments
+from torchmg.sparse.selftest.samples import SITES, SampleArguments
 
 GPU_BYTES, CPU_BYTES = 2**28, 2**25
 """What a timed call moves: several times a GPU's last cache, and about a processor's."""
@@ -132,7 +132,8 @@ def sites_for(form: Form, primitive: Callable, device: torch.device, size: int, 
     if form.variant == "small" or form.primitive == "quotient":
         return sites
     moved = _repeatable(form, primitive, SampleArguments(form, device, sites, batch))[1]
-    return 2 * math.ceil(sites * size / moved / 2)  # A hop needs as many even sites as odd ones.
+    pairs = math.ceil(sites * size / moved / 2)  # A hop needs as many even sites as odd ones.
+    return max(2 * pairs, SITES)
 
 
 def _repeatable(form: Form, primitive: Callable, samples: SampleArguments) -> tuple[Callable[[], object], int]:
