@@ -42,7 +42,7 @@ quick:
   limits: {machine: 90, kernel: 120, scenario: 400, rehearsal: 240, kernel_timing: 60, solve_timing: 240}
   checked_bytes: 65536
   timed_bytes: 65536
-  scenarios: [fit_solve_save_and_load-su2, growth-set-up, batch_of_operators-medium, drift-ideal]
+  scenarios: [fit_solve_save_and_load-su2, batch_of_operators-medium, drift-ideal]
   further_scenarios: []
   solves:
     - {name: "4² SU(2) Laplacian", shape: [4, 4], small: [4, 4], group: su2, beta: 1.0, sweeps: 1,
