@@ -12,6 +12,7 @@ from numbers import Number
 import torch
 
 from tests.device import memory
+from tests.device.clock import clock
 from tests.device.memory import CPU, DEVICE_TYPE, Key, aten, is_simulated, to_device, to_host
 
 counts = Counter()
@@ -69,17 +70,20 @@ def _as_on_cpu(operation, keys, *arguments, **options):
     return operation.redispatch(keys, *arguments, **options)
 
 
+@clock.operation
 def _copy(source, target, non_blocking=False):
     _refuse_in_capture("copy_")
     if is_simulated(source) and is_simulated(target):
         launched("copy_")
     else:
         counts["uploads" if is_simulated(target) else "waits"] += 1
+        clock.moved["uploaded" if is_simulated(target) else "downloaded"] += target.nbytes
     with _flags_resolved():
         (to_host(target) if is_simulated(target) else target).copy_(to_host(source) if is_simulated(source) else source)
     return target
 
 
+@clock.operation
 def run(operation, *arguments, **options):
     name, given, pairs = operation.overloadpacket.__name__, _leaves((*arguments, *options.values())), {}
     _refuse_in_capture(name)
@@ -132,6 +136,7 @@ def _check(operation, name, arguments, given):
     if name in INDEXING and is_simulated(arguments[0]):
         indices = [index for index in arguments[1] if index is not None]
         counts["uploads"] += sum(not is_simulated(index) for index in indices)
+        clock.moved["uploaded"] += sum(index.nbytes for index in indices if not is_simulated(index))
         counts["waits"] += sum(index.dtype == torch.bool for index in indices)
         strangers = [value for value in strangers if not any(value is index for index in indices)]
     written = operation._schema.is_mutable and arguments and any(arguments[0] is value for value in strangers)
