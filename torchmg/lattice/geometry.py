@@ -4,14 +4,17 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.runtime.inputs import InputError, integer
+from torchmg.sparse import Table, indexing
+from torchmg.split import Split
 
 MAX_DIMENSIONS = 4
 
@@ -51,13 +54,52 @@ def site_colours(shape: tuple[int, ...], *, diagonals: bool = False) -> NDArray:
     Without `diagonals` this is a checkerboard, with a third colour if an extent is odd. With them, sites that differ by
     one step on several axes count as neighbours too, which takes 2^d colours, or up to 3^d.
     """
+    return Table(partial(_site_colours, shape, diagonals)).host
+
+
+def _axis_colours(shape: tuple[int, ...]) -> tuple[list[NDArray], int]:
+    """The colours along each axis, and how many a checkerboard needs."""
     axes = [np.arange(extent) % 2 for extent in shape]
     for axis in axes:
         if len(axis) % 2 and len(axis) > 1:
             axis[-1] = 2
+    return axes, max(2, *(int(axis.max()) + 1 for axis in axes))
+
+
+def _site_colours(shape: tuple[int, ...], diagonals: bool, device: torch.device) -> Tensor:
+    axes, count = _axis_colours(shape)
+    colours = torch.zeros((), dtype=torch.int16, device=device)
+    for axis in axes:
+        colours = (3 if diagonals else 1) * colours[..., None] + torch.from_numpy(axis).to(device, torch.int16)
+    return colours if diagonals else colours % count
+
+
+def colour_order(shape: tuple[int, ...], *, diagonals: bool = False) -> tuple[Table, tuple[int, ...]]:
+    """`sort_by_colour` of `site_colours`, for any device. The bounds follow from the colours along each axis."""
+    axes, count = _axis_colours(shape)
+    along = [np.bincount(axis, minlength=3) for axis in axes]
     if diagonals:
-        return reduce(lambda high, low: np.add.outer(3 * high, low), axes)
-    return reduce(np.add.outer, axes) % max(2, *(axis.max() + 1 for axis in axes))
+        counts = reduce(np.kron, along)
+    else:
+        by_sum = reduce(np.convolve, along)
+        counts = np.array([by_sum[colour::count].sum() for colour in range(count)])
+    order = Table(lambda device: indexing.stable_order(_site_colours(shape, diagonals, device).flatten()).int())
+    return order, (0, *counts[counts > 0].cumsum().tolist())
+
+
+def over_sites(terms: Sequence[NDArray], device: torch.device) -> Tensor:
+    """For each site z in C order, the sum over the axes of `terms[axis][z[axis]]`."""
+    total = torch.zeros((), dtype=torch.int64, device=device)
+    for term in terms:
+        total = total[..., None] + torch.from_numpy(term).to(device)
+    return total.flatten()
+
+
+def site_numbers(split: Split, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """`split.site_numbers` on a device."""
+    whole = split.whole(shape)
+    terms = [axis.ravel() * math.prod(whole[mu + 1 :]) for mu, axis in enumerate(split.coordinates(shape))]
+    return over_sites(terms, device)
 
 
 def sort_by_colour(colours: NDArray) -> tuple[NDArray[np.int32], tuple[int, ...]]:
@@ -67,9 +109,9 @@ def sort_by_colour(colours: NDArray) -> tuple[NDArray[np.int32], tuple[int, ...]
     return np.argsort(flat, kind="stable").astype(np.int32), (0, *counts[counts > 0].cumsum().tolist())
 
 
-def interleaved(indices: NDArray, size: int, count: int) -> NDArray:
+def interleaved(indices: Table, size: int, count: int) -> Table:
     """Each index of one lattice of `size` sites, followed by that of the same site on `count` - 1 further lattices."""
-    return (indices[:, None] + size * np.arange(count, dtype=indices.dtype)).ravel()
+    return indices.then(lambda own: (own[:, None] + indexing.counting(count, own.device, size)).flatten())
 
 
 def inverse_order(order: NDArray) -> NDArray[np.int32]:

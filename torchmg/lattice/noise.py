@@ -5,36 +5,60 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmg.runtime import devices
 from torchmg.split import Split
 
 STRIDE, MIXERS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 """The constants of the SplitMix64 generator, whose n-th number can be computed without those before it."""
 CHUNK = 2**15
 """Numbers that are worked on at a time, which stay in the cache. It is a multiple of `NORMAL_GROUP`."""
+GPU_CHUNK = 2**22
+"""On a GPU each operation on so many numbers outlasts its launch. They take about 100 MB."""
 NORMAL_GROUP = 16
 """`torch.randn` continues one stream over several calls if each but the last draws a multiple of so many numbers."""
 
 
-def normal_at(sites: NDArray, each: int, generator: torch.Generator) -> Tensor:
-    """`(sites, each)` complex Gaussian numbers in single precision, on the host, for the sites of these numbers."""
-    key = np.uint64(int(torch.randint(2**62, (), generator=generator, device="cpu")))
-    result = torch.empty((len(sites), each, 2), dtype=torch.float32, device="cpu")
-    within = np.arange(each, dtype=np.uint64)
-    for first in range(0, len(sites), step := max(CHUNK // max(each, 1), 1)):
-        counters = sites[first : first + step, None].astype(np.uint64) * np.uint64(each) + within
-        words = counters * np.uint64(STRIDE) + key
-        for shift, mixer in MIXERS:
-            words = (words ^ words >> np.uint64(shift)) * np.uint64(mixer)
-        # Box and Muller's method, on the two halves of each word.
-        first_half, second_half = (
-            torch.from_numpy(words.view(np.uint32).astype(np.float32)).unflatten(1, (each, 2)).unbind(2)
-        )
-        radius, angle = ((first_half + 1) / 2**32).log_().neg_().sqrt_(), second_half * (2 * math.pi / 2**32)
-        torch.stack([radius * angle.cos(), radius * angle.sin()], dim=2, out=result[first : first + step])
+def normal_at(sites: Tensor, each: int, generator: torch.Generator) -> Tensor:
+    """`(sites, each)` complex Gaussian numbers in single precision, for the sites of these numbers and on their device.
+
+    The host's generator gives only a key, so all devices make the same numbers, to the rounding of a logarithm.
+    """
+    key = int(torch.randint(2**62, (), generator=generator, device="cpu"))
+    result = torch.empty((len(sites), each, 2), dtype=torch.float32, device=sites.device)
+    # Number n of a site starts from (site * each + n) * STRIDE + key. Signed integers wrap as unsigned ones do.
+    within = torch.arange(each, device=sites.device) * _signed(STRIDE) + key
+    starts = sites.long() * _signed(each * STRIDE)
+    if not each:
+        return torch.view_as_complex(result)
+    step = max((GPU_CHUNK if devices.is_gpu(sites.device) else CHUNK) // each, 1)
+    for first in range(0, len(sites), step):
+        _to_normal(_mixed(starts[first : first + step, None] + within), result[first : first + step])
     return torch.view_as_complex(result)
+
+
+def _signed(number: int) -> int:
+    """The signed integer that has the number's last 64 bits."""
+    return (number + 2**63) % 2**64 - 2**63
+
+
+def _mixed(words: Tensor) -> Tensor:
+    """SplitMix64's scrambling, in place. A shift of a signed integer brings in its sign, which the mask removes."""
+    for shift, mixer in MIXERS:
+        words ^= (words >> shift).bitwise_and_(2 ** (64 - shift) - 1)
+        if mixer != 1:
+            words *= _signed(mixer)
+    return words
+
+
+def _to_normal(words: Tensor, out: Tensor) -> None:
+    """Box and Muller's method, on the two halves of each word."""
+    first_half, second_half = words.view(torch.uint32).float().unflatten(1, out.shape[1:]).unbind(2)
+    radius = (first_half + 1).div_(2**32).log_().neg_().sqrt_()
+    angle = second_half * (2 * math.pi / 2**32)
+    torch.mul(radius, angle.cos(), out=out[..., 0])
+    torch.mul(radius, angle.sin_(), out=out[..., 1])
 
 
 def part_of_stream(draw: Callable[[int], Tensor], whole: Sequence[int], window: Sequence[slice]) -> Tensor:

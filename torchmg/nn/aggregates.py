@@ -8,7 +8,9 @@ from itertools import pairwise, product
 from typing import cast
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchmg import sparse
 from torchmg.lattice import geometry
@@ -18,7 +20,8 @@ from torchmg.operators.coarse import Galerkin
 from torchmg.operators.stencil import Stencil
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
-from torchmg.sparse import Pattern, SplitPattern
+from torchmg.sparse import LazyPattern, Pattern, SplitPattern, Table, indexing
+from torchmg.sparse.tables import HOST
 from torchmg.split import WHOLE, Split
 from torchmg.split.exchange import address, rank_of
 
@@ -32,14 +35,16 @@ LayerSize = tuple[tuple[int, ...], int]
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Sites, given by their C-order index in `shape`, with `width` components for each of their `chiralities`.
+    """So many sites, whose `order` has their C-order indices in `shape`, with `width` components for each of their
+    `chiralities`. They are all the sites of that shape, or the even ones.
 
     Kernels hold a block in registers, so wide sites are split over several rows of `block` components. On a layer that
     is `split` among ranks, the sites and the shape are those of this rank's block.
     """
 
     shape: tuple[int, ...]
-    sites: NDArray
+    order: Table
+    count: int
     chiralities: int
     width: int
     colours: tuple[int, ...] = ()
@@ -54,6 +59,10 @@ class Sites:
     diagonals: bool = False
     """Whether a coupling of such a layer takes steps along several axes. Those of the coarser layers then do too."""
 
+    @property
+    def sites(self) -> NDArray:
+        return self.order.host
+
     @cached_property
     def block(self) -> int:
         return tiles.side_for(self.width)
@@ -64,7 +73,7 @@ class Sites:
 
     @property
     def rows(self) -> int:
-        return len(self.sites) * self.site_rows
+        return self.count * self.site_rows
 
     @property
     def even_rows(self) -> int:
@@ -72,13 +81,24 @@ class Sites:
         count."""
         return self.colours[1] * self.site_rows if len(self.colours) == 3 else self.rows
 
-    @cached_property
+    @property
     def row_table(self) -> NDArray:
-        """The rows of each site."""
+        return Table(self.rows_of_sites).host
+
+    def rows_of_sites(self, device: torch.device) -> Tensor:
+        """`(sites, site_rows)`"""
+        rows = indexing.counting(self.rows, device)
         if not self.swept:
-            return np.arange(self.rows).reshape(-1, self.site_rows)
-        spans = [np.arange(first * self.site_rows, last * self.site_rows) for first, last in pairwise(self.colours)]
-        return np.concatenate([span.reshape(self.site_rows, len(span) // self.site_rows).T for span in spans])
+            return rows.view(-1, self.site_rows)
+        spans = rows.split((np.diff(self.colours) * self.site_rows).tolist())
+        return torch.cat([span.view(self.site_rows, len(span) // self.site_rows).T for span in spans])
+
+    def by_row(self, values: Tensor) -> Tensor:
+        """Values `(sites, site_rows or 1)` in the order of the rows."""
+        values = values.expand(-1, self.site_rows)
+        if not self.swept:
+            return values.flatten()
+        return torch.cat([colour.T.flatten() for colour in values.split(np.diff(self.colours).tolist())])
 
     @property
     def row_colours(self) -> tuple[int, ...]:
@@ -88,57 +108,84 @@ class Sites:
 
     def is_like(self, other: "Sites") -> bool:
         mine, theirs = ((sites.shape, sites.chiralities, sites.width, sites.swept) for sites in (self, other))
-        return mine == theirs and np.array_equal(self.sites, other.sites)
+        return mine == theirs and (self.order is other.order or np.array_equal(self.sites, other.sites))
 
-    def row_numbers(self) -> NDArray:
+    def row_numbers(self) -> Table:
         """The number of each row, if the whole layer is counted site by site in C order."""
-        numbers = np.empty(self.rows, np.int64)
-        sites = self.split.site_numbers(self.shape)[self.sites] if self.split else self.sites.astype(np.int64)
-        numbers[self.row_table] = sites[:, None] * self.site_rows + np.arange(self.site_rows)
-        return numbers
 
-    def owners(self, counts: tuple[int, ...]) -> NDArray:
+        def compute(sites: Tensor) -> Tensor:
+            if self.split:
+                sites = geometry.site_numbers(self.split, self.shape, sites.device).index_select(0, sites)
+            return self.by_row(sites.long()[:, None] * self.site_rows + indexing.counting(self.site_rows, sites.device))
+
+        return self.order.then(compute)
+
+    def owners(self, counts: tuple[int, ...], device: torch.device) -> Tensor:
         """The box of each site, in C order, for so many boxes along each axis."""
         shape, counts = (self.lattices, *self.shape), (self.lattices, *counts)
-        places = zip(np.unravel_index(self.sites, shape), counts, shape, strict=True)
-        return np.ravel_multi_index(tuple(place * count // extent for place, count, extent in places), counts)
+        terms = [_boxes_along(shape[mu], counts[mu]) * math.prod(counts[mu + 1 :]) for mu in range(len(shape))]
+        return geometry.over_sites(terms, device).index_select(0, self.order.on(device))
 
     def smallest_box(self, counts: tuple[int, ...]) -> int:
         """The components of one chirality in the smallest box, if the whole lattice has so many boxes along each
         axis."""
-        counts = self.split.block(counts)
-        return int(np.bincount(self.owners(counts), minlength=self.lattices * math.prod(counts)).min()) * self.width
+        kinds = map(_kinds_of_side, self.shape, self.split.block(counts))
+        boxes = [[math.prod(numbers) for numbers in zip(*sides, strict=True)] for sides in product(*kinds)]
+        if self.count == self.lattices * math.prod(self.shape):
+            return min(volume for volume, _ in boxes) * self.width
+        return min((volume + excess) // 2 for volume, excess in boxes) * self.width
 
-    def coarsened(self, counts: tuple[int, ...], width: int, swept: Pattern | None, stays_split: bool) -> "Aggregates":
-        """Aggregates on a checkerboard, or coloured for Gauss-Seidel from the pattern `swept` of this layer."""
-        sites, colours = self._coloured(counts, swept)
-        whole = Sites(counts, sites, self.chiralities, width, colours, swept is not None, lattices=self.lattices)
+    def coarsened(
+        self, counts: tuple[int, ...], width: int, swept: Pattern | None, stays_split: bool, device: torch.device = HOST
+    ) -> "Aggregates":
+        """Aggregates on a checkerboard, or coloured for Gauss-Seidel from the pattern `swept` of this layer. Products
+        with that are worked out on the device."""
+        sites, colours = self._coloured(counts, swept, device)
+        whole = Sites(
+            counts, sites, colours[-1], self.chiralities, width, colours, swept is not None, lattices=self.lattices
+        )
         whole = replace(whole, diagonals=self.diagonals)
         if not self.split:
             return Aggregates(self, whole, whole, swept)
         shape = self.split.block(counts)
-        places = geometry.inverse_order(sites)[self.split.site_numbers(shape)]
+        places = geometry.inverse_order(sites.host)[self.split.site_numbers(shape)]
         if stays_split:  # A rank keeps the whole layer's order and all its colours, even those that it has no site of.
-            order = np.argsort(places)
-            bounds = tuple(np.searchsorted(places[order], colours).tolist())
-            own = replace(whole, shape=shape, sites=order, colours=bounds, split=self.split)
+            mine = np.argsort(places)
+            bounds = tuple(np.searchsorted(places[mine], colours).tolist())
+            own = replace(whole, shape=shape, order=Table.of(mine), count=len(mine), colours=bounds, split=self.split)
             return Aggregates(self, own, own, swept)
-        own = Sites(shape, np.arange(len(places)), self.chiralities, width, (0, len(places)), split=self.split)
+        order = Table(partial(indexing.counting, len(places)))
+        own = Sites(shape, order, len(places), self.chiralities, width, (0, len(places)), split=self.split)
         rows = self.split.collected(whole.row_table[places].ravel())
         return Aggregates(self, whole, own, swept, Gathering(self.split, rows, whole.row_colours))
 
-    def _coloured(self, counts: tuple[int, ...], swept: Pattern | None) -> tuple[NDArray, tuple[int, ...]]:
+    def _coloured(
+        self, counts: tuple[int, ...], swept: Pattern | None, device: torch.device
+    ) -> tuple[Table, tuple[int, ...]]:
         """All the boxes, sorted by colour."""
         if swept is None:
-            order, colours = geometry.sort_by_colour(geometry.site_colours(counts, diagonals=self.diagonals))
-            return geometry.interleaved(order, len(order), self.lattices), tuple(self.lattices * at for at in colours)
-        owners, shape = np.empty(self.rows, np.int32), self.split.block(counts)
-        owners[self.row_table] = self.owners(shape)[:, None]
-        members = Pattern(np.arange(self.rows + 1), owners, self.lattices * math.prod(shape))
-        graph = members.transposition[0].times(swept, members)
+            order, colours = geometry.colour_order(counts, diagonals=self.diagonals)
+            return geometry.interleaved(order, colours[-1], self.lattices), tuple(self.lattices * at for at in colours)
+        shape = self.split.block(counts)
+        owners = Table(lambda device: self.by_row(self.owners(shape, device).int()[:, None]))
+        members = LazyPattern.regular(owners, (self.rows, self.lattices * math.prod(shape)), 1)
+        graph = members.transposed.times(swept, members, device=device)
         if self.split:
             graph = Gathering(self.split, self.split.collected(self.split.site_numbers(shape)), ()).pattern(graph)[0]
-        return graph.colour_order()
+        boxes, colours = graph.colour_order()
+        return Table.of(boxes), colours
+
+
+def _boxes_along(extent: int, count: int) -> NDArray:
+    """The box of each coordinate along an axis."""
+    return np.arange(extent) * count // extent
+
+
+def _kinds_of_side(extent: int, count: int) -> set[tuple[int, int]]:
+    """The lengths of the boxes along an axis, each with its even coordinates less its odd ones. Both multiply."""
+    boxes = _boxes_along(extent, count)
+    even, odd = (np.bincount(boxes[parity::2], minlength=count) for parity in (0, 1))
+    return set(zip((even + odd).tolist(), (even - odd).tolist(), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,41 +203,49 @@ class Aggregates:
     gathering: Gathering | None = None
 
     @cached_property
-    def groups(self) -> NDArray:
+    def groups(self) -> Table:
         """The group of each fine row."""
-        fine, boxes = self.fine, geometry.inverse_order(self.boxes.sites)[self.fine.owners(self.boxes.shape)]
-        groups = np.empty(fine.rows, np.int64)
-        chirality = np.arange(fine.chiralities).repeat(fine.width // fine.block)
-        groups[fine.row_table] = boxes[:, None] * fine.chiralities + chirality
-        return groups
+        return Table(partial(_groups, self.fine, self.boxes))
 
     @cached_property
-    def members(self) -> tuple[NDArray, NDArray]:
-        """The fine rows of each group, filled up with row 0, and how many they are."""
-        sizes = np.bincount(self.groups)
-        table = np.zeros((len(sizes), sizes.max()), np.int64)
-        table[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(self.groups, kind="stable")
-        return table, sizes
+    def members(self) -> Table:
+        """The fine rows of each group, filled up with -1."""
+        return self.groups.then(_members)
 
     @cached_property
     def pattern(self) -> Pattern:
-        count = self.coarse.width // self.coarse.block
-        columns = self.boxes.row_table.reshape(-1, count)[self.groups]
-        return Pattern(np.arange(self.fine.rows + 1) * count, columns.ravel(), self.boxes.rows)
+        boxes, count = self.boxes, self.coarse.width // self.coarse.block
+        columns = self.groups.then(
+            lambda groups: boxes.rows_of_sites(groups.device).reshape(-1, count).index_select(0, groups).flatten()
+        )
+        return LazyPattern.regular(columns, (self.fine.rows, boxes.rows), count)
 
-    @cached_property
+    @property
     def couplings(self) -> Pattern:
         """The pattern of the coarse operator's rows on the boxes."""
-        import scipy.sparse
+        return self.couplings_on(HOST)
 
-        if self.swept is not None:
-            return sparse.galerkin_pattern(self.swept, self.pattern, self.boxes.row_colours)
+    def couplings_on(self, device: torch.device) -> Pattern:
+        """If they are a product that is not yet known, this device works it out."""
+        if self.swept is None:
+            return self._couplings_of_neighbours
+        return sparse.galerkin_pattern(self.swept, self.pattern, self.boxes.row_colours, device=device)
+
+    @cached_property
+    def _couplings_of_neighbours(self) -> Pattern:
         if self.fine.split:
             return self._split_couplings()
-        full = np.ones((self.coarse.site_rows,) * 2, bool)
-        near = _touching(self.coarse.shape) if self.coarse.diagonals else Stencil(self.coarse.shape, (1,)).pattern
-        near = near.repeated(self.coarse.lattices)[0]
-        return Pattern.of(scipy.sparse.kron(near.to_scipy(), full, "csr"))
+        coarse = self.coarse
+        near = _touching(coarse.shape) if coarse.diagonals else Stencil(coarse.shape, (1,)).pattern
+        size, length = coarse.site_rows, near.entries // near.height
+
+        def compute(columns: Tensor) -> Tensor:
+            lattices, within = (indexing.counting(count, columns.device) for count in (coarse.lattices, size))
+            sites = columns.view(-1, 1, length) * coarse.lattices + lattices[:, None]
+            return (sites.view(-1, 1, length, 1) * size + within).expand(-1, size, -1, -1).flatten()
+
+        columns = near.table("columns").then(compute)
+        return LazyPattern.regular(columns, (coarse.rows, coarse.rows), length * size, symmetric=True)
 
     def _split_couplings(self) -> Pattern:
         boxes, split, within = self.boxes, self.fine.split, np.arange(self.boxes.site_rows)
@@ -208,6 +263,18 @@ class Aggregates:
         return self
 
 
+def _groups(fine: Sites, boxes: Sites, device: torch.device) -> Tensor:
+    places = indexing.inverse(boxes.order.on(device)).index_select(0, fine.owners(boxes.shape, device))
+    chirality = indexing.counting(fine.site_rows, device) // (fine.width // fine.block)
+    return fine.by_row(places.int()[:, None] * fine.chiralities + chirality)
+
+
+def _members(groups: Tensor) -> Tensor:
+    sizes = groups.bincount()
+    used = indexing.counting(int(sizes.max()), groups.device) < sizes[:, None]
+    return torch.full_like(used, -1, dtype=torch.int64).masked_scatter_(used, indexing.stable_order(groups))
+
+
 def _touching(shape: tuple[int, ...]) -> Pattern:
     """Couples each site of a torus to the 3^d around it, in the order of their colours."""
     order = geometry.sort_by_colour(geometry.site_colours(shape, diagonals=True))[0]
@@ -218,11 +285,11 @@ def _touching(shape: tuple[int, ...]) -> Pattern:
 
 def finest_sites(operator: Dirac) -> Sites:
     """The sites that a fermion's first boxes are made of."""
-    sites, components = operator.layout.site_order, operator.layout.components
+    sites, components, evens = operator.layout.site_table, operator.layout.components, operator.evens
     on_its_lattice = partial(Sites, operator.grid.shape, split=operator.split, lattices=operator.layout.members or 1)
     if operator.reduced().has_entries:  # It is coarsened itself, and its coarse operators are swept by Gauss-Seidel.
-        return on_its_lattice(sites[: operator.evens], 1, components)
-    return on_its_lattice(sites, 2, components // 2, reach=operator.reach, diagonals=operator.has_diagonal_hops)
+        return on_its_lattice(sites.then(lambda order: order[:evens]), evens, 1, components)
+    return on_its_lattice(sites, operator.layout.sites, 2, components // 2, reach=operator.reach, diagonals=operator.has_diagonal_hops)
 
 
 def require_whole_boxes(split: Split, lattice: tuple[int, ...], counts: tuple[int, ...], least: int = 2) -> None:
@@ -241,9 +308,9 @@ def stacked_aggregates(operator: Dirac, plan: Sequence[LayerSize]) -> list[Aggre
     split_count = split_layers(layer.chiralities, operator.split, plan)
     for index, (counts, width) in enumerate(plan):
         _check_boxes(layer, counts, width)
-        steps.append(step := layer.coarsened(counts, width, pattern, stays_split=index < split_count))
+        steps.append(step := layer.coarsened(counts, width, pattern, index < split_count, operator.device))
         layer = step.coarse
-        pattern = pattern and step.couplings
+        pattern = pattern and step.couplings_on(operator.device)
         pattern = step.gathering.pattern(pattern)[0] if pattern and step.gathering else pattern
     return steps
 
@@ -265,7 +332,7 @@ def aggregates_on(operator: NativeOperator, untrusted: Sequence) -> Aggregates:
     _check_boxes(layer, counts, width)
     reduced = operator.unreduced().reduced()
     swept = reduced.matrix(reduced.dtype).pattern if reduced.has_entries else None
-    return layer.coarsened(counts, width, swept, stays_split=False)
+    return layer.coarsened(counts, width, swept, stays_split=False, device=operator.device)
 
 
 def checked_layer_size(untrusted: Sequence) -> LayerSize:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -36,10 +37,8 @@ class Layout:
     def stacked(self, members: int) -> "Layout":
         """The layout of a batch of operators that each have this one."""
         assert self.order is not None and not self.members
-        sites = self.order.columns
-        order = self.order.derived(
-            ("stacked", members), lambda: sparse.Pattern.permutation(interleaved(sites, len(sites), members))
-        )
+        sites = interleaved(self.site_table, self.sites, members)
+        order = self.order.derived(("stacked", members), lambda: permutation(sites, self.sites * members))
         return replace(self, field_shape=(members, *self.field_shape), order=order, members=members)
 
     @property
@@ -58,7 +57,8 @@ class Layout:
     def stores_like(self, other: "Layout") -> bool:
         """Whether a field has the same vector in both."""
         orders = (None if layout.order is None else layout.order.checksum for layout in (self, other))
-        same = (self.size, self.components) == (other.size, other.components) and len(set(orders)) == 1
+        same = (self.size, self.components) == (other.size, other.components)
+        same = same and (self.order is other.order or len(set(orders)) == 1)
         return same and (self.basis is other.basis or np.array_equal(self.basis, other.basis))  # type: ignore[arg-type]
 
     @property
@@ -66,10 +66,23 @@ class Layout:
         """The site, counted in C order, in each row of a vector."""
         return np.arange(self.sites) if self.order is None else self.order.columns
 
+    @property
+    def site_table(self) -> sparse.Table:
+        """`site_order`, for any device."""
+        if self.order is None:
+            return sparse.Table(partial(sparse.indexing.counting, self.sites))
+        return self.order.table("columns")
+
     def places(self) -> NDArray:
         """Where in a flattened field each number of a vector is, if the basis only reorders."""
-        within = np.arange(self.components) if self.basis is None else self.basis.argmax(axis=1)
-        return (self.site_order.astype(np.int64)[:, None] * self.components + within).ravel()
+        return self._places(torch.int64).host
+
+    def _places(self, dtype: torch.dtype) -> sparse.Table:
+        size = self.components
+        within = np.arange(size) if self.basis is None else self.basis.argmax(axis=1)
+        return self.site_table.then(
+            lambda sites: (sites.to(dtype)[:, None] * size + torch.from_numpy(within).to(sites.device, dtype)).flatten()
+        )
 
     def as_field(self, values: Array, name: str, device: torch.device) -> Tensor:
         if self.split:
@@ -185,15 +198,20 @@ class Layout:
         order, numbers = self.order, columns
         if self.basis is not None and not self.mixes_components:  # One gather then sorts the components too.
             order = order.derived(
-                self.basis.argmax(axis=1).tobytes(), lambda: sparse.Pattern.permutation(self.places())
+                self.basis.argmax(axis=1).tobytes(), lambda: permutation(self._places(torch.int32), self.size)
             )
             numbers = columns.reshape(-1, 1, columns.shape[2])
-        return sparse.permute(order.transposition[0] if back else order, numbers, factors, dtype).view(columns.shape)
+        return sparse.permute(order.transposed if back else order, numbers, factors, dtype).view(columns.shape)
 
     @staticmethod
     def _rotated(vectors: Tensor, basis: NDArray | None) -> Tensor:
         sparse.off_the_tape()
         return torch.as_tensor(basis).to(vectors) @ vectors
+
+
+def permutation(order: sparse.Table, size: int) -> sparse.Pattern:
+    """The pattern whose row i has the one column `order[i]`."""
+    return sparse.LazyPattern.regular(order, (size, size), 1)
 
 
 def join(pieces: list[Tensor], like: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, cast
 from weakref import WeakValueDictionary
 
@@ -16,13 +16,12 @@ from torchmg.lattice import boundary as boundaries
 from torchmg.lattice import gauge, geometry
 from torchmg.lattice.boundary import Boundary
 from torchmg.operators.coupled import CoupledOperator, Settings
-from torchmg.operators.layout import Layout
+from torchmg.operators.layout import Layout, permutation
 from torchmg.operators.native import LayerCounts
 from torchmg.runtime import inputs, limits, transforms
 from torchmg.runtime.inputs import Array
-from torchmg.sparse import BlockMatrix, Crossings, Pattern, SplitPattern, structure, uploaded
+from torchmg.sparse import BlockMatrix, Crossings, LazyPattern, Pattern, SplitPattern, Table, indexing
 from torchmg.sparse.blocks import adjoint
-from torchmg.sparse.pattern import Indices
 from torchmg.split import WHOLE, Split, local
 
 SITE_BYTES, COUPLING_BYTES = 65, 30
@@ -33,7 +32,8 @@ class Stencil:
     """Each site couples to itself and to those at each of the `reaches` along an axis, either way.
 
     On short extents these couplings share entries. `neighbours` has them for each row, in the order of `blocks`. On a
-    split lattice the `pattern` reaches other ranks, and it may have further `offsets`.
+    split lattice the `pattern` reaches other ranks, and it may have further `offsets`. A neighbour on another rank is
+    given by its row there.
     """
 
     def __init__(
@@ -41,32 +41,28 @@ class Stencil:
     ) -> None:
         couplings = 1 + 2 * len(reaches) * len(shape)
         limits.require((SITE_BYTES + COUPLING_BYTES * couplings) * math.prod(shape), f"an operator on {shape} sites")
-        order, colours = geometry.sort_by_colour(geometry.site_colours(shape))
-        rows, sites, axes = geometry.inverse_order(order), len(order), range(len(shape))
-        self.order, each = Pattern.permutation(order), np.arange(sites, dtype=np.int32)
+        sites, (order, colours) = math.prod(shape), geometry.colour_order(shape)
+        self.order = permutation(order, sites)
+        unit = np.eye(len(shape), dtype=int)
+        steps = [0 * unit[0], *(way * far * step for far in reaches for way in (1, -1) for step in unit), *offsets]
         if split:
-            unit = np.eye(len(shape), dtype=int)
-            steps = [0 * unit[0], *(way * far * step for far in reaches for way in (1, -1) for step in unit), *offsets]
+            rows = geometry.inverse_order(order.host)
             addresses = np.concatenate([split.neighbours(shape, tuple(step), rows) for step in steps])
             found = SplitPattern.at(split, np.tile(rows, len(steps)), addresses, (sites, sites), colours)
             self.pattern: Pattern = found[0]
-            self._entries = found[1].astype(np.int32).reshape(len(steps), sites)
+            entries = found[1].astype(np.int32).reshape(len(steps), sites)
+            self._entries = Table.of(entries)
+            self.neighbours = Table.of(self.pattern.columns[entries[1:]].T[order.host].astype(np.int32))
             return
-        steps = [geometry.neighbours(shape, axis, way * far) for far in reaches for way in (1, -1) for axis in axes]
-        columns = np.stack([rows, *(rows[step] for step in steps)])
-        self.pattern = Pattern.from_table(columns.T[order], sites, colours)
-        entries = structure.slots(self.pattern, np.tile(rows, len(columns)), columns.ravel(), each, each)[0]
-        self._entries = entries.astype(np.int32).reshape(columns.shape)
-
-    @cached_property
-    def neighbours(self) -> Indices:
-        """A neighbour on another rank is given by its row there."""
-        return np.ascontiguousarray(self.pattern.columns[self._entries[1:]].T[self.order.columns], np.int32)
+        wrapped = [tuple((step % shape).tolist()) for step in steps]
+        columns, self._entries = Table.several(2, partial(_sorted_couplings, shape, wrapped, order))
+        self.pattern = LazyPattern.regular(columns, (sites, sites), len(set(wrapped)), colours, symmetric=True)
+        self.neighbours = order.then(partial(_neighbours, shape, wrapped[1:]))
 
     @property
     def addresses(self) -> NDArray:
         """`neighbours` with their ranks."""
-        return cast(SplitPattern, self.pattern).addresses()[self._entries[1:]].T[self.order.columns]
+        return cast(SplitPattern, self.pattern).addresses()[self._entries.host[1:]].T[self.order.columns]
 
     @cached_property
     def crossings(self) -> Crossings:
@@ -74,7 +70,7 @@ class Stencil:
 
     def blocks(self, couplings: list[Tensor]) -> Tensor:
         """The pattern's blocks from fields of blocks: on site, then forward and then backward along each axis."""
-        entries = uploaded(self.pattern, "couplings", self._entries, couplings[0])
+        entries = self._entries.on(couplings[0].device)
         blocks = couplings[0].new_zeros((self.pattern.entries, *couplings[0].shape[-2:]))
         for targets, values in zip(entries, couplings, strict=True):
             put = blocks.index_put if transforms.active() else blocks.index_put_
@@ -85,12 +81,38 @@ class Stencil:
         """For `count` lattices that do not touch, with the rows of `Pattern.repeated`. It writes no `blocks`."""
         result = object.__new__(Stencil)
         result.pattern = self.pattern.repeated(count)[0]
-        neighbours = self.neighbours[:, None] * count + np.arange(count, dtype=np.int32)[:, None]
-        result.neighbours = neighbours.reshape(result.pattern.height, -1)
+        result.neighbours = self.neighbours.then(
+            lambda rows: (rows[:, None] * count + indexing.counting(count, rows.device)[:, None]).flatten(0, 1)
+        )
         return result
 
     def __deepcopy__(self, memo: dict) -> "Stencil":
         return self
+
+
+def _rows_at(shape: tuple[int, ...], steps: Sequence[tuple[int, ...]], order: Tensor) -> Tensor:
+    """For each step, the row of z + step for all sites z in C order."""
+    rows, axes = indexing.inverse(order).view(shape), range(len(shape))
+    return torch.stack([rows.roll([-step[axis] for axis in axes], list(axes)).flatten() for step in steps])
+
+
+def _neighbours(shape: tuple[int, ...], steps: Sequence[tuple[int, ...]], order: Tensor) -> Tensor:
+    return _rows_at(shape, steps, order).T.contiguous().index_select(0, order)
+
+
+def _sorted_couplings(
+    shape: tuple[int, ...], steps: list[tuple[int, ...]], order: Table, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The columns of the pattern, and the entry of each step and site. The first step is the one of no length."""
+    distinct = list(dict.fromkeys(steps))
+    reached = _rows_at(shape, distinct, order.on(device))
+    # A row is short, so counting the smaller columns is quicker than sorting.
+    smaller = torch.zeros_like(reached, dtype=torch.uint8)
+    for columns in reached:
+        smaller += (columns < reached).view(torch.uint8)
+    entries = reached[0] * len(distinct) + smaller
+    columns = reached.new_empty(reached.numel()).index_put_((entries,), reached)
+    return columns, entries if distinct == steps else torch.stack([entries[distinct.index(step)] for step in steps])
 
 
 _alive: WeakValueDictionary[tuple, Stencil] = WeakValueDictionary()
@@ -129,9 +151,11 @@ class LatticeOperator(CoupledOperator):
     def _new_stencil(self, reaches: tuple[int, ...]) -> Stencil:
         return stencil_for(self.grid.shape, reaches, self.split)
 
-    def row_numbers(self) -> NDArray | None:
-        by_site = self.fermion or self.split
-        return self.split.site_numbers(self.grid.shape)[self.layout.site_order] if by_site else None
+    def row_numbers(self) -> Table | None:
+        split, shape, sites = self.split, self.grid.shape, self.layout.site_table
+        if split:
+            return sites.then(lambda own: geometry.site_numbers(split, shape, own.device).index_select(0, own))
+        return sites if self.fermion else None
 
     @property
     def block_count(self) -> int:

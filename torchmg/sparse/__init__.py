@@ -1,6 +1,6 @@
 """One block-sparse matrix type and its primitives, on a torch, a Numba and a Triton back end."""
 
-from torchmg.sparse import blocks, graphs, parts, structure
+from torchmg.sparse import blocks, graphs, indexing, parts, structure
 from torchmg.sparse.backends import fallbacks_on, is_compiled, torch_backend, using
 from torchmg.sparse.directions import Directions
 from torchmg.sparse.distributed import split_relaxation
@@ -8,7 +8,7 @@ from torchmg.sparse.distributed.faces import Crossings, SplitHopping
 from torchmg.sparse.distributed.split_pattern import SplitPattern
 from torchmg.sparse.hopping import SIGMAS, Clover, Hopping, gamma5, on_halves
 from torchmg.sparse.matrix import MAX_BLOCK, BlockMatrix, Splitting, selected, uploaded
-from torchmg.sparse.pattern import Pattern, diagonal_pattern, renumbered
+from torchmg.sparse.pattern import LazyPattern, Pattern, diagonal_pattern, renumbered
 from torchmg.sparse.products import (
     adjoint,
     block_diagonal,
@@ -25,6 +25,7 @@ from torchmg.sparse.products import (
 )
 from torchmg.sparse.recording import eagerly, off_the_tape, recording_to
 from torchmg.sparse.relaxation import sweep_by_masks, sweep_down, sweep_up
+from torchmg.sparse.tables import Table
 from torchmg.sparse.vectors import (
     Projection,
     add,

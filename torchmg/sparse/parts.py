@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Hashable
 
-import numpy as np
-from numpy.typing import NDArray
+import torch
 from torch import Tensor
 
+from torchmg.runtime import transforms
+from torchmg.sparse import indexing
 from torchmg.sparse.distributed.split_pattern import SplitPattern, inner_of
 from torchmg.sparse.distributed.split_products import inner
-from torchmg.sparse.matrix import BlockMatrix, uploaded
-from torchmg.sparse.pattern import Indices, Pattern, diagonal_pattern
+from torchmg.sparse.matrix import BlockMatrix, to_device
+from torchmg.sparse.pattern import Pattern, diagonal_pattern
+from torchmg.sparse.tables import Table, worker
 
 
 def submatrix(matrix: BlockMatrix, rows: range, columns: range, name: Hashable = None) -> BlockMatrix:
     """If the matrix is split, each rank gives its own ranges, and all give one `name` to tell this part from others."""
 
-    def wanted(row: NDArray, column: NDArray) -> NDArray:
+    def wanted(row: Tensor, column: Tensor) -> Tensor:
         return (row >= rows.start) & (row < rows.stop) & (column >= columns.start) & (column < columns.stop)
 
     return _selected(matrix, ("submatrix", rows, columns, name), wanted, rows, columns)
@@ -33,10 +35,8 @@ def within_groups(matrix: BlockMatrix, size: int) -> Tensor:
     pattern, (_, rows, columns) = matrix.pattern, matrix.blocks.shape
     everything = range(pattern.height)
     inside = _selected(matrix, ("within", size), lambda i, j: i // size == j // size, everything, everything)
-    part = inside.pattern
-    places = uploaded(
-        part, "places", part.derived("places", lambda: part.rows() * size + part.columns % size), inside.blocks
-    )
+    device = inside.blocks.device
+    places = inside.pattern.indices("rows", device) * size + inside.pattern.indices("columns", device) % size
     blocks = inside.blocks.new_zeros((pattern.height * size, rows, columns)).index_put((places,), inside.blocks)
     return blocks.view(-1, size, size, rows, columns).transpose(2, 3).reshape(-1, size * rows, size * columns)
 
@@ -49,21 +49,22 @@ def from_groups(dense: Tensor, block: int) -> BlockMatrix:
 
 
 def _selected(
-    matrix: BlockMatrix, key: Hashable, wanted: Callable[[NDArray, NDArray], NDArray], rows: range, columns: range
+    matrix: BlockMatrix, key: Hashable, wanted: Callable[[Tensor, Tensor], Tensor], rows: range, columns: range
 ) -> BlockMatrix:
     pattern = matrix.pattern
 
-    def compute() -> tuple[Pattern, Indices]:
-        own = inner_of(pattern)
-        owners = own.rows()
-        entries = np.flatnonzero(wanted(owners, own.columns)).astype(np.int32)
-        offsets = np.searchsorted(owners[entries], np.arange(rows.start, rows.stop + 1))
-        part = Pattern(offsets, own.columns[entries] - columns.start, len(columns))
+    @transforms.outside()
+    def compute() -> tuple[Pattern, Table]:
+        own, device = inner_of(pattern), worker(matrix.blocks.device)
+        bounds, theirs, _ = own.compressed(device)
+        owners = indexing.rows(bounds, own.entries)
+        entries = wanted(owners, theirs).nonzero().flatten().int()
+        offsets = indexing.offsets(owners.index_select(0, entries) - rows.start, len(rows))
+        part = Pattern.of_tensors(offsets, theirs.index_select(0, entries) - columns.start, len(columns))
         if not isinstance(pattern, SplitPattern):
-            return part, entries
+            return part, Table.of(entries)
         part, beyond = pattern.part(part, rows, columns)
-        return part, np.concatenate([entries, beyond], dtype=np.int32)
+        return part, Table.of(torch.cat([entries, to_device(beyond, device).int()]))
 
     part, entries = pattern.derived(key, compute)
-    blocks = matrix.blocks.index_select(0, uploaded(part, "origins", entries, matrix.blocks))
-    return BlockMatrix(part, blocks, matrix.quaternion)
+    return BlockMatrix(part, matrix.blocks.index_select(0, entries.on(matrix.blocks.device)), matrix.quaternion)

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Hashable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from torchmg.sparse import structure
+from torchmg.runtime import devices, transforms
+from torchmg.sparse import indexing, structure
 from torchmg.sparse.structure import MAX_ENTRIES
+from torchmg.sparse.tables import HOST, Table
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -20,11 +24,15 @@ if TYPE_CHECKING:
     from torchmg.split.exchange import Ghosts
 
 Indices = NDArray[np.int32]
+IndexName = Literal["offsets", "columns", "rows", "diagonal", "above", "mirror"]
+"""The arrays of a pattern that kernels read. "above" has each row's first entry beyond the diagonal, and "mirror" the
+second part of `transposition`."""
 T = TypeVar("T")
+NO_DIAGONAL = "the matrix must be square, with every diagonal block stored"
 
 
 class Pattern:
-    """An immutable compressed-row pattern, kept on the host; the torch back end uploads what it needs once.
+    """An immutable compressed-row pattern, kept on the host. A device gets what it needs of it once.
 
     Row i holds the entries `offsets[i]` to `offsets[i + 1]`, whose `columns` ascend. A pattern that is relaxed has its
     rows sorted by colour: `colours` lists the first row of each and then the row count. The constructor trusts its
@@ -37,16 +45,28 @@ class Pattern:
     """If it is the result of `repeated`: the pattern of one copy, and the places that came with it."""
 
     def __init__(self, offsets: NDArray, columns: NDArray, width: int, colours: tuple[int, ...] | None = None) -> None:
-        if len(columns) > MAX_ENTRIES:
-            raise ValueError(f"a matrix of {len(columns)} blocks is beyond the limit of {MAX_ENTRIES}")
+        self._set_sizes(len(offsets) - 1, width, len(columns), colours)
         self.offsets: Indices = np.ascontiguousarray(offsets, dtype=np.int32)
         self.columns: Indices = np.ascontiguousarray(columns, dtype=np.int32)
-        self.height = len(offsets) - 1
+
+    def _set_sizes(self, height: int, width: int, entries: int, colours: tuple[int, ...] | None) -> None:
+        if entries > MAX_ENTRIES:
+            raise ValueError(f"a matrix of {entries} blocks is beyond the limit of {MAX_ENTRIES}")
+        self.height = height
         self.width = int(width)
-        self.entries = len(columns)
+        self.entries = entries
         self.colours = colours
         self._derived: dict[Hashable, Any] = {}
         self._diagonals = [_of_size.setdefault(size, _OfOneSize()) for size in (self.height, self.width, self.entries)]
+
+    @staticmethod
+    def of_tensors(offsets: Tensor, columns: Tensor, width: int, colours: tuple[int, ...] | None = None) -> Pattern:
+        """A pattern that stays on the device on which it has been worked out."""
+        with transforms.outside():
+            if columns.is_cpu:
+                return Pattern(offsets.numpy(), columns.numpy(), width, colours)
+            tables = Table.of(offsets.int()), Table.of(columns.int())
+        return LazyPattern(*tables, (len(offsets) - 1, width), len(columns), colours)
 
     @classmethod
     def of(cls, matrix: scipy.sparse.csr_array, colours: tuple[int, ...] | None = None) -> Pattern:
@@ -99,6 +119,33 @@ class Pattern:
             table[key] = compute()
         return table[key]
 
+    def table(self, name: Literal["offsets", "columns"]) -> Table:
+        return Table.of(getattr(self, name))
+
+    def indices(self, name: IndexName, device: torch.device) -> Tensor:
+        """One of its arrays on a device, in 32 bits."""
+
+        def compute() -> Tensor:
+            with transforms.outside():  # Cached indices outlive the call, and whatever mode it was made in.
+                return self._indices(name, device)
+
+        return self.derived((name, device), compute)
+
+    def _indices(self, name: IndexName, device: torch.device) -> Tensor:
+        if name == "above":
+            return self.indices("diagonal", device) + 1
+        values = self.rows() if name == "rows" else self.transposition[1] if name == "mirror" else getattr(self, name)
+        return torch.from_numpy(values).to(device)
+
+    def compressed(self, device: torch.device) -> indexing.Compressed:
+        return indexing.Compressed(self.indices("offsets", device), self.indices("columns", device), self.width)
+
+    def longest_row(self, device: torch.device) -> int:
+        return self.derived("longest row", lambda: self._longest_row(device) if self.height else 0)
+
+    def _longest_row(self, device: torch.device) -> int:
+        return int(np.diff(self.offsets).max())
+
     @cached_property
     def checksum(self) -> int:
         return zlib.crc32(self.columns.data, zlib.crc32(self.offsets.data))
@@ -116,7 +163,7 @@ class Pattern:
         """The entry that holds each row's diagonal block."""
         found = structure.diagonal(self.offsets, self.columns)
         if self.height != self.width or found.min(initial=0) < 0:
-            raise ValueError("the matrix must be square, with every diagonal block stored")
+            raise ValueError(NO_DIAGONAL)
         return found
 
     @cached_property
@@ -126,6 +173,10 @@ class Pattern:
             return self, self.mirrors
         flipped, sources = structure.transposed(self, sources=True)
         return Pattern(*flipped, self.colours if self.height == self.width else None), sources
+
+    @property
+    def transposed(self) -> Pattern:
+        return self.transposition[0]
 
     @cached_property
     def mirrors(self) -> Indices | None:
@@ -143,8 +194,10 @@ class Pattern:
         """The first rows."""
         if not 0 <= rows <= self.height:
             raise ValueError(f"a matrix of {self.height} rows has not {rows} of them")
-        offsets = self.offsets[: rows + 1]
-        return self.derived(("head", rows), lambda: Pattern(offsets, self.columns[: offsets[-1]], self.width))
+        return self.derived(("head", rows), lambda: self._head(rows))
+
+    def _head(self, rows: int) -> Pattern:
+        return Pattern(self.offsets[: rows + 1], self.columns[: self.offsets[rows]], self.width)
 
     def repeated(self, count: int) -> tuple[Pattern, Indices]:
         """Uncoupled copies, in which row i of copy m is row `i * count + m`, so that the colours stay sorted.
@@ -168,11 +221,18 @@ class Pattern:
 
         return self.derived(("repeated", count), compute)
 
-    def times(self, *others: Pattern, colours: tuple[int, ...] | None = None) -> Pattern:
-        """The pattern of the product with one or two others."""
-        for factor in (self, *others):
+    def times(self, *others: Pattern, colours: tuple[int, ...] | None = None, device: torch.device = HOST) -> Pattern:
+        """The pattern of the product with one or two others. A GPU works it out, unless the host has all factors."""
+        factors = self, *others
+        for factor in factors:
             if getattr(factor, "ghosts", None) is not None:
-                return factor.multiplied((self, *others), colours)  # type: ignore[attr-defined]
+                return factor.multiplied(factors, colours)  # type: ignore[attr-defined]
+        if devices.is_gpu(device) and any(isinstance(factor, LazyPattern) for factor in factors):
+            with transforms.outside():
+                result = others[-1].compressed(device)
+                for factor in reversed(factors[:-1]):
+                    result = indexing.product(factor.compressed(device), result)
+            return Pattern.of_tensors(*result, colours)
         width = others[-1].width
         return Pattern(*structure.product(self, *others).sorted(None, np.arange(width, dtype=np.int32)), width, colours)
 
@@ -192,6 +252,101 @@ class Pattern:
         return scipy.sparse.csr_array((values, self.columns, self.offsets), shape=(self.height, self.width))
 
 
+class LazyPattern(Pattern):
+    """A pattern of known size whose arrays are tables: each device that needs them makes its own, the host included.
+
+    Lattices have such patterns, and so has what a GPU derives from them.
+    """
+
+    def __init__(
+        self,
+        offsets: Table,
+        columns: Table,
+        shape: tuple[int, int],
+        entries: int,
+        colours: tuple[int, ...] | None = None,
+        *,
+        symmetric: bool = False,
+        row_length: int | None = None,
+    ) -> None:
+        """`symmetric` and the `row_length` that all rows have are given where they are known."""
+        self._set_sizes(*shape, entries, colours)
+        self._tables = {"offsets": offsets, "columns": columns}
+        self._symmetric, self._row_length = symmetric, row_length
+
+    @classmethod
+    def regular(
+        cls,
+        columns: Table,
+        shape: tuple[int, int],
+        row_length: int,
+        colours: tuple[int, ...] | None = None,
+        *,
+        symmetric: bool = False,
+    ) -> LazyPattern:
+        """The pattern whose rows all have one length. Its `columns` are flat, and in 32 bits."""
+        offsets = Table(partial(indexing.counting, shape[0] + 1, step=row_length))
+        return cls(offsets, columns, shape, shape[0] * row_length, colours, symmetric=symmetric, row_length=row_length)
+
+    @cached_property
+    def offsets(self) -> Indices:  # type: ignore[override]
+        return self._tables["offsets"].host
+
+    @cached_property
+    def columns(self) -> Indices:  # type: ignore[override]
+        return self._tables["columns"].host
+
+    def table(self, name: Literal["offsets", "columns"]) -> Table:
+        return self._tables[name]
+
+    @property
+    def transposed(self) -> Pattern:
+        if self._symmetric:
+            return self
+        may_be_symmetric = self.height == self.width != self.entries
+        return self if may_be_symmetric and self.mirrors is not None else self._flipped[0]
+
+    @property
+    def transposition(self) -> tuple[Pattern, Indices]:  # type: ignore[override]
+        return self.transposed, self._flipped[1].host
+
+    @cached_property
+    def _flipped(self) -> tuple[Pattern, Table]:
+        (offsets, columns), width = self._tables.values(), self.width
+
+        def compute(device: torch.device) -> tuple[Tensor, ...]:
+            return indexing.transposed(indexing.Compressed(offsets.on(device), columns.on(device), width))
+
+        new_offsets, new_columns, sources = Table.several(3, compute)
+        colours = self.colours if self.height == width else None
+        return LazyPattern(new_offsets, new_columns, (width, self.height), self.entries, colours), sources
+
+    def _indices(self, name: IndexName, device: torch.device) -> Tensor:
+        if name in self._tables:
+            return self._tables[name].on(device)
+        if name == "above" or not devices.is_gpu(device):
+            return super()._indices(name, device)
+        if name == "mirror":
+            return self._flipped[1].on(device)
+        if name == "rows":
+            return indexing.rows(self.indices("offsets", device), self.entries)
+        rows = indexing.rows(self.indices("offsets", device), self.entries)
+        found = (rows == self.indices("columns", device)).nonzero().flatten()
+        if not len(found) == self.height == self.width:
+            raise ValueError(NO_DIAGONAL)
+        return found.int()
+
+    def _longest_row(self, device: torch.device) -> int:
+        return self._row_length or int(self.indices("offsets", device).diff().max())
+
+    def _head(self, rows: int) -> Pattern:
+        if self._row_length is None:
+            return super()._head(rows)
+        entries = rows * self._row_length
+        columns = self._tables["columns"].then(lambda values: values[:entries])
+        return LazyPattern.regular(columns, (rows, self.width), self._row_length)
+
+
 def renumbered(matrix: scipy.sparse.csr_array, places: Indices) -> scipy.sparse.csr_array:
     """The matrix with column j moved to `places[j]`. It takes over the matrix's values."""
     return type(matrix)((matrix.data, places[matrix.indices], matrix.indptr), shape=matrix.shape)
@@ -207,7 +362,11 @@ _of_size: WeakValueDictionary[int, _OfOneSize] = WeakValueDictionary()
 def diagonal_pattern(size: int, group: int = 1) -> Pattern:
     """The pattern in which each `group` consecutive rows couple to each other and to nothing else."""
     known = _of_size.setdefault(size, _OfOneSize())
+
+    def columns(device: torch.device) -> Tensor:
+        return indexing.counting(size, device).view(-1, 1, group).expand(-1, group, -1).flatten()
+
     if group not in known:
-        columns = np.arange(size, dtype=np.int32).reshape(-1, 1, group).repeat(group, axis=1)
-        known[group] = Pattern(np.arange(size + 1) * group, columns.ravel(), size, (0, size) if group == 1 else None)
+        colours = (0, size) if group == 1 else None
+        known[group] = LazyPattern.regular(Table(columns), (size, size), group, colours, symmetric=True)
     return known[group]

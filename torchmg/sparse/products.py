@@ -1,5 +1,6 @@
 """Products of matrices with vectors and with each other, and their gradients."""
 
+import torch
 from torch import Tensor
 
 from torchmg.runtime import transforms
@@ -13,6 +14,7 @@ from torchmg.sparse.distributed.split_pattern import SplitPattern
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
+from torchmg.sparse.tables import HOST
 
 
 def multiply(matrix: BlockMatrix, x: Tensor, *, add: Tensor | None = None, sign: int = 1) -> Tensor:
@@ -61,7 +63,7 @@ def adjoint(matrix: BlockMatrix) -> BlockMatrix:
         return matrix
     if isinstance(matrix.pattern, SplitPattern):
         return split_products.adjoint(adjoint, matrix, matrix.pattern)
-    pattern, quaternion = matrix.pattern.transposition[0], matrix.quaternion
+    pattern, quaternion = matrix.pattern.transposed, matrix.quaternion
 
     def compute(blocks: Tensor) -> Tensor:
         if transforms.active():
@@ -113,12 +115,12 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMat
 
 
 def galerkin_pattern(
-    fine: Pattern, interpolation: Pattern, colours: tuple[int, ...], known: Pattern | None = None
+    fine: Pattern, interpolation: Pattern, colours: tuple[int, ...], known: Pattern | None = None, device: torch.device = HOST
 ) -> Pattern:
     """The pattern of A† D A, whose rows have these colours. It is remembered, also if it is `known`."""
     return interpolation.derived(
         ("galerkin", fine, colours),
-        lambda: known or interpolation.transposition[0].times(fine, interpolation, colours=colours),
+        lambda: known or interpolation.transposed.times(fine, interpolation, colours=colours, device=device),
     )
 
 
@@ -126,7 +128,8 @@ def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[i
     """The coarse operator A† D A, in the precision of A."""
     if operator.quaternion != interpolation.quaternion:
         operator, interpolation = operator.expanded(), interpolation.expanded()
-    coarse, factors = galerkin_pattern(operator.pattern, interpolation.pattern, colours), (operator, interpolation)
+    factors = operator, interpolation
+    coarse = galerkin_pattern(operator.pattern, interpolation.pattern, colours, device=operator.blocks.device)
     scalars = operator.quaternion or all(factor.block_shape == (1, 1) for factor in factors)
     is_split = isinstance(coarse, SplitPattern)
     if (
@@ -139,9 +142,7 @@ def galerkin(operator: BlockMatrix, interpolation: BlockMatrix, colours: tuple[i
         restriction = constant_adjoint(interpolation.uncached())
         blocks = compiled_backend().triple_product(restriction, *factors, coarse)
         return BlockMatrix(coarse, blocks, operator.quaternion, operator.hermitian)
-    half = interpolation.pattern.derived(
-        ("half", operator.pattern), lambda: operator.pattern.times(interpolation.pattern)
-    )
+    half = _half_pattern(operator, interpolation)
     images = []
 
     def compute(fine: Tensor, weights: Tensor) -> Tensor:
@@ -171,10 +172,14 @@ def petrov_galerkin(
     """The entries of R D A that lie on the pattern `coarse`, in the precision of A."""
     if len({restriction.quaternion, operator.quaternion, interpolation.quaternion}) > 1:
         restriction, operator, interpolation = restriction.expanded(), operator.expanded(), interpolation.expanded()
-    half = interpolation.pattern.derived(
-        ("half", operator.pattern), lambda: operator.pattern.times(interpolation.pattern)
-    )
+    half = _half_pattern(operator, interpolation)
     return product(restriction, product(operator, interpolation, half), coarse)
+
+
+def _half_pattern(operator: BlockMatrix, interpolation: BlockMatrix) -> Pattern:
+    """That of D A."""
+    fine, up, device = operator.pattern, interpolation.pattern, operator.blocks.device
+    return up.derived(("half", fine), lambda: fine.times(up, device=device))
 
 
 def hop(
@@ -226,5 +231,5 @@ def constant_adjoint(matrix: BlockMatrix) -> BlockMatrix:
         return matrix
     if "adjoint" not in matrix.prepared:
         blocks = backend_for(matrix.blocks).mirror(matrix.pattern, matrix.blocks.detach(), matrix.quaternion)
-        matrix.prepared["adjoint"] = BlockMatrix(matrix.pattern.transposition[0], blocks, matrix.quaternion)
+        matrix.prepared["adjoint"] = BlockMatrix(matrix.pattern.transposed, blocks, matrix.quaternion)
     return matrix.prepared["adjoint"]

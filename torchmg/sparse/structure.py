@@ -1,4 +1,4 @@
-"""Products, orders and colourings of patterns. They are compiled and run on the host, wherever the values are."""
+"""Products, orders and colourings of patterns. They are compiled and run on the host; `indexing` has some for a GPU."""
 
 from collections.abc import Callable
 from functools import cache

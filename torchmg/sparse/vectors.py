@@ -201,7 +201,7 @@ def permute(permutation: Pattern, x: Tensor, factors: Tensor | None = None, dtyp
         raise ValueError("expected real factors")
 
     def pullback(_: tuple, gradient: Tensor) -> tuple:
-        return (permute(permutation.transposition[0], gradient, factors),)
+        return (permute(permutation.transposed, gradient, factors),)
 
     return differentiable(lambda x: backend_for(x).gather(permutation, x, factors, dtype), pullback, (), (x,))
 

@@ -1,6 +1,5 @@
 """Interpolation weights for aggregates: test vectors, cut up and made orthonormal in each box."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,21 +25,24 @@ def box_counts(shape: tuple[int, ...], side: int) -> tuple[int, ...]:
 def orthonormal_weights(aggregates: Aggregates, vectors: Tensor) -> tuple[BlockMatrix, Tensor]:
     """Weights that reproduce `vectors`, or their largest part in each box, and those vectors on the coarse layer."""
     fine, coarse, count = aggregates.fine, aggregates.boxes, aggregates.coarse.width // aggregates.coarse.block
-    rows, (table, sizes) = vectors.reshape(fine.rows, fine.block, -1), aggregates.members
+    rows, table = vectors.reshape(fine.rows, fine.block, -1), aggregates.members.on(vectors.device)
+    is_full = table.numel() == fine.rows
     blocks = sparse.empty_like(rows.new_empty(()).expand(fine.rows, count, fine.block, coarse.block))
     budget, restricted = GPU_CHUNK_BYTES if devices.is_gpu(rows.device) else CHUNK_BYTES, []
     step = min(max(budget // (table.shape[1] * rows[0].nbytes), 1), EIGH_BATCH)
     for first in range(0, len(table), step):
-        members, used = table[first : first + step], np.arange(table.shape[1]) < sizes[first : first + step, None]
-        where, kept = (torch.as_tensor(a, device=rows.device) for a in (members.ravel(), np.flatnonzero(used)))
-        boxes = rows.index_select(0, where)
-        if not used.all():
-            boxes *= torch.as_tensor(used.reshape(-1, 1, 1), device=rows.device)
+        members = table[first : first + step]
+        where = members.flatten()
+        if is_full:
+            boxes = rows.index_select(0, where)
+        else:
+            used = where >= 0
+            boxes = rows.index_select(0, where.clamp(min=0)).mul_(used[:, None, None])
         basis, overlaps = _basis(boxes.view(len(members), -1, rows.shape[2]), coarse.width)
         pieces = basis.view(-1, fine.block, count, coarse.block).transpose(1, 2)
-        blocks.index_copy_(0, *((where, pieces) if used.all() else (where[kept], pieces[kept])))
+        blocks.index_copy_(0, *((where, pieces) if is_full else (where[used], pieces[used])))
         restricted.append(overlaps)
-    order = torch.as_tensor(np.argsort(coarse.row_table.ravel()), device=rows.device)
+    order = coarse.by_row(torch.arange(coarse.rows, device=rows.device).view(coarse.count, -1))
     vectors, gathering = torch.cat(restricted).view(len(order), coarse.block, -1)[order], aggregates.gathering
     return BlockMatrix(aggregates.pattern, blocks.flatten(0, 1)), gathering.whole(vectors) if gathering else vectors
 
