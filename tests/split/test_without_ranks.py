@@ -49,10 +49,10 @@ def test_checksums_of_parts_combine_to_the_definition(order, cut):
 
 
 def test_noise_by_site_is_white_and_gaussian():
-    values = noise.normal_at(np.arange(20_000), 6, seeded())
-    assert torch.equal(noise.normal_at(np.array([7, 19_999]), 6, seeded()), values[[7, 19_999]])
+    values = noise.normal_at(torch.arange(20_000), 6, seeded())
+    assert torch.equal(noise.normal_at(torch.tensor([7, 19_999]), 6, seeded()), values[[7, 19_999]])
     reals = torch.view_as_real(values).flatten(1).double() * 2**0.5
     assert scipy.stats.kstest(reals.flatten(), "norm").pvalue > 1e-3
-    other = torch.view_as_real(noise.normal_at(np.arange(20_000), 6, seeded(1))).flatten(1)
+    other = torch.view_as_real(noise.normal_at(torch.arange(20_000), 6, seeded(1))).flatten(1)
     correlations = torch.corrcoef(torch.cat([reals, reals.roll(1, 0), other], dim=1).T)
     assert (correlations - torch.eye(36)).abs().max() < 4.5 / 20_000**0.5

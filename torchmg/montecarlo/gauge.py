@@ -41,7 +41,7 @@ class WeakCoupling(model.Model):
         self.layers = supports.layer_count((min(shape),), kernels)
         self.stencil = Stencil(shape, (1,))
         self.sites, self.rows = self.stencil.order.columns, geometry.inverse_order(self.stencil.order.columns)
-        self.ahead = self._tensor(self.stencil.neighbours.T[: len(shape)].astype(np.int64))
+        self.ahead = self._tensor(self.stencil.neighbours.host.T[: len(shape)].astype(np.int64))
         self.products = self._tensor(PRODUCTS.reshape(16, 4))
         self.with_conjugate = self._tensor((PRODUCTS * CONJUGATE[:, None]).reshape(16, 4))
         self.sandwich = self._tensor(np.einsum("asm,mbc,b->abcs", PRODUCTS, PRODUCTS, CONJUGATE).reshape(16, 16))

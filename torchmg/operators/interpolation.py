@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.operators.layout import Layout
-from torchmg.sparse import BlockMatrix, Pattern
+from torchmg.sparse import BlockMatrix, Pattern, Table
 from torchmg.split import Split
 
 
@@ -15,7 +15,7 @@ class Sites(Protocol):
     """The sites of a layer that is coarsened by boxes. Each takes `site_rows` rows of `block` components."""
 
     @property
-    def sites(self) -> NDArray: ...
+    def count(self) -> int: ...
     @property
     def split(self) -> Split: ...
     @property
@@ -33,7 +33,7 @@ class Sites(Protocol):
     @property
     def swept(self) -> bool: ...
 
-    def row_numbers(self) -> NDArray: ...
+    def row_numbers(self) -> Table: ...
 
 
 class Aggregates(Protocol):
@@ -46,7 +46,7 @@ class Aggregates(Protocol):
     @property
     def boxes(self) -> Sites: ...
     @property
-    def groups(self) -> NDArray: ...
+    def groups(self) -> Table: ...
     @property
     def couplings(self) -> Pattern: ...
 

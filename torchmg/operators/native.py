@@ -26,6 +26,7 @@ from torchmg.operators.layout import Layout
 from torchmg.operators.null_space import NullSpace
 from torchmg.runtime import limits
 from torchmg.runtime.inputs import Array, InputError
+from torchmg.sparse.tables import worker
 from torchmg.split import Split, keeps_split
 
 if TYPE_CHECKING:
@@ -266,7 +267,7 @@ class NativeOperator(Module, Operator):
         """If it is split and sorted by colour, the rows that bound the parts of a sweep which need no messages."""
         return None
 
-    def row_numbers(self) -> NDArray | None:
+    def row_numbers(self) -> sparse.Table | None:
         """A number for each row of a vector that does not depend on the split, if noise is to be drawn by site."""
         return None
 
@@ -428,10 +429,11 @@ class NativeOperator(Module, Operator):
         return self.layout.as_field(values, name, self.device)
 
     def noise(self, batch: int, generator: torch.Generator, dtype: torch.dtype, sites: int = 0) -> Tensor:
-        """Gaussian vectors. They are drawn on the host in single precision, so a seed means the same everywhere."""
+        """Gaussian vectors. They are made in single precision from the host's generator, so a seed means the same
+        everywhere. Those with `row_numbers` take only a key from it."""
         shape = (sites or self.layout.sites, self.layout.components, batch)
         if (numbers := self.row_numbers()) is not None:
-            values = noise.normal_at(numbers[: shape[0]], shape[1] * batch, generator).view(shape)
+            values = noise.normal_at(numbers.on(worker(self.device))[: shape[0]], shape[1] * batch, generator).view(shape)
             return (values if dtype.is_complex else values.real * 2**0.5).to(self.device, dtype)
         values = torch.randn(shape, dtype=with_precision(dtype, torch.float32), generator=generator, device="cpu")
         return values.to(self.device, dtype)

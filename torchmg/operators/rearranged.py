@@ -100,7 +100,7 @@ class Transposed(Dependent):
     def _action(self, dtype: torch.dtype) -> Action:
         return self.parent.adjoint_action(dtype)
 
-    def row_numbers(self) -> NDArray | None:
+    def row_numbers(self) -> sparse.Table | None:
         return self.parent.row_numbers()
 
 

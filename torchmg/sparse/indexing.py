@@ -49,6 +49,16 @@ def offsets(ascending_rows: Tensor, height: int) -> Tensor:
     return torch.searchsorted(ascending_rows, starts, out_int32=True)
 
 
+def from_table(table: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """As `structure.from_table`."""
+    if table.is_cpu:
+        bounds, columns = structure.from_table(table.numpy(), width)
+        return torch.from_numpy(bounds), torch.from_numpy(columns)
+    table = table.int().sort(dim=1).values
+    is_new = table.diff(dim=1, prepend=table[:, :1] - 1) > 0
+    return torch.cat([table.new_zeros(1), is_new.sum(dim=1).cumsum(0, dtype=torch.int32)]), table[is_new]
+
+
 def transposed(pattern: Compressed) -> tuple[Tensor, Tensor, Tensor]:
     """The offsets and columns of the transposed pattern, and the entry from which each of its entries comes."""
     if pattern.columns.is_cpu:  # Counting needs no sort.
@@ -62,7 +72,7 @@ def transposed(pattern: Compressed) -> tuple[Tensor, Tensor, Tensor]:
 
 def product(left: Compressed, right: Compressed) -> Compressed:
     """Lists the terms of a few rows at a time, sorts them, and drops the repeats."""
-    height, width, device = len(left.offsets) - 1, right.width, left.offsets.device
+    width, device = right.width, left.offsets.device
     counts = right.offsets.diff().index_select(0, left.columns).long()
     before = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
     # An entry's first term is with the first entry of the right factor's row, and the others follow.
@@ -79,7 +89,6 @@ def product(left: Compressed, right: Compressed) -> Compressed:
     if (total := sum(map(len, columns))) > structure.MAX_ENTRIES:
         raise ValueError(f"a matrix of {total} blocks is beyond the limit of {structure.MAX_ENTRIES}")
     bounds = torch.cat(lengths).cumsum(0, dtype=torch.int32)
-    assert len(bounds) == height + 1
     return Compressed(bounds, torch.cat(columns), width)
 
 

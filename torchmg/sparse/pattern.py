@@ -16,7 +16,7 @@ from torch import Tensor
 from torchmg.runtime import devices, transforms
 from torchmg.sparse import indexing, structure
 from torchmg.sparse.structure import MAX_ENTRIES
-from torchmg.sparse.tables import HOST, Table
+from torchmg.sparse.tables import HOST, Table, worker
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -100,9 +100,7 @@ class Pattern:
     @classmethod
     def from_table(cls, table: NDArray, width: int, colours: tuple[int, ...] | None = None) -> Pattern:
         """The pattern whose row i has the columns `table[i]`, given in any order and with any repeats."""
-        bounds = np.arange(0, table.size + 1, table.shape[1], dtype=np.int32)
-        given = structure.Unsorted(bounds, np.ascontiguousarray(table, np.int32).ravel(), width)
-        return cls.times(given, diagonal_pattern(width), colours=colours)  # type: ignore[arg-type]
+        return cls(*structure.from_table(table, width), width, colours)
 
     def __reduce__(self) -> str | tuple:
         return Pattern, (self.offsets, self.columns, self.width, self.colours)
@@ -141,10 +139,11 @@ class Pattern:
         return indexing.Compressed(self.indices("offsets", device), self.indices("columns", device), self.width)
 
     def longest_row(self, device: torch.device) -> int:
-        return self.derived("longest row", lambda: self._longest_row(device) if self.height else 0)
+        return self.derived("longest row", lambda: int(self._at_hand(device).diff().max()) if self.height else 0)
 
-    def _longest_row(self, device: torch.device) -> int:
-        return int(np.diff(self.offsets).max())
+    def _at_hand(self, device: torch.device) -> Tensor:
+        """The offsets, wherever they cost least to read for work on this device."""
+        return self.indices("offsets", HOST)
 
     @cached_property
     def checksum(self) -> int:
@@ -190,14 +189,14 @@ class Pattern:
         """The rows of a symmetric pattern, sorted by a greedy colouring, and the bounds of the colours."""
         return structure.Rows.of(self.offsets, self.columns).colour_order()
 
-    def head(self, rows: int) -> Pattern:
-        """The first rows."""
+    def head(self, rows: int, device: torch.device = HOST) -> Pattern:
+        """The first rows, for work on this device."""
         if not 0 <= rows <= self.height:
             raise ValueError(f"a matrix of {self.height} rows has not {rows} of them")
-        return self.derived(("head", rows), lambda: self._head(rows))
+        return self.derived(("head", rows), lambda: self._head(rows, int(self._at_hand(device)[rows])))
 
-    def _head(self, rows: int) -> Pattern:
-        return Pattern(self.offsets[: rows + 1], self.columns[: self.offsets[rows]], self.width)
+    def _head(self, rows: int, entries: int) -> Pattern:
+        return Pattern(self.offsets[: rows + 1], self.columns[:entries], self.width)
 
     def repeated(self, count: int) -> tuple[Pattern, Indices]:
         """Uncoupled copies, in which row i of copy m is row `i * count + m`, so that the colours stay sorted.
@@ -267,12 +266,11 @@ class LazyPattern(Pattern):
         colours: tuple[int, ...] | None = None,
         *,
         symmetric: bool = False,
-        row_length: int | None = None,
     ) -> None:
-        """`symmetric` and the `row_length` that all rows have are given where they are known."""
+        """If it is known to be `symmetric`, the host need not look."""
         self._set_sizes(*shape, entries, colours)
         self._tables = {"offsets": offsets, "columns": columns}
-        self._symmetric, self._row_length = symmetric, row_length
+        self._symmetric = symmetric
 
     @classmethod
     def regular(
@@ -286,7 +284,7 @@ class LazyPattern(Pattern):
     ) -> LazyPattern:
         """The pattern whose rows all have one length. Its `columns` are flat, and in 32 bits."""
         offsets = Table(partial(indexing.counting, shape[0] + 1, step=row_length))
-        return cls(offsets, columns, shape, shape[0] * row_length, colours, symmetric=symmetric, row_length=row_length)
+        return cls(offsets, columns, shape, shape[0] * row_length, colours, symmetric=symmetric)
 
     @cached_property
     def offsets(self) -> Indices:  # type: ignore[override]
@@ -336,15 +334,13 @@ class LazyPattern(Pattern):
             raise ValueError(NO_DIAGONAL)
         return found.int()
 
-    def _longest_row(self, device: torch.device) -> int:
-        return self._row_length or int(self.indices("offsets", device).diff().max())
+    def _at_hand(self, device: torch.device) -> Tensor:
+        return self.indices("offsets", worker(device))
 
-    def _head(self, rows: int) -> Pattern:
-        if self._row_length is None:
-            return super()._head(rows)
-        entries = rows * self._row_length
+    def _head(self, rows: int, entries: int) -> Pattern:
+        offsets = self._tables["offsets"].then(lambda values: values[: rows + 1])
         columns = self._tables["columns"].then(lambda values: values[:entries])
-        return LazyPattern.regular(columns, (rows, self.width), self._row_length)
+        return LazyPattern(offsets, columns, (rows, self.width), entries)
 
 
 def renumbered(matrix: scipy.sparse.csr_array, places: Indices) -> scipy.sparse.csr_array:

@@ -81,7 +81,7 @@ class NoiseDataModule(_Endless):
 
     def _batch(self, step: int, rank: int, ranks: int, generator: torch.Generator) -> tuple:
         if self._sites is not None:
-            noise = normal_at(self._sites, self._batch_size * self._layout.components, generator)
+            noise = normal_at(torch.from_numpy(self._sites), self._batch_size * self._layout.components, generator)
             noise = noise.view(len(noise), self._batch_size, -1).transpose(0, 1).reshape(-1, *self._layout.field_shape)
             return _pair(noise if self._dtype.is_complex else noise.real * 2**0.5)
         return _pair(

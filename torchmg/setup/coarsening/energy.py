@@ -77,9 +77,9 @@ def divided(supports: Supports, near_null: Tensor) -> Tensor:
     """The near-null vectors, divided between the supports by their first weights, or evenly if they have none."""
     pattern, real = supports.pattern, near_null.dtype.to_real()
     if supports.weights is None:
-        counts = torch.as_tensor(np.diff(pattern.offsets), device=near_null.device).clamp(min=1)
+        counts = pattern.indices("offsets", near_null.device).diff().clamp(min=1)
         each = (reals(near_null).flatten(1) / counts.to(real)[:, None]).view(near_null.dtype).view_as(near_null)
-        return sparse.selected(each, sparse.uploaded(pattern, "rows", pattern.derived("rows", pattern.rows), each))
+        return sparse.selected(each, pattern.indices("rows", each.device))
     rows, first_weights = (torch.as_tensor(a, device=near_null.device) for a in (pattern.rows(), supports.weights))
     return sparse.selected(near_null, rows).mul_(first_weights.to(real)[:, None, None])
 
@@ -102,7 +102,7 @@ def normalised(pieces: BlockMatrix) -> tuple[BlockMatrix, Tensor]:
         squares = BlockMatrix(pattern, (parts.square() @ parts.new_ones(parts.shape[1]))[:, None, None])
         lengths = sparse.multiply(sparse.adjoint(squares), parts.new_ones((pattern.height, 1, 1)))
         lengths = blocks.with_diagonal_shift(lengths).sqrt_()
-        columns = sparse.uploaded(pattern, "columns", pattern.columns, parts)
+        columns = pattern.indices("columns", parts.device)
         weights = (parts * lengths.reciprocal().view(-1).index_select(0, columns)[:, None]).view(pieces.blocks.dtype)
         ones = units(pattern.width, (2 if pieces.quaternion else 1, 1), pieces.blocks)
         return pieces.with_blocks(weights.view_as(pieces.blocks)), ones * lengths
@@ -120,7 +120,7 @@ def normalised_blocks(pieces: BlockMatrix) -> tuple[BlockMatrix, Tensor]:
 def _summing_to(near_null: Tensor, pattern: sparse.Pattern, quaternion: bool) -> Constraint:
     """The constraint whose coarse vectors are all one, so that its Gram matrices only count."""
     shape = 2 if quaternion else near_null.shape[2], near_null.shape[2]
-    counts = torch.as_tensor(np.diff(pattern.offsets), device=near_null.device).clamp(min=1)
+    counts = pattern.indices("offsets", near_null.device).diff().clamp(min=1)
     inverses = units(1, shape, near_null) * counts.to(near_null.dtype.to_real()).reciprocal()[:, None, None]
     return Constraint(pattern, quaternion, near_null, units(pattern.width, shape, near_null), inverses)
 

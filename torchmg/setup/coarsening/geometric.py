@@ -1,16 +1,18 @@
 """Coarse points on every second site, each with a support of 3^d sites."""
 
 import math
-from functools import reduce
+from functools import partial
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchmg.lattice import geometry
 from torchmg.operators import NativeOperator
 from torchmg.runtime.inputs import InputError
 from torchmg.setup.coarsening.supports import Supports
-from torchmg.sparse import Pattern
+from torchmg.sparse import LazyPattern, Pattern, Table, indexing
 
 CONTRAST = 5
 """Beyond this ratio between the strongest and the weakest bond, near-null vectors no longer follow the lattice."""
@@ -28,14 +30,12 @@ def halvings(operator: NativeOperator) -> list[Supports]:
     members = operator.layout.members
 
     def compute() -> list[Supports]:
-        steps, shape, sites = [], grid.shape, order.columns[:: members or 1]
+        steps, shape, sites = [], grid.shape, order.table("columns").then(lambda rows: rows[:: members or 1])
         while max(shape) > 1:
             coarse = tuple((extent + 1) // 2 for extent in shape)
-            coarse_sites, colours = geometry.sort_by_colour(geometry.site_colours(coarse, diagonals=True))
-            table = geometry.inverse_order(coarse_sites)[_parents(shape, grid.wraps)[sites]]
-            doubled = tuple(2 * coordinate for coordinate in np.unravel_index(coarse_sites, coarse))
-            centres = geometry.inverse_order(sites)[np.ravel_multi_index(doubled, shape)]
-            steps.append(Supports(Pattern.from_table(table, len(coarse_sites)), colours, centres))
+            coarse_sites, colours = geometry.colour_order(coarse, diagonals=True)
+            pattern = _halving_pattern(shape, grid.wraps, sites, coarse_sites)
+            steps.append(Supports(pattern, colours, Table(partial(_centres, shape, sites, coarse_sites))))
             shape, sites = coarse, coarse_sites
         return [step.repeated(members) for step in steps] if members else steps
 
@@ -73,16 +73,34 @@ def _by_colour(supports: Pattern, couplings: Pattern) -> tuple[Pattern, NDArray,
     return supports.times(Pattern.permutation(geometry.inverse_order(order))), order, colours
 
 
-def _parents(shape: tuple[int, ...], wraps: tuple[bool, ...]) -> NDArray:
-    """For each site, in C order, the 2^d coarse sites around it, with repeats where it lies between fewer."""
+def _halving_pattern(shape: tuple[int, ...], wraps: tuple[bool, ...], sites: Table, coarse_sites: Table) -> Pattern:
+    """Each site has the 2^d coarse sites around it, or fewer if it does not lie between that many."""
+    axes = [*map(_parents_along, shape, wraps)]
+    width = math.prod((extent + 1) // 2 for extent in shape)
+    entries = math.prod(len(axis) + int(np.count_nonzero(np.diff(axis))) for axis in axes)
 
-    def along(extent: int, wrap: bool) -> NDArray:
-        coarse = (extent + 1) // 2
-        below, above = np.arange(extent) // 2, np.arange(1, extent + 1) // 2
-        return np.stack([below, above % coarse if wrap else above.clip(max=coarse - 1)], axis=1).astype(np.int32)
+    def compute(device: torch.device) -> tuple[Tensor, Tensor]:
+        parents = torch.zeros((1, 1), dtype=torch.int32, device=device)
+        for axis in axes:
+            along = torch.from_numpy(axis).to(device)
+            combined = parents[:, None, :, None] * int(axis.max() + 1) + along[None, :, None, :]
+            parents = combined.view(len(parents) * len(axis), -1)
+        parents = parents.index_select(0, sites.on(device))
+        columns = indexing.inverse(coarse_sites.on(device)).index_select(0, parents.flatten())
+        return indexing.from_table(columns.view_as(parents), width)
 
-    def extend(table: NDArray, axis: NDArray) -> NDArray:
-        combined = table[:, None, :, None] * (axis.max() + 1) + axis[None, :, None, :]
-        return combined.reshape(len(table) * len(axis), -1)
+    offsets, columns = Table.several(2, compute)
+    return LazyPattern(offsets, columns, (math.prod(shape), width), entries)
 
-    return reduce(extend, map(along, shape, wraps))
+
+def _parents_along(extent: int, wrap: bool) -> NDArray:
+    """The coarse coordinates below and above each fine one."""
+    coarse = (extent + 1) // 2
+    below, above = np.arange(extent) // 2, np.arange(1, extent + 1) // 2
+    return np.stack([below, above % coarse if wrap else above.clip(max=coarse - 1)], axis=1).astype(np.int32)
+
+
+def _centres(shape: tuple[int, ...], sites: Table, coarse_sites: Table, device: torch.device) -> Tensor:
+    """The fine row at each coarse site."""
+    rows = indexing.inverse(sites.on(device)).view(shape)
+    return rows[(slice(None, None, 2),) * len(shape)].flatten().index_select(0, coarse_sites.on(device))

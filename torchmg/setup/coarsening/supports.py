@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmg.lattice.geometry import inverse_order, sort_by_colour
-from torchmg.sparse import Pattern
+from torchmg.sparse import Pattern, Table
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,14 @@ class Supports:
 
     pattern: Pattern
     colours: tuple[int, ...]
-    centres: NDArray
+    centre_rows: NDArray | Table
     weights: NDArray | None = None
     descents: int = 2
     """Steps that lower the weights' energy. Each site's problem is local, and more do not improve the cycle."""
+
+    @property
+    def centres(self) -> NDArray:
+        return np.asarray(self.centre_rows)
 
     def repeated(self, count: int) -> "Supports":
         """The same supports, without weights, for each member of a batch of operators."""
