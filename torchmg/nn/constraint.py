@@ -69,7 +69,7 @@ def written_out(vectors: Tensor) -> Tensor:
 
 def _gram(pattern: sparse.Pattern, quaternion: bool, left: Tensor, right: Tensor) -> Tensor:
     """Σ_x left_x† right_x over the coarse sites x of each row."""
-    columns = sparse.uploaded(pattern, "columns", pattern.columns, right)
+    columns = pattern.indices("columns", right.device)
     daggers = sparse.selected(sparse.blocks.adjoint(left, quaternion), columns)
     return sparse.multiply(sparse.BlockMatrix(pattern, daggers, quaternion), right)
 

@@ -41,7 +41,7 @@ class Galerkin(Dependent):
     def split(self) -> Split:
         return WHOLE if self.interpolation.aggregates is None else self.interpolation.aggregates.coarse.split
 
-    def row_numbers(self) -> NDArray | None:
+    def row_numbers(self) -> sparse.Table | None:
         return None if self.interpolation.aggregates is None else self.interpolation.aggregates.coarse.row_numbers()
 
     def stages(self) -> tuple[int, ...] | None:
@@ -91,7 +91,7 @@ class Galerkin(Dependent):
         while isinstance(fundamental, Dependent):
             fundamental = fundamental.parent
         numbers = step.couplings.entries * step.fine.split.size * step.coarse.block**2
-        sites = len(step.coarse.sites) * self.split.size
+        sites = step.coarse.count * self.split.size
         return LayerCounts(sites, numbers // fundamental.layout.components**2, len(step.coarse.colours) - 1)
 
 
@@ -267,14 +267,14 @@ class CoarseDirac(Galerkin):
         pattern = aggregates.couplings
 
         def galerkin(term: BlockMatrix) -> Tensor:
-            half = sparse.product(term, weights, term.pattern.times(weights.pattern))
+            half = sparse.product(term, weights, term.pattern.times(weights.pattern, device=self.device))
             return sparse.product(restriction, half, pattern).blocks
 
         def with_backward(forward: Tensor) -> Tensor:
             """T + γ₅ T† γ₅"""
             half = aggregates.coarse.site_rows // 2
-            signs = pattern.derived("signs", lambda: 1 - 2 * ((pattern.rows() // half + pattern.columns // half) % 2))
-            signs = sparse.uploaded(pattern, "signs", signs, forward)[:, None, None]
+            rows, columns = pattern.indices("rows", self.device), pattern.indices("columns", self.device)
+            signs = 1 - 2 * ((rows // half + columns // half) % 2)[:, None, None]
             return forward + signs * sparse.adjoint(BlockMatrix(pattern, forward)).blocks
 
         if parent.has_entries:
@@ -287,15 +287,15 @@ class CoarseDirac(Galerkin):
         sums = _row_sums(parent._action(dtype).times, weights, restriction)
         size = aggregates.coarse.site_rows
         forward = sums.new_zeros((pattern.entries, *sums.shape[2:]))
-        forward = sum(map(galerkin, parent.hops_between(aggregates.groups[::2], dtype)), forward)
+        forward = sum(map(galerkin, parent.hops_between(aggregates.groups, dtype)), forward)
         between = with_backward(forward)
         if parent.split:  # Its outer entries come last, and each has to join its row.
             by_rows = pattern.derived("by rows", lambda: np.argsort(pattern.rows(), kind="stable"))
             between = between.index_select(0, sparse.uploaded(pattern, "by rows", by_rows, between))
         within = sums - between.view(len(sums), -1, *sums.shape[1:]).sum(dim=1)
         del between
-        entries = (pattern.diagonal - np.arange(len(sums)) % size)[:, None] + np.arange(size)
-        own = sparse.uploaded(pattern, "own sites", entries.ravel(), forward)
+        in_site = torch.arange(size, device=self.device)
+        own = (pattern.indices("diagonal", self.device).view(-1, size, 1) - in_site[:, None] + in_site).flatten()
         if parent.mu:  # The twisted mass is not γ₅-hermitian, and lies wholly within the boxes.
             return BlockMatrix(pattern, with_backward(forward).index_put((own,), within.flatten(0, 1)))
         return BlockMatrix(pattern, with_backward(forward.index_put((own,), within.flatten(0, 1) / 2)))
@@ -305,7 +305,7 @@ class CoarseDirac(Galerkin):
         assert isinstance(self.parent, Wilson)
         matrix = model.matrix(dtype)
         half = self._aggregates.coarse.site_rows // 2
-        chiralities = sparse.uploaded(matrix.pattern, "chiralities", matrix.pattern.rows() // half % 2, matrix.blocks)
+        chiralities = matrix.pattern.indices("rows", self.device) // half % 2
         factors = self.parent.beyond_model(dtype).index_select(0, chiralities)
         return matrix.with_blocks(matrix.blocks.addcmul(factors[:, None, None], model._overlaps(dtype)))
 

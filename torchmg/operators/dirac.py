@@ -80,7 +80,7 @@ class Dirac(GaugeOperator):
     def row_times(self) -> Tensor:
         first = self.split.window(self.grid.shape)[-1].start
         with constants():
-            return torch.as_tensor(first + self.layout.site_order % self.grid.shape[-1], device=self.device).long()
+            return first + self.layout.site_table.on(self.device).long() % self.grid.shape[-1]
 
     def gamma_matrices(self) -> NDArray | None:
         """γ_μ for each axis, in the basis of the user's fields. None if a site has no spin for them to act on."""

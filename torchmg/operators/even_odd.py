@@ -187,8 +187,9 @@ class Schur(Dependent):
     def as_equivalent(self, dtype: torch.dtype, adjoint: bool) -> "EvenSites":
         return EvenSites(self, self.parent.reduction(dtype))
 
-    def row_numbers(self) -> NDArray:
-        return self.parent.row_numbers()[: self.layout.sites]
+    def row_numbers(self) -> sparse.Table:
+        sites = self.layout.sites
+        return self.parent.row_numbers().then(lambda numbers: numbers[:sites])
 
     def has_diagonal(self) -> bool:
         return True

@@ -188,8 +188,8 @@ class Stack(CoupledOperator, Generic[Member]):
         rows = self._members.model.neighbourly_order()
         return (len(self) * rows + np.arange(len(self), dtype=rows.dtype)[:, None]).ravel()
 
-    def row_numbers(self) -> NDArray | None:
-        return self.layout.site_order.astype(np.int64) if self.fermion else None
+    def row_numbers(self) -> sparse.Table | None:
+        return self.layout.site_table if self.fermion else None
 
     # State
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.krylov.problem import Map
 from torchmg.lattice import boundary as boundaries
-from torchmg.lattice import gauge, hisq
+from torchmg.lattice import gauge, geometry, hisq
 from torchmg.lattice.boundary import Boundary
 from torchmg.modules.base import restored
 from torchmg.modules.derived import Kept, derived
@@ -131,7 +131,7 @@ class Staggered(Dirac):
             exact = self.schur_matrix(self.exact_dtype)
             return exact.with_blocks(exact.blocks.to(dtype))
         onto_odd, back = self.hops(dtype)[ODD], self.hops(dtype)[EVEN]
-        pattern = back.pattern.derived("normal", lambda: back.pattern.times(onto_odd.pattern))
+        pattern = back.pattern.derived("normal", lambda: back.pattern.times(onto_odd.pattern, device=self.device))
         twice = sparse.product(back.with_blocks(-back.blocks), onto_odd, pattern)
         return sparse.BlockMatrix(pattern, twice.blocks, hermitian=True).shifted(1.0)
 
@@ -209,8 +209,9 @@ class Staggered(Dirac):
 
     def _signs(self, axes: Sequence[int]) -> Tensor:
         """-1 to the sum of these coordinates, `(*lattice, 1)`."""
-        odd = np.indices(self.grid.shape)[list(axes)].sum(axis=0) % 2
-        return torch.as_tensor(1 - 2 * odd[..., None], dtype=torch.int8, device=self.device)
+        terms = [np.arange(extent) * (axis in axes) for axis, extent in enumerate(self.grid.shape)]
+        odd = geometry.over_sites(terms, self.device) % 2
+        return (1 - 2 * odd).to(torch.int8).view(*self.grid.shape, 1)
 
 
 class StaggeredSchur(Schur):

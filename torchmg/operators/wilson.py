@@ -28,6 +28,8 @@ from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array, InputError
 from torchmg.sparse import BlockMatrix, Pattern
 from torchmg.sparse.blocks import adjoint
+from torchmg.sparse.matrix import to_device
+from torchmg.sparse.tables import worker
 from torchmg.split import keeps_split, local
 from torchmg.split.exchange import address, rank_of, row_of
 
@@ -178,32 +180,37 @@ class Wilson(Dirac):
             terms += [forward, sparse.adjoint(forward.with_blocks(forward.blocks * signs[:, None, None]))]
         return terms
 
-    def forward_hops(self, dtype: torch.dtype, mu: int, sites: NDArray | None = None) -> BlockMatrix:
+    def forward_hops(self, dtype: torch.dtype, mu: int, sites: Tensor | None = None) -> BlockMatrix:
         """The hops from z + μ onto all sites z or onto these, on halves. With T their sum, D = A + T + γ₅ T† γ₅."""
         hopping, unit, count = self._hopping(dtype), np.eye(self.field_shape[-1]), self.layout.sites
-        sites, gamma = np.arange(count) if sites is None else sites, spin.chiral_gammas(hopping.dimensions)[mu]
+        sites = sparse.diagonal_pattern(count).indices("columns", worker(self.device)) if sites is None else sites
+        gamma = spin.chiral_gammas(hopping.dimensions)[mu]
         spins = ((gamma - np.eye(len(gamma))) / 2).reshape(2, len(gamma) // 2, 2, -1)
         spread = np.einsum("ac,bd,hsgt->abhgcsdt", unit, unit, spins).reshape(unit.size, -1)
-        links = hopping.all_links(mu).index_select(0, torch.as_tensor(sites, device=self.device))
+        links = hopping.all_links(mu).index_select(0, sites.to(self.device))
         blocks = links.flatten(1) @ torch.as_tensor(spread).to(links)
         blocks = blocks.reshape(-1, hopping.components // 2, hopping.components // 2)
         if self.split:
-            there = self._stencil.addresses[sites, mu, None]
+            own = sparse.Table.of(sites).host.astype(np.int64)
+            there = self._stencil.addresses[own, mu, None]
             halves = address(rank_of(there), 2 * row_of(there) + np.array([0, 1, 0, 1]))
-            rows = 2 * sites[:, None] + np.array([0, 0, 1, 1])
+            rows = 2 * own[:, None] + np.array([0, 0, 1, 1])
             found, slots = sparse.SplitPattern.at(self.split, rows.ravel(), halves.ravel(), (2 * count, 2 * count))
             return BlockMatrix(found, blocks.index_select(0, self.split.uploaded(np.argsort(slots))))
-        lengths = 2 * np.bincount(sites, minlength=count).repeat(2)
-        columns = (2 * hopping.neighbours[sites, mu, None] + np.array([0, 1, 0, 1])).ravel()
-        return BlockMatrix(Pattern(np.r_[0, lengths.cumsum()], columns, 2 * count), blocks)
+        return BlockMatrix(_between_halves(sites, self._stencil.neighbours, mu), blocks)
 
-    def hops_between(self, owners: NDArray, dtype: torch.dtype) -> Iterator[BlockMatrix]:
-        """The `forward_hops` that join sites with different owners, one direction at a time."""
+    def hops_between(self, groups: sparse.Table, dtype: torch.dtype) -> Iterator[BlockMatrix]:
+        """The `forward_hops` that join sites whose halves are in different groups, one direction at a time."""
+        device = worker(self.device)
         for mu in range(len(self.grid.shape)):
-            apart = owners != owners[self._stencil.neighbours[:, mu]]
-            if self.split:
-                apart[(crossings := self._stencil.crossings).rows[crossings.steps == mu]] = True
-            if len(sites := np.flatnonzero(apart)):
+            with transforms.outside():
+                owners = groups.on(device)[::2]
+                apart = owners != owners.index_select(0, self._stencil.neighbours.on(device)[:, mu])
+                if self.split:
+                    crossings = self._stencil.crossings
+                    apart[to_device(crossings.rows[crossings.steps == mu], device)] = True
+                sites = apart.nonzero().flatten()
+            if len(sites):
                 yield self.forward_hops(dtype, mu, sites)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
@@ -258,7 +265,7 @@ class Wilson(Dirac):
         return len(self.grid.shape) + shift
 
     def _in_order(self, blocks: Tensor) -> Tensor:
-        sites = sparse.uploaded(self._stencil.order, "columns", self._stencil.order.columns, blocks)
+        sites = self._stencil.order.indices("columns", blocks.device)
         return blocks.flatten(0, len(self.grid.shape) - 1).index_select(0, sites)
 
     @derived
@@ -356,6 +363,15 @@ class Wilson(Dirac):
         return Reduction(
             self.evens, bipartite, hop, partial(_on_halves, diagonal), partial(_on_halves, before[None]), similar
         )
+
+
+@transforms.outside()
+def _between_halves(sites: Tensor, neighbours: sparse.Table, step: int) -> Pattern:
+    """The pattern that couples both halves of each of these ascending sites to both halves of one neighbour."""
+    table, halves = neighbours.on(sites.device), sparse.indexing.counting(2, sites.device)
+    rows = (2 * sites[:, None] + halves).flatten()
+    columns = 2 * table[:, step].index_select(0, sites)[:, None] + halves.repeat(2)
+    return Pattern.of_tensors(2 * sparse.indexing.offsets(rows, 2 * len(table)), columns.flatten(), 2 * len(table))
 
 
 _on_halves = partial(sparse.on_halves, sparse.multiply)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Indices
+from torchmg.sparse.tables import Table
 
 SIGMAS: dict[int, NDArray] = {
     2: np.array([[[1]], [[-1j]]]),
@@ -30,14 +31,14 @@ class Hopping:
     first; otherwise that is all of them.
     """
 
-    neighbours: Indices
+    neighbours: Indices | Table
     links: Tensor
     evens: int
     prepared: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @property
     def dimensions(self) -> int:
-        return self.neighbours.shape[1] // 2
+        return self.links.shape[1] // 2
 
     @property
     def components(self) -> int:
@@ -49,7 +50,7 @@ class Hopping:
 
     def spans(self, parity: int | None) -> tuple[range, range]:
         """The rows and columns of the part that leads onto the even (0) or odd (1) sites, or of the whole."""
-        sites = len(self.neighbours)
+        sites = len(self.links)
         if parity is None:
             return range(sites), range(sites)
         if self.evens == sites:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmg.runtime import transforms
 from torchmg.sparse import blocks as algebra
 from torchmg.sparse.pattern import Pattern
+from torchmg.sparse.tables import Table
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -58,7 +59,7 @@ class BlockMatrix:
         """A + shift, which may differ between rows. The blocks are overwritten unless they are differentiated, so they
         must be new."""
         unit = torch.eye(*self.blocks.shape[1:], dtype=self.blocks.dtype, device=self.blocks.device)
-        entries = uploaded(self.pattern, "diagonal", self.pattern.diagonal, self.blocks)
+        entries = self.pattern.indices("diagonal", self.blocks.device)
         put = self.blocks.index_put if transforms.tracked(self.blocks, shift) else self.blocks.index_put_
         return self.with_blocks(put((entries,), self.diagonal() + (shift * unit).to(unit.dtype)))
 
@@ -66,12 +67,12 @@ class BlockMatrix:
         """The first rows, without a copy."""
         if rows == self.pattern.height:
             return self
-        pattern = self.pattern.head(rows)
+        pattern = self.pattern.head(rows, self.blocks.device)
         return BlockMatrix(pattern, self.blocks[: pattern.entries], self.quaternion)
 
     def diagonal(self) -> Tensor:
         """The diagonal blocks."""
-        return selected(self.blocks, uploaded(self.pattern, "diagonal", self.pattern.diagonal, self.blocks))
+        return selected(self.blocks, self.pattern.indices("diagonal", self.blocks.device))
 
     def inverse_diagonal(self) -> Tensor:
         """The inverses of the diagonal blocks. Those of a Hermitian matrix must be positive semidefinite."""
@@ -127,6 +128,8 @@ def uploaded(pattern: Pattern, name: str, indices: NDArray, like: Tensor) -> Ten
     return pattern.derived((name, like.device), lambda: to_device(indices, like.device))
 
 
-def to_device(indices: NDArray, device: torch.device) -> Tensor:
+def to_device(indices: NDArray | Table, device: torch.device) -> Tensor:
+    if isinstance(indices, Table):
+        return indices.on(device)
     with transforms.outside():  # Cached indices outlive the call, and whatever mode it was made in.
         return torch.from_numpy(indices).to(device)

@@ -71,7 +71,7 @@ def hop(
         sigmas = sign * np.concatenate([-SIGMAS[hopping.dimensions], SIGMAS[hopping.dimensions]])
         projectors = np.stack([np.broadcast_to(np.eye(sigmas.shape[1]), sigmas.shape), sigmas], axis=2)
         steps = np.arange(len(sigmas))
-        sources = (hopping.neighbours[rows.start : rows.stop] - columns.start) * len(steps) + steps
+        sources = (np.asarray(hopping.neighbours)[rows.start : rows.stop] - columns.start) * len(steps) + steps
         hopping.prepared["torch", parity, sign] = (
             to_device(sources.ravel(), x.device),
             to_device(projectors.astype(np.complex128 if x.dtype == torch.complex128 else np.complex64), x.device),

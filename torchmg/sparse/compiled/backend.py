@@ -91,7 +91,8 @@ def hop(
         return torch.cat([hop(hopping, parity, *pair, factors, sign, clover) for pair in _narrowed(x, base)], dim=2)
     (rows, columns), colours = hopping.spans(parity), hopping.links.shape[-1]
     if "compiled" not in hopping.prepared:
-        hopping.prepared["compiled"] = Pointer(hopping.neighbours), hopping.links.detach().contiguous().flatten(1, 2)
+        neighbours = np.asarray(hopping.neighbours)
+        hopping.prepared["compiled"] = Pointer(neighbours), hopping.links.detach().contiguous().flatten(1, 2)
     y = empty((len(rows), *x.shape[1:]), x.dtype)
     spinors = [v.view(len(v), 2 * colours, -1) for v in (plain(x), y if base is None else plain(base), y)]
     halves = [v.view(2 * len(v), -1, x.shape[2]) for v in spinors[1:]]

@@ -85,7 +85,7 @@ class SplitPattern(Pattern):
         pairs = np.stack([row_of(theirs), address(self.team.rank, self.outer.rows())], axis=1)
         rows, addresses = way.integers(pairs[sent]).T
         beyond, slots = SplitPattern.at(self.team, rows, addresses, (self.width, self.height))
-        return SplitPattern(self.inner.transposition[0], beyond.outer, beyond.ghosts), sent, way, np.argsort(slots)
+        return SplitPattern(self.inner.transposed, beyond.outer, beyond.ghosts), sent, way, np.argsort(slots)
 
     def part(self, inner: Pattern, rows: range, columns: range) -> tuple[SplitPattern, NDArray]:
         """The pattern of these `inner` entries and of the outer ones in these rows and columns, which differ by rank.

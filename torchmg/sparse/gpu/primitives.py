@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from torchmg.sparse.gpu.launch import THREADS, empty, launch, programs, tile
 from torchmg.sparse.gpu.tape import Constant
 from torchmg.sparse.hopping import SIGMAS, Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting, to_device
-from torchmg.sparse.pattern import Pattern
+from torchmg.sparse.pattern import IndexName, Pattern
 from torchmg.sparse.reference import MIXERS, as_words
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def sampled_triangles(form: Form, pattern: Pattern, lower: tuple, upper: tuple, 
 def product(form: Form, left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
     (rows, inner, columns), like = form.block, right.blocks
     blocks = empty((pattern.entries, rows, columns), like.dtype, like.device)
-    longest = right.pattern.derived("longest row", lambda: int(np.diff(right.pattern.offsets).max(initial=0)))
+    longest = right.pattern.longest_row(like.device)
     size = tile(pattern.entries, form.lanes * padded(rows) * padded(columns))
     factors = [(*(_indices(m.pattern, name, like) for name in ("offsets", "columns")), m.blocks) for m in (left, right)]
     launch(
@@ -222,18 +222,10 @@ def _or(optional: Tensor | None, placeholder: Tensor) -> Tensor:
     return placeholder if optional is None else optional
 
 
-_INDICES = {
-    "offsets": lambda pattern: pattern.offsets,
-    "columns": lambda pattern: pattern.columns,
-    "rows": Pattern.rows,
-    "above": lambda pattern: pattern.diagonal + 1,
-    "mirror": lambda pattern: pattern.transposition[1],
-    "bounds": lambda pattern: np.array(pattern.colours, np.int32),
-}
-
-
-def _indices(pattern: Pattern, name: str, like: Tensor) -> Tensor:
-    return pattern.derived((name, like.device), lambda: to_device(_INDICES[name](pattern), like.device))
+def _indices(pattern: Pattern, name: IndexName | Literal["bounds"], like: Tensor) -> Tensor:
+    if name != "bounds":
+        return pattern.indices(name, like.device)
+    return pattern.derived((name, like.device), lambda: to_device(np.array(pattern.colours, np.int32), like.device))
 
 
 def _of_rows(form: Form, places: int, elements: int = THREADS) -> dict[str, Any]:
