@@ -28,8 +28,8 @@ class Clock:
         self._since = self._script = self._stretches = None
 
     @contextmanager
-    def running(self, script):
-        """An empty `script` is filled with what each operation does, and a filled one is followed."""
+    def running(self, script=None):
+        """An empty list as `script` is filled with what each operation does, and a filled one is followed."""
         self.is_rehearsed = bool(script)
         self._script = iter(script) if script else script
         self._stretches, self._since = [], time.thread_time()
@@ -53,7 +53,7 @@ class Clock:
 
         @wraps(function)
         def marked(*arguments, **options):
-            if self._since is None:
+            if self._since is None or self._script is None:
                 return function(*arguments, **options)
             with self.paused():
                 given = tree_leaves((arguments, options))

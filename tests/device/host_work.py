@@ -16,19 +16,27 @@ from torch.utils._pytree import tree_leaves
 import torchmg as mg
 from tests.device import memory, simulated, traffic
 from tests.device.clock import clock
-from torchmg.sparse import Pattern, backends, forms, recording_to, reference
+from torchmg.sparse import Pattern, Table, backends, forms, recording_to, reference
 from torchmg.sparse.gpu import primitives
 from torchmg.sparse.lazy import without_collection
 
-INDEXED = "multiply", "hop", "sweep_down", "sweep_up", "product", "mirror", "gather"
+INDEXED = "multiply", "hop", "sweep_down", "sweep_up", "sampled_product", "product", "mirror", "gather"
 """The primitives of a set-up that read indices. The reference serves the others, on the device."""
+OPERATORS = {
+    "clover": ("su3", partial(mg.wilson, mass=0.0, csw=1.0)),
+    "staggered": ("su3", partial(mg.staggered, mass=0.05)),
+    "Laplacian": ("su2", partial(mg.covariant_laplacian, mass2=0.01)),
+}
 
 
 class Work(NamedTuple):
-    sites: int
-    stretches: list[float]
-    uploaded: int
-    downloaded: int
+    """Of one set-up, or for each site that a larger lattice adds."""
+
+    seconds: float
+    uploaded: float
+    downloaded: float
+    operations: float
+    """Those of the device. Each costs the host some time, whatever the size of the lattice."""
 
 
 class _Backend:
@@ -53,8 +61,11 @@ class _Backend:
         """A copy for Numba, so that what Numba derives from it spares the set-up nothing."""
         if isinstance(value, Pattern):
             if value not in self._copies:
-                self._copies[value] = Pattern(*_arrays(value), value.width, value.colours)
+                arrays = (self._on_host(value.indices(name, simulated.DEVICE)) for name in ("offsets", "columns"))
+                self._copies[value] = Pattern.of_tensors(*arrays, value.width, value.colours)
             return self._copies[value]
+        if isinstance(value, Table):
+            return self._on_host(value.on(simulated.DEVICE)).numpy()
         if isinstance(value, tuple):
             return tuple(map(self._on_host, value))
         if dataclasses.is_dataclass(value):
@@ -62,10 +73,6 @@ class _Backend:
             fields = {name: {} if name == "prepared" else self._on_host(part) for name, part in fields.items()}
             return type(value)(**fields)
         return memory.to_host(value) if memory.is_simulated(value) else value
-
-
-def _arrays(pattern):
-    return pattern.offsets, pattern.columns
 
 
 @contextmanager
@@ -87,21 +94,45 @@ def quickly():
     clock.released.clear()
 
 
-def of_a_set_up(make, links, repeats=0):
-    """The work of making an operator from links that are on the device, and of `fit(steps=0)`.
+def set_up(make, links, script=None):
+    """Makes an operator from links on the device, and runs `fit(steps=0)`. The results are the solver, the bytes that
+    were moved, and the host's stretches of time."""
+    memory.usage.baseline()  # An earlier operator on this lattice would share its patterns.
+    before = clock.moved.copy()
+    with quickly(), without_collection(), clock.running(script) as stretches:
+        solver = mg.fit(make(links), steps=0)
+    assert not solver.fallbacks, solver.fallbacks
+    return solver, clock.moved - before, stretches
 
-    The time is that of the `repeats`, in which the device computes nothing. Each stretch counts with its quickest.
-    """
-    links, script, times = links.to(simulated.DEVICE), [], []
-    for _ in range(1 + repeats):
-        memory.usage.baseline()  # An earlier operator on this lattice would share its patterns.
-        before = clock.moved.copy()
-        with quickly(), without_collection(), clock.running(script) as stretches:
-            solver = mg.fit(make(links), steps=0)
-        assert not solver.fallbacks, solver.fallbacks
-        del solver
-        if not times:
-            moved = clock.moved - before
-        times.append(stretches)
-    stretches = np.min(times[1:], axis=0) if repeats else []
-    return Work(links[0, ..., 0, 0].numel(), stretches, moved["uploaded"], moved["downloaded"])
+
+def of_set_ups(make, fields, repeats):
+    """The `Work` on each gauge field. After a rehearsal they take turns, and each stretch counts with its quickest."""
+    cases = [(links.to(simulated.DEVICE), []) for links in fields]
+    moved = [set_up(make, *case)[1] for case in cases]
+    turns = [[set_up(make, *case)[2] for case in cases] for _ in range(repeats)]
+    seconds = [np.min(times, axis=0).sum() for times in zip(*turns, strict=True)]
+    return [
+        Work(time, counted["uploaded"], counted["downloaded"], len(script))
+        for time, counted, (_, script) in zip(seconds, moved, cases, strict=True)
+    ]
+
+
+def for_each_site(make, small, large, repeats):
+    """The `Work` on the small field, on the large one, and its slope between them."""
+    first, second = of_set_ups(make, (small, large), repeats)
+    added = large[0, ..., 0, 0].numel() - small[0, ..., 0, 0].numel()
+    return first, second, Work(*((more - less) / added for less, more in zip(first, second, strict=True)))
+
+
+def host(run):
+    """The part of `experiments.device` that writes the table."""
+    case, rows = run.config.host, []
+    for name, shapes in case["shapes"].items():
+        group, make = OPERATORS[name]
+        first, second, slope = for_each_site(make, *(mg.hot(shape, group=group) for shape in shapes), case["repeats"])
+        lattices = " to ".join("×".join(map(str, shape)) for shape in shapes)
+        counts = f"{first.operations:,} to {second.operations:,}"
+        numbers = first.seconds, 1e6 * slope.seconds, slope.uploaded, slope.downloaded
+        rows.append([name, lattices, counts, *(f"{number:.2f}" for number in numbers)])
+    header = ["set-up", "lattices", "operations", "host, s", "µs for each further site", "bytes up", "bytes down"]
+    run.table("device-host", header, rows)
