@@ -54,24 +54,23 @@ def site_colours(shape: tuple[int, ...], *, diagonals: bool = False) -> NDArray:
     Without `diagonals` this is a checkerboard, with a third colour if an extent is odd. With them, sites that differ by
     one step on several axes count as neighbours too, which takes 2^d colours, or up to 3^d.
     """
-    return Table(partial(_site_colours, shape, diagonals)).host
+    return _site_colours(shape, diagonals).host.reshape(shape)
 
 
 def _axis_colours(shape: tuple[int, ...]) -> tuple[list[NDArray], int]:
     """The colours along each axis, and how many a checkerboard needs."""
-    axes = [np.arange(extent) % 2 for extent in shape]
+    axes = [(np.arange(extent) % 2).astype(np.int16) for extent in shape]
     for axis in axes:
         if len(axis) % 2 and len(axis) > 1:
             axis[-1] = 2
     return axes, max(2, *(int(axis.max()) + 1 for axis in axes))
 
 
-def _site_colours(shape: tuple[int, ...], diagonals: bool, device: torch.device) -> Tensor:
+def _site_colours(shape: tuple[int, ...], diagonals: bool) -> Table:
     axes, count = _axis_colours(shape)
-    colours = torch.zeros((), dtype=torch.int16, device=device)
-    for axis in axes:
-        colours = (3 if diagonals else 1) * colours[..., None] + torch.from_numpy(axis).to(device, torch.int16)
-    return colours if diagonals else colours % count
+    if diagonals:
+        return Table(partial(over_sites, [axis * 3 ** (len(axes) - 1 - mu) for mu, axis in enumerate(axes)]))
+    return Table(lambda device: over_sites(axes, device) % count)
 
 
 def colour_order(shape: tuple[int, ...], *, diagonals: bool = False) -> tuple[Table, tuple[int, ...]]:
@@ -83,16 +82,14 @@ def colour_order(shape: tuple[int, ...], *, diagonals: bool = False) -> tuple[Ta
     else:
         by_sum = reduce(np.convolve, along)
         counts = np.array([by_sum[colour::count].sum() for colour in range(count)])
-    order = Table(lambda device: indexing.stable_order(_site_colours(shape, diagonals, device).flatten()).int())
+    order = Table(lambda device: indexing.stable_order(_site_colours(shape, diagonals).on(device)).int())
     return order, (0, *counts[counts > 0].cumsum().tolist())
 
 
 def over_sites(terms: Sequence[NDArray], device: torch.device) -> Tensor:
     """For each site z in C order, the sum over the axes of `terms[axis][z[axis]]`."""
-    total = torch.zeros((), dtype=torch.int64, device=device)
-    for term in terms:
-        total = total[..., None] + torch.from_numpy(term).to(device)
-    return total.flatten()
+    along = [torch.from_numpy(term).to(device) for term in terms]
+    return reduce(lambda total, axis: total.unsqueeze(-1) + axis, along).flatten()
 
 
 def site_numbers(split: Split, shape: tuple[int, ...], device: torch.device) -> Tensor:

@@ -289,7 +289,9 @@ def finest_sites(operator: Dirac) -> Sites:
     on_its_lattice = partial(Sites, operator.grid.shape, split=operator.split, lattices=operator.layout.members or 1)
     if operator.reduced().has_entries:  # It is coarsened itself, and its coarse operators are swept by Gauss-Seidel.
         return on_its_lattice(sites.then(lambda order: order[:evens]), evens, 1, components)
-    return on_its_lattice(sites, operator.layout.sites, 2, components // 2, reach=operator.reach, diagonals=operator.has_diagonal_hops)
+    return on_its_lattice(
+        sites, operator.layout.sites, 2, components // 2, reach=operator.reach, diagonals=operator.has_diagonal_hops
+    )
 
 
 def require_whole_boxes(split: Split, lattice: tuple[int, ...], counts: tuple[int, ...], least: int = 2) -> None:

@@ -433,7 +433,9 @@ class NativeOperator(Module, Operator):
         everywhere. Those with `row_numbers` take only a key from it."""
         shape = (sites or self.layout.sites, self.layout.components, batch)
         if (numbers := self.row_numbers()) is not None:
-            values = noise.normal_at(numbers.on(worker(self.device))[: shape[0]], shape[1] * batch, generator).view(shape)
+            values = noise.normal_at(numbers.on(worker(self.device))[: shape[0]], shape[1] * batch, generator).view(
+                shape
+            )
             return (values if dtype.is_complex else values.real * 2**0.5).to(self.device, dtype)
         values = torch.randn(shape, dtype=with_precision(dtype, torch.float32), generator=generator, device="cpu")
         return values.to(self.device, dtype)

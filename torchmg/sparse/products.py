@@ -115,7 +115,11 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMat
 
 
 def galerkin_pattern(
-    fine: Pattern, interpolation: Pattern, colours: tuple[int, ...], known: Pattern | None = None, device: torch.device = HOST
+    fine: Pattern,
+    interpolation: Pattern,
+    colours: tuple[int, ...],
+    known: Pattern | None = None,
+    device: torch.device = HOST,
 ) -> Pattern:
     """The pattern of A† D A, whose rows have these colours. It is remembered, also if it is `known`."""
     return interpolation.derived(

@@ -134,7 +134,7 @@ def from_table(table: NDArray, width: int) -> tuple[Indices, Indices]:
     """The offsets and ascending columns of the rows `table[i]`, whose columns come in any order and may repeat."""
     bounds, each = np.arange(0, table.size + 1, table.shape[1], dtype=np.int32), np.arange(width + 1, dtype=np.int32)
     given = Unsorted(bounds, np.ascontiguousarray(table, np.int32).ravel(), width)
-    return product(given, Unsorted(each, each[:-1], width)).sorted(None, each[:-1])
+    return product(given, Unsorted(each, each[:-1], width), estimate=table.size).sorted(None, each[:-1])
 
 
 def estimated_entries(*factors: Compressed) -> float:

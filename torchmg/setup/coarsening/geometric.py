@@ -1,7 +1,7 @@
 """Coarse points on every second site, each with a support of 3^d sites."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import torch
@@ -79,12 +79,12 @@ def _halving_pattern(shape: tuple[int, ...], wraps: tuple[bool, ...], sites: Tab
     width = math.prod((extent + 1) // 2 for extent in shape)
     entries = math.prod(len(axis) + int(np.count_nonzero(np.diff(axis))) for axis in axes)
 
+    def extended(table: Tensor, axis: NDArray) -> Tensor:
+        along = torch.from_numpy(axis[:, None]).to(table.device)
+        return along.add(table.view(len(table), 1, -1, 1), alpha=int(axis.max()) + 1).view(len(table) * len(axis), -1)
+
     def compute(device: torch.device) -> tuple[Tensor, Tensor]:
-        parents = torch.zeros((1, 1), dtype=torch.int32, device=device)
-        for axis in axes:
-            along = torch.from_numpy(axis).to(device)
-            combined = parents[:, None, :, None] * int(axis.max() + 1) + along[None, :, None, :]
-            parents = combined.view(len(parents) * len(axis), -1)
+        parents = reduce(extended, axes[1:], torch.from_numpy(axes[0]).to(device))
         parents = parents.index_select(0, sites.on(device))
         columns = indexing.inverse(coarse_sites.on(device)).index_select(0, parents.flatten())
         return indexing.from_table(columns.view_as(parents), width)
