@@ -305,7 +305,7 @@ class LazyPattern(Pattern):
         return self if may_be_symmetric and self.mirrors is not None else self._flipped[0]
 
     @property
-    def transposition(self) -> tuple[Pattern, Indices]:  # type: ignore[override]
+    def transposition(self) -> tuple[Pattern, Indices]:
         return self.transposed, self._flipped[1].host
 
     @cached_property
