@@ -1,5 +1,6 @@
 """Galerkin's coarse operators A† D A, which follow both D and the interpolation A."""
 
+from functools import partial
 from itertools import product
 from typing import cast
 
@@ -267,7 +268,10 @@ class CoarseDirac(Galerkin):
         pattern = aggregates.couplings
 
         def galerkin(term: BlockMatrix) -> Tensor:
-            half = sparse.product(term, weights, term.pattern.times(weights.pattern, device=self.device))
+            times = partial(term.pattern.times, weights.pattern, device=self.device)
+            half = sparse.product(
+                term, weights, times() if parent.split else weights.pattern.derived("half", times, term.pattern)
+            )
             return sparse.product(restriction, half, pattern).blocks
 
         def with_backward(forward: Tensor) -> Tensor:
@@ -287,7 +291,7 @@ class CoarseDirac(Galerkin):
         sums = _row_sums(parent._action(dtype).times, weights, restriction)
         size = aggregates.coarse.site_rows
         forward = sums.new_zeros((pattern.entries, *sums.shape[2:]))
-        forward = sum(map(galerkin, parent.hops_between(aggregates.groups, dtype)), forward)
+        forward = sum(map(galerkin, parent.hops_between(aggregates.pattern, dtype)), forward)
         between = with_backward(forward)
         if parent.split:  # Its outer entries come last, and each has to join its row.
             by_rows = pattern.derived("by rows", lambda: np.argsort(pattern.rows(), kind="stable"))

@@ -36,6 +36,9 @@ from torchmg.split.exchange import address, rank_of, row_of
 if TYPE_CHECKING:
     import scipy.sparse
 
+Face = tuple[Tensor, Pattern]
+"""Some sites, and the pattern that couples both their halves to both of one neighbour, if the lattice is not split."""
+
 
 class Wilson(Dirac):
     """(d + m) + i μ γ₅ - H / 2 - (csw / 2) Σ_{μ>ν} γ_μ γ_ν F_μν on fields `(*lattice, spin, N)`.
@@ -180,10 +183,10 @@ class Wilson(Dirac):
             terms += [forward, sparse.adjoint(forward.with_blocks(forward.blocks * signs[:, None, None]))]
         return terms
 
-    def forward_hops(self, dtype: torch.dtype, mu: int, sites: Tensor | None = None) -> BlockMatrix:
-        """The hops from z + μ onto all sites z or onto these, on halves. With T their sum, D = A + T + γ₅ T† γ₅."""
+    def forward_hops(self, dtype: torch.dtype, mu: int, face: Face | None = None) -> BlockMatrix:
+        """The hops from z + μ onto all sites z or onto a face, on halves. With T their sum, D = A + T + γ₅ T† γ₅."""
         hopping, unit, count = self._hopping(dtype), np.eye(self.field_shape[-1]), self.layout.sites
-        sites = sparse.diagonal_pattern(count).indices("columns", worker(self.device)) if sites is None else sites
+        sites, pattern = face or self._face(mu, None)
         gamma = spin.chiral_gammas(hopping.dimensions)[mu]
         spins = ((gamma - np.eye(len(gamma))) / 2).reshape(2, len(gamma) // 2, 2, -1)
         spread = np.einsum("ac,bd,hsgt->abhgcsdt", unit, unit, spins).reshape(unit.size, -1)
@@ -197,21 +200,29 @@ class Wilson(Dirac):
             rows = 2 * own[:, None] + np.array([0, 0, 1, 1])
             found, slots = sparse.SplitPattern.at(self.split, rows.ravel(), halves.ravel(), (2 * count, 2 * count))
             return BlockMatrix(found, blocks.index_select(0, self.split.uploaded(np.argsort(slots))))
-        return BlockMatrix(_between_halves(sites, self._stencil.neighbours, mu), blocks)
+        return BlockMatrix(pattern, blocks)
 
-    def hops_between(self, groups: sparse.Table, dtype: torch.dtype) -> Iterator[BlockMatrix]:
-        """The `forward_hops` that join sites whose halves are in different groups, one direction at a time."""
-        device = worker(self.device)
+    def hops_between(self, boxes: Pattern, dtype: torch.dtype) -> Iterator[BlockMatrix]:
+        """The `forward_hops` that join the boxes of an interpolation with this pattern, one direction at a time."""
         for mu in range(len(self.grid.shape)):
-            with transforms.outside():
-                owners = groups.on(device)[::2]
-                apart = owners != owners.index_select(0, self._stencil.neighbours.on(device)[:, mu])
-                if self.split:
-                    crossings = self._stencil.crossings
-                    apart[to_device(crossings.rows[crossings.steps == mu], device)] = True
-                sites = apart.nonzero().flatten()
-            if len(sites):
-                yield self.forward_hops(dtype, mu, sites)
+            face = boxes.derived(("face", mu, worker(self.device)), partial(self._face, mu, boxes))
+            if len(face[0]):
+                yield self.forward_hops(dtype, mu, face)
+
+    @transforms.outside()
+    def _face(self, mu: int, boxes: Pattern | None) -> Face:
+        """For the sites whose neighbour along μ is in another box. Without `boxes` those are all."""
+        device, count = worker(self.device), self.layout.sites
+        ahead, apart = self._stencil.neighbours.on(device)[:, mu], torch.ones(count, dtype=torch.bool, device=device)
+        if boxes is not None:
+            owners = boxes.indices("columns", device).view(count, -1)[:, 0]
+            apart = owners != owners.index_select(0, ahead)
+        if self.split:
+            apart[to_device((crossings := self._stencil.crossings).rows[crossings.steps == mu], device)] = True
+        sites, halves = apart.nonzero().flatten().int(), sparse.indexing.counting(2, device)
+        offsets = 2 * sparse.indexing.offsets((2 * sites[:, None] + halves).flatten(), 2 * count)
+        columns = 2 * ahead.index_select(0, sites)[:, None] + halves.repeat(2)
+        return sites, Pattern.of_tensors(offsets, columns.flatten(), 2 * count)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         import scipy.sparse
@@ -363,15 +374,6 @@ class Wilson(Dirac):
         return Reduction(
             self.evens, bipartite, hop, partial(_on_halves, diagonal), partial(_on_halves, before[None]), similar
         )
-
-
-@transforms.outside()
-def _between_halves(sites: Tensor, neighbours: sparse.Table, step: int) -> Pattern:
-    """The pattern that couples both halves of each of these ascending sites to both halves of one neighbour."""
-    table, halves = neighbours.on(sites.device), sparse.indexing.counting(2, sites.device)
-    rows = (2 * sites[:, None] + halves).flatten()
-    columns = 2 * table[:, step].index_select(0, sites)[:, None] + halves.repeat(2)
-    return Pattern.of_tensors(2 * sparse.indexing.offsets(rows, 2 * len(table)), columns.flatten(), 2 * len(table))
 
 
 _on_halves = partial(sparse.on_halves, sparse.multiply)
