@@ -1,4 +1,4 @@
-"""Products, orders and colourings of patterns. They are compiled and run on the host, wherever the values are."""
+"""Products, orders and colourings of patterns. They are compiled and run on the host; `indexing` has some for a GPU."""
 
 from collections.abc import Callable
 from functools import cache
@@ -128,6 +128,13 @@ def product(*factors: Compressed, estimate: float | None = None) -> Rows:
     room = int(0.1 * len(factors[0].columns) + 1.5 * estimate) // threads() + factors[-1].width
     rows, needed = _reach(factors, 1, room)
     return rows if needed <= room else _reach(factors, 1, needed)[0]
+
+
+def from_table(table: NDArray, width: int) -> tuple[Indices, Indices]:
+    """The offsets and ascending columns of the rows `table[i]`, whose columns come in any order and may repeat."""
+    bounds, each = np.arange(0, table.size + 1, table.shape[1], dtype=np.int32), np.arange(width + 1, dtype=np.int32)
+    given = Unsorted(bounds, np.ascontiguousarray(table, np.int32).ravel(), width)
+    return product(given, Unsorted(each, each[:-1], width), estimate=table.size).sorted(None, each[:-1])
 
 
 def estimated_entries(*factors: Compressed) -> float:
