@@ -6,16 +6,14 @@ that it is given, and prints a line of JSON for each kernel and architecture.
 
 import json
 import pickle
-import re
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from tests.device import binaries
 from torchmg.sparse.gpu import primitives, tape
 from torchmg.sparse.selftest.samples import SampleArguments
 
@@ -35,21 +33,6 @@ class AbsentDriver:
         return GPUTarget("cuda", self.architecture, 32)
 
 
-def resources(compiled):
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(compiled.asm["cubin"])
-        file.flush()
-        text = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
-    usage = {name: int(value) for name, value in re.findall(r"([A-Z]+):(\d+)", text)}
-    return {
-        "registers": usage["REG"],
-        "spilled": usage["STACK"] + usage["LOCAL"],
-        "shared": compiled.metadata.shared,
-        "threads": 32 * compiled.metadata.num_warps,
-        "atomics": len(re.findall(r"\b(?:atom|red)\.", compiled.asm["ptx"])),
-    }
-
-
 def compile_forms(forms, architectures):
     driver, launches, known = AbsentDriver(), [], {}
     triton.runtime.driver.set_active(driver)
@@ -61,7 +44,7 @@ def compile_forms(forms, architectures):
         for driver.architecture in architectures:
             kernels = [one.kernel.warmup(*one.arguments, grid=one.grid, **one.constants) for one in launches]
             for key, compiled in {compiled.hash: compiled for compiled in kernels}.items():
-                known[key] = known.get(key) or resources(compiled)
+                known[key] = known.get(key) or binaries.described(compiled)
                 single = all(dtype.to_real() == torch.float32 for dtype in form.dtypes)
                 names = {"form": str(form), "kernel": compiled.name, "binary": key, "single": single}
                 yield {**names, "architecture": driver.architecture, **known[key]}

@@ -1,5 +1,6 @@
 """The forms in which a primitive is compiled for a GPU. A form says all that the compiler is told, and no size."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,8 @@ from torchmg.sparse.pattern import Pattern
 
 SECTOR = 4
 """So many columns of a batch in complex64 fill the 32 bytes in which a GPU's memory is read."""
+WIDEST_LOAD = 16
+"""The bytes that a thread can read in one instruction."""
 WARP = 32
 SMALL_SWEEP = 2048
 """A layer with at most so many unknowns is swept in one launch, since a colour would not fill one multiprocessor."""
@@ -29,15 +32,20 @@ class Form(NamedTuple):
     lanes: int = 1
     """How many threads share one sum."""
     width: int = 1
-    """How many columns of a batch lie side by side in a tile."""
+    """How many columns of a batch a thread takes together, or in a sum over a vector a program."""
     variant: str = ""
+    one_column: bool = False
+    """Whether it serves a single column only, whose components follow each other in memory."""
+    compact: bool = False
+    """Whether it reads the matrix from its 16-bit copy."""
 
     def __str__(self) -> str:
         types = "/".join(dict.fromkeys(str(dtype).removeprefix("torch.") for dtype in self.dtypes))
         shape = "×".join(map(str, self.block))
         if self.primitive == "hop":
             shape = f"{self.block[0]}D, N={self.block[1]}"
-        parts = self.variant, "quaternion" if self.quaternion else shape, types, "batch" * (self.width > 1)
+        shape = "quaternion" if self.quaternion else shape
+        parts = self.variant, shape, types, "16 bits" if self.compact else "", "batch" if self.width > 1 else ""
         return f"{self.primitive} ({', '.join(filter(None, parts))})".removesuffix(" ()")
 
 
@@ -46,8 +54,29 @@ def padded(size: int) -> int:
     return 1 << (max(size, 1) - 1).bit_length()
 
 
+def of_hop(dtype: torch.dtype, block: tuple[int, int], batch: int, variant: str = "", compact: bool = False) -> Form:
+    width = 1 if batch == 1 else SECTOR
+    return Form("hop", (dtype,), block, width=width, variant=variant, one_column=batch == 1, compact=compact)
+
+
+def for_rows(form: Form, entries: float, batch: int) -> Form:
+    """The form with the threads that suit rows of so many entries. The lanes take few values, since each is compiled."""
+    terms = entries * form.block[1] / depth(form)
+    if batch == 1:
+        return form._replace(lanes=_lanes_for_one_column(form, entries, terms), one_column=True)
+    together = WIDEST_LOAD // form.dtypes[0].itemsize
+    lanes = 1 if entries <= 12 else 4 if terms < 16 * WARP else WARP
+    return form._replace(lanes=lanes, width=1 if batch % together else together)
+
+
+def depth(form: Form) -> int:
+    """How many columns of a block one load can take."""
+    size = form.dtypes[0].itemsize // (2 if form.compact else 1)
+    return 2 if form.quaternion else math.gcd(form.block[1], WIDEST_LOAD // size)
+
+
 def multiply(matrix: BlockMatrix, x: Tensor, *_: object) -> Form:
-    return _of_rows("multiply", matrix, x, matrix.pattern.entries)
+    return _of_rows("multiply", matrix, x, matrix.pattern.entries, matrix.compact)
 
 
 def sweep_down(splitting: Splitting, rhs: Tensor, *_: object) -> Form:
@@ -69,7 +98,8 @@ def hop(
     clover: Clover | None = None,
 ) -> Form:
     variant = "" if clover is None else "then clover" if clover.of_hop else "plus clover"
-    return Form("hop", (x.dtype,), (hopping.dimensions, hopping.links.shape[-1]), width=_divisor(x), variant=variant)
+    block = hopping.dimensions, hopping.links.shape[-1]
+    return of_hop(x.dtype, block, x.shape[2], variant, hopping.compact)
 
 
 def sampled_product(pattern: Pattern, left: Tensor, right: Tensor, quaternion: bool, *_: object) -> Form:
@@ -142,11 +172,17 @@ def fingerprint(tensor: Tensor) -> Form:
     return Form("fingerprint", ())
 
 
-def _of_rows(primitive: str, matrix: BlockMatrix, x: Tensor, entries: int) -> Form:
-    """The form of a kernel on rows. The lanes take only a few values, since each has to be compiled."""
-    length, width = entries * matrix.block_shape[1] / max(matrix.pattern.height, 1), _divisor(x)
-    lanes = WARP if length >= 4 * WARP and width == 1 else 8 if length > 5 else 2
-    return Form(primitive, (matrix.blocks.dtype, x.dtype), matrix.block_shape, matrix.quaternion, lanes, width)
+def _of_rows(primitive: str, matrix: BlockMatrix, x: Tensor, entries: int, compact: bool = False) -> Form:
+    form = Form(primitive, (matrix.blocks.dtype, x.dtype), matrix.block_shape, matrix.quaternion, compact=compact)
+    return for_rows(form, entries / max(matrix.pattern.height, 1), x.shape[2])
+
+
+def _lanes_for_one_column(form: Form, entries: float, terms: float) -> int:
+    """Each lane should have a few terms. Where a row has one block, the lanes read along that if they fit it exactly."""
+    if entries <= 1:
+        loads = form.block[1] // depth(form)
+        return loads if loads == padded(loads) else 1
+    return WARP if terms >= 4 * WARP else 8 if terms > 12 else 2
 
 
 def _of_sums(primitive: str, *vectors: Tensor) -> Form:
@@ -156,7 +192,3 @@ def _of_sums(primitive: str, *vectors: Tensor) -> Form:
 
 def _of_factors(factors: Tensor) -> str:
     return COMPLEX_FACTORS if factors.is_complex() else ""
-
-
-def _divisor(vectors: Tensor) -> int:
-    return 1 if vectors.shape[2] % SECTOR else SECTOR

@@ -1,108 +1,233 @@
 """Wilson's hopping term with spin projection and the clover term, in one launch.
 
-A tile's axes are (site, colour, spin, column of the batch), which is the order of one chirality in memory. So the
-threads of a site read a neighbour's spinor side by side, each number once, and likewise each row of a link. The sum
-over colours is left until all directions are done.
+In a batch, a thread has one site and one column, and neighbouring threads read neighbouring columns. A single column
+would leave each thread reading on its own, so there a site has a lane for each colour. Its lanes read a neighbour's
+spinor side by side, each number once, and the sum over colours is left until all directions are done.
 """
+
+from dataclasses import dataclass
 
 import triton
 import triton.language as tl
 from triton.language import constexpr
 
-from torchmg.sparse.gpu.numbers import Tile, kernel, load, positions, store, times
+from torchmg.sparse.gpu.numbers import (
+    Number,
+    Tile,
+    kernel,
+    load_components,
+    load_run,
+    load_values,
+    multiply_add,
+    over_lanes,
+    positions_and_lanes,
+    scaled,
+    store_components,
+    zeros,
+)
+
+UNIT = constexpr(1 / 32767)
+"""The value of a packed link's lowest bit."""
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the hop is compiled for. Each row of ∓σ_μ holds one power of i."""
+
+    steps: constexpr
+    colours: constexpr
+    spins: constexpr
+    """Of one chirality."""
+    swaps: constexpr
+    """Has a bit for each step, which says that the powers of i are off the diagonal."""
+    turns: constexpr
+    """Has a bit for each step, which says that they are imaginary."""
+    negative: constexpr
+    """Has a bit for each step and row."""
+    clover: constexpr
+    """The term that the clover blocks multiply: "hop", "base" or none."""
+    packed: constexpr
+    """Whether links and neighbours come as `packing.packed_links` stores them."""
+    real: constexpr
+    one_column: constexpr
+    held: constexpr
+    """The colours of a thread: all, or one if there are several lanes."""
+    lanes: constexpr
+    size: constexpr
 
 
 @kernel
 def hop(
     neighbours: Tile, links: Tile, x: Tile, base: Tile, clover: Tile, y: Tile, factors: Tile,
-    first_row: Tile, first_column: Tile, height: Tile, batch: Tile, has_base: Tile, sign: Tile,
-    STEPS: constexpr, COLOURS: constexpr, PADDED: constexpr, SPINS: constexpr,
-    SWAPS: constexpr, TURNS: constexpr, NEGATIVE: constexpr,
-    CLOVER: constexpr, REAL: constexpr, WIDTH: constexpr, SIZE: constexpr,
+    first_row: Tile, first_column: Tile, sites: Tile, count: Tile, batch: Tile, has_base: Tile, sign: Tile, S: constexpr,
 ) -> None:  # fmt: skip
-    """y = factors[0] H x + factors[1] base, or H† for a negative sign. `clover` multiplies the term `CLOVER`.
+    """y = factors[0] H x + factors[1] base, or H† for a negative sign. `count` is the rows times the batch."""
+    SIDE: constexpr = S.colours * S.spins
+    OWN: constexpr = S.held * S.spins
+    place, lane = positions_and_lanes(count, S.lanes, S.size)
+    live = (place < count) & (lane < S.colours)
+    # Spare threads repeat another's work, which saves masking each load.
+    place = tl.minimum(place, count - 1)
+    colour = tl.minimum(lane, S.colours - 1)
+    row = place if S.one_column else place // batch
+    member = place - row * batch
+    row = row.to(tl.int64)
 
-    Each row of ∓σ_μ holds one power of i. A step's bit in `SWAPS` says that it is off the diagonal, and in `TURNS`
-    that it is imaginary. `NEGATIVE` has a bit for each step and row.
-    """
-    place, groups = positions(SIZE)[:, None, None, None], batch // WIDTH
-    row, member = place // groups, place % groups * WIDTH + tl.arange(0, WIDTH)[None, None, None, :]
-    colour, spin = tl.arange(0, PADDED)[None, :, None, None], tl.arange(0, SPINS)[None, None, :, None]
-    live, steps, chirality = row < height, (first_row + row) * STEPS, batch * (COLOURS * SPINS)
-    mask, component = live & (colour < COLOURS), colour * SPINS + spin
-    own, swapped = component * batch + member, (component ^ (SPINS - 1)) * batch + member + chirality
+    upper = zeros(SIDE, S.real, S.size)
+    lower = upper
+    for step in tl.static_range(S.steps):
+        if S.packed:
+            neighbour, link = _packed_link(links, first_row + row, sites.to(tl.int64), step, colour, S)
+        else:
+            neighbour, link = _link(neighbours, links, (first_row + row) * S.steps + step, colour, S)
+        there = (neighbour - first_column).to(tl.int64) * (2 * SIDE) + colour * S.spins
+        up = load_components(x, there, member, batch, None, OWN, 1, S.one_column, True)
+        down = load_components(x, there + SIDE, member, batch, None, OWN, 1, S.one_column, True)
+        moved = _link_times(link, _projected(up, down, sign.to(S.real), step, S), S)
+        upper, lower = _reconstructed(upper, lower, moved, sign.to(S.real), step, S)
 
-    halves = ()
-    for step in tl.static_range(STEPS):
-        there = (tl.load(neighbours + (steps + step), live, 0) - first_column).to(tl.int64) * (2 * chirality)
-        up_re, up_im = load(x, there + own, mask, True)
-        down_re, down_im = load(x, there + (swapped if (SWAPS >> step) & 1 else own + chirality), mask, True)
-        phase = (sign - 2 * sign * ((spin * 0 + (NEGATIVE >> (step * SPINS)) >> spin) & 1)).to(REAL)
-        if (TURNS >> step) & 1:
-            down_re, down_im = -down_im, down_re
-        halves += (up_re + phase * down_re, up_im + phase * down_im, phase)  # type: ignore[assignment]
-
-    zero = tl.full((SIZE, PADDED, SPINS, WIDTH), 0, REAL)
-    upper_re, upper_im, lower_re, lower_im, crossed_re, crossed_im = zero, zero, zero, zero, zero, zero
-    first_link = steps * (COLOURS * COLOURS) + colour
-    for result in tl.static_range(COLOURS):
-        sum_re, sum_im, same_re, same_im, other_re, other_im = zero, zero, zero, zero, zero, zero
-        for step in tl.static_range(STEPS):
-            link_re, link_im = load(links, first_link + (step * COLOURS + result) * COLOURS, mask, True)
-            real, imaginary = times(link_re, link_im, halves[3 * step], halves[3 * step + 1], True)
-            sum_re, sum_im, phase = sum_re + real, sum_im + imaginary, halves[3 * step + 2]
-            if (TURNS >> step) & 1:
-                real, imaginary = imaginary, -real
-            if (SWAPS >> step) & 1:
-                other_re, other_im = other_re + phase * real, other_im + phase * imaginary
-            else:
-                same_re, same_im = same_re + phase * real, same_im + phase * imaginary
-        mine = colour == result
-        upper_re, upper_im = _summed_into(upper_re, upper_im, sum_re, sum_im, mine)
-        lower_re, lower_im = _summed_into(lower_re, lower_im, same_re, same_im, mine)
-        if SWAPS:
-            crossed_re, crossed_im = _summed_into(crossed_re, crossed_im, other_re, other_im, mine)
-    if SWAPS:
-        lower_re += _from_other_spin(crossed_re, spin)
-        lower_im += _from_other_spin(crossed_im, spin)
-
-    totals = (upper_re, upper_im, lower_re, lower_im)
-    factor, base_factor = tl.load(factors).to(REAL), tl.load(factors + 1).to(REAL)
-    for side in tl.static_range(2):
-        half, real, imaginary = 2 * row + side, totals[2 * side], totals[2 * side + 1]
-        if CLOVER == "hop":
-            real, imaginary = _site_product(clover, half, component, real, imaginary, mask, COLOURS * SPINS)
-        real, imaginary, index = factor * real, factor * imaginary, half * chirality + own
-        if has_base:
-            base_re, base_im = load(base, index, mask, True)
-            if CLOVER == "base":
-                base_re, base_im = _site_product(clover, half, component, base_re, base_im, mask, COLOURS * SPINS)
-            real, imaginary = real + base_factor * base_re, imaginary + base_factor * base_im
-        store(y, index, real, imaginary, mask, True)
+    factor = tl.load(factors).to(S.real)
+    if S.packed:
+        factor *= UNIT
+    base_factor = tl.load(factors + 1).to(S.real)
+    for chirality in tl.static_range(2):
+        half = 2 * row + chirality
+        here = half * SIDE + colour * S.spins
+        hopped = _own_part(lower if chirality else upper, lane, S)
+        if S.clover == "hop":
+            hopped = _site_product(clover, half, hopped, colour, lane, S)
+        added = load_components(base, here, member, batch, live & (has_base != 0), OWN, 1, S.one_column, True)
+        if S.clover == "base":
+            added = _site_product(clover, half, added, colour, lane, S)
+        results = ()
+        for index in tl.static_range(OWN):
+            real = factor * hopped[index][0] + base_factor * added[index][0]
+            imaginary = factor * hopped[index][1] + base_factor * added[index][1]
+            results += ((real, imaginary),)  # type: ignore[assignment]
+        store_components(y, here, member, batch, results, live, OWN, 1, S.one_column, True)
 
 
 @triton.jit
-def _summed_into(real: Tile, imaginary: Tile, terms_re: Tile, terms_im: Tile, mine: Tile) -> tuple:
-    """The sum over colours, kept by the threads of one of them."""
-    real = tl.where(mine, tl.sum(terms_re, 1, keep_dims=True), real)
-    return real, tl.where(mine, tl.sum(terms_im, 1, keep_dims=True), imaginary)
+def _link(neighbours: Tile, links: Tile, index: Tile, colour: Tile, S: constexpr) -> tuple:
+    """The neighbour, and for each of the thread's colours that column of the link."""
+    first = index * (S.colours * S.colours) + colour
+    link = ()
+    for column in tl.static_range(S.held):
+        for row in tl.static_range(S.colours):
+            link += load_run(links, first + (row * S.colours + column), None, 1, True)
+    return tl.load(neighbours + index), link
 
 
 @triton.jit
-def _from_other_spin(values: Tile, spin: Tile) -> Tile:
-    first = tl.sum(tl.where(spin == 0, values, 0.0), 2, keep_dims=True)
-    return tl.where(spin == 0, tl.sum(tl.where(spin == 1, values, 0.0), 2, keep_dims=True), first)
+def _packed_link(links: Tile, site: Tile, sites: Tile, STEP: constexpr, colour: Tile, S: constexpr) -> tuple:
+    """The same, in multiples of `UNIT`. The third row is the determinant times the others' conjugate cross product."""
+    words = load_values(links + 4 * (2 * STEP * sites + site), None, 4)
+    words += load_values(links + 4 * ((2 * STEP + 1) * sites + site), None, 4)
+    determinant_re, determinant_im = _unpacked(words[6])
+    first = ()
+    second = ()
+    for column in tl.static_range(3):  # A lane counts the columns from its own.
+        first += (_unpacked(_rotated(words, 0, column, colour, S)),)  # type: ignore[assignment]
+        second += (_unpacked(_rotated(words, 3, column, colour, S)),)  # type: ignore[assignment]
+    link = ()
+    for column in tl.static_range(S.held):
+        a, b = first[(column + 1) % 3], second[(column + 2) % 3]
+        c, d = first[(column + 2) % 3], second[(column + 1) % 3]
+        real, imaginary = multiply_add(scaled(a[0], a[1], b[0], b[1], True), (-c[0], -c[1]), d, True)
+        third = scaled(determinant_re * (UNIT * UNIT), determinant_im * (UNIT * UNIT), real, -imaginary, True)
+        link += (first[column], second[column], third)  # type: ignore[assignment]
+    return words[7], link
 
 
 @triton.jit
-def _site_product(
-    blocks: Tile, half: Tile, component: Tile, v_re: Tile, v_im: Tile, mask: Tile, SIDE: constexpr
-) -> tuple:
+def _rotated(words: tuple, FIRST: constexpr, COLUMN: constexpr, colour: Tile, S: constexpr) -> Tile:
+    word = words[FIRST + COLUMN]
+    if S.lanes > 1:
+        word = tl.where(colour == 1, words[FIRST + (COLUMN + 1) % 3], word)
+        word = tl.where(colour == 2, words[FIRST + (COLUMN + 2) % 3], word)
+    return word
+
+
+@triton.jit
+def _unpacked(word: Tile) -> Number:
+    return word.to(tl.int16).to(tl.float32), (word >> 16).to(tl.int16).to(tl.float32)
+
+
+@triton.jit
+def _projected(up: tuple, down: tuple, sign: Tile, STEP: constexpr, S: constexpr) -> tuple:
+    """ψ₊ ∓ σ_μ ψ₋"""
+    SWAP: constexpr = (S.swaps >> STEP) & 1
+    half = ()
+    for index in tl.static_range(S.held * S.spins):
+        real, imaginary = down[SWAP ^ index]
+        if (S.turns >> STEP) & 1:
+            real, imaginary = -imaginary, real
+        phase = -sign if (S.negative >> (STEP * S.spins + ((S.spins - 1) & index))) & 1 else sign
+        half += ((up[index][0] + phase * real, up[index][1] + phase * imaginary),)  # type: ignore[assignment]
+    return half
+
+
+@triton.jit
+def _link_times(link: tuple, half: tuple, S: constexpr) -> tuple:
+    """What the thread's colours give to each component of the product."""
+    moved = ()
+    for row in tl.static_range(S.colours):
+        for spin in tl.static_range(S.spins):
+            total = scaled(link[row][0], link[row][1], half[spin][0], half[spin][1], True)
+            for column in tl.static_range(1, S.held):
+                total = multiply_add(total, link[column * S.colours + row], half[column * S.spins + spin], True)
+            moved += (total,)  # type: ignore[assignment]
+    return moved
+
+
+@triton.jit
+def _reconstructed(upper: tuple, lower: tuple, moved: tuple, sign: Tile, STEP: constexpr, S: constexpr) -> tuple:
+    """Adds (h, ∓σ_μ† h) to the two chiralities."""
+    SWAP: constexpr = (S.swaps >> STEP) & 1
+    new_upper = ()
+    new_lower = ()
+    for index in tl.static_range(S.colours * S.spins):
+        new_upper += ((upper[index][0] + moved[index][0], upper[index][1] + moved[index][1]),)  # type: ignore[assignment]
+        real, imaginary = moved[SWAP ^ index]
+        if (S.turns >> STEP) & 1:
+            real, imaginary = imaginary, -real
+        phase = -sign if (S.negative >> (STEP * S.spins + ((S.spins - 1) & (SWAP ^ index)))) & 1 else sign
+        new_lower += ((lower[index][0] + phase * real, lower[index][1] + phase * imaginary),)  # type: ignore[assignment]
+    return new_upper, new_lower
+
+
+@triton.jit
+def _site_product(blocks: Tile, half: Tile, own: tuple, colour: Tile, lane: Tile, S: constexpr) -> tuple:
     """The block of one chirality times its components."""
-    real, imaginary = v_re, v_im
-    for result in tl.static_range(SIDE):
-        a_re, a_im = load(blocks, (half * SIDE + result) * SIDE + component, mask, True)
-        term_re, term_im = times(a_re, a_im, v_re, v_im, True)
-        term_re, term_im = tl.sum(term_re, 2, keep_dims=True), tl.sum(term_im, 2, keep_dims=True)
-        real, imaginary = _summed_into(real, imaginary, term_re, term_im, component == result)
-    return real, imaginary
+    SIDE: constexpr = S.colours * S.spins
+    first = half * (SIDE * SIDE) + colour * S.spins
+    parts = ()
+    for row in tl.static_range(SIDE):
+        numbers = load_run(blocks, first + row * SIDE, None, S.held * S.spins, True)
+        total = scaled(numbers[0][0], numbers[0][1], own[0][0], own[0][1], True)
+        for column in tl.static_range(1, S.held * S.spins):
+            total = multiply_add(total, numbers[column], own[column], True)
+        parts += (total,)  # type: ignore[assignment]
+    return _own_part(parts, lane, S)
+
+
+@triton.jit
+def _own_part(parts: tuple, lane: Tile, S: constexpr) -> tuple:
+    """Sums the lanes' parts of all components, and gives each lane those of its colour."""
+    if S.lanes == 1:
+        own = parts
+    else:
+        own = ()
+        for spin in tl.static_range(S.spins):
+            real, imaginary = _over_colours(parts[spin], lane, S)
+            for colour in tl.static_range(1, S.colours):
+                total = _over_colours(parts[colour * S.spins + spin], lane, S)
+                real = tl.where(lane == colour, total[0], real)
+                imaginary = tl.where(lane == colour, total[1], imaginary)
+            own += ((real, imaginary),)
+    return own
+
+
+@triton.jit
+def _over_colours(part: Number, lane: Tile, S: constexpr) -> Number:
+    return over_lanes((tl.where(lane < S.colours, part[0], 0.0), tl.where(lane < S.colours, part[1], 0.0)), S.lanes, True)

@@ -1,5 +1,6 @@
 """Starts kernels, and puts them on the tape that is being recorded."""
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ import triton
 from torch import Tensor
 
 from torchmg.runtime import devices
-from torchmg.sparse.forms import padded
+from torchmg.sparse.forms import WIDEST_LOAD, padded
 from torchmg.sparse.gpu.tape import Constant, Launch, Tape
 from torchmg.sparse.recording import off_the_tape, plain, recording
 
@@ -65,8 +66,16 @@ def _current(device: torch.device) -> AbstractContextManager:
 
 
 def _as_array(tensor: Tensor) -> Tensor:
-    """The tensor as a flat array, of the type by which `numbers.load` reads it."""
-    flat = plain(tensor).detach().as_strided((tensor.numel(),), (1,))
-    return (
-        flat.view(torch.int64 if flat.dtype == torch.complex64 else flat.dtype.to_real()) if flat.is_complex() else flat
-    )
+    """The tensor as a flat array of real numbers."""
+    tensor = plain(tensor).detach()
+    if tensor.dim() >= 3 and not _is_aligned(tensor):
+        off_the_tape()
+        tensor = tensor.clone()
+    flat = tensor.as_strided((tensor.numel(),), (1,))
+    return flat.view(flat.dtype.to_real()) if flat.is_complex() else flat
+
+
+def _is_aligned(tensor: Tensor) -> bool:
+    """Whether its sites or blocks start where they would in a new tensor, as far as the widest loads can tell. Slices of
+    sites always do, and so do results."""
+    return tensor.data_ptr() % math.gcd(math.prod(tensor.shape[1:]) * tensor.element_size(), WIDEST_LOAD) == 0

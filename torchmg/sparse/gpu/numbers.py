@@ -1,7 +1,11 @@
-"""What the kernels share: real and complex numbers in memory, and small blocks of them.
+"""What the kernels share: how threads are numbered, and real and complex numbers in memory.
 
-Triton has no complex type, so a number is a pair (real, imaginary). A complex64 array is passed as int64, which makes
-each number one load. Real arrays give a pair too, whose second half the compiler drops.
+Every tile has one axis, along the threads, so a kernel reads like the program of one thread. With more axes Triton
+would choose which of them lies along a warp, and its releases choose differently. What a thread holds beyond one number
+is a tuple, which the compiler unrolls into registers.
+
+Triton has no complex type, so a number is a pair (real, imaginary). Real arrays give a pair too, whose second half the
+compiler drops.
 """
 
 import inspect
@@ -16,7 +20,9 @@ if TYPE_CHECKING:
     from triton.runtime import KernelInterface
 
 Tile: TypeAlias = tl.tensor
-"""A value that is known when the kernel runs: an address, an integer, or a tile of them or of numbers."""
+"""A value that is known when the kernel runs: an address, an integer, or one of them or a real number for each thread."""
+Number: TypeAlias = tuple
+"""Two tiles. Triton refuses annotations with brackets."""
 
 
 def kernel(function: Callable) -> "KernelInterface":
@@ -28,53 +34,131 @@ def kernel(function: Callable) -> "KernelInterface":
 
 
 @triton.jit
-def positions(SIZE: constexpr) -> Tile:
-    """This program's share of the work. Indices into a large array need 64 bits."""
-    return tl.program_id(0).to(tl.int64) * SIZE + tl.arange(0, SIZE)
+def positions(count: Tile, SIZE: constexpr) -> Tile:
+    """This program's share of `count` things. They have 64 bits only if the count has, since dividing those is slow."""
+    return tl.program_id(0).to(count.dtype) * SIZE + tl.arange(0, SIZE)
 
 
 @triton.jit
-def load(array: Tile, index: Tile, mask: Tile, COMPLEX: constexpr) -> tuple:
-    if array.dtype.element_ty == tl.int64:
-        both = tl.load(array + index, mask, 0)
-        real = both.to(tl.int32).to(tl.float32, bitcast=True)
-        imaginary = (both >> 32).to(tl.int32).to(tl.float32, bitcast=True)
-    elif COMPLEX:
-        place = array + (index + index)
-        real = tl.load(place, mask, 0.0)
-        imaginary = tl.load(place + 1, mask, 0.0)
-    else:
-        real = tl.load(array + index, mask, 0.0)
-        imaginary = real
+def positions_and_lanes(count: Tile, LANES: constexpr, SIZE: constexpr) -> tuple:
+    """The same if `LANES` neighbouring threads work on each thing."""
+    thread = tl.arange(0, SIZE)
+    return tl.program_id(0).to(count.dtype) * (SIZE // LANES) + thread // LANES, thread % LANES
+
+
+@triton.jit
+def over_lanes(number: Number, LANES: constexpr, COMPLEX: constexpr) -> Number:
+    """The sum over `LANES` neighbouring threads, for each of them. They share a warp, so this needs no barrier."""
+    real, imaginary = number
+    if LANES > 1:
+        real = _sum_over_lanes(real, LANES)
+        if COMPLEX:
+            imaginary = _sum_over_lanes(imaginary, LANES)
     return real, imaginary
+
+
+@triton.jit
+def load(array: Tile, index: Tile, mask: Tile, COMPLEX: constexpr) -> Number:
+    return load_run(array, index, mask, 1, COMPLEX)[0]
 
 
 @triton.jit
 def store(array: Tile, index: Tile, real: Tile, imaginary: Tile, mask: Tile, COMPLEX: constexpr) -> None:
-    if array.dtype.element_ty == tl.int64:
-        low = real.to(tl.float32).to(tl.uint32, bitcast=True).to(tl.int64)
-        high = imaginary.to(tl.float32).to(tl.uint32, bitcast=True).to(tl.int64)
-        tl.store(array + index, low | (high << 32), mask)
-    elif COMPLEX:
-        place = array + (index + index)
-        tl.store(place, real, mask)
-        tl.store(place + 1, imaginary, mask)
-    else:
-        tl.store(array + index, real, mask)
+    store_run(array, index, ((real, imaginary),), mask, 0, 1, COMPLEX)
 
 
 @triton.jit
-def times(a_re: Tile, a_im: Tile, b_re: Tile, b_im: Tile, COMPLEX: constexpr) -> tuple:
-    real = a_re * b_re
-    imaginary = real
+def load_run(array: Tile, index: Tile, mask: Tile, COUNT: constexpr, COMPLEX: constexpr) -> tuple:
+    """`COUNT` numbers that follow each other in memory, from an index that `COUNT` divides. Masked ones are zero."""
+    PARTS: constexpr = 2 if COMPLEX else 1
+    values = load_values(array + index.to(tl.int64) * PARTS, mask, COUNT * PARTS)
+    numbers = ()
+    for first in tl.static_range(0, COUNT * PARTS, PARTS):
+        numbers += ((values[first], values[first + PARTS - 1]),)  # type: ignore[assignment]
+    return numbers
+
+
+@triton.jit
+def store_run(
+    array: Tile, index: Tile, numbers: tuple, mask: Tile, FIRST: constexpr, COUNT: constexpr, COMPLEX: constexpr
+) -> None:
+    """Stores `COUNT` of the numbers, starting with number `FIRST`, where `load_run` would find them."""
+    PARTS: constexpr = 2 if COMPLEX else 1
+    values = ()
+    for part in tl.static_range(COUNT * PARTS):
+        values += (numbers[FIRST + part // PARTS][part % PARTS].to(array.dtype.element_ty),)  # type: ignore[assignment]
+    _store_values(array + index.to(tl.int64) * PARTS, values, mask, COUNT * PARTS)
+
+
+@triton.jit
+def load_values(address: Tile, mask: Tile, COUNT: constexpr) -> tuple:
+    """So many elements of an array for each thread, in loads of up to 128 bits."""
+    AT_ONCE: constexpr = min(COUNT & -COUNT, 128 // address.dtype.element_ty.primitive_bitwidth)
+    values = ()
+    for first in tl.static_range(0, COUNT, AT_ONCE):
+        addresses = _aligned(address, first, AT_ONCE)
+        if mask is None:  # noqa: SIM108
+            loaded = tl.load(addresses)
+        else:
+            loaded = tl.load(addresses, mask[:, None] if AT_ONCE > 1 else mask, 0)
+        values += _taken_apart(loaded, AT_ONCE)
+    return values
+
+
+@triton.jit
+def load_components(
+    vectors: Tile, component: Tile, member: Tile, batch: Tile, mask: Tile,
+    COUNT: constexpr, WIDTH: constexpr, ONE_COLUMN: constexpr, COMPLEX: constexpr,
+) -> tuple:  # fmt: skip
+    """`COUNT` components of `WIDTH` columns of a batch, one component after the other. Components count through all
+    sites."""
+    if ONE_COLUMN:
+        numbers = load_run(vectors, component, mask, COUNT, COMPLEX)
+    else:
+        numbers = ()
+        index = component * batch + member
+        for _ in tl.static_range(COUNT):
+            numbers += load_run(vectors, index, mask, WIDTH, COMPLEX)
+            index += batch
+    return numbers
+
+
+@triton.jit
+def store_components(
+    vectors: Tile, component: Tile, member: Tile, batch: Tile, numbers: tuple, mask: Tile,
+    COUNT: constexpr, WIDTH: constexpr, ONE_COLUMN: constexpr, COMPLEX: constexpr,
+) -> None:  # fmt: skip
+    if ONE_COLUMN:
+        store_run(vectors, component, numbers, mask, 0, COUNT, COMPLEX)
+    else:
+        index = component * batch + member
+        for first in tl.static_range(0, COUNT * WIDTH, WIDTH):
+            store_run(vectors, index, numbers, mask, first, WIDTH, COMPLEX)
+            index += batch
+
+
+@triton.jit
+def zeros(COUNT: constexpr, REAL: constexpr, SIZE: constexpr) -> tuple:
+    zero = tl.full((SIZE,), 0, REAL)
+    numbers = ()
+    for _ in tl.static_range(COUNT):
+        numbers += ((zero, zero),)  # type: ignore[assignment]
+    return numbers
+
+
+@triton.jit
+def multiply_add(total: Number, a: Number, b: Number, COMPLEX: constexpr) -> Number:
+    """total + a b, in the order that makes each product a fused multiply-add."""
+    real = total[0] + a[0] * b[0]
+    imaginary = total[1]
     if COMPLEX:
-        real -= a_im * b_im
-        imaginary = a_re * b_im + a_im * b_re
+        real -= a[1] * b[1]
+        imaginary = imaginary + a[0] * b[1] + a[1] * b[0]
     return real, imaginary
 
 
 @triton.jit
-def scaled(factor_re: Tile, factor_im: Tile, real: Tile, imaginary: Tile, COMPLEX_FACTORS: constexpr) -> tuple:
+def scaled(factor_re: Tile, factor_im: Tile, real: Tile, imaginary: Tile, COMPLEX_FACTORS: constexpr) -> Number:
     """A number times a factor that may be real."""
     result_re = factor_re * real
     result_im = factor_re * imaginary
@@ -88,7 +172,7 @@ def scaled(factor_re: Tile, factor_im: Tile, real: Tile, imaginary: Tile, COMPLE
 def element(
     blocks: Tile, entry: Tile, row: Tile, column: Tile, mask: Tile,
     ROWS: constexpr, COLUMNS: constexpr, QUATERNION: constexpr, COMPLEX: constexpr,
-) -> tuple:  # fmt: skip
+) -> Number:  # fmt: skip
     """One number of a block. A quaternion [[a, -b*], [b, a*]] stores a and b."""
     if QUATERNION:
         real, imaginary = load(blocks, 2 * entry + (row ^ column), mask, COMPLEX)
@@ -97,3 +181,56 @@ def element(
     else:
         real, imaginary = load(blocks, (entry * ROWS + row) * COLUMNS + column, mask, COMPLEX)
     return real, imaginary
+
+
+@triton.jit
+def _sum_over_lanes(values: Tile, LANES: constexpr) -> Tile:
+    SIZE: constexpr = values.shape[0]
+    total = tl.sum(tl.reshape(values, (SIZE // LANES, LANES)), 1, keep_dims=True)
+    return tl.reshape(tl.broadcast_to(total, (SIZE // LANES, LANES)), (SIZE,))
+
+
+@triton.jit
+def _aligned(address: Tile, FIRST: constexpr, COUNT: constexpr) -> Tile:
+    """The addresses of one access. Its second axis stays within a thread, since the compiler is told that it may use one
+    instruction. `launch` sees to the alignment."""
+    if COUNT > 1:
+        BYTES: constexpr = address.dtype.element_ty.primitive_bitwidth // 8
+        addresses = address[:, None] + tl.arange(FIRST, FIRST + COUNT)[None, :]
+        addresses = tl.max_contiguous(tl.multiple_of(addresses, (BYTES, BYTES * COUNT)), (1, COUNT))
+    else:
+        addresses = address + FIRST
+    return addresses
+
+
+@triton.jit
+def _taken_apart(loaded: Tile, COUNT: constexpr) -> tuple:
+    """The `COUNT` columns of a tile, in order. Each round halves every piece into its even and odd columns."""
+    pieces = (loaded,)
+    for done in tl.static_range(3):
+        if COUNT >> done > 1:
+            evens = ()
+            odds = ()
+            for index in tl.static_range(1 << done):
+                piece = pieces[index]
+                if COUNT >> done > 2:
+                    piece = tl.reshape(piece, (loaded.shape[0], COUNT >> (done + 1), 2))
+                even, odd = tl.split(piece)
+                evens += (even,)  # type: ignore[assignment]
+                odds += (odd,)  # type: ignore[assignment]
+            pieces = evens + odds  # type: ignore[assignment]
+    return pieces
+
+
+@triton.jit
+def _store_values(address: Tile, values: tuple, mask: Tile, COUNT: constexpr) -> None:
+    AT_ONCE: constexpr = min(COUNT & -COUNT, 128 // address.dtype.element_ty.primitive_bitwidth)
+    for first in tl.static_range(0, COUNT, AT_ONCE):
+        if AT_ONCE == 1:
+            joined = values[first]
+        elif AT_ONCE == 2:
+            joined = tl.join(values[first], values[first + 1])
+        else:
+            joined = tl.join(tl.join(values[first], values[first + 2]), tl.join(values[first + 1], values[first + 3]))
+            joined = tl.reshape(joined, (mask.shape[0], 4))
+        tl.store(_aligned(address, first, AT_ONCE), joined, mask[:, None] if AT_ONCE > 1 else mask)

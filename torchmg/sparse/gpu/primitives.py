@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-import triton.language as tl
 from torch import Tensor
 
+from torchmg.sparse import packing
 from torchmg.sparse.directions import GROUP, Directions
-from torchmg.sparse.forms import Form, padded
-from torchmg.sparse.gpu import entry_kernels, hop_kernel, row_kernels, sum_kernels, vector_kernels
+from torchmg.sparse.forms import Form
+from torchmg.sparse.gpu import entry_kernels, hop_kernel, row_kernels, shapes, sum_kernels, vector_kernels
 from torchmg.sparse.gpu.launch import THREADS, empty, launch, programs, tile
 from torchmg.sparse.gpu.tape import Constant
-from torchmg.sparse.hopping import SIGMAS, Clover, Hopping
+from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting, to_device
 from torchmg.sparse.pattern import Pattern
 from torchmg.sparse.reference import MIXERS, as_words
@@ -52,20 +52,23 @@ def hop(
     form: Form, hopping: Hopping, parity: int | None, x: Tensor, base: Tensor | None,
     factors: tuple[float, float], sign: int, clover: Clover | None = None,
 ) -> Tensor:  # fmt: skip
-    (rows, columns), (dimensions, colours), batch = hopping.spans(parity), form.block, x.shape[2]
+    rows, columns = hopping.spans(parity)
     if "triton" not in hopping.prepared:
         hopping.prepared["triton"] = to_device(hopping.neighbours, x.device), hopping.links.detach().contiguous()
     if ("triton", factors) not in hopping.prepared:  # Triton would round a float argument to single precision.
         hopping.prepared["triton", factors] = to_device(np.array(factors, float), x.device)
-    y, places = empty((len(rows), *x.shape[1:]), x.dtype, x.device), len(rows) * batch // form.width
-    size = tile(places, padded(colours) * dimensions // 2 * form.width)
+    neighbours, links = hopping.prepared["triton"]
+    if form.compact:
+        links = packing.packed_links(hopping)
+    y = empty((len(rows), *x.shape[1:]), x.dtype, x.device)
+    count = len(rows) * x.shape[2]
+    lanes = shapes.hop_lanes(form)
+    size = tile(count, lanes)
     launch(
-        hop_kernel.hop, (programs(places, size),), *hopping.prepared["triton"], x, _or(base, x),
+        hop_kernel.hop, (programs(count, size),), neighbours, links, x, _or(base, x),
         x if clover is None else clover.matrix.blocks, y, hopping.prepared["triton", factors],
-        rows.start, columns.start, len(rows), batch, base is not None, sign, writes=[y],
-        STEPS=2 * dimensions, COLOURS=colours, PADDED=padded(colours), SPINS=dimensions // 2, **_SPIN_BITS[dimensions],
-        CLOVER="" if clover is None else "hop" if clover.of_hop else "base",
-        REAL=_types(x.dtype)["REAL"], WIDTH=form.width, SIZE=size,
+        rows.start, columns.start, len(hopping.links), count, x.shape[2], base is not None, sign,
+        writes=[y], S=shapes.of_hop(form, size * lanes),
     )  # fmt: skip
     return y
 
@@ -84,14 +87,14 @@ def product(form: Form, left: BlockMatrix, right: BlockMatrix, pattern: Pattern)
     (rows, inner, columns), like = form.block, right.blocks
     blocks = empty((pattern.entries, rows, columns), like.dtype, like.device)
     longest = right.pattern.derived("longest row", lambda: int(np.diff(right.pattern.offsets).max(initial=0)))
-    size = tile(pattern.entries, form.lanes * padded(rows) * padded(columns))
+    size = tile(blocks.numel(), form.lanes)
     factors = [(*(_indices(m.pattern, name, like) for name in ("offsets", "columns")), m.blocks) for m in (left, right)]
     launch(
-        entry_kernels.product, (programs(pattern.entries, size),), *factors[0], *factors[1],
+        entry_kernels.product, (programs(blocks.numel(), size),), *factors[0], *factors[1],
         _indices(pattern, "rows", like), _indices(pattern, "columns", like), blocks,
-        pattern.entries, longest.bit_length(), writes=[blocks],
-        ROWS=rows, INNER=inner, COLUMNS=columns, PADDED_ROWS=padded(rows), PADDED_COLUMNS=padded(columns),
-        QUATERNION=form.quaternion, **_types(*form.dtypes), LANES=form.lanes, SIZE=size,
+        blocks.numel(), longest.bit_length(), writes=[blocks],
+        ROWS=rows, INNER=inner, COLUMNS=columns, QUATERNION=form.quaternion, **_types(*form.dtypes),
+        LANES=form.lanes, SIZE=size * form.lanes,
     )  # fmt: skip
     return blocks
 
@@ -99,7 +102,7 @@ def product(form: Form, left: BlockMatrix, right: BlockMatrix, pattern: Pattern)
 def mirror(form: Form, pattern: Pattern, blocks: Tensor, quaternion: bool) -> Tensor:
     result = empty(blocks.shape if quaternion else blocks.mT.shape, blocks.dtype, blocks.device)
     _over_elements(
-        entry_kernels.mirror, result, _indices(pattern, "mirror", blocks), blocks, result, pattern.entries,
+        entry_kernels.mirror, result, _indices(pattern, "mirror", blocks), blocks, result, result.numel(),
         ROWS=form.block[0], COLUMNS=form.block[1], QUATERNION=quaternion, COMPLEX=blocks.is_complex(),
     )  # fmt: skip
     return result
@@ -209,8 +212,7 @@ def fingerprint(form: Form, tensor: Tensor) -> int:
 
 
 def _types(*dtypes: torch.dtype) -> dict[str, Any]:
-    double = any(dtype.to_real() == torch.float64 for dtype in dtypes)
-    return {"COMPLEX": dtypes[0].is_complex, "REAL": tl.float64 if double else tl.float32}
+    return {"COMPLEX": dtypes[0].is_complex, "REAL": shapes.real_type(*dtypes)}
 
 
 def _doubles(factors: Tensor) -> Tensor:
@@ -236,27 +238,17 @@ def _indices(pattern: Pattern, name: str, like: Tensor) -> Tensor:
     return pattern.derived((name, like.device), lambda: to_device(_INDICES[name](pattern), like.device))
 
 
-def _of_rows(form: Form, places: int, elements: int = THREADS) -> dict[str, Any]:
-    (rows, columns), each = form.block, padded(form.block[0]) * form.lanes * form.width
-    shape = {"ROWS": rows, "COLUMNS": columns, "PADDED": padded(rows), "QUATERNION": form.quaternion}
-    threads = {"LANES": form.lanes, "WIDTH": form.width, "SIZE": tile(places, each * _wider(form), elements)}
-    return shape | threads | _types(form.dtypes[0])
-
-
-def _wider(form: Form) -> int:
-    """A sweep's last product has the block's rows in place of the lanes."""
-    return 1 if form.primitive == "multiply" else max(1, padded(form.block[0]) // form.lanes)
-
-
 def _multiply_into(
     form: Form, matrix: BlockMatrix, starts: Tensor, x: Tensor, base: Tensor | None, y: Tensor, sign: int
 ) -> Tensor:
-    pattern, places = matrix.pattern, len(y) * x.shape[2] // form.width
-    constants = _of_rows(form, places)
+    pattern = matrix.pattern
+    blocks, scales = packing.packed_blocks(matrix) if form.compact else (matrix.blocks, matrix.blocks)
+    count = y.numel() // (shapes.held_rows(form) * form.width)
+    size = tile(count, form.lanes)
     launch(
-        row_kernels.multiply, (programs(places, constants["SIZE"]),), starts, _indices(pattern, "offsets", x)[1:],
-        _indices(pattern, "columns", x), matrix.blocks, x, _or(base, y), y, len(y), x.shape[2], base is not None, sign,
-        writes=[y], **constants,
+        row_kernels.multiply, (programs(count, size),), starts, _indices(pattern, "offsets", x)[1:],
+        _indices(pattern, "columns", x), blocks, scales, x, _or(base, y), y, count, x.shape[2], base is not None, sign,
+        writes=[y], S=shapes.of_rows(form, size * form.lanes),
     )  # fmt: skip
     return y
 
@@ -268,18 +260,20 @@ def _sweep(form: Form, splitting: Splitting, rhs: Tensor, lower: Tensor | None, 
     offsets, above, columns = (_indices(matrix.pattern, name, x) for name in ("offsets", "above", "columns"))
     arrays = offsets, above, columns, matrix.blocks, splitting.inverses, rhs, _or(lower, x), x
     if form.variant:
-        constants = _of_rows(form, max(last - first for first, last in spans), 2 * SMALL_SWEEP_THREADS)
+        size = tile(max(last - first for first, last in spans), form.lanes, SMALL_SWEEP_THREADS)
         launch(
             row_kernels.sweep_whole, (batch // form.width,), *arrays, _or(left, x),
             _indices(matrix.pattern, "bounds", x), len(spans), 0 if left is None else len(left), batch,
-            lower is not None, up, writes=[x, _or(left, x)], num_warps=SMALL_SWEEP_THREADS // 32, **constants,
+            lower is not None, up, writes=[x, _or(left, x)], num_warps=SMALL_SWEEP_THREADS // 32,
+            S=shapes.of_rows(form, size * form.lanes),
         )  # fmt: skip
         return
     for first, last in spans[:: -1 if up else 1]:
-        constants = _of_rows(form, places := (last - first) * batch // form.width)
+        count = (last - first) * batch // form.width
+        size = tile(count, form.lanes)
         launch(
-            row_kernels.sweep_colour, (programs(places, constants["SIZE"]),), *arrays, first, last, batch,
-            lower is not None, up, writes=[x], **constants,
+            row_kernels.sweep_colour, (programs(count, size),), *arrays, first, count, batch,
+            lower is not None, up, writes=[x], S=shapes.of_rows(form, size * form.lanes),
         )  # fmt: skip
     if left is not None:
         _multiply_into(form, matrix, above, x, None, left, -1)
@@ -293,9 +287,10 @@ def _sampled(
     size = tile(blocks.numel(), form.lanes)
     launch(
         entry_kernels.sampled_product, (programs(blocks.numel(), size),), _indices(pattern, "rows", like),
-        _indices(pattern, "columns", like), *lower, *upper, _or(base, blocks), blocks, pattern.entries, like.shape[2],
+        _indices(pattern, "columns", like), *lower, *upper, _or(base, blocks), blocks, blocks.numel(), like.shape[2],
         base is not None, sign, upper_from, len(upper[0]), len(lower[1]), writes=[blocks],
-        ROWS=rows, COLUMNS=columns, QUATERNION=form.quaternion, **_types(like.dtype), LANES=form.lanes, SIZE=size,
+        ROWS=rows, COLUMNS=columns, QUATERNION=form.quaternion, **_types(like.dtype),
+        LANES=form.lanes, SIZE=size * form.lanes,
     )  # fmt: skip
     return blocks
 
@@ -342,14 +337,3 @@ def _add_up(parts: Tensor, sums: Tensor, count: int) -> None:
     size = tile(sums.numel(), MAX_PARTS)
     grid = (programs(sums.numel(), size),)
     launch(sum_kernels.add_up, grid, parts, sums, sums.numel(), count, writes=[sums], PARTS=MAX_PARTS, SIZE=size)
-
-
-def _spin_bits(dimensions: int) -> dict[str, int]:
-    """∓σ_μ for each step, as the hop's kernel takes them."""
-    sigmas = np.concatenate([-SIGMAS[dimensions], SIGMAS[dimensions]])
-    phases = sigmas.sum(axis=2)
-    flags = {"SWAPS": sigmas[:, 0, 0] == 0, "TURNS": phases[:, 0].real == 0, "NEGATIVE": phases.real + phases.imag < 0}
-    return {name: sum(1 << int(bit) for bit in np.flatnonzero(bits)) for name, bits in flags.items()}
-
-
-_SPIN_BITS = {dimensions: _spin_bits(dimensions) for dimensions in SIGMAS}

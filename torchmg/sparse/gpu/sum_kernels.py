@@ -1,6 +1,6 @@
 """Kernels that sum over a vector, in double precision and in an order that depends on the sizes alone.
 
-A tile's axes are (number of one vector, column of the batch). Each program takes every so many tiles and leaves one
+A tile has `SIZE` numbers of each of `WIDTH` columns, in the order of memory. Each program takes every so many tiles and leaves one
 part of each sum, `(sums, batch, parts)`. A second launch adds the parts up. Nothing is atomic.
 """
 
@@ -20,12 +20,13 @@ def dots(
 
     With "imaginary and square", (a, a) is a third sum.
     """
-    member = _members(WIDTH)
-    first = tl.full((SIZE, WIDTH), 0, tl.float64)
+    member = _members(WIDTH, SIZE)
+    column = _members(WIDTH, 1)
+    first = tl.full((SIZE * WIDTH,), 0, tl.float64)
     second = first
     third = first
     for turn in range(_turns(length, SIZE)):
-        index, live = _elements(turn, member, length, batch, SIZE)
+        index, live = _elements(turn, member, length, batch, WIDTH, SIZE)
         a_re, a_im = load(a, index, live, COMPLEX)
         b_re, b_im = load(b, index, live, COMPLEX)
         first += _overlap(a_re, a_im, b_re, b_im, COMPLEX)
@@ -37,15 +38,15 @@ def dots(
         if SECOND == "imaginary and square":
             third += _overlap(a_re, a_im, a_re, a_im, COMPLEX)
     if SECOND == "":
-        _leave(parts, member, first, member < batch)
+        _leave(parts, column, first, column < batch)
     elif SECOND == "other":
-        _leave(parts, member, first, member < batch)
-        _leave(parts, batch + member, second, member < batch)
+        _leave(parts, column, first, column < batch)
+        _leave(parts, batch + column, second, column < batch)
     else:  # The two sums of a column are neighbours, as in a complex number.
-        _leave(parts, 2 * member, first, member < batch)
-        _leave(parts, 2 * member + 1, second, member < batch)
+        _leave(parts, 2 * column, first, column < batch)
+        _leave(parts, 2 * column + 1, second, column < batch)
     if SECOND == "imaginary and square":
-        _leave(parts, 2 * batch + member, third, member < batch)
+        _leave(parts, 2 * batch + column, third, column < batch)
 
 
 @kernel
@@ -54,12 +55,13 @@ def advance(
     length: Tile, batch: Tile, has_rounded: Tile,
     COMPLEX_FACTORS: constexpr, COMPLEX: constexpr, REAL: constexpr, WIDTH: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
-    member = _members(WIDTH)
+    member = _members(WIDTH, SIZE)
+    column = _members(WIDTH, 1)
     step_re, step_im = load(steps, member, member < batch, COMPLEX_FACTORS)
     step_re, step_im = step_re.to(REAL), step_im.to(REAL)
-    square = tl.full((SIZE, WIDTH), 0, tl.float64)
+    square = tl.full((SIZE * WIDTH,), 0, tl.float64)
     for turn in range(_turns(length, SIZE)):
-        index, live = _elements(turn, member, length, batch, SIZE)
+        index, live = _elements(turn, member, length, batch, WIDTH, SIZE)
         x_re, x_im = load(x, index, live, COMPLEX)
         direction_re, direction_im = load(direction, index, live, COMPLEX)
         real, imaginary = load(residual, index, live, COMPLEX)
@@ -72,7 +74,7 @@ def advance(
         if has_rounded:
             store(rounded, index, real, imaginary, live, COMPLEX)
         square += tl.where(live, _overlap(real, imaginary, real, imaginary, COMPLEX), 0.0)
-    _leave(parts, member, square, member < batch)
+    _leave(parts, column, square, column < batch)
 
 
 @kernel
@@ -81,24 +83,26 @@ def overlaps_with_earlier(
     GROUP: constexpr, COMPLEX: constexpr, WIDTH: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
     """For each image that is kept, its square, and the real and imaginary part of its overlap with the new one."""
-    member, count = _members(WIDTH), length.to(tl.int64) * batch
+    member = _members(WIDTH, SIZE)
+    column = _members(WIDTH, 1)
+    count = length.to(tl.int64) * batch
     for slot in range(tl.load(used)):
         kept = tl.load(table + slot // GROUP).to(image.dtype)
-        overlap = tl.full((SIZE, WIDTH), 0, tl.float64)
+        overlap = tl.full((SIZE * WIDTH,), 0, tl.float64)
         imaginary = overlap
         square = overlap
         for turn in range(_turns(length, SIZE)):
-            index, live = _elements(turn, member, length, batch, SIZE)
+            index, live = _elements(turn, member, length, batch, WIDTH, SIZE)
             old_re, old_im = load(kept, index + count * (slot % GROUP * 2 + 1), live, COMPLEX)
             new_re, new_im = load(image, index, live, COMPLEX)
             overlap += _overlap(old_re, old_im, new_re, new_im, COMPLEX)
             square += _overlap(old_re, old_im, old_re, old_im, COMPLEX)
             if COMPLEX:
                 imaginary += _overlap(-old_im, old_re, new_re, new_im, COMPLEX)
-        _leave(parts, 3 * (slot * batch + member), square, member < batch)
-        _leave(parts, 3 * (slot * batch + member) + 1, overlap, member < batch)
+        _leave(parts, 3 * (slot * batch + column), square, column < batch)
+        _leave(parts, 3 * (slot * batch + column) + 1, overlap, column < batch)
         if COMPLEX:
-            _leave(parts, 3 * (slot * batch + member) + 2, imaginary, member < batch)
+            _leave(parts, 3 * (slot * batch + column) + 2, imaginary, column < batch)
 
 
 @kernel
@@ -107,7 +111,7 @@ def factors_of_earlier(
     COMPLEX: constexpr, PARTS: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
     """-overlap / square. The new count of slots goes to `counted`, since other programs are still reading `used`."""
-    index, earlier = positions(SIZE), tl.load(used)
+    index, earlier = positions(batch, SIZE), tl.load(used)
     live = index < earlier * batch
     square = _total(parts, 3 * index, per_sum, live, PARTS)
     factor = tl.where(square > 0, -1.0 / tl.where(square > 0, square, 1.0), 0.0)
@@ -121,23 +125,23 @@ def factors_of_earlier(
 
 @kernel
 def add_up(parts: Tile, sums: Tile, count: Tile, per_sum: Tile, PARTS: constexpr, SIZE: constexpr) -> None:
-    index = positions(SIZE)
+    index = positions(count, SIZE)
     tl.store(sums + index, _total(parts, index, per_sum, index < count, PARTS), index < count)
 
 
 @kernel
 def fingerprint(words: Tile, parts: Tile, length: Tile, STRIDE: constexpr, MIXER: constexpr, SIZE: constexpr) -> None:
-    member, total = _members(1), tl.full((SIZE, 1), 0, tl.int64)
+    member, total = _members(1, SIZE), tl.full((SIZE,), 0, tl.int64)
     for turn in range(_turns(length, SIZE)):
-        index, live = _elements(turn, member, length, 1, SIZE)
+        index, live = _elements(turn, member, length, 1, 1, SIZE)
         word = (tl.load(words + index, live, 0).to(tl.int64) + index * STRIDE) * MIXER
         total += tl.where(live, (word ^ (word.to(tl.uint64) >> 32).to(tl.int64)) * STRIDE, 0)
-    _leave(parts, member, total, member < 1)
+    _leave(parts, _members(1, 1), total, _members(1, 1) < 1)
 
 
 @triton.jit
-def _members(WIDTH: constexpr) -> Tile:
-    return tl.program_id(1) * WIDTH + tl.arange(0, WIDTH)[None, :]
+def _members(WIDTH: constexpr, SIZE: constexpr) -> Tile:
+    return tl.program_id(1) * WIDTH + tl.arange(0, SIZE * WIDTH) % WIDTH
 
 
 @triton.jit
@@ -146,8 +150,8 @@ def _turns(length: Tile, SIZE: constexpr) -> Tile:
 
 
 @triton.jit
-def _elements(turn: Tile, member: Tile, length: Tile, batch: Tile, SIZE: constexpr) -> tuple:
-    number = positions(SIZE)[:, None] + tl.num_programs(0).to(tl.int64) * SIZE * turn
+def _elements(turn: Tile, member: Tile, length: Tile, batch: Tile, WIDTH: constexpr, SIZE: constexpr) -> tuple:
+    number = (tl.program_id(0) + tl.num_programs(0).to(tl.int64) * turn) * SIZE + tl.arange(0, SIZE * WIDTH) // WIDTH
     return number * batch + member, (number < length) & (member < batch)
 
 
@@ -162,7 +166,8 @@ def _overlap(a_re: Tile, a_im: Tile, b_re: Tile, b_im: Tile, COMPLEX: constexpr)
 @triton.jit
 def _leave(parts: Tile, index: Tile, terms: Tile, mask: Tile) -> None:
     place = index.to(tl.int64) * tl.num_programs(0) + tl.program_id(0)
-    tl.store(parts + place, tl.sum(terms, 0, keep_dims=True), mask)
+    WIDTH: constexpr = index.shape[0]
+    tl.store(parts + place, tl.sum(tl.reshape(terms, (terms.shape[0] // WIDTH, WIDTH)), 0), mask)
 
 
 @triton.jit

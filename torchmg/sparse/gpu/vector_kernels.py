@@ -12,7 +12,7 @@ def combine(
     COMPLEX_FACTORS: constexpr, COMPLEX: constexpr, REAL: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
     """result = x + factors y"""
-    index = positions(SIZE)
+    index = positions(count, SIZE)
     live = index < count
     factor_re, factor_im = load(factors, index % batch, live, COMPLEX_FACTORS)
     x_re, x_im = load(x, index, live, COMPLEX)
@@ -27,7 +27,7 @@ def scale(
     GATHER: constexpr, COMPLEX_FACTORS: constexpr, COMPLEX: constexpr, REAL: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
     """y = factors x, if `GATHER` from the sites `sources`."""
-    index = positions(SIZE)
+    index = positions(count, SIZE)
     live, source = index < count, index
     if GATHER:
         source = tl.load(sources + index // per_site, live, 0).to(tl.int64) * per_site + index % per_site
@@ -41,7 +41,7 @@ def scale(
 def concatenate(
     first: Tile, second: Tile, y: Tile, middle: Tile, count: Tile, COMPLEX: constexpr, SIZE: constexpr
 ) -> None:
-    index = positions(SIZE)
+    index = positions(count, SIZE)
     live, early = index < count, index < middle
     real, imaginary = load(tl.where(early, first, second), tl.where(early, index, index - middle), live, COMPLEX)
     store(y, index, real, imaginary, live, COMPLEX)
@@ -59,7 +59,7 @@ def quotient(
     COMPLEX: constexpr,
     SIZE: constexpr,
 ) -> None:
-    index = positions(SIZE)
+    index = positions(batch, SIZE)
     live = index < batch
     denominator = tl.load(denominators + index, live, 0.0)
     wanted = (denominator > 0) & (tl.load(sizes + index, live, 0.0) > tl.load(goals + index, live, 0.0))
@@ -74,7 +74,7 @@ def remove_earlier(
     GROUP: constexpr, COMPLEX: constexpr, REAL: constexpr, SIZE: constexpr,
 ) -> None:  # fmt: skip
     """Adds multiples of the earlier directions and images to the new ones, and keeps those in the last of the slots."""
-    index, last = positions(SIZE), tl.load(counted) - 1
+    index, last = positions(count, SIZE), tl.load(counted) - 1
     tl.store(used, last + 1, tl.program_id(0) == 0)
     live, member = index < count, index % batch
     direction_re, direction_im = load(direction, index, live, COMPLEX)

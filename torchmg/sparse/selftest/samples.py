@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmg.sparse import reference
 from torchmg.sparse.directions import GROUP, Directions
-from torchmg.sparse.forms import COMPLEX_FACTORS, Form
+from torchmg.sparse.forms import COMPLEX_FACTORS, Form, depth
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern, diagonal_pattern
@@ -29,7 +29,7 @@ class SampleArguments:
     def __init__(self, form: Form, device: torch.device, sites: int | None = None, batch: int = 12) -> None:
         self.form, self.device, self.regular = form, device, sites is not None
         self.sites, self.length = sites or SITES, sites or LONGER * SITES
-        self.batch = batch if form.width > 1 else 1 if self.regular else 3
+        self.batch = batch if form.width > 1 else 1 if self.regular or form.one_column else 3
         self._random = np.random.default_rng(0)
 
     def calls(self) -> Iterator[tuple]:
@@ -38,6 +38,8 @@ class SampleArguments:
     def multiply(self) -> Iterator[tuple]:
         (rows, columns), (dtype, given) = self.form.block, self.form.dtypes
         matrix, x = self._matrix(rows, columns, dtype), self._vectors(self.sites, columns, given)
+        if self.form.compact:
+            matrix = matrix.compacted()
         yield matrix, x, None, 1
         yield matrix, x, self._vectors(self.sites, rows, dtype), -1
 
@@ -53,7 +55,10 @@ class SampleArguments:
         (dimensions, colours), half, variant = self.form.block, self.sites // 2, self.form.variant
         nearby = self._near(np.arange(2 * half) % half, 2 * dimensions, half)
         neighbours = (nearby + half * (np.arange(2 * half) < half)[:, None]).astype(np.int32)
-        hopping = Hopping(neighbours, self._numbers(2 * half, 2 * dimensions, colours, colours), half)
+        if self.form.compact:
+            hopping = Hopping(neighbours, self._unitary_links(2 * half, 2 * dimensions), half).compacted()
+        else:
+            hopping = Hopping(neighbours, self._numbers(2 * half, 2 * dimensions, colours, colours), half)
         for parity, has_base, sign in ((None, True, 1), (0, False, 1), (1, True, -1)):
             sites, side = len(hopping.spans(parity)[0]), hopping.components // 2
             x, base = (self._vectors(sites, 2 * side) for _ in range(2))
@@ -150,6 +155,12 @@ class SampleArguments:
             .to(self.device)
         )
 
+    def _unitary_links(self, sites: int, steps: int) -> Tensor:
+        """Drawn from a few matrices of U(3), whose numbers are the same on every device."""
+        real, imaginary = self._random.normal(size=(2, 61, 3, 3))
+        few = torch.from_numpy(np.linalg.qr(real + 1j * imaginary).Q).to(self.form.dtypes[0]).to(self.device)
+        return few[torch.arange(sites * steps, device=self.device).view(sites, steps) % len(few)]
+
     def _vectors(self, sites: int, components: int, dtype: torch.dtype | None = None) -> Tensor:
         return self._numbers(sites, components, self.batch, dtype=dtype)
 
@@ -172,7 +183,7 @@ class SampleArguments:
 
     def _row_length(self) -> int:
         """For the lanes to take several turns."""
-        return max(3, 5 * self.form.lanes // self.form.block[1])
+        return max(3, 5 * self.form.lanes * depth(self.form) // self.form.block[1])
 
     def _pattern(self, length: int) -> Pattern:
         """An irregular one has rows of many lengths, among them none."""

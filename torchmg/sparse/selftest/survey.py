@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmg.runtime import devices
 from torchmg.sparse import backends, health, reference
-from torchmg.sparse.forms import COMPLEX_FACTORS, SECTOR, SMALL_SWEEP, Form
+from torchmg.sparse.forms import COMPLEX_FACTORS, SECTOR, SMALL_SWEEP, Form, for_rows, of_hop
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting
 from torchmg.sparse.pattern import Pattern
@@ -38,21 +38,25 @@ def usual_forms() -> list[Form]:
     real, single, double = torch.float32, torch.complex64, torch.complex128
     blocks = [(real, 1, False), (single, 2, True), (single, 3, False), (single, 8, False)]
     forms = [
-        Form("multiply", (torch.float64, real), (1, 1), False, 2),
-        Form("multiply", (double, single), (2, 2), True, 8),
+        for_rows(Form("multiply", (torch.float64, real), (1, 1)), 5, 1),
+        for_rows(Form("multiply", (double, single), (2, 2), True), 5, 1),
     ]
     for dtype, side, quaternion in blocks:
-        rows = partial(
-            Form, dtypes=(dtype, dtype), block=(side, side), quaternion=quaternion, lanes=8 if side > 1 else 2
-        )
-        forms += [rows("multiply"), rows("multiply", width=SECTOR), rows("sweep_down"), rows("sweep_up", width=SECTOR)]
+        rows = partial(Form, dtypes=(dtype, dtype), block=(side, side), quaternion=quaternion)
+        entries = 18 if side == 8 else 8
+        forms += [for_rows(rows("multiply"), entries, batch) for batch in (1, 12)]
+        forms += [for_rows(rows("sweep_down"), entries, 1), for_rows(rows("sweep_up"), entries, 12)]
         forms += [rows("product", block=(side, side, 1 if quaternion else side), lanes=4)]
-        forms += [rows("sampled_product", dtypes=(dtype,), lanes=SECTOR), rows("mirror", dtypes=(dtype,), lanes=1)]
-    forms += [Form(name, (single, single), (2, 2), True, 8, variant="small") for name in ("sweep_down", "sweep_up")]
-    forms += [Form("sampled_triangles", (single,), (2, 2), True, SECTOR), Form("hop", (single,), (2, 1))]
-    hop = partial(Form, "hop", block=(4, 3))
-    forms += [hop((single,)), hop((single,), width=SECTOR), hop((single,), variant="then clover")]
-    forms += [hop((double,), variant="plus clover"), Form("gather", (double, single)), Form("scale", (single, single))]
+        forms += [rows("sampled_product", dtypes=(dtype,), lanes=SECTOR), rows("mirror", dtypes=(dtype,))]
+    forms += [for_rows(Form("multiply", (single, single), (8, 8), compact=True), 18, batch) for batch in (1, 12)]
+    forms += [for_rows(Form("multiply", (single, single), (6, 6)), 1, batch) for batch in (1, 12)]
+    small = [Form(name, (single, single), (2, 2), True, variant="small") for name in ("sweep_down", "sweep_up")]
+    forms += [for_rows(form, 8, 1) for form in small]
+    forms += [Form("sampled_triangles", (single,), (2, 2), True, SECTOR), of_hop(single, (2, 1), 1)]
+    forms += [of_hop(single, (4, 3), batch, compact=compact) for compact in (False, True) for batch in (1, 12)]
+    forms += [of_hop(single, (4, 3), batch, "then clover", True) for batch in (1, 12)]
+    forms += [of_hop(double, (4, 3), 1, "plus clover")]
+    forms += [Form("gather", (double, single)), Form("scale", (single, single))]
     forms += [Form(name, (single,) * 3) for name in ("combine", "complex_combine")]
     forms += [Form("dot", (double, double)), Form("dots", (single, double, single), width=16)]
     forms += [Form("complex_dot", (single, single)), Form("advance", (single, double, double, double, single))]
