@@ -12,7 +12,7 @@ def described(compiled):
         file.write(compiled.asm["cubin"])
         file.flush()
         usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
-        listing = subprocess.check_output([triton.knobs.nvidia.nvdisasm.path, "-c", file.name], text=True)
+        listing = subprocess.check_output([triton.knobs.nvidia.nvdisasm.path, "-c", file.name], text=True, stderr=subprocess.DEVNULL)
     usage = {name: int(value) for name, value in re.findall(r"([A-Z]+):(\d+)", usage)}
     ptx = compiled.asm["ptx"]
     return {
@@ -45,7 +45,7 @@ def _instructions(listing):
         elif (found := re.match(r"\s+/\*[0-9a-f]+\*/\s+(?:@!?U?P\w+\s+)?([A-Z0-9_]+)(.*)", line)) and found[1] != "NOP":
             names.append(found[1])
             target = re.search(r"\.L_x_\d+", found[2])
-            if found[1] == "BRA" and target and target[0] in labels:
+            if found[1] == "BRA" and target and labels.get(target[0], len(names)) < len(names) - 1:
                 loops.append(names[labels[target[0]] :])
     multiplying = ("FFMA", "FMUL", "DFMA", "DMUL")
     loops = [(len(body), sum(name in multiplying for name in body)) for body in loops]

@@ -13,6 +13,7 @@ from triton.language import constexpr
 
 from torchmg.sparse.gpu.numbers import (
     Number,
+    Numbers,
     Tile,
     kernel,
     load_components,
@@ -32,18 +33,18 @@ UNIT = constexpr(1 / 32767)
 
 @dataclass(frozen=True)
 class Shape:
-    """What the hop is compiled for. Each row of ∓σ_μ holds one power of i."""
+    """What the hop is compiled for. Each row of -σ_μ holds one power of i."""
 
-    steps: constexpr
+    dimensions: constexpr
     colours: constexpr
     spins: constexpr
     """Of one chirality."""
     swaps: constexpr
-    """Has a bit for each step, which says that the powers of i are off the diagonal."""
+    """Has a bit for each axis, which says that the powers of i are off the diagonal."""
     turns: constexpr
-    """Has a bit for each step, which says that they are imaginary."""
+    """Has a bit for each axis, which says that they are imaginary."""
     negative: constexpr
-    """Has a bit for each step and row."""
+    """Has a bit for each axis and row."""
     clover: constexpr
     """The term that the clover blocks multiply: "hop", "base" or none."""
     packed: constexpr
@@ -75,16 +76,19 @@ def hop(
 
     upper = zeros(SIDE, S.real, S.size)
     lower = upper
-    for step in tl.static_range(S.steps):
-        if S.packed:
-            neighbour, link = _packed_link(links, first_row + row, sites.to(tl.int64), step, colour, S)
-        else:
-            neighbour, link = _link(neighbours, links, (first_row + row) * S.steps + step, colour, S)
-        there = (neighbour - first_column).to(tl.int64) * (2 * SIDE) + colour * S.spins
-        up = load_components(x, there, member, batch, None, OWN, 1, S.one_column, True)
-        down = load_components(x, there + SIDE, member, batch, None, OWN, 1, S.one_column, True)
-        moved = _link_times(link, _projected(up, down, sign.to(S.real), step, S), S)
-        upper, lower = _reconstructed(upper, lower, moved, sign.to(S.real), step, S)
+    for backward in range(2):  # Unrolled, this would take four times as long to compile.
+        turned = (sign - 2 * backward * sign).to(S.real)
+        for axis in tl.static_range(S.dimensions):
+            step = backward * S.dimensions + axis
+            if S.packed:
+                neighbour, link = _packed_link(links, first_row + row, sites.to(tl.int64), step, colour, S)
+            else:
+                neighbour, link = _link(neighbours, links, (first_row + row) * (2 * S.dimensions) + step, colour, S)
+            there = (neighbour - first_column).to(tl.int64) * (2 * SIDE) + colour * S.spins
+            up = load_components(x, there, member, batch, None, OWN, 1, S.one_column, True)
+            down = load_components(x, there + SIDE, member, batch, None, OWN, 1, S.one_column, True)
+            moved = _link_times(link, _projected(up, down, turned, axis, S), S)
+            upper, lower = _reconstructed(upper, lower, moved, turned, axis, S)
 
     factor = tl.load(factors).to(S.real)
     if S.packed:
@@ -119,10 +123,10 @@ def _link(neighbours: Tile, links: Tile, index: Tile, colour: Tile, S: constexpr
 
 
 @triton.jit
-def _packed_link(links: Tile, site: Tile, sites: Tile, STEP: constexpr, colour: Tile, S: constexpr) -> tuple:
+def _packed_link(links: Tile, site: Tile, sites: Tile, step: Tile, colour: Tile, S: constexpr) -> tuple:
     """The same, in multiples of `UNIT`. The third row is the determinant times the others' conjugate cross product."""
-    words = load_values(links + 4 * (2 * STEP * sites + site), None, 4)
-    words += load_values(links + 4 * ((2 * STEP + 1) * sites + site), None, 4)
+    words = load_values(links + 4 * (2 * step * sites + site), None, 4)
+    words += load_values(links + 4 * ((2 * step + 1) * sites + site), None, 4)
     determinant_re, determinant_im = _unpacked(words[6])
     first = ()
     second = ()
@@ -140,7 +144,7 @@ def _packed_link(links: Tile, site: Tile, sites: Tile, STEP: constexpr, colour: 
 
 
 @triton.jit
-def _rotated(words: tuple, FIRST: constexpr, COLUMN: constexpr, colour: Tile, S: constexpr) -> Tile:
+def _rotated(words: Numbers, FIRST: constexpr, COLUMN: constexpr, colour: Tile, S: constexpr) -> Tile:
     word = words[FIRST + COLUMN]
     if S.lanes > 1:
         word = tl.where(colour == 1, words[FIRST + (COLUMN + 1) % 3], word)
@@ -154,21 +158,21 @@ def _unpacked(word: Tile) -> Number:
 
 
 @triton.jit
-def _projected(up: tuple, down: tuple, sign: Tile, STEP: constexpr, S: constexpr) -> tuple:
+def _projected(up: Numbers, down: Numbers, sign: Tile, AXIS: constexpr, S: constexpr) -> tuple:
     """ψ₊ ∓ σ_μ ψ₋"""
-    SWAP: constexpr = (S.swaps >> STEP) & 1
+    SWAP: constexpr = (S.swaps >> AXIS) & 1
     half = ()
     for index in tl.static_range(S.held * S.spins):
         real, imaginary = down[SWAP ^ index]
-        if (S.turns >> STEP) & 1:
+        if (S.turns >> AXIS) & 1:
             real, imaginary = -imaginary, real
-        phase = -sign if (S.negative >> (STEP * S.spins + ((S.spins - 1) & index))) & 1 else sign
+        phase = -sign if (S.negative >> (AXIS * S.spins + ((S.spins - 1) & index))) & 1 else sign
         half += ((up[index][0] + phase * real, up[index][1] + phase * imaginary),)  # type: ignore[assignment]
     return half
 
 
 @triton.jit
-def _link_times(link: tuple, half: tuple, S: constexpr) -> tuple:
+def _link_times(link: Numbers, half: Numbers, S: constexpr) -> tuple:
     """What the thread's colours give to each component of the product."""
     moved = ()
     for row in tl.static_range(S.colours):
@@ -181,23 +185,23 @@ def _link_times(link: tuple, half: tuple, S: constexpr) -> tuple:
 
 
 @triton.jit
-def _reconstructed(upper: tuple, lower: tuple, moved: tuple, sign: Tile, STEP: constexpr, S: constexpr) -> tuple:
+def _reconstructed(upper: Numbers, lower: Numbers, moved: Numbers, sign: Tile, AXIS: constexpr, S: constexpr) -> tuple:
     """Adds (h, ∓σ_μ† h) to the two chiralities."""
-    SWAP: constexpr = (S.swaps >> STEP) & 1
+    SWAP: constexpr = (S.swaps >> AXIS) & 1
     new_upper = ()
     new_lower = ()
     for index in tl.static_range(S.colours * S.spins):
         new_upper += ((upper[index][0] + moved[index][0], upper[index][1] + moved[index][1]),)  # type: ignore[assignment]
         real, imaginary = moved[SWAP ^ index]
-        if (S.turns >> STEP) & 1:
+        if (S.turns >> AXIS) & 1:
             real, imaginary = imaginary, -real
-        phase = -sign if (S.negative >> (STEP * S.spins + ((S.spins - 1) & (SWAP ^ index)))) & 1 else sign
+        phase = -sign if (S.negative >> (AXIS * S.spins + ((S.spins - 1) & (SWAP ^ index)))) & 1 else sign
         new_lower += ((lower[index][0] + phase * real, lower[index][1] + phase * imaginary),)  # type: ignore[assignment]
     return new_upper, new_lower
 
 
 @triton.jit
-def _site_product(blocks: Tile, half: Tile, own: tuple, colour: Tile, lane: Tile, S: constexpr) -> tuple:
+def _site_product(blocks: Tile, half: Tile, own: Numbers, colour: Tile, lane: Tile, S: constexpr) -> tuple:
     """The block of one chirality times its components."""
     SIDE: constexpr = S.colours * S.spins
     first = half * (SIDE * SIDE) + colour * S.spins
@@ -212,7 +216,7 @@ def _site_product(blocks: Tile, half: Tile, own: tuple, colour: Tile, lane: Tile
 
 
 @triton.jit
-def _own_part(parts: tuple, lane: Tile, S: constexpr) -> tuple:
+def _own_part(parts: Numbers, lane: Tile, S: constexpr) -> tuple:
     """Sums the lanes' parts of all components, and gives each lane those of its colour."""
     if S.lanes == 1:
         own = parts

@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 
 Tile: TypeAlias = tl.tensor
 """A value that is known when the kernel runs: an address, an integer, or one of them or a real number for each thread."""
-Number: TypeAlias = tuple
-"""Two tiles. Triton refuses annotations with brackets."""
+Number: TypeAlias = tl.tuple
+"""Two tiles. The arguments of a kernel may have only Triton's own types."""
+Numbers: TypeAlias = tl.tuple
 
 
 def kernel(function: Callable) -> "KernelInterface":
@@ -80,7 +81,7 @@ def load_run(array: Tile, index: Tile, mask: Tile, COUNT: constexpr, COMPLEX: co
 
 @triton.jit
 def store_run(
-    array: Tile, index: Tile, numbers: tuple, mask: Tile, FIRST: constexpr, COUNT: constexpr, COMPLEX: constexpr
+    array: Tile, index: Tile, numbers: Numbers, mask: Tile, FIRST: constexpr, COUNT: constexpr, COMPLEX: constexpr
 ) -> None:
     """Stores `COUNT` of the numbers, starting with number `FIRST`, where `load_run` would find them."""
     PARTS: constexpr = 2 if COMPLEX else 1
@@ -92,8 +93,9 @@ def store_run(
 
 @triton.jit
 def load_values(address: Tile, mask: Tile, COUNT: constexpr) -> tuple:
-    """So many elements of an array for each thread, in loads of up to 128 bits."""
-    AT_ONCE: constexpr = min(COUNT & -COUNT, 128 // address.dtype.element_ty.primitive_bitwidth)
+    """So many elements of an array for each thread, in loads of up to 128 bits. The mask may be None."""
+    EITHER: constexpr = COUNT | (128 // address.dtype.element_ty.primitive_bitwidth)
+    AT_ONCE: constexpr = EITHER & -EITHER  # The largest power of two that divides both.
     values = ()
     for first in tl.static_range(0, COUNT, AT_ONCE):
         addresses = _aligned(address, first, AT_ONCE)
@@ -125,7 +127,7 @@ def load_components(
 
 @triton.jit
 def store_components(
-    vectors: Tile, component: Tile, member: Tile, batch: Tile, numbers: tuple, mask: Tile,
+    vectors: Tile, component: Tile, member: Tile, batch: Tile, numbers: Numbers, mask: Tile,
     COUNT: constexpr, WIDTH: constexpr, ONE_COLUMN: constexpr, COMPLEX: constexpr,
 ) -> None:  # fmt: skip
     if ONE_COLUMN:
@@ -223,8 +225,9 @@ def _taken_apart(loaded: Tile, COUNT: constexpr) -> tuple:
 
 
 @triton.jit
-def _store_values(address: Tile, values: tuple, mask: Tile, COUNT: constexpr) -> None:
-    AT_ONCE: constexpr = min(COUNT & -COUNT, 128 // address.dtype.element_ty.primitive_bitwidth)
+def _store_values(address: Tile, values: Numbers, mask: Tile, COUNT: constexpr) -> None:
+    EITHER: constexpr = COUNT | (128 // address.dtype.element_ty.primitive_bitwidth)
+    AT_ONCE: constexpr = EITHER & -EITHER  # The largest power of two that divides both.
     for first in tl.static_range(0, COUNT, AT_ONCE):
         if AT_ONCE == 1:
             joined = values[first]

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchmg.sparse import packing
 from torchmg.sparse.directions import GROUP, Directions
-from torchmg.sparse.forms import Form
+from torchmg.sparse.forms import WARP, Form
 from torchmg.sparse.gpu import entry_kernels, hop_kernel, row_kernels, shapes, sum_kernels, vector_kernels
-from torchmg.sparse.gpu.launch import THREADS, empty, launch, programs, tile
+from torchmg.sparse.gpu.launch import REGISTERS, THREADS, empty, launch, programs, tile
 from torchmg.sparse.gpu.tape import Constant
 from torchmg.sparse.hopping import Clover, Hopping
 from torchmg.sparse.matrix import BlockMatrix, Splitting, to_device
@@ -28,6 +28,8 @@ MAX_PARTS = 512
 """Programs that share a sum: enough for every multiprocessor, and few enough for one program to add up."""
 SMALL_SWEEP_THREADS = 512
 """The one program of a small layer has a multiprocessor to itself. More threads would leave each too few registers."""
+DOUBLE_HOP = 128, 255
+"""The threads of a program and their most registers, for a hop in double precision. Its sums alone can take 48."""
 NEVER = 2**31 - 1
 
 
@@ -63,12 +65,13 @@ def hop(
     y = empty((len(rows), *x.shape[1:]), x.dtype, x.device)
     count = len(rows) * x.shape[2]
     lanes = shapes.hop_lanes(form)
-    size = tile(count, lanes)
+    threads, registers = DOUBLE_HOP if x.dtype == torch.complex128 else (THREADS, REGISTERS)
+    size = tile(count, lanes, threads)
     launch(
         hop_kernel.hop, (programs(count, size),), neighbours, links, x, _or(base, x),
         x if clover is None else clover.matrix.blocks, y, hopping.prepared["triton", factors],
         rows.start, columns.start, len(hopping.links), count, x.shape[2], base is not None, sign,
-        writes=[y], S=shapes.of_hop(form, size * lanes),
+        writes=[y], S=shapes.of_hop(form, size * lanes), num_warps=threads // WARP, maxnreg=registers,
     )  # fmt: skip
     return y
 
@@ -264,7 +267,7 @@ def _sweep(form: Form, splitting: Splitting, rhs: Tensor, lower: Tensor | None, 
         launch(
             row_kernels.sweep_whole, (batch // form.width,), *arrays, _or(left, x),
             _indices(matrix.pattern, "bounds", x), len(spans), 0 if left is None else len(left), batch,
-            lower is not None, up, writes=[x, _or(left, x)], num_warps=SMALL_SWEEP_THREADS // 32,
+            lower is not None, up, writes=[x, _or(left, x)], num_warps=SMALL_SWEEP_THREADS // WARP,
             S=shapes.of_rows(form, size * form.lanes),
         )  # fmt: skip
         return

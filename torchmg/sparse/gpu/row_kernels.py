@@ -11,6 +11,7 @@ import triton.language as tl
 from triton.language import constexpr
 
 from torchmg.sparse.gpu.numbers import (
+    Numbers,
     Tile,
     kernel,
     load_components,
@@ -155,7 +156,7 @@ def _relax(
 
 @triton.jit
 def _accumulate(
-    sums: tuple, start: Tile, stop: Tile, columns: Tile, blocks: Tile, x: Tile,
+    sums: Numbers, start: Tile, stop: Tile, columns: Tile, blocks: Tile, x: Tile,
     within: Tile, lane: Tile, member: Tile, batch: Tile, S: constexpr,
 ) -> tuple:  # fmt: skip
     """Adds the terms of the entries from `start` to `stop`. A term is `depth` columns of a block."""
@@ -174,7 +175,7 @@ def _accumulate(
 
 @triton.jit
 def _block_times(
-    sums: tuple, blocks: Tile, entry: Tile, within: Tile, inner: Tile, mask: Tile, values: tuple,
+    sums: Numbers, blocks: Tile, entry: Tile, within: Tile, inner: Tile, mask: Tile, values: Numbers,
     DEPTH: constexpr, S: constexpr,
 ) -> tuple:  # fmt: skip
     """Adds the product of `values` with the part of a block that starts at row `within` and column `inner`."""
@@ -195,7 +196,7 @@ def _block_times(
 
 
 @triton.jit
-def _added(numbers: tuple, factor: Tile, sums: tuple, S: constexpr) -> tuple:
+def _added(numbers: Numbers, factor: Tile, sums: Numbers, S: constexpr) -> tuple:
     """numbers + factor (the sums of all lanes)"""
     results = ()
     for index in tl.static_range(S.held * S.width):

@@ -14,6 +14,8 @@ from torchmg.sparse.hopping import SIGMAS
 MOST_HELD = 4
 """For one column a thread takes half of a taller block. There is little to reuse, and more threads have more loads under
 way."""
+MOST_IN_A_TURN = 256
+"""In bytes of products. Twice as many make the assembler spill registers."""
 _CLOVER = {"": "", "then clover": "hop", "plus clover": "base"}
 
 
@@ -42,7 +44,7 @@ def of_rows(form: Form, size: int) -> row_kernels.Shape:
         "real": real_type(*form.dtypes),
         "one_column": form.one_column,
         "held": held_rows(form),
-        "depth": columns if form.lanes == 1 else depth(form),
+        "depth": _depth_of_a_turn(form),
         "width": form.width,
         "lanes": form.lanes,
         "size": size,
@@ -53,10 +55,10 @@ def of_rows(form: Form, size: int) -> row_kernels.Shape:
 @cache
 def of_hop(form: Form, size: int) -> hop_kernel.Shape:
     dimensions, colours = form.block
-    sigmas = np.concatenate([-SIGMAS[dimensions], SIGMAS[dimensions]])
+    sigmas = -SIGMAS[dimensions]
     phases = sigmas.sum(axis=2)
     values = {
-        "steps": 2 * dimensions,
+        "dimensions": dimensions,
         "colours": colours,
         "spins": dimensions // 2,
         "swaps": _as_bits(sigmas[:, 0, 0] == 0),
@@ -71,6 +73,12 @@ def of_hop(form: Form, size: int) -> hop_kernel.Shape:
         "size": size,
     }
     return hop_kernel.Shape(**{name: constexpr(value) for name, value in values.items()})
+
+
+def _depth_of_a_turn(form: Form) -> int:
+    """A thread without other lanes takes a whole block at once, if that fits its registers."""
+    products = held_rows(form) * form.block[1] * form.width
+    return form.block[1] if form.lanes == 1 and products * form.dtypes[0].itemsize <= MOST_IN_A_TURN else depth(form)
 
 
 def _as_bits(flags: np.ndarray) -> int:

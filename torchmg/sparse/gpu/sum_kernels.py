@@ -172,5 +172,8 @@ def _leave(parts: Tile, index: Tile, terms: Tile, mask: Tile) -> None:
 
 @triton.jit
 def _total(parts: Tile, index: Tile, per_sum: Tile, live: Tile, PARTS: constexpr) -> Tile:
+    SIZE: constexpr = index.shape[0]
     part = tl.arange(0, PARTS)[None, :]
-    return tl.sum(tl.load(parts + index[:, None] * per_sum + part, live[:, None] & (part < per_sum), 0), 1)
+    places = tl.reshape(index[:, None] * per_sum + part, (SIZE * PARTS,))
+    wanted = tl.reshape(live[:, None] & (part < per_sum), (SIZE * PARTS,))
+    return tl.sum(tl.reshape(tl.load(parts + places, wanted, 0), (SIZE, PARTS)), 1)
