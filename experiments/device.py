@@ -1,18 +1,24 @@
-"""What a GPU would have to do, counted on the tests' simulated one: bytes, launches, memory and registers."""
+"""What a GPU would have to do, counted on the tests' simulated one: bytes, instructions, launches and memory."""
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
-from itertools import groupby
+from itertools import groupby, product
 from typing import Any
 
 import torchmg as mg
 from experiments import harness
-from tests.device import counts, defaults
+from experiments.storage import storage
+from tests.device import counts, defaults, host_time, instructions
+from tests.device.crossings import crossings
+from tests.device.host_work import host
 from torchmg import sparse
 from torchmg.operators import as_native
 from torchmg.runtime import inputs
+from torchmg.sparse.forms import Form
 
+ARCHITECTURE = 80
+"""That of the A100, whose data sheet gives the estimates."""
 OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
     "SU(2) Laplacian": ("su2", partial(mg.covariant_laplacian, delta_m2=1e-6)),
     "U(1) Wilson": ("u1", partial(mg.wilson, mass=0.0)),
@@ -21,18 +27,43 @@ OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
 
 
 def hops(run: harness.Run) -> None:
-    links, rows = mg.hot(run.config.hop["shape"], group="su3"), []
+    links, found = mg.hot(run.config.hop["shape"], group="su3"), {}
+    wilson, clover = (mg.wilson(links, mass=0.1, csw=csw) for csw in (0.0, 1.0))
     cases = {
-        "Wilson hop": (counts.of_a_hop, mg.wilson(links, mass=0.1)),
-        "Wilson operator with the clover term": (counts.of_a_product, mg.wilson(links, mass=0.1, csw=1.0)),
-        "staggered hop": (counts.of_a_hop, mg.staggered(links, mass=0.1)),
+        "Wilson hop": partial(counts.of_a_hop, wilson),
+        "Wilson hop in the network": counts.in_16_bits()(partial(counts.of_a_hop, wilson)),
+        "Wilson operator with the clover term": partial(counts.of_a_product, clover),
     }
-    for name, (count, operator) in cases.items():
-        for batch in run.config.hop["batches"]:
-            launches, moved, sectors = count(operator, batch)
-            rows.append([name, batch, launches, f"{moved:,.0f}", f"{sectors:,.0f}", 1e9 * moved / run.config.bandwidth])
-    header = ["4D, SU(3), complex64", "columns", "launches", "bytes", "bytes in whole sectors", "estimate, ns"]
-    run.table("device-hops", header, rows)
+    for (name, count), batch in product(cases.items(), run.config.hop["batches"]):
+        found[name, batch] = count(batch)
+    binaries = defaults.compiled([call.form for call in found.values()], ARCHITECTURE)
+    rows = []
+    for ((name, batch), call), binary in zip(found.items(), binaries, strict=True):
+        executed = instructions.of_a_hop(call.form, binary)
+        numbers = [f"{number:,.0f}" for number in (call.moved, call.sectors, executed)]
+        times = 1e9 * call.moved / run.config.bandwidth, 1e9 * executed / run.config.instruction_rate
+        rows.append([name, batch, *numbers, *times])
+    header = ["4D, SU(3), complex64", "columns", "bytes", "bytes in whole sectors", "instructions"]
+    run.table("device-hops", [*header, "ns for the bytes", "ns for the instructions"], rows)
+
+
+def tritons(run: harness.Run) -> None:
+    forms = [*instructions.HOPS, *instructions.PRODUCTS]
+    columns = {}
+    for release in (None, *defaults.other_releases()):
+        binaries = defaults.compiled(forms, ARCHITECTURE, release)
+        columns[binaries[0]["triton"]] = [_figure(form, binary) for form, binary in zip(forms, binaries, strict=True)]
+    releases = sorted(columns)
+    rows = zip(map(_figure_name, forms), *map(columns.get, releases), strict=True)
+    run.table("device-tritons", ["Triton", *releases], [list(row) for row in rows])
+
+
+def _figure_name(form: Form) -> str:
+    return f"barriers in `{form}`" if form.primitive == "hop" else f"instructions for a multiply-add in `{form}`"
+
+
+def _figure(form: Form, binary: dict[str, Any]) -> float:
+    return binary["barriers"] if form.primitive == "hop" else instructions.of_a_complex_product(form, binary)
 
 
 def iterations(run: harness.Run) -> None:
@@ -40,10 +71,17 @@ def iterations(run: harness.Run) -> None:
     for name, (group, make) in OPERATORS.items():
         operator = make(run.links(group=group, **run.config.iteration))
         counted = counts.of_an_iteration(mg.fit(operator, steps=0), harness.noise(operator))
+        executed = instructions.of_launches(counted["asked"], ARCHITECTURE)
+        waiting = host_time.assumed_seconds({kind: counted[kind] for kind in ("graphs", "waits")})
+        times = [counted["bytes"] / run.config.bandwidth, executed / run.config.instruction_rate, waiting]
         numbers = [counted[key] for key in ("kernels", "graphs", "waits")]
-        rows.append([name, *numbers, counted["bytes"] / 1e6, 1e6 * counted["bytes"] / run.config.bandwidth])
-    lattice = harness.lattice_name(run.config.iteration["shape"])
-    run.table("device-iteration", [lattice, "kernels", "graph launches", "waits", "MB", "estimate, µs"], rows)
+        rows.append([name, *numbers, counted["bytes"] / 1e6, *(1e6 * time for time in (*times, max(times)))])
+    header = [harness.lattice_name(run.config.iteration["shape"]), "kernels", "graph launches", "waits", "MB"]
+    run.table("device-iteration", [*header, "µs: bytes", "instructions", "host", "estimate"], rows)
+
+
+def repeated_solves(run: harness.Run) -> None:
+    host_time.repeated_solves(run, OPERATORS)
 
 
 def memory(run: harness.Run) -> None:
@@ -85,7 +123,10 @@ def registers(run: harness.Run) -> None:
     run.table("device-registers", header, rows)
 
 
-PARTS = {part.__name__: part for part in (hops, iterations, memory, agreement, registers)}
+PARTS = {
+    part.__name__: part
+    for part in (hops, tritons, iterations, repeated_solves, host, crossings, storage, memory, agreement, registers)
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -1,6 +1,15 @@
 # The data sheet's bandwidth of an A100 with 40 GB, in bytes a second, from which times are estimated.
 bandwidth: 1.555e+12
-hop: {shape: [4, 4, 4, 4], batches: [1, 12]}
+# The instructions that its threads can run in a second, at the rate of its fused multiply-adds in single precision.
+instruction_rate: 9.75e+12
+hop: {shape: [4, 4, 4, 2], batches: [1, 12]}
+# The host's work in a set-up is the slope between two lattices.
+host:
+  repeats: 5
+  shapes:
+    clover: [[8, 8, 8, 8], [16, 16, 16, 16]]
+    staggered: [[8, 8, 8, 8], [16, 16, 16, 16]]
+    Laplacian: [[128, 128], [512, 512]]
 iteration: {shape: [128, 128], beta: 6.0, sweeps: 20}
 # A capacity is the device's memory in bytes a site; null is plenty.
 memory: {shape: [8, 8, 8, 8], beta: 6.0, sweeps: 20, mass: -0.75, capacities: [null, 30000]}
@@ -27,6 +36,7 @@ storage:
     - {problem: patches, shape: [128, 128], weak: 1.0e-6}
     - {problem: convection, shape: [100, 100], peclet: 100}
 quick:
+  host: {repeats: 1, shapes: {Laplacian: [[8, 8], [16, 16]]}}
   storage:
     lattices: [{field: {shape: [16, 16], group: u1, beta: 6.0, sweeps: 1}, operator: wilson, options: [{distance: 0.01}]}]
     matrices: [{problem: convection, shape: [24, 24], peclet: 1}]

@@ -37,7 +37,7 @@ def compile_forms(forms, architectures):
     driver, launches, known = AbsentDriver(), [], {}
     triton.runtime.driver.set_active(driver)
     tape.Launch.run = lambda launch: launches.append(launch)
-    for form in forms:
+    for number, form in enumerate(forms):
         launches.clear()
         for arguments in SampleArguments(form, torch.device("cpu")).calls():
             getattr(primitives, form.primitive)(form, *arguments)
@@ -47,7 +47,7 @@ def compile_forms(forms, architectures):
                 known[key] = known.get(key) or binaries.described(compiled)
                 single = all(dtype.to_real() == torch.float32 for dtype in form.dtypes)
                 names = {"form": str(form), "kernel": compiled.name, "binary": key, "single": single}
-                yield {**names, "architecture": driver.architecture, **known[key]}
+                yield {**names, "number": number, "triton": triton.__version__, **known[key]}
 
 
 if __name__ == "__main__":

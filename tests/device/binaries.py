@@ -6,13 +6,17 @@ import tempfile
 
 import triton
 
+MULTIPLYING = ("FFMA", "FMUL", "DFMA", "DMUL")
+LOAD_BYTES = {"128": 16, "64": 8, "U16": 2, "S16": 2, "U8": 1, "S8": 1}
+
 
 def described(compiled):
+    tools = triton.knobs.nvidia
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(compiled.asm["cubin"])
         file.flush()
-        usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
-        listing = subprocess.check_output([triton.knobs.nvidia.nvdisasm.path, "-c", file.name], text=True, stderr=subprocess.DEVNULL)
+        usage = _output(tools.cuobjdump.path, "-res-usage", file.name)
+        names, loops = _instructions(_output(tools.nvdisasm.path, "-c", file.name))
     usage = {name: int(value) for name, value in re.findall(r"([A-Z]+):(\d+)", usage)}
     ptx = compiled.asm["ptx"]
     return {
@@ -23,9 +27,13 @@ def described(compiled):
         "atomics": len(re.findall(r"\b(?:atom|red)\.", ptx)),
         "barriers": len(re.findall(r"\b(?:bar|barrier)\.sync", ptx)),
         "threads in order": _threads_are_in_order(compiled.asm["ttgir"]),
-        "wide loads": len(re.findall(r"\bLDG\.E\.128", listing)),
-        **_instructions(listing),
+        "whole": _tally(names),
+        "loops": [_tally(names[first:last]) for first, last in loops],
     }
+
+
+def _output(*command):
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
 def _threads_are_in_order(code):
@@ -37,16 +45,25 @@ def _threads_are_in_order(code):
 
 
 def _instructions(listing):
-    """How many lie outside all loops, and for each loop how many it has and how many of them multiply."""
+    """Their names, and the span of each loop among them. A loop ends with a branch backward."""
     names, labels, loops = [], {}, []
     for line in listing.splitlines():
-        if label := re.match(r"(\.L_x_\d+):", line):
+        label = re.match(r"(\.L_x_\d+):", line)
+        found = re.match(r"\s+/\*[0-9a-f]+\*/\s+(?:@!?U?P\w+\s+)?([A-Z0-9_.]+)(.*)", line)
+        if label:
             labels[label[1]] = len(names)
-        elif (found := re.match(r"\s+/\*[0-9a-f]+\*/\s+(?:@!?U?P\w+\s+)?([A-Z0-9_]+)(.*)", line)) and found[1] != "NOP":
+        elif found and found[1] != "NOP":
             names.append(found[1])
             target = re.search(r"\.L_x_\d+", found[2])
-            if found[1] == "BRA" and target and labels.get(target[0], len(names)) < len(names) - 1:
-                loops.append(names[labels[target[0]] :])
-    multiplying = ("FFMA", "FMUL", "DFMA", "DMUL")
-    loops = [(len(body), sum(name in multiplying for name in body)) for body in loops]
-    return {"outside loops": len(names) - sum(length for length, _ in loops), "loops": loops}
+            if found[1].startswith("BRA") and target and labels.get(target[0], len(names)) < len(names) - 1:
+                loops.append((labels[target[0]], len(names)))
+    return names, loops
+
+
+def _tally(names):
+    loads = [name.split(".") for name in names if name.startswith("LDG.")]
+    return {
+        "instructions": len(names),
+        "products": sum(name.startswith(MULTIPLYING) for name in names),
+        "loaded": sum(max([LOAD_BYTES.get(part, 0) for part in parts]) or 4 for parts in loads),
+    }

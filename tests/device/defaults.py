@@ -20,6 +20,12 @@ from torchmg.sparse import backends, forms
 from torchmg.sparse.selftest import survey
 
 ARCHITECTURES = (80, 90)
+OTHERS = Path(sys.prefix) / "tritons"
+"""`make test-device` installs here the other releases of Triton that our range of torch brings."""
+
+
+def other_releases():
+    return sorted(folder.name for folder in OTHERS.glob("[0-9]*"))
 
 
 def elasticity_like():
@@ -71,9 +77,11 @@ def forms_in_use(names=None):
     return list(found)
 
 
-def compiled(wanted, architecture):
-    """A row for each kernel of these forms, from `ahead_of_time`."""
+def compiled(wanted, architecture, release=None):
+    """A row for each kernel of these forms, from `ahead_of_time`. A `release` of Triton is a folder in `OTHERS`."""
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    if release:
+        environment["PYTHONPATH"] = os.pathsep.join([str(OTHERS / release), environment.get("PYTHONPATH", "")])
     with tempfile.NamedTemporaryFile() as file:
         Path(file.name).write_bytes(pickle.dumps(wanted))
         command = [sys.executable, "-m", "tests.device.ahead_of_time", file.name, str(architecture)]

@@ -10,18 +10,21 @@ import numpy as np
 import torch
 
 from tests.device import traffic
-from torchmg.sparse import BlockMatrix, Clover, Hopping, Pattern, block_diagonal, recording_to
+from torchmg.sparse import BlockMatrix, Clover, Hopping, Pattern, block_diagonal, packing, recording_to
 from torchmg.sparse.compiled import backend
 
 
 def numbers(array, *shape):
-    return array.view(torch.complex64 if array.dtype == torch.int64 else torch.complex128).view(shape)
+    return array.view(array.dtype.to_complex()).view(shape)
 
 
-def multiply(starts, stops, columns, blocks, x, base, y, height, batch, has_base, sign, *, ROWS, COLUMNS, **_):
-    x, y = numbers(x, -1, COLUMNS, batch), numbers(y, -1, ROWS, batch)
+def multiply(starts, stops, columns, blocks, scales, x, base, y, count, batch, has_base, sign, *, S, **_):
+    block = S.rows.value, S.columns.value
+    x, y = numbers(x, -1, block[1], batch), numbers(y, -1, block[0], batch)
     assert torch.equal(starts[1:], stops)
-    matrix = BlockMatrix(Pattern(starts.numpy(), columns.numpy(), len(x)), numbers(blocks, -1, ROWS, COLUMNS))
+    if blocks.dtype == torch.float16:
+        blocks = blocks.view(len(columns), -1) * scales.repeat_interleave(starts.diff())[:, None]
+    matrix = BlockMatrix(Pattern(starts.numpy(), columns.numpy(), len(x)), numbers(blocks, -1, *block))
     y.copy_(backend.multiply(matrix, x, numbers(base, *y.shape) if has_base else None, sign))
 
 
@@ -36,14 +39,19 @@ def product(*arrays, ROWS, INNER, COLUMNS, **_):
     numbers(blocks, -1, ROWS, COLUMNS).copy_(backend.product(left, right, pattern))
 
 
-def hop(neighbours, links, x, base, clover, y, factors, first_row, _, height, batch, has_base, sign, **constants):
-    steps, colours, term = constants["STEPS"], constants["COLOURS"], constants["CLOVER"]
-    links, side = numbers(links, -1, steps, colours, colours), colours * constants["SPINS"]
+def hop(neighbours, links, x, base, clover, y, factors, first_row, _, sites, count, batch, has_base, sign, *, S, **__):
+    steps, colours, height = 2 * S.dimensions.value, S.colours.value, count // batch
+    side = colours * S.spins.value
+    if S.packed:
+        links = packing.unpacked_links(links.view(steps, 2, sites, 4))
+    else:
+        links = numbers(links, sites, steps, colours, colours)
     x, base, y = (numbers(array, height, 2 * side, batch) for array in (x, base, y))
+    term = S.clover.value
     clover = Clover(block_diagonal(numbers(clover, -1, side, side), False), term == "hop") if term else None
-    hopping, parity = Hopping(neighbours.view(-1, steps).numpy(), links, len(links) // 2), int(first_row > 0)
-    arguments = x, base if has_base else None, tuple(factors.tolist()), sign, clover
-    y.copy_(backend.hop(hopping, None if height == len(links) else parity, *arguments))
+    hopping = Hopping(neighbours.view(-1, steps).numpy(), links, sites // 2)
+    parity = None if height == sites else int(first_row > 0)
+    y.copy_(backend.hop(hopping, parity, x, base if has_base else None, tuple(factors.tolist()), sign, clover))
 
 
 @contextmanager

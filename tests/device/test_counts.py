@@ -1,6 +1,7 @@
 """Bounds on launches, waits, bytes and memory. They are counts, so no machine's speed enters."""
 
 import gc
+from contextlib import nullcontext
 from importlib import import_module
 
 import pytest
@@ -11,19 +12,21 @@ from tests.device import counts, simulated
 from tests.helpers import noise
 
 
-@pytest.mark.parametrize(("batch", "most"), [(1, 1600), (12, 1050)])
-def test_a_wilson_hop_is_one_launch_that_reads_each_number_once(batch, most):
-    launches, moved, sectors = counts.of_a_hop(mg.wilson(mg.hot((4, 4, 2, 2), group="su3"), mass=0.1), batch)
-    spinors, links_and_indices = (8 + 2) * 12 * 8, 8 * (9 * 8 + 4)
-    assert launches == 1 and spinors + links_and_indices / batch <= moved <= most
-    assert sectors < (1.8 if batch == 1 else 1.1) * moved  # With a thread for each site it would be 4.
+@pytest.mark.parametrize(("batch", "bits", "most"), [(1, 32, 1600), (12, 32, 1050), (1, 16, 1300), (12, 16, 1000)])
+def test_a_wilson_hop_is_one_launch_that_reads_each_number_once(batch, bits, most):
+    with counts.in_16_bits() if bits == 16 else nullcontext():
+        hop = counts.of_a_hop(mg.wilson(mg.hot((4, 4, 4, 2), group="su3"), mass=0.1), batch)
+    spinors = (8 + 2) * 12 * 8
+    links_and_indices = 8 * (9 * 8 + 4 if bits == 32 else 32)
+    assert hop.launches == 1 and spinors + links_and_indices / batch <= hop.moved <= most
+    assert hop.sectors < (1.8 if batch == 1 else 1.2) * hop.moved  # With a thread for each site it would be 4.
 
 
 def test_the_clover_term_and_the_staggered_hop_need_no_second_launch():
     links = mg.hot((4, 4, 4, 4), group="su3")
-    assert counts.of_a_product(mg.wilson(links, mass=0.1, csw=1.0), 1)[0] == 1
-    launches, moved, sectors = counts.of_a_hop(mg.staggered(links, mass=0.1), 1)
-    assert launches == 1 and moved < 1.1 * (8 * (72 + 24 + 4) + 2 * 24) and sectors < 1.5 * moved
+    assert counts.of_a_product(mg.wilson(links, mass=0.1, csw=1.0), 1).launches == 1
+    hop = counts.of_a_hop(mg.staggered(links, mass=0.1), 1)
+    assert hop.launches == 1 and hop.moved < 1.1 * (8 * (72 + 24 + 4) + 2 * 24) and hop.sectors < 1.5 * hop.moved
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def combine_with_one_factor(
     COMPLEX_FACTORS: constexpr, COMPLEX: constexpr, REAL: constexpr, SIZE: constexpr,
 ):  # fmt: skip
     """It is right for the first column of a batch, and for no other."""
-    index = positions(SIZE)
+    index = positions(count, SIZE)
     live, factor = index < count, tl.load(factors).to(REAL)
     x_re, x_im = load(x, index, live, COMPLEX)
     y_re, y_im = load(y, index, live, COMPLEX)
@@ -142,11 +142,11 @@ def test_check_times_the_torch_back_end(capsys, monkeypatch):
     monkeypatch.setattr(survey, "GPU_BYTES", 1)
     monkeypatch.setattr(survey, "SECONDS", 1e-9)
     status, result, _ = check(capsys, "--device sim --backend torch")
-    assert status == 0 and result["kernels"]["bandwidth_GB/s"].count(None) == 1
+    assert status == 0 and result["kernels"]["bandwidth_GB/s"].count(None) == 2  # The quotients have no bandwidth.
 
 
 def test_check_names_a_wrong_kernel(capsys, monkeypatch):
-    forms = [form for form in survey.usual_forms() if form.primitive in ("scale", "combine")]
+    forms = [form for form in survey.usual_forms() if str(form) in ("scale (complex64)", "combine (complex64)")]
     monkeypatch.setattr(survey, "usual_forms", lambda: forms)
     monkeypatch.setattr(backend, "trusted", set())
     monkeypatch.setattr(vector_kernels, "combine", combine_with_one_factor)

@@ -15,7 +15,7 @@ from tests.device import simulated, traffic
 from tests.helpers import noise, randn
 from tests.sparse import test_primitives as dense
 from torchmg import sparse
-from torchmg.sparse.forms import Form
+from torchmg.sparse.forms import Form, for_rows, of_hop
 from torchmg.sparse.gpu import launch, primitives
 from torchmg.sparse.selftest import comparison, survey
 
@@ -72,6 +72,7 @@ def test_each_kernel_with_the_tiles_of_a_gpu(form):
 
 
 def test_every_primitive_is_surveyed():
+    assert len(set(map(str, survey.usual_forms()))) == len(survey.usual_forms())
     primitives = {name for name, member in vars(sparse.backends.Backend).items() if callable(member) and name[0] != "_"}
     assert {primitive for primitive, _ in FIRST_OF_EACH} == primitives - {"empty_like", "replayed"}
 
@@ -83,11 +84,14 @@ def block_forms(draw):
     quaternion = kinds is COMPLEX and draw(st.booleans())
     rows, inner, columns = (2, 2, 1) if quaternion else draw(st.tuples(sides, sides, sides))
     form = partial(Form, quaternion=quaternion)
-    threads = {"lanes": draw(st.sampled_from([2, 8, 32])), "width": draw(st.sampled_from([1, 4]))}
+    rows_like = partial(
+        for_rows, entries=draw(st.sampled_from([1, 5, 18, 200])), batch=draw(st.sampled_from([1, 3, 12]))
+    )
+    compact = wide == torch.complex64 and draw(st.booleans())
     sweep = draw(st.sampled_from(["sweep_down", "sweep_up"])), (wide, wide), (rows, rows)
     choices = [
-        form("multiply", (wide, narrow), (rows, inner), **threads),
-        form(*sweep, **threads, variant=draw(st.sampled_from(["", "small"]))),
+        rows_like(form("multiply", (wide, narrow), (rows, inner), compact=compact)),
+        rows_like(form(*sweep, variant=draw(st.sampled_from(["", "small"])))),
         form("product", (wide, narrow), (rows, inner, columns), lanes=draw(st.sampled_from([1, 4]))),
         form("sampled_product", (wide,), (rows, inner), lanes=draw(st.sampled_from([1, 4]))),
         form("sampled_triangles", (wide,), (rows, rows), lanes=4),
@@ -99,7 +103,8 @@ def block_forms(draw):
 @settings(max_examples=60)
 @given(block_forms())
 def test_blocks_of_any_shape_and_type(form):
-    assert flaw_of(form) is None
+    with traffic.watched():
+        assert flaw_of(form) is None
 
 
 @given(
@@ -108,8 +113,10 @@ def test_blocks_of_any_shape_and_type(form):
     st.sampled_from([1, 4]),
     st.sampled_from(["", "plus clover", "then clover"]),
 )
-def test_hops_of_any_shape_and_type(dtype, block, width, variant):
-    assert flaw_of(Form("hop", (dtype,), block, width=width, variant=variant)) is None
+def test_hops_of_any_shape_and_type(dtype, block, batch, variant):
+    compact = dtype == torch.complex64 and block[1] == 3
+    with traffic.watched():
+        assert flaw_of(of_hop(dtype, block, batch, variant, compact)) is None
 
 
 def test_a_sum_with_more_tiles_than_programs(monkeypatch):
@@ -124,6 +131,14 @@ def test_views_that_are_not_plain_memory():
     a, b = randn(40, 4, 6).to("sim"), randn(41, 2, 3, seed=1).to("sim")
     x, y = a[:, ::2, 1::2].conj(), b[1:]
     torch.testing.assert_close(sparse.combine(x, 0.5, y).cpu(), (x + 0.5 * y).cpu())
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+def test_vectors_that_start_between_two_wide_loads(batch):
+    blocks, numbers = randn(5, 4, 4, dtype=torch.complex64), randn(1 + 20 * batch, dtype=torch.complex64)
+    matrix, x = sparse.block_diagonal(blocks.to("sim"), False), numbers.to("sim")[1:].view(5, 4, batch)
+    with traffic.watched():
+        torch.testing.assert_close(sparse.multiply(matrix, x).cpu(), blocks @ x.cpu())
 
 
 def test_no_sites_and_no_columns():

@@ -60,7 +60,7 @@ def of_hop(dtype: torch.dtype, block: tuple[int, int], batch: int, variant: str 
 
 
 def for_rows(form: Form, entries: float, batch: int) -> Form:
-    """The form with the threads that suit rows of so many entries. The lanes take few values, since each is compiled."""
+    """The form whose threads suit rows of so many entries. The lanes take few values, since each is compiled."""
     terms = entries * form.block[1] / depth(form)
     if batch == 1:
         return form._replace(lanes=_lanes_for_one_column(form, entries, terms), one_column=True)
@@ -178,7 +178,7 @@ def _of_rows(primitive: str, matrix: BlockMatrix, x: Tensor, entries: int, compa
 
 
 def _lanes_for_one_column(form: Form, entries: float, terms: float) -> int:
-    """Each lane should have a few terms. Where a row has one block, the lanes read along that if they fit it exactly."""
+    """Each lane should have a few terms. Where a row has one block, lanes read along it if they fit it exactly."""
     if entries <= 1:
         loads = form.block[1] // depth(form)
         return loads if loads == padded(loads) else 1

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchmg.runtime import transforms
 from torchmg.sparse.compaction import PACKED
-from torchmg.sparse.matrix import BlockMatrix, to_device, uploaded
+from torchmg.sparse.matrix import BlockMatrix, to_device
 
 if TYPE_CHECKING:
     from torchmg.sparse.hopping import Hopping
@@ -88,7 +88,7 @@ def _pack_blocks(matrix: BlockMatrix) -> tuple[Tensor, Tensor]:
 def _rows(matrix: BlockMatrix) -> Tensor:
     """The row of each entry, which is needed too briefly to be kept."""
     pattern = matrix.pattern
-    offsets = uploaded(pattern, "offsets", pattern.offsets, matrix.blocks)
+    offsets = pattern.indices("offsets", matrix.blocks.device)
     entries = torch.arange(pattern.entries, dtype=offsets.dtype, device=offsets.device)
     return torch.searchsorted(offsets, entries, right=True).sub_(1)
 

@@ -1,13 +1,25 @@
 """Kernels whose results are blocks: Galerkin products, gradients and adjoints.
 
-Each number of a result belongs to one thread or a few lanes, which sum its terms in order. Threads are in the order of memory.
+Each number of a result belongs to one thread or a few lanes, which sum its terms in order. Threads are in the order of
+memory.
 """
 
 import triton
 import triton.language as tl
 from triton.language import constexpr
 
-from torchmg.sparse.gpu.numbers import Tile, element, kernel, load, multiply_add, over_lanes, positions, positions_and_lanes, store, zeros
+from torchmg.sparse.gpu.numbers import (
+    Tile,
+    element,
+    kernel,
+    load,
+    multiply_add,
+    over_lanes,
+    positions,
+    positions_and_lanes,
+    store,
+    zeros,
+)
 
 
 @kernel

@@ -60,7 +60,8 @@ class Shape:
 @kernel
 def hop(
     neighbours: Tile, links: Tile, x: Tile, base: Tile, clover: Tile, y: Tile, factors: Tile,
-    first_row: Tile, first_column: Tile, sites: Tile, count: Tile, batch: Tile, has_base: Tile, sign: Tile, S: constexpr,
+    first_row: Tile, first_column: Tile, sites: Tile, count: Tile, batch: Tile, has_base: Tile, sign: Tile,
+    S: constexpr,
 ) -> None:  # fmt: skip
     """y = factors[0] H x + factors[1] base, or H† for a negative sign. `count` is the rows times the batch."""
     SIDE: constexpr = S.colours * S.spins
@@ -234,4 +235,6 @@ def _own_part(parts: Numbers, lane: Tile, S: constexpr) -> tuple:
 
 @triton.jit
 def _over_colours(part: Number, lane: Tile, S: constexpr) -> Number:
-    return over_lanes((tl.where(lane < S.colours, part[0], 0.0), tl.where(lane < S.colours, part[1], 0.0)), S.lanes, True)
+    return over_lanes(
+        (tl.where(lane < S.colours, part[0], 0.0), tl.where(lane < S.colours, part[1], 0.0)), S.lanes, True
+    )

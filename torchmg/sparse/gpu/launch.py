@@ -79,6 +79,6 @@ def _as_array(tensor: Tensor) -> Tensor:
 
 
 def _is_aligned(tensor: Tensor) -> bool:
-    """Whether its sites or blocks start where they would in a new tensor, as far as the widest loads can tell. Slices of
-    sites always do, and so do results."""
+    """Whether its sites or blocks start where they would in a new tensor, as far as the widest loads can tell. Slices
+    of sites always do, and so do results."""
     return tensor.data_ptr() % math.gcd(math.prod(tensor.shape[1:]) * tensor.element_size(), WIDEST_LOAD) == 0

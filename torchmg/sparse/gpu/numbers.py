@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from triton.runtime import KernelInterface
 
 Tile: TypeAlias = tl.tensor
-"""A value that is known when the kernel runs: an address, an integer, or one of them or a real number for each thread."""
+"""A value that is known when the kernel runs: an address or a number, either shared or one for each thread."""
 Number: TypeAlias = tl.tuple
 """Two tiles. The arguments of a kernel may have only Triton's own types."""
 Numbers: TypeAlias = tl.tuple
@@ -194,8 +194,8 @@ def _sum_over_lanes(values: Tile, LANES: constexpr) -> Tile:
 
 @triton.jit
 def _aligned(address: Tile, FIRST: constexpr, COUNT: constexpr) -> Tile:
-    """The addresses of one access. Its second axis stays within a thread, since the compiler is told that it may use one
-    instruction. `launch` sees to the alignment."""
+    """The addresses of one access. Its second axis stays within a thread, since the compiler is told that it may use
+    one instruction. `launch` sees to the alignment."""
     if COUNT > 1:
         BYTES: constexpr = address.dtype.element_ty.primitive_bitwidth // 8
         addresses = address[:, None] + tl.arange(FIRST, FIRST + COUNT)[None, :]

@@ -1,7 +1,8 @@
 """Kernels that multiply the rows of a block matrix with vectors: products, transfers and Gauss-Seidel sweeps.
 
 A thread keeps the sums for several rows of a block and several columns of the batch, so each number that it loads is
-used several times. The lanes of a row take turns at its stored numbers, as they lie in memory, and are summed at the end.
+used several times. The threads that share a row are its *lanes*. They take turns at its stored numbers, as these lie in
+memory, and their sums are added at the end.
 """
 
 from dataclasses import dataclass
@@ -51,13 +52,15 @@ def multiply(
     starts: Tile, stops: Tile, columns: Tile, blocks: Tile, scales: Tile, x: Tile, base: Tile, y: Tile,
     count: Tile, batch: Tile, has_base: Tile, sign: Tile, S: constexpr,
 ) -> None:  # fmt: skip
-    """y = base + sign A x, over the entries `starts[row]` to `stops[row]`. Blocks of 16 bits have `scales` for each row.
+    """y = base + sign A x, over the entries `starts[row]` to `stops[row]`.
 
-    `count` is the number of threads over that of the lanes.
+    Blocks of 16 bits have `scales` for each row. There are `count` groups of lanes.
     """
     place, lane = positions_and_lanes(count, S.lanes, S.size)
     part, member = _part_and_member(place, batch, S)
-    _multiply(starts, stops, columns, blocks, scales, x, base, y, part, lane, place < count, member, batch, has_base, sign, S)
+    _multiply(
+        starts, stops, columns, blocks, scales, x, base, y, part, lane, place < count, member, batch, has_base, sign, S
+    )
 
 
 @kernel
@@ -124,12 +127,16 @@ def _multiply(
     within = part % (S.rows // S.held) * S.held
     start = tl.load(starts + row, live, 0)
     stop = tl.load(stops + row, live, 0)
-    sums = _accumulate(zeros(S.held * S.width, S.real, S.size), start, stop, columns, blocks, x, within, lane, member, batch, S)
+    sums = _accumulate(
+        zeros(S.held * S.width, S.real, S.size), start, stop, columns, blocks, x, within, lane, member, batch, S
+    )
     factor = tl.full((S.size,), 1, S.real) * sign
     if blocks.dtype.element_ty == tl.float16:
         factor *= tl.load(scales + row, live, 0.0)
     component = part.to(tl.int64) * S.held
-    added = load_components(base, component, member, batch, live & (has_base != 0), S.held, S.width, S.one_column, S.complex)
+    added = load_components(
+        base, component, member, batch, live & (has_base != 0), S.held, S.width, S.one_column, S.complex
+    )
     results = _added(added, factor, sums, S)
     store_components(y, component, member, batch, results, live & (lane == 0), S.held, S.width, S.one_column, S.complex)
 
@@ -143,9 +150,13 @@ def _relax(
     sums = zeros(S.rows * S.width, S.real, S.size)
     middle = tl.load(above + row, live, 0)
     if has_lower:
-        sums = _accumulate(sums, tl.load(offsets + row, live, 0), middle - 1, columns, blocks, lower, 0, lane, member, batch, S)
+        sums = _accumulate(
+            sums, tl.load(offsets + row, live, 0), middle - 1, columns, blocks, lower, 0, lane, member, batch, S
+        )
     if has_upper:
-        sums = _accumulate(sums, middle, tl.load(offsets + row + 1, live, 0), columns, blocks, x, 0, lane, member, batch, S)
+        sums = _accumulate(
+            sums, middle, tl.load(offsets + row + 1, live, 0), columns, blocks, x, 0, lane, member, batch, S
+        )
     component = row.to(tl.int64) * S.rows
     given = load_components(rhs, component, member, batch, live, S.rows, S.width, S.one_column, S.complex)
     residuals = _added(given, -1.0, sums, S)

@@ -12,8 +12,8 @@ from torchmg.sparse.gpu import hop_kernel, row_kernels
 from torchmg.sparse.hopping import SIGMAS
 
 MOST_HELD = 4
-"""For one column a thread takes half of a taller block. There is little to reuse, and more threads have more loads under
-way."""
+"""For one column a thread takes half of a taller block. There is little to reuse, and more threads have more loads
+under way."""
 MOST_IN_A_TURN = 256
 """In bytes of products. Twice as many make the assembler spill registers."""
 _CLOVER = {"": "", "then clover": "hop", "plus clover": "base"}

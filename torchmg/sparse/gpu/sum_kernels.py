@@ -1,7 +1,7 @@
 """Kernels that sum over a vector, in double precision and in an order that depends on the sizes alone.
 
-A tile has `SIZE` numbers of each of `WIDTH` columns, in the order of memory. Each program takes every so many tiles and leaves one
-part of each sum, `(sums, batch, parts)`. A second launch adds the parts up. Nothing is atomic.
+A tile has `SIZE` numbers of each of `WIDTH` columns, in the order of memory. Each program takes every so many tiles and
+leaves one part of each sum, `(sums, batch, parts)`. A second launch adds the parts up. Nothing is atomic.
 """
 
 import triton

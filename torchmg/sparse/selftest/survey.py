@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.runtime import devices
-from torchmg.sparse import backends, health, reference
+from torchmg.sparse import backends, health, packing, reference
 from torchmg.sparse.directions import GROUP, Directions
 from torchmg.sparse.forms import COMPLEX_FACTORS, SECTOR, SMALL_SWEEP, Form, for_rows, of_hop
 from torchmg.sparse.hopping import Clover, Hopping
@@ -162,10 +162,10 @@ def _arrays(thing: Any) -> Iterator[Tensor | NDArray]:
     parts = {
         tuple: lambda: thing,
         Pattern: lambda: (thing.offsets, thing.columns),
-        BlockMatrix: lambda: (thing.pattern, thing.blocks),
+        BlockMatrix: lambda: (thing.pattern, packing.packed_blocks(thing) if thing.compact else thing.blocks),
         Splitting: lambda: (thing.matrix, thing.inverses),
         Clover: lambda: (thing.matrix.blocks,),
-        Hopping: lambda: (thing.neighbours, thing.links),
+        Hopping: lambda: (packing.packed_links(thing),) if thing.compact else (thing.neighbours, thing.links),
         Directions: lambda: tuple(thing.groups),
     }
     if hasattr(thing, "nbytes"):
