@@ -4,6 +4,8 @@ VENV ?= .venv
 # The release that the project is tested with. For another build: make TORCH="torch --index-url ..."
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
+# The releases of Triton that come with the other releases of torch that the project supports.
+TRITONS := $(addprefix $(VENV)/tritons/,3.4.0 3.5.1 3.6.0 3.8.0)
 
 .PHONY: demo docs test test-slow test-split test-device lint install convergence benchmark paper applications montecarlo device
 
@@ -27,6 +29,9 @@ $(VENV)/.triton: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable ".[triton]"
 	touch $@
 
+$(VENV)/tritons/%: | $(VENV)/.package
+	$(BIN)/pip install --quiet --no-deps --target $@ triton==$*
+
 demo: $(VENV)/.package
 	$(BIN)/torchmg demo --shape 256x256 --steps 48
 
@@ -45,7 +50,7 @@ test-split: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m split tests/split tests/setup/test_refresh.py
 
 # The simulated GPU and Triton's interpreter change the whole process, so these tests have a run of their own.
-test-device: $(VENV)/.triton
+test-device: $(VENV)/.triton $(TRITONS)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal --device-suite tests/device
 
 lint: install
@@ -62,7 +67,7 @@ benchmark: install
 	-$(BIN)/pip install --quiet --editable ".[cholmod]"  # needs SuiteSparse and a fast BLAS; SuperLU stands in otherwise
 	$(BIN)/python -m experiments.benchmark $(ARGS)
 
-device: $(VENV)/.triton
+device: $(VENV)/.triton $(TRITONS)
 	$(BIN)/python -m experiments.device $(ARGS)
 
 # This installs nothing: it takes the Python that is there, which has a CUDA build of torch.

@@ -113,6 +113,7 @@ def agreement(run: harness.Run) -> None:
 def registers(run: harness.Run) -> None:
     forms, rows = defaults.forms_in_use(run.config.compiled), []
     found = [row for architecture in defaults.ARCHITECTURES for row in defaults.compiled(forms, architecture)]
+    assert not [row for row in found if row["flaw"]]
     binaries = sorted({row["binary"]: row for row in found}.values(), key=lambda row: row["kernel"])
     for name, group in groupby(binaries, key=lambda row: row["kernel"]):
         kernels = list(group)

@@ -27,6 +27,7 @@ def described(compiled):
         "atomics": len(re.findall(r"\b(?:atom|red)\.", ptx)),
         "barriers": len(re.findall(r"\b(?:bar|barrier)\.sync", ptx)),
         "threads in order": _threads_are_in_order(compiled.asm["ttgir"]),
+        "loops with equal starts": _loops_with_equal_starts(compiled.asm["ttir"]),
         "whole": _tally(names),
         "loops": [_tally(names[first:last]) for first, last in loops],
     }
@@ -42,6 +43,12 @@ def _threads_are_in_order(code):
     accesses = re.findall(r"tt\.(?:load|store) .*: tensor<\S*, (#[^>]*)>", code)
     in_order = r"blocked<\{sizePerThread = \[1(, \d+)?\], threadsPerWarp = \[32(, 1)?\]"
     return bool(accesses) and all(re.match(in_order, layouts.get(name, "")) for name in accesses)
+
+
+def _loops_with_equal_starts(code):
+    """How many loops carry two values that start from the same one. Triton 3.4 may merge those."""
+    starts = [re.findall(r"= (%[\w#]+)", carried) for carried in re.findall(r"iter_args\((.*?)\)", code)]
+    return sum(len(set(values)) < len(values) for values in starts)
 
 
 def _instructions(listing):

@@ -7,15 +7,19 @@ from torchmg.sparse.selftest import survey
 
 REGISTERS, SHARED = 65_536, 48 * 1024
 """What one program may have on both architectures, without asking for more."""
+OLDER_SPILL = 16
+"""The bytes that a thread may spill under another Triton than ours. The older ones spill up to four registers."""
 MOST_INSTRUCTIONS = {8: 8, 6: 16}
 """For a complex multiply-add, by the side of the blocks."""
 
 
-def check(forms, rows):
+def check(forms, rows, spill=0):
     assert {row["number"] for row in rows} == set(range(len(forms)))
-    assert [row for row in rows if row["spilled"]] == []
+    assert [row for row in rows if row["flaw"]] == []
+    assert [row for row in rows if row["spilled"] > spill] == []
     assert [row for row in rows if row["registers"] * row["threads"] > REGISTERS or row["shared"] > SHARED] == []
     assert [row for row in rows if row["atomics"]] == []  # Their order would not be fixed.
+    assert [row for row in rows if row["loops with equal starts"]] == []
     assert [row for row in rows if row["kernel"] == "hop" and row["barriers"]] == []
     # This one kernel works on a few numbers for each right-hand side, and not on a vector.
     assert [row for row in rows if not row["threads in order"] and row["kernel"] != "factors_of_earlier"] == []
@@ -37,4 +41,4 @@ def test_each_triton_lays_the_threads_along_memory(release):
     forms = [*instructions.HOPS, *instructions.PRODUCTS, *others.values()]
     rows = defaults.compiled(forms, 90, release)
     assert release is None or {row["triton"] for row in rows} == {release}
-    check(forms, rows)
+    check(forms, rows, OLDER_SPILL if release else 0)

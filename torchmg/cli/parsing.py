@@ -47,7 +47,8 @@ class _Parser(ArgumentParser):
         key, value = re.search(r'Parser key "(\w+)"', message), re.search(r"(?:Got|Given) value: (.*)", message)
         if key and value:
             choices = re.search(r"Literal\[(.*?)\]", message)
-            kind = f"one of {choices[1]}" if choices else "an integer" if "'int'" in message else "a number"
+            is_integer = re.search(r"Expected .*\bint\b", message)
+            kind = f"one of {choices[1]}" if choices else "an integer" if is_integer else "a number"
             message = f"{key[1]} must be {'true or false' if 'bool' in message else kind}, not {value[1]!r}"
         raise InputError(" ".join(message.split()))
 

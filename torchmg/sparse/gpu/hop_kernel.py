@@ -75,8 +75,7 @@ def hop(
     member = place - row * batch
     row = row.to(tl.int64)
 
-    upper = zeros(SIDE, S.real, S.size)
-    lower = upper
+    upper, lower = _both_chiralities_of_zero(S)
     for backward in range(2):  # Unrolled, this would take four times as long to compile.
         turned = (sign - 2 * backward * sign).to(S.real)
         for axis in tl.static_range(S.dimensions):
@@ -113,6 +112,18 @@ def hop(
 
 
 @triton.jit
+def _both_chiralities_of_zero(S: constexpr) -> tuple:
+    SIDE: constexpr = S.colours * S.spins
+    numbers = zeros(2 * SIDE, S.real, S.size)
+    upper = ()
+    lower = ()
+    for index in tl.static_range(SIDE):
+        upper += (numbers[index],)  # type: ignore[assignment]
+        lower += (numbers[SIDE + index],)  # type: ignore[assignment]
+    return upper, lower
+
+
+@triton.jit
 def _link(neighbours: Tile, links: Tile, index: Tile, colour: Tile, S: constexpr) -> tuple:
     """The neighbour, and for each of the thread's colours that column of the link."""
     first = index * (S.colours * S.colours) + colour
@@ -136,12 +147,17 @@ def _packed_link(links: Tile, site: Tile, sites: Tile, step: Tile, colour: Tile,
         second += (_unpacked(_rotated(words, 3, column, colour, S)),)  # type: ignore[assignment]
     link = ()
     for column in tl.static_range(S.held):
-        a, b = first[(column + 1) % 3], second[(column + 2) % 3]
-        c, d = first[(column + 2) % 3], second[(column + 1) % 3]
-        real, imaginary = multiply_add(scaled(a[0], a[1], b[0], b[1], True), (-c[0], -c[1]), d, True)
+        real, imaginary = _minor(first, second, (column + 1) % 3, (column + 2) % 3)
         third = scaled(determinant_re * (UNIT * UNIT), determinant_im * (UNIT * UNIT), real, -imaginary, True)
         link += (first[column], second[column], third)  # type: ignore[assignment]
     return words[7], link
+
+
+@triton.jit
+def _minor(first: Numbers, second: Numbers, LEFT: constexpr, RIGHT: constexpr) -> Number:
+    """The determinant of two columns of two rows."""
+    product = scaled(first[LEFT][0], first[LEFT][1], second[RIGHT][0], second[RIGHT][1], True)
+    return multiply_add(product, (-first[RIGHT][0], -first[RIGHT][1]), second[LEFT], True)
 
 
 @triton.jit

@@ -140,11 +140,22 @@ def store_components(
 
 
 @triton.jit
+def real_zeros(COUNT: constexpr, REAL: constexpr, SIZE: constexpr) -> tuple:
+    """What sums start from. Triton 3.4 can mistake two sums of a loop for one if they start from the same value, so
+    each zero is a false comparison of its own. The compiler's later stages make plain zeros of them."""
+    thread = tl.arange(0, SIZE)
+    values = ()
+    for index in tl.static_range(COUNT):
+        values += ((thread == SIZE + index).to(REAL),)  # type: ignore[assignment]
+    return values
+
+
+@triton.jit
 def zeros(COUNT: constexpr, REAL: constexpr, SIZE: constexpr) -> tuple:
-    zero = tl.full((SIZE,), 0, REAL)
+    values = real_zeros(2 * COUNT, REAL, SIZE)
     numbers = ()
-    for _ in tl.static_range(COUNT):
-        numbers += ((zero, zero),)  # type: ignore[assignment]
+    for first in tl.static_range(0, 2 * COUNT, 2):
+        numbers += ((values[first], values[first + 1]),)  # type: ignore[assignment]
     return numbers
 
 

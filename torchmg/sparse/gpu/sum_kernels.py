@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from triton.language import constexpr
 
-from torchmg.sparse.gpu.numbers import Tile, kernel, load, positions, scaled, store
+from torchmg.sparse.gpu.numbers import Tile, kernel, load, positions, real_zeros, scaled, store
 
 
 @kernel
@@ -22,9 +22,7 @@ def dots(
     """
     member = _members(WIDTH, SIZE)
     column = _members(WIDTH, 1)
-    first = tl.full((SIZE * WIDTH,), 0, tl.float64)
-    second = first
-    third = first
+    first, second, third = real_zeros(3, tl.float64, SIZE * WIDTH)
     for turn in range(_turns(length, SIZE)):
         index, live = _elements(turn, member, length, batch, WIDTH, SIZE)
         a_re, a_im = load(a, index, live, COMPLEX)
@@ -88,9 +86,7 @@ def overlaps_with_earlier(
     count = length.to(tl.int64) * batch
     for slot in range(tl.load(used)):
         kept = tl.load(table + slot // GROUP).to(image.dtype)
-        overlap = tl.full((SIZE * WIDTH,), 0, tl.float64)
-        imaginary = overlap
-        square = overlap
+        overlap, imaginary, square = real_zeros(3, tl.float64, SIZE * WIDTH)
         for turn in range(_turns(length, SIZE)):
             index, live = _elements(turn, member, length, batch, WIDTH, SIZE)
             old_re, old_im = load(kept, index + count * (slot % GROUP * 2 + 1), live, COMPLEX)
