@@ -33,6 +33,7 @@ def hops(run: harness.Run) -> None:
         "Wilson hop": partial(counts.of_a_hop, wilson),
         "Wilson hop in the network": counts.in_16_bits()(partial(counts.of_a_hop, wilson)),
         "Wilson operator with the clover term": partial(counts.of_a_product, clover),
+        "staggered hop": partial(counts.of_a_hop, mg.staggered(links, mass=0.1)),
     }
     for (name, count), batch in product(cases.items(), run.config.hop["batches"]):
         found[name, batch] = count(batch)

@@ -2,7 +2,7 @@
 bandwidth: 1.555e+12
 # The instructions that its threads can run in a second, at the rate of its fused multiply-adds in single precision.
 instruction_rate: 9.75e+12
-hop: {shape: [4, 4, 4, 2], batches: [1, 12]}
+hop: {shape: [4, 4, 4, 4], batches: [1, 12]}
 # The host's work in a set-up is the slope between two lattices.
 host:
   repeats: 5

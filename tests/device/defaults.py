@@ -59,7 +59,7 @@ def forms_in_use(names=None):
 
     def noted(name, primitive, *arguments, **options):
         if not depth:  # Numba's primitives call each other for wide batches, which Triton's do not.
-            found[getattr(forms, name)(*arguments)] = None
+            found[getattr(forms, name)(*arguments, **options)] = None
         depth.append(name)
         try:
             return primitive(*arguments, **options)

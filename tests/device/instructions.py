@@ -7,8 +7,8 @@ from torchmg.sparse.forms import Form, for_rows, of_hop
 from torchmg.sparse.gpu import shapes
 
 SINGLE = torch.complex64
-ROW_LENGTHS = {8: 18, 6: 1}
-"""The blocks in a row, by their side: of a coarse Wilson operator in four dimensions, and of the clover term."""
+ROW_LENGTHS = {8: 18, 6: 1, 3: 8}
+"""The blocks in a row, by their side: of a coarse Wilson operator in 4D, the clover term and the staggered hop."""
 PRODUCTS = [
     for_rows(Form("multiply", (SINGLE, SINGLE), (side, side), compact=compact), ROW_LENGTHS[side], batch)
     for side, compact, batch in [(8, False, 12), (8, True, 12), (6, False, 1), (6, False, 12)]
@@ -19,7 +19,9 @@ REAL_PRODUCTS = 4
 
 
 def of_a_hop(form, row):
-    """For one site and column. Each lane goes through the kernel's loop twice, once forward and once backward."""
+    """For one site and column. Each lane goes through Wilson's loop twice, once forward and once backward."""
+    if form.primitive == "multiply":
+        return of_a_complex_product(form, row) * form.block[0] ** 2 * ROW_LENGTHS[form.block[0]]
     again = sum(loop["instructions"] for loop in row["loops"])
     return shapes.hop_lanes(form) * (row["whole"]["instructions"] + again)
 

@@ -57,7 +57,7 @@ class Machine:
             self.registers[f"%ctaid.{axis}"] = place.astype(np.uint64)
             self.registers[f"%nctaid.{axis}"] = np.full_like(self.thread, size)
         self.shared = np.full((math.prod(grid), -(-shared // 16) * 16), 0xFF, np.uint8)
-        self.parameters, self.spans = parameters, spans
+        self.parameters, self.spans = np.array(parameters, np.int64), spans
 
     def run(self, code):
         program, labels = _parsed(code)
@@ -89,6 +89,8 @@ class Machine:
             return np.stack([self.read(part, narrow) for part in parts], 1).view(dtype)[:, 0]
         if operand.startswith("%") or operand in self.registers:
             bits = self.registers.get(operand, np.full_like(self.thread, 2**64 - 1))
+        elif "_param_" in operand:  # Its number stands for its address.
+            bits = np.full_like(self.thread, int(operand.split("_")[-1]))
         else:
             value = int(operand[2:], 16) if operand[:2] in ("0f", "0d") else int(operand.rstrip("U"), 0)
             bits = np.full_like(self.thread, value % 2**64)
@@ -148,7 +150,8 @@ class Machine:
     def access(self, name, space, dtype, address, operand):
         base, offset = re.fullmatch(r"\[\s*([%\w]+)\s*(?:\+\s*(-?\d+))?\s*\]", address).groups("0")
         if space.startswith("param"):
-            return self.write(operand, self.read(str(self.parameters[int(base.split("_")[-1])]), dtype))
+            values = self.parameters[self.read(base, np.dtype("u4")) * self.active]
+            return self.write(operand, values.astype(f"u{dtype.itemsize}").view(dtype))
         parts = re.findall(r"[%\w]+", operand)
         size = len(parts) * dtype.itemsize
         starts = (self.read(base, np.dtype("i8" if space == "global" else "i4")) + int(offset))[self.active]

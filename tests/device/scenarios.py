@@ -238,7 +238,7 @@ def train_and_resume(device, kind):
     return solver.solve(noise(D))
 
 
-@scenario("set-up", "training", "slow solve", interpreted=("set-up",))
+@scenario("set-up", "training", "slow solve")
 def growth(device, kind):
     """Rounding may tip the choice of a channel, so the solutions are compared and not the networks."""
     D = mg.as_operator(matrices.springs(9 if kind == "set-up" else 24, 0.7)).to(device)

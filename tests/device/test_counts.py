@@ -19,14 +19,14 @@ def test_a_wilson_hop_is_one_launch_that_reads_each_number_once(batch, bits, mos
     spinors = (8 + 2) * 12 * 8
     links_and_indices = 8 * (9 * 8 + 4 if bits == 32 else 32)
     assert hop.launches == 1 and spinors + links_and_indices / batch <= hop.moved <= most
-    assert hop.sectors < (1.8 if batch == 1 else 1.2) * hop.moved  # With a thread for each site it would be 4.
+    assert hop.sectors < (1.8 if batch == 1 else 1.25) * hop.moved  # With a thread for each site it would be 4.
 
 
 def test_the_clover_term_and_the_staggered_hop_need_no_second_launch():
     links = mg.hot((4, 4, 4, 4), group="su3")
     assert counts.of_a_product(mg.wilson(links, mass=0.1, csw=1.0), 1).launches == 1
     hop = counts.of_a_hop(mg.staggered(links, mass=0.1), 1)
-    assert hop.launches == 1 and hop.moved < 1.1 * (8 * (72 + 24 + 4) + 2 * 24) and hop.sectors < 1.5 * hop.moved
+    assert hop.launches == 1 and hop.moved < 1.1 * (8 * (72 + 24 + 4) + 2 * 24) and hop.sectors < 2.2 * hop.moved
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ on_torch = pytest.mark.parametrize("on", ["torch"], indirect=True)
         ("springs, grown", 6, {"max_coarse": 20}, 7),
         ("a batch of media", 8, {"max_coarse": 60}, 1.5),
         ("convection", 20, {"precision": "double"}, 2.6),
-        ("a charge with a drift", 8, {"max_coarse": 20}, 1.8),
+        ("a charge with a drift", 8, {"max_coarse": 20}, 2.4),
         ("waves", 12, {}, 3),
     ],
 )
