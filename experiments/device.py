@@ -127,14 +127,16 @@ def registers(run: harness.Run) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (hops, tritons, iterations, repeated_solves, host, crossings, storage, memory, agreement, registers)
+    for part in (host, hops, tritons, iterations, repeated_solves, crossings, storage, memory, agreement, registers)
 }
+"""They run in this order. `host` is first, since its set-ups must find no pattern that another part has left."""
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     run = harness.start("device", argv)
-    for name in run.config.only or PARTS:
-        PARTS[inputs.choice(name, PARTS, "a part")](run)
+    wanted = [inputs.choice(name, PARTS, "a part") for name in run.config.only or PARTS]
+    for name in sorted(wanted, key=list(PARTS).index):
+        PARTS[name](run)
 
 
 if __name__ == "__main__":
