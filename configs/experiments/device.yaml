@@ -3,11 +3,11 @@ bandwidth: 1.555e+12
 # The instructions that its threads can run in a second, at the rate of its fused multiply-adds in single precision.
 instruction_rate: 9.75e+12
 hop: {shape: [4, 4, 4, 4], batches: [1, 12]}
-# The host's work in a set-up is the slope between two lattices.
+# The host's work in a set-up is the slope between each lattice and the next.
 host:
   repeats: 5
   shapes:
-    clover: [[8, 8, 8, 8], [16, 16, 16, 16]]
+    clover: [[8, 8, 8, 8], [16, 16, 16, 16], [16, 16, 16, 32], [16, 16, 32, 32]]
     staggered: [[8, 8, 8, 8], [16, 16, 16, 16]]
     Laplacian: [[128, 128], [512, 512]]
 iteration: {shape: [128, 128], beta: 6.0, sweeps: 20}

@@ -7,6 +7,7 @@ import dataclasses
 import weakref
 from contextlib import contextmanager
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 from unittest import mock
 
@@ -127,7 +128,7 @@ def for_each_site(make, small, large, repeats):
 def host(run):
     """The part of `experiments.device` that writes the table."""
     case, rows = run.config.host, []
-    for name, shapes in case["shapes"].items():
+    for name, shapes in ((name, pair) for name, series in case["shapes"].items() for pair in pairwise(series)):
         group, make = OPERATORS[name]
         first, second, slope = for_each_site(make, *(mg.hot(shape, group=group) for shape in shapes), case["repeats"])
         lattices = " to ".join("×".join(map(str, shape)) for shape in shapes)

@@ -160,7 +160,8 @@ def test_what_is_kept_gives_way_to_a_job_that_needs_the_memory(monkeypatch):
     other.solve()
     with monkeypatch.context() as patch:
         patch.setattr(simulated.usage, "capacity", start + derived + counted["peak"])
-        assert torch.equal(problem.solve(), expected) and not other.waiting()
+        with pytest.warns(mg.FallbackWarning, match="began again"):
+            assert torch.equal(problem.solve(), expected) and not other.waiting()
     other.solve()
     limits.require(simulated.usage.capacity // 2, "a job", simulated.DEVICE)
     assert other.waiting()

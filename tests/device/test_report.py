@@ -146,6 +146,24 @@ def test_results_are_on_disk_before_the_end(tmp_path, planned, monkeypatch):
     assert [saved["verdict"] for saved in seen] == ["INCOMPLETE"] * 3 and "| passes | ok |" in seen[-1]["text"]
 
 
+def test_no_run_destroys_an_earlier_report(tmp_path, planned, monkeypatch):
+    planned(step("passes"))
+    assert run(tmp_path)[0] == run(tmp_path)[0] == 0
+    absent = Outcome("skipped", facts={"absent": "no CUDA"})
+    monkeypatch.setattr(report, "_measure", lambda _, results, pool: results.record(results.steps[0], absent))
+    assert run(tmp_path)[0] == 2
+    reports = {path.parent.name: path.read_text("utf-8")[:10] for path in tmp_path.glob("*/report.md")}
+    assert reports == {"gpu_report": "**PASSED**", "gpu_report.1": "**PASSED**"}
+
+
+def test_bad_arguments_are_no_verdict(tmp_path, capsys):
+    (file := tmp_path / "results.json").write_text('{"budgets": 5}')
+    assert report.main(["--output", str(file)]) == report.main(["--publish-saved", str(tmp_path)]) == 2
+    with pytest.raises(SystemExit, match="2"):
+        report.main(["--config", str(file)])
+    assert "must give values for some of budget" in capsys.readouterr().err
+
+
 def test_publishing(tmp_path, planned, monkeypatch):
     assert "<!-- gpu-report -->\n" in (report.ROOT / "docs" / "measurements" / "gpu.md").read_text()
     (tmp_path / "docs").mkdir()

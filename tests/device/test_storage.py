@@ -47,6 +47,10 @@ def test_a_solve_hands_the_kernels_compact_matrices(monkeypatch):
     solution = solver.to("sim").solve(f.to("sim"), rtol=1e-3)
     assert True in seen and not solution.fallbacks
     assert abs(solution.iterations - expected.iterations) <= 1 and distance(solution.x.cpu(), expected.x) < 1e-2
+    assert "32-bit with 16-bit copies" in repr(solver)
+    seen.clear()
+    solver.solve(f.to("sim"), krylov=None, max_iterations=1, throw=False)
+    assert seen == {False}
 
 
 @pytest.mark.parametrize("reason", ["small", "no memory", "torch", "cpu"])

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -117,6 +118,8 @@ def test_each_rank_trains_on_a_gpu_of_its_own(monkeypatch, tmp_path, visible, as
         monkeypatch.setenv(name, str(value))
     started = []
     monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
+    monkeypatch.setattr("torchmg.training.run._refuse_a_shared_gpu", lambda *_: None)  # It would wait for rank 0.
+    monkeypatch.setattr(torch.cuda, "device", nullcontext)
     monkeypatch.setattr(pl.Trainer, "fit", lambda trainer, *_, **__: started.append(trainer))
     monkeypatch.setattr("pytorch_lightning.utilities.rank_zero_only.rank", 0)  # Lightning sets it for the process.
     mg.learn([mg.covariant_laplacian(mg.hot((8, 8)), mass2=0.1)], steps=1, device=asked)

@@ -120,6 +120,14 @@ def test_a_named_precision_is_kept(precision, packed):
     assert not is_compact(laplacian(1e-2, precision=precision)) and not packed
 
 
+def test_a_later_hook_ends_it_for_as_long_as_it_is_there(packed):
+    solver = laplacian(1e-2)
+    assert is_compact(solver)
+    with solver.network.levels[1].register_forward_pre_hook(lambda *_: None):
+        assert not is_compact(solver)
+    assert is_compact(solver)
+
+
 def test_a_hook_sees_nothing_of_it(packed):
     solver, calls = laplacian(1e-2), []
     solver.network.levels[0].smoother.register_forward_hook(lambda *arguments: calls.append(arguments))
@@ -133,7 +141,7 @@ def test_a_stall_goes_on_in_32_bits_and_says_so(monkeypatch):
     monkeypatch.setattr(sparse.reference, "BATCH", 1)
     solver = mg.fit(mg.covariant_laplacian(field("u1", 32), delta_m2=1e-6), steps=0)
     f = noise(solver.operator, 2)
-    with pytest.warns(mg.FallbackWarning, match="16 bits"):
+    with pytest.warns(mg.FallbackWarning, match="16-bit storage"):
         solution = solver.solve(f)
     later = solver.solve(f)
     assert solution.fallbacks == (storage.IN_SINGLE,) and not later.fallbacks

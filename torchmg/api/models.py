@@ -15,9 +15,9 @@ from torchmg.operators import Medium
 from torchmg.runtime import inputs, limits, transforms
 from torchmg.runtime.inputs import Array, InputError
 
-DRAWING_BYTES, CLUSTER_BYTES = (10, 29), (70, 80)
+ANDERSON_BYTES, CONDUCTANCE_BYTES, BOND_BYTES, CLUSTER_BYTES = (24, 24), (12, 17), (14, 24), (100, 100)
 """The peaks for each site and for each bond, fitted to two million sites in one to four dimensions. The operator's
-indices come on top, and have an estimate of their own."""
+indices are made at its first use, and have an estimate of their own."""
 
 
 class Options(TypedDict, total=False):
@@ -39,7 +39,7 @@ def anderson(
     shape: Sequence[int] | int | str, *, disorder: float = 1.0, seed: int = 0, **options: Unpack[Options]
 ) -> Medium:
     """The Anderson Hamiltonian -Δ + V, with V uniform in ±`disorder`."""
-    uniform = _draw(torch.rand, shape, seed)
+    uniform = _draw(torch.rand, shape, seed, ANDERSON_BYTES)
     return medium(
         torch.ones_like(uniform), potential=inputs.number(disorder, "disorder") * (2 * uniform[0] - 1), **options
     )
@@ -49,7 +49,8 @@ def conductance(
     shape: Sequence[int] | int | str, *, disorder: float = 1.0, seed: int = 0, **options: Unpack[OptionsWithPotential]
 ) -> Medium:
     """The Laplacian of a resistor network with conductances exp(`disorder` × normal)."""
-    return medium((inputs.number(disorder, "disorder") * _draw(torch.randn, shape, seed)).exp(), **options)
+    strength = inputs.number(disorder, "disorder")
+    return medium((strength * _draw(torch.randn, shape, seed, CONDUCTANCE_BYTES)).exp(), **options)
 
 
 def spin_glass(
@@ -60,7 +61,7 @@ def spin_glass(
     **options: Unpack[OptionsWithPotential],
 ) -> Medium:
     """The signed Laplacian of an Edwards-Anderson glass with couplings ±1 or normal."""
-    normal = _draw(torch.randn, shape, seed)
+    normal = _draw(torch.randn, shape, seed, BOND_BYTES)
     return medium(
         normal.sign() if inputs.choice(couplings, ("pm", "gaussian"), "couplings") == "pm" else normal, **options
     )
@@ -78,7 +79,7 @@ def percolation(
     if not 0 <= inputs.number(p, "p") <= 1:
         raise InputError(f"p must lie between 0 and 1, not {p}")
     with transforms.outside():
-        bonds = (_draw(torch.rand, shape, seed) < p).double()
+        bonds = (_draw(torch.rand, shape, seed, BOND_BYTES) < p).double()
     if largest:
         with transforms.outside():
             plain = medium(bonds, fixed=options.get("fixed"), boundary=options.get("boundary", "periodic"))
@@ -99,10 +100,12 @@ def _require_memory(rates: tuple[int, int], extents: tuple[int, ...], what: str)
     limits.require((for_a_site + for_a_bond * len(extents)) * math.prod(extents), f"{what} on {extents} sites")
 
 
-def _draw(distribution: Callable[..., Tensor], shape: Sequence[int] | int | str, seed: int) -> Tensor:
-    """A number for each bond."""
+def _draw(
+    distribution: Callable[..., Tensor], shape: Sequence[int] | int | str, seed: int, rates: tuple[int, int]
+) -> Tensor:
+    """A number for each bond, if there is memory for a medium that takes these `rates`."""
     extents = geometry.parse_shape(shape)
-    _require_memory(DRAWING_BYTES, extents, "a medium")
+    _require_memory(rates, extents, "a medium")
     numbers = distribution(
         (len(extents), *extents), dtype=torch.float64, generator=inputs.generator(seed), device="cpu"
     )

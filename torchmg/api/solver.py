@@ -35,6 +35,7 @@ from torchmg.solving.mapped import Deferred, is_mapped
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.solving.request import Request
 from torchmg.solving.solution import ConvergenceError, Solution
+from torchmg.solving.storage import was_compact
 from torchmg.split import shaped_like
 from torchmg.storage import files
 
@@ -284,9 +285,10 @@ class Solver(Module):
                 (str(j), f"{layer['sites']:,}", f"{density:.1f}", str(layer["colours"]), f"{layer['weights']:,}")
             )
         author = f", written by the {name} learner" if (name := self.network.written_by) else ""
+        copies = " with 16-bit copies" if was_compact(self.network) else ""
         return "\n".join(
             [
-                f"Solver: {self.network.extra_repr()}, {bits}-bit{author}, for {self.operator!r}",
+                f"Solver: {self.network.extra_repr()}, {bits}-bit{copies}{author}, for {self.operator!r}",
                 *(
                     "".join(cell.rjust(width) for cell, width in zip(row, (5, 12, 13, 9, 13), strict=True))
                     for row in rows

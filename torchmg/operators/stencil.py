@@ -24,8 +24,10 @@ from torchmg.sparse import BlockMatrix, Crossings, LazyPattern, Pattern, SplitPa
 from torchmg.sparse.blocks import adjoint
 from torchmg.split import WHOLE, Split, local
 
-SITE_BYTES, COUPLING_BYTES = 65, 30
+COUPLING_BYTES = 35
 """The peak while a stencil's indices are worked out, fitted to two million sites in one to four dimensions."""
+SPLIT_COUPLING_BYTES = 45
+"""That on a split lattice, whose indices the host works out at once."""
 
 
 class Stencil:
@@ -39,13 +41,12 @@ class Stencil:
     def __init__(
         self, shape: tuple[int, ...], reaches: tuple[int, ...], split: Split = WHOLE, offsets: Sequence = ()
     ) -> None:
-        couplings = 1 + 2 * len(reaches) * len(shape)
-        limits.require((SITE_BYTES + COUPLING_BYTES * couplings) * math.prod(shape), f"an operator on {shape} sites")
         sites, (order, colours) = math.prod(shape), geometry.colour_order(shape)
         self.order = permutation(order, sites)
         unit = np.eye(len(shape), dtype=int)
         steps = [0 * unit[0], *(way * far * step for far in reaches for way in (1, -1) for step in unit), *offsets]
         if split:
+            limits.require(SPLIT_COUPLING_BYTES * len(steps) * sites, f"an operator on {shape} sites")
             rows = geometry.inverse_order(order.host)
             addresses = np.concatenate([split.neighbours(shape, tuple(step), rows) for step in steps])
             found = SplitPattern.at(split, np.tile(rows, len(steps)), addresses, (sites, sites), colours)
@@ -105,6 +106,7 @@ def _sorted_couplings(
 ) -> tuple[Tensor, Tensor]:
     """The columns of the pattern, and the entry of each step and site. The first step is the one of no length."""
     distinct = list(dict.fromkeys(steps))
+    limits.require(COUPLING_BYTES * len(distinct) * math.prod(shape), f"an operator on {shape} sites", device)
     reached = _rows_at(shape, distinct, order.on(device))
     # A row is short, so counting the smaller columns is quicker than sorting.
     smaller = torch.zeros_like(reached, dtype=torch.uint8)

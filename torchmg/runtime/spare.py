@@ -45,7 +45,7 @@ class Spare:
             return self.waiting.pop(key, None)
 
     def put(self, key: Hashable, space: object, size: int, has_grown: bool) -> None:
-        """Those that have waited longest make room for it."""
+        """Those that have waited longest make room for it, if it `has_grown`: if it is new, or larger than before."""
         limit = self.limit
         if has_grown and self.is_on_gpu:
             limit = min(limit, int(FREE_SHARE * devices.free_memory(self.device)))

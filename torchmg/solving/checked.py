@@ -14,6 +14,7 @@ from torchmg import sparse
 from torchmg.krylov.bicgstab import bicgstab
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import Iteration, Watch
+from torchmg.krylov.stationary import stationary
 from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants
 from torchmg.operators import NativeOperator
@@ -33,6 +34,7 @@ from torchmg.solving.solution import Solution
 from torchmg.split import Split, shaped_like
 
 IN_DOUBLE = "the iteration broke down with the network in single precision, and went on in double precision"
+STARTED_AGAIN = "the device ran out of memory, so the solve began again without the vectors that solvers keep"
 NOT_SHORTEST = (
     "rounding would spoil the solution of least norm, since weakly coupled unknowns are huge; this one differs from it "
     "by a zero mode"
@@ -65,7 +67,7 @@ def with_network(preconditioned: PreconditionedOperator, request: Request, f: Te
 
     first = route(True, null_space)
     retries: list[Retry] = []
-    if storage.is_compact(preconditioned, request.adjoint):
+    if request.iteration is not stationary and storage.is_compact(preconditioned, request.adjoint):
         retries.append(("breakdown", first, storage.IN_SINGLE))
         first = cache(partial(storage.compact_route, preconditioned, dtype, request, null_space))
     if preconditioned.dtype != operator.exact_dtype:
@@ -82,7 +84,8 @@ def with_network(preconditioned: PreconditionedOperator, request: Request, f: Te
             raise
     spare.release(f.device)  # Only now has the exception let go of the first attempt's vectors.
     with spare.keeping_nothing():
-        return attempt()
+        solution = attempt()
+    return replace(solution, fallbacks=(STARTED_AGAIN, *solution.fallbacks))
 
 
 @constants()

@@ -13,6 +13,7 @@ from torchmg import sparse
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import UNWATCHED, Iteration, Norms, Pass, System, Watch
 from torchmg.modules.base import is_plain
+from torchmg.modules.derived import constants
 from torchmg.nn import fusion
 from torchmg.nn.network import Network
 from torchmg.operators import NativeOperator
@@ -24,15 +25,15 @@ from torchmg.solving.route import Route
 from torchmg.sparse import backends, compaction
 
 HARMLESS = 0.03
-"""The share by which rounding may change a correction. A good pass leaves about a tenth of an error, and a second
-iteration is lost once the change comes near that. `experiments.device` has a table."""
+"""The share by which rounding may change a correction. A good pass leaves about a tenth of an error, and a solve needs
+further iterations once the change comes near that. `experiments.device` has a table."""
 MEMORY_SHARE = 1 / 16
 """The copies take about as much as the weights, which must be within this share of the device's memory."""
 STALL_STEPS, STALL_GAIN = 50, 0.1
 """An iteration has stalled if so many steps have not reduced its residual by this factor."""
 VERDICT = "compact"
 """The key of the decision in a network's `kept`."""
-IN_SINGLE = "the iteration stalled or broke down with the network stored in 16 bits, and went on with 32"
+IN_SINGLE = "the iteration was slow or broke down; in case 16-bit storage was the cause, it went on in 32 bits"
 
 
 def is_compact(preconditioned: PreconditionedOperator, adjoint: bool) -> bool:
@@ -45,9 +46,19 @@ def is_compact(preconditioned: PreconditionedOperator, adjoint: bool) -> bool:
     if adjoint and preconditioned.definite.adjoint_equivalent() is None:  # The network's own adjoint is not tried.
         return False
     kept = network.kept()
+    if kept.get(VERDICT) is False or not operator.split.all(_has_own_parts_only(network)):
+        return False
     if VERDICT not in kept:
         kept[VERDICT] = operator.split.all(_is_worth_trying(network)) and _passes_the_trial(preconditioned)
     return kept[VERDICT]
+
+
+def was_compact(network: Network) -> bool:
+    """Whether a solve has chosen 16-bit copies for the network as it is now."""
+    if not devices.is_gpu(network.operator.device) or network.operator.split:  # One rank alone may be asking.
+        return False
+    with constants():
+        return network.kept().get(VERDICT, False) and _has_own_parts_only(network)
 
 
 def reads_copies(operator: NativeOperator) -> bool:
@@ -68,11 +79,14 @@ def _has_memory(network: Network) -> bool:
     return not devices.is_gpu(device) or weights <= MEMORY_SHARE * devices.total_memory(device)
 
 
-def _is_worth_trying(network: Network) -> bool:
+def _has_own_parts_only(network: Network) -> bool:
     """A user's modules and hooks are shown neither rounded values nor the passes of the trial."""
-    parts = (getattr(part, "public", part) for part in (network, *fusion.called_by(network.root)))
+    return all(is_plain(getattr(part, "public", part)) for part in (network, *fusion.called_by(network.root)))
+
+
+def _is_worth_trying(network: Network) -> bool:
     matrices = (layer.matrix(network.dtype) for layer in network.interpolations)
-    return all(map(is_plain, parts)) and any(map(compaction.is_worthwhile, matrices)) and _has_memory(network)
+    return any(map(compaction.is_worthwhile, matrices)) and _has_memory(network)
 
 
 def _passes_the_trial(preconditioned: PreconditionedOperator) -> bool:

@@ -301,7 +301,8 @@ class LazyPattern(Pattern):
     def transposed(self) -> Pattern:
         if self._symmetric:
             return self
-        may_be_symmetric = self.height == self.width != self.entries
+        # A permutation is flipped more quickly than its entries' mirror images are looked up.
+        may_be_symmetric = self.height == self.width and self.entries != self.height
         return self if may_be_symmetric and self.mirrors is not None else self._flipped[0]
 
     @property

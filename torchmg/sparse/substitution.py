@@ -37,9 +37,12 @@ FIRST_GROUP, LARGEST_GROUP = 32, 2048
 """The most unknowns of a group in the first stage, and in any."""
 CHUNK = 2**24
 """The numbers that are inverted at a time."""
-MOST_FILL, FREE_NUMBERS, MOST_STAGES = 3, 2**22, 128
-"""The stages may hold so many times the numbers of the factor, beside some that cost no more than their launches, and
-there may be so many of them. A factor that is like a long chain needs more, and is quickly solved on the host."""
+MOST_FILL = 3
+"""The stages may hold so many times the numbers of the factor."""
+FREE_NUMBERS = 2**22
+"""They may hold these numbers too, since a GPU reads that many in the time that the stages' launches take."""
+MOST_STAGES = 128
+"""A factor that is like a long chain needs more stages or more fill, and is quickly solved on the host."""
 ENTRY_BYTES, MEMORY_SHARE = 40, 0.5
 """The most that a number takes, with its index and a copy for the adjoint, and their share of the device's memory."""
 

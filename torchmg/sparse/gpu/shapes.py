@@ -12,10 +12,10 @@ from torchmg.sparse.gpu import hop_kernel, row_kernels
 from torchmg.sparse.hopping import SIGMAS
 
 MOST_HELD = 4
-"""For one column a thread takes half of a taller block. There is little to reuse, and more threads have more loads
-under way."""
+"""For one column, two threads share the rows of a block that has more than these. There is little to reuse, and more
+threads have more loads under way."""
 MOST_IN_A_TURN = 256
-"""In bytes of products. Twice as many make the assembler spill registers."""
+"""The bytes of the products in one pass of a thread's loop. Twice as many make the assembler spill registers."""
 _CLOVER = {"": "", "then clover": "hop", "plus clover": "base"}
 
 

@@ -78,8 +78,7 @@ def survey(name: backends.Name, device: torch.device, timed: bool, progress: Cal
     """On the CPU the torch back end is the reference, so it is compared with Numba's."""
     backend, rows = backends.named(name), []
     other = backends.named("numba") if name == "torch" and device.type == "cpu" else reference
-    # Only Triton has kernels for small layers, and Numba's hash is not the others'.
-    forms = [f for f in usual_forms() if name == "triton" or not (f.variant == "small" or f.primitive == "fingerprint")]
+    forms = [form for form in usual_forms() if name == "triton" or not _is_for_triton_alone(form)]
     with torch.no_grad():
         for form in forms:
             primitive = getattr(backend, form.primitive)
@@ -89,6 +88,11 @@ def survey(name: backends.Name, device: torch.device, timed: bool, progress: Cal
             rows.append(Row(str(form), error, flaw, speed))
             progress(len(rows), len(forms) + 1)
         return rows if name == "torch" else [*rows, replay(backend, device)]
+
+
+def _is_for_triton_alone(form: Form) -> bool:
+    """Only it has kernels for small layers and for 16 bits, and Numba's hash is not the others'."""
+    return form.variant == "small" or form.compact or form.primitive == "fingerprint"
 
 
 def replay(backend: backends.Backend, device: torch.device) -> Row:
