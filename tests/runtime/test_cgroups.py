@@ -87,8 +87,8 @@ def test_a_system_without_control_groups(job):
 
 
 def test_a_medium_that_its_job_has_no_room_for_is_refused(job):
-    """Building it takes about 280 MB."""
+    """Its matrix takes about 300 MB to make."""
     job("0::/job\n", VERSION_2, {"job/memory.max": 400 * MB, "job/memory.current": 220 * MB, "job/memory.swap.max": 0})
     assert limits.available() == 180 * MB
     with pytest.raises(mg.InputError, match=r"needs at least .* and 180 MB is available"):
-        mg.conductance((1100, 1100))
+        mg.conductance((1300, 1300)).to_scipy()
