@@ -13,16 +13,20 @@ from torchmg.runtime import limits
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")]
 
 
+def check(estimate, peak):
+    """The allocator may still hold some tens of MB that were freed earlier, so an estimate can be higher."""
+    assert (1 - limits.DOUBT / 100) * peak <= estimate <= 1.4 * peak + 60
+
+
 @pytest.mark.parametrize("shape", [(2**21,), (1500, 1500), (128,) * 3, (38,) * 4], ids=str)
 @pytest.mark.parametrize("model", [mg.conductance, mg.anderson, mg.spin_glass, mg.percolation])
 def test_the_peak_of_a_medium_is_not_underestimated(model, shape):
     model((4,) * len(shape))
     estimate, peak = _measured(partial(model, shape))
-    # The allocator may still hold what one stage has freed when the next asks, so an estimate can be higher.
-    assert 1 - limits.DOUBT / 100 <= estimate / peak <= 1.4
+    check(estimate, peak)
 
 
 @pytest.mark.parametrize("shape", [(2**21,), (1500, 1500), (128,) * 3, (38,) * 4], ids=str)
 def test_the_indices_of_a_lattice_are_announced_when_they_are_made(shape):
     estimate, peak = _measured(lambda: Stencil(shape, (1,)).pattern.columns)
-    assert 1 - limits.DOUBT / 100 <= estimate / peak <= 1.4
+    check(estimate, peak)
