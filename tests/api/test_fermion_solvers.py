@@ -207,3 +207,9 @@ def test_the_free_pion(source):
     assert masses[0].isnan() and float(masses[14]) == pytest.approx(
         2 * np.log(1.3), rel=1e-6 if source == "wall" else 1e-3
     )
+
+
+def test_a_heavy_quark_is_easy_for_a_deep_k_cycle():
+    D = mg.wilson(mg.hot((32, 32), group="u1"), mass=1.0)
+    solver = mg.fit(D, steps=0, max_coarse=100)
+    assert len(solver.network.levels) > 2 and solver.solve(noise(D)).iterations <= 4

@@ -119,6 +119,15 @@ def test_gcr_leaves_the_least_residual_of_its_krylov_space(steps):
         assert distance(f[:, 0] - dense @ x[:, 0], least) < 1e-8
 
 
+@pytest.mark.parametrize("hermitian", [False, True])
+@pytest.mark.parametrize("steps", [2, 3, 5])
+def test_steps_after_an_exact_one_do_no_harm(steps, hermitian):
+    dense, f = general(), sources(1)
+    dense = dense @ dense.mH if hermitian else dense
+    x = few_steps(system(dense).operator, system(torch.linalg.inv(dense)).operator, steps, hermitian, WHOLE, f)
+    assert distance(x[:, 0], torch.linalg.solve(dense, f[:, 0])) < 1e-10
+
+
 def test_gcr_takes_the_steps_of_scipys_gmres_whatever_the_phase(backend):
     dense, f, theirs = general(), sources(1), []
     jacobi = inverse_diagonal(dense).abs().to(dense.dtype)

@@ -270,7 +270,8 @@ def few_steps(operator: Map, precondition: Map, count: int, hermitian: bool, spl
         earlier.append((direction, image, size))
         step = sparse.ratio(overlap, size)
         x = sparse.scale(direction, step) if x is None else sparse.combine(x, step, direction)
-        if hermitian and done < count:
+        # If one step has solved the system, the next image is rounding noise, to which an old residual gives weight.
+        if done < count:
             residual = sparse.combine(residual, sparse.ratio(overlap, size, sign=-1), image)
         source = residual if hermitian else image  # As in GMRES, which spans the same space and cannot stall.
     assert x is not None
