@@ -6,8 +6,9 @@ TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 # The releases of Triton that come with the other releases of torch that the project supports.
 TRITONS := $(addprefix $(VENV)/tritons/,3.4.0 3.5.1 3.6.0 3.8.0)
+COMPILED := tests/device/test_compilation.py
 
-.PHONY: demo docs test test-slow test-split test-device lint install convergence benchmark paper applications montecarlo device
+.PHONY: demo docs test test-slow test-split test-device test-compiled lint install convergence benchmark paper applications montecarlo device
 
 install: $(VENV)/.installed
 
@@ -50,8 +51,11 @@ test-split: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m split tests/split tests/setup/test_refresh.py
 
 # The simulated GPU and Triton's interpreter change the whole process, so these tests have a run of their own.
-test-device: $(VENV)/.triton $(TRITONS)
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal --device-suite tests/device
+test-device: $(VENV)/.triton
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal --device-suite tests/device --ignore $(COMPILED)
+
+test-compiled: $(VENV)/.triton $(TRITONS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --device-suite $(COMPILED)
 
 lint: install
 	$(BIN)/ruff check .

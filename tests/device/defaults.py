@@ -21,7 +21,7 @@ from torchmg.sparse.selftest import survey
 
 ARCHITECTURES = (80, 90)
 OTHERS = Path(sys.prefix) / "tritons"
-"""`make test-device` installs here the other releases of Triton that our range of torch brings."""
+"""`make test-compiled` installs here the other releases of Triton that our range of torch brings."""
 
 
 def other_releases():

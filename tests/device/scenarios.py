@@ -159,8 +159,11 @@ def predicted_smoothers(device):
     return torch.autograd.grad(network(noise(D)).square().sum(), numbers)
 
 
-@scenario("clover", "long-staggered", interpreted=True)
+@scenario("clover", "long-staggered", "moved", interpreted=("long-staggered", "moved"))
 def fermions_in_four_dimensions(device, kind):
+    if kind == "moved":
+        solver = mg.fit(OPERATORS["clover"]("cpu"), steps=0, test_vectors=4).to(device)
+        return solver.solve(noise(solver.operator), rtol=1e-5)
     D = OPERATORS[kind](device)
     return mg.fit(D, steps=0, test_vectors=4).solve(noise(D), rtol=1e-5)
 

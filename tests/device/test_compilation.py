@@ -35,10 +35,10 @@ def test_the_kernels_compile_and_fit_in_registers(architecture):
     check(forms, defaults.compiled(forms, architecture))
 
 
-@pytest.mark.parametrize("release", [None, *defaults.other_releases()])
+@pytest.mark.parametrize("release", defaults.other_releases())
 def test_each_triton_lays_the_threads_along_memory(release):
     others = {form.primitive: form for form in survey.usual_forms()[::-1] if form.primitive != "hop"}
     forms = [*instructions.HOPS, *instructions.PRODUCTS, *others.values()]
     rows = defaults.compiled(forms, 90, release)
-    assert release is None or {row["triton"] for row in rows} == {release}
-    check(forms, rows, OLDER_SPILL if release else 0)
+    assert {row["triton"] for row in rows} == {release}
+    check(forms, rows, OLDER_SPILL)
