@@ -210,6 +210,6 @@ def test_the_free_pion(source):
 
 
 def test_a_heavy_quark_is_easy_for_a_deep_k_cycle():
-    D = mg.wilson(mg.hot((32, 32), group="u1"), mass=1.0)
+    D = mg.wilson(mg.hot((8, 8, 8, 8), group="u1"), mass=0.2)
     solver = mg.fit(D, steps=0, max_coarse=100)
     assert len(solver.network.levels) > 2 and solver.solve(noise(D)).iterations <= 4
