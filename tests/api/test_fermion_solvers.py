@@ -15,6 +15,7 @@ from torchmg import sparse
 from torchmg.krylov.gcr import gcr
 from torchmg.krylov.problem import System
 from torchmg.lattice import spin
+from torchmg.nn import exact
 from torchmg.setup.coarsening import fermions
 from torchmg.solving.checked import plain_krylov
 
@@ -213,3 +214,14 @@ def test_a_heavy_quark_is_easy_for_a_deep_k_cycle():
     D = mg.wilson(mg.hot((8, 8, 8, 8), group="u1"), mass=0.2)
     solver = mg.fit(D, steps=0, max_coarse=100)
     assert len(solver.network.levels) > 2 and solver.solve(noise(D)).iterations <= 4
+
+
+def test_the_last_layer_is_inverted_once_for_the_set_up_and_the_solves():
+    D = mg.wilson(mg.hot((16, 16), group="u1"), mass=0.1)
+    with mock.patch.object(exact, "_inverse_of", wraps=exact._inverse_of) as inverted:
+        solver = mg.fit(D, steps=0)
+        solver.solve(f := noise(D))
+        assert inverted.call_count == 1
+        with torch.no_grad():
+            solver.network.interpolations[0].weight.mul_(2)
+        assert solver.solve(f).iterations < 10 and inverted.call_count == 2

@@ -1,6 +1,8 @@
 """The exact inverse of an operator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +17,8 @@ from torchmg.runtime import devices, inputs, limits, transforms
 from torchmg.runtime.inputs import IndefiniteError
 from torchmg.sparse.compaction import unrounded
 from torchmg.sparse.factor import ZERO_PIVOT, Factor
+
+T = TypeVar("T")
 
 DENSE_UP_TO = 128
 GPU_DENSE_UP_TO = 2048
@@ -76,7 +80,11 @@ class Exact(Smoother):
     def factor(self, dtype: torch.dtype) -> Factor:
         is_coarse = isinstance(self.operator, PetrovGalerkin)
         is_iterated = isinstance(self.operator.ungrounded().unreduced(), Galerkin)
-        return Factor(self.operator.terms(dtype), self.operator.is_hermitian(), is_coarse, is_iterated)
+
+        def factored() -> Factor:
+            return Factor(self.operator.terms(dtype), self.operator.is_hermitian(), is_coarse, is_iterated)
+
+        return self._shared(("factor", dtype), factored)
 
     @constants()
     def check_invertible(self, dtype: torch.dtype) -> None:
@@ -108,12 +116,31 @@ class Exact(Smoother):
 
     @derived
     def _inverse(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        return self._inverted(dtype)
+        return self._shared(("inverse", dtype), partial(self._inverted, dtype))
+
+    def _shared(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """A set-up builds several networks on one coarse operator, so that operator keeps what each would compute."""
+        whole = self.operator.unreduced()
+        if not isinstance(whole, Galerkin):
+            return compute()
+        kept, key = whole.kept(), (key, whole is self.operator)
+        if key not in kept:
+            kept[key] = compute()
+        return kept[key]
 
     def _inverted(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        inverse = torch.linalg.inv_ex(self._written_out(dtype)).inverse
+        inverse = _inverse_of(self._written_out(dtype), self.operator.is_hermitian())
         components = self.operator.layout.components
         return sparse.parts.from_groups(inverse.to(dtype), components if components <= sparse.MAX_BLOCK else 1)
+
+
+def _inverse_of(dense: Tensor, is_hermitian: bool) -> Tensor:
+    """Cholesky's method takes half the time, where it is possible to ask whether it has succeeded."""
+    if is_hermitian and dense.is_cpu and not (transforms.active() or transforms.tracked(dense)):
+        root, failed = torch.linalg.cholesky_ex(dense)
+        if not failed.any():
+            return torch.cholesky_inverse(root)
+    return torch.linalg.inv_ex(dense).inverse
 
 
 def largest_dense(device: torch.device) -> int:

@@ -21,6 +21,7 @@ from torchmg.operators.interpolation import Aggregates, Interpolation, Restricti
 from torchmg.operators.layout import Layout
 from torchmg.operators.native import Action, Dependent, LayerCounts, NativeOperator, colour_of_rows
 from torchmg.operators.wilson import Wilson
+from torchmg.runtime import transforms
 from torchmg.runtime.inputs import InputError
 from torchmg.sparse import BlockMatrix, Pattern
 from torchmg.split import WHOLE, Split
@@ -289,7 +290,8 @@ class CoarseDirac(Galerkin):
             half = aggregates.coarse.site_rows // 2
             rows, columns = pattern.indices("rows", self.device), pattern.indices("columns", self.device)
             signs = 1 - 2 * ((rows // half + columns // half) % 2)[:, None, None]
-            return forward + signs * sparse.adjoint(BlockMatrix(pattern, forward)).blocks
+            backward = sparse.adjoint(BlockMatrix(pattern, forward)).blocks
+            return torch.addcmul(forward, signs.to(dtype), backward)
 
         if parent.has_entries:
             return BlockMatrix(pattern, galerkin(parent.matrix(dtype)))
@@ -301,7 +303,8 @@ class CoarseDirac(Galerkin):
         sums = _row_sums(parent._action(dtype).times, weights, restriction)
         size = aggregates.coarse.site_rows
         forward = sums.new_zeros((pattern.entries, *sums.shape[2:]))
-        forward = sum(map(galerkin, parent.hops_between(aggregates.pattern, dtype)), forward)
+        for term in map(galerkin, parent.hops_between(aggregates.pattern, dtype)):
+            forward = forward + term if transforms.active() else forward.add_(term)
         between = with_backward(forward)
         if parent.split:  # Its outer entries come last, and each has to join its row.
             by_rows = pattern.derived("by rows", lambda: np.argsort(pattern.rows(), kind="stable"))
