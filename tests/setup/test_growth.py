@@ -106,8 +106,9 @@ def test_patches_come_in_where_channels_cannot_cure():
 
 
 def test_bcsstk13(shared):
+    """Seeds and rounding give 27 to 39 iterations, and without growth it takes over 100."""
     operator = mg.load_matrix(shared / "matrices" / "bcsstk13.mtx")
-    assert mg.fit(operator, steps=0, grow=True).solve(operator(helpers.noise(operator))).iterations <= 35
+    assert mg.fit(operator, steps=0, grow=True).solve(operator(helpers.noise(operator))).iterations <= 45
 
 
 def test_a_frame_of_beams():

@@ -26,6 +26,8 @@ GPU_DENSE_UP_TO = 2048
 includes two copies and a wait; the figure for it is an estimate."""
 TRANSFORMED_UP_TO = 1024
 """Under `torch.func`, operators of up to so many unknowns are inverted as dense matrices."""
+CHOLESKY_FROM = 400
+"""From so many unknowns on an inversion takes milliseconds, and Cholesky's method saves half of them."""
 DENSE_BYTES = 48
 """What inverting a dense matrix takes for each entry: three copies in complex double precision."""
 
@@ -135,8 +137,9 @@ class Exact(Smoother):
 
 
 def _inverse_of(dense: Tensor, is_hermitian: bool) -> Tensor:
-    """Cholesky's method takes half the time, where it is possible to ask whether it has succeeded."""
-    if is_hermitian and dense.is_cpu and not (transforms.active() or transforms.tracked(dense)):
+    """Cholesky's method needs a look at whether it has succeeded, which on a GPU would be a wait."""
+    is_suited = is_hermitian and dense.is_cpu and dense.shape[1] >= CHOLESKY_FROM
+    if is_suited and not (transforms.active() or transforms.tracked(dense)):
         root, failed = torch.linalg.cholesky_ex(dense)
         if not failed.any():
             return torch.cholesky_inverse(root)
