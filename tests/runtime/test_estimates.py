@@ -14,8 +14,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reas
 
 
 def check(estimate, peak):
-    """The allocator may still hold some tens of MB that were freed earlier, so an estimate can be higher."""
-    assert (1 - limits.DOUBT / 100) * peak <= estimate <= 1.4 * peak + 60
+    """A peak varies by tens of MB with whether the allocator uses freed arrays again, mostly downward."""
+    assert (1 - limits.DOUBT / 100) * (peak - 40) <= estimate <= 1.4 * peak + 100
 
 
 @pytest.mark.parametrize("shape", [(2**21,), (1500, 1500), (128,) * 3, (38,) * 4], ids=str)

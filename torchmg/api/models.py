@@ -15,7 +15,7 @@ from torchmg.operators import Medium
 from torchmg.runtime import inputs, limits, transforms
 from torchmg.runtime.inputs import Array, InputError
 
-ANDERSON_BYTES, CONDUCTANCE_BYTES, BOND_BYTES, CLUSTER_BYTES = (24, 24), (12, 17), (14, 24), (100, 100)
+ANDERSON_BYTES, BOND_BYTES, CLUSTER_BYTES = (24, 24), (14, 24), (100, 100)
 """The peaks for each site and for each bond, fitted to two million sites in one to four dimensions. The operator's
 indices are made at its first use, and have an estimate of their own."""
 
@@ -50,7 +50,7 @@ def conductance(
 ) -> Medium:
     """The Laplacian of a resistor network with conductances exp(`disorder` × normal)."""
     strength = inputs.number(disorder, "disorder")
-    return medium((strength * _draw(torch.randn, shape, seed, CONDUCTANCE_BYTES)).exp(), **options)
+    return medium((strength * _draw(torch.randn, shape, seed, BOND_BYTES)).exp(), **options)
 
 
 def spin_glass(
