@@ -152,8 +152,14 @@ def _factored(matrix: scipy.sparse.csc_array, hermitian: bool, is_coarse: bool) 
     Pivots on the diagonal give the least fill, and are safe for a positive matrix. Any other is scaled if its entries
     differ much in size, and is factored again with partial pivoting if those pivots have cost accuracy.
     """
+    from scipy.sparse.csgraph import structural_rank
+
+    has_diagonal = matrix.diagonal().all()
+    # SuperLU can crash if the pattern leaves a column without any candidate for its pivot.
+    if not has_diagonal and structural_rank(matrix) < matrix.shape[0]:
+        raise IndefiniteError(ZERO_PIVOT)
     lu = None
-    if hermitian and matrix.diagonal().all():
+    if hermitian and has_diagonal:
         lu = _splu(matrix, "MMD_AT_PLUS_A", 0.0)
         if lu is not None and (_is_dominant(matrix) or _has_positive_pivots(lu)):
             return lu, True
