@@ -5,7 +5,7 @@ sorted vectors, fused with its neighbours and without a call to Python. Any othe
 and the rest stays fast around it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,11 @@ def on_vectors(module: nn.Module, layout: Layout, dtype: torch.dtype) -> Callabl
     if isinstance(module, Layer) and is_plain(module):
         return module.operator.layout.seen_from(layout, module.bind(dtype))
     return layout.on_vectors(module, _precision_for(module, dtype))
+
+
+def are_own(parts: Iterable[nn.Module]) -> bool:
+    """Whether all are torchmg's own and have no hooks. An operator counts as the module that its user sees."""
+    return all(is_plain(getattr(part, "public", part)) for part in parts)
 
 
 def called_by(module: nn.Module) -> list[nn.Module]:

@@ -274,7 +274,7 @@ class PreconditionedOperator:
         if self.operator.split or not (is_small and network.operator.keeps_recorded_steps):
             return []
         parts = [network.operator, *fusion.called_by(network.root)]
-        return parts if all(is_plain(getattr(part, "public", part)) for part in parts) else []
+        return parts if fusion.are_own(parts) else []
 
     def probe(self, limit: int, gives_up: GivesUp | None = None) -> float:
         """The Krylov steps that take noise down by 1e-8, or infinity if `limit` steps do not."""

@@ -12,7 +12,6 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.problem import UNWATCHED, Iteration, Norms, Pass, System, Watch
-from torchmg.modules.base import is_plain
 from torchmg.modules.derived import constants
 from torchmg.nn import fusion
 from torchmg.nn.network import Network
@@ -81,7 +80,7 @@ def _has_memory(network: Network) -> bool:
 
 def _has_own_parts_only(network: Network) -> bool:
     """A user's modules and hooks are shown neither rounded values nor the passes of the trial."""
-    return all(is_plain(getattr(part, "public", part)) for part in (network, *fusion.called_by(network.root)))
+    return fusion.are_own([network, *fusion.called_by(network.root)])
 
 
 def _is_worth_trying(network: Network) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -55,17 +54,12 @@ def launch(
     written = tuple(index for index, argument in enumerate(arguments) if any(argument is t for t in writes))
     values = tuple(_as_array(argument) if isinstance(argument, Tensor) else int(argument) for argument in arguments)
     started = Launch(kernel, grid, values, {"num_warps": THREADS // 32, "maxnreg": REGISTERS, **constants}, written)
-    with _current(arguments[0].device):
+    with devices.as_current(arguments[0].device):  # Triton launches there, whichever device holds the arguments.
         started.run()
     if isinstance(tape := recording.get(), Tape):
         tape.add(started)
     else:
         off_the_tape()
-
-
-def _current(device: torch.device) -> AbstractContextManager:
-    """Triton launches on the current device, whichever holds the arguments."""
-    return devices.runtime(device).device(device) if devices.is_gpu(device) else nullcontext()
 
 
 def _as_array(tensor: Tensor) -> Tensor:

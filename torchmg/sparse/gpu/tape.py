@@ -107,7 +107,7 @@ class Tape(Recording):
         is_graph = bool(program) and not nested and self.playable()
         if is_graph and (graph := self._graphs.get(id(program))) is not None:
             return graph.replay()  # It selects its device itself.
-        with devices.runtime(self.device).device(self.device):
+        with devices.as_current(self.device):
             if is_graph:
                 self._graphs[id(program)] = _played_and_captured(program, self.device)
             else:
