@@ -89,12 +89,24 @@ def source(
     elif kind in ("wall", "noise") and inside[-1]:
         wall = _roots(lattice[:-1], window[:-1], operator.dtype, seed, kind == "noise") / math.prod(lattice[:-1]) ** 0.5
         profile[..., here[-1]] = wall * sites.plane_wave(block[:-1], p, here[:-1]) if any(p) else wall
-    units = torch.eye(math.prod(inner), device=operator.device).view(-1, *[1] * len(lattice), *inner)
-    columns = split.distributed(units * profile.to(operator.device).view(*block, *[1] * len(inner)), 1)
+    columns = split.distributed(_for_each_component(profile, inner, operator.device), 1)
     if kind == "gaussian":
         assert width is not None
         return smear_field(operator, columns, width=width, steps=steps, momentum=momentum, links=links)
     return columns
+
+
+def _for_each_component(profile: Tensor, inner: tuple[int, ...], device: torch.device) -> Tensor:
+    """A column for each spin and colour, in which that component has the profile."""
+    count, values = math.prod(inner), profile.flatten()
+    shape = count, len(values), count
+    if device.type == "cpu":  # NumPy's zeros take no memory until they are written to, and most never are.
+        columns = torch.from_numpy(np.zeros(shape, values.numpy().dtype))
+    else:
+        columns = torch.zeros(shape, dtype=values.dtype, device=device)
+    places = values.nonzero().flatten()
+    columns.diagonal(dim1=0, dim2=2)[places.to(device)] = values[places, None].to(device)
+    return columns.view(count, *profile.shape, *inner)
 
 
 def check_options(kind: str, **options: object) -> None:

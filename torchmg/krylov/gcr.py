@@ -44,9 +44,6 @@ FLOOR = 1e-9
 """A cycle that fails after this much reduction has met rounding."""
 UNSEEN = 4
 """So has one that fails although its own squared residual is so many times smaller than the true one."""
-UNRECORDED_BYTES = 2**23
-"""On the CPU, a step on vectors above this size is not recorded. A replay holds all its vectors at once, which costs
-more than Python does."""
 
 Direction = tuple[Tensor, Tensor, Tensor]
 """A direction, its image, and the image's square."""
@@ -139,8 +136,7 @@ class Cycles:
 
     def prepare(self, system: System, length: int) -> None:
         cycle = self.cycle = Recurrence(system, self.rhs, length)
-        is_large = cycle.source.nbytes > UNRECORDED_BYTES and sparse.is_compiled(cycle.source)
-        self.step = cycle.step if is_large else system.replayed(cycle.step, cycle.source)
+        self.step = system.replayed(cycle.step, cycle.source)
         self.close = partial(cycle.close, self.x, self.rhs)
 
     @property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -387,14 +388,23 @@ class Restriction(Module):
 
     def bind(self, dtype: torch.dtype, sites: int | None = None) -> Map:
         """A tied restriction can be bound to the first `sites`, for residuals that are zero on the others."""
-        matrix = self.matrix(dtype, sites or self.fine.sites)
+        times, rows = self._product(dtype, sites or self.fine.sites)
         gathering = None if self.interpolation is None else self.interpolation.gathering
 
         def restrict(x: Tensor) -> Tensor:
-            coarse = sparse.multiply(matrix, x.reshape(matrix.pattern.width, -1, x.shape[2]))
+            coarse = times(x.reshape(rows, -1, x.shape[2]))
             return coarse if gathering is None else gathering.whole(coarse)
 
         return restrict
+
+    def _product(self, dtype: torch.dtype, sites: int) -> tuple[Map, int]:
+        """The product with its matrix, and the rows of the vectors that this takes."""
+        if self.weights is None and self.interpolation is not None:
+            adjoint = sparse.Adjoint(self.interpolation.head(dtype, sites))
+            if adjoint.is_in_place:
+                return adjoint.multiply, adjoint.matrix.pattern.height
+        matrix = self.matrix(dtype, sites)
+        return partial(sparse.multiply, matrix), matrix.pattern.width
 
     @entry_point
     def forward(self, residual: inputs.Array) -> Tensor:

@@ -275,7 +275,7 @@ class CoarseDirac(Galerkin):
     def _own_rows(self, dtype: torch.dtype) -> BlockMatrix:
         parent, aggregates = self.parent, self._aggregates
         weights = self.interpolation.matrix(dtype)
-        restriction = sparse.adjoint(weights.uncached())
+        restriction = sparse.Adjoint(weights)
         pattern = aggregates.couplings
 
         def galerkin(term: BlockMatrix) -> Tensor:
@@ -283,15 +283,7 @@ class CoarseDirac(Galerkin):
             half = sparse.product(
                 term, weights, times() if parent.split else weights.pattern.derived("half", times, term.pattern)
             )
-            return sparse.product(restriction, half, pattern).blocks
-
-        def with_backward(forward: Tensor) -> Tensor:
-            """T + γ₅ T† γ₅"""
-            half = aggregates.coarse.site_rows // 2
-            rows, columns = pattern.indices("rows", self.device), pattern.indices("columns", self.device)
-            signs = 1 - 2 * ((rows // half + columns // half) % 2)[:, None, None]
-            backward = sparse.adjoint(BlockMatrix(pattern, forward)).blocks
-            return torch.addcmul(forward, signs.to(dtype), backward)
+            return restriction.product(half, pattern).blocks
 
         if parent.has_entries:
             return BlockMatrix(pattern, galerkin(parent.matrix(dtype)))
@@ -301,21 +293,32 @@ class CoarseDirac(Galerkin):
         # Only the hops through the faces of the boxes are multiplied out. What they leave of the sums along the rows
         # is the part within boxes, which would take three quarters of the work.
         sums = _row_sums(parent._action(dtype).times, weights, restriction)
-        size = aggregates.coarse.site_rows
-        forward = sums.new_zeros((pattern.entries, *sums.shape[2:]))
+        forward = sparse.zeros_like(sums.new_empty(()).expand(pattern.entries, *sums.shape[2:]))
         for term in map(galerkin, parent.hops_between(aggregates.pattern, dtype)):
             forward = forward + term if transforms.active() else forward.add_(term)
-        between = with_backward(forward)
-        if parent.split:  # Its outer entries come last, and each has to join its row.
+        return BlockMatrix(pattern, self._completed(forward, sums, is_twisted=bool(parent.mu)))
+
+    def _completed(self, forward: Tensor, sums: Tensor, is_twisted: bool) -> Tensor:
+        """All blocks, from those of the forward hops T between boxes and the `_row_sums`."""
+        pattern, size = self._aggregates.couplings, self._aggregates.coarse.site_rows
+        rows, columns = pattern.indices("rows", self.device), pattern.indices("columns", self.device)
+        chiralities = 1 - 2 * (torch.arange(size, device=self.device) // (size // 2)).to(sums.real.dtype)
+        signs = chiralities[rows % size] * chiralities[columns % size]
+        backward = sparse.adjoint(BlockMatrix(pattern, forward)).blocks
+        parts = torch.view_as_real(forward), signs.view(-1, 1, 1, 1), torch.view_as_real(backward)
+        is_constant = not (transforms.active() or transforms.tracked(forward, sums))
+        blocks = torch.view_as_complex(parts[0].addcmul_(*parts[1:]) if is_constant else torch.addcmul(*parts))
+        between = blocks
+        if self.parent.split:  # Its outer entries come last, and each has to join its row.
             by_rows = pattern.derived("by rows", lambda: np.argsort(pattern.rows(), kind="stable"))
             between = between.index_select(0, sparse.uploaded(pattern, "by rows", by_rows, between))
-        within = sums - between.view(len(sums), -1, *sums.shape[1:]).sum(dim=1)
-        del between
+        within = (sums - between.view(len(sums), -1, *sums.shape[1:]).sum(dim=1)).unflatten(0, (-1, size))
+        if not is_twisted:  # Rounding would spoil the γ₅-hermiticity, which a twisted mass does not have.
+            site_signs = torch.outer(chiralities, chiralities)[..., None, None]
+            within = (within + site_signs * within.transpose(1, 2).mH) / 2
         in_site = torch.arange(size, device=self.device)
         own = (pattern.indices("diagonal", self.device).view(-1, size, 1) - in_site[:, None] + in_site).flatten()
-        if parent.mu:  # The twisted mass is not γ₅-hermitian, and lies wholly within the boxes.
-            return BlockMatrix(pattern, with_backward(forward).index_put((own,), within.flatten(0, 1)))
-        return BlockMatrix(pattern, with_backward(forward.index_put((own,), within.flatten(0, 1) / 2)))
+        return (blocks.index_put_ if is_constant else blocks.index_put)((own,), within.flatten(0, 2))
 
     def _from_model(self, model: "CoarseDirac", dtype: torch.dtype) -> BlockMatrix:
         """A change of the mass adds a multiple of A† A to each chirality."""
@@ -331,7 +334,7 @@ class CoarseDirac(Galerkin):
         """The blocks of A† A, which is one until the weights are trained."""
         weights = self.interpolation.matrix(dtype)
         pattern = self._aggregates.couplings
-        return self._gathered(sparse.product(sparse.adjoint(weights.uncached()), weights, pattern)).blocks
+        return self._gathered(sparse.Adjoint(weights).product(weights, pattern)).blocks
 
     @derived
     def reduction(self, dtype: torch.dtype) -> Reduction:
@@ -392,7 +395,7 @@ def _was_made_for(operator: NativeOperator, interpolation: Interpolation) -> boo
     return True
 
 
-def _row_sums(operator: Map, weights: BlockMatrix, restriction: BlockMatrix) -> Tensor:
+def _row_sums(operator: Map, weights: BlockMatrix, restriction: sparse.Adjoint) -> Tensor:
     """A† D A with the blocks of all coarse sites in a row added up: `(rows, rows of a site, side, side)`."""
     halves, images = weights.blocks.unflatten(0, (weights.pattern.height // 2, 2, -1)), []
     sites, _, count, components, _ = halves.shape
@@ -401,6 +404,6 @@ def _row_sums(operator: Map, weights: BlockMatrix, restriction: BlockMatrix) -> 
         for columns in halves[:, chirality, row].split(sparse.batch_size(halves), dim=2):
             x = sparse.zeros_like(columns[:, None].expand(-1, 2, -1, -1))
             x[:, chirality] = columns
-            parts.append(sparse.multiply(restriction, operator(x.flatten(1, 2)).view(2 * sites, components, -1)))
+            parts.append(restriction.multiply(operator(x.flatten(1, 2)).view(2 * sites, components, -1)))
         images.append(torch.cat(parts, dim=2))
     return torch.stack(images, dim=1)

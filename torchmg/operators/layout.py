@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.lattice.geometry import interleaved
 from torchmg.modules.base import with_precision
-from torchmg.runtime import inputs, limits
+from torchmg.runtime import inputs, limits, transforms
 from torchmg.runtime.inputs import Array, InputError
 from torchmg.split import WHOLE, Split
 
@@ -195,6 +195,9 @@ class Layout:
     def _reordered(self, columns: Tensor, factors: Tensor | None, dtype: torch.dtype, back: bool) -> Tensor:
         if self.order is None:
             return sparse.scale(columns, 1.0 if factors is None else factors, dtype)
+        if columns.is_cpu and not (columns.is_contiguous() or transforms.active() or transforms.tracked(columns)):
+            sparse.off_the_tape()
+            columns = sparse.copy(columns)  # This reuses memory, where torch's own copy would raise the peak.
         order, numbers = self.order, columns
         if self.basis is not None and not self.mixes_components:  # One gather then sorts the components too.
             order = order.derived(

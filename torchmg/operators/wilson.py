@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Hashable, Iterator
 from functools import partial
-from itertools import combinations
+from itertools import chain, combinations
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -27,7 +27,6 @@ from torchmg.operators.native import Action
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array, InputError
 from torchmg.sparse import BlockMatrix, Pattern
-from torchmg.sparse.blocks import adjoint
 from torchmg.sparse.matrix import to_device
 from torchmg.sparse.tables import worker
 from torchmg.split import keeps_split, local
@@ -289,8 +288,8 @@ class Wilson(Dirac):
     def _links_by_row(self, dtype: torch.dtype) -> Tensor:
         """The links of the hops onto each row, as `sparse.Hopping` takes them."""
         forward = boundaries.applied(self.own_links.to(dtype), self.boundary, split=self.split)
-        backward = [adjoint(self.split.roll(link, 1, mu), False) for mu, link in enumerate(forward)]
-        return self._in_order(torch.stack([*forward, *backward], dim=-3))
+        backward = (self.split.roll(link, 1, mu).mH for mu, link in enumerate(forward))
+        return sparse.stacked(map(self._in_order, chain(forward, backward)), 2 * len(forward))
 
     def _site_blocks(self, dtype: torch.dtype) -> Tensor:
         """A, a block for each half."""
@@ -316,28 +315,29 @@ class Wilson(Dirac):
             change = torch.diag_embed(self.beyond_model(dtype)[:, None].expand(2, size))
             blocks = self.model._site_term(dtype).blocks.view(-1, 2, size, size) + change
             return sparse.block_diagonal(blocks.flatten(0, 1), False)
-        blocks = self._clover_term(dtype).reshape(self.grid.sites, -1, size, size) + self._diagonal(dtype)
-        return sparse.block_diagonal(blocks.flatten(0, 1), False)
+        blocks = torch.addmm(self._diagonal(dtype).flatten(), *self._clover_factors(dtype))
+        return sparse.block_diagonal(blocks.view(-1, size, size), False)
 
-    def _clover_term(self, dtype: torch.dtype) -> Tensor:
-        """For each row and chirality, with axes for the colour and the spin on either side."""
+    def _clover_factors(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The field strengths of each row, and the matrix that makes its two blocks of them."""
         links = self.split.with_halo(self.own_links.to(dtype), 1)  # The leaves reach into the corners.
         gammas, planes = spin.chiral_gammas(len(links)), [pair[::-1] for pair in combinations(range(len(links)), 2)]
         products = np.array([gammas[mu] @ gammas[nu] for mu, nu in planes])
         products = -self.csw / 2 * products.reshape(len(planes), 2, len(links) // 2, 2, -1)
-        strengths = torch.stack([spin.field_strength(links, *plane) for plane in planes], dim=-3)
-        strengths = self._in_order(self.split.without_halo(strengths, 1, first=0))
-        return torch.einsum("zpab,phsht->zhasbt", strengths, torch.as_tensor(products).to(links))
+        unit = np.eye(links.shape[-1])
+        spread = np.einsum("ac,bd,phsht->pabhcsdt", unit, unit, products).reshape(len(planes) * unit.size, -1)
+        strengths = (self.split.without_halo(spin.field_strength(links, *plane), 1, first=0) for plane in planes)
+        return sparse.stacked(map(self._in_order, strengths), len(planes)).flatten(1), torch.as_tensor(spread).to(links)
 
     @derived
     def _site_inverse(self, dtype: torch.dtype) -> Tensor:
         if dtype != self.exact_dtype:
             return self._site_inverse(self.exact_dtype).to(dtype)
         blocks = self._site_blocks(dtype) if self.csw else self._diagonal(dtype)
-        inverses = torch.linalg.inv_ex(blocks).inverse.contiguous()
+        inverses = torch.linalg.inv_ex(blocks.mT).inverse.mT.contiguous()  # LAPACK stores by columns.
         with transforms.outside():
             values = torch.view_as_real(transforms.values_of(inverses, any_batch=True))
-            if not (values.is_meta or self.split.all(values.abs().max() < 1e6)):
+            if not (values.is_meta or self.split.all(torch.linalg.vector_norm(values, torch.inf) < 1e6)):
                 raise InputError(f"at mass {self.mass:g} the operator's site term, which even-odd inverts, is singular")
         return inverses
 

@@ -54,15 +54,17 @@ def is_compact(preconditioned: PreconditionedOperator, adjoint: bool) -> bool:
 
 def was_compact(network: Network) -> bool:
     """Whether a solve has chosen 16-bit copies for the network as it is now."""
-    if not devices.is_gpu(network.operator.device) or network.operator.split:  # One rank alone may be asking.
+    if network.operator.split:  # One rank alone may be asking.
         return False
     with constants():
         return network.kept().get(VERDICT, False) and _has_own_parts_only(network)
 
 
 def reads_copies(operator: NativeOperator) -> bool:
-    """Numba's back end ignores the copies, and the reference unpacks them, so neither would gain."""
-    return devices.is_gpu(operator.device) and operator.split.all(backends.name_for(operator.device) == "triton")
+    """The reference back end unpacks the copies, so it would not gain. On the CPU only fermions have wide blocks."""
+    if devices.is_gpu(operator.device):
+        return operator.split.all(backends.name_for(operator.device) == "triton")
+    return operator.fermion and operator.split.all(backends.name_for(operator.device) == "numba")
 
 
 def _may_be_compact(network: Network, dtype: torch.dtype) -> bool:
@@ -84,7 +86,9 @@ def _has_own_parts_only(network: Network) -> bool:
 
 
 def _is_worth_trying(network: Network) -> bool:
-    matrices = (layer.matrix(network.dtype) for layer in network.interpolations)
+    matrices = [layer.matrix(network.dtype) for layer in network.interpolations]
+    if matrices and sparse.is_compiled(matrices[0].blocks):
+        return any(backends.compiled_backend().halves.is_worthwhile(matrix.blocks) for matrix in matrices)
     return any(map(compaction.is_worthwhile, matrices)) and _has_memory(network)
 
 

@@ -1,6 +1,7 @@
 """One block-sparse matrix type and its primitives, on a torch, a Numba and a Triton back end."""
 
 from torchmg.sparse import blocks, graphs, indexing, parts, structure
+from torchmg.sparse.adjoints import Adjoint
 from torchmg.sparse.backends import fallbacks_on, is_compiled, name_for, torch_backend, using
 from torchmg.sparse.directions import Directions
 from torchmg.sparse.distributed import split_relaxation
@@ -49,6 +50,7 @@ from torchmg.sparse.vectors import (
     ratio,
     replayed,
     scale,
+    stacked,
     subtract,
     zeros_like,
 )

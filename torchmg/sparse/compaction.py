@@ -1,12 +1,15 @@
 """Which products read 16-bit copies: within `compacting`, those whose bytes are worth saving."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar, cast
+
+from torchmg.runtime import transforms
 
 PACKED = "packed"
-"""The key of a copy in `prepared`."""
+HALVES = "halves"
+"""The keys of a copy in `prepared`: in the form that GPUs read, and in that of the CPU's kernels."""
 SMALLEST = 2**21
 """A GPU reads fewer bytes than these in less time than a kernel takes to start, which is a few microseconds."""
 
@@ -22,6 +25,7 @@ class Packable(Protocol):
 
 
 Factor = TypeVar("Factor", bound=Packable)
+T = TypeVar("T")
 
 
 class Copies:
@@ -33,6 +37,7 @@ class Copies:
     def discard(self) -> None:
         for prepared in self.holders:
             prepared.pop(PACKED, None)
+            prepared.pop(HALVES, None)
 
 
 _copies: ContextVar[Copies | None] = ContextVar("copies", default=None)
@@ -69,9 +74,15 @@ def is_worthwhile(factor: Packable) -> bool:
 
 def as_read(factor: Factor) -> Factor:
     """The matrix or the hopping term as a product is to read it now."""
-    copies = _copies.get()
-    if copies is None or not is_worthwhile(factor):
-        return factor
-    if PACKED not in factor.prepared:
-        copies.holders.append(factor.prepared)
-    return factor.compacted()
+    return factor.compacted() if is_compacting() and is_worthwhile(factor) else factor
+
+
+def kept(factor: Packable, key: Hashable, pack: Callable[[], T]) -> T:
+    """The factor's copy, which is made if there is none. Another thread may discard it, so it is looked up once."""
+    try:
+        return cast(T, factor.prepared[key])
+    except KeyError:
+        if (copies := _copies.get()) is not None:
+            copies.holders.append(factor.prepared)
+        with transforms.outside():
+            return cast(T, factor.prepared.setdefault(key, pack()))

@@ -5,21 +5,17 @@ They are made once, by torch operations on the device of the values, and are kep
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchmg.runtime import transforms
-from torchmg.sparse.compaction import PACKED
+from torchmg.sparse.compaction import PACKED, kept
 from torchmg.sparse.matrix import BlockMatrix, to_device
 
 if TYPE_CHECKING:
     from torchmg.sparse.hopping import Hopping
-
-T = TypeVar("T")
 
 TOP_EXPONENT = 14
 """The largest value of a row lies between 2¹⁴ and 2¹⁵, which leaves most of float16's range for the small ones."""
@@ -37,7 +33,7 @@ def packed_blocks(matrix: BlockMatrix) -> tuple[Tensor, Tensor]:
     The factors are powers of two, so a number is rounded alike in any row. A matrix and its adjoint therefore stay
     adjoints, except in numbers below 2⁻²⁸ of their row's largest.
     """
-    return _kept(matrix.prepared, partial(_pack_blocks, matrix))
+    return kept(matrix, PACKED, partial(_pack_blocks, matrix))
 
 
 def unpacked_blocks(matrix: BlockMatrix) -> Tensor:
@@ -54,21 +50,12 @@ def packed_links(hopping: Hopping) -> Tensor | None:
     The words are the first two rows of the link, its determinant, and the neighbour. A complex number is two int16,
     with the real part in the low half. The third row is the determinant times the conjugate cross product of the two.
     """
-    return _kept(hopping.prepared, partial(_pack_links, hopping)) if hopping.links.shape[-1] == 3 else None
+    return kept(hopping, PACKED, partial(_pack_links, hopping)) if hopping.links.shape[-1] == 3 else None
 
 
 def unpacked_links(packed: Tensor) -> Tensor:
     """The links `(sites, steps, 3, 3)` that `packed_links` stands for, in single precision."""
     return torch.stack([_links_from(torch.cat([first, second], dim=1)) for first, second in packed], dim=1)
-
-
-def _kept(prepared: dict[Hashable, T], pack: Callable[[], T]) -> T:
-    """Another thread may discard a copy at any time, so it is looked up only once."""
-    try:
-        return prepared[PACKED]
-    except KeyError:
-        with transforms.outside():
-            return prepared.setdefault(PACKED, pack())
 
 
 def _pack_blocks(matrix: BlockMatrix) -> tuple[Tensor, Tensor]:

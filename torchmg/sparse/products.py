@@ -216,7 +216,7 @@ def hop(
     if isinstance(hopping, SplitHopping) and len(hopping.crossing_links):
         finish = hopping.start(multiply, x, factor, parity, clover)
         return finish(hop(hopping.interior(), x, factor, parity=parity, add=add, add_factor=add_factor, clover=clover))
-    hopping = as_read(hopping)
+    hopping = hopping if is_compiled(x) else as_read(hopping)  # Those kernels have copies of their own.
     if clover is not None:
         return backend_for(x).hop(hopping, parity, x, add, factors, 1, clover)
     if transforms.tracked(hopping.links):  # No kernel gives the links' gradient, so autograd follows the formula.

@@ -1,10 +1,11 @@
 """A tape of kernel launches, from which a whole Krylov step runs in one call: a loop on the CPU, a graph on a GPU."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg.sparse.compaction import unrounded
@@ -25,6 +26,15 @@ class Recording:
         self.complete = True
         self.nbytes = 0
         """The memory that it holds for the results of its launches."""
+        self.owned: dict[int, NDArray] = {}
+        self.idle: dict[int, list[NDArray]] = {}
+        """Buffers that several results use in turn, by their address; and by their size those that none uses now."""
+
+    def hold(self, arguments: Iterable[object]) -> None:
+        """Keeps a launch's arguments from being freed, apart from those in its own buffers."""
+        for argument in arguments:
+            if not (isinstance(argument, Tensor) and argument.untyped_storage().data_ptr() in self.owned):
+                self.keep_alive.append(argument)
 
     def play(self, program: Any, nested: bool) -> None:
         """It is `nested` while a function that calls this one is being recorded."""

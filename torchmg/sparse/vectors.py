@@ -3,8 +3,9 @@
 Coefficients are in double precision. Those of complex vectors may be complex.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -40,6 +41,17 @@ def zeros_like(vectors: Tensor) -> Tensor:
 
 def copy(vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return backend_for(vectors).empty_like(vectors, dtype).copy_(vectors)
+
+
+def stacked(parts: Iterator[Tensor], count: int) -> Tensor:
+    """So many parts, stacked along axis 1. Unless they are differentiated, only one of them is held at a time."""
+    first = next(parts)
+    if not first.is_cpu or transforms.active() or transforms.tracked(first):
+        return torch.stack([first, *parts], dim=1).resolve_conj()
+    result = empty_like(first[:, None].expand(-1, count, *first.shape[1:]))
+    for index, part in enumerate(chain([first], parts)):
+        result[:, index] = part
+    return result
 
 
 def on_host(numbers: list[float] | list[list[float]] | NDArray) -> Tensor:

@@ -21,11 +21,16 @@ def box_counts(shape: tuple[int, ...], side: int) -> tuple[int, ...]:
 
 
 def orthonormal_weights(aggregates: Aggregates, vectors: Tensor) -> tuple[BlockMatrix, Tensor]:
-    """Weights that reproduce `vectors`, or their largest part in each box, and those vectors on the coarse layer."""
+    """Weights that reproduce `vectors`, or their largest part in each box, and those vectors on the coarse layer.
+
+    The weights may take the place of the vectors in memory.
+    """
     fine, coarse, count = aggregates.fine, aggregates.boxes, aggregates.coarse.width // aggregates.coarse.block
     rows, table = vectors.reshape(fine.rows, fine.block, -1), aggregates.members.on(vectors.device)
     is_full = table.numel() == fine.rows
-    blocks = sparse.empty_like(rows.new_empty(()).expand(fine.rows, count, fine.block, coarse.block))
+    shape = fine.rows, count, fine.block, coarse.block
+    is_same_size = coarse.width == rows.shape[2] and rows.is_contiguous()
+    blocks = rows.view(shape) if is_same_size else sparse.empty_like(rows.new_empty(()).expand(shape))
     budget, restricted = GPU_CHUNK_BYTES if devices.is_gpu(rows.device) else CHUNK_BYTES, []
     step = min(max(budget // (table.shape[1] * rows[0].nbytes), 1), eigen.EIGH_BATCH)
     for first in range(0, len(table), step):
@@ -37,7 +42,7 @@ def orthonormal_weights(aggregates: Aggregates, vectors: Tensor) -> tuple[BlockM
             used = where >= 0
             boxes = rows.index_select(0, where.clamp(min=0)).mul_(used[:, None, None])
         basis, overlaps = _basis(boxes.view(len(members), -1, rows.shape[2]), coarse.width)
-        pieces = basis.view(-1, fine.block, count, coarse.block).transpose(1, 2)
+        pieces = basis.view(-1, fine.block, count, coarse.block).transpose(1, 2).contiguous()
         blocks.index_copy_(0, *((where, pieces) if is_full else (where[used], pieces[used])))
         restricted.append(overlaps)
     order = coarse.by_row(torch.arange(coarse.rows, device=rows.device).view(coarse.count, -1))

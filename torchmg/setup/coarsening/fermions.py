@@ -1,10 +1,12 @@
 """The set-up for fermions: test vectors give a network, and the network gives better test vectors."""
 
 import math
+from contextlib import nullcontext
 from functools import partial
 
 from torch import Tensor
 
+from torchmg import sparse
 from torchmg.nn.aggregates import (
     MAX_WIDTH,
     SMALL_LAYER,
@@ -20,6 +22,7 @@ from torchmg.setup.coarsening.aggregation import box_counts, orthonormal_weights
 from torchmg.setup.coarsening.search import Recipe, Search, in_batches
 from torchmg.setup.options import SetUp
 from torchmg.solving.preconditioned import PreconditionedOperator
+from torchmg.sparse.compaction import compacting
 from torchmg.split import WHOLE, Split
 
 DENSE = 1200
@@ -43,7 +46,9 @@ def bootstrapped(search: Search, aggregates: list[Aggregates], architecture: Arc
         search.choose_smoothers(hierarchy)
         return hierarchy
 
-    vectors = search.filtered(noise)
+    # Rounding the links changes the low modes far less than the filter's own error does. No GPU has shown a gain.
+    with compacting() if sparse.is_compiled(noise) else nullcontext():
+        vectors = search.filtered(noise)
     result = build(vectors)
     for passes in search.recipe.rounds:
         if search.is_good(result, vectors):

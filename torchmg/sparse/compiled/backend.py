@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg.sparse.compiled import direction_kernels, kernels
-from torchmg.sparse.compiled.memory import empty
+from torchmg.sparse.compiled import direction_kernels, halves, kernels
+from torchmg.sparse.compiled.memory import empty, for_result
 from torchmg.sparse.compiler.launch import Pointer, launch, run, threads
 from torchmg.sparse.directions import Directions
 from torchmg.sparse.hopping import Clover, Hopping
@@ -59,13 +59,13 @@ def multiply(matrix: BlockMatrix, x: Tensor, base: Tensor | None, sign: int) -> 
     if _is_wide(x):
         return torch.cat([multiply(matrix, part, bases, sign) for part, bases in _narrowed(x, base)], dim=2)
     at, blocks = _pointers(matrix.pattern), plain(matrix.blocks)
-    y = empty((matrix.pattern.height, blocks.shape[1], x.shape[2]), blocks.dtype)
+    y = for_result((matrix.pattern.height, blocks.shape[1], x.shape[2]), blocks.dtype)
     kernel, vectors = kernels.multiply, [plain(x), y if base is None else plain(base), y]
     if x.shape[2] == 1 and blocks.shape[2] >= WIDE_BLOCK:
         kernel, vectors = kernels.multiply_one, [vector.mT for vector in vectors]
     launch(
         kernel, matrix.quaternion, at.rows, _work(matrix, x),
-        at.offsets, at.ends, at.columns, blocks, *vectors, base is not None, sign < 0,
+        at.offsets, at.ends, at.columns, halves.as_read(blocks, matrix), *vectors, base is not None, sign < 0,
     )  # fmt: skip
     return y
 
@@ -75,6 +75,19 @@ def add_product(matrix: BlockMatrix, x: Tensor, rows: NDArray, y: Tensor, factor
     at, number = _pointers(matrix.pattern), torch.tensor(factor, dtype=y.dtype, device="cpu").view(1, 1, 1)
     arguments = at.offsets, at.columns, plain(matrix.blocks), plain(x), Pointer(rows), y, number
     launch(kernels.add_product, matrix.quaternion, at.rows, _work(matrix, x), *arguments)
+
+
+def multiply_adjoint(matrix: BlockMatrix, x: Tensor) -> Tensor:
+    """A† x without a copy of A, and without quaternions. Only this back end has it."""
+    if _is_wide(x):
+        return torch.cat([multiply_adjoint(matrix, part) for part in x.split(BATCH, dim=2)], dim=2)
+    at, blocks, width = _pointers(matrix.pattern), plain(matrix.blocks), matrix.pattern.width
+    sums = empty((threads() * width, x.shape[2], blocks.shape[2]), blocks.dtype).zero_()
+    y = for_result((width, blocks.shape[2], x.shape[2]), blocks.dtype)
+    arguments = at.offsets, at.columns, halves.as_read(blocks, matrix), plain(x), sums, width
+    launch(kernels.scatter, False, at.rows, _work(matrix, x), *arguments)
+    launch(kernels.collect_scattered, False, [(0, width)], sums.numel(), sums, width, threads(), y)
+    return y
 
 
 def hop(
@@ -93,14 +106,15 @@ def hop(
     if "compiled" not in hopping.prepared:
         neighbours = np.asarray(hopping.neighbours)
         hopping.prepared["compiled"] = Pointer(neighbours), hopping.links.detach().contiguous().flatten(1, 2)
-    y = empty((len(rows), *x.shape[1:]), x.dtype)
+    y = for_result((len(rows), *x.shape[1:]), x.dtype)
     spinors = [v.view(len(v), 2 * colours, -1) for v in (plain(x), y if base is None else plain(base), y)]
-    halves = [v.view(2 * len(v), -1, x.shape[2]) for v in spinors[1:]]
-    more = () if clover is None else (plain(clover.matrix.blocks), clover.of_hop, *halves)
+    neighbours, links = hopping.prepared["compiled"]
+    more = () if clover is None else (halves.as_read(plain(clover.matrix.blocks), clover.matrix), clover.of_hop)
     launch(
         kernels.clover_hop if more else kernels.hop, False, [(0, len(rows))],
         y.numel() * 2 * hopping.dimensions * colours,
-        *hopping.prepared["compiled"], *spinors, torch.tensor(factors, dtype=x.dtype, device="cpu").view(2, 1, 1),
+        neighbours, halves.as_read(links, hopping), *spinors,
+        torch.tensor(factors, dtype=x.dtype, device="cpu").view(2, 1, 1),
         rows.start, columns.start, base is not None, sign, *more,
     )  # fmt: skip
     return y
@@ -110,10 +124,10 @@ def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
     if _is_wide(rhs):
         xs, lefts = zip(*(sweep_down(splitting, part) for part in rhs.split(BATCH, dim=2)), strict=True)
         return torch.cat(xs, dim=2), torch.cat(lefts, dim=2)
-    matrix, at, x = splitting.matrix, _pointers(splitting.matrix.pattern), empty_like(rhs)
+    matrix, at, x = splitting.matrix, _pointers(splitting.matrix.pattern), for_result(rhs.shape, rhs.dtype)
     _sweep(splitting, list(pairwise(matrix.pattern.colours or ())), rhs, x, None, x)
     # Each row was solved with the rows before it, so only those after it remain, and the matrix is read once in all.
-    left = empty((splitting.open_rows, *rhs.shape[1:]), rhs.dtype)
+    left = for_result((splitting.open_rows, *rhs.shape[1:]), rhs.dtype)
     launch(
         kernels.multiply, matrix.quaternion, [(0, splitting.open_rows)], _work(matrix, rhs) // 2,
         at.above, at.ends, at.columns, plain(matrix.blocks), x, left, left, False, True,
@@ -124,7 +138,7 @@ def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
 def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None) -> Tensor:
     if _is_wide(rhs):
         return torch.cat([sweep_up(splitting, *pair) for pair in _narrowed(rhs, start)], dim=2)
-    x, spans = empty_like(rhs), list(pairwise(splitting.matrix.pattern.colours or ()))
+    x, spans = for_result(rhs.shape, rhs.dtype), list(pairwise(splitting.matrix.pattern.colours or ()))
     matrix = splitting.matrix
     if start is None or matrix.hermitian or len(spans) <= 2:
         _sweep(splitting, spans[::-1], rhs, None if start is None else plain(start), x, x)
@@ -176,6 +190,20 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
     return blocks
 
 
+def adjoint_product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
+    """`product` with left†, as `multiply_adjoint` takes it. Only this back end has it."""
+    blocks = empty((pattern.entries, left.blocks.shape[2], right.blocks.shape[2]), right.blocks.dtype)
+    slots = Pointer(np.full(threads() * pattern.width, -1, dtype=np.int64))
+    work = _work(left, right.blocks) * right.pattern.entries // right.pattern.height
+    a, b, c = _pointers(left.pattern.transposed), _pointers(right.pattern), _pointers(pattern)
+    launch(
+        kernels.adjoint_product, False, c.rows, work,
+        a.offsets, a.columns, _pointers(left.pattern).mirror, plain(left.blocks),
+        b.offsets, b.columns, plain(right.blocks), c.offsets, c.columns, blocks, slots, pattern.width,
+    )  # fmt: skip
+    return blocks
+
+
 def triple_product(left: BlockMatrix, middle: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
     """The product of three matrices of numbers or quaternions, with sums in the precision of `middle`. Only this back
     end has it."""
@@ -203,20 +231,20 @@ def gather(pattern: Pattern, x: Tensor, factors: Tensor, dtype: torch.dtype) -> 
     if _is_wide(x):
         parts = zip(x.split(BATCH, dim=2), factors.split(BATCH), strict=True)
         return torch.cat([gather(pattern, *part, dtype) for part in parts], dim=2)
-    y = empty((pattern.height, *x.shape[1:]), dtype)
+    y = for_result((pattern.height, *x.shape[1:]), dtype)
     arguments = x.shape[2], _pointers(pattern).columns, plain(x), _numbers(factors), y
     launch(kernels.gather, False, [(0, len(y))], y.numel(), *arguments)
     return y
 
 
 def scale(x: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
-    y = empty(x.shape, dtype)
+    y = for_result(x.shape, dtype)
     _over_sites(kernels.complex_scale if factors.is_complex() else kernels.scale, x, plain(x), _numbers(factors), y)
     return y
 
 
 def concatenate(first: Tensor, second: Tensor) -> Tensor:
-    y = empty((len(first) + len(second), *first.shape[1:]), first.dtype)
+    y = for_result((len(first) + len(second), *first.shape[1:]), first.dtype)
     ones = torch.ones(y.shape[2], dtype=torch.float64, device="cpu")
     for part, place in ((first, y[: len(first)]), (second, y[len(first) :])):
         _over_sites(kernels.scale, part, plain(part), ones, place)
@@ -248,7 +276,7 @@ def complex_dots(a: Tensor, b: Tensor, out: Tensor) -> Tensor:
 
 
 def complex_combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor:
-    out = empty(x.shape, x.dtype) if out is None else out
+    out = for_result(x.shape, x.dtype) if out is None else out
     _over_sites(kernels.complex_combine, x, plain(x), _numbers(factors), plain(y), out)
     return out
 
@@ -261,7 +289,7 @@ def quotient(numerators: Tensor, denominators: Tensor, sign: int, sizes: Tensor,
 
 
 def combine(x: Tensor, factors: Tensor, y: Tensor, out: Tensor | None) -> Tensor:
-    out = empty(x.shape, x.dtype) if out is None else out
+    out = for_result(x.shape, x.dtype) if out is None else out
     _over_sites(kernels.combine, x, plain(x), _numbers(factors), plain(y), out)
     return out
 

@@ -10,8 +10,10 @@ from torchmg.sparse.compiler.arithmetic import (
     accumulate,
     accumulate_along,
     adjoint,
+    adjoint_multiply_add,
     collect,
     empty_sum,
+    empty_sum_along,
     finish,
     finish_along,
     multiply_add,
@@ -22,7 +24,7 @@ from torchmg.sparse.compiler.arithmetic import (
     zero,
 )
 from torchmg.sparse.compiler.rows import add_row
-from torchmg.sparse.compiler.spin import hops, scaled
+from torchmg.sparse.compiler.spin import hops, scaled, times_clover
 from torchmg.sparse.compiler.tiles import look_ahead
 
 Pointer = Any
@@ -47,7 +49,7 @@ def multiply_one(
 ) -> None:  # fmt: skip
     """`multiply` for wide blocks and a batch of one, whose components are the lanes."""
     for row in range(first, last):
-        total = empty_sum(blocks)
+        total = empty_sum_along(blocks)
         for entry in range(starts[row], stops[row]):
             look_ahead(blocks, entry)
             total = accumulate_along(total, blocks[entry], x[columns[entry]])
@@ -65,6 +67,29 @@ def add_product(
         y[rows[row]] = y[rows[row]] + scaled(factor, 0, finish(total))
 
 
+def scatter(
+    first: int, last: int, thread: int,
+    offsets: Pointer, columns: Pointer, blocks: Pointer, x: Pointer, sums: Pointer, width: int,
+) -> None:  # fmt: skip
+    """Adds x† A to the thread's own `width` tiles of the sums, reading A in the order in which it is stored."""
+    for row in range(first, last):
+        look_ahead(x, row)
+        for entry in range(offsets[row], offsets[row + 1]):
+            look_ahead(blocks, entry)
+            place = thread * width + columns[entry]
+            sums[place] = adjoint_multiply_add(x, row, blocks[entry], sums[place])
+
+
+def collect_scattered(first: int, last: int, thread: int, sums: Pointer, width: int, threads: int, y: Pointer) -> None:
+    """y is the adjoint of the threads' sums, which are cleared for a replay."""
+    for row in range(first, last):
+        total = zero(y)
+        for place in range(row, threads * width, width):
+            total = total + adjoint(sums, place)
+            sums[place] = zero(sums)
+        y[row] = total
+
+
 def hop(
     first: int, last: int, thread: int,
     neighbours: Pointer, links: Pointer, x: Pointer, base: Pointer, y: Pointer, factors: Pointer,
@@ -72,10 +97,8 @@ def hop(
 ) -> None:  # fmt: skip
     """y = factors[0] H x + factors[1] base. A negative sign gives H†."""
     for row in range(first, last):
-        look_ahead(links, first_row + row), look_ahead(y, row)
-        tile = scaled(factors, 0, hops(links, neighbours, first_row + row, x, first_column, sign))
+        tile = scaled(factors, 0, hops(links, neighbours, first_row + row, x, first_column, sign, (base, y), row))
         if has_base:
-            look_ahead(base, row)
             tile = tile + scaled(factors, 1, base[row])
         y[row] = tile
 
@@ -84,20 +107,14 @@ def clover_hop(
     first: int, last: int, thread: int,
     neighbours: Pointer, links: Pointer, x: Pointer, base: Pointer, y: Pointer, factors: Pointer,
     first_row: int, first_column: int, has_base: int, sign: int,
-    clover: Pointer, of_hop: int, base_halves: Pointer, y_halves: Pointer,
+    clover: Pointer, of_hop: int,
 ) -> None:  # fmt: skip
-    """`hop` with one term multiplied by the clover blocks, for which base and y are also given by chirality."""
+    """`hop` with one term multiplied by the clover blocks."""
     for row in range(first, last):
-        look_ahead(links, first_row + row), look_ahead(y, row)
-        y[row] = scaled(factors, 0, hops(links, neighbours, first_row + row, x, first_column, sign))
-        for half in range(2 * row, 2 * row + 2):
-            look_ahead(clover, half)
-            hopped, other = y_halves[half], zero(y_halves)
-            if has_base:
-                look_ahead(base_halves, half)
-                other = scaled(factors, 1, base_halves[half])
-            product = finish(accumulate(empty_sum(y_halves), clover, half, hopped if of_hop else other))
-            y_halves[half] = product + (other if of_hop else hopped)
+        hopped = hops(links, neighbours, first_row + row, x, first_column, sign, (clover, base, y), row)
+        hopped = scaled(factors, 0, hopped)
+        other = scaled(factors, 1, base[row]) if has_base else zero(y)
+        y[row] = times_clover(clover, row, hopped) + other if of_hop else times_clover(clover, row, other) + hopped
 
 
 def sweep(
@@ -162,6 +179,27 @@ def product(
                 entry = slots[mine + right_columns[b]]
                 if entry >= begin:  # a thread's rows ascend, so marks left by earlier rows are smaller
                     blocks[entry] = multiply_add(block, right[b], blocks[entry])
+
+
+def adjoint_product(
+    first: int, last: int, thread: int,
+    left_offsets: Pointer, left_columns: Pointer, sources: Pointer, left: Pointer,
+    right_offsets: Pointer, right_columns: Pointer, right: Pointer,
+    offsets: Pointer, columns: Pointer, blocks: Pointer, slots: Pointer, width: int,
+) -> None:  # fmt: skip
+    """`product` with left†. The left indices are those of the transposed pattern, whose entries have these sources."""
+    mine = thread * width
+    for row in range(first, last):
+        begin, end = offsets[row], offsets[row + 1]
+        for entry in range(begin, end):
+            slots[mine + columns[entry]] = entry
+            blocks[entry] = zero(blocks)
+        for a in range(left_offsets[row], left_offsets[row + 1]):
+            inner = left_columns[a]
+            for b in range(right_offsets[inner], right_offsets[inner + 1]):
+                entry = slots[mine + right_columns[b]]
+                if entry >= begin:
+                    blocks[entry] = adjoint_multiply_add(left, sources[a], right[b], blocks[entry])
 
 
 def triple_product(

@@ -13,12 +13,13 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from torchmg.sparse.compiler.lowering import Lowering, Values
-from torchmg.sparse.compiler.tiles import Shape, Sum, Tile, Tiles, load_scalar
+from torchmg.sparse.compiler.tiles import Shape, Sum, Tile, Tiles, for_broadcasts, load_reals, load_scalar
 from torchmg.sparse.compiler.vector_ir import (
     FUSE,
     INT,
     broadcast,
     join,
+    multiplied_onto,
     resized,
     shuffle,
     signed,
@@ -50,7 +51,18 @@ def zero(typing: Context, like: Tiles) -> Lowering | None:
 @intrinsic
 def empty_sum(typing: Context, like: Tiles) -> Lowering | None:
     """A sum without terms, which will finish as a tile of `like`."""
-    return Sum(like.shape)(like), _zero
+    return sum_for(like.shape)(like), _zero
+
+
+def sum_for(shape: Shape) -> Sum:
+    """Pairing takes a shuffle for each row of a tile, which pays if several rows of a block then use it."""
+    return Sum(shape, paired=shape.parts == 2 and shape.rows > 2)
+
+
+@intrinsic
+def empty_sum_along(typing: Context, blocks: Tiles) -> Lowering | None:
+    """The same for `accumulate_along`."""
+    return Sum(blocks.shape)(blocks), _zero
 
 
 @intrinsic
@@ -69,31 +81,45 @@ def accumulate(typing: Context, total: Sum, blocks: Tiles, entry: types.Integer,
 def add_product(
     builder: ir.IRBuilder, kind: Sum, total: ir.Value, blocks: Tiles, where: Values, rows: list[ir.Value]
 ) -> ir.Value:
-    sums = split(builder, total)
+    sums, width = split(builder, total), kind.shape.padded
+    blocks, where = for_broadcasts(builder, blocks, where)
     for inner, vector in enumerate(rows):
-        vector = resized(builder, vector, kind.vector.count)
+        vector = resized(builder, vector, width)
+        if kind.paired:
+            doubled = shuffle(builder, vector, [place // 2 * 2 + part for part in range(2) for place in range(width)])
+            for row, before in enumerate(sums):
+                weight = load_reals(builder, blocks, where, row * blocks.shape.width + 2 * inner, 2)
+                sums[row] = multiplied_onto(builder, before, shuffle(builder, weight, [0, 1] * width), doubled)
+            continue
         for index, before in enumerate(sums):
             row, unit = divmod(index, kind.shape.parts)
-            weight = broadcast(builder, load_scalar(builder, blocks, where, row, inner, unit), kind.vector.count)
-            sums[index] = builder.fadd(before, builder.fmul(weight, vector, flags=FUSE), flags=FUSE)
+            weight = broadcast(builder, load_scalar(builder, blocks, where, row, inner, unit), width)
+            sums[index] = multiplied_onto(builder, before, weight, vector)
     return join(builder, sums)
 
 
 @intrinsic
 def finish(typing: Context, total: Sum) -> Lowering:
     """The tile that a sum stands for."""
-    shape = total.shape
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
-        sums = [resized(builder, vector, shape.width) for vector in split(builder, arguments[0])]
-        rows = sums[:: shape.parts]
-        for row in range(shape.rows):
-            for unit in range(1, shape.parts):
-                term = _times_unit(builder, shape, unit, sums[row * shape.parts + unit])
-                rows[row] = builder.fadd(rows[row], term, flags=FUSE)
-        return join(builder, rows)
+        return join(builder, finished(builder, total, arguments[0]))
 
-    return Tile(shape)(total), generate
+    return Tile(total.shape)(total), generate
+
+
+def finished(builder: ir.IRBuilder, kind: Sum, total: ir.Value) -> list[ir.Value]:
+    shape, sums = kind.shape, split(builder, total)
+    if kind.paired:
+        places = [place % 2 * shape.padded + place // 2 * 2 for place in range(shape.width)]
+        sums = [shuffle(builder, pair, [place + unit for place in places]) for pair in sums for unit in range(2)]
+    sums = [resized(builder, vector, shape.width) for vector in sums]
+    rows = sums[:: shape.parts]
+    for row in range(shape.rows):
+        for unit in range(1, shape.parts):
+            term = _times_unit(builder, shape, unit, sums[row * shape.parts + unit])
+            rows[row] = builder.fadd(rows[row], term, flags=FUSE)
+    return rows
 
 
 @intrinsic
@@ -148,6 +174,28 @@ def multiply_add(typing: Context, block: Tile, tile: Tile, base: Tile) -> Loweri
         return join(builder, rows)
 
     return base(block, tile, base), generate
+
+
+@intrinsic
+def adjoint_multiply_add(
+    typing: Context, blocks: Tiles, entry: types.Integer, tile: Tile, base: Tile
+) -> Lowering | None:
+    """base + blocks[entry]† @ tile, for real or complex numbers."""
+    shape = base.shape
+    if (blocks.shape.lanes, blocks.shape.rows, tile.shape.lanes) != (shape.rows, tile.shape.rows, shape.lanes):
+        return None
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        rows = [resized(builder, row, shape.padded) for row in split(builder, arguments[3])]
+        for (inner, vector), unit in product(enumerate(split(builder, arguments[2])), range(shape.parts)):
+            turned = builder.fneg(_times_unit(builder, shape, unit, vector)) if unit else vector
+            turned = resized(builder, turned, shape.padded)
+            for row, before in enumerate(rows):
+                weight = load_scalar(builder, blocks, arguments[:2], inner, row, unit)
+                rows[row] = multiplied_onto(builder, before, broadcast(builder, weight, shape.padded), turned)
+        return join(builder, [resized(builder, row, shape.width) for row in rows])
+
+    return base(blocks, entry, tile, base), generate
 
 
 @intrinsic

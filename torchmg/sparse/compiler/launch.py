@@ -75,7 +75,7 @@ def launch(
     program = b"".join([LINE.pack(address, *span, work, len(arguments), *values) for span in spans])
     if (tape := recording.get()) is not None:
         tape.program += program
-        tape.keep_alive.append(arguments)
+        tape.hold(arguments)
     run(np.frombuffer(program, np.int64), threads() if work >= THREADED_WORK else 1)
 
 

@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 from torchmg.sparse.compiler.arithmetic import add_product
 from torchmg.sparse.compiler.lowering import Lowering, Values
 from torchmg.sparse.compiler.tiles import Indices, Sum, Tiles, load_index, load_rows, prefetch_tile
-from torchmg.sparse.compiler.vector_ir import prefetch
+from torchmg.sparse.compiler.vector_ir import lines_beyond, prefetch
 
 
 @intrinsic
@@ -28,7 +28,7 @@ def add_row(
         place = cgutils.alloca_once_value(builder, start)
         if size <= 8:
             prefetch_tile(builder, blocks, values, first)
-            prefetch(builder, builder.gep(indices, [first]), 1)
+            prefetch(builder, lines_beyond(builder, builder.gep(indices, [first]), 1))
         with cgutils.for_range(builder, last, start=first) as loop:
             if size > 8:
                 prefetch_tile(builder, blocks, values, loop.index)

@@ -2,15 +2,44 @@
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from torchmg.sparse.compiler.arithmetic import add_product, finished, sum_for
 from torchmg.sparse.compiler.lowering import Lowering, Values
-from torchmg.sparse.compiler.tiles import Indices, Tile, Tiles, load_index, load_rows, load_scalar, prefetch_tile
-from torchmg.sparse.compiler.vector_ir import FUSE, broadcast, join, resized, shuffle, signed, split
+from torchmg.sparse.compiler.tiles import (
+    Indices,
+    Tile,
+    Tiles,
+    for_broadcasts,
+    lines_ahead,
+    load_index,
+    load_rows,
+    load_scalar,
+)
+from torchmg.sparse.compiler.vector_ir import (
+    FUSE,
+    broadcast,
+    fence,
+    join,
+    multiplied_onto,
+    plus_i_times,
+    prefetch,
+    resized,
+    shuffle,
+    side_by_side,
+    signed,
+    split,
+)
 from torchmg.sparse.hopping import SIGMAS
+
+SPINORS_AHEAD = 768
+"""Spinors are prefetched only so many bytes ahead, since their streams share sets of the cache."""
+COLD_AXES = 2
+"""Neighbours along the first so many axes were last read too long ago to be in a core's own cache."""
 
 
 @intrinsic
@@ -22,48 +51,91 @@ def hops(
     x: Tiles,
     origin: types.Integer,
     sign: types.Integer,
+    streams: types.BaseTuple,
+    place: types.Integer,
 ) -> Lowering:
-    """H x at a site, with γ times `sign`. `links[site]` stacks its 2d links, and x starts at the site `origin`."""
+    """H x at a site, with γ times `sign`. `links[site]` stacks its 2d links, and x starts at the site `origin`.
+
+    The caller is at `place` in each of the `streams`, of which it writes the last. They are prefetched here, a few
+    lines in each step, since a burst of prefetches stalls the arithmetic.
+    """
     colours = links.shape.lanes
     dimensions = links.shape.rows // colours // 2
-    width, batch = 1 << (x.shape.width - 1).bit_length(), x.shape.lanes // (dimensions // 2)
+    width, batch = x.shape.padded, x.shape.lanes // (dimensions // 2)
+    sigmas = [*-SIGMAS[dimensions], *SIGMAS[dimensions]]
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
-        link_pointer, table, row, pointer, first, direction = arguments
+        link_pointer, table, row, pointer, first, direction, stream_pointers, stream_place = arguments
         turn = broadcast(builder, builder.sitofp(direction, x.shape.scalar), width)
+        entries = [builder.add(builder.mul(row, row.type(len(sigmas))), row.type(step)) for step in range(len(sigmas))]
+        theres = [builder.sub(load_index(builder, table, entry), first) for entry in entries]
+        lines = lines_ahead(builder, links, link_pointer, row)
+        for index, stream in enumerate(cgutils.unpack_tuple(builder, stream_pointers)):
+            if streams[index] == x:
+                lines += lines_ahead(builder, x, stream, stream_place, SPINORS_AHEAD, index == len(streams) - 1)
+            else:  # The clover term has two blocks for each site.
+                pairs = Tiles(
+                    streams[index].shape._replace(rows=2 * streams[index].shape.rows), streams[index].stored.bits
+                )
+                lines += lines_ahead(builder, pairs, stream, stream_place)
+        for step, there in enumerate(theres):
+            if step % dimensions < min(COLD_AXES, dimensions - 1):
+                lines += lines_ahead(builder, x, pointer, there, SPINORS_AHEAD)
 
-        def plus(total: ir.Value | None, a: ir.Value, b: ir.Value) -> ir.Value:
-            term = builder.fmul(a, b, flags=FUSE)
-            return term if total is None else builder.fadd(total, term, flags=FUSE)
-
-        def plus_spin(total: ir.Value | None, matrix: NDArray, vector: ir.Value) -> ir.Value:
+        def plus_spin(total: ir.Value, matrix: NDArray, vector: ir.Value) -> ir.Value:
             picks, signs = _monomial(matrix, batch, width)
-            return plus(total, shuffle(builder, vector, picks), signed(builder, turn, signs))
+            return multiplied_onto(builder, total, shuffle(builder, vector, picks), signed(builder, turn, signs))
 
+        wide, where = for_broadcasts(builder, links, (link_pointer, row))
         upper: list[ir.Value] = [ir.Constant(turn.type, None)] * colours
         lower = list(upper)
-        for step, sigma in enumerate([*-SIGMAS[dimensions], *SIGMAS[dimensions]]):
-            entry = builder.add(builder.mul(row, row.type(2 * dimensions)), row.type(step))
-            there = builder.sub(load_index(builder, table, entry), first)
-            if step % dimensions == 0:  # Neighbours along the other axes were read a moment ago.
-                prefetch_tile(builder, x, pointer, there)
-            spinor = [resized(builder, vector, width) for vector in load_rows(builder, x, pointer, there)]
+        for step, sigma in enumerate(sigmas):
+            prefetch(builder, lines[step * len(lines) // len(sigmas) : (step + 1) * len(lines) // len(sigmas)])
+            spinor = [resized(builder, vector, width) for vector in load_rows(builder, x, pointer, theres[step])]
             halves = [plus_spin(spinor[c], sigma, spinor[colours + c]) for c in range(colours)]
-            times_i = [
-                signed(builder, shuffle(builder, half, [p ^ 1 for p in range(width)]), [-1, 1] * (width // 2))
-                for half in halves
-            ]
             for c in range(colours):
-                moved = None
-                for inner in range(colours):
-                    for part, vector in enumerate((halves[inner], times_i[inner])):
-                        weight = load_scalar(builder, links, (link_pointer, row), step * colours + c, inner, part)
-                        moved = plus(moved, broadcast(builder, weight, width), vector)
+                moved = _row_times(builder, wide, where, step * colours + c, halves)
                 upper[c] = builder.fadd(upper[c], moved, flags=FUSE)
                 lower[c] = plus_spin(lower[c], sigma.conj().T, moved)
+                fence(builder, [upper[c], lower[c]])
         return join(builder, [resized(builder, vector, x.shape.width) for vector in upper + lower])
 
-    return Tile(x.shape)(links, neighbours, site, x, origin, sign), generate
+    return Tile(x.shape)(links, neighbours, site, x, origin, sign, streams, place), generate
+
+
+def _row_times(builder: ir.IRBuilder, links: Tiles, where: Values, row: int, halves: list[ir.Value]) -> ir.Value:
+    """One row of a link times a half spinor. The factor i is applied last, so that few registers are in use."""
+    width, sums = halves[0].type.count, []
+    for part in range(2):
+        total = None
+        for colour, half in enumerate(halves):
+            weight = load_scalar(builder, links, where, row, colour, part)
+            total = multiplied_onto(builder, total, broadcast(builder, weight, width), half)
+        sums.append(total)
+    return plus_i_times(builder, *sums)
+
+
+@intrinsic
+def times_clover(typing: Context, clover: Tiles, site: types.Integer, spinor: Tile) -> Lowering:
+    """Each chirality of the spinor times its block."""
+    colours = spinor.shape.rows // 2
+    spins = clover.shape.lanes // colours
+    total = sum_for(spinor.shape._replace(rows=clover.shape.rows, lanes=spinor.shape.lanes // spins))
+    width = total.shape.width
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        pointer, row, value = arguments
+        rows, result = split(builder, value), []
+        for chirality in range(2):
+            block = builder.add(builder.mul(row, row.type(2)), row.type(chirality))
+            own = rows[chirality * colours : (chirality + 1) * colours]
+            parts = [shuffle(builder, part, range(s * width, (s + 1) * width)) for part in own for s in range(spins)]
+            zero = ir.Constant(context.get_value_type(total), None)
+            parts = finished(builder, total, add_product(builder, total, zero, clover, (pointer, block), parts))
+            result += [side_by_side(builder, parts[c * spins : (c + 1) * spins], width) for c in range(colours)]
+        return join(builder, result)
+
+    return spinor(clover, site, spinor), generate
 
 
 @intrinsic

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchmg.sparse.compiler.lowering import Lowering, Values
-from torchmg.sparse.compiler.vector_ir import FUSE, INT, join, prefetch, split
+from torchmg.sparse.compiler.vector_ir import AHEAD, FUSE, INT, Line, join, lines_beyond, prefetch, split
 
 
 class Shape(NamedTuple):
@@ -30,8 +31,13 @@ class Shape(NamedTuple):
         return self.parts * self.lanes
 
     @property
+    def padded(self) -> int:
+        """The power of two that holds a row."""
+        return 1 << (self.width - 1).bit_length()
+
+    @property
     def scalar(self) -> ir.Type:
-        return ir.FloatType() if self.bits == 32 else ir.DoubleType()
+        return {16: ir.HalfType, 32: ir.FloatType, 64: ir.DoubleType}[self.bits]()
 
     @property
     def vector(self) -> ir.VectorType:
@@ -69,15 +75,17 @@ class Tile(types.Type):
 
 
 class Sum(types.Type):
-    """A sum of block × tile products, with one vector for each row and unit.
+    """A sum of block × tile products, with one vector for each row and unit, or if `paired` for each row of complex
+    numbers. The real and the imaginary part of a weight are then loaded together, and used in one multiply-add.
 
     The vectors are padded with zeros to a power of two: LLVM's own code for other widths is up to ten times slower.
     """
 
-    def __init__(self, shape: Shape) -> None:
-        self.shape, self.vectors = shape, shape.rows * shape.parts
-        self.vector = ir.VectorType(shape.scalar, 1 << (shape.width - 1).bit_length())
-        super().__init__(f"Sum{tuple(shape)}")
+    def __init__(self, shape: Shape, paired: bool = False) -> None:
+        self.shape, self.paired = shape, paired
+        self.vectors = shape.rows if paired else shape.rows * shape.parts
+        self.vector = ir.VectorType(shape.scalar, shape.padded * (2 if paired else 1))
+        super().__init__(f"Sum{(*shape, paired)}")
 
 
 @register_model(Tiles)
@@ -116,9 +124,35 @@ def load_rows(builder: ir.IRBuilder, kind: Tiles, pointer: ir.Value, index: ir.V
     return [builder.fpext(row, kind.shape.vector) for row in rows]
 
 
-def prefetch_tile(builder: ir.IRBuilder, kind: Tiles, pointer: ir.Value, index: ir.Value) -> None:
+def for_broadcasts(builder: ir.IRBuilder, kind: Tiles, where: Values) -> tuple[Tiles, Values]:
+    """A tile whose numbers can be loaded one by one. One in 16 bits is first converted as a whole, onto the stack."""
+    if kind.stored.bits > 16:
+        return kind, where
+    wide, size = Tiles(kind.shape, kind.shape.bits), kind.shape.rows * kind.shape.width
+    room = cgutils.alloca_once(builder, wide.shape.scalar, size)
+    room.align = 64
+    for first in range(0, size, 16):
+        numbers = load_reals(builder, kind, where, first, min(16, size - first))
+        builder.store(numbers, builder.bitcast(builder.gep(room, [INT(first)]), numbers.type.as_pointer()), align=4)
+    # The compiler would keep the numbers in registers and shuffle them, unless it thinks that this code reads them.
+    builder.asm(ir.FunctionType(ir.VoidType(), [room.type]), "", "r,~{memory}", [room], side_effect=True)
+    return wide, (room, INT(0))
+
+
+def lines_ahead(
+    builder: ir.IRBuilder,
+    kind: Tiles,
+    pointer: ir.Value,
+    index: ir.Value,
+    distance: int = AHEAD,
+    is_written: bool = False,
+) -> list[Line]:
     size = kind.shape.rows * kind.shape.width * kind.stored.bits // 8
-    prefetch(builder, _address(builder, kind, pointer, index, 0), size)
+    return lines_beyond(builder, _address(builder, kind, pointer, index, 0), size, distance, is_written)
+
+
+def prefetch_tile(builder: ir.IRBuilder, kind: Tiles, pointer: ir.Value, index: ir.Value) -> None:
+    prefetch(builder, lines_ahead(builder, kind, pointer, index))
 
 
 @intrinsic
@@ -140,6 +174,13 @@ def load_scalar(builder: ir.IRBuilder, kind: Tiles, where: Values, row: int, lan
     pointer, index = where
     offset = row * kind.shape.width + kind.shape.position(lane, part)
     return builder.fpext(builder.load(_address(builder, kind, pointer, index, offset)), kind.shape.scalar)
+
+
+def load_reals(builder: ir.IRBuilder, kind: Tiles, where: Values, offset: int, count: int) -> ir.Value:
+    """So many reals that follow each other in a tile, as a vector."""
+    vector = ir.VectorType(kind.stored.scalar, count)
+    address = builder.bitcast(_address(builder, kind, where[0], where[1], offset), vector.as_pointer())
+    return builder.fpext(builder.load(address, align=kind.stored.bits // 8), ir.VectorType(kind.shape.scalar, count))
 
 
 @type_callable(operator.getitem)
