@@ -28,8 +28,8 @@ from torchmg.operators import (
     conversion,
     given,
 )
+from torchmg.operators.entries import Entries, sorted_entries
 from torchmg.operators.mass import LANCZOS_LIMIT, differentiable_lowest, lowest_level, settled_lowest
-from torchmg.operators.matrix import Entries
 from torchmg.operators.split_stencil import SplitStencil
 from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array, InputError
@@ -152,7 +152,7 @@ def as_operator(
     if indices is not None or size is not None:
         if field_shape is not None or dtype is not None:
             raise InputError("field_shape and dtype apply to a matrix-free operator, not to a matrix")
-        return _on_a_pattern(cast(Array, matrix), Entries(*given.pattern(indices, size), block_size), near_null)
+        return _on_a_pattern(cast(Array, matrix), sorted_entries(*given.pattern(indices, size), block_size), near_null)
     if isinstance(matrix, str | PurePath):
         raise InputError("as_operator takes a matrix; load_matrix reads one from a file")
     if callable(matrix):

@@ -205,8 +205,9 @@ class Solver(Module):
     def update(self, operator: OperatorLike) -> Solver:
         """A solver for a nearby operator or matrix on the same lattice or pattern. This one is unchanged.
 
-        A heavier mass keeps the weights. For a lighter mass or slightly changed couplings they are tried on one system,
-        and replaced by a new set-up, started from their near-null vectors, if that needs fewer iterations. An unrelated
+        A heavier mass keeps the weights. So do slightly changed couplings, if the last solve was quick; a solve that
+        then turns out to be far slower makes a new set-up itself. Otherwise the weights are tried on one system, and
+        replaced by a new set-up, started from their near-null vectors, if that needs fewer iterations. An unrelated
         configuration gets a new set-up at once. Each uses the options and the learner that `fit` was given.
         """
         if not isinstance(self.network, Network) or self.given is not None:

@@ -18,7 +18,7 @@ from torchmg.operators.base import Adjoint, Operator
 from torchmg.operators.coupled import CoupledOperator
 from torchmg.operators.custom import Adapter, MatrixFree, on_host
 from torchmg.operators.dirac import Dirac
-from torchmg.operators.entries import Entries
+from torchmg.operators.entries import sorted_entries
 from torchmg.operators.matrix import MatrixOperator
 from torchmg.operators.native import Grounded, NativeOperator
 from torchmg.operators.rearranged import Transposed
@@ -97,7 +97,7 @@ def of_matrix(
     shape, rows, columns, source, read = given.coordinates(matrix)
     if shape[0] != shape[1]:
         raise InputError(f"the matrix is not square: its shape is {shape}")
-    operator = MatrixOperator(Entries(shape[0], rows, columns, block_size), source, read, near_null)
+    operator = MatrixOperator(sorted_entries(shape[0], rows, columns, block_size), source, read, near_null)
     operator.from_dense = getattr(matrix, "layout", None) == torch.strided or isinstance(matrix, np.ndarray)
     return operator
 

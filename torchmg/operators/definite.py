@@ -187,8 +187,13 @@ def elements(matrix: BlockMatrix) -> Tensor:
 
 
 def magnitudes(matrix: BlockMatrix) -> BlockMatrix:
-    blocks = matrix.expanded().blocks
-    return BlockMatrix(matrix.pattern, blocks.abs() if blocks.is_complex() else sparse.copy(blocks).abs_())
+    blocks = matrix.blocks.detach().resolve_conj()
+    sizes = sparse.empty_like(blocks, blocks.dtype.to_real())
+    if blocks.is_complex():
+        torch.hypot(blocks.real.contiguous(), blocks.imag.contiguous(), out=sizes)  # `abs` takes twice as long.
+    else:
+        torch.abs(blocks, out=sizes)
+    return BlockMatrix(matrix.pattern, torch.cat([sizes, sizes.flip(1)], dim=2) if matrix.quaternion else sizes)
 
 
 def off_diagonal(matrix: BlockMatrix) -> BlockMatrix:

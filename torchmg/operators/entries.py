@@ -1,5 +1,7 @@
 """From the rows and columns of a user's numbers to a pattern of blocks that is sorted by colour."""
 
+from weakref import WeakValueDictionary
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -71,10 +73,11 @@ class Entries:
 
     def filled_blocks(self, is_nonzero: NDArray) -> NDArray | None:
         """A symmetric mask of the blocks that these numbers need, with the whole diagonal. None if that is all."""
-        filled = np.zeros(self.pattern.entries, bool)
-        filled[self.slots[is_nonzero] // self.block_size**2] = True
+        slots, filled = self.slots[is_nonzero], np.zeros(self.pattern.entries, bool)
+        filled[slots if self.block_size == 1 else np.floor_divide(slots, self.block_size**2, out=slots)] = True
         filled[self.pattern.diagonal] = True
-        filled |= filled[self.pattern.transposition[1]]
+        empty = np.flatnonzero(~filled)
+        filled[empty] = filled[self.pattern.transposition[1][empty]]
         return None if filled.all() else filled
 
     def pattern_of(self, filled: NDArray) -> tuple[Pattern, NDArray]:
@@ -132,3 +135,15 @@ class Entries:
 
     def __deepcopy__(self, memo: dict) -> "Entries":
         return self
+
+
+_in_use: WeakValueDictionary[tuple[int, int, int], Entries] = WeakValueDictionary()
+
+
+def sorted_entries(size: int, rows: NDArray, columns: NDArray, block_size: int) -> Entries:
+    """`Entries` in the default order. A matrix with the pattern of one that is still in use is not sorted again."""
+    key = size, rows.size, inputs.integer(block_size, "block_size", 1)
+    known = _in_use.get(key)
+    if known is None or not (np.array_equal(known.columns, columns) and np.array_equal(known.rows, rows)):
+        known = _in_use[key] = Entries(size, rows, columns, block_size)
+    return known

@@ -60,7 +60,9 @@ class MatrixOperator(CoupledOperator):
         return not self.from_dense and self._filled_blocks() is None
 
     def has_pattern_of(self, other: NativeOperator) -> bool:
-        return super().has_pattern_of(other) and (not isinstance(other, MatrixOperator) or self._has_zeros_of(other))
+        is_shared = isinstance(other, MatrixOperator) and other._entries is self._entries
+        is_alike = (is_shared and self.layout.stores_like(other.layout)) or super().has_pattern_of(other)
+        return is_alike and (not isinstance(other, MatrixOperator) or self._has_zeros_of(other))
 
     def ordered_like(self, other: NativeOperator) -> NativeOperator:
         """Zeros that differ from the other's come and go, so they stay on the pattern."""
@@ -151,7 +153,7 @@ class MatrixOperator(CoupledOperator):
 
     def assemble(self, dtype: torch.dtype) -> sparse.BlockMatrix:
         # Each entry has a derivative of its own, so a matrix whose entries are varied does not count as Hermitian.
-        matrix = self._blocks(dtype)
+        matrix = self._left_over().pop(dtype, None) or self._blocks(dtype)
         if transforms.tracked(*map(self._buffers.get, self._couplings())):
             return matrix
         if (filled := self._filled_blocks()) is not None:
@@ -261,8 +263,16 @@ class MatrixOperator(CoupledOperator):
         """The first caller may pass the blocks, which saves assembling them twice."""
         with constants():
             if not (found := self._asymmetry_found()):
-                found.append(asymmetry_of(matrix or self._blocks(self.exact_dtype)))
+                blocks = matrix or self._blocks(self.exact_dtype)
+                found.append(asymmetry_of(blocks))
+                if matrix is None and not self._followed:
+                    self._left_over()[self.exact_dtype] = blocks
         return found[0]
+
+    @derived
+    def _left_over(self) -> dict[torch.dtype, sparse.BlockMatrix]:
+        """Blocks that were put together for the test of symmetry, until `assemble` takes them."""
+        return {}
 
     @derived
     def _asymmetry_found(self) -> list[Asymmetry | None]:

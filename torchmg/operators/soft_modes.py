@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import sparse
-from torchmg.operators.definite import PRINTED_ROUNDING, coupling_sums, elements, row_sums
+from torchmg.operators.definite import PRINTED_ROUNDING, coupling_sums, elements, magnitudes, row_sums
 from torchmg.runtime import inputs
 from torchmg.sparse import BlockMatrix
 from torchmg.split import Split
@@ -36,13 +36,16 @@ def has_loose_regions(matrix: BlockMatrix, split: Split, contrast: float) -> boo
     diagonal = strengths[places]
     strengths[places] = 0
     strongest = strengths.max()
-    weakest = strengths.where(strengths > 0, math.inf).min()
+    weakest = torch.threshold_(strengths, 0, math.inf).min()
     strongest, minus_weakest = split.max(torch.stack([strongest, -weakest])).tolist()
     if strongest <= -minus_weakest * contrast:
         return False
     if split:
         return True
+    strengths.nan_to_num_(posinf=0)
     excess = diagonal - row_sums(BlockMatrix(matrix.pattern, strengths[:, None, None]))[:, 0, 0]
+    if _is_firmly_joined(matrix.pattern, strengths, excess, 2 * float(diagonal.max()) / contrast):
+        return False
     on_the_host = (values.numpy(force=True) for values in (strengths, diagonal, excess))
     return _deepest_well(matrix.pattern, *on_the_host) > math.log2(contrast)
 
@@ -57,8 +60,10 @@ def lowest_share(matrix: BlockMatrix, split: Split, is_singular: bool) -> float 
     margin = -float(split.max(-(excess / diagonal).nan_to_num(1).min()))
     if margin >= CLEAR_MARGIN:
         return margin
+    if margin < -ROW_ROUNDING:
+        return None
     constants_are_lowest = ((row_sums(matrix.expanded()) - excess).abs() <= ROW_ROUNDING * diagonal).all()
-    if margin < -ROW_ROUNDING or not split.all(constants_are_lowest):
+    if not split.all(constants_are_lowest):
         return None
     if split:
         energy, size = split.sums(excess.sum(), diagonal.sum())
@@ -74,8 +79,15 @@ def lowest_share(matrix: BlockMatrix, split: Split, is_singular: bool) -> float 
 def _block_sizes(matrix: BlockMatrix) -> Tensor:
     """A new number for each block, which for a multiple of a unitary matrix is its norm."""
     if matrix.block_shape == (1, 1):
-        return matrix.blocks.abs().flatten()
+        return magnitudes(matrix).blocks.flatten()
     return torch.linalg.vector_norm(inputs.reals(matrix.blocks).flatten(1), dim=1) / matrix.blocks.shape[2] ** 0.5
+
+
+def _is_firmly_joined(pattern: sparse.Pattern, strengths: Tensor, excess: Tensor, least: float) -> bool:
+    """Whether ties of at least this strength join all sites and the ground. That is told sooner than a well's depth."""
+    if not excess.max() >= least:
+        return False
+    return sparse.graphs.components(pattern, (strengths >= least).numpy(force=True)[:, None, None])[0] == 1
 
 
 def _deepest_well(pattern: sparse.Pattern, strengths: NDArray, diagonal: NDArray, excess: NDArray) -> int:

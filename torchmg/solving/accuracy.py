@@ -119,15 +119,16 @@ def at_the_floor(
     """
     if result.status not in ("stagnation", "step_limit") or not operator.has_entries:
         return False
+    is_met, is_useful = result.judged <= rtol, result.judged <= LOOSEST
+    if errors:
+        is_useful |= result.judged.new_tensor(errors) <= USEFUL_ERROR
+    if not (is_met | is_useful).all():
+        return False
     # Zero modes that hold only to the rounding of the entries leave a residual of that size.
     null_space = operator.null_space()
     precision = rhs.dtype if null_space is None or null_space.exact else torch.float32
     floor = norms_of(operator.split, _rounding(operator, result.x, precision, adjoint)) / norms_of(operator.split, rhs)
-    is_useful = result.judged <= LOOSEST
-    if errors:
-        is_useful |= floor.new_tensor(errors) <= USEFUL_ERROR
-    reached = (result.residuals <= floor.clamp(min=rtol)) & is_useful
-    return bool(((result.judged <= rtol) | reached).all())
+    return bool((is_met | (result.residuals <= floor.clamp(min=rtol))).all())
 
 
 def rounded(result: Refined, system: Refinement, rhs: Tensor, rounding: Map, dtype: torch.dtype) -> Refined:

@@ -155,7 +155,8 @@ class HermitianFamily(Family):
             return CarriedOver(network.on(operator))
         vectors = PreconditionedOperator(network, old).near_null_vectors()
         low = spectrum.ritz(operator, vectors)
-        if low.relative_energy > spectrum.ritz(old, vectors).relative_energy + UNRELATED:
+        rise = low.relative_energy - UNRELATED
+        if rise > 0 and rise > spectrum.ritz(old, vectors).relative_energy:
             return CarriedOver(None)
         precision = network.set_up_options["precision"]
         dtype = spectrum.working_dtype(operator, precision, low.relative_energy)

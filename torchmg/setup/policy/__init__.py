@@ -7,6 +7,7 @@ cost, and `events` words the decisions.
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import cast
@@ -28,11 +29,11 @@ from torchmg.runtime.inputs import IndefiniteError, InputError
 from torchmg.setup import events
 from torchmg.setup.coarsening.search import UnsuitedError
 from torchmg.setup.families import family_of
-from torchmg.setup.families.base import Proposal, naming_the_remedy
+from torchmg.setup.families.base import CarriedOver, Proposal, naming_the_remedy
 from torchmg.setup.growth.scores import Tested
 from torchmg.setup.options import SetUp
 from torchmg.setup.planning import TRYING_PLAIN_STEPS, Planner, Way
-from torchmg.setup.policy import factors, learners
+from torchmg.setup.policy import factors, learners, paces
 from torchmg.setup.policy.basics import serving, steps_of, weights_stamp
 from torchmg.setup.policy.batches import naming_the_member
 from torchmg.setup.policy.growth import (
@@ -61,8 +62,6 @@ CLEARLY_BETTER = 0.8
 """If a learner's network leaves this share of the energy that the plain one does, no solve need compare them."""
 WITHOUT_A_RIVAL = 20
 """If a network needs at most so many iterations, no other method is set up to compare it with."""
-FEWEST_EVER = 6
-"""No multigrid needs fewer iterations."""
 CHEAP_TEST = 0.05
 """A multigrid is set up just to count its iterations if that takes at most this share of the total time."""
 TELLING = 1e-5
@@ -71,6 +70,9 @@ LONGEST = 4
 """With restarts or a tight tolerance, plain steps may take at most so many times their allowance."""
 STILL_GOOD = 1.5
 """Growth takes as long as tens of solves, so grown weights are kept until their iterations rise by this factor."""
+UNTESTED_ALLOWANCE = 3
+"""Weights that `update` has not tested are replaced within a solve that takes so many times the acceptable count. A
+solve that is slow by less is finished with them, and makes the next `update` test them."""
 PLAIN_LIMIT = 100_000
 """In place of the default limit, for plain Krylov steps that `fit` has chosen because it has no network to offer."""
 
@@ -280,7 +282,7 @@ def _beating(direct: Way, multigrid: Way, planner: Planner, made: Callable[[Sett
     The estimates assume the usual number. The true one is counted where that costs little and could change the choice.
     """
     iterations = planner.in_iterations(direct, multigrid)
-    if iterations < FEWEST_EVER or multigrid.set_up > CHEAP_TEST * direct.total:
+    if iterations < paces.FEWEST_EVER or multigrid.set_up > CHEAP_TEST * direct.total:
         return None
     network = made(multigrid.changes)
     return network if steps_of(network, iterations) <= iterations else None
@@ -321,7 +323,10 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
     A provisional network that is too slow gives way to its fallback set-up, which goes on from the x that it has. One
     that turns out not to suit its operator gives way to a direct solve.
     """
+    given = network
     first, network = _with_fallback(network, request, rhs, start)
+    if network is given and request.iteration is None:
+        paces.note(network, first)
     left = request.limit - first.iterations
     if request.iteration is not None or left <= 0 or (direct := factors.after_a_solve(first, network)) is None:
         return first, network
@@ -423,6 +428,7 @@ def _replacement(network: Network, fallback: FallbackSetUp, cause: events.SolveE
         better.choice = network.choice
         return better
     before = network.extra_repr() if network.krylov_alone else "the quick set-up"
+    before = "the weights of an earlier operator" if paces.known(network).is_carried else before
     after = "the quick set-up" if better.set_up_options["start"] == "quick" else "the full set-up"
     better.choice = str(events.Replaced(before, "a direct solve" if better.is_direct else after, cause))
     return better
@@ -476,36 +482,52 @@ def updated(network: Network, operator: NativeOperator) -> Network:
             f"update needs an operator with the lattice or pattern, type and device of {old!r}; use fit for another"
         )
     values = detached(new)
-    result = None
     if network.krylov_alone or network.is_direct:  # There are no weights to keep, and the choice still holds.
         result = set_up_like(network, values, {}, 0)
         result.choice = network.choice
         result.set_fallback(network.fallback_set_up())
-    elif same_pattern:
-        try:
-            result = _kept_or_renewed(network, values)
-        except IndefiniteError:
-            # The old near-null vectors have negative energy. A new set-up either finds a definite approximation, or
-            # raises an error that names the remedy.
-            result = None
-    result = result or set_up_like(network, values, {}, 0)
+        return _as_successor(network, result, new)
+    # The old near-null vectors may have negative energy. A new set-up either finds a definite approximation, or raises
+    # an error that names the remedy.
+    with suppress(IndefiniteError):
+        if same_pattern:
+            carried = family_of(values).carried_over(network, values)
+            if carried.network is not None:
+                return _kept_or_renewed(network, carried, values, new)
+    return _as_successor(network, set_up_like(network, values, {}, 0), new)
+
+
+def _as_successor(network: Network, result: Network, operator: NativeOperator) -> Network:
     learners.note_if_missing(network, result)
-    return serving(result, new)
+    return serving(result, operator)
 
 
-def _kept_or_renewed(network: Network, operator: NativeOperator) -> Network | None:
-    family = family_of(operator)
-    carried = family.carried_over(network, operator)
-    if carried.network is None or not carried.probe_limit:
-        return carried.network
-    enough: float = family.good_enough
+def _kept_or_renewed(network: Network, carried: CarriedOver, values: NativeOperator, new: NativeOperator) -> Network:
+    """The carried weights or a new set-up, for the operator `new`, which has these `values`."""
+    assert carried.network is not None
+    usual = family_of(values).good_enough
+    is_tested = not carried.probe_limit or not paces.vouch_for(network, values, usual)
+    if not is_tested and carried.network.fallback_set_up() is None:  # The next solve is their test.
+        allowance = math.ceil(UNTESTED_ALLOWANCE * paces.acceptable(network, usual))
+        carried.network.set_fallback(FallbackSetUp(allowance, {}))
+    if is_tested and carried.probe_limit and (rival := _better_than(carried, network, values)) is not None:
+        return _as_successor(network, rival, new)
+    result = _as_successor(network, carried.network, new)
+    paces.hand_on(network, result, is_tested)
+    return result
+
+
+def _better_than(carried: CarriedOver, network: Network, operator: NativeOperator) -> Network | None:
+    """A new set-up, if the weights that were carried over from this network are slow on noise, and it is quicker."""
+    assert carried.network is not None
+    enough = paces.acceptable(network, family_of(operator).good_enough)
     if is_set_up_with_growth(network):
         enough = 1 + (STILL_GOOD * min(steps_of(network, UNTRAINED_PROBE), UNTRAINED_PROBE))
     steps = steps_of(carried.network, max(carried.probe_limit, enough))
     if steps <= enough:
-        return carried.network
+        return None
     rival = set_up_like(network, operator, {}, 0, carried.guess)
-    return rival if steps == math.inf or steps_of(rival, steps) <= steps else carried.network
+    return rival if steps == math.inf or steps_of(rival, steps) <= steps else None
 
 
 def solve_at_mass(

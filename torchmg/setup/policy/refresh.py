@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 from torch import Tensor, nn
 
 from torchmg import sparse
-from torchmg.krylov.patience import DECADES, Patience
+from torchmg.krylov.patience import Patience
 from torchmg.modules.base import detached, is_ours, tensors_in
 from torchmg.modules.computed import computed_names
 from torchmg.modules.derived import constants, is_tracked
@@ -30,14 +30,12 @@ from torchmg.setup.families import family_of
 from torchmg.setup.options import SetUp
 from torchmg.setup.policy.basics import serving, steps_of, weights_stamp
 from torchmg.setup.policy.growth import is_set_up_with_growth
+from torchmg.setup.policy.paces import SLOWER, pace_of
 from torchmg.solving.gradients import differentiable_solution
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.solving.request import Request
 from torchmg.solving.solution import Solution, doubts_in, joined
 
-SLOWER = 1.4
-"""Couplings that drift get a new set-up once solves take so many times their first count. The margin below 2 is for
-the drift of one more step, and for the scatter between set-ups."""
 DRIFT_STEPS, RISE = 2, 1.1
 """Couplings count as drifting after so many operators in a row whose solves were quick, had just been quick, or took
 this factor longer than the last. Otherwise the operators may be unrelated, and a set-up would be lost at once."""
@@ -47,8 +45,6 @@ GROWTH_SOLVES = 30
 """About what growth adds to a set-up, in solves."""
 FAR_SLOWER = 3
 """A network that cannot be set up again gets a warning once solves take so many times their first count."""
-LEAST_DECADES = 0.1
-"""A solve that gains less, or nothing, counts as having gained so many powers of ten."""
 PROBE_MARGIN = 4
 """The network in service is tested on noise for at most so many times the steps of the new one."""
 COMPOSED = "its network is not as fit built it. Build that again for the present operator"
@@ -56,7 +52,7 @@ COMPOSED = "its network is not as fit built it. Build that again for the present
 
 @dataclass(frozen=True)
 class Upkeep:
-    """What solves have shown about a user's network. A *pace* is a solve's iterations for a gain of 1e-8."""
+    """What solves have shown about a user's network. `paces` says what a pace is."""
 
     weights: object
     """The stamp of the user's weights, for which all else here holds."""
@@ -164,7 +160,7 @@ class Refreshing:
 
     def _watch(self, solution: Solution) -> None:
         """For a network that only its user can set up again."""
-        upkeep, pace = self.upkeep, _pace(solution)
+        upkeep, pace = self.upkeep, pace_of(solution)
         if upkeep.reference is None:
             self.upkeep = replace(upkeep, reference=pace, fitted_to=self.stamp)
             return
@@ -241,7 +237,7 @@ class Refreshing:
         return set_up / (solves * all_columns)
 
     def _count(self, solution: Solution) -> None:
-        upkeep, pace = self.upkeep, _pace(solution)
+        upkeep, pace = self.upkeep, pace_of(solution)
         if pace is None:
             return
         if self.stamp == upkeep.fitted_to:  # A hard right-hand side is no reason for another set-up.
@@ -351,12 +347,3 @@ def _fits(network: Network, operator: NativeOperator) -> bool:
     new = new.definite_approximation(old.diagonal_shift)
     is_quaternion = new.matrix(new.exact_dtype).quaternion
     return new.is_hermitian() and all(layer.quaternion == is_quaternion for layer in network.interpolations)
-
-
-def _pace(solution: Solution) -> float | None:
-    """None if the solve shows nothing."""
-    first, least = solution.history[0], min(solution.history)
-    if not (solution.iterations and 0 < first < math.inf):
-        return None
-    decades = math.log10(first / least) if least > 0 else math.inf
-    return max(solution.iterations * DECADES / max(decades, LEAST_DECADES), policy.FEWEST_EVER)
