@@ -12,7 +12,7 @@ from torchmg.modules.base import with_precision
 from torchmg.modules.derived import constants, derived
 from torchmg.nn.smoothers import Smoother
 from torchmg.operators import OperatorLike
-from torchmg.operators.coarse import Galerkin, PetrovGalerkin
+from torchmg.operators.coarse import CoarseDirac, Galerkin, PetrovGalerkin
 from torchmg.runtime import devices, inputs, limits, transforms
 from torchmg.runtime.inputs import IndefiniteError
 from torchmg.sparse.compaction import unrounded
@@ -27,7 +27,7 @@ includes two copies and a wait; the figure for it is an estimate."""
 TRANSFORMED_UP_TO = 1024
 """Under `torch.func`, operators of up to so many unknowns are inverted as dense matrices."""
 CHOLESKY_FROM = 400
-"""From so many unknowns on an inversion takes milliseconds, and Cholesky's method saves half of them."""
+"""From so many unknowns on an inversion takes milliseconds, and Cholesky's method or even-odd reduction saves half."""
 DENSE_BYTES = 48
 """What inverting a dense matrix takes for each entry: three copies in complex double precision."""
 
@@ -131,8 +131,13 @@ class Exact(Smoother):
         return kept[key]
 
     def _inverted(self, dtype: torch.dtype) -> sparse.BlockMatrix:
-        inverse = _inverse_of(self._written_out(dtype), self.operator.is_hermitian())
-        components = self.operator.layout.components
+        operator, dense = self.operator, self._written_out(dtype)
+        components = operator.layout.components
+        is_large = dense.is_cpu and dense.shape[1] >= CHOLESKY_FROM
+        if is_large and isinstance(operator, CoarseDirac) and operator.evens < operator.layout.sites:
+            inverse = _inverse_by_parity(dense[0], operator.evens * components, operator.site_size)[None]
+        else:
+            inverse = _inverse_of(dense, operator.is_hermitian())
         return sparse.parts.from_groups(inverse.to(dtype), components if components <= sparse.MAX_BLOCK else 1)
 
 
@@ -144,6 +149,23 @@ def _inverse_of(dense: Tensor, is_hermitian: bool) -> Tensor:
         if not failed.any():
             return torch.cholesky_inverse(root)
     return torch.linalg.inv_ex(dense).inverse
+
+
+def _inverse_by_parity(dense: Tensor, evens: int, site: int) -> Tensor:
+    """For a matrix whose first rows are even, and whose odd sites, of so many rows, are not coupled to each other.
+
+    Only the Schur complement is inverted as a whole, which takes under half of the time.
+    """
+    (even, above), (below, odd) = (rows.tensor_split([evens], dim=1) for rows in dense.tensor_split([evens]))
+    count = len(odd) // site
+    sites = odd.reshape(count, site, count, site).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    within = torch.linalg.inv_ex(sites).inverse
+    down = (within @ below.reshape(count, site, evens)).flatten(0, 1)
+    across = (within.mT @ above.T.reshape(count, site, evens)).flatten(0, 1).T
+    schur = torch.linalg.inv_ex(even - above @ down).inverse
+    top = torch.cat([schur, -(schur @ across)], dim=1)
+    bottom = -(down @ top)
+    return torch.cat([top, torch.cat([bottom[:, :evens], bottom[:, evens:] + torch.block_diag(*within)], dim=1)])
 
 
 def largest_dense(device: torch.device) -> int:

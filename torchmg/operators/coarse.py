@@ -344,6 +344,11 @@ class CoarseDirac(Galerkin):
     def evens(self) -> int:
         return self._aggregates.coarse.even_rows
 
+    @property
+    def site_size(self) -> int:
+        """The unknowns of a site."""
+        return self._aggregates.coarse.site_rows * self.layout.components
+
     def reduced(self) -> Schur:
         return Schur(self)
 

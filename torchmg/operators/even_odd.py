@@ -36,6 +36,8 @@ class Similar(NamedTuple):
     """B⁻¹"""
     twice: Callable[[Tensor, Tensor | None, float, float, bool], Tensor]
     """(u, base, a, b, back) ↦ a base + b K' u, or if `back` a base + b B K' u"""
+    for_a_series: Map
+    """The form of u and of a base in which `twice` is quickest. Its result has the form of the base."""
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,8 @@ class Reduction:
 
     def polynomial(self, coefficients: Sequence[float], z: Tensor, add: Tensor | None = None) -> Tensor:
         """add + Σ_i c_i K^i z by Horner's rule, for two or more constants, in one pass over memory for each hop."""
-        similar = self.similar or Similar(lambda u: u, self._twice)
-        (constant, *middle, factor), start = coefficients, similar.into(z)
+        similar = self.similar or Similar(lambda u: u, self._twice, lambda u: u)
+        (constant, *middle, factor), start = coefficients, similar.for_a_series(similar.into(z))
         total = start
         for coefficient in reversed(middle):
             total, factor = similar.twice(total, start, coefficient, factor, False), 1.0

@@ -38,6 +38,10 @@ class Work(NamedTuple):
     """The part that does not."""
 
 
+DIRECT_SOLVE = Work(1, 2)
+"""The usual work around a solve of SuperLU's, which is the residual of its solution."""
+
+
 class Offer(NamedTuple):
     """A set-up that a family has for an operator. `planning` turns its counts into the seconds of a `Way`."""
 
@@ -62,6 +66,7 @@ class Cost:
     """The full set-up comes first."""
     training_step: Work | None = None
     """A step with the layers' gradient, where training after the full set-up is known to save iterations."""
+    direct_solve: Work = DIRECT_SOLVE
 
     def seconds(self, work: Work, device: torch.device) -> float:
         rates = rates_of(device)

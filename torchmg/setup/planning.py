@@ -21,8 +21,8 @@ LAYERWISE_UP_TO = 60
 """With the layers' gradient, the iterations stop falling after so many steps. The exact gradient may save one more."""
 IMPORTING_LIGHTNING = Work(0, 50_000)
 """It is always counted, so that the choice does not depend on what the process has done before."""
-DIRECT_SET_UP, DIRECT_SOLVE = Work(10, 30), Work(1, 2)
-"""The work around SuperLU's own: checks of the factor, and the residual of each solution."""
+DIRECT_SET_UP = Work(10, 30)
+"""The work around SuperLU's own, which is the checks of the factor."""
 TRYING_PLAIN_STEPS = Work(0, 100)
 """What it costs to begin with plain Krylov steps and to give them up, apart from the steps."""
 MEMBERS_STEP = Work(0, 0.15)
@@ -112,7 +112,7 @@ class Planner:
 
     def _direct(self, estimate: fill.Fill) -> Way:
         set_up = estimate.factor_seconds + self.seconds(DIRECT_SET_UP)
-        solve = estimate.solve_seconds + self.seconds(DIRECT_SOLVE)
+        solve = estimate.solve_seconds + self.seconds(self.cost.direct_solve)
         return Way("a direct solve", {"coarsening": "direct"}, set_up, set_up + self.solves * solve)
 
 

@@ -15,6 +15,7 @@ from torchmg.sparse.products import (
     block_diagonal,
     blockwise,
     constant_adjoint,
+    for_a_series,
     galerkin,
     galerkin_pattern,
     hop,

@@ -8,8 +8,8 @@ from typing import Protocol, Self, TypeVar, cast
 from torchmg.runtime import transforms
 
 PACKED = "packed"
-HALVES = "halves"
-"""The keys of a copy in `prepared`: in the form that GPUs read, and in that of the CPU's kernels."""
+HALVES, WITH_CROSSINGS = "halves", "halves with crossings"
+"""The keys of a copy in `prepared`: in the form that GPUs read, and in those of the CPU's kernels."""
 SMALLEST = 2**21
 """A GPU reads fewer bytes than these in less time than a kernel takes to start, which is a few microseconds."""
 
@@ -36,8 +36,8 @@ class Copies:
 
     def discard(self) -> None:
         for prepared in self.holders:
-            prepared.pop(PACKED, None)
-            prepared.pop(HALVES, None)
+            for key in (PACKED, HALVES, WITH_CROSSINGS):
+                prepared.pop(key, None)
 
 
 _copies: ContextVar[Copies | None] = ContextVar("copies", default=None)

@@ -7,7 +7,7 @@ from torchmg.runtime import transforms
 from torchmg.sparse import reference
 from torchmg.sparse.backends import backend_for, compiled_backend, is_compiled
 from torchmg.sparse.checks import expect
-from torchmg.sparse.compaction import as_read
+from torchmg.sparse.compaction import as_read, is_compacting
 from torchmg.sparse.derivatives import differentiable
 from torchmg.sparse.distributed import split_products
 from torchmg.sparse.distributed.faces import SplitHopping
@@ -197,7 +197,12 @@ def hop(
     add_factor: float = 1.0,
     clover: Clover | None = None,
 ) -> Tensor:
-    """add_factor add + factor H x. With a `parity`, x is on the other sites and the result on those."""
+    """add_factor add + factor H x. With a `parity`, x is on the other sites and the result on those.
+
+    If x comes from `for_a_series`, so does the result, unless it is added to ordinary vectors.
+    """
+    if x.dtype == torch.int32 and parity is not None:
+        return compiled_backend().hops.of_packed(hopping, parity, x, add, (factor, add_factor), clover)
     (rows, columns), factors = hopping.spans(parity), (factor, add_factor)
     expect(x, (len(columns), hopping.components, x.shape[-1]), hopping.links)
     if add is not None:
@@ -230,6 +235,11 @@ def hop(
     return differentiable(
         lambda x, add: backend_for(x).hop(hopping, parity, x, add, factors, 1), pullback, (), (x, add)
     )
+
+
+def for_a_series(hopping: Hopping, x: Tensor) -> Tensor:
+    """Vectors on the even sites in the form in which many hops in a row are quickest. Only `hop` can read them."""
+    return compiled_backend().hops.packed(hopping, x) if is_compiled(x) and is_compacting() else x
 
 
 def constant_adjoint(matrix: BlockMatrix) -> BlockMatrix:

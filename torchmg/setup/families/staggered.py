@@ -5,20 +5,23 @@ from dataclasses import replace
 import torch
 from torch import nn
 
+from torchmg import sparse
 from torchmg.nn import Network
 from torchmg.operators import Dirac, NativeOperator, Staggered
 from torchmg.runtime.inputs import InputError
 from torchmg.setup.coarsening.search import Recipe, Search
 from torchmg.setup.coarsening.staggered import StaggeredSearch
-from torchmg.setup.costs import Offer, Work
+from torchmg.setup.costs import Cost, Offer, Work
 from torchmg.setup.families.fermions import Facts, FermionFamily, fundamental
 from torchmg.setup.growth.base import Grower
 from torchmg.setup.growth.staggered import grower_for
-from torchmg.setup.options import Precision
+from torchmg.setup.options import Precision, SetUp
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 LIGHTEST_SINGLE = 3e-4
 """Below this mass, single precision does not resolve m²."""
+DIRECT_SOLVE = Work(60, 25)
+"""What a direct solve takes beside SuperLU: the odd sites, the residual, and the check of each time slice."""
 FACTS = {
     2: Facts(
         Recipe(sides=(8, 2), widths=(8, 16), degrees=(4, 1), visit_steps=2, block=8, degree=60, rounds=(2, 2)),
@@ -65,6 +68,17 @@ class StaggeredFamily(FermionFamily):
     def working_dtype(self, operator: Dirac, precision: Precision) -> torch.dtype:
         too_light = precision == "auto" and abs(operator.mass) < LIGHTEST_SINGLE
         return super().working_dtype(operator, "double" if too_light else precision)
+
+    def cost(self, operator: NativeOperator, options: SetUp) -> Cost:
+        return replace(super().cost(operator, options), direct_solve=DIRECT_SOLVE)
+
+    def factored_matrix(self, operator: NativeOperator) -> sparse.BlockMatrix | None:
+        """In two dimensions the even sites' Hermitian matrix is factored in less time than a network is set up."""
+        operator = fundamental(operator)
+        if len(operator.grid.shape) != 2 or operator.split or operator.layout.members or not operator.mass:
+            return None
+        reduced = operator.reduced()
+        return reduced.matrix(operator.exact_dtype) if reduced.has_entries and reduced.is_hermitian() else None
 
     def serves_for_sure(self, old: Dirac, new: Dirac) -> bool:
         """The low modes do not depend on the mass, and a heavier one needs them less."""

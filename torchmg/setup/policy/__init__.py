@@ -62,6 +62,8 @@ CLEARLY_BETTER = 0.8
 """If a learner's network leaves this share of the energy that the plain one does, no solve need compare them."""
 WITHOUT_A_RIVAL = 20
 """If a network needs at most so many iterations, no other method is set up to compare it with."""
+USUAL_COMPLEXITY = 2
+"""The estimate of an iteration holds up to this operator complexity, and grows in proportion beyond it."""
 CHEAP_TEST = 0.05
 """A multigrid is set up just to count its iterations if that takes at most this share of the total time."""
 TELLING = 1e-5
@@ -285,6 +287,7 @@ def _beating(direct: Way, multigrid: Way, planner: Planner, made: Callable[[Sett
     if iterations < paces.FEWEST_EVER or multigrid.set_up > CHEAP_TEST * direct.total:
         return None
     network = made(multigrid.changes)
+    iterations /= max(network.complexity() / USUAL_COMPLEXITY, 1)
     return network if steps_of(network, iterations) <= iterations else None
 
 

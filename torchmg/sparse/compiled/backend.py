@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmg.sparse.compiled import direction_kernels, halves, kernels
+from torchmg.sparse.compiled import direction_kernels, halves, hops, kernels
 from torchmg.sparse.compiled.memory import empty, for_result
 from torchmg.sparse.compiler.launch import Pointer, launch, run, threads
 from torchmg.sparse.directions import Directions
@@ -102,22 +102,8 @@ def hop(
     if x.shape[2] > BATCH:
         off_the_tape()
         return torch.cat([hop(hopping, parity, *pair, factors, sign, clover) for pair in _narrowed(x, base)], dim=2)
-    (rows, columns), colours = hopping.spans(parity), hopping.links.shape[-1]
-    if "compiled" not in hopping.prepared:
-        neighbours = np.asarray(hopping.neighbours)
-        hopping.prepared["compiled"] = Pointer(neighbours), hopping.links.detach().contiguous().flatten(1, 2)
-    y = for_result((len(rows), *x.shape[1:]), x.dtype)
-    spinors = [v.view(len(v), 2 * colours, -1) for v in (plain(x), y if base is None else plain(base), y)]
-    neighbours, links = hopping.prepared["compiled"]
-    more = () if clover is None else (halves.as_read(plain(clover.matrix.blocks), clover.matrix), clover.of_hop)
-    launch(
-        kernels.clover_hop if more else kernels.hop, False, [(0, len(rows))],
-        y.numel() * 2 * hopping.dimensions * colours,
-        neighbours, halves.as_read(links, hopping), *spinors,
-        torch.tensor(factors, dtype=x.dtype, device="cpu").view(2, 1, 1),
-        rows.start, columns.start, base is not None, sign, *more,
-    )  # fmt: skip
-    return y
+    y = for_result((len(hopping.spans(parity)[0]), *x.shape[1:]), x.dtype)
+    return hops.into(y, hops.Links.of(hopping), hopping.spans(parity), x, base, factors, sign, clover)
 
 
 def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,7 @@ from torchmg.sparse.compiler.arithmetic import (
     zero,
 )
 from torchmg.sparse.compiler.rows import add_row
-from torchmg.sparse.compiler.spin import hops, scaled, times_clover
+from torchmg.sparse.compiler.spin import as_stored, hops, scaled, spinor_at, times_clover
 from torchmg.sparse.compiler.tiles import look_ahead
 
 Pointer = Any
@@ -95,12 +95,12 @@ def hop(
     neighbours: Pointer, links: Pointer, x: Pointer, base: Pointer, y: Pointer, factors: Pointer,
     first_row: int, first_column: int, has_base: int, sign: int,
 ) -> None:  # fmt: skip
-    """y = factors[0] H x + factors[1] base. A negative sign gives H†."""
+    """y = factors[0] H x + factors[1] base. A negative sign gives H†. Each of the three vectors may be packed."""
     for row in range(first, last):
         tile = scaled(factors, 0, hops(links, neighbours, first_row + row, x, first_column, sign, (base, y), row))
         if has_base:
-            tile = tile + scaled(factors, 1, base[row])
-        y[row] = tile
+            tile = tile + scaled(factors, 1, spinor_at(base, row, tile))
+        y[row] = as_stored(y, tile)
 
 
 def clover_hop(
@@ -113,8 +113,14 @@ def clover_hop(
     for row in range(first, last):
         hopped = hops(links, neighbours, first_row + row, x, first_column, sign, (clover, base, y), row)
         hopped = scaled(factors, 0, hopped)
-        other = scaled(factors, 1, base[row]) if has_base else zero(y)
-        y[row] = times_clover(clover, row, hopped) + other if of_hop else times_clover(clover, row, other) + hopped
+        other = scaled(factors, 1, spinor_at(base, row, hopped)) if has_base else zero(hopped)
+        tile = times_clover(clover, row, hopped if of_hop else other) + (other if of_hop else hopped)
+        y[row] = as_stored(y, tile)
+
+
+def pack_spinors(first: int, last: int, thread: int, x: Pointer, y: Pointer) -> None:
+    for row in range(first, last):
+        y[row] = as_stored(y, x[row])
 
 
 def sweep(

@@ -43,7 +43,7 @@ def _zero(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arg
 
 
 @intrinsic
-def zero(typing: Context, like: Tiles) -> Lowering | None:
+def zero(typing: Context, like: Tiles | Tile) -> Lowering | None:
     """A tile of zeros."""
     return Tile(like.shape)(like), _zero
 

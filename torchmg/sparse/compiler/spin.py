@@ -22,6 +22,7 @@ from torchmg.sparse.compiler.tiles import (
 )
 from torchmg.sparse.compiler.vector_ir import (
     FUSE,
+    INT,
     broadcast,
     fence,
     join,
@@ -38,6 +39,8 @@ from torchmg.sparse.hopping import SIGMAS
 
 SPINORS_AHEAD = 768
 """Spinors are prefetched only so many bytes ahead, since their streams share sets of the cache."""
+UPPER_BITS, HALF_A_UNIT = -(2**16), 2**15
+"""The bits of a float that a packed spinor keeps, and half of the last of them."""
 COLD_AXES = 2
 """Neighbours along the first so many axes were last read too long ago to be in a core's own cache."""
 
@@ -56,13 +59,13 @@ def hops(
 ) -> Lowering:
     """H x at a site, with γ times `sign`. `links[site]` stacks its 2d links, and x starts at the site `origin`.
 
-    The caller is at `place` in each of the `streams`, of which it writes the last. They are prefetched here, a few
-    lines in each step, since a burst of prefetches stalls the arithmetic.
+    The caller is at `place` in each of the `streams`: perhaps a clover term, then spinors that it reads, and last those
+    that it writes. They are prefetched here, a few lines in each step, since a burst would stall the arithmetic.
     """
     colours = links.shape.lanes
     dimensions = links.shape.rows // colours // 2
     width, batch = x.shape.padded, x.shape.lanes // (dimensions // 2)
-    sigmas = [*-SIGMAS[dimensions], *SIGMAS[dimensions]]
+    sigmas, shape = [*-SIGMAS[dimensions], *SIGMAS[dimensions]], x.shape._replace(rows=2 * colours)
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         link_pointer, table, row, pointer, first, direction, stream_pointers, stream_place = arguments
@@ -71,8 +74,10 @@ def hops(
         theres = [builder.sub(load_index(builder, table, entry), first) for entry in entries]
         lines = lines_ahead(builder, links, link_pointer, row)
         for index, stream in enumerate(cgutils.unpack_tuple(builder, stream_pointers)):
-            if streams[index] == x:
-                lines += lines_ahead(builder, x, stream, stream_place, SPINORS_AHEAD, index == len(streams) - 1)
+            if index >= len(streams) - 2:
+                lines += lines_ahead(
+                    builder, streams[index], stream, stream_place, SPINORS_AHEAD, index == len(streams) - 1
+                )
             else:  # The clover term has two blocks for each site.
                 pairs = Tiles(
                     streams[index].shape._replace(rows=2 * streams[index].shape.rows), streams[index].stored.bits
@@ -92,6 +97,7 @@ def hops(
         for step, sigma in enumerate(sigmas):
             prefetch(builder, lines[step * len(lines) // len(sigmas) : (step + 1) * len(lines) // len(sigmas)])
             spinor = [resized(builder, vector, width) for vector in load_rows(builder, x, pointer, theres[step])]
+            spinor = spinor if x.shape == shape else _unpacked(builder, spinor)
             halves = [plus_spin(spinor[c], sigma, spinor[colours + c]) for c in range(colours)]
             for c in range(colours):
                 moved = _row_times(builder, wide, where, step * colours + c, halves)
@@ -100,7 +106,7 @@ def hops(
                 fence(builder, [upper[c], lower[c]])
         return join(builder, [resized(builder, vector, x.shape.width) for vector in upper + lower])
 
-    return Tile(x.shape)(links, neighbours, site, x, origin, sign, streams, place), generate
+    return Tile(shape)(links, neighbours, site, x, origin, sign, streams, place), generate
 
 
 def _row_times(builder: ir.IRBuilder, links: Tiles, where: Values, row: int, halves: list[ir.Value]) -> ir.Value:
@@ -136,6 +142,47 @@ def times_clover(typing: Context, clover: Tiles, site: types.Integer, spinor: Ti
         return join(builder, result)
 
     return spinor(clover, site, spinor), generate
+
+
+@intrinsic
+def spinor_at(typing: Context, spinors: Tiles, site: types.Integer, like: Tile) -> Lowering:
+    """`spinors[site]`, unpacked if those have half as many rows as `like`."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        rows = load_rows(builder, spinors, arguments[0], arguments[1])
+        return join(builder, rows if spinors.shape == like.shape else _unpacked(builder, rows))
+
+    return like(spinors, site, like), generate
+
+
+@intrinsic
+def as_stored(typing: Context, spinors: Tiles, spinor: Tile) -> Lowering:
+    """The spinor, packed if the `spinors` have half as many rows."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        return (
+            arguments[1]
+            if spinors.shape == spinor.shape
+            else join(builder, _packed(builder, split(builder, arguments[1])))
+        )
+
+    return Tile(spinors.shape)(spinors, spinor), generate
+
+
+def _packed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
+    """Each float is rounded to its upper 16 bits, and the two chiralities share the words."""
+    words = ir.VectorType(INT, rows[0].type.count)
+    rounded = [builder.add(builder.bitcast(row, words), words([HALF_A_UNIT] * words.count)) for row in rows]
+    uppers = [builder.and_(row, words([UPPER_BITS] * words.count)) for row in rounded[: len(rows) // 2]]
+    lowers = [builder.lshr(row, words([16] * words.count)) for row in rounded[len(rows) // 2 :]]
+    return [builder.bitcast(builder.or_(*pair), rows[0].type) for pair in zip(uppers, lowers, strict=True)]
+
+
+def _unpacked(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
+    words = ir.VectorType(INT, rows[0].type.count)
+    uppers = [builder.and_(builder.bitcast(row, words), words([UPPER_BITS] * words.count)) for row in rows]
+    lowers = [builder.shl(builder.bitcast(row, words), words([16] * words.count)) for row in rows]
+    return [builder.bitcast(row, rows[0].type) for row in uppers + lowers]
 
 
 @intrinsic

@@ -21,7 +21,7 @@ from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Pattern
 from torchmg.sparse.recording import off_the_tape
 from torchmg.sparse.vectors import empty_like
-from torchmg.split.exchange import address, rank_of, row_of
+from torchmg.split.exchange import Ghosts, address, rank_of, row_of
 from torchmg.split.team import Team
 
 
@@ -33,6 +33,7 @@ class Crossings:
         self.rows, self.steps = np.nonzero(rank_of(addresses) != team.rank)
         self.sources = addresses[self.rows, self.steps]
         self._known: dict[tuple[range, range], tuple[SplitPattern, NDArray]] = {}
+        self._ghosts: dict[tuple[range, range], tuple[Ghosts, NDArray, NDArray]] = {}
 
     def onto(self, rows: range, columns: range) -> tuple[SplitPattern, NDArray]:
         """A pattern from half spinors to the chiralities of these rows, and 2 hop + chirality for each of its entries.
@@ -47,6 +48,15 @@ class Crossings:
             pattern, slots = SplitPattern.at(self.team, 2 * (self.rows[hops] - rows.start) + chiralities, halves, shape)
             self._known[rows, columns] = pattern, (2 * hops + chiralities)[np.argsort(slots)]
         return self._known[rows, columns]
+
+    def whole_spinors(self, rows: range, columns: range) -> tuple[Ghosts, NDArray, NDArray]:
+        """The spinors of other ranks that these rows need, the hops onto the rows, and the ghost that each reads."""
+        if (rows, columns) not in self._ghosts:
+            hops = np.flatnonzero((self.rows >= rows.start) & (self.rows < rows.stop))
+            sources = address(rank_of(self.sources[hops]), row_of(self.sources[hops]) - columns.start)
+            addresses, places = np.unique(sources, return_inverse=True)
+            self._ghosts[rows, columns] = Ghosts(self.team, addresses), hops, places
+        return self._ghosts[rows, columns]
 
     def __deepcopy__(self, memo: dict) -> "Crossings":
         return self
