@@ -88,6 +88,7 @@ def test_the_order_of_sites_and_the_diagonal_shift_come_along(monkeypatch):
     A = sp.csr_array(matrices.dirichlet(14, "rows"))[order][:, order]
     solver = mg.fit(A, steps=0)
     monkeypatch.setattr(entries, "CACHED_SITES", 0)
+    monkeypatch.setattr(entries, "_in_use", {})
     saved = mg.fit(-A, steps=0)
     assert not solver.operator.layout.stores_like(saved.operator.layout)
     solver.load_state_dict(saved.state_dict())

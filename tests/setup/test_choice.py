@@ -16,6 +16,7 @@ from tests.matrices import dirichlet, error
 from torchmg.cli import main
 from torchmg.krylov.patience import Patience
 from torchmg.setup.families.hermitian import HermitianFamily
+from torchmg.setup.families.staggered import StaggeredFamily
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
@@ -23,7 +24,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 @pytest.fixture
 def iterative(monkeypatch):
     """Systems that are small enough for a test would be factored. This leaves the choice that larger ones have."""
-    monkeypatch.setattr(HermitianFamily, "factored_matrix", lambda *_: None)
+    for family in (HermitianFamily, StaggeredFamily):
+        monkeypatch.setattr(family, "factored_matrix", lambda *_: None)
 
 
 def hard():
@@ -95,7 +97,7 @@ def test_a_derivative_is_not_left_to_plain_steps_that_an_easy_source_has_passed(
     assert error(f.grad, sla.spsolve(A.tocsc(), np.ones(3000))) < 1e-6
 
 
-def test_update_keeps_the_way_out_of_plain_steps():
+def test_update_keeps_the_way_out_of_plain_steps(iterative):
     links = mg.heatbath((64, 64), group="u1", beta=6.0, sweeps=10)
     solver = mg.fit(mg.staggered(links, mass=1.0), solves=10**4).update(light := mg.staggered(links, mass=1e-3))
     assert solver.network.krylov_alone

@@ -87,7 +87,10 @@ def test_light_quarks_take_no_further_step(kind, options):
 
 
 @given(
-    st.sampled_from(list(FERMIONS)), st.floats(1, 5), st.sampled_from([{"solves": 1}, {"steps": 0}]), st.integers(0, 47)
+    st.sampled_from(list(FERMIONS)),
+    st.floats(1, 5),
+    st.sampled_from([{"coarsening": "none"}, {"steps": 0}]),
+    st.integers(0, 47),
 )
 def test_the_users_tolerance_marks_the_wrong_slices(kind, mass, options, time):
     operator = FERMIONS[kind](links(), mass)

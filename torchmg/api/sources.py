@@ -14,7 +14,7 @@ from torchmg.lattice import noise, sites
 from torchmg.modules.derived import entry_point
 from torchmg.operators import NativeOperator, OperatorLike, Stack, as_native
 from torchmg.operators.dirac import as_fermion
-from torchmg.runtime import inputs
+from torchmg.runtime import inputs, transforms
 from torchmg.runtime.inputs import Array, InputError
 
 Kind = Literal["point", "wall", "noise", "gaussian", "volume"]
@@ -100,7 +100,8 @@ def _for_each_component(profile: Tensor, inner: tuple[int, ...], device: torch.d
     """A column for each spin and colour, in which that component has the profile."""
     count, values = math.prod(inner), profile.flatten()
     shape = count, len(values), count
-    if device.type == "cpu":  # NumPy's zeros take no memory until they are written to, and most never are.
+    if device.type == "cpu" and not transforms.active():
+        # NumPy's zeros take no memory until they are written to, and most never are.
         columns = torch.from_numpy(np.zeros(shape, values.numpy().dtype))
     else:
         columns = torch.zeros(shape, dtype=values.dtype, device=device)

@@ -193,6 +193,8 @@ def _run(loan: Loan[Cycles], final: list[float], limit: int, watch: Watch) -> Pa
                 if rounding > (SPOILT if cycle.is_rough else HOPELESS):
                     break
                 cycle.go_on_from(Dp, alpha, stalled)
+        if not loan.is_kept and x.is_cpu:  # Their memory then serves the vectors in double precision.
+            cycle.earlier.release()
         residual, true_squares = cycles.close()
         after = true_squares.tolist()
         columns = map(Progress, first, before, after, squares, goals)

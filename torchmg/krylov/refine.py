@@ -73,6 +73,8 @@ class Refinement:
     keeps_trail: bool = False
     least_gain: float | None = None
     """The first pass reduces the residual of a start by this factor, even if that meets the tolerance."""
+    overwrites: bool = True
+    """Whether a correction may write to the residual that it is given."""
 
     def run(
         self, rhs: Tensor, start: Tensor | None, rtol: Tensor | float, limit: int, watch: Watch = UNWATCHED
@@ -87,7 +89,7 @@ class Refinement:
 
         def judge(x: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
             """The residual, its relative norms, and the errors that are compared with the tolerance."""
-            residual = sparse.copy(rhs) if x is None else self.residual(x, rhs)
+            residual = self._first_residual(rhs) if x is None else self.residual(x, rhs)
             plain = (lengths if x is None else sparse.norms(residual, self.split)) / scales
             if self.equilibration is None:
                 return residual, plain, plain
@@ -151,6 +153,9 @@ class Refinement:
         if (equilibration := self.equilibration) is None:
             return watch
         return replace(watch, shortfall=lambda residual: (equilibration.norms(residual) / aims).where(pending, 0))
+
+    def _first_residual(self, rhs: Tensor) -> Tensor:
+        return sparse.copy(rhs) if self.overwrites else rhs
 
     def _chosen(self, x: Tensor) -> Tensor:
         return x if self.chosen is None else self.chosen(x)

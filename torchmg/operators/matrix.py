@@ -60,7 +60,7 @@ class MatrixOperator(CoupledOperator):
         return not self.from_dense and self._filled_blocks() is None
 
     def has_pattern_of(self, other: NativeOperator) -> bool:
-        is_shared = isinstance(other, MatrixOperator) and other._entries is self._entries
+        is_shared = self.kind == MatrixOperator.kind and getattr(other, "_entries", None) is self._entries
         is_alike = (is_shared and self.layout.stores_like(other.layout)) or super().has_pattern_of(other)
         return is_alike and (not isinstance(other, MatrixOperator) or self._has_zeros_of(other))
 

@@ -315,11 +315,12 @@ class Wilson(Dirac):
             change = torch.diag_embed(self.beyond_model(dtype)[:, None].expand(2, size))
             blocks = self.model._site_term(dtype).blocks.view(-1, 2, size, size) + change
             return sparse.block_diagonal(blocks.flatten(0, 1), False)
-        blocks = torch.addmm(self._diagonal(dtype).flatten(), *self._clover_factors(dtype))
-        return sparse.block_diagonal(blocks.view(-1, size, size), False)
+        blocks = self._clover_term(dtype).reshape(self.grid.sites, -1, size, size)
+        blocks = blocks + self._diagonal(dtype) if transforms.active() else blocks.add_(self._diagonal(dtype))
+        return sparse.block_diagonal(blocks.flatten(0, 1), False)
 
-    def _clover_factors(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The field strengths of each row, and the matrix that makes its two blocks of them."""
+    def _clover_term(self, dtype: torch.dtype) -> Tensor:
+        """The numbers of the two blocks of each row, in a new tensor."""
         links = self.split.with_halo(self.own_links.to(dtype), 1)  # The leaves reach into the corners.
         gammas, planes = spin.chiral_gammas(len(links)), [pair[::-1] for pair in combinations(range(len(links)), 2)]
         products = np.array([gammas[mu] @ gammas[nu] for mu, nu in planes])
@@ -327,7 +328,8 @@ class Wilson(Dirac):
         unit = np.eye(links.shape[-1])
         spread = np.einsum("ac,bd,phsht->pabhcsdt", unit, unit, products).reshape(len(planes) * unit.size, -1)
         strengths = (self.split.without_halo(spin.field_strength(links, *plane), 1, first=0) for plane in planes)
-        return sparse.stacked(map(self._in_order, strengths), len(planes)).flatten(1), torch.as_tensor(spread).to(links)
+        by_row = sparse.stacked(map(self._in_order, strengths), len(planes))
+        return by_row.flatten(1) @ torch.as_tensor(spread).to(links)
 
     @derived
     def _site_inverse(self, dtype: torch.dtype) -> Tensor:

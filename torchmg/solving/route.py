@@ -14,6 +14,7 @@ from torchmg.krylov.scaled import judged_unscaled
 from torchmg.krylov.stationary import in_one_step, once
 from torchmg.operators import NativeOperator
 from torchmg.operators.equivalent import Equivalent
+from torchmg.operators.even_odd import EvenSites
 from torchmg.operators.null_space import NullSpace
 from torchmg.runtime import inputs
 
@@ -57,6 +58,7 @@ class Route:
             self.system.split,
             None if self.null_space is None else self.null_space.chosen,
             first_correction=partial(self.correction, once) if self.is_direct else None,
+            overwrites=not any(isinstance(step, EvenSites) and step.reduction.bipartite for step in self.equivalents),
         )
 
     def correction(self, iteration: Iteration, residual: Tensor, targets: Tensor, limit: int, watch: Watch) -> Pass:

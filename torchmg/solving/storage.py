@@ -88,7 +88,7 @@ def _has_own_parts_only(network: Network) -> bool:
 def _is_worth_trying(network: Network) -> bool:
     matrices = [layer.matrix(network.dtype) for layer in network.interpolations]
     if matrices and sparse.is_compiled(matrices[0].blocks):
-        return any(backends.compiled_backend().halves.is_worthwhile(matrix.blocks) for matrix in matrices)
+        return any(backends.compiled_backend().is_worth_a_copy(matrix.blocks) for matrix in matrices)
     return any(map(compaction.is_worthwhile, matrices)) and _has_memory(network)
 
 

@@ -79,8 +79,23 @@ class Backend(Protocol):
 
 
 class CompiledBackend(Backend, Protocol):
-    """Numba's back end, which has two more products. Callers ask `is_compiled` first."""
+    """Numba's back end, which has more products. Callers ask `is_compiled` first."""
 
+    WIDE_BLOCK: int
+
+    def multiply_adjoint(self, matrix: BlockMatrix, x: Tensor) -> Tensor: ...
+    def adjoint_product(self, left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor: ...
+    def is_worth_a_copy(self, blocks: Tensor) -> bool: ...
+    def packed(self, hopping: Hopping, x: Tensor) -> Tensor: ...
+    def hop_of_packed(
+        self,
+        hopping: Hopping,
+        parity: int,
+        x: Tensor,
+        base: Tensor | None,
+        factors: tuple[float, float],
+        clover: Clover | None,
+    ) -> Tensor: ...
     def add_product(self, matrix: BlockMatrix, x: Tensor, rows: NDArray, y: Tensor, factor: float) -> None: ...
     def triple_product(
         self, left: BlockMatrix, middle: BlockMatrix, right: BlockMatrix, pattern: Pattern

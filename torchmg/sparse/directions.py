@@ -29,6 +29,10 @@ class Directions:
         self.opened, self.squares = 0, []
         self.used.zero_()
 
+    def release(self) -> None:
+        """Gives up the slots' memory. `clear` must come before the next use."""
+        self.groups.clear()
+
     def open_slot(self) -> None:
         if self.opened == self.capacity:
             raise ValueError(f"there is room for {self.capacity} directions")

@@ -202,7 +202,7 @@ def hop(
     If x comes from `for_a_series`, so does the result, unless it is added to ordinary vectors.
     """
     if x.dtype == torch.int32 and parity is not None:
-        return compiled_backend().hops.of_packed(hopping, parity, x, add, (factor, add_factor), clover)
+        return compiled_backend().hop_of_packed(hopping, parity, x, add, (factor, add_factor), clover)
     (rows, columns), factors = hopping.spans(parity), (factor, add_factor)
     expect(x, (len(columns), hopping.components, x.shape[-1]), hopping.links)
     if add is not None:
@@ -239,7 +239,7 @@ def hop(
 
 def for_a_series(hopping: Hopping, x: Tensor) -> Tensor:
     """Vectors on the even sites in the form in which many hops in a row are quickest. Only `hop` can read them."""
-    return compiled_backend().hops.packed(hopping, x) if is_compiled(x) and is_compacting() else x
+    return compiled_backend().packed(hopping, x) if is_compiled(x) and is_compacting() else x
 
 
 def constant_adjoint(matrix: BlockMatrix) -> BlockMatrix:

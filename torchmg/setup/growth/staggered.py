@@ -115,6 +115,6 @@ def _layers(network: Network, operator: Staggered, plan: list[LayerSize], vector
         fallbacks=list(network.fallbacks),
     )
     for aggregates in stacked_aggregates(operator, plan):
-        weights, vectors = orthonormal_weights(aggregates, vectors)
+        weights, vectors = orthonormal_weights(aggregates, vectors.clone())
         hierarchy.add(StepDown(weights, aggregates.coarse.row_colours, aggregates=aggregates))
     return hierarchy

@@ -35,6 +35,11 @@ WIDE_BLOCK = 4
 """From this many columns on, one vector is multiplied with SIMD along a block's rows."""
 
 
+is_worth_a_copy = halves.is_worthwhile
+packed = hops.packed
+hop_of_packed = hops.of_packed
+
+
 class Pointers:
     """A pattern's indices as kernels take them."""
 

@@ -81,8 +81,9 @@ def of_packed(
         off_the_tape()
         ghosts, numbers, own = hopping.crossings.whole_spinors(*spans)[0], x.view(torch.float32), len(spans[1])
         ghosts.start(numbers, lambda like: numbers[own : own + len(like)])()
-    is_packed, shape = base is None or base.dtype == x.dtype, (2 * x.shape[1], x.shape[2] // 2)
-    y = _new(hopping, x.shape[1], x.shape[2] // 2) if is_packed else for_result((len(spans[0]), *shape), torch.complex64)
+    rows, batch = x.shape[1], x.shape[2] // 2
+    is_packed = base is None or base.dtype == x.dtype
+    y = _new(hopping, rows, batch) if is_packed else for_result((len(spans[0]), 2 * rows, batch), torch.complex64)
     return into(y, links, spans, x, base, factors, 1, clover)
 
 

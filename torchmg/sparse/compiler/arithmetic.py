@@ -13,7 +13,7 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from torchmg.sparse.compiler.lowering import Lowering, Values
-from torchmg.sparse.compiler.tiles import Shape, Sum, Tile, Tiles, for_broadcasts, load_reals, load_scalar
+from torchmg.sparse.compiler.tiles import Shape, Sum, Tile, Tiles, load_repeated, load_scalar
 from torchmg.sparse.compiler.vector_ir import (
     FUSE,
     INT,
@@ -82,14 +82,13 @@ def add_product(
     builder: ir.IRBuilder, kind: Sum, total: ir.Value, blocks: Tiles, where: Values, rows: list[ir.Value]
 ) -> ir.Value:
     sums, width = split(builder, total), kind.shape.padded
-    blocks, where = for_broadcasts(builder, blocks, where)
     for inner, vector in enumerate(rows):
         vector = resized(builder, vector, width)
         if kind.paired:
             doubled = shuffle(builder, vector, [place // 2 * 2 + part for part in range(2) for place in range(width)])
             for row, before in enumerate(sums):
-                weight = load_reals(builder, blocks, where, row * blocks.shape.width + 2 * inner, 2)
-                sums[row] = multiplied_onto(builder, before, shuffle(builder, weight, [0, 1] * width), doubled)
+                weight = load_repeated(builder, blocks, where, row, inner, width)
+                sums[row] = multiplied_onto(builder, before, weight, doubled)
             continue
         for index, before in enumerate(sums):
             row, unit = divmod(index, kind.shape.parts)

@@ -17,7 +17,18 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchmg.sparse.compiler.lowering import Lowering, Values
-from torchmg.sparse.compiler.vector_ir import AHEAD, FUSE, INT, Line, join, lines_beyond, prefetch, split
+from torchmg.sparse.compiler.vector_ir import (
+    AHEAD,
+    FUSE,
+    INT,
+    Line,
+    broadcast,
+    join,
+    lines_beyond,
+    prefetch,
+    shuffle,
+    split,
+)
 
 
 class Shape(NamedTuple):
@@ -132,7 +143,7 @@ def for_broadcasts(builder: ir.IRBuilder, kind: Tiles, where: Values) -> tuple[T
     room = cgutils.alloca_once(builder, wide.shape.scalar, size)
     room.align = 64
     for first in range(0, size, 16):
-        numbers = load_reals(builder, kind, where, first, min(16, size - first))
+        numbers = _load_reals(builder, kind, where, first, min(16, size - first))
         builder.store(numbers, builder.bitcast(builder.gep(room, [INT(first)]), numbers.type.as_pointer()), align=4)
     # The compiler would keep the numbers in registers and shuffle them, unless it thinks that this code reads them.
     builder.asm(ir.FunctionType(ir.VoidType(), [room.type]), "", "r,~{memory}", [room], side_effect=True)
@@ -176,7 +187,18 @@ def load_scalar(builder: ir.IRBuilder, kind: Tiles, where: Values, row: int, lan
     return builder.fpext(builder.load(_address(builder, kind, pointer, index, offset)), kind.shape.scalar)
 
 
-def load_reals(builder: ir.IRBuilder, kind: Tiles, where: Values, offset: int, count: int) -> ir.Value:
+def load_repeated(builder: ir.IRBuilder, kind: Tiles, where: Values, row: int, lane: int, count: int) -> ir.Value:
+    """A complex number of a tile, so many times. It is repeated as one word, which a load does at no cost."""
+    address = _address(builder, kind, where[0], where[1], row * kind.shape.width + 2 * lane)
+    if kind.stored.bits == 64:
+        pair = builder.load(builder.bitcast(address, ir.VectorType(kind.stored.scalar, 2).as_pointer()), align=8)
+        return shuffle(builder, pair, [0, 1] * count)
+    word = builder.load(builder.bitcast(address, ir.IntType(2 * kind.stored.bits).as_pointer()), align=2)
+    stored = builder.bitcast(broadcast(builder, word, count), ir.VectorType(kind.stored.scalar, 2 * count))
+    return builder.fpext(stored, ir.VectorType(kind.shape.scalar, 2 * count))
+
+
+def _load_reals(builder: ir.IRBuilder, kind: Tiles, where: Values, offset: int, count: int) -> ir.Value:
     """So many reals that follow each other in a tile, as a vector."""
     vector = ir.VectorType(kind.stored.scalar, count)
     address = builder.bitcast(_address(builder, kind, where[0], where[1], offset), vector.as_pointer())
