@@ -157,6 +157,12 @@ choice:
   - {kind: wilson, size: [8, 8, 8, 8], small: [4, 4, 4, 4], field: *su3, options: {mass: -0.5}, without: [trained, direct]}
   - {kind: staggered, size: [128, 128], small: [32, 32], field: &u1f {group: u1, beta: 6.0, sweeps: 100}, options: {mass: 0.002}}
   - {kind: staggered, size: [128, 128], small: [32, 32], field: *u1f, options: {mass: 0.1}, without: [trained]}
+updates:
+  - {problem: conductances, size: [512, 512]}
+  - {problem: delaunay, size: 150000}
+  - {operator: covariant_laplacian, field: {shape: [256, 256], group: su2, beta: 6.0, sweeps: 20}, options: {mass2: 0.0}}
+  - {operator: wilson, field: {shape: [256, 256], <<: *u1f}, options: {mass: -0.02}}
+  - {operator: wilson, field: {shape: [16, 16, 16, 16], <<: *su3}, options: {kappa: 0.1347, csw: 1.769}}
 chain: {shape: [256, 256], length: 6, angles: [0.002, 0.05]}
 ranks: {shape: [256, 256], files: 160}
 split:
@@ -231,6 +237,9 @@ quick:
   wilson_learner: {options: {kappa: 0.12, csw: 1.0}, degrees: [24], runs: 1}
   training: [{shape: [8, 8]}]
   choice: [{kind: laplacian, size: [8, 8], small: [4, 4], options: {delta_m2: 1.0}, without: [trained], drawn: true}]
+  updates:
+    - {problem: conductances, size: [16, 16]}
+    - {operator: covariant_laplacian, field: {shape: [16, 16], group: su2, beta: 6.0, sweeps: 3}, options: {mass2: 0.0}}
   chain: {shape: [16, 16], length: 1, angles: [0.002]}
   ranks: {shape: [8, 8], files: 2}
   split:

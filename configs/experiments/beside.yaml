@@ -21,6 +21,8 @@ cases:
     solves: 1
   16⁴ Wilson propagator, m = -0.815: {<<: *propagator, options: {mass: -0.815}}
   16⁴ clover propagator: {<<: *propagator, options: {kappa: 0.1347, csw: 1.769}}
+  16⁴ Wilson column: &column {<<: *propagator, point: false, solves: 5}
+  16⁴ clover column: {<<: *column, options: {kappa: 0.1347, csw: 1.769}}
   16⁴ heat bath: {field: *qcd, operator: heatbath, options: {beta: 6.0}, fit: {group: su3}, turns: 2, solves: 2}
   16⁴ staggered:
     field: *qcd

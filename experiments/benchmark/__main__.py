@@ -30,6 +30,7 @@ from experiments.benchmark import (
     split,
     startup,
     totals,
+    updates,
     waves,
 )
 from torchmg.runtime import inputs
@@ -61,6 +62,7 @@ SUITES = {
     "wilson-learner": learners.wilson,
     "training": learners.training,
     "choice": choice.main,
+    "updates": updates.main,
     "chain": ensemble.chain,
     "ranks": ensemble.ranks,
     "split": split.speed,
@@ -69,6 +71,7 @@ SUITES = {
     "wilson-scan": fermions.scan,
     "wilson": fermions.wilson,
     "propagators": propagators.main,
+    "hop": propagators.hop,
     "schwinger": fermions.schwinger,
     "staggered": fermions.staggered,
     "chemical": chemical.main,

@@ -145,3 +145,11 @@ def test_patience_sees_a_steady_fall_through_or_gives_it_up_early(allowance, sha
     while len(norms) < needed and not (norms and patience(norms, [1e-8])):
         norms.append([1e-8 ** ((len(norms) + 1) / needed)])
     assert len(norms) == needed if share <= 1.2 else share < 1.6 or len(norms) <= 0.11 * allowance + 2
+
+
+@pytest.mark.parametrize("solves", [1, 100])
+def test_light_staggered_quarks_in_two_dimensions_are_factored(solves):
+    operator = mg.staggered(mg.heatbath((48, 48), group="u1", beta=6.0, sweeps=5), mass=1e-3)
+    solver, f = mg.fit(operator, solves=solves), noise(operator)
+    exact = sla.spsolve(operator.to_scipy().tocsc(), f.flatten().numpy())
+    assert distance(solver(f).flatten(), torch.from_numpy(exact)) < 1e-6 and solver.network.is_direct

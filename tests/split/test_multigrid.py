@@ -1,6 +1,7 @@
 """The network on a split lattice is the network of one rank."""
 
 import io
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +11,11 @@ import torchmg as mg
 from tests.helpers import Richardson, distance
 from tests.split.cases import FERMIONS, both, fields, residual
 from tests.split.pool import on_ranks, run_on
+from torchmg import sparse
+from torchmg.modules.derived import constants
+from torchmg.runtime import inputs
+from torchmg.sparse.compaction import compacting
+from torchmg.sparse.compiled import halves
 
 pytestmark = pytest.mark.split
 SMALL = {"test_vectors": 12, "box": 2}
@@ -223,3 +229,15 @@ def test_each_time_slice_is_judged_across_ranks(mesh, name):
     assert torch.allclose(found, right, rtol=2e-4, atol=0)
     with pytest.warns(mg.FallbackWarning, match="not right at the times"):
         assert {31, 32} <= set(solver.solve(mg.source(split), rtol=1e-8).untrusted_times)
+
+
+@on_ranks("t", "xt")
+def test_packed_spinors_cross_the_faces(mesh):
+    whole, split = both("clover", (4, 4, 4, 8), mesh)
+    with mock.patch.object(halves, "SMALLEST_BYTES", 1), constants(), compacting():
+        fine, own = (D.noise(4, inputs.generator(0), torch.complex64, D.evens) for D in (whole, split))
+        series = [D.reduction(z.dtype).polynomial([1.0, 0.9, 0.7], z) for D, z in ((whole, fine), (split, own))]
+        assert sparse.for_a_series(split._hopping(own.dtype), own).dtype == torch.int32
+    rows = {number: row for row, number in enumerate(whole.row_numbers().host.tolist())}
+    mine = [rows[number] for number in split.row_numbers().host[: split.evens].tolist()]
+    assert distance(series[1], series[0][mine]) < 1e-6

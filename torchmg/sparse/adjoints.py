@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmg.runtime import transforms
 from torchmg.sparse.backends import compiled_backend, is_compiled
 from torchmg.sparse.checks import expect
+from torchmg.sparse.distributed import split_products
 from torchmg.sparse.distributed.split_pattern import SplitPattern
 from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.pattern import Pattern
@@ -50,11 +51,18 @@ class Adjoint:
         """The entries of A† right that lie on the pattern."""
         own = self.matrix.pattern
         fits = (own.width, own.height, right.pattern.width) == (pattern.height, right.pattern.height, pattern.width)
-        if not (fits and self._serves(right.blocks)) or right.quaternion or isinstance(pattern, SplitPattern):
+        if not (fits and self._serves(right.blocks)) or right.quaternion:
             return product(self.written_out, right, pattern)
         shape = right.pattern.entries, self.matrix.blocks.shape[1], right.blocks.shape[2]
         expect(right.blocks, shape, self.matrix.blocks)
-        return BlockMatrix(pattern, compiled_backend().adjoint_product(self.matrix, right, pattern))
+
+        def local(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMatrix:
+            return BlockMatrix(pattern, compiled_backend().adjoint_product(own.transposition[1], left, right, pattern))
+
+        left = BlockMatrix(own.transposed, self.matrix.blocks)  # Only `local` reads its blocks in the right order.
+        if isinstance(pattern, SplitPattern):
+            return split_products.product(local, left, right, pattern)
+        return local(left, right, pattern)
 
     def _serves(self, values: Tensor) -> bool:
         return self.is_in_place and values.dtype == self.matrix.blocks.dtype and _are_constant(values)

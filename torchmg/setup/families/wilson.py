@@ -33,7 +33,7 @@ FACTS = {
             sides=(4, 2), widths=(24, 24), degrees=(6, 3), visit_steps=3, block=4, degree=48, rounds=(1, 1, 2),
             powers=40, good_steps=9,
         ),
-        plain_step=Work(2.9, 8), iteration=Work(27, 16), offers=[Offer("the full set-up", {}, Work(2700, 6600), 14)],
+        plain_step=Work(2.9, 8), iteration=Work(19, 16), offers=[Offer("the full set-up", {}, Work(1900, 4000), 14)],
         memory=1300, memory_if_improved=360,
     ),
 }  # fmt: skip

@@ -181,15 +181,16 @@ def product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
     return blocks
 
 
-def adjoint_product(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
-    """`product` with left†, as `multiply_adjoint` takes it. Only this back end has it."""
+def adjoint_product(sources: NDArray, left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor:
+    """`product`, where each entry of `left` stands for the adjoint of the block that `sources` names. Only this back
+    end has it."""
     blocks = empty((pattern.entries, left.blocks.shape[2], right.blocks.shape[2]), right.blocks.dtype)
     slots = Pointer(np.full(threads() * pattern.width, -1, dtype=np.int64))
     work = _work(left, right.blocks) * right.pattern.entries // right.pattern.height
-    a, b, c = _pointers(left.pattern.transposed), _pointers(right.pattern), _pointers(pattern)
+    a, b, c = _pointers(left.pattern), _pointers(right.pattern), _pointers(pattern)
     launch(
         kernels.adjoint_product, False, c.rows, work,
-        a.offsets, a.columns, _pointers(left.pattern).mirror, plain(left.blocks),
+        a.offsets, a.columns, Pointer(sources), plain(left.blocks),
         b.offsets, b.columns, plain(right.blocks), c.offsets, c.columns, blocks, slots, pattern.width,
     )  # fmt: skip
     return blocks
