@@ -29,7 +29,10 @@ DENSE = 1200
 """A layer with at most so many unknowns is the last, unless `max_coarse` says otherwise."""
 
 
-def bootstrapped(search: Search, aggregates: list[Aggregates], architecture: Architecture) -> Hierarchy:
+def bootstrapped(
+    search: Search, aggregates: list[Aggregates], architecture: Architecture, may_round: bool = False
+) -> Hierarchy:
+    """If it `may_round`, the first filter reads 16-bit copies where the CPU has them."""
     operator = search.operator
     count = max(step.coarse.width for step in aggregates)
     noise = operator.noise(count, search.generator, search.dtype, operator.evens)
@@ -47,7 +50,7 @@ def bootstrapped(search: Search, aggregates: list[Aggregates], architecture: Arc
         return hierarchy
 
     # Rounding the links changes the low modes far less than the filter's own error does. No GPU has shown a gain.
-    with compacting() if sparse.is_compiled(noise) else nullcontext():
+    with compacting() if may_round and sparse.is_compiled(noise) else nullcontext():
         vectors = search.filtered(noise)
     result = build(vectors)
     for passes in search.recipe.rounds:

@@ -138,7 +138,7 @@ class FermionFamily(Family):
         if options.precision != "auto" or dtype == operator.exact_dtype:
             return fermions.bootstrapped(search, aggregates, architecture)
         with contextlib.suppress(SingularError):  # It is singular only as far as single precision can tell.
-            return fermions.bootstrapped(search, aggregates, architecture)
+            return fermions.bootstrapped(search, aggregates, architecture, may_round=True)
         search = self.search(operator, recipe, operator.exact_dtype, generator, learner)
         return replace(fermions.bootstrapped(search, aggregates, architecture), fallbacks=[SET_UP_AGAIN])
 
