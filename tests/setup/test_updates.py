@@ -1,5 +1,7 @@
 """When `update` keeps weights without a test of its own, and what happens if that was a mistake."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse.linalg as sla
@@ -8,8 +10,7 @@ import torch
 import torchmg as mg
 from experiments.benchmark.problems import poisson
 from tests.helpers import dense, distance, noise, randn, residuals, same_weights
-from torchmg.setup import policy
-from torchmg.setup.policy import paces
+from torchmg.setup.policy import paces, updates
 from torchmg.solving.preconditioned import PreconditionedOperator
 
 
@@ -49,7 +50,7 @@ def test_a_small_change_needs_no_test_if_a_solve_has_seen_the_weights(kind, prob
     f = noise(operator)
     assert distance(updated(f).flatten(), torch.linalg.solve(torch.as_tensor(dense(operator)), f.flatten())) < 1e-6
     probes.clear()
-    updated.update(make(links))
+    updated.update(make(turned(links, 0.011)))
     assert not probes
 
 
@@ -66,7 +67,7 @@ def test_a_slow_drift_never_leaves_solves_slow():
 
 def test_a_solve_replaces_weights_that_were_trusted_in_vain(monkeypatch):
     monkeypatch.setattr(paces, "SMALL_CHANGE", 2)
-    monkeypatch.setattr(policy, "UNTESTED_ALLOWANCE", 0.5)
+    monkeypatch.setattr(updates, "UNTESTED_ALLOWANCE", 0.5)
     links = field(48)
     solver = mg.fit(mg.staggered(links, mass=0.002), steps=0)
     phases = torch.exp(3j * randn(48, 48, 1, 1, dtype=torch.float64))  # The same field in another gauge.
@@ -84,3 +85,35 @@ def test_matrices_share_their_sorting_only_if_their_entries_lie_alike():
         assert np.allclose(mg.fit(B, steps=0).solve(f).x.numpy(), sla.spsolve(B.tocsc(), f), atol=1e-6)
     A.indices[:] = A.indices[::-1]  # The operator has its own copy.
     assert np.allclose(first.solve(f).x.numpy(), sla.spsolve(poisson([12, 14]).tocsc(), f), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["wilson", "staggered"])
+def test_links_that_were_changed_in_place_are_not_taken_for_the_old_ones(kind):
+    links, make = torch.nn.Parameter(field()), partial(getattr(mg, kind), mass=0.002)
+    solver = mg.fit(make(links), steps=0)
+    fresh = solver.solve(f := noise(solver.operator)).iterations
+    with torch.no_grad():
+        links.copy_(mg.heatbath((32, 32), group="u1", beta=6.0, sweeps=10, seed=5))
+        assert solver.update(make(links)).solve(f).iterations <= fresh + 5
+
+
+@pytest.mark.parametrize(("weak", "diagonal", "is_tested"), [(1.1, 1, False), (1e-4, 1, True), (1, 0.5, True)])
+def test_each_entry_of_a_matrix_counts_however_weak(weak, diagonal, is_tested, probes):
+    def matrix(weak, diagonal):
+        bonds = torch.ones(2, 20, 20, dtype=torch.float64)
+        bonds[:, 5, 5] = 1e-3 * weak
+        return mg.medium(bonds, mass2=1e-3 * diagonal**2).to_scipy()
+
+    solver = mg.fit(matrix(1, 1), steps=0)
+    probes.clear()
+    solver.update(matrix(weak, diagonal))
+    assert bool(probes) == is_tested
+
+
+def test_weights_that_stay_slow_are_replaced_unless_the_caller_forbids_it(monkeypatch):
+    monkeypatch.setattr(paces, "SMALL_CHANGE", 2)
+    monkeypatch.setattr(updates, "UNTESTED_ALLOWANCE", 30)
+    operator = KINDS["wilson"](mg.heatbath((32, 32), group="u1", beta=6.0, sweeps=10, seed=5))
+    solver, f = mg.fit(KINDS["wilson"](field()), steps=0).update(operator), noise(operator)
+    counts = [solver.solve(f, refresh=refresh).iterations for refresh in (True, True, True, False, True)]
+    assert min(counts[:4]) > 30 > counts[4] and "stayed slow" in solver.choice

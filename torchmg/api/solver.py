@@ -28,6 +28,7 @@ from torchmg.operators.native import move_along
 from torchmg.runtime import data_parallel, inputs
 from torchmg.runtime.inputs import InputError
 from torchmg.setup import events, policy
+from torchmg.setup.policy import paces, updates
 from torchmg.setup.policy import refresh as refreshing
 from torchmg.solving.accuracy import Tolerance
 from torchmg.solving.gradients import differentiable_solution
@@ -173,7 +174,7 @@ class Solver(Module):
             watched = refreshing.Refreshing(preconditioned, self.given is None, request, rhs)
             solution, network = watched.solve(start)
             refreshes = watched.refreshes
-        elif self.given is None:
+        elif self.given is None and (refresh or not paces.known(self.network).is_untested):
             solution, network = policy.solve(cast(Network, preconditioned.network), request, rhs, start)
         else:
             solution, network = differentiable_solution(preconditioned, request, rhs, start), self.network
@@ -205,8 +206,8 @@ class Solver(Module):
     def update(self, operator: OperatorLike) -> Solver:
         """A solver for a nearby operator or matrix on the same lattice or pattern. This one is unchanged.
 
-        A heavier mass keeps the weights. So do slightly changed couplings, if the last solve was quick; a solve that
-        then turns out to be far slower makes a new set-up itself. Otherwise the weights are tried on one system, and
+        A heavier mass keeps the weights. So do slightly changed couplings, unless solves have become slow; if they
+        then do, they make a new set-up themselves. Otherwise the weights are tried on one system, and
         replaced by a new set-up, started from their near-null vectors, if that needs fewer iterations. An unrelated
         configuration gets a new set-up at once. Each uses the options and the learner that `fit` was given.
         """
@@ -214,7 +215,7 @@ class Solver(Module):
             raise InputError(
                 "update needs a solver from fit; Solver(solver.network, operator=D) uses this network for D"
             )
-        network = policy.updated(self.network, as_native(operator_for(operator, "update"), "update"))
+        network = updates.updated(self.network, as_native(operator_for(operator, "update"), "update"))
         return Solver(self._succeeded_by(network))
 
     def _succeeded_by(self, network: nn.Module) -> nn.Module:

@@ -303,6 +303,7 @@ class CoarseDirac(Galerkin):
         pattern, size = self._aggregates.couplings, self._aggregates.coarse.site_rows
         rows, columns = pattern.indices("rows", self.device), pattern.indices("columns", self.device)
         chiralities = 1 - 2 * (torch.arange(size, device=self.device) // (size // 2)).to(sums.real.dtype)
+        # A site's first rows have one chirality, and its last the other. The backward hops are γ₅ T† γ₅.
         signs = chiralities[rows % size] * chiralities[columns % size]
         backward = sparse.adjoint(BlockMatrix(pattern, forward)).blocks
         parts = torch.view_as_real(forward), signs.view(-1, 1, 1, 1), torch.view_as_real(backward)
@@ -316,6 +317,7 @@ class CoarseDirac(Galerkin):
         if not is_twisted:  # Rounding would spoil the γ₅-hermiticity, which a twisted mass does not have.
             site_signs = torch.outer(chiralities, chiralities)[..., None, None]
             within = (within + site_signs * within.transpose(1, 2).mH) / 2
+        # A row's entries for its own site follow each other, with the diagonal one at the row's place in the site.
         in_site = torch.arange(size, device=self.device)
         own = (pattern.indices("diagonal", self.device).view(-1, size, 1) - in_site[:, None] + in_site).flatten()
         return (blocks.index_put_ if is_constant else blocks.index_put)((own,), within.flatten(0, 2))

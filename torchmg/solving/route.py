@@ -52,13 +52,15 @@ class Route:
     """Whether the preconditioner is the inverse, so that the iteration is needed only to refine its result."""
 
     def refinement(self) -> Refinement:
+        # The reduction to the even sites makes a new vector, and the iteration overwrites only that.
+        is_reduced = any(isinstance(step, EvenSites) and step.reduction.bipartite for step in self.equivalents)
         return Refinement(
             self.residual,
             partial(self.correction, self.iteration),
             self.system.split,
             None if self.null_space is None else self.null_space.chosen,
             first_correction=partial(self.correction, once) if self.is_direct else None,
-            overwrites=not any(isinstance(step, EvenSites) and step.reduction.bipartite for step in self.equivalents),
+            overwrites=not is_reduced,
         )
 
     def correction(self, iteration: Iteration, residual: Tensor, targets: Tensor, limit: int, watch: Watch) -> Pass:

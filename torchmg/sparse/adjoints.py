@@ -59,7 +59,8 @@ class Adjoint:
         def local(left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> BlockMatrix:
             return BlockMatrix(pattern, compiled_backend().adjoint_product(own.transposition[1], left, right, pattern))
 
-        left = BlockMatrix(own.transposed, self.matrix.blocks)  # Only `local` reads its blocks in the right order.
+        # The split product looks at the pattern of A† alone, and passes the blocks on to `local` as they are.
+        left = BlockMatrix(own.transposed, self.matrix.blocks)
         if isinstance(pattern, SplitPattern):
             return split_products.product(local, left, right, pattern)
         return local(left, right, pattern)

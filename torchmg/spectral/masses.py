@@ -13,6 +13,7 @@ from torchmg.nn import Network
 from torchmg.operators import CoupledOperator
 from torchmg.runtime import inputs, transforms
 from torchmg.setup import policy
+from torchmg.setup.policy import updates
 from torchmg.solving.request import Request
 from torchmg.solving.solution import Solution
 from torchmg.spectral import shifts
@@ -64,7 +65,7 @@ class Chain:
         elif self.network is None:
             solution, self.network = self._checked(self.first_network(operator, solves), self.request, x0)
         else:
-            solution = policy.solve_at_mass(self.network, operator, self.request, self._by, x0)
+            solution = updates.solve_at_mass(self.network, operator, self.request, self._by, x0)
         if solution.converged and not (start or transforms.active()):
             self.earlier.append((mass_value, solution.x.detach()))
         if not start:

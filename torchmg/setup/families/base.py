@@ -51,6 +51,8 @@ class CarriedOver:
     """The most steps that testing them is worth, or 0 if they are sure to do."""
     guess: Tensor | None = None
     """Near-null vectors for a new set-up to start from."""
+    is_softer: bool = False
+    """Whether the lowest energy has fallen so far that even a small change of the couplings calls for the test."""
 
 
 class Family(ABC):

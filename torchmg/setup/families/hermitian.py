@@ -155,15 +155,16 @@ class HermitianFamily(Family):
             return CarriedOver(network.on(operator))
         vectors = PreconditionedOperator(network, old).near_null_vectors()
         low = spectrum.ritz(operator, vectors)
-        rise = low.relative_energy - UNRELATED
-        if rise > 0 and rise > spectrum.ritz(old, vectors).relative_energy:
+        energy_before = spectrum.ritz(old, vectors).relative_energy
+        if low.relative_energy > energy_before + UNRELATED:
             return CarriedOver(None)
         precision = network.set_up_options["precision"]
         dtype = spectrum.working_dtype(operator, precision, low.relative_energy)
         if network.is_grown:
             dtype = working_dtype(operator, network.architecture, precision, low.relative_energy)
         kept = network.on(operator, torch.float64 if dtype == operator.exact_dtype else None)
-        return CarriedOver(kept, 2 * self.good_enough if added_mass is None else MASS_PROBE_LIMIT, low.vectors)
+        limit = 2 * self.good_enough if added_mass is None else MASS_PROBE_LIMIT
+        return CarriedOver(kept, limit, low.vectors, is_softer=2 * low.relative_energy < energy_before)
 
     def check_growth(self, operator: NativeOperator) -> None:
         operator.split.refuse("growth")

@@ -20,7 +20,7 @@ from torchmg.solving.preconditioned import PreconditionedOperator
 
 LIGHTEST_SINGLE = 3e-4
 """Below this mass, single precision does not resolve m²."""
-DIRECT_SOLVE = Work(60, 25)
+AROUND_SUPERLU = Work(60, 25)
 """What a direct solve takes beside SuperLU: the odd sites, the residual, and the check of each time slice."""
 FACTS = {
     2: Facts(
@@ -70,7 +70,7 @@ class StaggeredFamily(FermionFamily):
         return super().working_dtype(operator, "double" if too_light else precision)
 
     def cost(self, operator: NativeOperator, options: SetUp) -> Cost:
-        return replace(super().cost(operator, options), direct_solve=DIRECT_SOLVE)
+        return replace(super().cost(operator, options), direct_solve=AROUND_SUPERLU)
 
     def factored_matrix(self, operator: NativeOperator) -> sparse.BlockMatrix | None:
         """In two dimensions the even sites' Hermitian matrix is factored in less time than a network is set up."""

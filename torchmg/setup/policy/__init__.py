@@ -1,13 +1,12 @@
 """The one place that compares networks, and that puts one in the place of another.
 
-This file does so when it chooses a set-up, when a solve is too slow, and when the operator changes. The others do it in
-growth, after a descent, and when couplings drift. The families build the networks, `planning` says what they should
-cost, and `events` words the decisions.
+This file does so when it chooses a set-up, and when a solve is too slow. The others do it in `update`, in growth, after
+a descent, and when couplings drift. The families build the networks, `planning` says what they should cost, and
+`events` words the decisions.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import cast
@@ -29,7 +28,7 @@ from torchmg.runtime.inputs import IndefiniteError, InputError
 from torchmg.setup import events
 from torchmg.setup.coarsening.search import UnsuitedError
 from torchmg.setup.families import family_of
-from torchmg.setup.families.base import CarriedOver, Proposal, naming_the_remedy
+from torchmg.setup.families.base import Proposal, naming_the_remedy
 from torchmg.setup.growth.scores import Tested
 from torchmg.setup.options import SetUp
 from torchmg.setup.planning import TRYING_PLAIN_STEPS, Planner, Way
@@ -42,7 +41,6 @@ from torchmg.setup.policy.growth import (
     grown,
     grown_after,
     growth_of,
-    is_set_up_with_growth,
 )
 from torchmg.solving.errors import LOOSE_FOR_PLAIN_STEPS
 from torchmg.solving.gradients import differentiable_solution
@@ -70,11 +68,6 @@ TELLING = 1e-5
 """A solve that reduces the residual by this factor has shown what the network is worth."""
 LONGEST = 4
 """With restarts or a tight tolerance, plain steps may take at most so many times their allowance."""
-STILL_GOOD = 1.5
-"""Growth takes as long as tens of solves, so grown weights are kept until their iterations rise by this factor."""
-UNTESTED_ALLOWANCE = 3
-"""Weights that `update` has not tested are replaced within a solve that takes so many times the acceptable count. A
-solve that is slow by less is finished with them, and makes the next `update` test them."""
 PLAIN_LIMIT = 100_000
 """In place of the default limit, for plain Krylov steps that `fit` has chosen because it has no network to offer."""
 
@@ -326,6 +319,8 @@ def solve(network: Network, request: Request, rhs: Tensor, start: Tensor | None)
     A provisional network that is too slow gives way to its fallback set-up, which goes on from the x that it has. One
     that turns out not to suit its operator gives way to a direct solve.
     """
+    if paces.is_overdue(network) and request.iteration is None and (fallback := network.fallback_set_up()):
+        network = _replacement(network, fallback, "solves with them have stayed slow")
     given = network
     first, network = _with_fallback(network, request, rhs, start)
     if network is given and request.iteration is None:
@@ -372,7 +367,7 @@ def _with_fallback(network: Network, request: Request, rhs: Tensor, start: Tenso
             return first, network
         rest, network = _with_fallback(successor, replace(request, limit=left), rhs, first.x.detach())
         return joined(first, rest), network
-    if first.converged and first.history[-1] < TELLING * first.history[0]:
+    if first.converged and first.history[-1] < TELLING * first.history[0] and not paces.is_slow(network, first):
         network.set_fallback(fallback.settled() if is_plain else None)
     is_done = first.converged and not (is_plain and request.tolerance.is_default and doubts_in(first))
     if is_done or not left or (first.status == "stagnation" and not is_plain):
@@ -431,7 +426,7 @@ def _replacement(network: Network, fallback: FallbackSetUp, cause: events.SolveE
         better.choice = network.choice
         return better
     before = network.extra_repr() if network.krylov_alone else "the quick set-up"
-    before = "the weights of an earlier operator" if paces.known(network).is_carried else before
+    before = "the weights of an earlier operator" if paces.known(network).is_untested else before
     after = "the quick set-up" if better.set_up_options["start"] == "quick" else "the full set-up"
     better.choice = str(events.Replaced(before, "a direct solve" if better.is_direct else after, cause))
     return better
@@ -467,87 +462,3 @@ def with_layers(network: Network, cause: str) -> Network:
         return network
     result.choice = str(events.Replaced("a direct solve", "the full set-up", cause))
     return result
-
-
-# When the operator changes
-
-
-@constants()
-def updated(network: Network, operator: NativeOperator) -> Network:
-    """A network for a nearby operator: these weights if they do well enough on it, and otherwise a new set-up."""
-    old = network.operator
-    new = operator.approximated().own_copy().ordered_like(old)  # A solver from a file may have another order of sites.
-    alike = new.is_like(old)
-    same_pattern = alike and new.has_pattern_of(old)
-    patternless = not (new.has_own_pattern() and old.has_own_pattern())
-    if not (same_pattern or (alike and patternless)):
-        raise InputError(
-            f"update needs an operator with the lattice or pattern, type and device of {old!r}; use fit for another"
-        )
-    values = detached(new)
-    if network.krylov_alone or network.is_direct:  # There are no weights to keep, and the choice still holds.
-        result = set_up_like(network, values, {}, 0)
-        result.choice = network.choice
-        result.set_fallback(network.fallback_set_up())
-        return _as_successor(network, result, new)
-    # The old near-null vectors may have negative energy. A new set-up either finds a definite approximation, or raises
-    # an error that names the remedy.
-    with suppress(IndefiniteError):
-        if same_pattern:
-            carried = family_of(values).carried_over(network, values)
-            if carried.network is not None:
-                return _kept_or_renewed(network, carried, values, new)
-    return _as_successor(network, set_up_like(network, values, {}, 0), new)
-
-
-def _as_successor(network: Network, result: Network, operator: NativeOperator) -> Network:
-    learners.note_if_missing(network, result)
-    return serving(result, operator)
-
-
-def _kept_or_renewed(network: Network, carried: CarriedOver, values: NativeOperator, new: NativeOperator) -> Network:
-    """The carried weights or a new set-up, for the operator `new`, which has these `values`."""
-    assert carried.network is not None
-    usual = family_of(values).good_enough
-    is_tested = not carried.probe_limit or not paces.vouch_for(network, values, usual)
-    if not is_tested and carried.network.fallback_set_up() is None:  # The next solve is their test.
-        allowance = math.ceil(UNTESTED_ALLOWANCE * paces.acceptable(network, usual))
-        carried.network.set_fallback(FallbackSetUp(allowance, {}))
-    if is_tested and carried.probe_limit and (rival := _better_than(carried, network, values)) is not None:
-        return _as_successor(network, rival, new)
-    result = _as_successor(network, carried.network, new)
-    paces.hand_on(network, result, is_tested)
-    return result
-
-
-def _better_than(carried: CarriedOver, network: Network, operator: NativeOperator) -> Network | None:
-    """A new set-up, if the weights that were carried over from this network are slow on noise, and it is quicker."""
-    assert carried.network is not None
-    enough = paces.acceptable(network, family_of(operator).good_enough)
-    if is_set_up_with_growth(network):
-        enough = 1 + (STILL_GOOD * min(steps_of(network, UNTRAINED_PROBE), UNTRAINED_PROBE))
-    steps = steps_of(carried.network, max(carried.probe_limit, enough))
-    if steps <= enough:
-        return None
-    rival = set_up_like(network, operator, {}, 0, carried.guess)
-    return rival if steps == math.inf or steps_of(rival, steps) <= steps else None
-
-
-def solve_at_mass(
-    network: Network,
-    operator: NativeOperator,
-    request: Request,
-    run: Callable[[Network, Request, Tensor | None], Solution],
-    start: Tensor | None,
-) -> Solution:
-    """`run` with a network for an operator that differs in its mass alone. Where the same weights are likely to do,
-    the solve itself tests them, in place of `updated`'s test on noise."""
-    family = family_of(operator)
-    if (same := family.at_mass(network, operator)) is None:
-        return run(updated(network, operator), request, start)
-    first = run(same, replace(request, limit=min(request.limit, family.good_enough)), start)
-    del same
-    if first.converged or first.iterations >= request.limit:
-        return first
-    rest = run(updated(network, operator), replace(request, limit=request.limit - first.iterations), first.x.detach())
-    return joined(first, rest)

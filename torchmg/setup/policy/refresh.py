@@ -104,6 +104,14 @@ def note_fitted(network: Network) -> None:
         _upkeep[network] = Upkeep(weights_stamp(network), stamp, stamp)
 
 
+def has_drifted(network: Network) -> bool:
+    """Whether its operator follows tensors that may have changed since the weights were made or tested."""
+    if not _follows(network.operator):
+        return False
+    origin = _known(network).origin
+    return origin is None or origin != _stamp(network.operator)
+
+
 def last_refresh(network: nn.Module, operator: NativeOperator) -> events.Refreshed | None:
     """What gave the network the successor that would solve with this operator, if it has one."""
     if network not in _upkeep or _upkeep[network].event is None:

@@ -2,7 +2,8 @@
 
 A hop on a large lattice waits for memory. A *packed* spinor has the upper 16 bits of each float, which keeps its range
 and two or three digits. That is enough within a smoother or a filter, whose own errors are far larger. Packed vectors
-are int32 tensors, so that nothing else takes them for numbers.
+are int32 tensors `(sites, components / 2, 2 batch)`, so that nothing else takes them for numbers. Kernels and messages
+see their bits as floats.
 """
 
 from typing import NamedTuple
