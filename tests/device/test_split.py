@@ -73,7 +73,7 @@ def test_a_network_waits_for_its_device_once_in_an_iteration(mesh, name):
     spent = []
     for limit in (2, 3):
         with simulated.counting() as counts:
-            solver.solve(parts, max_iterations=limit, throw=False)
+            solver.solve(parts, max_iterations=limit, rtol=1e-12, throw=False)
         spent.append(counts)
     assert [spent[1][kind] - spent[0][kind] for kind in ("waits", "uploads")] == [1, 0]
 

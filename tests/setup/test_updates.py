@@ -89,11 +89,11 @@ def test_matrices_share_their_sorting_only_if_their_entries_lie_alike():
 
 @pytest.mark.parametrize("kind", ["wilson", "staggered"])
 def test_links_that_were_changed_in_place_are_not_taken_for_the_old_ones(kind):
-    links, make = torch.nn.Parameter(field()), partial(getattr(mg, kind), mass=0.002)
+    links, make = torch.nn.Parameter(field(64)), partial(getattr(mg, kind), mass=0.002)
     solver = mg.fit(make(links), steps=0)
     fresh = solver.solve(f := noise(solver.operator)).iterations
     with torch.no_grad():
-        links.copy_(mg.heatbath((32, 32), group="u1", beta=6.0, sweeps=10, seed=5))
+        links.copy_(mg.heatbath((64, 64), group="u1", beta=6.0, sweeps=10, seed=5))
         assert solver.update(make(links)).solve(f).iterations <= fresh + 5
 
 

@@ -325,11 +325,11 @@ class Wilson(Dirac):
         gammas, planes = spin.chiral_gammas(len(links)), [pair[::-1] for pair in combinations(range(len(links)), 2)]
         products = np.array([gammas[mu] @ gammas[nu] for mu, nu in planes])
         products = -self.csw / 2 * products.reshape(len(planes), 2, len(links) // 2, 2, -1)
-        unit = np.eye(links.shape[-1])
-        spread = np.einsum("ac,bd,phsht->pabhcsdt", unit, unit, products).reshape(len(planes) * unit.size, -1)
+        unit = torch.eye(links.shape[-1], dtype=dtype, device=links.device)
+        spread = torch.einsum("ac,bd,phsht->pabhcsdt", unit, unit, torch.as_tensor(products).to(links))
         strengths = (self.split.without_halo(spin.field_strength(links, *plane), 1, first=0) for plane in planes)
-        by_row = sparse.stacked(map(self._in_order, strengths), len(planes))
-        return by_row.flatten(1) @ torch.as_tensor(spread).to(links)
+        by_row = sparse.stacked(map(self._in_order, strengths), len(planes)).flatten(1)
+        return by_row @ spread.reshape(by_row.shape[1], -1)
 
     @derived
     def _site_inverse(self, dtype: torch.dtype) -> Tensor:
