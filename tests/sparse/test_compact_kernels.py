@@ -71,26 +71,40 @@ def test_blocks_are_rounded_only_if_float16_holds_them(scale, is_rounded, small_
     assert distance(found.flatten(0, 1), expected) < 1e-6
 
 
-@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
-def test_a_packed_series_has_two_digits_at_any_scale(scale, small_copies):
-    operator = clover()
-    z = randn(operator.evens, 12, 4, dtype=torch.complex64)
+@pytest.mark.parametrize(
+    ("scale", "batch", "extent", "terms"),
+    [
+        (1e-25, 4, 4, {"csw": 1.0}),
+        (1e25, 4, 4, {}),
+        (1e-25, 1, 8, {"csw": 1.0, "mu": 0.3}),
+        (1.0, 1, 16, {"csw": 1.0, "boundary": "dirichlet"}),
+        (1e25, 1, 8, {"boundary": "antiperiodic"}),
+        (1.0, 1, 12, {"csw": 1.0}),  # Its slabs would have an odd extent.
+    ],
+)
+def test_a_packed_or_folded_series_has_two_digits_at_any_scale(scale, batch, extent, terms, small_copies):
+    operator = mg.wilson(mg.hot((extent, 2, 4, 6), group="su3"), mass=-1.0, **terms)
+    z = randn(operator.evens, 12, batch, dtype=torch.complex64)
     with constants():
         power, expected = z.cdouble(), 0
         for coefficient in COEFFICIENTS:
             expected, power = expected + coefficient * power, operator.reduction(power.dtype).hop_squared(power)
         with compaction.compacting():
             found = operator.reduction(z.dtype).polynomial(COEFFICIENTS, scale * z)
-    assert found.dtype == z.dtype and 1e-4 < distance(found.cdouble() / scale, expected) < 3e-3
+            start = operator.reduction(z.dtype).similar.for_a_series(z)
+    assert (start.dtype == torch.int32) == (extent != 12)
+    assert found.dtype == z.dtype and distance(found.cdouble() / scale, expected) < 3e-3
 
 
 def test_a_solve_in_16_bits_has_the_same_steps_and_error(small_copies, monkeypatch):
-    operator = clover((4, 4, 4, 8))
-    solver, f = mg.fit(operator, steps=0), noise(operator, 4)
+    operator = clover((8, 4, 4, 4))
+    solver, f = mg.fit(operator, steps=0), noise(operator, 5)
     solution = solver.solve(f, rtol=1e-11)
     assert "16-bit copies" in str(solver)
-    exact, failed = scipy.sparse.linalg.bicgstab(operator.to_scipy(), f[3].flatten().numpy(), rtol=1e-13)
-    assert not failed and distance(solution.x[3].flatten(), torch.from_numpy(exact)) < 1e-10
+    matrix = operator.to_scipy()
+    for column in (3, 4):  # The last is solved alone.
+        exact, failed = scipy.sparse.linalg.bicgstab(matrix, f[column].flatten().numpy(), rtol=1e-13)
+        assert not failed and distance(solution.x[column].flatten(), torch.from_numpy(exact)) < 1e-10
     monkeypatch.setattr(halves, "SMALLEST_BYTES", 2**60)
     plain = mg.fit(operator, steps=0)
     assert abs(plain.solve(f, rtol=1e-11).iterations - solution.iterations) <= 1 and "16-bit" not in str(plain)

@@ -237,7 +237,7 @@ def test_packed_spinors_cross_the_faces(mesh):
     with mock.patch.object(halves, "SMALLEST_BYTES", 1), constants(), compacting():
         fine, own = (D.noise(4, inputs.generator(0), torch.complex64, D.evens) for D in (whole, split))
         series = [D.reduction(z.dtype).polynomial([1.0, 0.9, 0.7], z) for D, z in ((whole, fine), (split, own))]
-        assert sparse.for_a_series(split._hopping(own.dtype), own).dtype == torch.int32
+        assert sparse.for_a_series(split._hopping(own.dtype), (), own).dtype == torch.int32
     rows = {number: row for row, number in enumerate(whole.row_numbers().host.tolist())}
     mine = [rows[number] for number in split.row_numbers().host[: split.evens].tolist()]
     assert distance(series[1], series[0][mine]) < 1e-6

@@ -346,7 +346,6 @@ class Wilson(Dirac):
     @derived
     def reduction(self, dtype: torch.dtype) -> Reduction:
         hopping, inverses, bipartite = self._hopping(dtype), self._site_inverse(dtype), self.evens < self.layout.sites
-        for_a_series = partial(sparse.for_a_series, hopping)
         if (scalar := self._scalar_site_term()) is not None:
 
             def plain(z: Tensor, parity: int | None, base: Tensor | None, sign: int) -> Tensor:
@@ -357,7 +356,9 @@ class Wilson(Dirac):
                 return sparse.hop(hopping, odd, -0.5 / scalar * b, parity=EVEN, add=base, add_factor=a)
 
             times, divide = (partial(sparse.scale, factors=a) for a in (scalar, 1 / scalar))
-            similar = Similar(lambda z: z, plain_twice, for_a_series) if bipartite else None
+            similar = (
+                Similar(lambda z: z, plain_twice, partial(sparse.for_a_series, hopping, ())) if bipartite else None
+            )
             return Reduction(self.evens, bipartite, plain, times, divide, similar)
         cut, inverses = 2 * self.evens, inverses if self.csw else inverses.repeat(self.grid.sites, 1, 1)
         pieces = {None: inverses, EVEN: inverses[cut:], ODD: inverses[:cut]}
@@ -373,6 +374,7 @@ class Wilson(Dirac):
             return sparse.hop(hopping, odd, -b / 2, parity=EVEN, add=base, add_factor=a, clover=clover)
 
         diagonal = sparse.block_diagonal(self._site_term(dtype).blocks[:cut], False)
+        for_a_series = partial(sparse.for_a_series, hopping, (before[EVEN], before[ODD]))
         similar = Similar(partial(_on_halves, before[ODD]), twice, for_a_series) if bipartite else None
         return Reduction(
             self.evens, bipartite, hop, partial(_on_halves, diagonal), partial(_on_halves, before[None]), similar

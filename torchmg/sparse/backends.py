@@ -1,7 +1,7 @@
 """What a back end is, and the choice of one: the tensor's device decides."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -86,7 +86,7 @@ class CompiledBackend(Backend, Protocol):
     def multiply_adjoint(self, matrix: BlockMatrix, x: Tensor) -> Tensor: ...
     def adjoint_product(self, sources: NDArray, left: BlockMatrix, right: BlockMatrix, pattern: Pattern) -> Tensor: ...
     def is_worth_a_copy(self, blocks: Tensor) -> bool: ...
-    def packed(self, hopping: Hopping, x: Tensor) -> Tensor: ...
+    def packed(self, hopping: Hopping, clovers: Sequence[BlockMatrix], x: Tensor) -> Tensor: ...
     def hop_of_packed(
         self,
         hopping: Hopping,

@@ -8,7 +8,7 @@ from typing import Protocol, Self, TypeVar, cast
 from torchmg.runtime import transforms
 
 PACKED = "packed"
-HALVES, WITH_CROSSINGS = "halves", "halves with crossings"
+HALVES, WITH_CROSSINGS, FOLDED = "halves", "halves with crossings", "folded halves"
 """The keys of a copy in `prepared`: in the form that GPUs read, and in those of the CPU's kernels."""
 SMALLEST = 2**21
 """A GPU reads fewer bytes than these in less time than a kernel takes to start, which is a few microseconds."""
@@ -36,7 +36,7 @@ class Copies:
 
     def discard(self) -> None:
         for prepared in self.holders:
-            for key in (PACKED, HALVES, WITH_CROSSINGS):
+            for key in (PACKED, HALVES, WITH_CROSSINGS, FOLDED):
                 prepared.pop(key, None)
 
 

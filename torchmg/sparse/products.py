@@ -1,5 +1,7 @@
 """Products of matrices with vectors and with each other, and their gradients."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -237,9 +239,10 @@ def hop(
     )
 
 
-def for_a_series(hopping: Hopping, x: Tensor) -> Tensor:
-    """Vectors on the even sites in the form in which many hops in a row are quickest. Only `hop` can read them."""
-    return compiled_backend().packed(hopping, x) if is_compiled(x) and is_compacting() else x
+def for_a_series(hopping: Hopping, clovers: Sequence[BlockMatrix], x: Tensor) -> Tensor:
+    """Vectors on the even sites in the form in which many hops in a row are quickest, each perhaps followed by one of
+    the `clovers`. Only `hop` can read them."""
+    return compiled_backend().packed(hopping, clovers, x) if is_compiled(x) and is_compacting() else x
 
 
 def constant_adjoint(matrix: BlockMatrix) -> BlockMatrix:

@@ -6,6 +6,7 @@ are int32 tensors `(sites, components / 2, 2 batch)`, so that nothing else takes
 see their bits as floats.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +15,16 @@ from torch import Tensor
 
 from torchmg.runtime import transforms
 from torchmg.sparse import compaction
-from torchmg.sparse.compiled import halves, kernels
+from torchmg.sparse.compiled import folded, halves, kernels
 from torchmg.sparse.compiled.memory import for_result
 from torchmg.sparse.compiler.launch import Pointer, launch
 from torchmg.sparse.distributed.faces import SplitHopping
 from torchmg.sparse.hopping import Clover, Hopping
+from torchmg.sparse.matrix import BlockMatrix
 from torchmg.sparse.recording import off_the_tape, plain
 
 PACKED_BATCH = 4
-"""With fewer columns the arithmetic takes longer than the memory does, so packing would gain nothing."""
+"""With two or three columns the arithmetic takes longer than the memory does, so packing would gain nothing."""
 
 
 class Links(NamedTuple):
@@ -62,10 +64,15 @@ def into(
     return y
 
 
-def packed(hopping: Hopping, x: Tensor) -> Tensor:
-    """x on the even sites, packed if the hops read 16-bit links and would gain."""
-    is_suited = x.shape[2] == PACKED_BATCH and compaction.is_compacting() and not transforms.tracked(x)
-    if not is_suited or _for_packed(hopping) is None:
+def packed(hopping: Hopping, clovers: Sequence[BlockMatrix], x: Tensor) -> Tensor:
+    """x on the even sites, packed if the hops read 16-bit links and would gain. A single column is folded too, if the
+    lattice allows that and the `clovers` that follow the hops have 16-bit copies."""
+    if x.shape[2] not in (1, PACKED_BATCH) or not compaction.is_compacting() or transforms.tracked(x):
+        return x
+    if x.shape[2] == 1:
+        have_copies = (isinstance(halves.as_read(plain(part.blocks), part), halves.Halves) for part in clovers)
+        return folded.column(x) if _folded(hopping) is not None and all(have_copies) else x
+    if _for_packed(hopping) is None:
         return x
     y, colours = _new(hopping, x.shape[1] // 2, x.shape[2]), hopping.links.shape[-1]
     launch(kernels.pack_spinors, False, [(0, len(x))], x.numel(), _as_tiles(plain(x), colours), _as_tiles(y, colours))
@@ -76,6 +83,8 @@ def of_packed(
     hopping: Hopping, parity: int, x: Tensor, base: Tensor | None, factors: tuple[float, float], clover: Clover | None
 ) -> Tensor:
     """The hop of a packed x. It is packed too, unless it is added to a `base` that is not."""
+    if len(x) < hopping.evens:
+        return _of_folded(hopping, parity, x, base, factors, clover)
     links, spans = _for_packed(hopping), hopping.spans(parity)
     assert links is not None
     if isinstance(hopping, SplitHopping):  # A whole packed spinor is no larger than the half that is sent otherwise.
@@ -86,6 +95,26 @@ def of_packed(
     is_packed = base is None or base.dtype == x.dtype
     y = _new(hopping, rows, batch) if is_packed else for_result((len(spans[0]), 2 * rows, batch), torch.complex64)
     return into(y, links, spans, x, base, factors, 1, clover)
+
+
+def _of_folded(
+    hopping: Hopping, parity: int, x: Tensor, base: Tensor | None, factors: tuple[float, float], clover: Clover | None
+) -> Tensor:
+    term = _folded(hopping)
+    assert term is not None and (clover is None or clover.of_hop)
+    y = folded.hop(term, parity, x, base, factors, None if clover is None else clover.matrix)
+    if base is not None and base.dtype != x.dtype:
+        numbers = torch.tensor([factors[1]], dtype=torch.float64, device="cpu")
+        tiles = [vectors.view(-1, 1, 4) for vectors in (y, plain(base))]
+        launch(kernels.combine, False, [(0, len(tiles[0]))], y.numel(), 1, 1, tiles[0], numbers, tiles[1], tiles[0])
+    return y
+
+
+def _folded(hopping: Hopping) -> folded.Folded | None:
+    if isinstance(hopping, SplitHopping):
+        return None
+    links = Links.of(hopping).links
+    return folded.term_of(hopping, links) if isinstance(links, halves.Halves) else None
 
 
 def _new(hopping: Hopping, rows: int, batch: int) -> Tensor:

@@ -23,6 +23,7 @@ from torchmg.sparse.compiler.arithmetic import (
     times_i,
     zero,
 )
+from torchmg.sparse.compiler.folds import fold, folded_hops, times_folded_clover, unfold
 from torchmg.sparse.compiler.rows import add_row
 from torchmg.sparse.compiler.spin import as_stored, hops, scaled, spinor_at, times_clover
 from torchmg.sparse.compiler.tiles import look_ahead
@@ -121,6 +122,29 @@ def clover_hop(
 def pack_spinors(first: int, last: int, thread: int, x: Pointer, y: Pointer) -> None:
     for row in range(first, last):
         y[row] = as_stored(y, x[row])
+
+
+def fold_spinors(first: int, last: int, thread: int, x: Pointer, count: int, y: Pointer) -> None:
+    for row in range(first, last):
+        y[row] = fold(x, row, count)
+
+
+def folded_hop(
+    first: int, last: int, thread: int,
+    neighbours: Pointer, links: Pointer, first_row: int, x: Pointer, count: int, factors: Pointer,
+    clover: Pointer, has_clover: int, base: Pointer, has_base: int, y: Pointer, unfolded: Pointer, unfolds: int,
+) -> None:  # fmt: skip
+    """factors[0] clover H x + factors[1] base for a folded column, into y or if it `unfolds` into an ordinary one."""
+    for row in range(first, last):
+        tile = scaled(factors, 0, folded_hops(links, neighbours, first_row + row, x, count))
+        if has_clover:
+            tile = times_folded_clover(clover, row, tile)
+        if has_base:
+            tile = tile + scaled(factors, 1, spinor_at(base, row, tile))
+        if unfolds:
+            unfold(unfolded, row, count, tile)
+        else:
+            y[row] = as_stored(y, tile)
 
 
 def sweep(

@@ -88,7 +88,7 @@ def hops(
                 lines += lines_ahead(builder, x, pointer, there, SPINORS_AHEAD)
 
         def plus_spin(total: ir.Value, matrix: NDArray, vector: ir.Value) -> ir.Value:
-            picks, signs = _monomial(matrix, batch, width)
+            picks, signs = monomial(matrix, batch, width)
             return multiplied_onto(builder, total, shuffle(builder, vector, picks), signed(builder, turn, signs))
 
         wide, where = for_broadcasts(builder, links, (link_pointer, row))
@@ -97,7 +97,7 @@ def hops(
         for step, sigma in enumerate(sigmas):
             prefetch(builder, lines[step * len(lines) // len(sigmas) : (step + 1) * len(lines) // len(sigmas)])
             spinor = [resized(builder, vector, width) for vector in load_rows(builder, x, pointer, theres[step])]
-            spinor = spinor if x.shape == shape else _unpacked(builder, spinor)
+            spinor = spinor if x.shape == shape else unpacked(builder, spinor)
             halves = [plus_spin(spinor[c], sigma, spinor[colours + c]) for c in range(colours)]
             for c in range(colours):
                 moved = _row_times(builder, wide, where, step * colours + c, halves)
@@ -150,7 +150,7 @@ def spinor_at(typing: Context, spinors: Tiles, site: types.Integer, like: Tile) 
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         rows = load_rows(builder, spinors, arguments[0], arguments[1])
-        return join(builder, rows if spinors.shape == like.shape else _unpacked(builder, rows))
+        return join(builder, rows if spinors.shape == like.shape else unpacked(builder, rows))
 
     return like(spinors, site, like), generate
 
@@ -163,13 +163,13 @@ def as_stored(typing: Context, spinors: Tiles, spinor: Tile) -> Lowering:
         return (
             arguments[1]
             if spinors.shape == spinor.shape
-            else join(builder, _packed(builder, split(builder, arguments[1])))
+            else join(builder, packed(builder, split(builder, arguments[1])))
         )
 
     return Tile(spinors.shape)(spinors, spinor), generate
 
 
-def _packed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
+def packed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
     """Each float is rounded to its upper 16 bits, and the two chiralities share the words."""
     words = ir.VectorType(INT, rows[0].type.count)
     rounded = [builder.add(builder.bitcast(row, words), words([HALF_A_UNIT] * words.count)) for row in rows]
@@ -178,7 +178,7 @@ def _packed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
     return [builder.bitcast(builder.or_(*pair), rows[0].type) for pair in zip(uppers, lowers, strict=True)]
 
 
-def _unpacked(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
+def unpacked(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
     words = ir.VectorType(INT, rows[0].type.count)
     uppers = [builder.and_(builder.bitcast(row, words), words([UPPER_BITS] * words.count)) for row in rows]
     lowers = [builder.shl(builder.bitcast(row, words), words([16] * words.count)) for row in rows]
@@ -196,7 +196,7 @@ def scaled(typing: Context, factors: Tiles, index: types.Integer, tile: Tile) ->
     return tile(factors, index, tile), generate
 
 
-def _monomial(matrix: NDArray, batch: int, width: int) -> tuple[list[int], list[int]]:
+def monomial(matrix: NDArray, batch: int, width: int) -> tuple[list[int], list[int]]:
     """A matrix with one power of i in each row, as the source and sign of each real in a row (spin, batch, part)."""
     picks, signs = list(range(width)), [1] * width
     for spin, row in enumerate(matrix):

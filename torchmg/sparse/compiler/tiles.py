@@ -135,6 +135,12 @@ def load_rows(builder: ir.IRBuilder, kind: Tiles, pointer: ir.Value, index: ir.V
     return [builder.fpext(row, kind.shape.vector) for row in rows]
 
 
+def store_rows(builder: ir.IRBuilder, kind: Tiles, pointer: ir.Value, index: ir.Value, rows: list[ir.Value]) -> None:
+    for row, vector in enumerate(rows):
+        address = _row_address(builder, kind, pointer, index, row)
+        builder.store(builder.fptrunc(vector, kind.stored.vector), address, align=kind.stored.bits // 8)
+
+
 def for_broadcasts(builder: ir.IRBuilder, kind: Tiles, where: Values) -> tuple[Tiles, Values]:
     """A tile whose numbers can be loaded one by one. One in 16 bits is first converted as a whole, onto the stack."""
     if kind.stored.bits > 16:
@@ -143,7 +149,7 @@ def for_broadcasts(builder: ir.IRBuilder, kind: Tiles, where: Values) -> tuple[T
     room = cgutils.alloca_once(builder, wide.shape.scalar, size)
     room.align = 64
     for first in range(0, size, 16):
-        numbers = _load_reals(builder, kind, where, first, min(16, size - first))
+        numbers = load_reals(builder, kind, where, first, min(16, size - first))
         builder.store(numbers, builder.bitcast(builder.gep(room, [INT(first)]), numbers.type.as_pointer()), align=4)
     # The compiler would keep the numbers in registers and shuffle them, unless it thinks that this code reads them.
     builder.asm(ir.FunctionType(ir.VoidType(), [room.type]), "", "r,~{memory}", [room], side_effect=True)
@@ -198,7 +204,7 @@ def load_repeated(builder: ir.IRBuilder, kind: Tiles, where: Values, row: int, l
     return builder.fpext(stored, ir.VectorType(kind.shape.scalar, 2 * count))
 
 
-def _load_reals(builder: ir.IRBuilder, kind: Tiles, where: Values, offset: int, count: int) -> ir.Value:
+def load_reals(builder: ir.IRBuilder, kind: Tiles, where: Values, offset: int, count: int) -> ir.Value:
     """So many reals that follow each other in a tile, as a vector."""
     vector = ir.VectorType(kind.stored.scalar, count)
     address = builder.bitcast(_address(builder, kind, where[0], where[1], offset), vector.as_pointer())
@@ -222,10 +228,7 @@ def _type_store(context: Context) -> Callable[..., types.Type | None]:
 
 @lower_builtin(operator.setitem, Tiles, types.Integer, Tile)
 def _store(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
-    kind, (pointer, index, tile) = signature.args[0], arguments
-    for row, vector in enumerate(split(builder, tile)):
-        address = _row_address(builder, kind, pointer, index, row)
-        builder.store(builder.fptrunc(vector, kind.stored.vector), address, align=kind.stored.bits // 8)
+    store_rows(builder, signature.args[0], arguments[0], arguments[1], split(builder, arguments[2]))
     return context.get_dummy_value()
 
 
