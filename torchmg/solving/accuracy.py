@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmg import sparse
 from torchmg.krylov.problem import Map
-from torchmg.krylov.refine import Equilibration, Refined, Refinement
+from torchmg.krylov.refine import PROGRESS, Equilibration, Refined, Refinement
 from torchmg.operators import NativeOperator
 from torchmg.runtime import inputs
 from torchmg.runtime.inputs import InputError
@@ -119,6 +119,8 @@ def at_the_floor(
     """
     if result.status not in ("stagnation", "step_limit") or not operator.has_entries:
         return False
+    if result.status == "step_limit" and len(result.history) > 1 and result.history[-1] < PROGRESS * result.history[-2]:
+        return False  # The last step has still reduced the true residual.
     is_met, is_useful = result.judged <= rtol, result.judged <= LOOSEST
     if errors:
         is_useful |= result.judged.new_tensor(errors) <= USEFUL_ERROR

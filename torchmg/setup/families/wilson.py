@@ -34,7 +34,7 @@ FACTS = {
             powers=40, good_steps=9,
         ),
         plain_step=Work(2.9, 8), iteration=Work(19, 16), offers=[Offer("the full set-up", {}, Work(1900, 4000), 14)],
-        memory=1300, memory_if_improved=360,
+        memory=1130, memory_if_improved=320,
     ),
 }  # fmt: skip
 
