@@ -6,6 +6,8 @@ off is never read, and any tensor of its type stands in for it.
 
 from typing import Any
 
+from numba.extending import register_jitable
+
 from torchmg.sparse.compiler.arithmetic import (
     accumulate,
     accumulate_along,
@@ -199,16 +201,22 @@ def product(
     """blocks = left right, on the pattern. `slots[thread, column]` starts at -1 and finds a column's entry."""
     mine = thread * width
     for row in range(first, last):
-        begin, end = offsets[row], offsets[row + 1]
-        for entry in range(begin, end):
-            slots[mine + columns[entry]] = entry
-            blocks[entry] = zero(blocks)
+        begin = _start_row(row, offsets, columns, blocks, slots, mine)
         for a in range(left_offsets[row], left_offsets[row + 1]):
             inner, block = left_columns[a], left[a]
             for b in range(right_offsets[inner], right_offsets[inner + 1]):
                 entry = slots[mine + right_columns[b]]
                 if entry >= begin:  # a thread's rows ascend, so marks left by earlier rows are smaller
                     blocks[entry] = multiply_add(block, right[b], blocks[entry])
+
+
+@register_jitable
+def _start_row(row: int, offsets: Pointer, columns: Pointer, blocks: Pointer, slots: Pointer, mine: int) -> int:
+    """Clears a row of a product, notes the entry of each of its columns, and gives its first entry."""
+    for entry in range(offsets[row], offsets[row + 1]):
+        slots[mine + columns[entry]] = entry
+        blocks[entry] = zero(blocks)
+    return offsets[row]
 
 
 def adjoint_product(
@@ -220,10 +228,7 @@ def adjoint_product(
     """`product` with left†. The left indices are those of the transposed pattern, whose entries have these sources."""
     mine = thread * width
     for row in range(first, last):
-        begin, end = offsets[row], offsets[row + 1]
-        for entry in range(begin, end):
-            slots[mine + columns[entry]] = entry
-            blocks[entry] = zero(blocks)
+        begin = _start_row(row, offsets, columns, blocks, slots, mine)
         for a in range(left_offsets[row], left_offsets[row + 1]):
             inner = left_columns[a]
             for b in range(right_offsets[inner], right_offsets[inner + 1]):
