@@ -4,13 +4,16 @@ There it takes every task for a rank of one training. But the tasks of `srun` ma
 program may call `fit` many times beside a training of its own.
 """
 
+import atexit
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import pytorch_lightning as pl
 import torch
+import torch.distributed as dist
 from pytorch_lightning.utilities import rank_zero_only
 
 from torchmg.runtime import devices
@@ -35,6 +38,20 @@ class CheckpointChosen(pl.Callback):
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         assert isinstance(trainer, OwnTrainer)
         trainer.has_chosen_checkpoint = True
+        if trainer.world_size > 1:
+            _leave_the_group_at_exit()
+
+
+@cache
+def _leave_the_group_at_exit() -> None:
+    """A thread of gloo's that frees a tensor while Python shuts down aborts the process. Lightning ends the group
+    before that only for NCCL."""
+
+    def leave() -> None:
+        if dist.is_available() and dist.is_initialized():
+            dist.destroy_process_group()
+
+    atexit.register(leave)
 
 
 @contextmanager
