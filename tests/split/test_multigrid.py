@@ -14,6 +14,7 @@ from tests.split.pool import on_ranks, run_on
 from torchmg import sparse
 from torchmg.modules.derived import constants
 from torchmg.runtime import inputs
+from torchmg.setup.families.staggered import StaggeredFamily
 from torchmg.sparse.compaction import compacting
 from torchmg.sparse.compiled import halves
 
@@ -73,6 +74,7 @@ def test_later_boxes_follow_the_split_where_the_usual_ones_would_not_fit(mesh, n
     ],
     ids=str,
 )
+@mock.patch.object(StaggeredFamily, "factored_matrix", lambda *_: None)  # One rank alone could choose a factor.
 def test_options(mesh, options):
     for name in ("clover", "staggered"):
         if not (name == "staggered" and "smoother" in options):
