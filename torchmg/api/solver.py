@@ -206,8 +206,8 @@ class Solver(Module):
     def update(self, operator: OperatorLike) -> Solver:
         """A solver for a nearby operator or matrix on the same lattice or pattern. This one is unchanged.
 
-        A heavier mass keeps the weights. So do slightly changed couplings, unless solves have become slow; if they
-        then do, they make a new set-up themselves. Otherwise the weights are tried on one system, and
+        A heavier mass keeps the weights. So do slightly changed couplings, unless solves have become slow. Solves
+        that slow down afterwards make a new set-up themselves. Otherwise the weights are tried on one system, and
         replaced by a new set-up, started from their near-null vectors, if that needs fewer iterations. An unrelated
         configuration gets a new set-up at once. Each uses the options and the learner that `fit` was given.
         """

@@ -144,7 +144,7 @@ class Exact(Smoother):
 def _inverse_of(dense: Tensor, is_hermitian: bool) -> Tensor:
     """Cholesky's method needs a look at whether it has succeeded, which on a GPU would be a wait."""
     is_suited = is_hermitian and dense.is_cpu and dense.shape[1] >= CHOLESKY_FROM
-    if is_suited and not (transforms.active() or transforms.tracked(dense)):
+    if is_suited and transforms.are_constant(dense):
         root, failed = torch.linalg.cholesky_ex(dense)
         if not failed.any():
             return torch.cholesky_inverse(root)

@@ -292,7 +292,7 @@ class Polynomial(Smoother):
 
     def bind(self, dtype: torch.dtype) -> Callable[..., Tensor]:
         reduction = self.operator.parent.reduction(dtype)  # type: ignore[union-attr,operator]
-        if reduction.similar is not None and not (transforms.active() or transforms.tracked(self.coefficients)):
+        if reduction.similar is not None and transforms.are_constant(self.coefficients):
             return self._stepwise(partial(reduction.polynomial, self._constants()), dtype)
         return self._stepwise(partial(reduction.weighted_powers, self.operator.split.shared(self.coefficients)), dtype)
 

@@ -307,7 +307,7 @@ class CoarseDirac(Galerkin):
         signs = chiralities[rows % size] * chiralities[columns % size]
         backward = sparse.adjoint(BlockMatrix(pattern, forward)).blocks
         parts = torch.view_as_real(forward), signs.view(-1, 1, 1, 1), torch.view_as_real(backward)
-        is_constant = not (transforms.active() or transforms.tracked(forward, sums))
+        is_constant = transforms.are_constant(forward, sums)
         blocks = torch.view_as_complex(parts[0].addcmul_(*parts[1:]) if is_constant else torch.addcmul(*parts))
         between = blocks
         if self.parent.split:  # Its outer entries come last, and each has to join its row.

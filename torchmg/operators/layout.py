@@ -195,7 +195,7 @@ class Layout:
     def _reordered(self, columns: Tensor, factors: Tensor | None, dtype: torch.dtype, back: bool) -> Tensor:
         if self.order is None:
             return sparse.scale(columns, 1.0 if factors is None else factors, dtype)
-        if columns.is_cpu and not (columns.is_contiguous() or transforms.active() or transforms.tracked(columns)):
+        if columns.is_cpu and not columns.is_contiguous() and transforms.are_constant(columns):
             sparse.off_the_tape()
             columns = sparse.copy(columns)  # This reuses memory, where torch's own copy would raise the peak.
         order, numbers = self.order, columns

@@ -144,7 +144,7 @@ class MatrixOperator(CoupledOperator):
     def _blocks(self, dtype: torch.dtype) -> sparse.BlockMatrix:
         numbers, pattern, size = self._numbers(dtype), self._entries.pattern, self.block_size
         slots = sparse.uploaded(pattern, "slots", self._entries.slots, numbers)
-        if transforms.active() or transforms.tracked(numbers):
+        if not transforms.are_constant(numbers):
             flat = numbers.new_zeros(pattern.entries * size**2).index_put((slots,), numbers, accumulate=True)
         else:
             flat = sparse.zeros_like(numbers.new_empty(1).expand(pattern.entries * size**2))

@@ -87,6 +87,11 @@ def tracked(*tensors: object) -> bool:
     return torch.is_grad_enabled() and any(isinstance(tensor, Tensor) and tensor.requires_grad for tensor in tensors)
 
 
+def are_constant(*tensors: object) -> bool:
+    """Whether no transform is `active` and none of these is `tracked`, so that any kernel or write in place will do."""
+    return not (active() or tracked(*tensors))
+
+
 def is_mapped(tensor: Tensor) -> bool:
     """Whether `vmap` runs over it, at any level."""
     while _functorch.is_functorch_wrapped_tensor(tensor):

@@ -27,7 +27,7 @@ def is_read_in_place(matrix: BlockMatrix) -> bool:
     if matrix.quaternion or isinstance(pattern, SplitPattern) or not is_compiled(blocks):
         return False
     is_tall = pattern.entries * blocks.shape[1] >= TALL * torch.get_num_threads() * pattern.width
-    return is_tall and blocks.shape[2] >= compiled_backend().WIDE_BLOCK and _are_constant(blocks)
+    return is_tall and blocks.shape[2] >= compiled_backend().WIDE_BLOCK and transforms.are_constant(blocks)
 
 
 class Adjoint:
@@ -66,8 +66,4 @@ class Adjoint:
         return local(left, right, pattern)
 
     def _serves(self, values: Tensor) -> bool:
-        return self.is_in_place and values.dtype == self.matrix.blocks.dtype and _are_constant(values)
-
-
-def _are_constant(values: Tensor) -> bool:
-    return not (transforms.active() or transforms.tracked(values))
+        return self.is_in_place and values.dtype == self.matrix.blocks.dtype and transforms.are_constant(values)

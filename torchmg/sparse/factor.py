@@ -72,12 +72,12 @@ class Factor:
         self._copies: dict[tuple[torch.dtype, bool], Callable[[Tensor], Tensor]] = {}
 
     def solve(self, rhs: Tensor, adjoint: bool = False) -> Tensor:
-        if self.is_copied and not (transforms.active() or transforms.tracked(rhs)) and self._substitution:
+        if self.is_copied and transforms.are_constant(rhs) and self._substitution:
             return self._by_stages(rhs, adjoint)
 
         def apply() -> Tensor:
             columns = rhs.reshape(self.size, -1)
-            if self.values is None and not (transforms.active() or transforms.tracked(rhs)):
+            if self.values is None and transforms.are_constant(rhs):
                 return self.on_columns(columns, adjoint).view(rhs.shape)
             return _Solve.apply(self, adjoint, columns, self.values).reshape(rhs.shape)
 

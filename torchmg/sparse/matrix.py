@@ -130,7 +130,7 @@ class Splitting:
 
 def may_be_rounded(values: Tensor) -> bool:
     """Double precision was asked for on purpose, and a derivative must be that of what is computed."""
-    return values.dtype.to_real() == torch.float32 and not transforms.active() and not transforms.tracked(values)
+    return values.dtype.to_real() == torch.float32 and transforms.are_constant(values)
 
 
 def selected(blocks: Tensor, indices: Tensor) -> Tensor:

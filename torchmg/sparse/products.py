@@ -213,7 +213,7 @@ def hop(
         expect(clover.matrix.blocks, (2 * len(rows), hopping.components // 2, hopping.components // 2), x)
         if add is None and not clover.of_hop:
             raise ValueError("a clover term multiplies either the hop or what that is added to")
-        if transforms.active() or transforms.tracked(hopping.links, clover.matrix.blocks, x, add):
+        if not transforms.are_constant(hopping.links, clover.matrix.blocks, x, add):
             return clover.around(
                 lambda add: hop(hopping, x, factor, parity=parity, add=add, add_factor=add_factor),
                 multiply,

@@ -42,7 +42,7 @@ def sweep_down(splitting: Splitting, rhs: Tensor) -> tuple[Tensor, Tensor]:
 def sweep_up(splitting: Splitting, rhs: Tensor, start: Tensor | None = None) -> Tensor:
     """One sweep on A x = rhs through the colours in reverse, from zero or from a start, whose open rows are enough."""
     matrix, backend, solved = _checked(splitting, rhs), backend_for(rhs), []
-    if start is None and (transforms.active() or transforms.tracked(matrix.blocks, rhs)):
+    if start is None and not transforms.are_constant(matrix.blocks, rhs):
         start = torch.zeros_like(rhs)
     if start is not None:
         start = start[: splitting.open_rows] if start.shape == rhs.shape else start

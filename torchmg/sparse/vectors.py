@@ -46,7 +46,7 @@ def copy(vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
 def stacked(parts: Iterator[Tensor], count: int) -> Tensor:
     """So many parts, stacked along axis 1. Unless they are differentiated, only one of them is held at a time."""
     first = next(parts)
-    if not first.is_cpu or transforms.active() or transforms.tracked(first):
+    if not (first.is_cpu and transforms.are_constant(first)):
         return torch.stack([first, *parts], dim=1).resolve_conj()
     result = empty_like(first[:, None].expand(-1, count, *first.shape[1:]))
     for index, part in enumerate(chain([first], parts)):
@@ -122,7 +122,7 @@ def combine(x: Tensor, factors: Tensor | float, y: Tensor, *, out: Tensor | None
     """x + factors y, in the precision of x. `out` may be x or y, and is used only if nothing is differentiated."""
     factors = _for_each(factors, x)
     _check(x, y, factors=factors)
-    out = None if transforms.active() or transforms.tracked(x, factors, y) else out
+    out = out if transforms.are_constant(x, factors, y) else None
     if out is not None:
         _check_output(out, x)
 
@@ -186,7 +186,7 @@ def quotient(numerators: Tensor, denominators: Tensor, sizes: Tensor, goals: Ten
 
 def ratio(numerators: Tensor, denominators: Tensor, *, sign: int = 1) -> Tensor:
     """sign numerators / denominators, or 0 where the denominator is not positive."""
-    if transforms.active() or transforms.tracked(numerators, denominators):
+    if not transforms.are_constant(numerators, denominators):
         return sign * numerators / denominators.where(denominators > 0, torch.inf)
     return quotient(numerators, denominators, denominators, torch.zeros_like(denominators), sign=sign)
 

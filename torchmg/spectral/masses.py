@@ -45,7 +45,7 @@ class Chain:
         waiting = {index: operators[index] for index in order}
         operators.clear()
         # Derivatives take solves of their own, which need a network.
-        is_constant = not (transforms.active() or transforms.tracked(self.f) or any(map(is_tracked, waiting.values())))
+        is_constant = transforms.are_constant(self.f) and not any(map(is_tracked, waiting.values()))
         found = None
         if by_shifts and is_constant:
             found = shifts.by_shifts(list(waiting.values()), self.f, self.request.tolerance, self.request.adjoint)

@@ -55,7 +55,7 @@ class Exchange:
 
     def start(self, rows: Tensor, empty_like: Allocator) -> Callable[[], Tensor]:
         """Sends, and gives the function that waits for what arrives. Rows with a derivative are exchanged at once."""
-        if transforms.active() or transforms.tracked(rows):
+        if not transforms.are_constant(rows):
             arrived = self(rows)
             return lambda: arrived
         return self._start(rows, empty_like)

@@ -345,7 +345,7 @@ def _with_fallback(network: Network, request: Request, rhs: Tensor, start: Tenso
         request = replace(request, limit=PLAIN_LIMIT)
     if (fallback := network.fallback_set_up()) is None:
         return differentiable_solution(preconditioned, request, rhs, start), network
-    if is_plain and (transforms.active() or transforms.tracked(rhs) or is_tracked(operator)):
+    if is_plain and (not transforms.are_constant(rhs) or is_tracked(operator)):
         if operator.layout.members:  # Its systems are mostly small, and two plain solves cost less than a set-up.
             return _with_plain_derivatives(preconditioned, request, rhs, start)
         return solve(_replacement(network, fallback, "derivatives take solves of their own"), request, rhs, start)

@@ -30,6 +30,7 @@ from torchmg.sparse.compiler.vector_ir import (
     multiplied_onto,
     plus_i_times,
     prefetch,
+    prefetch_share,
     shuffle,
     side_by_side,
     split,
@@ -54,7 +55,7 @@ def folded_hops(
         upper: list[ir.Value] = [ir.Constant(x.shape.vector, None)] * colours
         lower = list(upper)
         for step, sigma in enumerate(sigmas):
-            prefetch(builder, lines[step * len(lines) // len(sigmas) : (step + 1) * len(lines) // len(sigmas)])
+            prefetch_share(builder, lines, step, len(sigmas))
             there = load_index(builder, table, builder.add(builder.mul(row, row.type(len(sigmas))), row.type(step)))
             if step % 4:
                 words = load_rows(builder, x, pointer, there)

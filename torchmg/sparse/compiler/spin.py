@@ -28,7 +28,7 @@ from torchmg.sparse.compiler.vector_ir import (
     join,
     multiplied_onto,
     plus_i_times,
-    prefetch,
+    prefetch_share,
     resized,
     shuffle,
     side_by_side,
@@ -95,7 +95,7 @@ def hops(
         upper: list[ir.Value] = [ir.Constant(turn.type, None)] * colours
         lower = list(upper)
         for step, sigma in enumerate(sigmas):
-            prefetch(builder, lines[step * len(lines) // len(sigmas) : (step + 1) * len(lines) // len(sigmas)])
+            prefetch_share(builder, lines, step, len(sigmas))
             spinor = [resized(builder, vector, width) for vector in load_rows(builder, x, pointer, theres[step])]
             spinor = spinor if x.shape == shape else unpacked(builder, spinor)
             halves = [plus_spin(spinor[c], sigma, spinor[colours + c]) for c in range(colours)]

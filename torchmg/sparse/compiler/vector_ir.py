@@ -125,3 +125,8 @@ def prefetch(builder: ir.IRBuilder, lines: Sequence[Line]) -> None:
         kind = ir.FunctionType(ir.VoidType(), [address.type, INT, INT, INT])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, INT(int(is_written)), INT(3), INT(1)])
+
+
+def prefetch_share(builder: ir.IRBuilder, lines: Sequence[Line], step: int, steps: int) -> None:
+    """Prefetches one step's share of the lines, which are spread evenly over so many steps."""
+    prefetch(builder, lines[step * len(lines) // steps : (step + 1) * len(lines) // steps])
