@@ -11,6 +11,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import torchmg as mg
 from tests.helpers import distance, randn
 from torchmg import sparse
 from torchmg.krylov.arnoldi import dominant_mode
@@ -19,6 +20,7 @@ from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import few_steps, gcr
 from torchmg.krylov.lanczos import lowest_eigenvalue
 from torchmg.krylov.multishift import multishift
+from torchmg.krylov.patience import steps_left
 from torchmg.krylov.problem import Pass, System, Watch
 from torchmg.krylov.refine import Refinement
 from torchmg.krylov.stationary import once, stationary
@@ -233,6 +235,30 @@ def test_multi_shift_cg_solves_each_shift(seed):
     passes = multishift(system(dense).operator, shifts, f.clone(), 1e-11 * sparse.dot(f, f).sqrt(), 300)
     for shift, done in zip(shifts, passes, strict=True):
         assert distance(done.x, exact(dense + shift * torch.eye(SIZE, dtype=torch.float64), f)) < 1e-8
+
+
+def test_the_steps_left_of_a_geometric_fall():
+    norms = [[0.5**step, 0.1**step, 0.0] for step in range(10)]
+    assert steps_left(norms, [0.5**30, 1e-10, 0.0]) == pytest.approx(21)
+    assert steps_left(norms, [1.0, 1.0, 0.0]) == 0
+    assert steps_left([[1.0], [2.0], [3.0]], [0.1]) == float("inf")
+
+
+def test_multi_shift_cg_is_not_given_up_while_the_next_shift_is_nearly_done():
+    line = mg.covariant_laplacian(mg.cold((4000,), group="u1"), mass2=1e-6)
+    times = line.action(torch.complex128).times
+    f = randn(4000, 1, 1, dtype=torch.complex128)
+    shifts = [0.0, 5e-3, 1e-2]
+
+    def passes(**options):
+        return multishift(times, shifts, f.clone(), 1e-8 * sparse.norms(f, WHOLE), 2000, **options)
+
+    lightest, middle, heaviest = (len(done.norms) for done in passes())
+    worth = 3 * heaviest // 4
+    assert middle - heaviest < worth < (lightest - middle) / 2
+    impatient = passes(patience=lambda _: lambda *_: True, worth=worth)
+    assert [done.status for done in impatient] == ["step_limit", "converged", "converged"]
+    assert len(impatient[0].norms) == middle + worth
 
 
 def test_the_ends_of_a_spectrum():

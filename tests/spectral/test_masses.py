@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import torchmg as mg
 from tests.helpers import dense, distance, noise, randn, residuals
 from torchmg.api import masses
+from torchmg.runtime import limits
 from torchmg.setup.families import family_of
 
 
@@ -61,6 +62,16 @@ def test_multi_shift_cg_gives_way_to_one_set_up(monkeypatch):
     assert ["given up" in solution.choice for solution in solutions] == [True, True, False]
     assert sum("steps" in options for options in set_ups) == 1
     assert residuals(operator.with_mass(1e-6), solutions[1].x, f).max() <= 1e-8
+
+
+def test_real_sources_and_complex_starts_on_a_device_that_holds_twice_as_many_real_fields(monkeypatch):
+    operator = mg.staggered(links(8), mass=0.2)
+    monkeypatch.setattr(limits, "affordable_batch", lambda wanted, size, _: min(wanted, 4 * 8 * 64 // size))
+    f = noise(operator, 7).real
+    values = [0.2, 0.21, 0.22]
+    for mass, solution in zip(values, mg.solve_masses(operator, f, mass=values), strict=True):
+        assert solution.choice == "multi-shift CG"
+        assert residuals(mg.staggered(links(8), mass=mass), solution.x, f).max() <= 1e-8
 
 
 def test_earlier_solutions_and_one_set_up_save_iterations():

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import torchmg as mg
 from tests.helpers import dense_map, distance, laplacian, noise, randn
+from torchmg.spectral import shared_space
 from torchmg.spectral import shifts as server
 from torchmg.spectral.rational import inverse_power
 from torchmg.spectral.shared_space import Rival
@@ -98,8 +99,8 @@ def test_gradients_are_those_of_dense_solves(make, loss, method):
 
 @pytest.mark.parametrize(("loss", "runs"), [("an action", 1), ("of their sum", 2)])
 def test_a_force_reuses_or_shares_its_krylov_space(loss, runs, monkeypatch):
-    counts, passes = [], server.shared_passes
-    monkeypatch.setattr(server, "shared_passes", lambda *given: counts.append(len(given[1])) or passes(*given))
+    counts, passes = [], shared_space.shared_passes
+    monkeypatch.setattr(shared_space, "shared_passes", lambda *given: counts.append(len(given[1])) or passes(*given))
     A = mg.staggered(LINKS.clone().requires_grad_(), mass=0.2).normal()
     f = noise(A)
     LOSSES[loss](f, [solution.x for solution in mg.solve_shifts(A, f, SHIFTS)]).backward()

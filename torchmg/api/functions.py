@@ -185,7 +185,7 @@ def _checked_field(operator: NativeOperator, f: Array) -> Tensor:
 
 
 def _checked_shifts(shifts: Sequence[float | Tensor] | Tensor) -> Tensor:
-    if not (isinstance(shifts, list | tuple | range) or getattr(shifts, "ndim", 0) == 1) or not len(shifts):
+    if not inputs.is_list(shifts) or not len(shifts):
         raise InputError(f"shifts must be a list of numbers, not {shifts!r}")
     for shift in shifts:
         inputs.number(inputs.constant(shift), "each shift")
@@ -198,7 +198,7 @@ def _checked_range(spectrum: Sequence[float] | None) -> Range | None:
     if spectrum is None:
         return None
     inputs.refuse_derivative(spectrum, "spectrum")
-    if not (isinstance(spectrum, list | tuple) or getattr(spectrum, "ndim", 0) == 1) or len(spectrum) != 2:
+    if not inputs.is_list(spectrum) or len(spectrum) != 2:
         raise InputError(f"spectrum must be two numbers, the lowest and the highest eigenvalue, not {spectrum!r}")
     lowest, highest = (inputs.number(end, "each end of spectrum", positive=True) for end in spectrum)
     if lowest > highest:

@@ -102,6 +102,6 @@ def varied(operator: NativeOperator, given: dict[str, Any]) -> tuple[str, list[C
             f"give the values of {'exactly one of ' * (len(names) > 1)}{', '.join(names)} for {operator!r}"
         )
     ((name, values),) = given.items()
-    if not (isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) == 1) or not len(values):
+    if not inputs.is_list(values) or not len(values):
         raise InputError(f"{name} must be a list of numbers, not {values!r}")
     return name, [operator.at_mass(name, value) for value in values]

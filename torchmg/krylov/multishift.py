@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmg import sparse
+from torchmg.krylov.patience import steps_left
 from torchmg.krylov.problem import GivesUp, Map, Norms, Status
 from torchmg.krylov.tridiagonal import Tridiagonal
 from torchmg.split import WHOLE, Split
@@ -102,8 +103,9 @@ def multishift(
 ) -> list[ShiftedPass]:
     """A pass for each of the ascending `shifts`, of which the first is zero. It overwrites `residual`.
 
-    `patience(unfinished)` judges the first system, which is the slowest. While the others keep converging the run pays
-    anyway, so it is asked only after `worth` steps in which none has converged.
+    `patience(unfinished)` says when to give up on the first system, which is the slowest. Another method would take
+    the time of `worth` steps for each system, so the run goes on regardless while they converge more often than that:
+    if one has converged within the last `worth` steps, or the next is expected to within as many.
     """
     vectors = _Vectors(operator, len(shifts), residual, targets, split)
     ratios = _Ratios(shifts, residual.shape[2])
@@ -135,7 +137,10 @@ def multishift(
         if (left := [index for index in active if is_unfinished[index]]) != active:
             active, waited = left, 0
             move = vectors.replayed(partial(vectors.move, active))
-        if active and patience is not None and waited >= worth and patience(len(active))(norms[0], bounds.tolist()):
+        if not active or patience is None or waited < worth:
+            continue
+        goals = bounds.tolist()
+        if patience(len(active))(norms[0], goals) and steps_left(norms[active[-1]], goals) > worth:
             break
     return [
         ShiftedPass(x, status if index in active else "converged", norms[index], first_norms, steps[index])

@@ -48,7 +48,8 @@ class Smoother(Layer):
         if start.shape != rhs.shape:
             raise InputError(f"start must be shaped like rhs, {tuple(rhs.shape)}, not {tuple(start.shape)}")
         dtype = torch.promote_types(rhs.dtype, start.dtype)
-        step, pairs = self.bind(dtype), zip(layout.batches(rhs), layout.batches(start), strict=True)
+        step = self.bind(dtype)
+        pairs = zip(layout.batches(rhs), layout.batches(start, like=rhs), strict=True)
         pieces = [step(layout.pack(b, dtype), start=layout.pack(x, dtype), reverse=reverse) for b, x in pairs]
         return join([*map(layout.unpack, pieces)], rhs, dtype, rhs.shape)
 

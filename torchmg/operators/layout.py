@@ -119,10 +119,13 @@ class Layout:
         """The whole field, as a user holds it."""
         return self.split.distributed(field, field.ndim - len(self.field_shape))
 
-    def batches(self, field: Tensor) -> tuple[Tensor, ...]:
-        """The field in pieces `(batch, sites, components)` of the size that suits its device."""
+    def batches(self, field: Tensor, like: Tensor | None = None) -> tuple[Tensor, ...]:
+        """The field in pieces `(batch, sites, components)` of the size that suits its device.
+
+        That size may differ for real and complex fields, so one that goes with another is cut `like` it.
+        """
         flat = field.reshape(-1, self.sites, self.components)
-        return flat.split(self.batch_size(flat)) if len(flat) else ()
+        return flat.split(self.batch_size(flat if like is None else like)) if len(flat) else ()
 
     def batch_size(self, fields: Tensor) -> int:
         """How many of these fields are worked on together."""

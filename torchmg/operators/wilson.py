@@ -315,10 +315,8 @@ class Wilson(WilsonHops):
     @classmethod
     def restore_couplings(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         gammas = restored(tensors["gammas"]) if "gammas" in tensors else None
-        links, site_term = (
-            restored(tensors["links"]),
-            restored(tensors["site_term"]) if "site_term" in tensors else None,
-        )
+        links = restored(tensors["links"])
+        site_term = restored(tensors["site_term"]) if "site_term" in tensors else None
         hopping = settings.get("hopping")  # Files before version 10 have none.
         return cls(links, settings["csw"], settings["boundary"], gammas, settings["mu"], hopping, site_term)
 
@@ -438,7 +436,7 @@ def _checked_hopping(given: Sequence[float] | None, dimensions: int) -> tuple[fl
     if given is None:
         return None
     inputs.refuse_derivative(given, "hopping")
-    if not (isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1) or len(given) != dimensions:
+    if not inputs.is_list(given) or len(given) != dimensions:
         raise InputError(f"hopping must have a weight for each of the {dimensions} axes, not {given!r}")
     weights = tuple(inputs.number(weight, "each weight of hopping") for weight in given)
     if min(weights) < 0:

@@ -140,6 +140,11 @@ def number(value: object, name: str, *, positive: bool = False) -> float:
     return float(value)
 
 
+def is_list(value: object) -> bool:
+    """Whether it can stand for a list of numbers, as a tuple, a range and an array with one axis do."""
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
+
+
 def refuse_derivative(value: object, name: str) -> None:
     if _holds_derivative(value):
         raise InputError(f"{name} is a constant, which gets no gradient; detach it")

@@ -164,7 +164,7 @@ def _solved(
             b = layout.pack(piece, exact, 1 / size.to(rhs.device))
             rtol = tolerance.for_columns(dtype, b, size, operator.split)
             is_rounded |= consistency.is_off_by_rounding(null_space, b, rtol, request, has_members)
-    starts = [None] * len(pieces) if start is None else layout.batches(start)
+    starts = [None] * len(pieces) if start is None else layout.batches(start, like=rhs)
     found = rhs.new_empty(rhs.shape, dtype=dtype)
     places = found.view(count, *layout.field_shape).split([*map(len, pieces)])
     if request.callback:  # Batches are solved in turn. It sees the earlier ones done, and the later at their start.

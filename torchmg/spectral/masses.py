@@ -17,6 +17,7 @@ from torchmg.setup.policy import updates
 from torchmg.solving.request import Request
 from torchmg.solving.solution import Solution
 from torchmg.spectral import mass_shifts
+from torchmg.spectral.shared_space import Reached
 
 DEPENDENT = 1e-14
 """Earlier solutions that differ by less than the square root of this count as linearly dependent."""
@@ -57,7 +58,7 @@ class Chain:
             yield index, self._solve(waiting.pop(index), term, reached.get(index), solves)
 
     def _solve(
-        self, operator: CoupledOperator, mass_value: float, start: mass_shifts.Reached | None, solves: int | None
+        self, operator: CoupledOperator, mass_value: float, start: Reached | None, solves: int | None
     ) -> Solution:
         x0 = start.x if start else self._guess(operator, mass_value)
         if start and start.converged:  # This recomputes the residual, and takes further steps if rounding needs them.

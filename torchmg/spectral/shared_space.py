@@ -1,9 +1,10 @@
 """Multi-shift CG on an operator's fields, and how long it is worth going on with it."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -11,7 +12,9 @@ from torch import Tensor
 from torchmg import sparse
 from torchmg.krylov.multishift import ShiftedPass, multishift
 from torchmg.krylov.patience import Patience
-from torchmg.krylov.problem import Map
+from torchmg.krylov.problem import Map, Status
+from torchmg.krylov.refine import DEEPEST
+from torchmg.modules.base import with_precision
 from torchmg.operators import NativeOperator, Staggered
 from torchmg.operators.cores import Core, core_of
 from torchmg.operators.even_odd import EVEN, ODD
@@ -19,15 +22,19 @@ from torchmg.setup.families import family_of
 from torchmg.setup.options import SetUp
 from torchmg.setup.planning import Planner
 from torchmg.setup.policy import LONGEST
+from torchmg.solving.accuracy import Tolerance
+from torchmg.solving.checked import sizes_of
 from torchmg.solving.side_by_side import columns_of, on_columns
 
+MARGIN = 0.8
+"""The running residuals are taken this far below the tolerance, so that the recomputed ones meet it too."""
 NEW_COARSE_OPERATORS = 0.2
 """The share of a set-up that it takes to use its weights at another shift."""
 
 
 @dataclass(frozen=True)
 class Rival:
-    """What a network costs, in steps of multi-shift CG."""
+    """What a network costs, in plain Krylov steps with the core on all columns."""
 
     set_up: int
     each: int
@@ -40,12 +47,81 @@ class Rival:
             return None
         planner = Planner(core.operator, cost, columns * core.solves)
         way = min(planner.multigrids(), key=lambda way: way.total)
-        total, share = planner.in_plain_steps(way), way.set_up / way.total
+        total = core.solves * planner.in_plain_steps(way)
+        share = way.set_up / way.total
         each = total * (1 - share + NEW_COARSE_OPERATORS * share)
         return cls(0 if is_set_up else math.ceil(total * share), math.ceil(each))
 
+    def in_double_steps(self) -> "Rival":
+        """A step with B† B on all sites takes about as long as two plain steps with B."""
+        return Rival(math.ceil(self.set_up / 2), math.ceil(self.each / 2))
+
     def patience(self, unfinished: int) -> Patience:
         return Patience(self.set_up + unfinished * self.each, guessing=True)
+
+
+@dataclass
+class Reached:
+    """How far multi-shift CG got for one shift."""
+
+    x: Tensor
+    status: Status = "converged"
+    history: list[float] = field(default_factory=list)
+    """The largest relative residual after each step."""
+    gains: Tensor = field(default_factory=lambda: sparse.on_host([0.0]))
+    """The error over the residual, as CG's coefficients show it, for each member of a batch."""
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def note(self, done: ShiftedPass, by_member: bool) -> None:
+        """Takes in the figures of a pass for further columns."""
+        divisors = [first or 1 for first in done.first_norms]
+        history = [max(norm / divisor for norm, divisor in zip(row, divisors, strict=True)) for row in done.norms]
+        self.history = [*map(max, zip_longest(self.history, history, fillvalue=0.0))]
+        gains = sparse.on_host([column.gain() for column in done.tridiagonals()])
+        self.gains = self.gains.maximum(gains if by_member else gains.max())
+        self.status = done.status
+
+
+@dataclass(frozen=True)
+class SharedSpace:
+    """Multi-shift CG for operators that differ by their ascending `shifts`, while it is quicker than the `rival`."""
+
+    operators: Sequence[NativeOperator]
+    shifts: Sequence[float]
+    rival: Rival | None
+    limit: int
+    watch: Callable[[float, ShiftedPass], None] = lambda *_: None
+    """It is shown the lowest shift of each run, and what has become of it."""
+
+    def solve(self, f: Tensor, tolerance: Tolerance) -> list[Reached]:
+        """It takes a few columns at a time. A shift that is given up for some is not tried for the later ones."""
+        operator = self.operators[0]
+        layout = columns_of(operator)
+        given = torch.promote_types(operator.dtype, f.dtype)
+        dtype = with_precision(given, torch.float64)
+        results = [Reached(f.new_zeros(f.shape, dtype=dtype)) for _ in self.shifts]
+        pieces = layout.batches(f)
+        places = [result.x.view(-1, *layout.field_shape).split([*map(len, pieces)]) for result in results]
+        for batch, piece in enumerate(pieces):
+            indices = [index for index, result in enumerate(results) if result.converged]
+            if not indices:
+                break
+            sizes = sizes_of(piece, operator.split)
+            factors = sizes.to(f.device)
+            rhs = layout.pack(piece, dtype, 1 / factors)
+            rtol = torch.as_tensor(tolerance.for_columns(given, rhs, sizes, operator.split), device="cpu")
+            targets = (MARGIN * rtol).clamp(min=DEEPEST) * sparse.norms(rhs, operator.split)
+            lowest = self.shifts[indices[0]]
+            above = [self.shifts[index] - lowest for index in indices]
+            passes = shared_passes(self.operators[indices[0]], above, rhs, targets, self.rival, self.limit)
+            self.watch(lowest, passes[0])
+            for index, done in zip(indices, passes, strict=True):
+                places[index][batch].copy_(layout.unpack(done.x, dtype, factors))
+                results[index].note(done, by_member=bool(operator.layout.members))
+        return results
 
 
 def shared_passes(
@@ -54,12 +130,16 @@ def shared_passes(
     """For the operator and for so much `above` it. `rhs` has the layout `columns_of(lightest)`, and is overwritten."""
     rows, times = _part_with(lightest, rhs)
     times = on_columns(columns_of(lightest), times)
+    is_whole = rows == slice(None)
     if rival is None:
         passes = multishift(times, above, rhs[rows], targets, limit, split=lightest.split)
     else:
+        core = core_of(lightest)
+        if core is not None and core.is_normal and is_whole:
+            rival = rival.in_double_steps()
         limit = min(LONGEST * rival.patience(len(above)).allowance, limit)
         passes = multishift(times, above, rhs[rows], targets, limit, rival.patience, rival.each, lightest.split)
-    return passes if rows == slice(None) else [_on_all_rows(done, rows, rhs) for done in passes]
+    return passes if is_whole else [_on_all_rows(done, rows, rhs) for done in passes]
 
 
 def _part_with(operator: NativeOperator, rhs: Tensor) -> tuple[slice, Map]:

@@ -7,15 +7,13 @@ so they share a Krylov space too. For an action (f, x) they are multiples of f, 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import takewhile, zip_longest
+from itertools import takewhile
 
 import torch
 from torch import Tensor
 
-from torchmg import sparse
 from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.multishift import ShiftedPass
-from torchmg.krylov.refine import DEEPEST
 from torchmg.modules.base import detached, with_precision
 from torchmg.modules.derived import constants, entry_point
 from torchmg.nn import Network
@@ -35,12 +33,9 @@ from torchmg.solving.members import SEVERITY
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.solving.request import Request
 from torchmg.solving.route import Route, system_of
-from torchmg.solving.side_by_side import columns_of
 from torchmg.solving.solution import Solution
-from torchmg.spectral.shared_space import Rival, shared_passes
+from torchmg.spectral.shared_space import Rival, SharedSpace
 
-MARGIN = 0.8
-"""The running residuals are taken this far below the tolerance, so that the recomputed ones meet it too."""
 ASKEW = 0.1
 """Fields count as multiples of each other if they miss that by this share of the tolerance."""
 BY_SHIFTS = "multi-shift CG"
@@ -214,51 +209,32 @@ class Server:
 
     def _shared(self, indices: list[int], f: Tensor, request: Request) -> dict[int, _Start]:
         """Multi-shift CG for these ascending shifts, for as long as it is quicker than their networks would be."""
-        operator, layout = self.operator, columns_of(self.operator)
-        given = torch.promote_types(operator.dtype, f.dtype)
-        dtype = with_precision(given, torch.float64)
-        columns = f.numel() // operator.layout.size
-        operator.require_memory(len(indices) * (3 * columns + 2 * operator.layout.batch_size(f)), "these shifts")
-        xs = {index: f.new_zeros((f.numel() // layout.size, *layout.field_shape), dtype=dtype) for index in indices}
-        histories: dict[int, list[float]] = {index: [] for index in indices}
-        gains = dict.fromkeys(indices, sparse.on_host([0.0]))
-        done_so_far = 0
-        for piece in layout.batches(f):
-            if not (indices := [index for index in indices if index not in self.slow]):
-                break
-            sizes = checked.sizes_of(piece, operator.split)
-            rhs = layout.pack(piece, dtype, 1 / sizes.to(f.device))
-            rtol = torch.as_tensor(request.tolerance.for_columns(given, rhs, sizes, operator.split), device="cpu")
-            targets = (MARGIN * rtol).clamp(min=DEEPEST) * sparse.norms(rhs, operator.split)
-            for index, done in zip(
-                indices, self._passes(indices, rhs, targets, columns, _plain_limit(request)), strict=True
-            ):
-                xs[index][done_so_far : done_so_far + len(piece)] = layout.unpack(done.x, dtype, sizes.to(f.device))
-                histories[index] = [*map(max, zip_longest(histories[index], _history_of(done), fillvalue=0.0))]
-                found = sparse.on_host([column.gain() for column in done.tridiagonals()])
-                gains[index] = gains[index].maximum(found if operator.layout.members else found.max())
-                if done.status != "converged":
-                    self.slow.add(index)
-            done_so_far += len(piece)
-        return {
-            index: _Start(x.view(f.shape), histories[index], index not in self.slow, _ByGain(gains[index]))
-            for index, x in xs.items()
-        }
+        if not indices:
+            return {}
+        layout = self.operator.layout
+        columns = f.numel() // layout.size
+        self.operator.require_memory(len(indices) * (3 * columns + 2 * layout.batch_size(f)), "these shifts")
+        operators = [self.shifted[index] for index in indices]
+        shifts = [self.shifts[index] for index in indices]
+        space = SharedSpace(operators, shifts, self._rival(indices, columns), _plain_limit(request), self._watch)
+        reached = dict(zip(indices, space.solve(f, request.tolerance), strict=True))
+        self.slow.update(index for index, one in reached.items() if not one.converged)
+        return {index: _Start(one.x, one.history, one.converged, _ByGain(one.gains)) for index, one in reached.items()}
 
-    def _passes(self, indices: list[int], rhs: Tensor, targets: Tensor, columns: int, limit: int) -> list[ShiftedPass]:
-        rival, all_cores = None, [self._core(index) for index in indices]
-        if all_cores[0] is not None and all(all_cores):
-            rival = Rival.of(all_cores[0], columns, is_set_up=self.resources.network is not None)
-        lightest = self.shifts[indices[0]]
-        above = [self.shifts[index] - lightest for index in indices]
-        passes = shared_passes(self.shifted[indices[0]], above, rhs, targets, rival, limit)
-        if passes[0].status == "indefinite":
-            raise IndefiniteError(f"the operator + {lightest:g} is not positive definite: a field has negative energy")
+    def _rival(self, indices: list[int], columns: int) -> Rival | None:
+        """None unless each of these shifts could have a network."""
+        lightest, *others = map(self._core, indices)
+        if lightest is None or not all(others):
+            return None
+        return Rival.of(lightest, columns, is_set_up=self.resources.network is not None)
+
+    def _watch(self, shift: float, done: ShiftedPass) -> None:
+        if done.status == "indefinite":
+            raise IndefiniteError(f"the operator + {shift:g} is not positive definite: a field has negative energy")
         if self.resources.sighting is not None:
-            for column in passes[0].tridiagonals():
+            for column in done.tridiagonals():
                 if len(column.steps):
-                    self.resources.sighting(*(value - lightest for value in column.extremes()))
-        return passes
+                    self.resources.sighting(*(value - shift for value in column.extremes()))
 
     # Each shift on its own
 
@@ -305,11 +281,6 @@ class Server:
 def _plain_limit(request: Request) -> int:
     """Plain steps are no passes of a network, so they count only against a limit that the caller has lowered."""
     return max(request.limit, policy.PLAIN_LIMIT) if request.limit >= Request.limit else request.limit
-
-
-def _history_of(done: ShiftedPass) -> list[float]:
-    """The largest relative residual after each step."""
-    return [max(norm / (first or 1) for norm, first in zip(row, done.first_norms, strict=True)) for row in done.norms]
 
 
 def _joined(results: list[Solution], axis: int) -> Solution:
