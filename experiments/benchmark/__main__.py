@@ -34,6 +34,7 @@ from experiments.benchmark import (
     updates,
     waves,
 )
+from experiments.benchmark.memory import in_a_new_process
 from torchmg.runtime import inputs
 
 SUITES = {
@@ -42,7 +43,7 @@ SUITES = {
     "hypre": against_hypre.main,
     "composed": composed.main,
     "footprint": footprint.main,
-    "estimates": estimates.main,
+    "estimates": partial(in_a_new_process, estimates.main),
     "startup": startup.main,
     "sharing": sharing.main,
     "media": media.lattices,
@@ -71,7 +72,7 @@ SUITES = {
     "split-estimate": split.estimate,
     "wilson-scan": fermions.scan,
     "wilson": fermions.wilson,
-    "propagators": propagators.main,
+    "propagators": partial(in_a_new_process, propagators.main),
     "hop": propagators.hop,
     "schwinger": fermions.schwinger,
     "staggered": fermions.staggered,

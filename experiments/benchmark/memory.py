@@ -3,10 +3,16 @@
 import ctypes
 import gc
 import math
+import multiprocessing
 import re
 import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import torch
+
+from experiments import harness
 from torchmg.sparse.compiled import memory
 
 
@@ -28,6 +34,13 @@ class Gauge:
 
     def held(self) -> float:
         return _settled() - self.before
+
+
+def in_a_new_process(suite: Callable[[harness.Run], None], run: harness.Run) -> None:
+    """For suites about peaks of memory, which are higher in a process that has run large jobs before."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, torch.set_num_threads, (run.config.threads,)) as pool:
+        pool.submit(suite, run).result()
 
 
 def _settled() -> float:
