@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,7 +21,7 @@ from torchmg.krylov.cg import conjugate_gradients
 from torchmg.krylov.gcr import few_steps, gcr
 from torchmg.krylov.lanczos import lowest_eigenvalue
 from torchmg.krylov.multishift import multishift
-from torchmg.krylov.patience import steps_left
+from torchmg.krylov.patience import Patience, steps_left
 from torchmg.krylov.problem import Pass, System, Watch
 from torchmg.krylov.refine import Refinement
 from torchmg.krylov.stationary import once, stationary
@@ -256,9 +257,22 @@ def test_multi_shift_cg_is_not_given_up_while_the_next_shift_is_nearly_done():
     lightest, middle, heaviest = (len(done.norms) for done in passes())
     worth = 3 * heaviest // 4
     assert middle - heaviest < worth < (lightest - middle) / 2
-    impatient = passes(patience=lambda _: lambda *_: True, worth=worth)
+    impatient = passes(alternative=SimpleNamespace(patience=lambda _: lambda *_: True, worth=lambda _: worth))
     assert [done.status for done in impatient] == ["step_limit", "converged", "converged"]
     assert len(impatient[0].norms) == middle + worth
+
+
+def test_multi_shift_cg_is_given_up_on_the_evidence_of_a_heavier_shift():
+    line = mg.covariant_laplacian(mg.cold((4000,), group="u1"), mass2=1e-8)
+    f = torch.zeros(4000, 1, 1, dtype=torch.complex128)
+    f[:200] = 1
+    alternative = SimpleNamespace(patience=lambda _: Patience(200, guessing=True), worth=lambda _: 10)
+
+    def steps(shifts):
+        targets = 1e-8 * sparse.norms(f, WHOLE)
+        return len(multishift(line.action(f.dtype).times, shifts, f.clone(), targets, 2000, alternative)[0].norms)
+
+    assert steps([0.0, 1e-3]) < steps([0.0]) / 2
 
 
 def test_the_ends_of_a_spectrum():

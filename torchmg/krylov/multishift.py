@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -34,6 +35,16 @@ class ShiftedPass:
         steps = np.array(self.steps).reshape(-1, len(self.first_norms))
         counts = (steps > 0).sum(axis=0)
         return [Tridiagonal(steps[:count, j], norms[: count + 1, j]) for j, count in enumerate(counts)]
+
+
+class Alternative(Protocol):
+    """Another method, in steps of multi-shift CG while so many systems are `unfinished`."""
+
+    def worth(self, unfinished: int) -> int:
+        """The steps that it takes for one system."""
+
+    def patience(self, unfinished: int) -> GivesUp:
+        """It says whether a system will take longer than this method would for all."""
 
 
 class _Vectors:
@@ -97,15 +108,13 @@ def multishift(
     residual: Tensor,
     targets: Tensor,
     limit: int,
-    patience: Callable[[int], GivesUp] | None = None,
-    worth: int = 0,
+    alternative: Alternative | None = None,
     split: Split = WHOLE,
 ) -> list[ShiftedPass]:
     """A pass for each of the ascending `shifts`, of which the first is zero. It overwrites `residual`.
 
-    `patience(unfinished)` says when to give up on the first system, which is the slowest. Another method would take
-    the time of `worth` steps for each system, so the run goes on regardless while they converge more often than that:
-    if one has converged within the last `worth` steps, or the next is expected to within as many.
+    It is not given up for the `alternative` while the systems converge more quickly than that would solve them: if one
+    has converged within the steps that it is worth, or the next is expected to.
     """
     vectors = _Vectors(operator, len(shifts), residual, targets, split)
     ratios = _Ratios(shifts, residual.shape[2])
@@ -137,15 +146,22 @@ def multishift(
         if (left := [index for index in active if is_unfinished[index]]) != active:
             active, waited = left, 0
             move = vectors.replayed(partial(vectors.move, active))
-        if not active or patience is None or waited < worth:
-            continue
-        goals = bounds.tolist()
-        if patience(len(active))(norms[0], goals) and steps_left(norms[active[-1]], goals) > worth:
-            break
+        if active and alternative is not None and waited >= alternative.worth(len(active)):
+            unfinished = [norms[index] for index in active]
+            if _is_better(alternative, unfinished, bounds.tolist()):
+                break
     return [
         ShiftedPass(x, status if index in active else "converged", norms[index], first_norms, steps[index])
         for index, x in enumerate(vectors.xs)
     ]
+
+
+def _is_better(alternative: Alternative, unfinished: list[Norms], targets: list[float]) -> bool:
+    """The first system is the slowest, but its residual may rise for long, and then only the others allow a guess."""
+    if steps_left(unfinished[-1], targets) <= alternative.worth(len(unfinished)):
+        return False
+    gives_up = alternative.patience(len(unfinished))
+    return any(gives_up(norms, targets) for norms in unfinished)
 
 
 def _quotient(numerators: NDArray, denominators: NDArray, where: NDArray) -> NDArray:

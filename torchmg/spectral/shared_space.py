@@ -18,6 +18,7 @@ from torchmg.modules.base import with_precision
 from torchmg.operators import NativeOperator, Staggered
 from torchmg.operators.cores import Core, core_of
 from torchmg.operators.even_odd import EVEN, ODD
+from torchmg.setup.costs import Work
 from torchmg.setup.families import family_of
 from torchmg.setup.options import SetUp
 from torchmg.setup.planning import Planner
@@ -28,6 +29,8 @@ from torchmg.solving.side_by_side import columns_of, on_columns
 
 MARGIN = 0.8
 """The running residuals are taken this far below the tolerance, so that the recomputed ones meet it too."""
+FIELDS_OF_A_SHIFT = 6
+"""Each shift updates its solution and its direction in a step, and each update reads two fields and writes one."""
 NEW_COARSE_OPERATORS = 0.2
 """The share of a set-up that it takes to use its weights at another shift."""
 
@@ -39,6 +42,8 @@ class Rival:
     set_up: int
     each: int
     """For one shift."""
+    further: float = 0
+    """What each further shift adds to a step of multi-shift CG, in the same unit."""
 
     @classmethod
     def of(cls, core: Core, columns: int, is_set_up: bool) -> "Rival | None":
@@ -50,14 +55,26 @@ class Rival:
         total = core.solves * planner.in_plain_steps(way)
         share = way.set_up / way.total
         each = total * (1 - share + NEW_COARSE_OPERATORS * share)
-        return cls(0 if is_set_up else math.ceil(total * share), math.ceil(each))
+        operator = core.operator
+        field_bytes = operator.layout.size * operator.split.size * operator.exact_dtype.itemsize
+        moving = Work(FIELDS_OF_A_SHIFT * field_bytes / cost.application, 0)
+        further = planner.seconds(moving) / planner.seconds(cost.plain_step)
+        return cls(0 if is_set_up else math.ceil(total * share), math.ceil(each), further)
 
-    def in_double_steps(self) -> "Rival":
-        """A step with B† B on all sites takes about as long as two plain steps with B."""
-        return Rival(math.ceil(self.set_up / 2), math.ceil(self.each / 2))
+    def for_normal(self, is_whole: bool) -> "Rival":
+        """In steps with B† B. One on all sites takes as long as two plain steps, and one on a parity half of that."""
+        steps = 2 if is_whole else 1
+        return Rival(math.ceil(self.set_up / steps), math.ceil(self.each / steps), self.further / 2)
+
+    def worth(self, unfinished: int) -> int:
+        """The steps of multi-shift CG that take as long as the network for one shift."""
+        return self._in_shared_steps(self.each, unfinished)
 
     def patience(self, unfinished: int) -> Patience:
-        return Patience(self.set_up + unfinished * self.each, guessing=True)
+        return Patience(self._in_shared_steps(self.set_up + unfinished * self.each, unfinished), guessing=True)
+
+    def _in_shared_steps(self, steps: int, unfinished: int) -> int:
+        return math.ceil(steps / (1 + (unfinished - 1) * self.further))
 
 
 @dataclass
@@ -135,10 +152,10 @@ def shared_passes(
         passes = multishift(times, above, rhs[rows], targets, limit, split=lightest.split)
     else:
         core = core_of(lightest)
-        if core is not None and core.is_normal and is_whole:
-            rival = rival.in_double_steps()
-        limit = min(LONGEST * rival.patience(len(above)).allowance, limit)
-        passes = multishift(times, above, rhs[rows], targets, limit, rival.patience, rival.each, lightest.split)
+        if core is not None and core.is_normal:
+            rival = rival.for_normal(is_whole)
+        limit = min(LONGEST * (rival.set_up + len(above) * rival.each), limit)
+        passes = multishift(times, above, rhs[rows], targets, limit, rival, lightest.split)
     return passes if is_whole else [_on_all_rows(done, rows, rhs) for done in passes]
 
 
