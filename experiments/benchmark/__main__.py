@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -37,7 +37,7 @@ from experiments.benchmark import (
 from experiments.benchmark.memory import in_a_new_process
 from torchmg.runtime import inputs
 
-SUITES = {
+SUITES: dict[str, Callable[[harness.Run], object]] = {
     "laplacian": laplacian.main,
     "overhead": overhead.main,
     "hypre": against_hypre.main,
