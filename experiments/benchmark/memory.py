@@ -39,7 +39,7 @@ class Gauge:
 def in_a_new_process(suite: Callable[[harness.Run], None], run: harness.Run) -> None:
     """For suites about peaks of memory, which are higher in a process that has run large jobs before."""
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, torch.set_num_threads, (run.config.threads,)) as pool:
+    with ProcessPoolExecutor(1, context, initializer=torch.set_num_threads, initargs=(run.config.threads,)) as pool:
         pool.submit(suite, run).result()
 
 

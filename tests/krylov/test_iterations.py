@@ -257,7 +257,7 @@ def test_multi_shift_cg_is_not_given_up_while_the_next_shift_is_nearly_done():
     lightest, middle, heaviest = (len(done.norms) for done in passes())
     worth = 3 * heaviest // 4
     assert middle - heaviest < worth < (lightest - middle) / 2
-    impatient = passes(alternative=SimpleNamespace(patience=lambda _: lambda *_: True, worth=lambda _: worth))
+    impatient = passes(rival=SimpleNamespace(patience=lambda _: lambda *_: True, worth=lambda _: worth))
     assert [done.status for done in impatient] == ["step_limit", "converged", "converged"]
     assert len(impatient[0].norms) == middle + worth
 
@@ -266,11 +266,11 @@ def test_multi_shift_cg_is_given_up_on_the_evidence_of_a_heavier_shift():
     line = mg.covariant_laplacian(mg.cold((4000,), group="u1"), mass2=1e-8)
     f = torch.zeros(4000, 1, 1, dtype=torch.complex128)
     f[:200] = 1
-    alternative = SimpleNamespace(patience=lambda _: Patience(200, guessing=True), worth=lambda _: 10)
+    rival = SimpleNamespace(patience=lambda _: Patience(200, guessing=True), worth=lambda _: 10)
 
     def steps(shifts):
         targets = 1e-8 * sparse.norms(f, WHOLE)
-        return len(multishift(line.action(f.dtype).times, shifts, f.clone(), targets, 2000, alternative)[0].norms)
+        return len(multishift(line.action(f.dtype).times, shifts, f.clone(), targets, 2000, rival)[0].norms)
 
     assert steps([0.0, 1e-3]) < steps([0.0]) / 2
 

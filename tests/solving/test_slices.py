@@ -176,3 +176,14 @@ def test_the_derivative_of_a_far_slice():
 
     slope = (exact_log_pion(2 + 1e-5) - exact_log_pion(2 - 1e-5)) / 2e-5
     assert abs(torch.func.grad(log_pion)(torch.tensor(2.0, dtype=torch.float64)) / slope - 1) < 1e-3
+
+
+@pytest.mark.parametrize("coarsening", ["none", "direct", "auto"])
+@pytest.mark.parametrize("fermion", [mg.staggered, mg.wilson])
+def test_a_column_that_the_tolerance_leaves_at_zero_is_wholly_wrong(fermion, coarsening):
+    D = fermion(mg.hot((8, 8), group="u1"), mass=0.5)
+    f = mg.source(D, "point")[0]
+    with pytest.warns(mg.FallbackWarning, match="not right at the times"):
+        solution = mg.fit(D, steps=0, coarsening=coarsening).solve(torch.stack([f, 1e-9 * f, 0 * f]), atol=1e-6)
+    assert not solution.x[1:].any()
+    assert solution.errors.tolist() == pytest.approx([0, 1, 0], abs=1e-4)

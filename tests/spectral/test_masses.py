@@ -66,12 +66,19 @@ def test_multi_shift_cg_gives_way_to_one_set_up(monkeypatch):
 
 def test_real_sources_and_complex_starts_on_a_device_that_holds_twice_as_many_real_fields(monkeypatch):
     operator = mg.staggered(links(8), mass=0.2)
-    monkeypatch.setattr(limits, "affordable_batch", lambda wanted, size, _: min(wanted, 4 * 8 * 64 // size))
+    room = 2 * noise(operator).nbytes
+    monkeypatch.setattr(limits, "affordable_batch", lambda wanted, size, _: min(wanted, room // size))
     f = noise(operator, 7).real
     values = [0.2, 0.21, 0.22]
     for mass, solution in zip(values, mg.solve_masses(operator, f, mass=values), strict=True):
         assert solution.choice == "multi-shift CG"
         assert residuals(mg.staggered(links(8), mass=mass), solution.x, f).max() <= 1e-8
+
+
+def test_a_mass_whose_square_overflows():
+    operator = mg.staggered(links(8), mass=0.2)
+    f = mg.source(operator, "point")
+    assert distance(1e200 * mg.solve_masses(operator, f, mass=[0.1, 0.2, 1e200])[-1].x, f) < 1e-8
 
 
 def test_earlier_solutions_and_one_set_up_save_iterations():

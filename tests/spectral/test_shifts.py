@@ -107,6 +107,26 @@ def test_a_force_reuses_or_shares_its_krylov_space(loss, runs, monkeypatch):
     assert counts == [len(SHIFTS)] * runs
 
 
+@pytest.mark.parametrize("lowest", [1e-6, 1e-8])
+def test_the_error_includes_the_rounding_that_a_soft_mode_amplifies(lowest):
+    D = mg.covariant_laplacian(LINKS, delta_m2=lowest)
+    f = noise(D, 3)
+    matrix, b = D.to_scipy().toarray(), f.flatten(1).numpy().T
+    exact = np.zeros(b.shape, np.clongdouble)
+    for _ in range(6):
+        exact += np.linalg.solve(matrix, (b - matrix @ exact).astype(complex))
+    solution = mg.solve_shifts(D, f, [0.0, 1.0], rtol=1e-7)[0]
+    errors = np.linalg.norm(solution.x.flatten(1).numpy().T - exact, axis=0) / np.linalg.norm(exact, axis=0)
+    assert solution.choice == server.BY_SHIFTS and 0.1 < solution.error / errors.max() < 30
+
+
+def test_the_history_counts_columns_that_were_not_tried(monkeypatch):
+    monkeypatch.setattr(Rival, "of", lambda *_, **__: Rival(0, 5))
+    A = mg.staggered(LINKS, mass=0.1).normal()
+    history = mg.solve_shifts(A, noise(A, 40), [0.0, 1.0])[0].history
+    assert min(history[:5]) >= 1 and history[-1] < 1e-8
+
+
 @pytest.mark.parametrize("parity", [1, -1])
 def test_a_staggered_field_on_one_parity_stays_there(parity):
     D = mg.staggered(LINKS, mass=0.1)

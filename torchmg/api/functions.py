@@ -52,8 +52,8 @@ def solve_shifts(
         shifts: Real numbers, which may require a gradient.
         rtol: As for `Solver.solve`.
         atol: An absolute tolerance.
-        max_iterations: The most passes of a network for each shift. Plain steps count only against a lower limit than
-            the default.
+        max_iterations: The most passes of a network for each shift. A limit below the default also applies, separately,
+            to the steps of multi-shift CG before them.
         seed: Fixes a set-up.
         throw: Raise `ConvergenceError` if a tolerance is missed. If False, return the best solutions instead.
     """

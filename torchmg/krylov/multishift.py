@@ -37,11 +37,11 @@ class ShiftedPass:
         return [Tridiagonal(steps[:count, j], norms[: count + 1, j]) for j, count in enumerate(counts)]
 
 
-class Alternative(Protocol):
-    """Another method, in steps of multi-shift CG while so many systems are `unfinished`."""
+class Rival(Protocol):
+    """Another way to solve the systems. Its time is counted in our steps, which take longer with more `unfinished`."""
 
     def worth(self, unfinished: int) -> int:
-        """The steps that it takes for one system."""
+        """The time that it takes for one system."""
 
     def patience(self, unfinished: int) -> GivesUp:
         """It says whether a system will take longer than this method would for all."""
@@ -108,13 +108,13 @@ def multishift(
     residual: Tensor,
     targets: Tensor,
     limit: int,
-    alternative: Alternative | None = None,
+    rival: Rival | None = None,
     split: Split = WHOLE,
 ) -> list[ShiftedPass]:
     """A pass for each of the ascending `shifts`, of which the first is zero. It overwrites `residual`.
 
-    It is not given up for the `alternative` while the systems converge more quickly than that would solve them: if one
-    has converged within the steps that it is worth, or the next is expected to.
+    The run is given up once a `rival` would be quicker. That is not considered just after a system has converged,
+    because guesses tend to be too high, and the next system may follow as soon.
     """
     vectors = _Vectors(operator, len(shifts), residual, targets, split)
     ratios = _Ratios(shifts, residual.shape[2])
@@ -146,9 +146,9 @@ def multishift(
         if (left := [index for index in active if is_unfinished[index]]) != active:
             active, waited = left, 0
             move = vectors.replayed(partial(vectors.move, active))
-        if active and alternative is not None and waited >= alternative.worth(len(active)):
+        if active and rival is not None and waited >= rival.worth(len(active)):
             unfinished = [norms[index] for index in active]
-            if _is_better(alternative, unfinished, bounds.tolist()):
+            if _is_better(rival, unfinished, bounds.tolist()):
                 break
     return [
         ShiftedPass(x, status if index in active else "converged", norms[index], first_norms, steps[index])
@@ -156,11 +156,14 @@ def multishift(
     ]
 
 
-def _is_better(alternative: Alternative, unfinished: list[Norms], targets: list[float]) -> bool:
-    """The first system is the slowest, but its residual may rise for long, and then only the others allow a guess."""
-    if steps_left(unfinished[-1], targets) <= alternative.worth(len(unfinished)):
+def _is_better(rival: Rival, unfinished: list[Norms], targets: list[float]) -> bool:
+    """Whether the rival would be quicker for the last system, which will converge next, and for all together.
+
+    The first is the slowest, but its residual may rise for long, which allows no guess. So any that is too slow counts.
+    """
+    if steps_left(unfinished[-1], targets) <= rival.worth(len(unfinished)):
         return False
-    gives_up = alternative.patience(len(unfinished))
+    gives_up = rival.patience(len(unfinished))
     return any(gives_up(norms, targets) for norms in unfinished)
 
 

@@ -47,12 +47,26 @@ class Tridiagonal:
         """The error of x over its residual, if both have fallen alike during the last steps."""
         if not len(self.steps):
             return 0.0
-        squares = (self.norms / self.norms[0]) ** 2
+        squares = self._squares()
         earlier = max(np.flatnonzero(squares[:-1] >= FALL**2 * squares[-1]), default=0)
-        # The change of x since then is a sum of the residuals, which are orthogonal.
-        terms = np.where(np.arange(len(self.steps)) >= earlier, self.steps * squares[:-1], 0)
+        return float(np.sqrt(self._squared_change(int(earlier)) / squares[earlier]))
+
+    def condition(self) -> float:
+        """The largest pivot of T over the eigenvalue (x, b) / (x, x) of the modes that make up most of x."""
+        if not len(self.steps):
+            return 0.0
+        overlap = self.steps @ self._squares()[:-1]
+        return float(self._squared_change(0) / overlap / self.steps.min())
+
+    def _squares(self) -> NDArray:
+        return (self.norms / self.norms[0]) ** 2
+
+    def _squared_change(self, since: int) -> float:
+        """That of x since this step, for a b of norm 1. It is a sum of the residuals, which are orthogonal."""
+        squares = self._squares()[:-1]
+        terms = np.where(np.arange(len(self.steps)) >= since, self.steps * squares, 0)
         tails = terms[::-1].cumsum()[::-1]
-        return float(np.sqrt((tails**2 / squares[:-1]).sum() / squares[earlier]))
+        return float((tails**2 / squares).sum())
 
     def _elements(self) -> tuple[NDArray, NDArray]:
         falls = self.norms[1:-1] / self.norms[:-2]

@@ -63,6 +63,8 @@ class ErrorEstimate:
     """Norms that the error may have in modes which the iteration has not noticed."""
     doubt: str | None = None
     """Why the user should be warned although the norms are unknown."""
+    floor: Tensor | None = None
+    """A relative error that rounding leaves in the lowest modes, and which the `norms` do not show."""
 
 
 class Estimator(Protocol):

@@ -92,6 +92,7 @@ class Judge:
         """The slices of x have the norms `sizes`."""
         lengths = torch.linalg.vector_norm(sizes, dim=0)
         gains = (lengths / norms_of(times.split, self.rhs)).nan_to_num()
+        gains = gains.where(lengths > 0, 1)  # A loose tolerance may leave x at zero, and then all its residual counts.
         residual = times.residual_by_slice(evidence.residual, sizes, gains)
         estimate = self.estimator(self.route, replace(evidence, residual=residual.significant))
         relative = _share(estimate.norms.maximum(gains * residual.noise), lengths)
@@ -107,7 +108,7 @@ class Judge:
         return verdict, Shortfall(residual.significant, errors.total, factors)
 
     def _verdict(self, relative: Tensor, estimate: ErrorEstimate) -> Verdict:
-        errors = self._with_rounding(relative)
+        errors = self._with_rounding(relative if estimate.floor is None else relative.hypot(estimate.floor))
         limit = self.limits.limit
         limits = limit.tolist() if isinstance(limit, Tensor) else [limit] * len(errors)
         excessive = [error for error, limit in zip(errors, limits, strict=True) if error > limit]

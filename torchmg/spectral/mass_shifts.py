@@ -14,6 +14,9 @@ from torchmg.setup.policy import PLAIN_LIMIT
 from torchmg.solving.accuracy import Tolerance
 from torchmg.spectral.shared_space import Reached, Rival, SharedSpace
 
+HEAVIEST = 1e100
+"""The solution for D† D falls as 1 / m², which must stay well within the range of double precision."""
+
 
 @constants()
 def by_shifts(operators: list[CoupledOperator], f: Tensor, tolerance: Tolerance, adjoint: bool) -> list[Reached] | None:
@@ -35,7 +38,7 @@ def _staggered(operators: list[Staggered], f: Tensor, tolerance: Tolerance, adjo
     """x = D† y, where D† D y = f. With the hops H that operator is m² - H², so the shifts are the m²."""
     lightest = operators[0]
     masses = [operator.mass for operator in operators]
-    if abs(lightest.mass) < LIGHTEST:  # The set-up will name the cause.
+    if abs(masses[0]) < LIGHTEST or abs(masses[-1]) > HEAVIEST:  # A set-up solves these, or says why it cannot.
         return None
     signed = lightest.gamma5(f)
     parities = sum(not lightest.split.all(not part.any()) for part in (f + signed, f - signed))
@@ -45,7 +48,8 @@ def _staggered(operators: list[Staggered], f: Tensor, tolerance: Tolerance, adjo
     results = _shared(lightest, [*map(Normal, operators)], [mass**2 for mass in masses], f, tolerance)
     if results is None:
         return None
-    times = lightest if adjoint else lightest.public.adjoint  # The others would each derive matrices of their own.
+    # Each D differs from the lightest by a number, which spares assembling its matrices.
+    times = lightest if adjoint else lightest.public.adjoint
     for result, mass in zip(results, masses, strict=True):
         result.x = times(result.x).add_(result.x, alpha=mass - lightest.mass)
     return results

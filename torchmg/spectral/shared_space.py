@@ -37,7 +37,7 @@ NEW_COARSE_OPERATORS = 0.2
 
 @dataclass(frozen=True)
 class Rival:
-    """What a network costs, in plain Krylov steps with the core on all columns."""
+    """What networks would cost instead, in steps of CG for one shift and all columns."""
 
     set_up: int
     each: int
@@ -47,12 +47,12 @@ class Rival:
 
     @classmethod
     def of(cls, core: Core, columns: int, is_set_up: bool) -> "Rival | None":
-        """None if no network suits the core."""
+        """In plain Krylov steps with the core itself. None if no network suits it."""
         if (cost := family_of(core.operator).cost(core.operator, SetUp())) is None:
             return None
         planner = Planner(core.operator, cost, columns * core.solves)
         way = min(planner.multigrids(), key=lambda way: way.total)
-        total = core.solves * planner.in_plain_steps(way)
+        total = core.solves * planner.in_plain_steps(way)  # The planner counts for one solve, and we for one column.
         share = way.set_up / way.total
         each = total * (1 - share + NEW_COARSE_OPERATORS * share)
         operator = core.operator
@@ -62,7 +62,10 @@ class Rival:
         return cls(0 if is_set_up else math.ceil(total * share), math.ceil(each), further)
 
     def for_normal(self, is_whole: bool) -> "Rival":
-        """In steps with B† B. One on all sites takes as long as two plain steps, and one on a parity half of that."""
+        """The same in steps with B† B. One on all sites takes as long as two plain steps, and one on a parity as one.
+
+        A further shift weighs half as much either way: the step is twice as long, or the vectors half as long.
+        """
         steps = 2 if is_whole else 1
         return Rival(math.ceil(self.set_up / steps), math.ceil(self.each / steps), self.further / 2)
 
@@ -87,19 +90,29 @@ class Reached:
     """The largest relative residual after each step."""
     gains: Tensor = field(default_factory=lambda: sparse.on_host([0.0]))
     """The error over the residual, as CG's coefficients show it, for each member of a batch."""
+    conditions: Tensor = field(default_factory=lambda: sparse.on_host([0.0]))
+    """The condition number that they show, likewise."""
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
 
-    def note(self, done: ShiftedPass, by_member: bool) -> None:
-        """Takes in the figures of a pass for further columns."""
+    def include(self, done: ShiftedPass, by_member: bool) -> None:
+        """Takes in the figures of a pass for further columns, and keeps the worst of each."""
         divisors = [first or 1 for first in done.first_norms]
         history = [max(norm / divisor for norm, divisor in zip(row, divisors, strict=True)) for row in done.norms]
         self.history = [*map(max, zip_longest(self.history, history, fillvalue=0.0))]
-        gains = sparse.on_host([column.gain() for column in done.tridiagonals()])
+        columns = done.tridiagonals()
+        gains = sparse.on_host([column.gain() for column in columns])
+        conditions = sparse.on_host([column.condition() for column in columns])
         self.gains = self.gains.maximum(gains if by_member else gains.max())
-        self.status = done.status
+        self.conditions = self.conditions.maximum(conditions if by_member else conditions.max())
+        if done.status != "converged":
+            self.status = done.status
+
+    def skip(self) -> None:
+        """Further columns are not tried, so their relative residual has been 1 in every step."""
+        self.history = [max(residual, 1.0) for residual in self.history]
 
 
 @dataclass(frozen=True)
@@ -111,7 +124,7 @@ class SharedSpace:
     rival: Rival | None
     limit: int
     watch: Callable[[float, ShiftedPass], None] = lambda *_: None
-    """It is shown the lowest shift of each run, and what has become of it."""
+    """It is called after each run with the lowest shift and its pass, and may raise."""
 
     def solve(self, f: Tensor, tolerance: Tolerance) -> list[Reached]:
         """It takes a few columns at a time. A shift that is given up for some is not tried for the later ones."""
@@ -124,6 +137,9 @@ class SharedSpace:
         places = [result.x.view(-1, *layout.field_shape).split([*map(len, pieces)]) for result in results]
         for batch, piece in enumerate(pieces):
             indices = [index for index, result in enumerate(results) if result.converged]
+            for result in results:
+                if not result.converged:
+                    result.skip()
             if not indices:
                 break
             sizes = sizes_of(piece, operator.split)
@@ -137,7 +153,7 @@ class SharedSpace:
             self.watch(lowest, passes[0])
             for index, done in zip(indices, passes, strict=True):
                 places[index][batch].copy_(layout.unpack(done.x, dtype, factors))
-                results[index].note(done, by_member=bool(operator.layout.members))
+                results[index].include(done, by_member=bool(operator.layout.members))
         return results
 
 
@@ -154,6 +170,7 @@ def shared_passes(
         core = core_of(lightest)
         if core is not None and core.is_normal:
             rival = rival.for_normal(is_whole)
+        # This only ends a run that the guesses have misjudged, so it allows for the cheapest steps.
         limit = min(LONGEST * (rival.set_up + len(above) * rival.each), limit)
         passes = multishift(times, above, rhs[rows], targets, limit, rival, lightest.split)
     return passes if is_whole else [_on_all_rows(done, rows, rhs) for done in passes]

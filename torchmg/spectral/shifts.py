@@ -27,14 +27,15 @@ from torchmg.setup.families import family_of
 from torchmg.setup.policy import cores, updates
 from torchmg.solving import checked
 from torchmg.solving.accuracy import norms_of
-from torchmg.solving.errors import ErrorEstimate, Estimator, Evidence, Unknown
+from torchmg.solving.errors import PRODUCT_ROUNDING, ErrorEstimate, Estimator, Evidence, Unknown
 from torchmg.solving.gradients import differentiable_solution
 from torchmg.solving.members import SEVERITY
 from torchmg.solving.preconditioned import PreconditionedOperator
 from torchmg.solving.request import Request
 from torchmg.solving.route import Route, system_of
+from torchmg.solving.side_by_side import columns_of
 from torchmg.solving.solution import Solution
-from torchmg.spectral.shared_space import Rival, SharedSpace
+from torchmg.spectral.shared_space import Reached, Rival, SharedSpace
 
 ASKEW = 0.1
 """Fields count as multiples of each other if they miss that by this share of the tolerance."""
@@ -114,10 +115,11 @@ class _ByGain:
     """The error is the residual times a factor, for each member of a batch, that CG's coefficients have shown."""
 
     gains: Tensor
+    floors: Tensor
     needs_trail = False
 
     def __call__(self, route: Route, evidence: Evidence) -> ErrorEstimate:
-        return ErrorEstimate(self.gains * norms_of(route.system.split, evidence.residual))
+        return ErrorEstimate(self.gains * norms_of(route.system.split, evidence.residual), floor=self.floors)
 
 
 class Server:
@@ -219,7 +221,13 @@ class Server:
         space = SharedSpace(operators, shifts, self._rival(indices, columns), _plain_limit(request), self._watch)
         reached = dict(zip(indices, space.solve(f, request.tolerance), strict=True))
         self.slow.update(index for index, one in reached.items() if not one.converged)
-        return {index: _Start(one.x, one.history, one.converged, _ByGain(one.gains)) for index, one in reached.items()}
+        return {index: self._start_from(one) for index, one in reached.items()}
+
+    def _start_from(self, reached: Reached) -> _Start:
+        """Rounding spreads over all the modes of a member, and the lowest amplifies its share."""
+        modes = columns_of(self.operator).size * self.operator.split.size
+        floors = PRODUCT_ROUNDING * reached.conditions / modes**0.5
+        return _Start(reached.x, reached.history, reached.converged, _ByGain(reached.gains, floors))
 
     def _rival(self, indices: list[int], columns: int) -> Rival | None:
         """None unless each of these shifts could have a network."""
