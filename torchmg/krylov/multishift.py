@@ -157,14 +157,14 @@ def multishift(
 
 
 def _is_better(rival: Rival, unfinished: list[Norms], targets: list[float]) -> bool:
-    """Whether the rival would be quicker for the last system, which will converge next, and for all together.
+    """Whether the rival would be quicker for all systems together, and for the last, which will converge next.
 
     The first is the slowest, but its residual may rise for long, which allows no guess. So any that is too slow counts.
     """
-    if steps_left(unfinished[-1], targets) <= rival.worth(len(unfinished)):
-        return False
     gives_up = rival.patience(len(unfinished))
-    return any(gives_up(norms, targets) for norms in unfinished)
+    if not any(gives_up(norms, targets) for norms in unfinished):  # This comes first, as it seldom reads a history.
+        return False
+    return steps_left(unfinished[-1], targets) > rival.worth(len(unfinished))
 
 
 def _quotient(numerators: NDArray, denominators: NDArray, where: NDArray) -> NDArray:
